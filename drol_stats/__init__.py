@@ -1,0 +1,46 @@
+"""Distributionally robust learning from several labelled sources, in the style of R.
+
+Start with `drol` for a formula and data frames, or `drol_fit` for arrays.
+"""
+
+from drol_stats import datasets
+from drol_stats._api.drol import drol, drol_fit
+from drol_stats._api.scoring import reward
+from drol_stats._api.steps import aggregate, correct_source, fit_source
+from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.fitting import SourceFit
+from drol_stats._errors import DrolError, DrolWarning, SolverError
+from drol_stats._folds import make_folds
+from drol_stats._learners.lasso import fit_lasso
+from drol_stats._learners.linear import LinearModel, LinearRatio
+from drol_stats._learners.logistic_ratio import fit_logistic_ratio
+from drol_stats._learners.ols import fit_ols
+from drol_stats._learners.ratio import known_ratio
+from drol_stats._results.fit import DrolFit
+from drol_stats._results.render import Summary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DrolError",
+    "DrolFit",
+    "DrolWarning",
+    "LinearModel",
+    "LinearRatio",
+    "SolverError",
+    "SourceCorrection",
+    "SourceFit",
+    "Summary",
+    "aggregate",
+    "correct_source",
+    "datasets",
+    "drol",
+    "drol_fit",
+    "fit_lasso",
+    "fit_logistic_ratio",
+    "fit_ols",
+    "fit_source",
+    "known_ratio",
+    "make_folds",
+    "reward",
+]

@@ -1,0 +1,197 @@
+"""DRoL in one call, from a formula or from arrays."""
+
+import sys
+from collections import ChainMap
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from drol_stats._api.pipeline import Settings, run
+from drol_stats._errors import DrolValueError
+from drol_stats._inputs import options
+from drol_stats._inputs.frames import prepare
+from drol_stats._inputs.new_rows import Reader, placement_of
+from drol_stats._inputs.sources import as_covariates, as_sources
+from drol_stats._results.context import Call, Origin, shown
+from drol_stats._results.fit import DrolFit
+from drol_stats._types import Seed
+
+
+def drol(
+    formula: str,
+    data: Any,
+    group: str,
+    target: Any = None,
+    *,
+    loss: str = "reward",
+    benchmark: Any = None,
+    learner: Any = "auto",
+    ratio: Any = "auto",
+    correction: str = "onestep",
+    folds: Any = 5,
+    cluster: str | None = None,
+    repeats: int = 1,
+    refit: bool = True,
+    normalize_ratio: bool = True,
+    na_action: str = "drop",
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> DrolFit:
+    r"""Fit a distributionally robust model from a formula.
+
+    Fits a model $\hat f_l$ to each source and returns $\sum_l \hat q_l \hat f_l$, with the
+    weights that do best in the worst case on the target's covariates. Under the reward,
+    $\hat q = \arg\min_{q \in H} q^\top \hat\Gamma q$, where $\Gamma_{kl} = E_Q[f_k f_l]$.
+
+    Options that are not listed here are those of `drol_fit`.
+
+    Parameters
+    ----------
+    formula : str
+        As in R: ``"y ~ a + b:c + log(d) + poly(e, 2)"``. A dot stands for all columns but the
+        outcome and the `group`, `folds` and `cluster` columns. It sees the caller's functions.
+    data : data frame
+        The labelled rows of all sources: pandas, Polars, a dict of columns or a list of dicts.
+    group : str
+        The column that says which source a row is from. Sources are sorted by it.
+    target : data frame, optional
+        The target's covariates. Without it, the pooled source rows stand in.
+    folds : int or str
+        The number of folds, or a column of fold labels 0 to K − 1.
+    cluster : str, optional
+        A column of cluster labels. The target's column of that name is used too, if it has one.
+    na_action : "drop" or "raise"
+        What to do with rows that lack a value that the fit needs. The summary counts them.
+
+    Returns
+    -------
+    DrolFit
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> labelled, unlabelled = ds.datasets.dense_linear().sample(500, 2000).frames()
+    >>> fit = ds.drol("y ~ x0 + x1 * x2", data=labelled, group="source", target=unlabelled)
+    >>> list(fit.coef.index)
+    ['(Intercept)', 'x0', 'x1', 'x2', 'x1:x2']
+    """
+    settings = Settings.pick(locals())
+    options.choice(na_action, "na_action", ("drop", "raise"))
+    caller = sys._getframe(1)
+    names = ChainMap(dict(caller.f_locals), caller.f_globals)
+    prepared = prepare(formula, data, group, target, folds, cluster, na_action, names)
+    start = f"drol({shown(formula)}, group={shown(group)}"
+    changed = settings.changed() | ({} if cluster is None else {"cluster": shown(cluster)})
+    origin = Origin(
+        Call(start, changed),
+        Reader(prepared.design.columns, len(prepared.design.columns), prepared.design),
+        prepared.placement,
+        order=prepared.order,
+        dropped=prepared.dropped,
+        dropped_unlabelled=prepared.dropped_unlabelled,
+        notes=tuple(prepared.notes),
+    )
+    return run(prepared.sources, prepared.target, replace(settings, folds=prepared.folds), origin)
+
+
+def drol_fit(
+    xs: Any,
+    ys: Any,
+    x_target: Any = None,
+    *,
+    loss: str = "reward",
+    benchmark: Any = None,
+    learner: Any = "auto",
+    ratio: Any = "auto",
+    correction: str = "onestep",
+    folds: Any = 5,
+    cluster: Any = None,
+    target_cluster: Any = None,
+    repeats: int = 1,
+    refit: bool = True,
+    normalize_ratio: bool = True,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> DrolFit:
+    r"""Fit a distributionally robust model from arrays.
+
+    This is to `drol` as `lm.fit` is to `lm`, except that it adds the intercept itself. The default
+    estimate is $\hat\Gamma = \bar G - D - D^\top$: the Gram matrix of the models on the target,
+    less its cross-fitted bias. The paper's Algorithm 1 to the letter is ``folds=2, refit=False,
+    normalize_ratio=False``.
+
+    Parameters
+    ----------
+    xs : list or dict of matrices of shape (n_l, p)
+        Each source's covariates: arrays, sparse matrices or data frames. A dict's keys name the
+        sources; a list's are named 0, 1, and so on. Data frames are matched by column name.
+    ys : list or dict of vectors of shape (n_l,)
+    x_target : matrix of shape (N, p), optional
+        Without it, the pooled source rows stand in.
+    loss : "reward"
+    benchmark : None, float, "mean", callable or fitted model
+        The model $h$ that the reward is measured against; None is zero, and "mean" is the mean
+        of the pooled outcomes. A function is given the rows as you gave them.
+    learner : str, estimator, callable, or dict by source
+        "ols", "lasso" (scaled), "lasso_cv", a scikit-learn regressor, or a function
+        ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows per
+        column, and otherwise "lasso".
+    ratio : str, estimator, callable, known_ratio, or dict by source
+        "logistic", "logistic_l1", "none" (no shift), a scikit-learn classifier, or a function
+        ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
+        training set and the target have at least 20 rows per column and are not separable, and
+        otherwise "logistic_l1".
+    correction : "onestep" or "none"
+        How the bias of the plug-in Γ is corrected.
+    folds : int, or list or dict of label vectors
+        The number of folds K, or labels 0 to K − 1 for each source. With 1, all rows are used
+        both to fit and to correct.
+    cluster : list or dict of label vectors, optional
+        A cluster stays in one fold, and variances allow for it.
+    target_cluster : label vector, optional
+        The same for the target's rows. It affects variances only.
+    repeats : int
+        Average Γ̂ over this many random splits.
+    refit : bool
+        Average models fitted on all of each source's rows, not the means of the fold models.
+    normalize_ratio : bool
+        Divide each source's cross-fitted ratios by their mean.
+    seed : int or Generator
+        Sets the folds and the learners' random states. Global random state is not touched.
+    n_jobs : int, optional
+        Workers across sources and folds, as in joblib.
+    progress : bool or "auto"
+        "auto" shows a bar on long work in a terminal or notebook.
+
+    Returns
+    -------
+    DrolFit
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.sparse_linear(p=300).sample(200, 1000)
+    >>> fit = ds.drol_fit(data.xs, data.ys, data.x_target)
+    >>> set(fit.diagnostics["learner"]), set(fit.diagnostics["ratio"])
+    ({'lasso'}, {'logistic_l1'})
+    """
+    settings = Settings.pick(locals())
+    sources = as_sources(xs, ys, cluster)
+    columns, width = sources[0].x.columns, sources[0].x.rows.width
+    if x_target is None:
+        if target_cluster is not None:
+            raise DrolValueError("`target_cluster` needs `x_target`.")
+        target, count = None, sum(len(source.y) for source in sources)
+    else:
+        target = as_covariates(
+            x_target, "`x_target`", columns, width, target_cluster, "`target_cluster`"
+        )
+        count = len(target.rows)
+    start = "drol_fit(xs, ys" + ("" if x_target is None else ", x_target")
+    changed = settings.changed() | ({} if cluster is None else {"cluster": shown(cluster)})
+    placement = placement_of(x_target, np.ones(count, dtype=bool))
+    origin = Origin(Call(start, changed), Reader(columns, width), placement)
+    return run(sources, target, settings, origin)

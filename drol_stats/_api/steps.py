@@ -1,0 +1,223 @@
+"""The three steps of DRoL, one source at a time."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from drol_stats._crossfit import agreement
+from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._crossfit.correcting import SourceCorrection, correct, fit_ratios
+from drol_stats._crossfit.fitting import SourceFit, fewest_training_rows, fit_sources, pooled_mean
+from drol_stats._crossfit.gamma import gather
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._folds import as_folds
+from drol_stats._inputs import options
+from drol_stats._inputs.new_rows import Reader, placement_of
+from drol_stats._inputs.sources import as_covariates, as_source
+from drol_stats._inputs.tables import plain_label
+from drol_stats._learners.outcome import resolve_learner
+from drol_stats._learners.ratio import needs_fitting, resolve_ratio
+from drol_stats._results.context import Call, Context, Origin
+from drol_stats._results.fit import DrolFit, solve_fit
+from drol_stats._types import Seed
+
+
+def fit_source(
+    x: Any,
+    y: Any,
+    name: Hashable = "source",
+    *,
+    learner: Any = "auto",
+    folds: Any = 5,
+    cluster: Any = None,
+    repeats: int = 1,
+    refit: bool = True,
+    cross_fit: bool = True,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> SourceFit:
+    r"""Step 1: fit one source's outcome models.
+
+    Fits $\hat f^a$ on the rows outside each fold $a$, and $\hat f$ on all rows. Options that are
+    not listed here are those of `drol_fit`, for one source; "auto" looks at this source alone.
+
+    Parameters
+    ----------
+    x : matrix of shape (n, p)
+    y : vector of shape (n,)
+    name : hashable
+        The source's name, different for each source.
+    cross_fit : bool
+        False skips the fold models, which the plug-in does not need under the reward or regret.
+
+    Returns
+    -------
+    SourceFit
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(200, 500)
+    >>> ds.fit_source(data.xs["s1"], data.ys["s1"], "s1")
+    SourceFit('s1': ols on 200 rows and 5 columns, 5 folds)
+    """
+    if not isinstance(name, Hashable):
+        raise DrolTypeError(f"`name` must be text or a number, not {type(name).__name__}.")
+    source = as_source(plain_label(name), x, y, cluster)
+    seed = options.as_seed(seed)
+    splits = as_folds(folds, len(source.y), source.x.cluster, repeats, seed, f"source {name!r}")
+    refit = options.flag(refit, "refit")
+    if not options.flag(cross_fit, "cross_fit") and not refit:
+        raise DrolValueError("refit=False averages the fold models, so it needs cross_fit=True.")
+    learner = resolve_learner(learner, fewest_training_rows(splits), source.x.rows.width)
+    runner = options.as_runner(n_jobs, progress)
+    return fit_sources([source], [learner], [splits if cross_fit else None], refit, seed, runner)[0]
+
+
+def correct_source(
+    x: Any,
+    y: Any,
+    name: Hashable,
+    sources: Any,
+    x_target: Any = None,
+    *,
+    ratio: Any = "auto",
+    benchmark: Any = None,
+    normalize_ratio: bool = True,
+    folds: Any = None,
+    cluster: Any = None,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> SourceCorrection:
+    r"""Step 2: estimate, from one source's rows, the bias of everyone's models.
+
+    For this source $l$ and every source $k$, with $a$ the fold of row $i$,
+    $$D_{kl} = \frac{1}{n_l} \sum_i \hat w_l^a(x_i)\, (\hat f_k^a - h)(x_i)\,
+    (\hat f_l^a(x_i) - y_i).$$
+    Options that are not listed here are those of `drol_fit`, for one source.
+
+    Parameters
+    ----------
+    x, y, name, cluster, seed
+        As given to `fit_source`.
+    sources : list of SourceFit
+        Every source's result of `fit_source`, this one's included.
+    x_target : matrix of shape (N, p), optional
+        Not needed if `ratio` is "none" or a `known_ratio`.
+    folds : vector of labels, optional
+        Needed only if you gave `fit_source` your own labels and its result has since been through
+        a message, which holds none. Random folds are drawn again from `seed` and `cluster`.
+
+    Returns
+    -------
+    SourceCorrection
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(200, 500)
+    >>> fits = [ds.fit_source(data.xs[s], data.ys[s], s) for s in data.xs]
+    >>> ds.correct_source(data.xs["s1"], data.ys["s1"], "s1", fits, data.x_target).bias.shape
+    (3,)
+    """
+    fits = agreement.as_fits(sources)
+    agreement.require_same_splits(fits)
+    own = next((fit for fit in fits if fit.name == name), None)
+    if own is None:
+        raise DrolValueError(
+            f"`sources` lacks the models of source {name!r} itself; "
+            f"it holds {listing(fit.name for fit in fits)}."
+        )
+    source = as_source(own.name, x, y, cluster, own.columns, own.n_columns)
+    if len(source.y) != own.n_rows:
+        raise DrolValueError(
+            f"`x` of source {name!r} has {len(source.y)} rows, but its models were fitted on "
+            f"{own.n_rows}."
+        )
+    seed = options.as_seed(seed)
+    if folds is None:
+        folds = own.n_folds if own.folds is None else own.folds
+    owner = f"source {name!r}"
+    splits = as_folds(folds, own.n_rows, source.x.cluster, len(own.fold_models), seed, owner)
+    if splits.max() + 1 != own.n_folds:
+        raise DrolValueError(f"`folds` of {owner} must be the {own.n_folds} of `fit_source`.")
+    target, fewest = None, fewest_training_rows(splits)
+    if x_target is not None:
+        target = as_covariates(x_target, "`x_target`", own.columns, own.n_columns)
+        fewest = min(fewest, len(target.rows))
+    ratio = resolve_ratio(ratio, fewest, own.n_columns)
+    if target is None and needs_fitting(ratio):
+        raise DrolValueError(
+            "Estimating `ratio` needs `x_target`. Without it, use ratio='none' or a known_ratio."
+        )
+    h = as_benchmark(benchmark, pooled_mean(fits))
+    normalize = options.flag(normalize_ratio, "normalize_ratio")
+    runner = options.as_runner(n_jobs, progress)
+    rows = None if target is None else target.rows
+    (fitted,) = fit_ratios([source], [ratio], [splits], rows, None, seed, runner)
+    return correct(source, splits, ratio, fitted, fits, h, target, normalize)
+
+
+def aggregate(
+    sources: Any,
+    corrections: Any,
+    x_target: Any,
+    *,
+    loss: str = "reward",
+    benchmark: Any = None,
+    correction: str | None = None,
+    target_cluster: Any = None,
+    seed: Seed = 0,
+) -> DrolFit:
+    r"""Step 3: estimate Γ on the target's rows and find the weights.
+
+    With corrections, $\hat\Gamma = \bar G - D - D^\top$; without, it is the Gram matrix of the
+    models on the target. Options that are not listed here are those of `drol_fit`.
+
+    Parameters
+    ----------
+    sources : list of SourceFit
+        The results of `fit_source`.
+    corrections : list of SourceCorrection, or None
+        The results of `correct_source`, in any order; None for the plug-in.
+    x_target : matrix of shape (N, p)
+    benchmark
+        As given to `correct_source`.
+    correction : str, optional
+        "onestep" by default if there are corrections, and otherwise "none".
+
+    Returns
+    -------
+    DrolFit
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(200, 500)
+    >>> fits = [ds.fit_source(data.xs[s], data.ys[s], s) for s in data.xs]
+    >>> parts = [ds.correct_source(data.xs[s], data.ys[s], s, fits, data.x_target) for s in data.xs]
+    >>> fit = ds.aggregate(fits, parts, data.x_target)
+    >>> fit.weights.equals(ds.drol_fit(data.xs, data.ys, data.x_target).weights)
+    True
+    """
+    fits = agreement.as_fits(sources)
+    columns, width = fits[0].columns, fits[0].n_columns
+    target = as_covariates(
+        x_target, "`x_target`", columns, width, target_cluster, "`target_cluster`"
+    )
+    h = as_benchmark(benchmark, pooled_mean(fits))
+    parts = []
+    if corrections is not None:
+        agreement.require_same_splits(fits)
+        parts = agreement.as_corrections(corrections, fits, h, target)
+    call = Call("aggregate(sources, corrections, x_target")
+    call = call.with_options(loss=loss, benchmark=benchmark, correction=correction)
+    placement = placement_of(x_target, np.ones(len(target.rows), dtype=bool))
+    origin = Origin(call, Reader(columns, width), placement)
+    context = Context(gather(fits, parts, h, target), origin, options.as_seed(seed))
+    if correction is None:
+        correction = "onestep" if parts else "none"
+    return solve_fit(context, loss, correction)

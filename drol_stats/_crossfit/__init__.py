@@ -1,0 +1,1 @@
+"""Folds, the per-source steps, and the estimators of Γ."""

@@ -1,0 +1,128 @@
+"""Check that the pieces from separate steps, or separate sites, belong together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from drol_stats._crossfit.benchmark import Benchmark
+from drol_stats._crossfit.correcting import SourceCorrection, target_means
+from drol_stats._crossfit.fitting import SourceFit
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._inputs.sources import Covariates
+
+Piece = TypeVar("Piece", SourceFit, SourceCorrection)
+
+
+def as_fits(sources: Any) -> list[SourceFit]:
+    """The results of `fit_source`, with distinct names and the same columns."""
+    fits = _pieces(sources, SourceFit, "sources", "fit_source")
+    first = fits[0]
+    for fit in fits[1:]:
+        if (fit.columns, fit.n_columns) != (first.columns, first.n_columns):
+            odd = sorted(set(fit.columns or ()) ^ set(first.columns or ()))
+            detail = f"{listing(odd)} not in both" if odd else "the same names in another order"
+            if not (fit.columns and first.columns):
+                detail = " and ".join(
+                    f"{f.n_columns} {'named' if f.columns else 'unnamed'}" for f in (first, fit)
+                )
+            raise DrolValueError(
+                f"The columns of sources {first.name!r} and {fit.name!r} differ: {detail}. "
+                "Every source must fit the same columns in the same order."
+            )
+    return fits
+
+
+def require_same_splits(fits: Sequence[SourceFit]) -> None:
+    shapes = [(fit.n_folds, len(fit.fold_models)) for fit in fits]
+    for fit, shape in zip(fits, shapes, strict=True):
+        if not fit.fold_models:
+            raise DrolValueError(
+                f"Source {fit.name!r} has no fold models, which a correction needs. "
+                "Run `fit_source` with cross_fit=True."
+            )
+        if shape != shapes[0]:
+            raise DrolValueError(
+                f"`folds` and `repeats` must agree across sources, but they are {shapes[0]} for "
+                f"{fits[0].name!r} and {shape} for {fit.name!r}."
+            )
+
+
+def as_corrections(
+    corrections: Any, fits: Sequence[SourceFit], benchmark: Benchmark, target: Covariates
+) -> list[SourceCorrection]:
+    """One correction per source, all made from these models, put in the order of `fits`."""
+    pieces = _pieces(corrections, SourceCorrection, "corrections", "correct_source")
+    by_name = {piece.name: piece for piece in pieces}
+    names = tuple(fit.name for fit in fits)
+    if absent := [name for name in names if name not in by_name]:
+        raise DrolValueError(f"`corrections` lacks the correction of source {listing(absent)}.")
+    if absent := [name for name in by_name if name not in names]:
+        raise DrolValueError(f"`sources` lacks the models of source {listing(absent)}.")
+    means = target_means(target, benchmark)
+    ordered = []
+    for piece in (by_name[name] for name in names):
+        _require_same_models(piece, fits)
+        _require_same_target(piece, benchmark, target, means)
+        order = [piece.sources.index(name) for name in names]
+        ordered.append(
+            replace(
+                piece,
+                sources=names,
+                bias=piece.bias[order],
+                covariance=piece.covariance[np.ix_([*order, -1], [*order, -1])],
+                fingerprints=tuple(fit.fingerprint for fit in fits),
+            )
+        )
+    return ordered
+
+
+def _pieces(given: Any, kind: type[Piece], argument: str, step: str) -> list[Piece]:
+    pieces = list(given.values()) if isinstance(given, Mapping) else given
+    if not isinstance(pieces, list | tuple) or not all(isinstance(p, kind) for p in pieces):
+        raise DrolTypeError(f"`{argument}` must be a list of the results of `{step}`.")
+    if not pieces:
+        raise DrolValueError(f"`{argument}` is empty.")
+    names = [piece.name for piece in pieces]
+    if twice := {name for name in names if names.count(name) > 1}:
+        raise DrolValueError(
+            f"`{argument}` holds source {listing(twice)} more than once. "
+            f"Give each source its own `name` in `{step}`."
+        )
+    return list(pieces)
+
+
+def _require_same_models(piece: SourceCorrection, fits: Sequence[SourceFit]) -> None:
+    used = dict(zip(piece.sources, piece.fingerprints, strict=True))
+    supplied = {fit.name: fit.fingerprint for fit in fits}
+    if odd := [name for name in {**used, **supplied} if used.get(name) != supplied.get(name)]:
+        raise DrolValueError(
+            f"The correction of source {piece.name!r} was computed from other models than those "
+            f"supplied: the models of {listing(odd)} are different, new or missing. "
+            "Run `correct_source` again with the same `sources` as here."
+        )
+
+
+def _require_same_target(
+    piece: SourceCorrection, benchmark: Benchmark, target: Covariates, means: Any
+) -> None:
+    ours, theirs = benchmark.constant, piece.benchmark
+    if ours is None or theirs is None:
+        same_benchmark = ours is theirs
+    else:
+        same_benchmark = bool(np.isclose(ours, theirs, rtol=1e-10, atol=0))
+    if piece.target_means is not None:
+        spread = np.append(target.rows.moments.scale, 0.0)
+        close = np.isclose(piece.target_means, means, rtol=1e-9, atol=1e-9 * spread)
+        if piece.target_rows != len(target.rows) or not close[:-1].all():
+            raise DrolValueError(
+                f"The correction of source {piece.name!r} was computed for other target rows "
+                "than `x_target`."
+            )
+        same_benchmark = same_benchmark and bool(close[-1])
+    if not same_benchmark:
+        raise DrolValueError(
+            f"The correction of source {piece.name!r} was computed for another `benchmark`. "
+            "Pass the same one to `correct_source` and `aggregate`."
+        )

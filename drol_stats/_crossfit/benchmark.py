@@ -1,0 +1,82 @@
+"""The benchmark h: the model that the reward is measured against."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._inputs import options
+from drol_stats._inputs.sources import Covariates
+from drol_stats._learners import plugins
+from drol_stats._learners.linear import LinearModel
+from drol_stats._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Benchmark:
+    """A constant, or else `rule`: a function of the rows or a fitted model."""
+
+    name: str
+    constant: float | None = None
+    rule: Any = None
+
+    def at(self, x: Covariates, owner: str) -> Array:
+        if self.constant is not None:
+            return np.full(len(x.rows), self.constant)
+        with plugins.blame(f"`benchmark` failed on {owner}"):
+            return plugins.checked_predictions(predict_given(self.rule, x), len(x.rows))
+
+    def linear(self, columns: Sequence[str]) -> Array | None:
+        """The intercept and slopes on `columns`, if h is known to be linear in them."""
+        if self.constant is not None:
+            return np.append(self.constant, np.zeros(len(columns)))
+        model = plugins.as_linear(self.rule)
+        if model is None:
+            return None
+        names = _fitted_names(self.rule) or columns
+        if len(names) != len(model.coef) or not set(names) <= set(columns):
+            return None
+        slopes = dict(zip(names, model.coef, strict=True))
+        return np.array([model.intercept, *(slopes.get(name, 0.0) for name in columns)])
+
+
+def as_benchmark(spec: Any, pooled_mean: float) -> Benchmark:
+    if spec is None:
+        return Benchmark("zero", 0.0)
+    if isinstance(spec, str):
+        if spec != "mean":
+            raise DrolValueError(f"The only name that `benchmark` takes is 'mean', not {spec!r}.")
+        return Benchmark(f"the pooled mean, {pooled_mean:.6g}", pooled_mean)
+    if isinstance(spec, Real):
+        constant = options.number(spec, "benchmark")
+        return Benchmark(f"{constant:.6g}" if constant else "zero", constant)
+    if hasattr(spec, "predict") or callable(spec):
+        return Benchmark(plugins.name_of(spec), rule=spec)
+    raise DrolTypeError(
+        "`benchmark` must be None, a number, 'mean', a function of the rows or a fitted model, "
+        f"not {type(spec).__name__}."
+    )
+
+
+def predict_given(rule: Any, x: Covariates) -> Any:
+    """Apply a function or a model that the user made to the form of the rows that it expects."""
+    if not hasattr(rule, "predict"):
+        return rule(x.as_given())
+    names = _fitted_names(rule)
+    if names is None:
+        fitted_on_array = isinstance(rule, LinearModel) or hasattr(rule, "n_features_in_")
+        return rule.predict(x.rows.copy() if fitted_on_array else x.as_given())
+    if x.frame is not None and set(names) <= set(x.frame.columns):
+        return rule.predict(x.frame[list(names)])
+    design = plugins.ByName(rule, x.columns or names).frame(x.rows.copy())
+    return rule.predict(design[list(names)])
+
+
+def _fitted_names(model: Any) -> tuple[str, ...] | None:
+    if isinstance(model, LinearModel):
+        return model.columns
+    names = getattr(model, "feature_names_in_", None)
+    return None if names is None else tuple(names)

@@ -1,0 +1,105 @@
+"""Step 3, at the target: estimate Γ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drol_stats._crossfit.benchmark import Benchmark
+from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.fitting import SourceFit, describe
+from drol_stats._errors import DrolValueError
+from drol_stats._inputs.sources import Covariates
+from drol_stats._learners.outcome import predict_each
+from drol_stats._types import Array, Names
+from drol_stats._weights.geometry import repair
+
+CORRECTIONS = ("onestep", "none")
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """All that the target knows: the messages, and the models' predictions on its rows."""
+
+    fits: tuple[SourceFit, ...]
+    corrections: tuple[SourceCorrection, ...]
+    benchmark: Benchmark
+    h: Array
+    """The benchmark on the target's rows, (N,)."""
+    u: Array
+    """f̂ − h, (N, L)."""
+    fold_u: tuple[Array, ...]
+    """The same for the models of each split and fold; empty without corrections."""
+    cluster: Array | None
+
+    @property
+    def names(self) -> Names:
+        return tuple(fit.name for fit in self.fits)
+
+    @cached_property
+    def plugin(self) -> Array:
+        """G(û)."""
+        return _gram(self.u)
+
+    @cached_property
+    def fold_gram(self) -> Array:
+        """Ḡ, the mean of the fold models' Gram matrices."""
+        return np.mean([_gram(u) for u in self.fold_u], axis=0)
+
+    @cached_property
+    def bias(self) -> Array:
+        """D, whose column l comes from source l."""
+        return np.column_stack([correction.bias for correction in self.corrections])
+
+    @cached_property
+    def onestep(self) -> Array:
+        """Algorithm 1: Ḡ − D − D'."""
+        return self.fold_gram - (self.bias + self.bias.T)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Γ̂ before and after repair, and σ̂²."""
+
+    raw: Array
+    gamma: Array
+    noise: Array
+
+
+def gather(
+    fits: Sequence[SourceFit],
+    corrections: Sequence[SourceCorrection],
+    benchmark: Benchmark,
+    target: Covariates,
+) -> Evidence:
+    """Run every model on the target's rows."""
+    models, owners = [fit.model for fit in fits], [describe(fit.name) for fit in fits]
+    for r, split in enumerate(fits[0].fold_models if corrections else ()):
+        for a in range(len(split)):
+            models += [fit.fold_models[r][a] for fit in fits]
+            owners += [describe(fit.name, a) for fit in fits]
+    h = benchmark.at(target, "the target")
+    u = predict_each(models, target.rows, [f"{owner}, on the target" for owner in owners])
+    u -= h[:, None]
+    full, *by_fold = np.split(u, len(models) // len(fits), axis=1)
+    return Evidence(
+        tuple(fits), tuple(corrections), benchmark, h, full, tuple(by_fold), target.cluster
+    )
+
+
+def estimate(evidence: Evidence, correction: str) -> Estimate:
+    if correction == "none":
+        unweighted = np.array([fit.mse for fit in evidence.fits])
+        return Estimate(evidence.plugin, evidence.plugin, unweighted)
+    if not evidence.corrections:
+        raise DrolValueError(
+            f"correction={correction!r} needs each source's correction, and the plug-in computes "
+            "none. Fit again with that `correction`."
+        )
+    noise = np.array([part.noise_variance for part in evidence.corrections])
+    return Estimate(evidence.onestep, repair(evidence.onestep), noise)
+
+
+def _gram(u: Array) -> Array:
+    return u.T @ u / len(u)

@@ -1,0 +1,43 @@
+"""The package's own exceptions and warning."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DrolError(Exception):
+    """Base of every error that the package raises on purpose."""
+
+
+class DrolValueError(DrolError, ValueError):
+    """An argument has the right type but cannot be used."""
+
+
+class DrolTypeError(DrolError, TypeError):
+    """An argument has the wrong type."""
+
+
+class SolverError(DrolValueError):
+    """A numerical solver did not reach the accuracy that the package requires."""
+
+
+class DrolWarning(UserWarning):
+    """Statistical trouble: there is a result, but read the message before you trust it."""
+
+
+def warn(message: str) -> None:
+    """Raise a `DrolWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DrolWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """Quote the first few items for a message."""
+    shown = [repr(item) for item in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more

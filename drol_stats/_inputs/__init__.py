@@ -1,0 +1,1 @@
+"""Checks on what users pass: options, arrays, data frames and formulas."""

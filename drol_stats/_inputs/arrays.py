@@ -1,0 +1,169 @@
+"""Checks on matrices, outcomes and labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._inputs import tables
+from drol_stats._rows import Rows
+from drol_stats._types import Array, read_only
+
+LARGEST = 1e60  # the variance of Γ̂ is a fourth power, which must not overflow
+
+Columns = tuple[str, ...] | None
+
+
+def default_columns(width: int) -> tuple[str, ...]:
+    return tuple(f"x{j}" for j in range(width))
+
+
+def as_rows(
+    x: Any, where: str, columns: Columns = None, width: int | None = None
+) -> tuple[Rows, Columns]:
+    """Finite covariates, and their names if `x` is a table.
+
+    A table's `columns`, if given, are picked by name. An array must have `width` columns.
+    """
+    matrix, names = as_matrix(x, where, columns, width)
+    if matrix.shape[0] == 0:
+        raise DrolValueError(f"{where} has no rows.")
+    return checked_rows(matrix, names, where), names
+
+
+def checked_rows(matrix: Any, names: Columns, where: str, numbers: Array | None = None) -> Rows:
+    """Refuse values that are not finite. `numbers` are the rows' positions in the user's data."""
+    rows = Rows(matrix)
+    if not len(rows):
+        return rows
+    with np.errstate(all="ignore"):
+        size = np.abs(rows.moments.mean) + np.sqrt(np.abs(rows.moments.squares))
+    for j in np.flatnonzero(~(size < LARGEST)):
+        label = repr(names[j]) if names else j
+        require_finite(rows.columns(np.array([j]))[:, 0], f"{where}, column {label},", numbers)
+    return rows
+
+
+def as_matrix(
+    x: Any, where: str, columns: Columns = None, width: int | None = None
+) -> tuple[Any, Columns]:
+    """`x` as a two-dimensional array or CSC array, which may hold NaN."""
+    names: Columns = None
+    if tables.is_table(x):
+        matrix, names = _from_table(x, where, columns)
+    elif sparse.issparse(x):
+        if x.ndim != 2 or x.dtype.kind not in "fiub":
+            raise DrolValueError(f"{where} must be a two-dimensional matrix of real numbers.")
+        matrix = sparse.csc_array(x, dtype=float, copy=True)
+        matrix.sum_duplicates()
+    else:
+        # A file-backed matrix keeps its type: converting it would read it all into memory.
+        mapped = isinstance(x, np.memmap) and x.dtype.kind in "fiub"
+        matrix = read_only(np.asarray(x) if mapped else as_numbers(x, where))
+        if matrix.ndim == 1 and width in (None, 1):
+            matrix = matrix[:, None]
+    if matrix.ndim != 2:
+        raise DrolValueError(
+            f"{where} must have one row per observation and one column per covariate, "
+            f"but its shape is {matrix.shape}."
+        )
+    if matrix.shape[1] == 0:
+        raise DrolValueError(f"{where} has no columns.")
+    if width is not None and matrix.shape[1] != width:
+        raise DrolValueError(f"{where} has {matrix.shape[1]} columns, but {width} are expected.")
+    return matrix, names
+
+
+def as_outcome(y: Any, where: str, count: int | None = None) -> Array:
+    """A finite vector of its own, of length `count`."""
+    values = as_numbers(y, where)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise DrolValueError(f"{where} must be a vector, but its shape is {values.shape}.")
+    if count is not None and len(values) != count:
+        raise DrolValueError(f"{where} has {len(values)} values for {count} rows.")
+    require_finite(values, where)
+    return read_only(values.copy())
+
+
+def as_numbers(values: Any, where: str) -> Array:
+    """Doubles of any shape, with NaN for missing values. Text is never parsed."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(values.data, where))
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError):
+        raise DrolValueError(f"{where} has rows of unequal length.") from None
+    if array.dtype.kind in "fiub":
+        return array.astype(float, copy=False)
+    if array.ndim in (1, 2) and array.size and array.dtype.kind != "V":
+        table = pd.DataFrame(array)
+        places = [where] if array.ndim == 1 else [f"{where}, column {j}," for j in table]
+        numbers = [_numeric_column(table[j], place) for j, place in enumerate(places)]
+        return np.column_stack(numbers).reshape(array.shape)
+    raise DrolTypeError(f"{where} must hold numbers, but it is {type(values).__name__}.")
+
+
+def as_labels(labels: Any, where: str, count: int) -> Array:
+    """One label per row, none missing, as an object array of plain values."""
+    try:
+        codes, distinct = pd.factorize(pd.Series(np.asarray(labels)))
+    except (ValueError, TypeError):
+        codes = None
+    if codes is None or np.ndim(labels) != 1:
+        raise DrolValueError(f"{where} must be a vector with one label per row.")
+    if len(codes) != count:
+        raise DrolValueError(f"{where} has {len(codes)} labels for {count} rows.")
+    if (codes < 0).any():
+        raise DrolValueError(f"{where} has a missing label in row {np.argmax(codes < 0)}.")
+    return pd.Series([tables.plain_label(v) for v in distinct], dtype=object).to_numpy()[codes]
+
+
+def require_finite(values: Array, where: str, numbers: Array | None = None) -> None:
+    bad = np.flatnonzero(~(np.abs(values) < LARGEST))
+    if len(bad):
+        value = values[bad[0]]
+        what = "a missing value (NaN)" if np.isnan(value) else "an infinite value"
+        what = f"a value too large to work with ({value:g})" if np.isfinite(value) else what
+        row = bad[0] if numbers is None else numbers[bad[0]]
+        raise DrolValueError(
+            f"{where} has {what} in row {row} ({len(bad)} such rows in all). "
+            "Remove or replace those values."
+        )
+
+
+def require_same_index(x: Any, other: Any, where: str) -> None:
+    """Rows are matched by position, so refuse pandas objects that hold them in different orders."""
+    if isinstance(x, pd.DataFrame | pd.Series) and isinstance(other, pd.DataFrame | pd.Series):
+        shuffled = len(x) == len(other) and not x.index.equals(other.index)
+        if shuffled and x.index.isin(other.index).all():
+            raise DrolValueError(
+                f"{where} has the same index as the rows that it goes with, but in another "
+                "order. Rows are matched by position: reorder it, or pass `.to_numpy()`."
+            )
+
+
+def _from_table(x: Any, where: str, columns: Sequence[str] | None) -> tuple[Array, Columns]:
+    frame = tables.as_frame(x, where)
+    names = tuple(frame.columns if columns is None else columns)
+    tables.require_columns(frame, names, where)
+    frame = frame if names == tuple(frame.columns) else frame[list(names)]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
+        return read_only(frame.to_numpy(dtype=float)), names
+    numbers = [_numeric_column(frame[name], f"{where}, column {name!r},") for name in names]
+    return np.column_stack(numbers), names
+
+
+def _numeric_column(column: pd.Series, where: str) -> Array:
+    kind = tables.kind_of(column)
+    if kind not in ("number", "boolean"):
+        held = {"date": "dates", "category": "categories", "text": "text"}.get(kind, "objects")
+        raise DrolTypeError(
+            f"{where} holds {held} such as {column.dropna().head(1).tolist()}, not numbers. "
+            "Convert it, or use `drol`, whose formulas expand factors."
+        )
+    return tables.as_floats(column)

@@ -1,0 +1,45 @@
+"""Read rows to predict for, in the form that the fit was given its data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from drol_stats._inputs import arrays, tables
+from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.design import Design
+from drol_stats._inputs.frames import Placement, read_rows
+from drol_stats._inputs.sources import Covariates
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    columns: Columns
+    width: int
+    design: Design | None = None
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.columns or arrays.default_columns(self.width)
+
+    def read(self, x: Any, argument: str) -> tuple[Covariates, Placement]:
+        """The complete rows, and where they lie among those given."""
+        if self.design is not None:
+            return read_rows(self.design, x, argument, None)
+        where = f"`{argument}`"
+        matrix, names = arrays.as_matrix(x, where, self.columns, self.width)
+        frame = tables.as_frame(x, argument) if tables.is_table(x) else None
+        if sparse.issparse(matrix):
+            kept = np.bincount(matrix.indices, np.isnan(matrix.data), matrix.shape[0]) == 0
+        else:
+            kept = ~np.isnan(matrix.min(axis=1))
+        if not kept.all():
+            matrix, frame = matrix[np.flatnonzero(kept)], None if frame is None else frame[kept]
+        rows = arrays.checked_rows(matrix, names, where, np.flatnonzero(kept))
+        return Covariates(rows, self.columns, frame=frame), placement_of(x, kept)
+
+
+def placement_of(x: Any, kept: Any) -> Placement:
+    return Placement(kept, x.index if isinstance(x, pd.DataFrame | pd.Series) else None)

@@ -1,0 +1,69 @@
+"""Checks on scalar options."""
+
+import difflib
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._parallel import Runner
+
+
+def suggestion(word: object, known: Sequence[object]) -> str:
+    """ " Did you mean ...?", if something known is close to `word`."""
+    folded = {str(item).strip().casefold(): item for item in known}
+    close = difflib.get_close_matches(str(word).strip().casefold(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def choice(value: Any, argument: str, allowed: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise DrolValueError(
+            f"`{argument}` must be one of {listing(allowed, 12)}, not {value!r}."
+            + suggestion(value, allowed)
+        )
+    return value
+
+
+def flag(value: Any, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DrolTypeError(f"`{argument}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def whole_number(value: Any, argument: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise DrolTypeError(f"`{argument}` must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise DrolValueError(f"`{argument}` must be at least {least}, not {value}.")
+    return int(value)
+
+
+def number(value: Any, argument: str, least: float = -math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise DrolTypeError(f"`{argument}` must be a number, not {value!r}.")
+    if not math.isfinite(value):
+        raise DrolValueError(f"`{argument}` must be finite, not {value}.")
+    if float(value) < least:
+        raise DrolValueError(f"`{argument}` must be at least {least:g}, not {value}.")
+    return float(value)
+
+
+def as_seed(seed: Any) -> int:
+    """An integer from which every random choice follows. A generator gives one draw."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise DrolTypeError(f"`seed` must be an integer or a NumPy Generator, not {seed!r}.")
+    return whole_number(seed, "seed", least=0)
+
+
+def as_runner(n_jobs: Any, progress: Any) -> Runner:
+    if n_jobs is not None and whole_number(n_jobs, "n_jobs", least=-(10**6)) == 0:
+        raise DrolValueError("`n_jobs` must not be 0; use 1 for one worker or -1 for all cores.")
+    if not isinstance(progress, bool) and progress != "auto":
+        raise DrolValueError(f"`progress` must be True, False or 'auto', not {progress!r}.")
+    return Runner(n_jobs, progress)

@@ -1,0 +1,130 @@
+"""Checked sources and targets, and options that are given per source."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._inputs import arrays, tables
+from drol_stats._inputs.arrays import Columns
+from drol_stats._rows import Rows
+from drol_stats._types import Array, Names
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """The rows of one source or of the target.
+
+    `frame` holds the same rows before they became numbers, if they came as a table; users'
+    functions of the rows are given that.
+    """
+
+    rows: Rows
+    columns: Columns = None
+    cluster: Array | None = None
+    frame: pd.DataFrame | None = None
+
+    def as_given(self) -> Any:
+        return self.rows.copy() if self.frame is None else self.frame.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    name: Hashable
+    x: Covariates
+    y: Array
+
+
+def as_covariates(
+    x: Any,
+    where: str,
+    columns: Columns = None,
+    width: int | None = None,
+    cluster: Any = None,
+    cluster_where: str = "`cluster`",
+) -> Covariates:
+    rows, names = arrays.as_rows(x, where, columns, width)
+    if cluster is not None:
+        arrays.require_same_index(x, cluster, cluster_where)
+        cluster = arrays.as_labels(cluster, cluster_where, len(rows))
+    frame = tables.as_frame(x, where) if tables.is_table(x) else None
+    return Covariates(rows, names or columns, cluster, frame)
+
+
+def as_source(
+    name: Hashable,
+    x: Any,
+    y: Any,
+    cluster: Any = None,
+    columns: Columns = None,
+    width: int | None = None,
+    arguments: tuple[str, str] = ("x", "y"),
+) -> Source:
+    of = f"of source {name!r}"
+    covariates = as_covariates(
+        x, f"`{arguments[0]}` {of}", columns, width, cluster, f"`cluster` {of}"
+    )
+    arrays.require_same_index(x, y, f"`{arguments[1]}` {of}")
+    outcome = arrays.as_outcome(y, f"`{arguments[1]}` {of}", len(covariates.rows))
+    return Source(name, covariates, outcome)
+
+
+def as_sources(xs: Any, ys: Any, cluster: Any = None) -> list[Source]:
+    """Sources from lists or dicts. The first table sets the columns, which the others must have."""
+    if isinstance(xs, Mapping):
+        names: Names = tuple(tables.plain_label(name) for name in xs)
+    elif isinstance(xs, list | tuple) or (isinstance(xs, np.ndarray) and xs.ndim == 3):
+        names = tuple(range(len(xs)))
+    else:
+        raise DrolTypeError(
+            f"`xs` must be a list or dict with one matrix per source, not {type(xs).__name__}. "
+            "For one source, pass [x] and [y]."
+        )
+    if not names:
+        raise DrolValueError("`xs` holds no sources.")
+    matrices = list(xs.values()) if isinstance(xs, Mapping) else list(xs)
+    clusters = [None] * len(names) if cluster is None else by_source(cluster, names, "cluster")
+    sources: list[Source] = []
+    columns: Columns = None
+    width = None
+    for name, x, y, labels in zip(
+        names, matrices, by_source(ys, names, "ys"), clusters, strict=True
+    ):
+        sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys")))
+        columns, width = columns or sources[-1].x.columns, sources[-1].x.rows.width
+        frame = sources[-1].x.frame
+        if frame is not None and columns is not None and frame.shape[1] > len(columns):
+            raise DrolValueError(
+                f"`xs` of source {name!r} has columns that an earlier source lacks: "
+                f"{listing(c for c in frame.columns if c not in columns)}."
+            )
+    return [replace(source, x=replace(source.x, columns=columns)) for source in sources]
+
+
+def by_source(values: Any, names: Names, argument: str) -> list[Any]:
+    """One item per source, from a dict by name or a list in order."""
+    if isinstance(values, Mapping):
+        absent = [name for name in names if name not in values]
+        extra = [name for name in values if name not in names]
+        if absent or extra:
+            fault = f"lacks source {listing(absent)}" if absent else f"names {listing(extra)}"
+            raise DrolValueError(f"`{argument}` {fault}; the sources are {listing(names)}.")
+        return [values[name] for name in names]
+    if not isinstance(values, list | tuple | np.ndarray) or getattr(values, "ndim", 1) == 0:
+        raise DrolTypeError(
+            f"`{argument}` must be a list or dict with one item per source, "
+            f"not {type(values).__name__}."
+        )
+    if len(values) != len(names):
+        raise DrolValueError(f"`{argument}` has {len(values)} items for {len(names)} sources.")
+    return list(values)
+
+
+def shared_or_by_source(value: Any, names: Names, argument: str) -> list[Any]:
+    """The same option for all sources, unless it is a dict or a list."""
+    if isinstance(value, Mapping | list | tuple):
+        return by_source(value, names, argument)
+    return [value] * len(names)

@@ -1,0 +1,126 @@
+"""Read any kind of table as pandas, and its columns as plain NumPy types."""
+
+import datetime
+import re
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._inputs.options import suggestion
+from drol_stats._types import Array
+
+_NUMBER_AS_TEXT = re.compile(r"[<>]?\s*[-+−]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%€]?")
+_DATE_AS_TEXT = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
+_BLANK_WORDS = {"", "na", "n/a", "nan", "null", "none", "-", "--", "?", ".", "#n/a", "missing"}
+
+
+def is_table(data: Any) -> bool:
+    return isinstance(data, pd.DataFrame) or _from_library(data, "polars", "pyarrow")
+
+
+def as_frame(data: Any, argument: str) -> pd.DataFrame:
+    """A pandas view of `data` with text column names. It must not be written to."""
+    if _from_library(data, "polars"):
+        data = data.collect() if hasattr(data, "collect") else data
+        data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    elif _from_library(data, "pyarrow"):
+        data = data.to_pandas()
+    elif not isinstance(data, pd.DataFrame):
+        records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+        named = isinstance(data, np.ndarray) and data.dtype.names is not None
+        if not (isinstance(data, Mapping) or records or named):
+            raise DrolTypeError(
+                f"`{argument}` must be a data frame, a dict of columns or a list of dicts, "
+                f"not {type(data).__name__}. For arrays, use `drol_fit`."
+            )
+        try:
+            scalars = isinstance(data, Mapping) and all(np.ndim(v) == 0 for v in data.values())
+            data = pd.DataFrame([data] if scalars else data)
+        except (ValueError, TypeError) as error:
+            raise DrolValueError(f"`{argument}` does not form a table: {error}.") from None
+    if all(isinstance(name, str) for name in data.columns):
+        return data
+    return data.set_axis([str(name) for name in data.columns], axis=1)
+
+
+def require_columns(frame: pd.DataFrame, names: Sequence[str], where: str) -> None:
+    """Check that each name is exactly one column."""
+    present = set(frame.columns)
+    absent = [name for name in names if name not in present]
+    if absent:
+        hint = suggestion(absent[0], [name for name in frame.columns if name not in names])
+        raise DrolValueError(f"{where} has no column {listing(absent)}.{hint}")
+    twice = set(frame.columns[frame.columns.duplicated()]).intersection(names)
+    if twice:
+        raise DrolValueError(f"{where} has more than one column named {listing(sorted(twice))}.")
+
+
+def kind_of(column: pd.Series) -> str:
+    """One of "number", "boolean", "category", "text", "date" and "other"."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+        return "category"
+    kinds = {"f": "number", "i": "number", "u": "number", "b": "boolean", "M": "date", "m": "date"}
+    if dtype.kind in kinds:
+        return kinds[dtype.kind]
+    types = {type(value) for value in column.dropna()}
+    for kind, accepted in (
+        ("boolean", (bool, np.bool_)),
+        ("number", (Real, Decimal)),
+        ("date", (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)),
+        ("text", (str, Real)),
+    ):
+        if all(issubclass(found, accepted) for found in types):
+            return kind if types else "number"
+    return "other"
+
+
+def as_floats(column: pd.Series) -> Array:
+    """A number or boolean column as doubles, with NaN where it is missing."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float)
+    return column.astype(object).where(column.notna(), np.nan).to_numpy(dtype=float)
+
+
+def disguised(column: pd.Series) -> tuple[str, int] | None:
+    """If a text column mostly holds numbers or dates: which, and the row of a telling value."""
+    words = {value: str(value).strip() for value in column.dropna().unique()}
+    filled = [word for word in words.values() if word.casefold() not in _BLANK_WORDS]
+    for kind, pattern in (("dates", _DATE_AS_TEXT), ("numbers", _NUMBER_AS_TEXT)):
+        if 2 * sum(bool(pattern.fullmatch(word)) for word in filled) > len(filled):
+            text = [value for value in words if isinstance(value, str)]
+            odd = [value for value in text if not re.fullmatch(r"-?\d+(\.\d+)?", value)]
+            return kind, int(np.argmax(column.isin((odd or text)[:1]).to_numpy(dtype=bool)))
+    return None
+
+
+def plain_label(value: Any) -> Any:
+    """A label as a built-in Python value, so that 1, 1.0 and np.int64(1) are the same label."""
+    if isinstance(value, np.datetime64 | datetime.date):
+        return pd.Timestamp(value)
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def look_alikes(labels: Sequence[Any]) -> list[Any]:
+    """The labels that equal another but for case or spaces."""
+    keys = pd.Index(["".join(str(label).split()).casefold() for label in labels])
+    return [label for label, twin in zip(labels, keys.duplicated(keep=False), strict=True) if twin]
+
+
+def _from_library(data: Any, *libraries: str) -> bool:
+    tabular = type(data).__name__ in ("DataFrame", "LazyFrame", "Table")
+    return tabular and type(data).__module__.partition(".")[0] in libraries
+
+
+def _from_polars(column: Any) -> Any:
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_list())
+    return column.to_list() if column.dtype.is_nested() else column.to_numpy()

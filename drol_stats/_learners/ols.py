@@ -1,0 +1,65 @@
+"""Least squares."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from drol_stats._errors import DrolValueError
+from drol_stats._inputs import arrays
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.standardised import Problem, independent_columns, standardise_outcome
+from drol_stats._rows import Rows
+from drol_stats._types import Array
+
+
+def fit_ols(x: Any, y: Any) -> LinearModel:
+    r"""Fit least squares with an intercept.
+
+    Minimises $\|y - a - X\beta\|^2$. As in R's `lm`, a column that is constant, or a combination
+    of earlier columns, is left out: its coefficient is 0 and it is listed in `aliased`.
+
+    Parameters
+    ----------
+    x : array or data frame of shape (n, p)
+    y : array of shape (n,)
+
+    Returns
+    -------
+    LinearModel
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> model = ds.fit_ols([[0], [1], [2], [3]], [1, 3, 5, 7])
+    >>> round(model.intercept, 6), model.coef.round(6)
+    (1.0, array([2.]))
+    """
+    rows, columns = arrays.as_rows(x, "`x`")
+    arrays.require_same_index(x, y, "`y`")
+    return replace(ols(rows, arrays.as_outcome(y, "`y`", len(rows))), columns=columns)
+
+
+def ols(rows: Rows, y: Array) -> LinearModel:
+    varying = np.flatnonzero(rows.moments.scale)
+    if len(varying) >= len(rows):
+        raise DrolValueError(
+            f"Least squares needs more rows than columns, but there are {len(rows)} rows for "
+            f"{len(varying)} varying columns. Use the Lasso."
+        )
+    return least_squares(rows, y, varying)
+
+
+def least_squares(rows: Rows, y: Array, which: Array) -> LinearModel:
+    """Least squares on the columns `which`; all others count as aliased."""
+    response, mean, scale = standardise_outcome(y)
+    problem = Problem((rows,), response)
+    z = problem.standardised(which)
+    kept = independent_columns(z, z.T @ z)
+    slopes = np.zeros(0)
+    if len(kept):
+        slopes = linalg.lstsq(z[:, kept], response, lapack_driver="gelsy", check_finite=False)[0]
+    intercept, coef = problem.original_units(np.array([mean]), scale * slopes[None], which[kept])
+    aliased = np.setdiff1d(np.arange(rows.width), which[kept], assume_unique=True)
+    return LinearModel(intercept[0], coef[0], method="ols", aliased=tuple(aliased.tolist()))

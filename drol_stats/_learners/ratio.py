@@ -1,0 +1,143 @@
+"""The `ratio` option: estimate a density ratio of any kind on held-out rows."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.sources import Covariates
+from drol_stats._learners import plugins
+from drol_stats._learners.linear import LinearRatio
+from drol_stats._learners.logistic_ratio import SeparationError, logistic_ratio
+from drol_stats._rows import Rows, stack
+from drol_stats._types import Array
+
+LOGISTIC_ROWS_PER_COLUMN = 20
+_LOGISTIC_UNLESS_SEPARABLE = "auto"
+
+
+@dataclass(frozen=True)
+class _KnownRatio:
+    function: Callable[[Any], Any]
+
+    def __repr__(self) -> str:
+        return f"known_ratio({plugins.name_of(self.function)})"
+
+
+def known_ratio(fn: Callable[[Any], Any]) -> _KnownRatio:
+    """Use a density ratio that you know, in place of an estimate.
+
+    Parameters
+    ----------
+    fn : callable
+        Takes a source's rows and returns w(x) = dQ(x) / dP(x) for each. It is given the rows as
+        you gave them: a data frame in `drol`, and in `drol_fit` an array or a data frame.
+
+    Returns
+    -------
+    object
+        A value for `ratio`, or for one source in a dict.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> design = ds.datasets.dense_linear()
+    >>> data = design.sample(300, 1000)
+    >>> fit = ds.drol_fit(data.xs, data.ys, data.x_target, ratio=ds.known_ratio(design.ratio))
+    >>> set(fit.diagnostics["ratio"])
+    {'known'}
+    """
+    if not callable(fn):
+        raise DrolTypeError(f"`known_ratio` needs a function of the rows, not {fn!r}.")
+    return _KnownRatio(fn)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutRatio:
+    """log w on the held-out rows, the model if it is linear, and what went wrong."""
+
+    log_ratio: Array
+    model: LinearRatio | None = None
+    separable: bool = False
+    clipped: int = 0
+
+
+def resolve_ratio(spec: Any, fewest_rows: int, width: int) -> Any:
+    """Check `ratio`. "auto" stays only where it means maximum likelihood with a fallback."""
+    if not isinstance(spec, _KnownRatio):
+        names = ("auto", "logistic", "logistic_l1", "none")
+        plugins.check_spec(spec, "ratio", names, "predict_proba", "(x_source, x_target) -> model")
+    if isinstance(spec, str) and spec == "auto" and fewest_rows < LOGISTIC_ROWS_PER_COLUMN * width:
+        return "logistic_l1"
+    return spec
+
+
+def ratio_name(spec: Any) -> str:
+    name = "known" if isinstance(spec, _KnownRatio) else plugins.name_of(spec)
+    return "logistic" if name == _LOGISTIC_UNLESS_SEPARABLE else name
+
+
+def needs_fitting(spec: Any) -> bool:
+    return not isinstance(spec, _KnownRatio) and not (isinstance(spec, str) and spec == "none")
+
+
+def given_log_ratio(spec: Any, x: Covariates) -> Array:
+    """log w on all rows, for a ratio that needs no fitting."""
+    if isinstance(spec, _KnownRatio):
+        return _checked_log(spec.function(x.as_given()), len(x.rows))
+    return np.zeros(len(x.rows))
+
+
+def fit_ratio(
+    spec: Any, training: Rows, target: Rows, held_out: Rows, columns: Columns, seed: int
+) -> HeldOutRatio:
+    separable = False
+    if plugins.is_estimator(spec):
+        return _classifier_ratio(spec, training, target, held_out, columns, seed)
+    if not isinstance(spec, str):
+        model = plugins.checked_model(spec(training.copy(), target.copy()))
+    else:
+        try:
+            model = logistic_ratio(training, target, "theory" if spec == "logistic_l1" else None)
+        except SeparationError:
+            if spec != _LOGISTIC_UNLESS_SEPARABLE:
+                raise
+            model, separable = logistic_ratio(training, target, "theory"), True
+    if isinstance(model, LinearRatio) and len(model.coef) == held_out.width:
+        return HeldOutRatio(model.intercept + held_out.times(model.coef), model, separable)
+    return HeldOutRatio(_checked_log(model.predict(held_out.copy()), len(held_out)))
+
+
+def _classifier_ratio(
+    spec: Any, training: Rows, target: Rows, held_out: Rows, columns: Columns, seed: int
+) -> HeldOutRatio:
+    for name, value in spec.get_params(deep=True).items():
+        if name.rpartition("__")[2] == "class_weight" and value is not None:
+            raise DrolValueError(
+                f"`{name}` distorts the probabilities that the ratio is read from. Leave it unset."
+            )
+    labels = np.repeat([0, 1], [len(training), len(target)])
+    classifier = plugins.fit_estimator(
+        spec, stack([training, target]).copy(), labels, columns, seed
+    )
+    both = np.asarray(classifier.predict_proba(held_out.copy()))
+    probability = plugins.checked_predictions(both[:, 1], len(held_out))
+    # The data cannot support a probability nearer to certainty than one row in all.
+    least = 1 / (len(labels) + 1)
+    certain = (probability <= 0) | (probability >= 1)
+    probability = np.where(certain, np.clip(probability, least, 1 - least), probability)
+    log_odds = np.log(probability) - np.log1p(-probability)
+    return HeldOutRatio(
+        log_odds + math.log(len(training) / len(target)), clipped=int(certain.sum())
+    )
+
+
+def _checked_log(values: Any, count: int) -> Array:
+    ratio = plugins.checked_predictions(values, count)
+    if (ratio < 0).any():
+        raise DrolValueError("it returned negative values; it must return w, not log w.")
+    return np.log(ratio, out=np.full(count, -np.inf), where=ratio > 0)

@@ -1,0 +1,78 @@
+"""Solve an L1 problem on a few columns, and prove the rest zero by the KKT conditions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from drol_stats._errors import SolverError
+from drol_stats._learners.glmnet_call import glmnet_path
+from drol_stats._learners.standardised import Problem
+from drol_stats._types import Array
+
+_NEAR = 0.75  # columns whose score is this share of λ join early, which saves a pass
+_FEWEST_ADDED = 64
+_KKT_TOLERANCE = 1e-3
+
+Solver = Callable[[Array], tuple[Array, Array, Array]]
+"""Standardised columns to penalties (k,), intercepts (k,) and slopes (k, columns)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Solutions at k penalties in the data's units, and the score (p,) at the last."""
+
+    penalties: Array
+    intercepts: Array
+    coefs: Array
+    score: Array
+
+
+def solve_path(
+    problem: Problem, penalties: Array, previous: Path | None = None, rough: bool = False
+) -> Path:
+    """Solve at falling `penalties`. `previous` only suggests which columns to try first.
+
+    `rough` is for fits that are only compared with each other, and never returned to the user.
+    """
+
+    def solver(z: Array) -> tuple[Array, Array, Array]:
+        return penalties, *glmnet_path(z, problem.response, penalties, problem.logistic, rough)
+
+    return solve_on_working_set(problem, solver, penalties[-1], previous, rough)
+
+
+def solve_on_working_set(
+    problem: Problem,
+    solver: Solver,
+    expected_penalty: float,
+    previous: Path | None = None,
+    rough: bool = False,
+) -> Path:
+    score = problem.null_score if previous is None else previous.score
+    working = np.zeros(0, dtype=int) if previous is None else np.flatnonzero(previous.coefs[-1])
+    pressure = np.abs(score) / expected_penalty
+    while True:
+        working = _grown(working, pressure)
+        z = problem.standardised(working)
+        penalties, intercepts, slopes = solver(z)
+        scores = problem.score(problem.residuals(intercepts[:, None] + slopes @ z.T))
+        relative = scores / penalties[:, None]
+        pressure = np.abs(relative).max(axis=0)
+        if np.delete(pressure, working).max(initial=0.0) <= 1 + 1e-8:
+            break
+    inside = relative[:, working]
+    error = np.where(slopes == 0, np.abs(inside) - 1, np.abs(inside - np.sign(slopes)))
+    if not rough and not error.max(initial=0.0) <= _KKT_TOLERANCE:
+        raise SolverError(
+            f"glmnet's solution misses the optimality conditions by {error.max():.2g} of the "
+            "penalty. Use a larger `penalty`, or centre and rescale extreme columns."
+        )
+    return Path(penalties, *problem.original_units(intercepts, slopes, working), scores[-1])
+
+
+def _grown(working: Array, pressure: Array) -> Array:
+    """Add the columns that press hardest on their bound, at most doubling a large set."""
+    candidates = np.setdiff1d(np.flatnonzero(pressure > _NEAR), working, assume_unique=True)
+    hardest = np.argsort(-pressure[candidates], kind="stable")[: max(_FEWEST_ADDED, len(working))]
+    return np.union1d(working, candidates[hardest])

@@ -1,0 +1,1 @@
+"""The fitted object and the ways to show it."""

@@ -1,0 +1,35 @@
+"""The table of diagnostics by source."""
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._learners.linear import LinearModel
+from drol_stats._results.context import Context
+
+
+def diagnostics(context: Context) -> pd.DataFrame:
+    corrections = {part.name: part for part in context.evidence.corrections}
+    rows = []
+    for fit in context.evidence.fits:
+        linear = fit.model if isinstance(fit.model, LinearModel) else None
+        part = corrections.get(fit.name)
+        ratio = "none" if part is None else part.ratio
+        if part is not None and part.separable_folds:
+            every = part.separable_folds == fit.n_folds * len(fit.fold_models)
+            ratio = "logistic_l1" if every else "logistic, logistic_l1"
+        rows.append(
+            {
+                "rows": fit.n_rows,
+                "dropped": context.origin.dropped.get(fit.name, 0),
+                "learner": fit.learner,
+                "penalty": np.nan if linear is None else linear.penalty,
+                "nonzero": np.nan if linear is None else np.count_nonzero(linear.coef),
+                "r2": 1 - fit.mse / fit.y_variance
+                if fit.y_variance and fit.n_folds > 1
+                else np.nan,
+                "ratio": ratio,
+                "ess": np.nan if part is None else part.effective_rows,
+                "max_ratio": np.nan if part is None else part.largest_ratio,
+            }
+        )
+    return pd.DataFrame(rows)

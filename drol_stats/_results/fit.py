@@ -1,0 +1,233 @@
+"""The fitted robust model."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.fitting import SourceFit, describe
+from drol_stats._crossfit.gamma import CORRECTIONS, Estimate, estimate
+from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._inputs import options
+from drol_stats._inputs.sources import Covariates
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.outcome import predict_each
+from drol_stats._results import checks, summary
+from drol_stats._results.context import Context
+from drol_stats._results.diagnostics import diagnostics
+from drol_stats._types import Array, Names
+from drol_stats._weights.geometry import Geometry
+from drol_stats._weights.losses import Optimum, reward_optimum
+from drol_stats._weights.region import simplex
+
+INTERCEPT = "(Intercept)"
+
+
+class _NotLinearError(DrolValueError, AttributeError):
+    """Also an AttributeError, so that `hasattr(fit, "coef")` is False."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DrolFit:
+    r"""A distributionally robust model, $\hat f = \sum_l \hat q_l \hat f_l$.
+
+    `drol`, `drol_fit` and `aggregate` make one. It is immutable: each table that it returns is
+    a copy. It pickles, but a pickle is not a stored format and may not open in another version.
+
+    Attributes
+    ----------
+    loss, correction : str
+    warnings : tuple of str
+        The trouble that was found, as the summary shows it.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(500, 2000)
+    >>> fit = ds.drol_fit(data.xs, data.ys, data.x_target)
+    >>> float(fit.weights.sum().round(12)), fit.coef.shape, fit.predict().shape
+    (1.0, (6,), (2000,))
+    """
+
+    loss: str
+    correction: str
+    warnings: tuple[str, ...]
+    _context: Context
+    _estimate: Estimate
+    _solution: Optimum
+
+    @property
+    def sources(self) -> Names:
+        """The sources' names."""
+        return self._context.evidence.names
+
+    @property
+    def call(self) -> str:
+        """The call, with the options that differ from their defaults."""
+        return str(self._context.origin.call)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the fit came from `drol`."""
+        design = self._context.origin.reader.design
+        return None if design is None else design.parsed.text
+
+    @property
+    def weights(self) -> pd.Series:
+        """q̂, by source."""
+        return self._by_source(self._solution.weights, "weight")
+
+    @property
+    def value(self) -> float:
+        """The estimated worst-case reward, mean squared error or regret."""
+        return self._solution.value
+
+    @property
+    def noise_variance(self) -> pd.Series:
+        """σ̂², by source: the ratio-weighted mean of the squared out-of-fold residuals.
+
+        The plug-in has no ratios, so its mean is unweighted, and NaN if it fitted no fold models.
+        """
+        return self._by_source(self._estimate.noise, "noise_variance")
+
+    @property
+    def gamma(self) -> pd.DataFrame:
+        """Γ̂ as it was solved: positive semidefinite."""
+        return self._square(self._estimate.gamma)
+
+    @property
+    def gamma_raw(self) -> pd.DataFrame:
+        """Γ̂ before its negative eigenvalues were set to zero."""
+        return self._square(self._estimate.raw)
+
+    @property
+    def gamma_plugin(self) -> pd.DataFrame:
+        """The uncorrected Gram matrix of the source models on the target."""
+        return self._square(self._context.evidence.plugin)
+
+    @property
+    def source_coef(self) -> pd.DataFrame:
+        """Coefficients of the models that are averaged, term by source. Linear learners only."""
+        fits = self._context.evidence.fits
+        models = [fit.model for fit in fits if isinstance(fit.model, LinearModel)]
+        if len(models) < len(fits):
+            others = {fit.learner for fit in fits if not isinstance(fit.model, LinearModel)}
+            raise _NotLinearError(
+                f"Coefficients need linear learners, and {listing(sorted(others))} is not one."
+            )
+        coef = np.column_stack([np.append(model.intercept, model.coef) for model in models])
+        terms = pd.Index([INTERCEPT, *self._context.origin.reader.terms], name="term")
+        return pd.DataFrame(coef, index=terms, columns=self._index())
+
+    @property
+    def coef(self) -> pd.Series:
+        """The robust model's coefficients, intercept first. Linear learners only."""
+        table = self.source_coef
+        return pd.Series(table.to_numpy() @ self._solution.weights, table.index, name="coef")
+
+    @property
+    def folds(self) -> dict[Hashable, Array | None]:
+        """The fold labels, by source: shape (n,), or (repeats, n); None if there was no split."""
+        return {
+            fit.name: None if fit.folds is None else np.array(_single(fit.folds))
+            for fit in self._context.evidence.fits
+        }
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row per source.
+
+        The columns are `rows`, `dropped` (for missing values), `learner`, `penalty`, `nonzero`,
+        `r2` (out of fold), `ratio`, `ess` (the effective sample size, (Σw)² / Σw²) and `max_ratio`.
+        """
+        return diagnostics(self._context).set_axis(self._index())
+
+    @property
+    def source_fits(self) -> dict[Hashable, SourceFit]:
+        """Each source's models, as `fit_source` returns them."""
+        return {fit.name: fit for fit in self._context.evidence.fits}
+
+    @property
+    def source_corrections(self) -> dict[Hashable, SourceCorrection]:
+        """Each source's correction and ratios, as `correct_source` returns them."""
+        return {part.name: part for part in self._context.evidence.corrections}
+
+    def predict(self, x: Any = None) -> Any:
+        """Predict for new rows, or for the target's.
+
+        Parameters
+        ----------
+        x : array or data frame, optional
+            Rows in the form that the fit was given. A table's columns are matched by name.
+
+        Returns
+        -------
+        Series or ndarray
+            One value per row given, NaN where a covariate is missing. It is a Series with the
+            rows' index after `drol`, or if `x` is a pandas object.
+        """
+        values, placement = self._source_predictions(x)
+        return placement.spread(values @ self._solution.weights)
+
+    def predict_sources(self, x: Any = None) -> pd.DataFrame:
+        """Like `predict`, with a column for each of the models that are averaged."""
+        values, placement = self._source_predictions(x)
+        return placement.spread(values, self.sources)
+
+    def summary(self) -> summary.Summary:
+        """The call, the method, a row per source, the coefficients and any warnings."""
+        return summary.summarise(self, self._context)
+
+    def __repr__(self) -> str:
+        return summary.brief(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Plain pickle refuses the lambdas and modules that benchmarks and formulas often hold.
+        return _unpickle, (cloudpickle.dumps(vars(self)),)
+
+    def _source_predictions(self, x: Any) -> tuple[Array, Any]:
+        evidence, origin = self._context.evidence, self._context.origin
+        if x is None:
+            values = evidence.u + evidence.h[:, None]
+            return values if origin.order is None else values[origin.order], origin.placement
+        rows, placement = origin.reader.read(x, "x")
+        return self._run_models(rows), placement
+
+    def _run_models(self, x: Covariates) -> Array:
+        fits = self._context.evidence.fits
+        if not len(x.rows):
+            return np.empty((0, len(fits)))
+        return predict_each([f.model for f in fits], x.rows, [describe(f.name) for f in fits])
+
+    def _index(self) -> pd.Index:
+        return pd.Index(self.sources, name="source", tupleize_cols=False)
+
+    def _by_source(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, index=self._index(), name=name, copy=True)
+
+    def _square(self, matrix: Array) -> pd.DataFrame:
+        return pd.DataFrame(matrix, index=self._index(), columns=self._index(), copy=True)
+
+
+def solve_fit(context: Context, loss: Any, correction: Any, known: Sequence[str] = ()) -> DrolFit:
+    """Estimate Γ, find the weights, and warn of any trouble that is not already `known`."""
+    options.choice(loss, "loss", ("reward",))
+    estimated = estimate(context.evidence, options.choice(correction, "correction", CORRECTIONS))
+    solution = reward_optimum(Geometry.of(estimated.gamma), simplex(len(estimated.gamma)))
+    trouble = checks.find_trouble(context)
+    for message in trouble:
+        if message not in known:
+            warn(message)
+    return DrolFit(loss, correction, trouble, context, estimated, solution)
+
+
+def _single(splits: Array) -> Array:
+    return splits[0] if len(splits) == 1 else splits
+
+
+def _unpickle(state: bytes) -> DrolFit:
+    return DrolFit(**cloudpickle.loads(state))

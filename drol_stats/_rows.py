@@ -1,0 +1,159 @@
+"""Rows of a dense, sparse or memory-mapped matrix, read without copying the whole."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drol_stats._types import Array
+
+_BLOCK_CELLS = 2**16  # a block of this many doubles stays in the processor's cache
+_ROUNDING = 1e-14  # a column whose spread is this small a share of its mean is constant
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Row count, column means, and column sums of squares about the means."""
+
+    count: int
+    mean: Array
+    squares: Array
+
+    @cached_property
+    def scale(self) -> Array:
+        """Standard deviations with divisor n; exactly zero for constant columns."""
+        scale = np.sqrt(np.maximum(self.squares, 0) / self.count)
+        return np.where(scale > _ROUNDING * np.abs(self.mean), scale, 0.0)
+
+
+def pool(parts: Sequence[Moments]) -> Moments:
+    """The moments of the parts' rows taken together."""
+    counts = np.array([part.count for part in parts])
+    offsets = np.array([part.mean for part in parts]) - parts[0].mean
+    shift = counts @ offsets / counts.sum()
+    squares = sum(part.squares for part in parts) + counts @ (offsets - shift) ** 2
+    return Moments(int(counts.sum()), parts[0].mean + shift, squares)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """All rows of `matrix` (an array or a CSC array), or those listed in `index`."""
+
+    matrix: Any
+    index: Array | None = None
+    known_moments: Moments | None = None
+
+    def __len__(self) -> int:
+        return self.matrix.shape[0] if self.index is None else len(self.index)
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.data.nbytes if sparse.issparse(self.matrix) else self.matrix.nbytes
+
+    def subset(self, positions: Array, moments: Moments | None = None) -> "Rows":
+        index = positions if self.index is None else self.index[positions]
+        return Rows(self.matrix, index, moments)
+
+    def training_sets(self, labels: Array) -> list["Rows"]:
+        """For each fold, the rows outside it; all rows if there is only one fold."""
+        folds = range(int(labels.max()) + 1)
+        if len(folds) == 1:
+            return [self]
+        parts = [self.subset(np.flatnonzero(labels == fold)).moments for fold in folds]
+        return [
+            self.subset(np.flatnonzero(labels != fold), pool(parts[:fold] + parts[fold + 1 :]))
+            for fold in folds
+        ]
+
+    @cached_property
+    def moments(self) -> Moments:
+        if self.known_moments is not None:
+            return self.known_moments
+        if sparse.issparse(self.matrix):
+            return _sparse_moments(self.matrix if self.index is None else self.matrix[self.index])
+        # Measuring from the first row keeps a large origin from swamping the spread.
+        origin = np.array(self.matrix[0 if self.index is None else self.index[0]], dtype=float)
+        total, squares = np.zeros(self.width), np.zeros(self.width)
+        for block in _blocks(len(self), self.width):
+            offset = self.matrix[block if self.index is None else self.index[block]] - origin
+            total += np.ones(len(offset)) @ offset
+            squares += np.einsum("ij,ij->j", offset, offset)
+        return Moments(len(self), origin + total / len(self), squares - total**2 / len(self))
+
+    def columns(self, which: Array) -> Array:
+        """A dense copy of some columns."""
+        if sparse.issparse(self.matrix):
+            taken = self.matrix[:, which].toarray()
+        elif self.index is not None and 4 * len(self.index) < len(self.matrix):
+            return np.asarray(self.matrix[np.ix_(self.index, which)], dtype=float)
+        elif self.matrix.flags.c_contiguous:
+            taken = self.matrix.take(which, axis=1)
+        else:
+            taken = self.matrix[:, which]
+        return np.asarray(taken if self.index is None else taken[self.index], dtype=float)
+
+    def copy(self) -> Any:
+        """The rows as a matrix of their own, for code that might write to it."""
+        if sparse.issparse(self.matrix):
+            return sparse.csr_matrix(self.matrix if self.index is None else self.matrix[self.index])
+        taken = self.matrix if self.index is None else self.matrix[self.index]
+        return np.array(taken, dtype=float, order="C")
+
+    def times(self, coef: Array) -> Array:
+        """X·coef for a vector or matrix `coef`, reading only the columns that it uses."""
+        used = np.flatnonzero(coef.reshape(self.width, -1).any(axis=1))
+        if 8 * len(used) < self.width:
+            return self.columns(used) @ coef[used]
+        if self.matrix.dtype == float:
+            product = self.matrix @ coef
+        else:
+            product = np.concatenate([self.matrix[b] @ coef for b in _blocks(*self.matrix.shape)])
+        return product if self.index is None else product[self.index]
+
+    def cross(self, values: Array) -> Array:
+        """values·X, for `values` with one row per vector and one column per row of X."""
+        if self.index is not None:
+            padded = np.zeros((len(values), self.matrix.shape[0]))
+            padded[:, self.index] = values
+            values = padded
+        if self.matrix.dtype == float:
+            return values @ self.matrix
+        product = np.zeros((len(values), self.width))
+        for block in _blocks(*self.matrix.shape):
+            product += values[:, block] @ self.matrix[block]
+        return product
+
+
+def stack(parts: Sequence[Rows]) -> Rows:
+    """One matrix holding all the parts' rows."""
+    matrices = [part.matrix if part.index is None else part.copy() for part in parts]
+    if any(sparse.issparse(matrix) for matrix in matrices):
+        matrix = sparse.vstack([sparse.csc_array(m, dtype=float) for m in matrices], format="csc")
+    else:
+        matrix = np.concatenate(matrices, dtype=float)
+    return Rows(matrix, None, pool([part.moments for part in parts]))
+
+
+def _blocks(count: int, width: int) -> Iterator[slice]:
+    step = max(16, _BLOCK_CELLS // width)
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def _sparse_moments(matrix: Any) -> Moments:
+    count, width = matrix.shape
+    stored = np.diff(matrix.indptr)
+    column = np.repeat(np.arange(width), stored)
+    mean = np.bincount(column, matrix.data, width) / count
+    # A second pass removes the rounding of the first, so that constant columns come out exact.
+    mean += (
+        np.bincount(column, matrix.data - mean[column], width) - (count - stored) * mean
+    ) / count
+    squares = np.bincount(column, (matrix.data - mean[column]) ** 2, width)
+    return Moments(count, mean, squares + (count - stored) * mean**2)

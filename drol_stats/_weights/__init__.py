@@ -1,0 +1,1 @@
+"""From Γ to weights. Nothing here knows about rows or models."""

@@ -1,0 +1,62 @@
+"""Γ as distances between mixtures."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from drol_stats._types import Array
+
+ROUNDING = 1e-13  # eigenvalues under this share of Γ's trace are zero
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A positive semidefinite Γ, and its part that mixtures can tell apart.
+
+    For q and v in the simplex, (q − v)'Γ(q − v) = ‖factor·(q − v)‖². Working with differences
+    keeps a large part common to all sources from swamping the solver's tolerances.
+    """
+
+    gamma: Array
+    factor: Array
+    flat: Array
+    """Orthonormal rows: the changes of weights that change no prediction."""
+    cutoff: float
+
+    @classmethod
+    def of(cls, gamma: Array) -> "Geometry":
+        basis = contrasts(len(gamma))
+        cutoff = ROUNDING * float(gamma.trace())
+        if not len(basis):
+            return cls(gamma, basis, basis, cutoff)
+        values, vectors, _ = lapack.dsyevd(basis @ gamma @ basis.T)
+        directions = vectors.T @ basis
+        null = int(values.searchsorted(cutoff, side="right"))
+        factor = np.sqrt(values[null:, None]) * directions[null:]
+        return cls(gamma, factor, directions[:null], cutoff)
+
+    @cached_property
+    def quadratic(self) -> Array:
+        return self.factor.T @ self.factor
+
+    def squared_distance(self, points: Array, center: Array) -> Array:
+        return np.sum(((points - center) @ self.factor.T) ** 2, axis=-1)
+
+
+@lru_cache(maxsize=64)
+def contrasts(size: int) -> Array:
+    """Helmert's orthonormal basis, as rows, of the vectors that sum to zero."""
+    order = np.arange(1, size)[:, None]
+    basis = np.tri(size - 1, size) - order * np.eye(size - 1, size, k=1)
+    return basis / np.sqrt(order * (order + 1))
+
+
+def repair(gamma: Array) -> Array:
+    """The nearest positive semidefinite matrix: negative eigenvalues become zero."""
+    values, vectors = np.linalg.eigh(gamma)
+    negative = vectors[:, values < 0]
+    # Adding back only the negative part leaves a sound matrix exactly as it was.
+    repaired = gamma - (negative * values[values < 0]) @ negative.T
+    return (repaired + repaired.T) / 2

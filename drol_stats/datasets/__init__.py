@@ -1,0 +1,19 @@
+"""Simulation designs that know their truth, and the Beijing air-quality data."""
+
+from drol_stats.datasets._beijing import BEIJING_SOURCES, BEIJING_TARGETS, load_beijing
+from drol_stats.datasets._design import Design, Sample
+from drol_stats.datasets._linear import LinearDesign, appendix_b2, dense_linear, sparse_linear
+from drol_stats.datasets._section5 import section5
+
+__all__ = [
+    "BEIJING_SOURCES",
+    "BEIJING_TARGETS",
+    "Design",
+    "LinearDesign",
+    "Sample",
+    "appendix_b2",
+    "dense_linear",
+    "load_beijing",
+    "section5",
+    "sparse_linear",
+]

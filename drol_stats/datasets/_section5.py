@@ -1,0 +1,76 @@
+"""The nonlinear design of the paper's Section 5."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drol_stats._inputs import options
+from drol_stats._rows import Rows
+from drol_stats._types import Array, Seed, read_only
+from drol_stats.datasets._design import Design, noise_levels
+
+_TARGET_MEAN = (1.0, -1.0, 0.5, 0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _SineQuadratic(Design):
+    waves: Array
+    """β_l as rows, (L, p)."""
+    forms: Array
+    """The symmetric parts of A_l, (L, p, p)."""
+
+    def _means(self, rows: Rows) -> Array:
+        x = rows.columns(np.arange(self.p))
+        quadratic = np.sum((x @ self.forms) * x, axis=2).T - np.einsum("lii->l", self.forms)
+        return np.sin(x @ self.waves.T) + quadratic
+
+    def _gamma(self) -> Array:
+        """Exact, from the Gaussian characteristic function and the moments of quadratic forms."""
+        mean, waves, forms = self.target_mean, self.waves, self.forms
+
+        def characteristic(t: Array) -> Array:
+            return np.exp(1j * t @ mean - np.sum(t**2, axis=-1) / 2)
+
+        sines = characteristic(waves[:, None] - waves) - characteristic(waves[:, None] + waves)
+        # Under the weight exp(iβ'x), X has mean μ + iβ; a centred form then has mean m'Am.
+        tilted = mean + 1j * waves
+        mixed = characteristic(waves)[:, None] * np.einsum("ki,lij,kj->kl", tilted, forms, tilted)
+        slopes = forms @ mean
+        squares = np.outer(slopes @ mean, slopes @ mean) + 4 * slopes @ slopes.T
+        squares += 2 * np.einsum("kij,lij->kl", forms, forms)
+        return sines.real / 2 + mixed.imag + mixed.imag.T + squares
+
+
+def section5(n_sources: int = 3, *, shift: float = 1.0, noise: Any = 1.0, seed: Seed = 0) -> Design:
+    r"""The paper's Section 5: five covariates, nonlinear sources and a shifted target.
+
+    $f_l(x) = \sin(x^\top \beta_l) + x^\top A_l x - \mathrm{tr} A_l$, with the entries of $\beta_l$
+    uniform on (−1, 1) and those of $A_l$ uniform on (−0.5, 0.5).
+
+    Parameters
+    ----------
+    n_sources : int
+    shift : float
+        Multiplies the target's mean, (1, −1, 0.5, 0, 0). Appendix B.1 has 0.
+    noise : float, or one per source
+        The noise standard deviation.
+    seed : int or Generator
+        Sets the functions.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> ds.datasets.section5().target_mean
+    array([ 1. , -1. ,  0.5,  0. ,  0. ])
+    """
+    levels = noise_levels(noise, n_sources)
+    rng = np.random.default_rng(options.as_seed(seed))
+    waves = rng.uniform(-1, 1, size=(n_sources, 5))
+    forms = rng.uniform(-0.5, 0.5, size=(n_sources, 5, 5))
+    mean = options.number(shift, "shift") * np.array(_TARGET_MEAN)
+    return _SineQuadratic(levels, read_only(mean), 0.0, waves, (forms + forms.swapaxes(1, 2)) / 2)

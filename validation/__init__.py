@@ -1,0 +1,1 @@
+"""Studies and benchmarks that check drol-stats through its public interface."""
