@@ -5,7 +5,7 @@ Start with `drol` for a formula and data frames, or `drol_fit` for arrays.
 
 from drol_stats import datasets
 from drol_stats._api.drol import drol, drol_fit
-from drol_stats._api.scoring import reward
+from drol_stats._api.scoring import label_weights, reward
 from drol_stats._api.steps import aggregate, correct_source, fit_source
 from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit
@@ -18,19 +18,40 @@ from drol_stats._learners.ols import fit_ols
 from drol_stats._learners.ratio import known_ratio
 from drol_stats._results.fit import DrolFit
 from drol_stats._results.render import Summary
+from drol_stats._weights.closed_forms import (
+    RadiusPath,
+    Solution,
+    WorstCase,
+    radius_path,
+    regret_weights,
+    reward_weights,
+    squared_error_weights,
+    worst_case,
+)
+from drol_stats._weights.priors import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Ball",
+    "Box",
     "DrolError",
     "DrolFit",
     "DrolWarning",
+    "Hull",
     "LinearModel",
     "LinearRatio",
+    "ModelBall",
+    "Polytope",
+    "Prior",
+    "RadiusPath",
+    "Simplex",
+    "Solution",
     "SolverError",
     "SourceCorrection",
     "SourceFit",
     "Summary",
+    "WorstCase",
     "aggregate",
     "correct_source",
     "datasets",
@@ -41,6 +62,12 @@ __all__ = [
     "fit_ols",
     "fit_source",
     "known_ratio",
+    "label_weights",
     "make_folds",
+    "radius_path",
+    "regret_weights",
     "reward",
+    "reward_weights",
+    "squared_error_weights",
+    "worst_case",
 ]

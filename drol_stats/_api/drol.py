@@ -16,6 +16,7 @@ from drol_stats._inputs.sources import as_covariates, as_sources
 from drol_stats._results.context import Call, Origin, shown
 from drol_stats._results.fit import DrolFit
 from drol_stats._types import Seed
+from drol_stats._weights.priors import Prior
 
 
 def drol(
@@ -25,6 +26,7 @@ def drol(
     target: Any = None,
     *,
     loss: str = "reward",
+    prior: Prior | None = None,
     benchmark: Any = None,
     learner: Any = "auto",
     ratio: Any = "auto",
@@ -102,6 +104,7 @@ def drol_fit(
     x_target: Any = None,
     *,
     loss: str = "reward",
+    prior: Prior | None = None,
     benchmark: Any = None,
     learner: Any = "auto",
     ratio: Any = "auto",
@@ -131,7 +134,10 @@ def drol_fit(
     ys : list or dict of vectors of shape (n_l,)
     x_target : matrix of shape (N, p), optional
         Without it, the pooled source rows stand in.
-    loss : "reward"
+    loss : "reward", "squared_error" or "regret"
+        See `reward_weights`, `squared_error_weights` and `regret_weights`.
+    prior : Prior, optional
+        The mixtures that the target may be; all of them by default.
     benchmark : None, float, "mean", callable or fitted model
         The model $h$ that the reward is measured against; None is zero, and "mean" is the mean
         of the pooled outcomes. A function is given the rows as you gave them.

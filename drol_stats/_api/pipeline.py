@@ -20,6 +20,9 @@ from drol_stats._learners.ratio import resolve_ratio
 from drol_stats._results.context import Context, Origin, shown
 from drol_stats._results.fit import DrolFit, solve_fit
 from drol_stats._rows import stack
+from drol_stats._weights.geometry import Geometry
+from drol_stats._weights.losses import LOSSES, optimum
+from drol_stats._weights.priors import depends_on_gamma, region_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,7 @@ class Settings:
     """The options that `drol` and `drol_fit` share, as the user gave them."""
 
     loss: Any = "reward"
+    prior: Any = None
     benchmark: Any = None
     learner: Any = "auto"
     ratio: Any = "auto"
@@ -58,13 +62,18 @@ def run(
 ) -> DrolFit:
     names = tuple(source.name for source in sources)
     width = sources[0].x.rows.width
-    options.choice(settings.loss, "loss", ("reward",))
+    options.choice(settings.loss, "loss", LOSSES)
     corrected = options.choice(settings.correction, "correction", CORRECTIONS) != "none"
     refit = options.flag(settings.refit, "refit")
     normalize = options.flag(settings.normalize_ratio, "normalize_ratio")
     seed = options.as_seed(settings.seed)
     runner = options.as_runner(settings.n_jobs, settings.progress)
-    as_benchmark(settings.benchmark, 0.0)  # every option is checked before the long work starts
+    # Every option is checked before the long work starts.
+    as_benchmark(settings.benchmark, 0.0)
+    if not depends_on_gamma(settings.prior):
+        region = region_of(settings.prior, names, None)
+        if not region.is_simplex:
+            optimum(settings.loss, Geometry.of(np.eye(len(names))), region, np.ones(len(names)))
 
     splits = _splits(sources, settings, seed)
     fewest = min(map(fewest_training_rows, splits))
@@ -94,7 +103,7 @@ def run(
     )
     origin = replace(origin, pooled=pooled, automatic=automatic)
     context = Context(gather(fits, corrections, benchmark, target), origin, seed)
-    return solve_fit(context, settings.loss, settings.correction)
+    return solve_fit(context, settings.loss, settings.prior, settings.correction)
 
 
 def _splits(sources: Sequence[Source], settings: Settings, seed: int) -> list[Any]:

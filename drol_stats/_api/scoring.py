@@ -1,11 +1,14 @@
-"""Score predictions on labelled rows."""
+"""Use labelled rows of the target: to score predictions, or to centre a prior."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays, options
+from drol_stats._results.fit import DrolFit
+from drol_stats._weights.closed_forms import reward_weights
 
 
 def reward(y: Any, prediction: Any, benchmark: Any = 0) -> float:
@@ -40,3 +43,44 @@ def reward(y: Any, prediction: Any, benchmark: Any = 0) -> float:
         arrays.require_same_index(y, benchmark, "`benchmark`")
         h = arrays.as_outcome(benchmark, "`benchmark`", len(outcome))
     return float(np.mean((fitted - h) * ((outcome - h) + (outcome - fitted))))
+
+
+def label_weights(fit: DrolFit, x: Any, y: Any) -> pd.Series:
+    r"""The mixture of a fit's source models that best predicts a few labelled target rows.
+
+    $\hat q^{label} = \arg\min_{q \in \Delta} \sum_i (y_i - \sum_l q_l \hat f_l(x_i))^2$. Use it as
+    the centre of a prior.
+
+    Parameters
+    ----------
+    fit : DrolFit
+    x : array or data frame
+        The labelled rows, as `fit.predict` takes them.
+    y : vector
+        Rows with a missing value are left out, with a warning that counts them.
+
+    Returns
+    -------
+    Series by source
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(500, 1000)
+    >>> fit = ds.drol_fit(data.xs, data.ys, data.x_target)
+    >>> center = ds.label_weights(fit, data.xs["s2"][:30], data.ys["s2"][:30])
+    >>> fit.update(prior=ds.Ball(center, 0.1)).weights.idxmax()
+    's2'
+    """
+    if not isinstance(fit, DrolFit) or x is None:
+        raise DrolTypeError("`label_weights` takes a DrolFit, then the rows `x` and their `y`.")
+    arrays.require_same_index(x, y, "`y`")
+    predictions = fit.predict_sources(x)
+    outcome = arrays.as_outcome(y, "`y`", len(predictions), allow_nan=True)
+    # Weights sum to 1, so the residual of a mixture is the mixture of the residuals.
+    residuals = predictions.sub(outcome, axis=0).dropna()
+    if not len(residuals):
+        raise DrolValueError("`x` and `y` have no complete row.")
+    if left_out := len(outcome) - len(residuals):
+        warn(f"`label_weights` left out {left_out} of {len(outcome)} rows for missing values.")
+    return reward_weights(residuals.T @ residuals / len(residuals)).weights

@@ -21,6 +21,7 @@ from drol_stats._learners.ratio import needs_fitting, resolve_ratio
 from drol_stats._results.context import Call, Context, Origin
 from drol_stats._results.fit import DrolFit, solve_fit
 from drol_stats._types import Seed
+from drol_stats._weights.priors import Prior
 
 
 def fit_source(
@@ -167,6 +168,7 @@ def aggregate(
     x_target: Any,
     *,
     loss: str = "reward",
+    prior: Prior | None = None,
     benchmark: Any = None,
     correction: str | None = None,
     target_cluster: Any = None,
@@ -214,10 +216,10 @@ def aggregate(
         agreement.require_same_splits(fits)
         parts = agreement.as_corrections(corrections, fits, h, target)
     call = Call("aggregate(sources, corrections, x_target")
-    call = call.with_options(loss=loss, benchmark=benchmark, correction=correction)
+    call = call.with_options(loss=loss, prior=prior, benchmark=benchmark, correction=correction)
     placement = placement_of(x_target, np.ones(len(target.rows), dtype=bool))
     origin = Origin(call, Reader(columns, width), placement)
     context = Context(gather(fits, parts, h, target), origin, options.as_seed(seed))
     if correction is None:
         correction = "onestep" if parts else "none"
-    return solve_fit(context, loss, correction)
+    return solve_fit(context, loss, prior, correction)

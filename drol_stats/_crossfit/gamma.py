@@ -14,6 +14,7 @@ from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.outcome import predict_each
 from drol_stats._types import Array, Names
 from drol_stats._weights.geometry import repair
+from drol_stats._weights.priors import depends_on_gamma
 
 CORRECTIONS = ("onestep", "none")
 
@@ -99,6 +100,25 @@ def estimate(evidence: Evidence, correction: str) -> Estimate:
         )
     noise = np.array([part.noise_variance for part in evidence.corrections])
     return Estimate(evidence.onestep, repair(evidence.onestep), noise)
+
+
+def require_solvable(evidence: Evidence, estimated: Estimate, loss: str, prior: object) -> None:
+    """Refuse a loss whose ingredients are missing, or lost in rounding."""
+    if loss == "squared_error" and np.isnan(estimated.noise).any():
+        raise DrolValueError(
+            "The squared-error loss needs out-of-fold residuals, and this plug-in fitted no fold "
+            "models. Fit again with loss='squared_error', or run `fit_source` with cross_fit=True."
+        )
+    if loss == "reward" and not depends_on_gamma(prior):
+        return  # a common level then decides the weights, and is not a nuisance
+    variation = np.mean((evidence.u - evidence.u.mean()) ** 2)
+    level = np.diag(evidence.plugin).max()
+    if 1e-26 * level < variation < 1e-9 * level:
+        raise DrolValueError(
+            f"The outcome lies about {np.sqrt(level):.3g} from the benchmark but varies by only "
+            f"{np.sqrt(variation):.3g}, so the differences between sources are lost in rounding. "
+            "Fit again with benchmark='mean', or centre the outcome."
+        )
 
 
 def _gram(u: Array) -> Array:

@@ -77,7 +77,7 @@ def as_matrix(
     return matrix, names
 
 
-def as_outcome(y: Any, where: str, count: int | None = None) -> Array:
+def as_outcome(y: Any, where: str, count: int | None = None, allow_nan: bool = False) -> Array:
     """A finite vector of its own, of length `count`."""
     values = as_numbers(y, where)
     if values.ndim == 2 and values.shape[1] == 1:
@@ -86,7 +86,7 @@ def as_outcome(y: Any, where: str, count: int | None = None) -> Array:
         raise DrolValueError(f"{where} must be a vector, but its shape is {values.shape}.")
     if count is not None and len(values) != count:
         raise DrolValueError(f"{where} has {len(values)} values for {count} rows.")
-    require_finite(values, where)
+    require_finite(np.where(np.isnan(values), 0, values) if allow_nan else values, where)
     return read_only(values.copy())
 
 

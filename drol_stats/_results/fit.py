@@ -1,7 +1,7 @@
 """The fitted robust model."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
@@ -10,8 +10,8 @@ import pandas as pd
 
 from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit, describe
-from drol_stats._crossfit.gamma import CORRECTIONS, Estimate, estimate
-from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._crossfit.gamma import CORRECTIONS, Estimate, estimate, require_solvable
+from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel
@@ -20,9 +20,10 @@ from drol_stats._results import checks, summary
 from drol_stats._results.context import Context
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._types import Array, Names
+from drol_stats._weights import closed_forms
 from drol_stats._weights.geometry import Geometry
-from drol_stats._weights.losses import Optimum, reward_optimum
-from drol_stats._weights.region import simplex
+from drol_stats._weights.losses import LOSSES, Optimum, optimum
+from drol_stats._weights.priors import Prior, Simplex, region_of
 
 INTERCEPT = "(Intercept)"
 
@@ -41,6 +42,7 @@ class DrolFit:
     Attributes
     ----------
     loss, correction : str
+    prior : Prior
     warnings : tuple of str
         The trouble that was found, as the summary shows it.
 
@@ -54,6 +56,7 @@ class DrolFit:
     """
 
     loss: str
+    prior: Prior
     correction: str
     warnings: tuple[str, ...]
     _context: Context
@@ -85,6 +88,13 @@ class DrolFit:
     def value(self) -> float:
         """The estimated worst-case reward, mean squared error or regret."""
         return self._solution.value
+
+    @property
+    def solution(self) -> closed_forms.Solution:
+        """The weights with their optimality gap, worst-case mixture and flags."""
+        return closed_forms.as_solution(
+            self._solution, Geometry.of(self._estimate.gamma), self.sources
+        )
 
     @property
     def noise_variance(self) -> pd.Series:
@@ -178,6 +188,42 @@ class DrolFit:
         values, placement = self._source_predictions(x)
         return placement.spread(values, self.sources)
 
+    def update(self, **changes: Any) -> "DrolFit":
+        """A new fit with another `loss`, `prior` or `correction`. No model is refitted.
+
+        A plug-in fit has no corrections, and has noise variances only if it fitted fold models.
+        Asking it for what it lacks is an error.
+        """
+        current = {"loss": self.loss, "prior": self.prior, "correction": self.correction}
+        if others := [name for name in changes if name not in current]:
+            raise DrolTypeError(
+                f"`update` changes only `loss`, `prior` and `correction`. For {listing(others)}, "
+                "fit again."
+            )
+        origin = self._context.origin
+        origin = replace(origin, call=origin.call.with_options(**changes))
+        context = replace(self._context, origin=origin)
+        return solve_fit(context, **(current | changes), known=self.warnings)
+
+    def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
+        """The worst case of any mixture of this fit's source models, under its loss and prior."""
+        given = self.weights if weights is None else weights
+        noise = self._estimate.noise
+        return closed_forms.worst_case(
+            given, self.gamma, self.loss, self.prior, noise_variance=noise
+        )
+
+    def radius_path(
+        self, radii: Any, center: Any = None, *, shape: str = "ball"
+    ) -> closed_forms.RadiusPath:
+        """The weights and value under this fit's loss for priors of growing radius.
+
+        The arguments are those of `drol_stats.radius_path`. The fit's own prior plays no part.
+        """
+        return closed_forms.radius_path(
+            self.gamma, radii, center, self.loss, shape=shape, noise_variance=self._estimate.noise
+        )
+
     def summary(self) -> summary.Summary:
         """The call, the method, a row per source, the coefficients and any warnings."""
         return summary.summarise(self, self._context)
@@ -204,7 +250,7 @@ class DrolFit:
         return predict_each([f.model for f in fits], x.rows, [describe(f.name) for f in fits])
 
     def _index(self) -> pd.Index:
-        return pd.Index(self.sources, name="source", tupleize_cols=False)
+        return closed_forms.source_index(self.sources)
 
     def _by_source(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=self._index(), name=name, copy=True)
@@ -213,16 +259,22 @@ class DrolFit:
         return pd.DataFrame(matrix, index=self._index(), columns=self._index(), copy=True)
 
 
-def solve_fit(context: Context, loss: Any, correction: Any, known: Sequence[str] = ()) -> DrolFit:
+def solve_fit(
+    context: Context, loss: Any, prior: Any, correction: Any, known: Sequence[str] = ()
+) -> DrolFit:
     """Estimate Γ, find the weights, and warn of any trouble that is not already `known`."""
-    options.choice(loss, "loss", ("reward",))
+    options.choice(loss, "loss", LOSSES)
     estimated = estimate(context.evidence, options.choice(correction, "correction", CORRECTIONS))
-    solution = reward_optimum(Geometry.of(estimated.gamma), simplex(len(estimated.gamma)))
+    require_solvable(context.evidence, estimated, loss, prior)
+    geometry = Geometry.of(estimated.gamma)
+    region = region_of(prior, context.evidence.names, geometry)
+    solution = optimum(loss, geometry, region, estimated.noise)
     trouble = checks.find_trouble(context)
     for message in trouble:
         if message not in known:
             warn(message)
-    return DrolFit(loss, correction, trouble, context, estimated, solution)
+    prior = Simplex() if prior is None else prior
+    return DrolFit(loss, prior, correction, trouble, context, estimated, solution)
 
 
 def _single(splits: Array) -> Array:

@@ -46,7 +46,9 @@ class Summary:
         width = max(len(label) for label, _ in self.method) + 2
         blocks = [
             "Call:\n" + _wrap(self.call, "", "    "),
-            "\n".join(f"{label + ':':<{width}}{text}" for label, text in self.method),
+            "\n".join(
+                _wrap(text, f"{label}:".ljust(width), " " * width) for label, text in self.method
+            ),
             "Sources:\n" + text_table(self.sources),
         ]
         if self.coefficients is not None:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from drol_stats._results.context import Context
 from drol_stats._results.render import Summary, text_table
+from drol_stats._weights.priors import Simplex
 
 if TYPE_CHECKING:
     from drol_stats._results.fit import DrolFit
@@ -68,9 +69,11 @@ def _method(fit: "DrolFit", context: Context) -> tuple[tuple[str, str], ...]:
             correction += " of whole clusters"
         correction += f", {len(first.fold_models)} repeats" if len(first.fold_models) > 1 else ""
         correction += "" if first.refit else ", fold models averaged"
+    against = f", against {evidence.benchmark.name}" if fit.loss == "reward" else ""
     target = f"{len(evidence.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
     return (
-        ("Loss", f"{_LOSS_NAMES[fit.loss]}, against {evidence.benchmark.name}"),
+        ("Loss", _LOSS_NAMES[fit.loss] + against),
+        ("Prior", "the simplex" if isinstance(fit.prior, Simplex) else repr(fit.prior)),
         ("Learner", f"{chosen('learner')}, {first.n_columns} columns"),
         *((("Density ratio", chosen("ratio")),) if fit.correction != "none" else ()),
         ("Correction", correction),

@@ -41,6 +41,9 @@ class Geometry:
     def quadratic(self) -> Array:
         return self.factor.T @ self.factor
 
+    def is_singular(self) -> bool:
+        return bool(lapack.dsyevd(self.gamma, compute_v=0)[0][0] <= self.cutoff)
+
     def squared_distance(self, points: Array, center: Array) -> Array:
         return np.sum(((points - center) @ self.factor.T) ** 2, axis=-1)
 

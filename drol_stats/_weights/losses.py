@@ -6,25 +6,119 @@ import numpy as np
 from scipy.linalg import null_space
 
 from drol_stats._types import Array
+from drol_stats._weights.chebyshev import enclosing_mixture
+from drol_stats._weights.curved import farthest_point, inner_ball, polyhedral_vertices
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 from drol_stats._weights.ties import least_norm
+
+LOSSES = ("reward", "squared_error", "regret")
 
 
 class Optimum(NamedTuple):
     weights: Array
     value: float
     gap: float
-    unique: bool
+    worst_mixture: Array
+    unique: bool = True
+    vertices: Array | None = None
+    multipliers: Array | None = None
 
 
-def reward_optimum(geometry: Geometry, region: Region) -> Optimum:
-    """Theorem 2.1: minimise q'Γq."""
-    linear = 2 * geometry.gamma.sum(axis=1) / region.size
-    found = minimise(geometry.quadratic, linear, region)
-    flat = geometry.flat
-    if np.abs(flat @ linear).max(initial=0.0) > geometry.cutoff:
-        flat = null_space((flat @ linear)[None]).T @ flat
-    weights, unique = least_norm(found.point, flat, region)
-    return Optimum(weights, max(float(weights @ geometry.gamma @ weights), 0.0), found.gap, unique)
+def optimum(
+    loss: str, geometry: Geometry, region: Region, noise: Array | None = None, ties: bool = True
+) -> Optimum:
+    """Solve one loss. Without `ties`, any of several equally good weights may come back."""
+    if loss == "regret":
+        found, flat = _regret(geometry, region), geometry.flat
+        if not ties or not len(flat):
+            return found
+        weights, unique = least_norm(found.weights, flat, region)
+        return found._replace(weights=weights, unique=unique)
+
+    if loss == "reward":  # Theorem 2.1: q'Γq, with Γ split into the contrasts and the rest
+        linear = geometry.gamma.sum(axis=1) * (2 / region.size)
+    else:  # Proposition 2.1: q'Γq − q'(d + σ²), in which all but the contrasts cancel
+        linear = -np.diag(geometry.quadratic) - noise
+    if region.size == 2:
+        weights, gap = _two_sources(loss, geometry, region, noise, linear)
+    else:
+        weights, gap = minimise(geometry.quadratic, linear, region)
+    flat, unique = geometry.flat, True
+    if len(flat):
+        gap += 2 * geometry.cutoff  # what was rounded away
+        if np.abs(flat @ linear).max() > max(geometry.cutoff, 1e-13 * np.abs(linear).max()):
+            flat = null_space((flat @ linear)[None]).T @ flat
+        if ties:
+            weights, unique = least_norm(weights, flat, region)
+    value = max(float(weights @ mixture_scores(loss, geometry, weights, noise)), 0.0)
+    return Optimum(weights, value, gap, weights, unique)
+
+
+def mixture_scores(loss: str, geometry: Geometry, weights: Array, noise: Array | None) -> Array:
+    """The reward or mean squared error of the model `weights` if the target is each source."""
+    if loss == "reward":
+        pull = geometry.gamma @ weights
+        return 2 * pull - weights @ pull
+    return noise + geometry.squared_distance(np.eye(len(weights)), weights)
+
+
+def worst(
+    loss: str, geometry: Geometry, region: Region, weights: Array, noise: Array | None
+) -> tuple[float, Array]:
+    """The worst value of the model `weights` over the region, and the mixture that attains it."""
+    if loss != "regret":
+        scores = mixture_scores(loss, geometry, weights, noise)
+        flat = np.zeros((region.size, region.size))
+        mixture = minimise(flat, scores if loss == "reward" else -scores, region).point
+        return float(mixture @ scores), mixture
+    if (ball := inner_ball(region)) is not None:
+        candidates = farthest_point(ball, geometry.factor, weights)[None]
+    else:
+        candidates = polyhedral_vertices(region)
+    regrets = geometry.squared_distance(candidates, weights)
+    return float(regrets.max()), candidates[np.argmax(regrets)].copy()
+
+
+def _regret(geometry: Geometry, region: Region) -> Optimum:
+    """Proposition 2.2: the Chebyshev centre of the region in the metric of Γ."""
+    if (ball := inner_ball(region)) is not None:  # Corollary 2.2b
+        end = farthest_point(ball, geometry.factor, ball.center)
+        corners, multipliers = np.array([end, 2 * ball.center - end]), np.full(2, 0.5)
+        center = ball.center
+    else:
+        corners = polyhedral_vertices(region)
+        if len(corners) <= 2:  # a segment's centre is its midpoint
+            multipliers = np.full(len(corners), 1 / len(corners))
+        else:
+            multipliers = enclosing_mixture(corners @ geometry.factor.T)
+        center = multipliers @ corners
+    regrets = geometry.squared_distance(corners, center)
+    value, used = float(regrets.max()), multipliers > 0
+    # No model has a mean regret over these vertices below that of their mean.
+    gap = max(value - float(multipliers @ regrets), 0) + 2 * geometry.cutoff * bool(
+        len(geometry.flat)
+    )
+    return Optimum(
+        center, value, gap, corners[np.argmax(regrets)], True, corners[used], multipliers[used]
+    )
+
+
+def _two_sources(
+    loss: str, geometry: Geometry, region: Region, noise: Array | None, linear: Array
+) -> tuple[Array, float]:
+    """With two sources the region is an interval for q₁, and the optimum has a formula."""
+    ends = polyhedral_vertices(region)
+    gamma, apart = geometry.gamma, 4 * geometry.quadratic[0, 0]  # E(f₁ − f₂)²
+    if not apart:
+        first = float(linear[0] < linear[1])
+    elif loss == "reward":
+        first = (gamma[1, 1] - gamma[0, 1]) / apart
+    else:  # Corollary 2.1, whose printed form lacks the 2
+        assert noise is not None
+        first = 1 / 2 + (noise[0] - noise[1]) / (2 * apart)
+    first = min(max(first, ends[:, 0].min()), ends[:, 0].max())
+    weights = np.array([first, 1 - first])
+    slope = 2 * geometry.quadratic @ weights + linear - linear.min()
+    return weights, max(float(((weights - ends) @ slope).max()), 0.0)

@@ -49,11 +49,15 @@ class Program:
 
 
 class Iterate(NamedTuple):
-    """A point, a multiplier for each of `Program.constraints`, and which coordinates are not 0."""
+    """A point, a multiplier for each of `Program.constraints`, and which coordinates are not 0.
+
+    `normals` are an interior-point method's own directions for the cones, as rows.
+    """
 
     x: Array
     multipliers: Array
     free: Array
+    normals: tuple[Array, ...] = ()
 
 
 def polish(program: Program, start: Iterate) -> Iterate:
@@ -82,7 +86,7 @@ def polish(program: Program, start: Iterate) -> Iterate:
         if program.cones:
             crossed = ~active & (program.constraints(x)[0] > _ROUNDING)
             active |= crossed
-            if crossed.any() or np.abs(step).max() > 1e-10:
+            if crossed.any() or np.abs(step).max() > 1e-7 * min(cone[2] for cone in program.cones):
                 continue
         best = Iterate(x, multipliers, free.copy())
         # Release the bound or constraint that holds the objective up most, if any does.

@@ -1,6 +1,5 @@
 """Minimise a convex quadratic over a region: the one call to Clarabel, and a certificate."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from drol_stats._weights.polish import Iterate, Program, polish
 from drol_stats._weights.region import Region
 
 _MOST_GAP = 1e-6  # as a share of the objective's largest coefficient
+_POLISHED_GAP = 1e-9
 _MOST_VIOLATION = 1e-7
 
 
@@ -24,8 +24,7 @@ class EmptyRegionError(DrolValueError):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Minimum:
+class Minimum(NamedTuple):
     """A minimiser, and a bound on how far its objective lies above the least."""
 
     point: Array
@@ -51,16 +50,21 @@ def minimise(quadratic: Array, linear: Array, region: Region) -> Minimum:
     status, start = _interior_point(program)
     if "PrimalInfeasible" in status:
         raise EmptyRegionError
-    if np.isfinite(start.x).all():
-        for candidate in (polish(program, start), start):
-            x = np.where(candidate.x > 1e-14, candidate.x, 0.0)
-            x /= x.sum() or 1.0
-            point = x if points is None else x @ points
-            gap = _gap(program, x, candidate)
-            if gap > 1e-12:  # where constraints are redundant, Clarabel's multipliers are better
-                gap = min(gap, _gap(program, x, start))
-            if gap <= _MOST_GAP and region.violation(point) <= _MOST_VIOLATION:
-                return Minimum(point, gap * scale)
+    best = None
+    for candidate in (polish(program, start), start) if np.isfinite(start.x).all() else ():
+        x = np.where(candidate.x > 1e-14, candidate.x, 0.0)
+        x /= x.sum() or 1.0
+        point = x if points is None else x @ points
+        gap = _gap(program, x, candidate)
+        if gap > 1e-12:  # where constraints are redundant, Clarabel's multipliers are better
+            gap = min(gap, _gap(program, x, start))
+        sound = gap <= _MOST_GAP and region.violation(point) <= _MOST_VIOLATION
+        if sound and (best is None or gap * scale < best.gap):
+            best = Minimum(point, gap * scale)
+        if sound and gap <= _POLISHED_GAP:
+            break
+    if best is not None:
+        return best
     raise SolverError(
         f"Clarabel could not find the weights (status {status}). "
         "If `prior` is barely non-empty, widen it."
@@ -72,6 +76,10 @@ def _gap(program: Program, x: Array, dual: Iterate) -> float:
     slope, slack = program.hessian @ x + program.linear, 0.0
     if not program.is_simplex:
         values, jacobian = program.constraints(x)
+        for j, normal in enumerate(dual.normals):  # any unit vector gives a supporting halfspace
+            factor, offset, radius = program.cones[j]
+            row = len(values) - len(program.cones) + j
+            values[row], jacobian[row] = normal @ (factor @ x - offset) - radius, normal @ factor
         multipliers = np.where(program.is_equality, dual.multipliers, dual.multipliers.clip(0))
         slope, slack = slope + multipliers @ jacobian, float(-multipliers @ values)
     return max(float(slack + slope @ x - slope.min()), 0.0)
@@ -101,9 +109,14 @@ def _interior_point(program: Program) -> tuple[str, Iterate]:
 
     x, z = np.array(solution.x), np.array(solution.z)
     first = 1 + equalities + inequalities  # where the rows of x ≥ 0 start
-    heads = first + size + np.cumsum([0, *(1 + len(o) for _, o, _ in program.cones)])[:-1]
-    multipliers = np.append(z[1:first], z[heads]) if program.cones else z[1:first]
-    return str(solution.status), Iterate(x, multipliers, x > z[first : first + size])
+    multipliers, normals, head = z[1:first], [], first + size
+    for _, offset, _ in program.cones:
+        tail = z[head + 1 : head + 1 + len(offset)]
+        multipliers = np.append(multipliers, z[head])
+        normals.append(-tail / max(z[head], np.linalg.norm(tail), 1e-300))
+        head += 1 + len(offset)
+    free = x > z[first : first + size]
+    return str(solution.status), Iterate(x, multipliers, free, tuple(normals))
 
 
 class _Columns(NamedTuple):

@@ -1,12 +1,14 @@
 """Choose among weights that are equally good."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import null_space
 
 from drol_stats._errors import DrolValueError
 from drol_stats._types import Array
 from drol_stats._weights.program import minimise
-from drol_stats._weights.region import Region
+from drol_stats._weights.region import Ellipsoid, Region
 
 
 def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool]:
@@ -19,6 +21,8 @@ def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool
     ties = region.where_equal(fixed, fixed @ weights)
     probe = np.cos(1.0 + np.arange(len(flat))) @ flat  # along no edge of the set, save by chance
     try:
+        for ball in region.balls:
+            ties = _without_touching(ties, ball, weights)
         ends = [minimise(np.zeros((size, size)), sign * probe, ties).point for sign in (1, -1)]
         if np.abs(ends[0] - ends[1]).max() < 1e-6:
             return weights, True
@@ -26,3 +30,14 @@ def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool
     except DrolValueError:
         # The set holds `weights`, so a solver rejects it only if it has shrunk to that point.
         return weights, True
+
+
+def _without_touching(ties: Region, ball: Ellipsoid, weights: Array) -> Region:
+    """If the ball only touches the rest of the set, say so by equalities, which solvers prefer."""
+    rest = replace(ties, balls=tuple(other for other in ties.balls if other is not ball))
+    metric = ball.factor.T @ ball.factor
+    nearest = minimise(metric, -2 * metric @ ball.center, rest).point
+    if ball.distance(nearest) < ball.radius - 1e-9:
+        return ties
+    directions = ball.factor / np.linalg.norm(ball.factor, axis=1, keepdims=True)
+    return rest.where_equal(directions, directions @ weights)

@@ -13,7 +13,7 @@ from drol_stats._inputs import arrays, options
 from drol_stats._rows import Rows
 from drol_stats._types import Array, Seed, read_only
 from drol_stats._weights.geometry import Geometry
-from drol_stats._weights.losses import reward_optimum
+from drol_stats._weights.losses import optimum
 from drol_stats._weights.region import simplex
 
 _SAMPLE_STREAM, _ERROR_STREAM = 1, 2  # so that equal seeds for a design and a sample are unrelated
@@ -72,7 +72,9 @@ class Design(ABC):
     @cached_property
     def weights(self) -> Array:
         """q*, the reward's weights on the simplex."""
-        return read_only(reward_optimum(Geometry.of(self.gamma), simplex(len(self.noise))).weights)
+        return read_only(
+            optimum("reward", Geometry.of(self.gamma), simplex(len(self.noise))).weights
+        )
 
     def f(self, x: Any) -> Array:
         """The sources' true means at the rows of `x`, of shape (rows, L)."""

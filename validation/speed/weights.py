@@ -1,0 +1,45 @@
+"""The closed forms."""
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+
+import drol_stats as ds
+from validation.speed.measure import Measurement, duration, require_agreement, speed_up, timed
+
+
+def cvxpy_reward(gamma: np.ndarray) -> np.ndarray:
+    q = cp.Variable(len(gamma))
+    problem = cp.Problem(cp.Minimize(cp.quad_form(q, cp.psd_wrap(gamma))), [q >= 0, cp.sum(q) == 1])
+    problem.solve(solver=cp.CLARABEL)
+    return np.asarray(q.value)
+
+
+def closed_forms() -> Iterator[Measurement]:
+    """Reward against CVXPY, reward with 200 sources, and regret on a box."""
+    gammas = [_gamma(5, seed) for seed in range(20)]
+    (slow, theirs), (fast, ours) = timed(
+        lambda: [cvxpy_reward(gamma) for gamma in gammas],
+        lambda: [ds.reward_weights(gamma).weights for gamma in gammas],
+        repeats=25,
+    )
+    apart = require_agreement(np.abs(np.subtract(theirs, ours)).max(), 1e-3)
+    yield speed_up("Reward, L = 5, against CVXPY", slow / 20, fast / 20, 10, apart)
+
+    large, small, box = _gamma(200, 0), _gamma(12, 0), ds.Box(0, 0.18)
+    for work, job in (
+        ("Reward, L = 200", lambda: ds.reward_weights(large)),
+        (
+            f"Regret, L = 12, a box of {len(box.vertices(12))} vertices",
+            lambda: ds.regret_weights(small, box),
+        ),
+    ):
+        ((seconds, solution),) = timed(job)
+        gap = require_agreement(solution.gap, 1e-9)
+        yield Measurement(work, f"{duration(seconds)} (gap {gap:.0e})", "about 1 s", seconds <= 1)
+
+
+def _gamma(size: int, seed: int) -> np.ndarray:
+    f = np.random.default_rng(seed).normal(0.5, size=(3 * size, size))
+    return f.T @ f / len(f)
