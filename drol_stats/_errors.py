@@ -24,6 +24,10 @@ class SolverError(DrolValueError):
     """A numerical solver did not reach the accuracy that the package requires."""
 
 
+class NotLinearError(DrolValueError, AttributeError):
+    """There are no coefficients. As an AttributeError, it makes `hasattr(fit, "coef")` False."""
+
+
 class DrolWarning(UserWarning):
     """Statistical trouble: there is a result, but read the message before you trust it."""
 

@@ -150,8 +150,9 @@ def drol_fit(
         ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
         training set and the target have at least 20 rows per column and are not separable, and
         otherwise "logistic_l1".
-    correction : "onestep" or "none"
-        How the bias of the plug-in Γ is corrected.
+    correction : "onestep", "none" or "calibrated"
+        "none" is the plug-in. "calibrated" corrects the source models themselves, within their
+        span, and shrinks a correction that is mostly noise.
     folds : int, or list or dict of label vectors
         The number of folds K, or labels 0 to K − 1 for each source. With 1, all rows are used
         both to fit and to correct.

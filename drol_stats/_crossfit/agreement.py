@@ -114,7 +114,9 @@ def _require_same_target(
         same_benchmark = bool(np.isclose(ours, theirs, rtol=1e-10, atol=0))
     if piece.target_means is not None:
         spread = np.append(target.rows.moments.scale, 0.0)
-        close = np.isclose(piece.target_means, means, rtol=1e-9, atol=1e-9 * spread)
+        close = np.zeros(len(means), dtype=bool)
+        if len(piece.target_means) == len(means):
+            close = np.isclose(piece.target_means, means, rtol=1e-9, atol=1e-9 * spread)
         if piece.target_rows != len(target.rows) or not close[:-1].all():
             raise DrolValueError(
                 f"The correction of source {piece.name!r} was computed for other target rows "

@@ -16,7 +16,8 @@ from drol_stats._types import Array, Names
 from drol_stats._weights.geometry import repair
 from drol_stats._weights.priors import depends_on_gamma
 
-CORRECTIONS = ("onestep", "none")
+CORRECTIONS = ("onestep", "none", "calibrated")
+_PSEUDO_INVERSE_CUTOFF = 1e-10  # as a share of Ḡ's largest eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +59,40 @@ class Evidence:
         """Algorithm 1: Ḡ − D − D'."""
         return self.fold_gram - (self.bias + self.bias.T)
 
+    @cached_property
+    def whitener(self) -> Array:
+        """W with W'W = Ḡ⁺: it turns the fitted models into an orthonormal basis of their span."""
+        values, vectors = np.linalg.eigh(self.fold_gram)
+        kept = values > _PSEUDO_INVERSE_CUTOFF * max(values[-1], 0)
+        return (vectors[:, kept] / np.sqrt(values[kept])).T
+
+    @cached_property
+    def signal_share(self) -> Array:
+        """s_l = max(0, 1 − tr(Ḡ⁺S_l) / D_l'Ḡ⁺D_l): the share of a correction that is signal."""
+        w = self.whitener
+        size = np.sum((w @ self.bias) ** 2, axis=0)
+        noise = np.array(
+            [np.trace(w @ part.covariance[:-1, :-1] @ w.T) for part in self.corrections]
+        )
+        return np.divide(
+            size - noise, size, out=np.zeros(len(size)), where=size > noise.clip(0)
+        ).clip(0, 1)
+
+    @cached_property
+    def calibration(self) -> Array:
+        """B = I − Ḡ⁺ D diag(s), whose column l estimates u_l's projection on the fitted models."""
+        shift = self.whitener.T @ (self.whitener @ self.bias)
+        return np.eye(len(self.fits)) - shift * self.signal_share
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Γ̂ before and after repair, and σ̂²."""
+    """Γ̂ before and after repair, σ̂², and the calibration B if the models are recombined."""
 
     raw: Array
     gamma: Array
     noise: Array
+    mixing: Array | None = None
 
 
 def gather(
@@ -99,6 +126,9 @@ def estimate(evidence: Evidence, correction: str) -> Estimate:
             "none. Fit again with that `correction`."
         )
     noise = np.array([part.noise_variance for part in evidence.corrections])
+    if correction == "calibrated":
+        gamma = _gram(evidence.u @ evidence.calibration)
+        return Estimate(gamma, gamma, noise, evidence.calibration)
     return Estimate(evidence.onestep, repair(evidence.onestep), noise)
 
 

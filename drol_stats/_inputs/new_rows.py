@@ -24,6 +24,10 @@ class Reader:
     def terms(self) -> tuple[str, ...]:
         return self.columns or arrays.default_columns(self.width)
 
+    def term_index(self) -> pd.Index:
+        """The labels of a vector of coefficients."""
+        return pd.Index(["(Intercept)", *self.terms], name="term")
+
     def read(self, x: Any, argument: str) -> tuple[Covariates, Placement]:
         """The complete rows, and where they lie among those given."""
         if self.design is not None:

@@ -72,8 +72,8 @@ def as_source(
     return Source(name, covariates, outcome)
 
 
-def as_sources(xs: Any, ys: Any, cluster: Any = None) -> list[Source]:
-    """Sources from lists or dicts. The first table sets the columns, which the others must have."""
+def source_names(xs: Any) -> Names:
+    """A dict's keys, or a list's positions."""
     if isinstance(xs, Mapping):
         names: Names = tuple(tables.plain_label(name) for name in xs)
     elif isinstance(xs, list | tuple) or (isinstance(xs, np.ndarray) and xs.ndim == 3):
@@ -85,6 +85,12 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None) -> list[Source]:
         )
     if not names:
         raise DrolValueError("`xs` holds no sources.")
+    return names
+
+
+def as_sources(xs: Any, ys: Any, cluster: Any = None) -> list[Source]:
+    """Sources from lists or dicts. The first table sets the columns, which the others must have."""
+    names = source_names(xs)
     matrices = list(xs.values()) if isinstance(xs, Mapping) else list(xs)
     clusters = [None] * len(names) if cluster is None else by_source(cluster, names, "cluster")
     sources: list[Source] = []

@@ -85,6 +85,20 @@ class ByName:
         return self.estimator.predict_proba(self.frame(x))
 
 
+def weight_argument(estimator: Any) -> str:
+    """The name under which `fit` takes sample weights."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(estimator, "steps"):
+        name, last = estimator.steps[-1]
+        return f"{name}__{weight_argument(last)}"
+    if has_fit_parameter(estimator, "sample_weight"):
+        return "sample_weight"
+    if hasattr(estimator, "estimator") and hasattr(estimator, "cv"):  # a search passes them on
+        return weight_argument(estimator.estimator)
+    raise DrolTypeError(f"{name_of(estimator)} does not take `sample_weight`.")
+
+
 def fit_estimator(
     estimator: Any, x: Any, y: Array, columns: Columns, seed: int, **fit_options: Any
 ) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit, describe
 from drol_stats._crossfit.gamma import CORRECTIONS, Estimate, estimate, require_solvable
-from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
+from drol_stats._errors import DrolTypeError, NotLinearError, listing, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel
@@ -24,12 +24,6 @@ from drol_stats._weights import closed_forms
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import LOSSES, Optimum, optimum
 from drol_stats._weights.priors import Prior, Simplex, region_of
-
-INTERCEPT = "(Intercept)"
-
-
-class _NotLinearError(DrolValueError, AttributeError):
-    """Also an AttributeError, so that `hasattr(fit, "coef")` is False."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,11 +120,19 @@ class DrolFit:
         models = [fit.model for fit in fits if isinstance(fit.model, LinearModel)]
         if len(models) < len(fits):
             others = {fit.learner for fit in fits if not isinstance(fit.model, LinearModel)}
-            raise _NotLinearError(
+            raise NotLinearError(
                 f"Coefficients need linear learners, and {listing(sorted(others))} is not one."
             )
         coef = np.column_stack([np.append(model.intercept, model.coef) for model in models])
-        terms = pd.Index([INTERCEPT, *self._context.origin.reader.terms], name="term")
+        if self._estimate.mixing is not None:
+            h = self._context.evidence.benchmark.linear(self._context.origin.reader.terms)
+            if h is None:
+                raise NotLinearError(
+                    "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
+                    "that is a constant or a linear model of the same columns."
+                )
+            coef = h[:, None] + (coef - h[:, None]) @ self._estimate.mixing
+        terms = self._context.origin.reader.term_index()
         return pd.DataFrame(coef, index=terms, columns=self._index())
 
     @property
@@ -238,7 +240,8 @@ class DrolFit:
     def _source_predictions(self, x: Any) -> tuple[Array, Any]:
         evidence, origin = self._context.evidence, self._context.origin
         if x is None:
-            values = evidence.u + evidence.h[:, None]
+            mixing = self._estimate.mixing
+            values = evidence.h[:, None] + (evidence.u if mixing is None else evidence.u @ mixing)
             return values if origin.order is None else values[origin.order], origin.placement
         rows, placement = origin.reader.read(x, "x")
         return self._run_models(rows), placement
@@ -247,7 +250,11 @@ class DrolFit:
         fits = self._context.evidence.fits
         if not len(x.rows):
             return np.empty((0, len(fits)))
-        return predict_each([f.model for f in fits], x.rows, [describe(f.name) for f in fits])
+        values = predict_each([f.model for f in fits], x.rows, [describe(f.name) for f in fits])
+        if self._estimate.mixing is None:
+            return values
+        h = self._context.evidence.benchmark.at(x, "`x`")[:, None]
+        return h + (values - h) @ self._estimate.mixing
 
     def _index(self) -> pd.Index:
         return closed_forms.source_index(self.sources)

@@ -20,7 +20,7 @@ def problems(draw):
     data = ds.datasets.sparse_linear(count, p, 4, shift=1.0, seed=seed).sample(n, 150, seed)
     options = {
         "folds": {name: ds.make_folds(n, 3, seed=seed + k) for k, name in enumerate(data.xs)},
-        "correction": draw(st.sampled_from(["onestep", "none"])),
+        "correction": draw(st.sampled_from(["onestep", "none", "calibrated"])),
     }
     return data, options
 

@@ -1,0 +1,95 @@
+"""A small neural network trained against exponentiated-gradient weights on the sources."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import softmax
+
+from drol_stats._rows import Rows
+from drol_stats._types import Array
+
+_CHECK_EVERY = 20
+_AVERAGING = 0.03  # the players circle the saddle point, so the network's running mean is kept
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A network of standardised rows and outcomes, in the data's units."""
+
+    mlp: Any
+    x_mean: Array
+    x_scale: Array
+    y_mean: float
+    y_scale: float
+
+    def predict(self, x: Any) -> Array:
+        z = ((x.toarray() if sparse.issparse(x) else x) - self.x_mean) / self.x_scale
+        return self.y_mean + self.y_scale * self.mlp.predict(z)
+
+
+def train_group_dro(
+    xs: Sequence[Array],
+    ys: Sequence[Array],
+    benchmarks: Sequence[Array],
+    hidden: tuple[int, ...],
+    steps: int,
+    batch_size: int,
+    learning_rate: float,
+    group_rate: float,
+    seed: int,
+) -> Network:
+    from sklearn import config_context
+    from sklearn.neural_network import MLPRegressor
+
+    rng = np.random.default_rng(seed)
+    x, y, h = np.vstack(xs), np.concatenate(ys), np.concatenate(benchmarks)
+    moments = Rows(x).moments
+    x_scale, y_mean, y_scale = (
+        np.where(moments.scale > 0, moments.scale, 1),
+        y.mean(),
+        y.std() or 1.0,
+    )
+    z, y, h = (x - moments.mean) / x_scale, (y - y_mean) / y_scale, (h - y_mean) / y_scale
+    baseline = (y - h) ** 2
+    groups = np.split(np.arange(len(y)), np.cumsum([len(own) for own in ys])[:-1])
+    held, training = zip(
+        *(np.split(rng.permutation(g), [len(g) // 5]) for g in groups), strict=True
+    )
+    each = max(1, batch_size // len(groups))
+
+    def rewards(network: Any, parts: Sequence[Array]) -> Array:
+        rows = np.concatenate(parts)
+        gains = baseline[rows] - (y[rows] - network.predict(z[rows])) ** 2
+        sizes = np.array([len(part) for part in parts])
+        return np.add.reduceat(gains, np.cumsum(sizes) - sizes) / sizes / (baseline.mean() or 1.0)
+
+    mlp = MLPRegressor(
+        hidden_layer_sizes=hidden,
+        learning_rate_init=learning_rate,
+        batch_size=each * len(groups),
+        shuffle=False,
+        random_state=seed,
+    )
+    log_weights, mean, best, best_reward = np.zeros(len(groups)), None, None, -np.inf
+    with config_context(assume_finite=True, skip_parameter_validation=True):
+        for step in range(1, steps + 1):
+            batch = [group[rng.integers(len(group), size=each)] for group in training]
+            if mean is not None:
+                log_weights -= group_rate * rewards(mlp, batch)
+                log_weights = np.maximum(log_weights - log_weights.max(), -10)  # none dies for good
+            rows = np.concatenate(batch)
+            mlp.partial_fit(z[rows], y[rows], sample_weight=np.repeat(softmax(log_weights), each))
+            mean = mean or copy.deepcopy(mlp)
+            for old, new in zip(
+                mean.coefs_ + mean.intercepts_, mlp.coefs_ + mlp.intercepts_, strict=True
+            ):
+                old += max(_AVERAGING, 1 / step) * (new - old)
+            if step % _CHECK_EVERY == 0 or step == steps:
+                worst = rewards(mean, held).min()
+                if best is None or worst > best_reward:
+                    best, best_reward = copy.deepcopy(mean), worst
+    return Network(best, moments.mean, x_scale, float(y_mean), float(y_scale))

@@ -1,0 +1,282 @@
+"""The paper's rivals to DRoL, and a function to compare fitted models."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from drol_stats._api.scoring import reward
+from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._crossfit.fitting import describe, task_seed
+from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
+from drol_stats._inputs import arrays, options
+from drol_stats._inputs.new_rows import Reader
+from drol_stats._inputs.sources import (
+    Source,
+    as_covariates,
+    as_source,
+    as_sources,
+    by_source,
+    shared_or_by_source,
+    source_names,
+)
+from drol_stats._learners import plugins
+from drol_stats._learners.group_dro import train_group_dro
+from drol_stats._learners.outcome import fit_outcome, predict_each, resolve_learner
+from drol_stats._learners.ratio import fit_ratio, given_log_ratio, needs_fitting, resolve_ratio
+from drol_stats._learners.weighted import fit_weighted
+from drol_stats._rows import stack
+from drol_stats._types import Array, Model, Seed
+
+__all__ = ["Baseline", "compare", "group_dro", "importance_weighted", "pooled", "target_only"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Baseline:
+    """A fitted rival.
+
+    Attributes
+    ----------
+    method : str
+    model : model
+        What the learner returned.
+    """
+
+    method: str
+    model: Model
+    _reader: Reader
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, intercept first. Linear learners only."""
+        linear = plugins.as_linear(self.model)
+        if linear is None:
+            raise NotLinearError("Coefficients need a linear learner.")
+        return pd.Series(
+            np.append(linear.intercept, linear.coef), self._reader.term_index(), name="coef"
+        )
+
+    def predict(self, x: Any) -> Any:
+        """One value per row, NaN where a covariate is missing. Columns are matched by name."""
+        rows, placement = self._reader.read(x, "x")
+        if not len(rows.rows):
+            return placement.spread(np.empty(0))
+        return placement.spread(predict_each([self.model], rows.rows, [f"{self!r} failed"])[:, 0])
+
+    def __repr__(self) -> str:
+        return f"Baseline({self.method})"
+
+
+def pooled(xs: Any, ys: Any, *, learner: Any = "auto", seed: Seed = 0) -> Baseline:
+    r"""Fit one model to all the sources' rows: empirical risk minimisation.
+
+    Minimises $\sum_l \sum_i (y_{li} - f(x_{li}))^2$. The arguments are those of `drol_fit`.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(200, 500)
+    >>> ds.baselines.pooled(data.xs, data.ys).predict(data.x_target).shape
+    (500,)
+    """
+    return _fit("pooled", as_sources(xs, ys), learner, None, options.as_seed(seed))
+
+
+def importance_weighted(
+    xs: Any, ys: Any, x_target: Any, *, learner: Any = "auto", ratio: Any = "auto", seed: Seed = 0
+) -> Baseline:
+    r"""Pool the sources, weighting each row by its source's density ratio.
+
+    Minimises $\sum_l \sum_i \hat w_l(x_{li}) (y_{li} - f(x_{li}))^2$. Each ratio is
+    fitted on all of a source's rows. The arguments are those of `drol_fit`, but the learner must
+    take `sample_weight`; a function is called as ``learner(x, y, sample_weight=w)``.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(200, 500)
+    >>> ds.baselines.importance_weighted(data.xs, data.ys, data.x_target).coef.shape
+    (6,)
+    """
+    sources, seed = as_sources(xs, ys), options.as_seed(seed)
+    first = sources[0].x
+    target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width).rows
+    fewest = min(len(target), *(len(source.y) for source in sources))
+    specs = shared_or_by_source(ratio, tuple(source.name for source in sources), "ratio")
+    log_ratios, strained = [], []
+    for source, spec in zip(sources, specs, strict=True):
+        spec, rows = resolve_ratio(spec, fewest, target.width), source.x.rows
+        with plugins.blame(describe(source.name, None, "ratio")):
+            if needs_fitting(spec):
+                fitted = fit_ratio(spec, rows, target, rows, first.columns, task_seed(seed))
+                log_ratios.append(fitted.log_ratio)
+                strained += [source.name] if fitted.separable or fitted.clipped else []
+            else:
+                log_ratios.append(given_log_ratio(spec, source.x))
+    if not np.isfinite(np.concatenate(log_ratios).max()):
+        raise DrolValueError("`ratio` is zero for every row.")
+    if strained:
+        warn(
+            f"Some rows of sources {strained} can be told from the target's with certainty, so "
+            "their ratios were penalised or clipped."
+        )
+    return _fit("importance-weighted", sources, learner, softmax(np.concatenate(log_ratios)), seed)
+
+
+def group_dro(
+    xs: Any,
+    ys: Any,
+    *,
+    benchmark: Any = None,
+    hidden: Sequence[int] = (64, 32),
+    steps: int = 600,
+    batch_size: int = 256,
+    learning_rate: float = 0.01,
+    group_rate: float = 0.2,
+    seed: Seed = 0,
+) -> Baseline:
+    r"""Train a neural network for the worst source's reward: Group DRO.
+
+    Maximises $\min_l \frac{1}{n_l} \sum_i (y_{li} - h)^2 - (y_{li} - f(x_{li}))^2$. Each step
+    multiplies source $l$'s weight by $\exp(-\eta \cdot \text{reward}_l)$, renormalises, and takes
+    an Adam step on the weighted squared error. A fifth of each source is held out, and the network
+    with the best worst-source reward on it is kept. It does not use the target's covariates.
+
+    Parameters
+    ----------
+    xs, ys, benchmark, seed
+        As in `drol_fit`.
+    hidden : sequence of int
+        The widths of the hidden ReLU layers.
+    steps : int
+    batch_size : int
+        Rows per step, shared equally among the sources.
+    learning_rate : float
+    group_rate : float
+        η, for rewards in units of the mean of (y − h)².
+
+    Returns
+    -------
+    Baseline
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear().sample(200, 500)
+    >>> ds.baselines.group_dro(data.xs, data.ys, steps=20)
+    Baseline(Group DRO)
+    """
+    sources = as_sources(xs, ys)
+    for source in sources:
+        if len(source.y) < 5:
+            raise DrolValueError(f"Group DRO needs 5 rows per source; {source.name!r} has fewer.")
+    h = as_benchmark(benchmark, float(np.concatenate([source.y for source in sources]).mean()))
+    if not isinstance(hidden, list | tuple):
+        raise DrolTypeError("`hidden` must be a tuple of layer widths, such as (64, 32).")
+    with plugins.blame("Group DRO failed"):
+        network = train_group_dro(
+            [source.x.rows.columns(np.arange(source.x.rows.width)) for source in sources],
+            [source.y for source in sources],
+            [h.at(source.x, f"source {source.name!r}") for source in sources],
+            tuple(options.whole_number(width, "hidden") for width in hidden),
+            options.whole_number(steps, "steps"),
+            options.whole_number(batch_size, "batch_size"),
+            options.number(learning_rate, "learning_rate", least=1e-12),
+            options.number(group_rate, "group_rate", least=0),
+            task_seed(options.as_seed(seed)),
+        )
+    return Baseline("Group DRO", network, Reader(sources[0].x.columns, sources[0].x.rows.width))
+
+
+def target_only(x: Any, y: Any, *, learner: Any = "auto", seed: Seed = 0) -> Baseline:
+    r"""Fit a model to a few labelled target rows alone, minimising $\sum_i (y_i - f(x_i))^2$.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> ds.baselines.target_only([0, 1, 2, 3, 4], [1, 3, 5, 7, 9]).coef.round(6).tolist()
+    [1.0, 2.0]
+    """
+    return _fit("target only", [as_source("target", x, y)], learner, None, options.as_seed(seed))
+
+
+def compare(models: Mapping[Any, Any], xs: Any, ys: Any, *, benchmark: Any = None) -> pd.DataFrame:
+    r"""Score fitted models on labelled test sets, by reward and by worst-case reward.
+
+    The reward on a set is the mean of $(y - h)^2 - (y - f(x))^2$. All models are scored on the
+    same rows: a row with a missing outcome, or that some model cannot predict, is left out, with
+    a warning that counts them.
+
+    Parameters
+    ----------
+    models : dict
+        Fitted models, or functions of the rows, by name.
+    xs, ys : list or dict
+        The covariates and outcomes of each test set.
+    benchmark : None, float, "mean", callable or fitted model
+        "mean" is the mean of all the test outcomes.
+
+    Returns
+    -------
+    DataFrame
+        A row per model; a column per test set, then their `mean` and their `worst`.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> design = ds.datasets.dense_linear(shift=0)
+    >>> data, test = design.sample(500, 500), design.sample(2000, 1, seed=1)
+    >>> models = {"DRoL": ds.drol_fit(data.xs, data.ys, data.x_target),
+    ...           "pooled": ds.baselines.pooled(data.xs, data.ys)}
+    >>> list(ds.baselines.compare(models, test.xs, test.ys).columns)
+    ['s1', 's2', 's3', 'mean', 'worst']
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise DrolTypeError("`models` must be a dict of fitted models by name.")
+    names = source_names(xs)
+    if {"mean", "worst"} & set(names):
+        raise DrolValueError("A test set cannot be called 'mean' or 'worst': those are results.")
+    outcomes = [
+        arrays.as_outcome(y, f"`ys` of {name!r}", allow_nan=True)
+        for name, y in zip(names, by_source(ys, names, "ys"), strict=True)
+    ]
+    labelled = np.concatenate([y[~np.isnan(y)] for y in outcomes])
+    h = as_benchmark(benchmark, float(labelled.sum() / max(len(labelled), 1)))
+    scores, left_out = {}, 0
+    for name, x, y in zip(names, by_source(xs, names, "xs"), outcomes, strict=True):
+        base = (
+            np.full(len(y), h.constant) if h.rule is None else _run(h.rule, "benchmark", name, x, y)
+        )
+        fitted = np.array([_run(model, label, name, x, y) for label, model in models.items()])
+        kept = ~np.isnan(y + base + fitted.sum(axis=0))
+        if not kept.any():
+            raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
+        left_out += int(np.sum(~kept))
+        scores[name] = [reward(y[kept], own[kept], base[kept]) for own in fitted]
+    if left_out:
+        warn(f"`compare` left out {left_out} rows for missing outcomes or predictions.")
+    table = pd.DataFrame(scores, index=pd.Index(list(models), name="model", tupleize_cols=False))
+    return table.assign(mean=table.mean(axis=1), worst=table.min(axis=1))
+
+
+def _run(model: Any, label: Any, name: Any, x: Any, y: Array) -> Array:
+    with plugins.blame(f"Model {label!r} failed on test set {name!r}"):
+        values = model.predict(x) if hasattr(model, "predict") else model(x)
+        return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)
+
+
+def _fit(
+    method: str, sources: Sequence[Source], learner: Any, weights: Array | None, seed: int
+) -> Baseline:
+    rows, columns = stack([source.x.rows for source in sources]), sources[0].x.columns
+    y = np.concatenate([source.y for source in sources])
+    spec = resolve_learner(learner, len(y), rows.width)
+    with plugins.blame(f"`learner` failed for the {method} model"):
+        if weights is None:
+            model = fit_outcome(spec, rows, y, None, columns, task_seed(seed))
+        else:
+            model = fit_weighted(spec, rows, y, weights, columns, task_seed(seed))
+    return Baseline(method, model, Reader(columns, rows.width))
