@@ -3,7 +3,7 @@
 Start with `drol` for a formula and data frames, or `drol_fit` for arrays.
 """
 
-from drol_stats import datasets
+from drol_stats import baselines, datasets, federated
 from drol_stats._api.drol import drol, drol_fit
 from drol_stats._api.scoring import label_weights, reward
 from drol_stats._api.steps import aggregate, correct_source, fit_source
@@ -53,10 +53,12 @@ __all__ = [
     "Summary",
     "WorstCase",
     "aggregate",
+    "baselines",
     "correct_source",
     "datasets",
     "drol",
     "drol_fit",
+    "federated",
     "fit_lasso",
     "fit_logistic_ratio",
     "fit_ols",

@@ -1,0 +1,147 @@
+"""Version 1 of the two messages. docs/federated.md describes every field."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.fitting import SourceFit, fingerprint
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._learners.linear import LinearModel
+from drol_stats._messages.fields import Fields
+from drol_stats._types import Model
+
+
+def encode_fit(fit: SourceFit) -> dict[str, Any]:
+    return {
+        "source": _name(fit.name),
+        "learner": fit.learner,
+        "columns": None if fit.columns is None else list(fit.columns),
+        "n_rows": fit.n_rows,
+        "n_columns": fit.n_columns,
+        "y_mean": fit.y_mean,
+        "y_variance": fit.y_variance,
+        "mse": _nan_to_null(fit.mse),
+        "refit": fit.refit,
+        "model": _encode_model(fit.model, fit),
+        "fold_models": [[_encode_model(m, fit) for m in split] for split in fit.fold_models],
+        "fingerprint": fit.fingerprint,
+    }
+
+
+def decode_fit(fields: Fields) -> SourceFit:
+    width = fields.count("n_columns", least=1)
+    fields.require(width <= 10**8, "n_columns")
+    named = fields.get("columns", list, optional=True) is not None
+    model = _decode_model(fields.get("model", dict), width)
+    splits = fields.items("fold_models", list)
+    fields.require(all(splits) and len({len(split) for split in splits}) <= 1, "fold_models")
+    by_fold = tuple(tuple(_decode_model(m, width) for m in split) for split in splits)
+    stated = fields.get("fingerprint", str)
+    if stated != fingerprint([model, *(m for split in by_fold for m in split)]):
+        raise DrolValueError("its coefficients do not match its fingerprint")
+    return SourceFit(
+        name=fields.name("source"),
+        learner=fields.get("learner", str),
+        model=model,
+        fold_models=by_fold,
+        refit=fields.get("refit", bool),
+        columns=fields.items("columns", str, length=width) if named else None,
+        n_rows=fields.count("n_rows", least=1),
+        n_columns=width,
+        y_mean=fields.number("y_mean"),
+        y_variance=fields.number("y_variance", least=0),
+        mse=_null_to_nan(fields.number("mse", least=0, optional=not splits)),
+        folds=None,
+        fingerprint=stated,
+    )
+
+
+def encode_correction(part: SourceCorrection) -> dict[str, Any]:
+    return {
+        "source": _name(part.name),
+        "sources": [_name(name) for name in part.sources],
+        "fingerprints": list(part.fingerprints),
+        "bias": part.bias.tolist(),
+        "noise_variance": part.noise_variance,
+        "covariance": part.covariance.ravel().tolist(),
+        "n_clusters": part.n_clusters,
+        "ratio": part.ratio,
+        "effective_rows": part.effective_rows,
+        "largest_ratio": part.largest_ratio,
+        "separable_folds": part.separable_folds,
+        "clipped_rows": part.clipped_rows,
+        "benchmark": part.benchmark,
+        "target_rows": part.target_rows,
+        "target_means": None if part.target_means is None else part.target_means.tolist(),
+    }
+
+
+def decode_correction(fields: Fields) -> SourceCorrection:
+    sources = fields.items("sources", str, int, float, bool)
+    size = len(sources)
+    fields.require(len(set(sources)) == size and fields.name("source") in sources, "sources")
+    target_rows = fields.count("target_rows", least=1, optional=True)
+    return SourceCorrection(
+        name=fields.name("source"),
+        sources=sources,
+        bias=fields.vector("bias", size),
+        noise_variance=fields.number("noise_variance", least=0),
+        covariance=fields.vector("covariance", (size + 1) ** 2).reshape(size + 1, size + 1),
+        n_clusters=fields.count("n_clusters", least=1),
+        ratio=fields.get("ratio", str),
+        effective_rows=fields.number("effective_rows", least=0),
+        largest_ratio=fields.number("largest_ratio", least=0),
+        separable_folds=fields.count("separable_folds"),
+        clipped_rows=fields.count("clipped_rows"),
+        fingerprints=fields.items("fingerprints", str, length=size),
+        benchmark=fields.number("benchmark", optional=True),
+        target_rows=target_rows,
+        target_means=None if target_rows is None else fields.vector("target_means"),
+    )
+
+
+def _encode_model(model: Model, fit: SourceFit) -> dict[str, Any]:
+    if not isinstance(model, LinearModel):
+        raise DrolTypeError(
+            f"The models of source {fit.name!r} cannot be written: messages hold linear models "
+            f"only, and {fit.learner} is not one."
+        )
+    support = np.flatnonzero(model.coef)
+    return {
+        "method": model.method,
+        "penalty": _nan_to_null(model.penalty),
+        "intercept": model.intercept,
+        "support": support.tolist(),
+        "values": model.coef[support].tolist(),
+        "aliased": list(model.aliased),
+    }
+
+
+def _decode_model(content: Any, width: int) -> LinearModel:
+    fields = Fields(content)
+    support = list(fields.positions("support", width))
+    coef = np.zeros(width)
+    coef[support] = fields.vector("values", len(support))
+    return LinearModel(
+        fields.number("intercept"),
+        coef,
+        _null_to_nan(fields.number("penalty", least=0, optional=True)),
+        fields.get("method", str),
+        aliased=fields.positions("aliased", width),
+    )
+
+
+def _name(name: Hashable) -> Hashable:
+    if not isinstance(name, str | int | float):
+        raise DrolTypeError(f"A source in a message needs text or a number as its name: {name!r}.")
+    return name
+
+
+def _nan_to_null(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)
+
+
+def _null_to_nan(value: float | None) -> float:
+    return np.nan if value is None else value
