@@ -3,7 +3,7 @@
 Start with `drol` for a formula and data frames, or `drol_fit` for arrays.
 """
 
-from drol_stats import baselines, datasets, federated
+from drol_stats import baselines, datasets, federated, theory
 from drol_stats._api.drol import drol, drol_fit
 from drol_stats._api.scoring import label_weights, reward
 from drol_stats._api.steps import aggregate, correct_source, fit_source
@@ -71,5 +71,6 @@ __all__ = [
     "reward",
     "reward_weights",
     "squared_error_weights",
+    "theory",
     "worst_case",
 ]

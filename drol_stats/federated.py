@@ -141,7 +141,8 @@ def shareable(message: _Message) -> _Message:
     """
     _require_message(message)
     private: dict[str, Any] = {"ratios": None, "ratio_models": ()}
-    return replace(message, **({"folds": None} if isinstance(message, SourceFit) else private))
+    private = {"folds": None} if isinstance(message, SourceFit) else private
+    return replace(message, **private)
 
 
 def _require_message(message: Any) -> None:

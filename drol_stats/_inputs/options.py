@@ -67,3 +67,9 @@ def as_runner(n_jobs: Any, progress: Any) -> Runner:
     if not isinstance(progress, bool) and progress != "auto":
         raise DrolValueError(f"`progress` must be True, False or 'auto', not {progress!r}.")
     return Runner(n_jobs, progress)
+
+
+def level(value: Any) -> float:
+    if not 0 < number(value, "level") < 1:
+        raise DrolValueError(f"`level` must lie between 0 and 1, such as 0.95, not {value}.")
+    return float(value)

@@ -1,0 +1,24 @@
+"""The paper's bounds as functions, and tools for measuring rates of convergence."""
+
+from drol_stats._theory.bounds import (
+    corrected_bound,
+    high_dimensional_bound,
+    plugin_bound,
+    prior_bound,
+    reward_gap_bound,
+    weight_error_bound,
+)
+from drol_stats._theory.rates import RateStudy, Slope, loglog_slope, rate_study
+
+__all__ = [
+    "RateStudy",
+    "Slope",
+    "corrected_bound",
+    "high_dimensional_bound",
+    "loglog_slope",
+    "plugin_bound",
+    "prior_bound",
+    "rate_study",
+    "reward_gap_bound",
+    "weight_error_bound",
+]

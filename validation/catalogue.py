@@ -1,0 +1,41 @@
+"""Every study, in the order of the manual."""
+
+from validation.ours import calibration
+from validation.paper import (
+    beijing,
+    beijing_priors,
+    correction,
+    priors,
+    rivals,
+    shared_signal,
+    unequal_noise,
+)
+from validation.rates import (
+    density_ratio,
+    fixed_p,
+    high_dimensions,
+    prior_diameter,
+    reward_gap,
+    signal_norm,
+    target_size,
+)
+from validation.study import Study
+
+_MODULES = (
+    fixed_p,
+    high_dimensions,
+    density_ratio,
+    target_size,
+    prior_diameter,
+    signal_norm,
+    reward_gap,
+    rivals,
+    priors,
+    correction,
+    unequal_noise,
+    shared_signal,
+    beijing,
+    beijing_priors,
+    calibration,
+)
+STUDIES: dict[str, Study] = {module.STUDY.name: module.STUDY for module in _MODULES}

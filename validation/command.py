@@ -1,0 +1,96 @@
+"""The command line: python -m validation list | all | speed | NAME"""
+
+import argparse
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import joblib
+
+from validation.catalogue import STUDIES
+from validation.reporting import write_report
+from validation.runner import run_study
+from validation.study import Study
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    given = parser.parse_args(argv)
+    if given.names == ["list"]:
+        for study in STUDIES.values():
+            print(f"{study.name:18}{study.title}")
+        print(f"{'speed':18}The benchmarks; add their names to run only some")
+    elif given.names[0] == "speed":
+        from validation.speed.run import BENCHMARKS, run_benchmarks
+
+        if unknown := [name for name in given.names[1:] if name not in BENCHMARKS]:
+            parser.error(f"no benchmark {unknown[0]!r}; choose from {', '.join(BENCHMARKS)}")
+        run_benchmarks(given.names[1:], 1)
+    else:
+        chosen = _chosen(parser, given)
+        with _cluster(given.scheduler):
+            for study in chosen:
+                _run(study, given)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m validation")
+    add = parser.add_argument
+    add("names", nargs="+", metavar="NAME", help="list, all, speed, or the names of studies")
+    add(
+        "--profile",
+        choices=["standard", "quick"],
+        default="standard",
+        help="quick only shows that the studies run, and gives no verdicts",
+    )
+    add("--rounds", type=int, help="rounds a cell; the paper has 200")
+    add("--jobs", type=int, default=-1, help="workers, as in joblib (default: all cores)")
+    add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
+    add("--output", type=Path, default=Path("validation-output"), help="default: %(default)s")
+    add("--beijing", type=Path, metavar="PATH", help="the folder or zip of UCI data set 501")
+    add("--fresh", action="store_true", help="discard the saved rounds of these studies")
+    return parser
+
+
+def _chosen(parser: argparse.ArgumentParser, given: argparse.Namespace) -> list[Study]:
+    if given.rounds is not None and given.rounds < 2:
+        parser.error("--rounds must be at least 2")
+    if given.beijing is not None and not given.beijing.exists():
+        parser.error(f"--beijing: {given.beijing} does not exist")
+    everything = given.names == ["all"]
+    studies = []
+    for name in STUDIES if everything else given.names:
+        if name not in STUDIES:
+            parser.error(f"no study {name!r}; `python -m validation list` names them")
+        if given.beijing is not None or not STUDIES[name].needs_beijing:
+            studies.append(STUDIES[name])
+        elif everything:
+            print(f"Skipping {name}: it needs --beijing PATH.")
+        else:
+            parser.error(f"{name} needs --beijing PATH")
+    return studies
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[None]:
+    if address is None:
+        yield
+        return
+    from distributed import Client
+
+    with Client(address), joblib.parallel_config(backend="dask"):
+        yield
+
+
+def _run(study: Study, given: argparse.Namespace) -> None:
+    quick = given.profile == "quick"
+    rounds = given.rounds or (study.quick_rounds if quick else study.rounds)
+    rounds = 1 if study.rounds == 1 else rounds  # one pass over real data has nothing to repeat
+    folder = given.output / given.profile / study.name
+    if given.fresh and folder.exists():
+        shutil.rmtree(folder)
+    extra = {"path": str(given.beijing.resolve())} if study.needs_beijing else {}
+    cells = study.quick_cells if quick else study.cells
+    records = run_study(study, cells, rounds, folder, given.jobs, **extra)
+    print(write_report(study, study.analyse(records), rounds, folder, not quick), flush=True)

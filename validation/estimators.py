@@ -1,0 +1,43 @@
+"""The estimators that several studies share."""
+
+from functools import partial
+from typing import Any
+
+import drol_stats as ds
+
+ALGORITHM_1: dict[str, Any] = {"folds": 2, "refit": False, "normalize_ratio": False}
+SHIFTS = (0.0, 0.5)
+FIXED_PENALTY = 0.3
+
+
+def corrections(fit: ds.DrolFit) -> dict[str, ds.DrolFit]:
+    """The three estimators, from one one-step fit."""
+    return {
+        "plug-in": fit.update(correction="none"),
+        "one-step": fit,
+        "calibrated": fit.update(correction="calibrated"),
+    }
+
+
+def drol(data: Any, **options: Any) -> ds.DrolFit:
+    return ds.drol_fit(data.xs, data.ys, data.x_target, progress=False, **options)
+
+
+def fixed_penalty(data: Any) -> ds.DrolFit:
+    """The negative control: a Lasso whose penalty does not shrink with n."""
+    return drol(data, learner=partial(ds.fit_lasso, penalty=FIXED_PENALTY), correction="none")
+
+
+def from_source_fits(data: Any, fits: Any, x_target: Any, **options: Any) -> ds.DrolFit:
+    """Correct models that are already fitted, so that several targets or ratios can share them."""
+    parts = [
+        ds.correct_source(data.xs[s], data.ys[s], s, fits, x_target, **options) for s in data.xs
+    ]
+    return ds.aggregate(fits, parts, x_target)
+
+
+def boosting() -> Any:
+    """XGBoost with one setting for every method and study. The paper tunes it in each fit."""
+    from xgboost import XGBRegressor
+
+    return XGBRegressor(n_estimators=100, max_depth=4, learning_rate=0.15, max_bin=64, n_jobs=1)

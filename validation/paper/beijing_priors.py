@@ -1,0 +1,46 @@
+"""Section 6: priors at Nongzhanguan in summer, on 90% subsamples, with 5% of its rows labelled."""
+
+from typing import Any
+
+import pandas as pd
+
+import drol_stats as ds
+from validation import estimators
+from validation.figures import curves
+from validation.paper.priors import along_radii
+from validation.paper.stations import season_of
+from validation.study import Records, Report, Study, grid
+from validation.verdicts import exceeds, means
+
+RADII = (0.0, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
+
+
+def one_round(seed: int, year: int, path: str) -> Records:
+    data, targets = season_of(path, year, "summer", keep=0.9, seed=seed)
+    x, y = targets.xs["Nongzhanguan"], targets.ys["Nongzhanguan"]
+    few = len(y) // 20  # the rows are shuffled
+    options: dict[str, Any] = dict(estimators.ALGORITHM_1, cluster=data.days, seed=seed)
+    fit = ds.drol_fit(data.xs, data.ys, x[few:], learner=estimators.boosting(), **options)
+    return along_radii(fit, (x[:few], y[:few]), x[few:], lambda f: ds.reward(y[few:], f), RADII)
+
+
+def analyse(records: pd.DataFrame) -> Report:
+    tight = records[records["radius"] <= 0.2]
+    claims = [
+        exceeds("A prior from labels beats none (ρ ≤ 0.2)", tight, "reward", "Label", "Default"),
+        exceeds("DRoL beats the target's labels alone", tight, "reward", "Default", "TargetOnly"),
+    ]
+    figure = curves(records, "radius", "reward", ("ρ", "reward at Nongzhanguan"), "year")
+    return Report(means(records, "reward", ["year", "radius"], "method"), figure, claims)
+
+
+STUDY = Study(
+    "beijing-priors",
+    "Section 6: priors at Nongzhanguan in summer",
+    one_round,
+    analyse,
+    grid(year=[2013, 2014, 2015, 2016]),
+    grid(year=[2016]),
+    rounds=30,
+    needs_beijing=True,
+)

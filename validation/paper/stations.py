@@ -1,0 +1,39 @@
+"""The Beijing data of one season, as arrays. The studies score complete rows only."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import drol_stats as ds
+
+_WEATHER = ["TEMP", "PRES", "DEWP", "RAIN", "WSPM"]
+SEASONS = ("spring", "summer", "autumn", "winter")
+
+
+@dataclass(frozen=True)
+class Stations:
+    xs: dict[str, Any]
+    ys: dict[str, Any]
+    days: dict[str, Any]
+
+
+def season_of(path: str, year: int, season: str, keep: float = 1, seed: int = 0) -> list[Stations]:
+    """The sources, then the targets, with a random share `keep` of each station's rows."""
+    air = _load(path)
+    rows = air[(air["year"] == year) & (air["season"] == season)]
+    rows = rows.dropna(subset=["y", "wind", *_WEATHER])
+    rows = rows.groupby("station", observed=True).sample(frac=keep, random_state=seed)
+    x = pd.get_dummies(rows[[*_WEATHER, "wind"]], drop_first=True).to_numpy(float)
+    columns = (x, rows["y"].to_numpy(), pd.factorize(rows["date"])[0])
+    return [
+        Stations(*({s: c[np.asarray(rows["station"] == s)] for s in names} for c in columns))
+        for names in (ds.datasets.BEIJING_SOURCES, ds.datasets.BEIJING_TARGETS)
+    ]
+
+
+@cache
+def _load(path: str) -> pd.DataFrame:
+    return ds.datasets.load_beijing(path)

@@ -1,0 +1,58 @@
+"""Fixed p: the error falls as 1/√n. Three sources, five covariates, OLS, N = 2n."""
+
+import numpy as np
+import pandas as pd
+
+import drol_stats as ds
+from validation import estimators
+from validation.figures import curves
+from validation.study import Records, Report, Study, grid
+from validation.verdicts import CONTROL, control_claim, slope_claim, slopes
+
+BAND = (-0.5, 0.08)
+MEASURES = {
+    "model": "‖f̂ − f*‖ falls as 1/√n",
+    "squared_error": "So does the error of the squared-error weights",
+    "regret": "So does the error of the regret weights",
+}
+
+
+def one_round(seed: int, shift: float, n: int) -> Records:
+    design = ds.datasets.dense_linear(shift=shift, noise=[0.75, 1, 1.25], seed=seed)
+    data = design.sample(n, 2 * n, seed=seed + 1000 * n)
+    truths = {
+        "squared_error": ds.squared_error_weights(design.gamma, design.noise**2).weights,
+        "regret": ds.regret_weights(design.gamma).weights,
+    }
+    records = [
+        {"method": method, "model": design.error(fit)}
+        | {
+            loss: np.linalg.norm(fit.update(loss=loss).weights.to_numpy() - truth)
+            for loss, truth in truths.items()
+        }
+        for method, fit in estimators.corrections(estimators.drol(data)).items()
+    ]
+    return [*records, {"method": CONTROL, "model": design.error(estimators.fixed_penalty(data))}]
+
+
+def analyse(records: pd.DataFrame) -> Report:
+    tables = {name: slopes(records, "n", name, ["shift", "method"]) for name in MEASURES}
+    claims = [
+        slope_claim(says, tables[name][tables[name]["method"] != CONTROL], *BAND)
+        for name, says in MEASURES.items()
+    ]
+    claims.append(control_claim(tables["model"][tables["model"]["method"] == CONTROL], *BAND))
+    figure = curves(records, "n", "model", ("n", "mean ‖f̂ − f*‖"), "shift", True, -0.5)
+    return Report(pd.concat(tables, names=["error of"]).reset_index(level=0), figure, claims)
+
+
+STUDY = Study(
+    "fixed-p",
+    "The 1/√n rate with five covariates",
+    one_round,
+    analyse,
+    grid(shift=estimators.SHIFTS, n=[200, 800, 3200, 12800]),
+    grid(shift=[0.5], n=[200, 800]),
+    rounds=100,
+    quick_rounds=4,
+)

@@ -1,0 +1,53 @@
+"""What a study is, and what it reports."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+Records = list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Claim:
+    says: str
+    measured: str
+    holds: bool | None
+    """None for a figure that is reported with no pass band."""
+
+
+@dataclass(frozen=True)
+class Report:
+    table: pd.DataFrame
+    figure: Figure
+    claims: Sequence[Claim]
+
+
+@dataclass(frozen=True)
+class Study:
+    """A grid of cells, each simulated for some rounds.
+
+    `one_round(seed, **cell)` returns records, and must depend on nothing else. `analyse` gets
+    them all in one table, with the cell's values and the `round` as columns.
+    """
+
+    name: str
+    title: str
+    one_round: Callable[..., Records]
+    analyse: Callable[[pd.DataFrame], Report]
+    cells: Records
+    quick_cells: Records
+    rounds: int
+    quick_rounds: int = 2
+    needs_beijing: bool = False
+    """`one_round` then also gets the data's `path`."""
+
+
+def grid(**axes: Sequence[Any]) -> Records:
+    """Every combination of the axes' values."""
+    cells: Records = [{}]
+    for name, values in axes.items():
+        cells = [cell | {name: value} for cell in cells for value in values]
+    return cells
