@@ -40,7 +40,7 @@ def test_rate_study_tells_a_consistent_estimator_from_one_that_is_not():
 
     robust = study(lambda d: ds.drol_fit(d.xs, d.ys, d.x_target, correction="none"))
     assert abs(robust.slope + 0.5) < 3 * robust.standard_error < 0.2
-    assert study(lambda d: ds.baselines.pooled(d.xs, d.ys)).lower > -0.2
+    assert study(lambda d: ds.fit_ols(d.xs["s1"], d.ys["s1"])).lower > -0.2
 
 
 @pytest.mark.parametrize(

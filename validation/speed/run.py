@@ -6,11 +6,18 @@ from collections.abc import Callable, Iterator, Sequence
 
 from threadpoolctl import threadpool_limits
 
-from validation.speed import weights
+from validation.speed import fits, scale, weights
 from validation.speed.measure import Measurement
 
 BENCHMARKS: dict[str, Callable[[], Iterator[Measurement]]] = {
+    "wide": fits.wide,
+    "narrow": fits.narrow,
+    "cv": fits.cross_validated,
+    "formula": fits.formula,
     "weights": weights.closed_forms,
+    "growth": scale.growth,
+    "million": scale.million,
+    "workers": scale.workers,
 }
 
 
