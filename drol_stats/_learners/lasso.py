@@ -128,29 +128,45 @@ def _scaled(problem: Problem, rate: float) -> Path:
 
     def solver(z: Array) -> tuple[Array, Array, Array]:
         nonlocal penalty  # a larger working set resumes from the last fixed point
-        low, high = 0.0, rate
+        low, high, known = 0.0, rate, None
         for _ in range(200):
-            intercept, slopes = glmnet_path(z, y, np.array([penalty]), logistic=False)
+            intercept, slopes = known or glmnet_path(z, y, np.array([penalty]), logistic=False)
             image = rate * max(np.std(y - z @ slopes[0]), _LEAST_NOISE)
             # σ̂(λ) rises with λ, so the fixed point lies beyond the image of any λ.
             low, high = (low, min(high, image)) if image < penalty else (max(low, image), high)
             if abs(image - penalty) <= 1e-7 * penalty or high - low <= 1e-9 * high:
                 return np.array([penalty]), intercept, slopes
-            guess = max(_fixed_point_on_support(z, y, slopes[0], rate), penalty / 30)
+            start, direction = _line_on_support(z, y, slopes[0])
+            guess = max(_fixed_point(z, y, start, direction, rate), penalty / 30)
             inside = low * (1 - 1e-6) <= guess <= high * (1 + 1e-6) and guess != penalty
             penalty = guess if inside else (low + high) / 2
+            moved = start - penalty * direction
+            known = (intercept, moved[None]) if _is_optimal(z, y, moved, penalty) else None
         raise SolverError("The scaled Lasso did not settle. Use penalty='cv' or a number.")
 
     return solve_on_working_set(problem, solver, rate / 2)
 
 
-def _fixed_point_on_support(z: Array, y: Array, slopes: Array, rate: float) -> float:
-    """While the support and signs s hold, σ̂²(λ) = σ̂²(0) + λ² s'G⁻¹s, which solves for λ."""
-    active = z[:, slopes != 0]
-    signs = np.sign(slopes[slopes != 0])
-    right = np.column_stack([active.T @ y / len(z), signs])
-    solved = np.linalg.lstsq(active.T @ active / len(z), right, rcond=1e-12)[0]
-    room = 1 - rate**2 * signs @ solved[:, 1]
+def _line_on_support(z: Array, y: Array, slopes: Array) -> tuple[Array, Array]:
+    """While the support and its signs s hold, the solution is β(0) − λ·G⁻¹s. Returns both parts."""
+    support = slopes != 0
+    active, line = z[:, support], np.zeros((len(slopes), 2))
+    right = np.column_stack([active.T @ y / len(z), np.sign(slopes[support])])
+    line[support] = np.linalg.lstsq(active.T @ active / len(z), right, rcond=1e-12)[0]
+    return line[:, 0], line[:, 1]
+
+
+def _fixed_point(z: Array, y: Array, start: Array, direction: Array, rate: float) -> float:
+    """On that line σ̂²(λ) = σ̂²(0) + λ² s'G⁻¹s, which solves λ = rate · σ̂(λ)."""
+    room = 1 - rate**2 * np.mean((z @ direction) ** 2)
     if room <= 0:
         return math.inf
-    return rate * max(float(np.std(y - active @ solved[:, 0])) / math.sqrt(room), _LEAST_NOISE)
+    return rate * max(float(np.std(y - z @ start)) / math.sqrt(room), _LEAST_NOISE)
+
+
+def _is_optimal(z: Array, y: Array, slopes: Array, penalty: float) -> bool:
+    """The KKT conditions. A point of the line that meets them saves a call to glmnet."""
+    score = (y - z @ slopes) @ z / (len(z) * penalty)
+    return bool(
+        np.where(slopes, np.abs(score - np.sign(slopes)), np.abs(score) - 1).max(initial=0) < 1e-9
+    )

@@ -2,18 +2,11 @@
 
 from collections.abc import Iterator
 
-import cvxpy as cp
 import numpy as np
 
 import drol_stats as ds
+from validation.speed.direct import cvxpy_reward
 from validation.speed.measure import Measurement, duration, require_agreement, speed_up, timed
-
-
-def cvxpy_reward(gamma: np.ndarray) -> np.ndarray:
-    q = cp.Variable(len(gamma))
-    problem = cp.Problem(cp.Minimize(cp.quad_form(q, cp.psd_wrap(gamma))), [q >= 0, cp.sum(q) == 1])
-    problem.solve(solver=cp.CLARABEL)
-    return np.asarray(q.value)
 
 
 def closed_forms() -> Iterator[Measurement]:
