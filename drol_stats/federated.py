@@ -140,7 +140,7 @@ def shareable(message: _Message) -> _Message:
     True
     """
     _require_message(message)
-    private: dict[str, Any] = {"ratios": None, "ratio_models": ()}
+    private: dict[str, Any] = {"ratios": None, "ratio_models": (), "_cluster_terms": None}
     private = {"folds": None} if isinstance(message, SourceFit) else private
     return replace(message, **private)
 

@@ -1,6 +1,6 @@
 """Every study, in the order of the manual."""
 
-from validation.ours import calibration
+from validation.ours import calibration, coverage
 from validation.paper import (
     beijing,
     beijing_priors,
@@ -37,5 +37,7 @@ _MODULES = (
     beijing,
     beijing_priors,
     calibration,
+    coverage,
 )
 STUDIES: dict[str, Study] = {module.STUDY.name: module.STUDY for module in _MODULES}
+STUDIES[coverage.HARD.name] = coverage.HARD

@@ -19,6 +19,7 @@ from drol_stats._learners.outcome import resolve_learner
 from drol_stats._learners.ratio import resolve_ratio
 from drol_stats._results.context import Context, Origin, shown
 from drol_stats._results.fit import DrolFit, solve_fit
+from drol_stats._results.kept_rows import checksums, keep
 from drol_stats._rows import stack
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import LOSSES, optimum
@@ -102,7 +103,9 @@ def run(
         o for o in ("learner", "ratio") if shown(getattr(settings, o)) == shown("auto")
     )
     origin = replace(origin, pooled=pooled, automatic=automatic)
-    context = Context(gather(fits, corrections, benchmark, target), origin, seed)
+    kept = keep(sources) if corrected else ()
+    evidence = gather(fits, corrections, benchmark, target)
+    context = Context(evidence, origin, seed, kept, checksums(kept))
     return solve_fit(context, settings.loss, settings.prior, settings.correction)
 
 

@@ -83,6 +83,7 @@ class SourceCorrection:
     target_means: Array | None
     ratios: Array | None = None
     ratio_models: tuple[LinearRatio, ...] = ()
+    _cluster_terms: pd.DataFrame | None = None  # by label; its cross product is `covariance`
 
     def __repr__(self) -> str:
         return (
@@ -138,6 +139,11 @@ def correct(
     """D_kl = mean over the rows of source l of ŵ_l · û_k · (f̂_l − y), all fitted out of fold."""
     names = tuple(fit.name for fit in fits)
     own = names.index(source.name)
+    if fits[own]._clustered and source.x.cluster is None:
+        raise DrolValueError(
+            f"Source {source.name!r} was fitted with `cluster`. Pass it to `correct_source` too, "
+            "or the correction's variance would be too small."
+        )
     w = _ratios(source, splits, spec, fitted_ratios, normalize)
     h = benchmark.at(source.x, f"source {source.name!r}")
     terms, squares = np.zeros((len(source.y), len(fits))), np.zeros(splits.shape)
@@ -154,16 +160,17 @@ def correct(
     share = w / w.mean(axis=1, keepdims=True)
     noise = np.mean(share * squares, axis=1)
     noise_terms = np.mean(share * (squares - noise[:, None]), axis=0)
-    covariance, clusters = covariance_of_mean(
-        np.column_stack([terms, noise_terms]), source.x.cluster
-    )
+    root = _covariance_root(np.column_stack([terms, noise_terms]), source.x.cluster)
+    by_cluster = None
+    if source.x.cluster is not None:
+        by_cluster = pd.DataFrame(root, pd.Index(pd.unique(source.x.cluster), dtype=object))
     return SourceCorrection(
         name=source.name,
         sources=names,
         bias=read_only(terms.mean(axis=0)),
         noise_variance=float(noise.mean()),
-        covariance=read_only(covariance),
-        n_clusters=clusters,
+        covariance=read_only(root.T @ root),
+        n_clusters=len(root),
         ratio=ratio_name(spec),
         effective_rows=float(np.mean(len(source.y) / np.mean(share**2, axis=1))),
         largest_ratio=float(w.max()),
@@ -175,6 +182,7 @@ def correct(
         target_means=None if target is None else target_means(target, benchmark),
         ratios=read_only(w),
         ratio_models=tuple(ratio.model for ratio in fitted_ratios if ratio.model is not None),
+        _cluster_terms=by_cluster,
     )
 
 
@@ -182,18 +190,18 @@ def target_means(target: Covariates, benchmark: Benchmark) -> Array:
     return np.append(target.rows.moments.mean, benchmark.at(target, "the target").mean())
 
 
-def cluster_sums(terms: Array, cluster: Array | None) -> Array:
-    """The rows of `terms` added up within each cluster."""
-    if cluster is None:
-        return terms
-    return pd.DataFrame(terms).groupby(pd.factorize(cluster)[0]).sum().to_numpy()
+def covariance_of_mean(terms: Array, cluster: Array | None) -> Array:
+    """The covariance of the column means of `terms`."""
+    root = _covariance_root(terms, cluster)
+    return root.T @ root
 
 
-def covariance_of_mean(terms: Array, cluster: Array | None) -> tuple[Array, int]:
-    """The covariance of the column means of `terms`, and the number of independent units."""
-    sums = cluster_sums(terms - terms.mean(axis=0), cluster)
-    units = len(sums)
-    return sums.T @ sums * (units / max(units - 1, 1) / len(terms) ** 2), units
+def _covariance_root(terms: Array, cluster: Array | None) -> Array:
+    """One row per independent unit, in order of first appearance."""
+    sums = terms - terms.mean(axis=0)
+    if cluster is not None:
+        sums = pd.DataFrame(sums).groupby(pd.factorize(cluster)[0]).sum().to_numpy()
+    return sums * (np.sqrt(len(sums) / max(len(sums) - 1, 1)) / len(terms))
 
 
 def _fit(

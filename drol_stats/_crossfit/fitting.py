@@ -57,6 +57,7 @@ class SourceFit:
     mse: float
     folds: Array | None
     fingerprint: str
+    _clustered: bool = False
 
     @property
     def n_folds(self) -> int:
@@ -137,6 +138,7 @@ def fit_sources(
                 mse=np.nan if labels is None else _out_of_fold_mse(source, by_fold, labels),
                 folds=labels,
                 fingerprint=fingerprint([model, *(m for split in by_fold for m in split)]),
+                _clustered=source.x.cluster is not None,
             )
         )
     return fits

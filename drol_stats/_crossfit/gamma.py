@@ -60,6 +60,19 @@ class Evidence:
         return self.fold_gram - (self.bias + self.bias.T)
 
     @cached_property
+    def model_variance(self) -> Array:
+        """Each fold model's variance on the target, by the jackknife over folds; 0 without any.
+
+        The jackknife overstates it for trees, so it is capped at the out-of-fold squared error.
+        """
+        if not self.fold_u:
+            return np.zeros(len(self.fits))
+        mean = sum(self.fold_u) / len(self.fold_u)
+        spread = np.mean([np.mean((u - mean) ** 2, axis=0) for u in self.fold_u], axis=0)
+        noise = [part.noise_variance for part in self.corrections]
+        return np.minimum(self.fits[0].n_folds * spread, noise)
+
+    @cached_property
     def whitener(self) -> Array:
         """W with W'W = Ḡ⁺: it turns the fitted models into an orthonormal basis of their span."""
         values, vectors = np.linalg.eigh(self.fold_gram)

@@ -106,7 +106,7 @@ def lasso(
         shown = 0.0 if isinstance(penalty, str) else penalty
         return LinearModel(mean, np.zeros(rows.width), shown, "lasso")
     if penalty == "scaled":
-        path = _scaled(problem, constant * math.sqrt(math.log(max(rows.width, 2)) / len(rows)))
+        path = _scaled(problem, scaled_rate(rows, constant))
     elif isinstance(penalty, str):
         if labels is None:
             folds = min(CV_FOLDS, count_units(len(rows), cluster))
@@ -119,6 +119,11 @@ def lasso(
         path = solve_path(problem, np.array([penalty / scale]))
     intercept = mean + scale * path.intercepts[0]
     return LinearModel(intercept, scale * path.coefs[0], float(scale * path.penalties[0]), "lasso")
+
+
+def scaled_rate(rows: Rows, constant: float = SCALED_CONSTANT) -> float:
+    """The scaled penalty per unit of σ̂. A column must correlate more than this to enter."""
+    return constant * math.sqrt(math.log(max(rows.width, 2)) / len(rows))
 
 
 def _scaled(problem: Problem, rate: float) -> Path:

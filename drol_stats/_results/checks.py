@@ -1,12 +1,39 @@
 """Find statistical trouble in a fit, and say what to do about it. One message per cause."""
 
+from typing import NamedTuple
+
+import numpy as np
+
+from drol_stats._crossfit.fitting import pooled_mean
+from drol_stats._crossfit.gamma import Estimate
 from drol_stats._errors import listing
 from drol_stats._learners.linear import LinearModel
 from drol_stats._results.context import Context
+from drol_stats._weights.geometry import Geometry
+from drol_stats._weights.losses import Optimum, optimum
+from drol_stats._weights.region import Region
+
+_LEAST_OVERLAP = 0.1  # effective sample size, as a share of the rows
+_LARGE_MOVE = 0.2  # of one weight
+_ALIKE = 2.0  # squared distance between two models, in units of their summed variances
+_NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
 
 
-def find_trouble(context: Context) -> tuple[str, ...]:
-    found = [*context.origin.notes, _aliased(context), _separation(context), _certainty(context)]
+class Solved(NamedTuple):
+    loss: str
+    correction: str
+    estimate: Estimate
+    region: Region
+    optimum: Optimum
+
+
+def find_trouble(context: Context, solved: Solved) -> tuple[str, ...]:
+    found = [*context.origin.notes, _aliased(context)]
+    if solved.correction != "none":
+        found += [_separation(context), _certainty(context), _overlap(context)]
+    found.append(_repair(solved.estimate))
+    for check in (_noisy_correction, _not_identified, _no_shared_signal, _uncentred):
+        found.append(check(context, solved))
     return tuple(message for message in found if message)
 
 
@@ -48,4 +75,98 @@ def _certainty(context: Context) -> str | None:
         f"{sum(part.clipped_rows for part in parts)} rows of source "
         f"{listing(part.name for part in parts)}; they were moved just inside to keep the ratios "
         "finite. Regularise or calibrate the classifier."
+    )
+
+
+def _overlap(context: Context) -> str | None:
+    evidence = context.evidence
+    poor = [
+        f"{part.name!r} ({part.effective_rows:.0f} of {fit.n_rows} rows, largest ratio "
+        f"{part.largest_ratio:.3g})"
+        for fit, part in zip(evidence.fits, evidence.corrections, strict=False)
+        if part.effective_rows < _LEAST_OVERLAP * fit.n_rows
+    ]
+    if not poor:
+        return None
+    more = f" and {len(poor) - 3} more" if len(poor) > 3 else ""
+    return (
+        f"Poor overlap with the target: the effective sample size is small in source "
+        f"{', '.join(poor[:3])}{more}, so a few rows decide the correction. See "
+        "fit.plot('overlap'). Use correction='none', or leave out the columns that tell "
+        "the sources from the target."
+    )
+
+
+def _repair(estimated: Estimate) -> str | None:
+    if estimated.raw is estimated.gamma:
+        return None
+    values = np.linalg.eigvalsh(estimated.raw)
+    share = -values[0] / (np.abs(values).max() or 1)
+    if share <= 1e-10:
+        return None
+    return (
+        f"The one-step Gamma was repaired: its least eigenvalue, {values[0]:.3g} "
+        f"({100 * share:.2g}% of the largest in size), was set to zero. Some differences between "
+        "the sources are smaller than the correction's error. Compare with "
+        "correction='calibrated', which needs no repair."
+    )
+
+
+def _noisy_correction(context: Context, solved: Solved) -> str | None:
+    evidence = context.evidence
+    if solved.correction != "onestep" or evidence.signal_share.mean() >= 0.5:
+        return None
+    plugin = optimum(
+        solved.loss, Geometry.of(evidence.plugin), solved.region, solved.estimate.noise
+    )
+    moved = np.abs(plugin.weights - solved.optimum.weights).max()
+    if moved <= _LARGE_MOVE:
+        return None
+    return (
+        f"The correction is mostly noise (about {1 - evidence.signal_share.mean():.0%} of it), yet "
+        f"it moved a weight by {moved:.2f}. Use correction='calibrated' or 'none'."
+    )
+
+
+def _not_identified(context: Context, solved: Solved) -> str | None:
+    evidence, weights = context.evidence, solved.optimum.weights
+    apart = Geometry.of(evidence.plugin).quadratic
+    apart = apart.diagonal()[:, None] + apart.diagonal() - 2 * apart
+    error = evidence.model_variance[:, None] + evidence.model_variance
+    alike = np.triu(apart < _ALIKE * error, 1) & (weights[:, None] + weights > 0)
+    if alike.any():
+        names = [evidence.names[k] for k in np.flatnonzero((alike | alike.T).any(axis=0))]
+        cause = f"the models of sources {listing(names)} differ by little more than their errors"
+    elif not solved.optimum.unique:
+        cause = "other weights do as well, and these are the most even"
+    else:
+        return None
+    return (
+        f"The weights are not identified: {cause}. Predictions are far less affected. Do not read "
+        "the weights as importance; see fit.confint('weights'), or merge like sources."
+    )
+
+
+def _no_shared_signal(context: Context, solved: Solved) -> str | None:
+    own = solved.estimate.gamma.diagonal().mean()
+    if solved.loss != "reward" or solved.optimum.value > _NEAR_ZERO * own:
+        return None
+    return (
+        f"The worst-case reward is near zero ({solved.optimum.value:.3g}, where a source's model "
+        f"earns {own:.3g} on its own outcome): the sources share no signal, and the robust model "
+        "is nearly the benchmark. Narrow the `prior`, or use loss='regret'."
+    )
+
+
+def _uncentred(context: Context, solved: Solved) -> str | None:
+    fits = context.evidence.fits
+    if solved.loss != "reward" or context.evidence.benchmark.constant != 0 or len(fits) == 1:
+        return None
+    mean, spread = pooled_mean(fits), np.sqrt(np.mean([fit.y_variance for fit in fits]))
+    if abs(mean) <= spread:
+        return None
+    return (
+        f"The outcome is not centred (mean {mean:.4g}, standard deviation {spread:.3g}) and the "
+        "benchmark is zero, so the reward simply favours the source whose mean is nearest zero. "
+        "Use benchmark='mean', or centre the outcome."
     )

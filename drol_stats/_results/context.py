@@ -11,6 +11,7 @@ import numpy as np
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._inputs.frames import Placement
 from drol_stats._inputs.new_rows import Reader
+from drol_stats._inputs.sources import Source
 from drol_stats._learners.plugins import name_of
 from drol_stats._types import Array
 
@@ -54,6 +55,10 @@ class Context:
     evidence: Evidence
     origin: Origin
     seed: int = 0
+    sources: tuple[Source, ...] = ()
+    """The labelled rows; none after `aggregate`."""
+    checksums: tuple[Array, ...] = ()
+    debiased: dict[bytes, Any] = field(default_factory=dict)
 
 
 def shown(value: Any) -> str:

@@ -1,7 +1,7 @@
 """The fitted robust model."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cloudpickle
@@ -11,12 +11,13 @@ import pandas as pd
 from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit, describe
 from drol_stats._crossfit.gamma import CORRECTIONS, Estimate, estimate, require_solvable
-from drol_stats._errors import DrolTypeError, NotLinearError, listing, warn
+from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, listing, warn
+from drol_stats._inference.sampling import Draws
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.outcome import predict_each
-from drol_stats._results import checks, summary
+from drol_stats._results import checks, intervals, plots, summary
 from drol_stats._results.context import Context
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._types import Array, Names
@@ -56,6 +57,7 @@ class DrolFit:
     _context: Context
     _estimate: Estimate
     _solution: Optimum
+    _draws: dict[float, Draws] = field(default_factory=dict)
 
     @property
     def sources(self) -> Names:
@@ -168,22 +170,77 @@ class DrolFit:
         """Each source's correction and ratios, as `correct_source` returns them."""
         return {part.name: part for part in self._context.evidence.corrections}
 
-    def predict(self, x: Any = None) -> Any:
+    def predict(self, x: Any = None, interval: str | None = None, level: float = 0.95) -> Any:
         """Predict for new rows, or for the target's.
 
         Parameters
         ----------
         x : array or data frame, optional
             Rows in the form that the fit was given. A table's columns are matched by name.
+        interval : None or "confidence"
+            Add an interval for the robust model's value at each row of `x`. Linear learners only.
+        level : float
 
         Returns
         -------
-        Series or ndarray
+        Series, ndarray or DataFrame
             One value per row given, NaN where a covariate is missing. It is a Series with the
-            rows' index after `drol`, or if `x` is a pandas object.
+            rows' index after `drol`, or if `x` is a pandas object. With `interval`, it is a
+            DataFrame of `fit`, `lower` and `upper`.
         """
+        if interval is not None:
+            options.choice(interval, "interval", ("confidence",))
+            if x is None:
+                raise DrolValueError("A fit does not keep the target's rows: pass them as `x`.")
+            rows, placement = self._context.origin.reader.read(x, "x")
+            centre = self._run_models(rows) @ self._solution.weights
+            return intervals.predict_interval(self, rows.rows, placement, level, centre)
         values, placement = self._source_predictions(x)
         return placement.spread(values @ self._solution.weights)
+
+    def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
+        r"""Confidence intervals that allow for the weights being estimated.
+
+        The weights $q^m$ are solved for many plausible draws of Γ. An interval is the hull, over
+        the draws, of $\sum_l q^m_l \hat\theta_l \pm t \cdot \mathrm{se}(q^m)$, with
+        $\hat\theta_l$ from least squares or the debiased Lasso. It is set by the fit's `seed`,
+        does not depend on its `correction`, and need not be centred on the estimate.
+
+        Parameters
+        ----------
+        parm : None, term names, "weights", "value", or linear combinations
+            None is every coefficient. Combinations are a matrix with a row each and the
+            intercept's column first, or a dict, Series or DataFrame by term name. Only
+            "weights" and "value" are open to learners that are not linear.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            `lower` and `upper`; NaN for a column that is aliased in some source.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> fit = ds.drol_fit(data.xs, data.ys, data.x_target)
+        >>> fit.confint().shape, fit.confint({"x0": 1, "x1": -1}).shape
+        ((6, 2), (1, 2))
+        """
+        return intervals.confint(self, parm, level)
+
+    def plot(self, kind: str = "weights", ax: Any = None, **settings: Any) -> Any:
+        """Draw on Matplotlib axes, new ones by default, and return them.
+
+        Parameters
+        ----------
+        kind : "weights", "coefficients", "overlap", "path" or "geometry"
+        ax : Axes, optional
+        **settings
+            `level` for the weights, `terms` for the coefficients, and the `radii`, `center` and
+            `shape` of `radius_path` for the path.
+        """
+        return plots.plot(self, kind, ax, settings)
 
     def predict_sources(self, x: Any = None) -> pd.DataFrame:
         """Like `predict`, with a column for each of the models that are averaged."""
@@ -276,7 +333,8 @@ def solve_fit(
     geometry = Geometry.of(estimated.gamma)
     region = region_of(prior, context.evidence.names, geometry)
     solution = optimum(loss, geometry, region, estimated.noise)
-    trouble = checks.find_trouble(context)
+    solved = checks.Solved(loss, correction, estimated, region, solution)
+    trouble = checks.find_trouble(context, solved)
     for message in trouble:
         if message not in known:
             warn(message)

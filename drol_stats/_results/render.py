@@ -3,16 +3,12 @@
 import textwrap
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
+from drol_stats._results import markup
+from drol_stats._results.tables import text_table
+
 _WIDTH = 88
-_FORMATS = {
-    "weight": ".4f",
-    "r2": ".3f",
-    "max_ratio": ".2f",
-    **dict.fromkeys(("rows", "dropped", "nonzero", "ess"), ".0f"),
-}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,37 +54,19 @@ class Summary:
             blocks.append("\n".join(["Warnings:", *(_wrap(w, "- ", "  ") for w in self.warnings)]))
         return "\n\n".join(blocks)
 
+    def as_html(self) -> str:
+        """The summary as an HTML fragment, which notebooks show by themselves."""
+        return markup.html(self)
+
+    def as_latex(self) -> str:
+        """The summary as LaTeX that needs no package."""
+        return markup.latex(self)
+
     def __repr__(self) -> str:
         return self.as_text()
 
-
-def text_table(table: pd.DataFrame) -> str:
-    rows = _cells(table)
-    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    )
-
-
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    """The header and the rows as text, each led by its label."""
-    columns = [_formatted(table[name]) for name in table.columns]
-    body = [[str(label), *row] for label, *row in zip(table.index, *columns, strict=True)]
-    return [["", *map(str, table.columns)], *body]
-
-
-def _formatted(column: pd.Series) -> list[str]:
-    if column.dtype.kind not in "fi":
-        return [str(value) for value in column]
-    spec = _FORMATS.get(str(column.name))
-    if spec is None:
-        # One number of decimals lines the column up, if the values are of like size.
-        sizes = np.abs(column[np.isfinite(column) & (column != 0)].to_numpy())
-        alike = not len(sizes) or (sizes.min() >= 1e-4 and sizes.max() < 1e6)
-        decimals = int(np.clip(2 - np.floor(np.log10(sizes.min(initial=1.0))), 4, 6))
-        spec = f".{decimals}f" if alike else ".3e"
-    return ["NA" if np.isnan(value) else format(value + 0.0, spec) for value in column]
+    def _repr_html_(self) -> str:
+        return self.as_html()
 
 
 def _wrap(text: str, first: str, rest: str) -> str:

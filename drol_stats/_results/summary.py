@@ -1,12 +1,18 @@
 """What the summary says."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from drol_stats._errors import DrolError
+from drol_stats._inference.sampling import refusal
+from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._results.context import Context
-from drol_stats._results.render import Summary, text_table
+from drol_stats._results.intervals import linear_intervals
+from drol_stats._results.render import Summary
+from drol_stats._results.tables import text_table
 from drol_stats._weights.priors import Simplex
 
 if TYPE_CHECKING:
@@ -14,6 +20,7 @@ if TYPE_CHECKING:
 
 _ALL_TERMS_UP_TO = 20
 _MOST_TERMS = 25
+_CHEAP_SOURCES, _CHEAP_COLUMNS = 12, 50
 _LOSS_NAMES = {"reward": "reward", "squared_error": "mean squared error", "regret": "regret"}
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
 
@@ -32,7 +39,7 @@ def summarise(fit: "DrolFit", context: Context) -> Summary:
     if set(diagnostics["ratio"]) == {"none"}:
         del sources["ess"], sources["max_ratio"]
     coefficients, caption = _coefficients(fit)
-    return Summary(
+    summary = Summary(
         call=fit.call,
         method=_method(fit, context),
         sources=sources.dropna(axis=1, how="all"),
@@ -41,6 +48,44 @@ def summarise(fit: "DrolFit", context: Context) -> Summary:
         coefficients=coefficients,
         notes=_dropped(context),
         warnings=fit.warnings,
+    )
+    try:
+        return _with_intervals(summary, fit, context)
+    except DrolError as error:
+        return replace(summary, notes=(*summary.notes, str(error)))
+
+
+def _with_intervals(summary: Summary, fit: "DrolFit", context: Context) -> Summary:
+    """Add the 95% intervals that take well under a second, and say how to get the others."""
+    plain = isinstance(fit.prior, Simplex) or (fit.loss != "regret" and len(fit.sources) <= 5)
+    if reason := refusal(context.evidence):
+        return replace(summary, notes=(*summary.notes, reason))
+    if not plain or len(fit.sources) > _CHEAP_SOURCES:
+        note = "For intervals, call fit.confint(), fit.confint('weights') or fit.confint('value')."
+        return replace(summary, notes=(*summary.notes, note))
+    sources, coefficients = summary.sources.copy(), summary.coefficients
+    for position, (end, values) in enumerate(fit.confint("weights").items(), start=1):
+        sources.insert(position, end, values)
+    lower, upper = fit.confint("value").iloc[0]
+    note = "Intervals are at the 95% level."
+    if coefficients is not None and context.sources:
+        if all(
+            f.n_columns <= min(_CHEAP_COLUMNS, f.n_rows / OLS_ROWS_PER_COLUMN)
+            for f in context.evidence.fits
+        ):
+            shown = fit.coef.index.isin(coefficients.index)
+            coefficients = coefficients.copy()
+            coefficients[["lower", "upper"]] = linear_intervals(
+                fit, np.eye(len(shown))[shown], 0.95
+            )
+        else:
+            note += " For those of the coefficients, call fit.confint(terms)."
+    return replace(
+        summary,
+        sources=sources,
+        coefficients=coefficients,
+        value=f"{summary.value} ({lower:.4g} to {upper:.4g})",
+        notes=(*summary.notes, note),
     )
 
 

@@ -57,9 +57,8 @@ def contrasts(size: int) -> Array:
 
 
 def repair(gamma: Array) -> Array:
-    """The nearest positive semidefinite matrix: negative eigenvalues become zero."""
+    """The nearest positive semidefinite matrix, or stack: negative eigenvalues become zero."""
     values, vectors = np.linalg.eigh(gamma)
-    negative = vectors[:, values < 0]
     # Adding back only the negative part leaves a sound matrix exactly as it was.
-    repaired = gamma - (negative * values[values < 0]) @ negative.T
-    return (repaired + repaired.T) / 2
+    repaired = gamma - (vectors * values.clip(None, 0)[..., None, :]) @ vectors.mT
+    return (repaired + repaired.mT) / 2

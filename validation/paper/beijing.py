@@ -34,9 +34,9 @@ def one_round(seed: int, learner: str, year: int, season: str, path: str) -> Rec
     records = []
     for station, x in targets.xs.items():
         models: dict[str, Any] = {
-            "DRoL": estimators.from_source_fits(data, halves, x, normalize_ratio=False),
+            "DRoL": estimators.from_source_fits(data, halves, x, data.days, normalize_ratio=False),
             "DRoL, by hour": estimators.from_source_fits(data, hourly, x, normalize_ratio=False),
-            **estimators.corrections(estimators.from_source_fits(data, defaults, x)),
+            **estimators.corrections(estimators.from_source_fits(data, defaults, x, data.days)),
             "ImpWeight": ds.baselines.importance_weighted(data.xs, data.ys, x, learner=spec),
         }
         for method, model in (models | shared).items():

@@ -78,6 +78,16 @@ def formula() -> Iterator[Measurement]:
     )
 
 
+def intervals() -> Iterator[Measurement]:
+    data = ds.datasets.dense_linear(5, 10).sample(2000, 20_000)
+    fit = drol(data)
+    fresh = [drol(data) for _ in range(3)]  # a fit keeps its draws
+    ((seconds, _),) = timed(lambda: fresh.pop().confint())
+    yield Measurement("`confint()`, L = 5, p = 10", duration(seconds), "under 1 s", seconds < 1)
+    ((seconds, _),) = timed(lambda: fit.update(prior=ds.Ball([0.2] * 5, 0.1)).confint())
+    yield Measurement("The same with a ball as the prior", duration(seconds))
+
+
 def _against(
     work: str,
     data: Any,

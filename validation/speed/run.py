@@ -15,6 +15,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "cv": fits.cross_validated,
     "formula": fits.formula,
     "weights": weights.closed_forms,
+    "intervals": fits.intervals,
     "growth": scale.growth,
     "million": scale.million,
     "workers": scale.workers,

@@ -1,0 +1,1 @@
+"""Intervals: the covariance of Γ̂, draws of the weights, and unbiased source coefficients."""

@@ -1,0 +1,64 @@
+"""Models as points, at their distances under the target's covariates."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from drol_stats._errors import DrolValueError
+from drol_stats._results.plots.style import label, legend_outside, source_style
+from drol_stats._types import Array
+from drol_stats._weights.geometry import Geometry
+from drol_stats._weights.losses import optimum
+from drol_stats._weights.priors import region_of
+from drol_stats._weights.program import minimise
+from drol_stats._weights.region import Region
+
+if TYPE_CHECKING:
+    from drol_stats._results.fit import DrolFit
+
+_MARKS = {"reward": ("*", 17), "squared_error": ("s", 10), "regret": ("D", 7)}
+
+
+def draw(fit: "DrolFit", ax: Any) -> None:
+    gamma, noise = fit._estimate.gamma, fit._estimate.noise
+    points, shown = coordinates(gamma)
+    geometry = Geometry.of(gamma)
+    region = region_of(fit.prior, fit.sources, geometry)
+    angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
+    heights = np.column_stack([np.cos(angles), np.sin(angles)]) @ points.T
+    hull = points[heights.argmax(axis=1)]
+    ax.fill(*hull.T, fc="0.93", ec="0.6", label="the sources' hull")
+    prior = hull if region.is_simplex else _extremes(region, heights) @ points
+    ax.fill(*prior.T, fc=("C0", 0.2), ec="C0", label="the prior H")
+    for k, name in enumerate(fit.sources):
+        ax.plot(*points[k], ls="", label=label(name), **source_style(k))
+    ax.plot(0, 0, "kx", ms=9, mew=2, label="benchmark")
+    for loss, (marker, size) in _MARKS.items():
+        name = f"robust: {loss.replace('_', ' ')}"
+        try:
+            if loss == "squared_error" and np.isnan(noise).any():
+                raise DrolValueError("The fit has no noise variances.")
+            place = optimum(loss, geometry, region, noise).weights @ points
+        except DrolValueError:
+            ax.plot([], [], ls="", label=f"{name} (not available)")
+        else:
+            ax.plot(*place, marker, color="k", ms=size, mfc="none", label=name)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set(xlabel="first principal direction", ylabel="second principal direction")
+    ax.set_title(f"Models in the Γ metric ({shown:.0%} of their spread)")
+    legend_outside(ax)
+
+
+def coordinates(gamma: Array) -> tuple[Array, float]:
+    """The sources in the plane that best fits them and the benchmark, which is its origin."""
+    values, vectors = np.linalg.eigh(gamma)
+    full = np.pad(vectors * np.sqrt(values.clip(0)), ((0, 1), (0, 1)))
+    _, spread, directions = np.linalg.svd(full - full.mean(axis=0))
+    shown = np.sum(spread[:2] ** 2) / np.sum(spread**2) if spread.any() else 1.0
+    return full[:-1] @ directions[:2].T, float(shown)
+
+
+def _extremes(region: Region, heights: Array) -> Array:
+    """The mixture that lies furthest in each direction."""
+    flat = np.zeros((region.size, region.size))
+    return np.array([minimise(flat, -height, region).point for height in heights])

@@ -1,0 +1,63 @@
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import drol_stats as ds
+from drol_stats._results.plots.geometry import coordinates
+
+NAMES = ["<b>R&D</b>", r"_$\nonsense$ 5%", "[x] #1 {a}"]
+KINDS = ["weights", "coefficients", "overlap", "path", "geometry"]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = ds.datasets.dense_linear().sample(300, 1000)
+    xs = dict(zip(NAMES, data.xs.values(), strict=True))
+    return ds.drol_fit(xs, list(data.ys.values()), data.x_target, prior=ds.Box(0.1, 0.7))
+
+
+def test_names_stay_text_in_html(fit):
+    page = ElementTree.fromstring(fit.summary()._repr_html_().replace("<br>", "<br/>"))
+    assert [cell.text for cell in page.find("table/tbody").iter("th")] == NAMES
+    assert f"{fit.confint('weights').iloc[0, 1]:.4f}" in [cell.text for cell in page.iter("td")]
+
+
+def test_names_stay_text_in_latex(fit):
+    text = fit.summary().as_latex()
+    assert r"\textless{}b\textgreater{}R\&D" in text
+    assert r"\_\$\textbackslash{}nonsense\$ 5\% & " in text
+    assert r"{[}x{]} \#1 \{a\} & " in text
+
+
+def test_the_summary_shows_cheap_intervals_and_points_to_the_rest(fit):
+    np.testing.assert_allclose(fit.summary().coefficients[["lower", "upper"]], fit.confint())
+    data = ds.datasets.sparse_linear().sample(100, 200)
+    wide = ds.drol_fit(data.xs, data.ys, data.x_target).summary()
+    assert "lower" in wide.sources
+    assert "lower" not in wide.coefficients
+    assert "fit.confint(terms)" in wide.notes[-1]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_plot_draws_every_name_on_the_axes_given(fit, kind, tmp_path):
+    ax = Figure().add_subplot()
+    assert fit.plot(kind, ax) is ax
+    ax.figure.savefig(tmp_path / "plot.png")  # fails if a name is read as mathematics
+    texts = [*ax.get_yticklabels(), *(ax.get_legend().get_texts() if ax.get_legend() else [])]
+    assert set(NAMES) <= {text.get_text().strip().replace(r"\$", "$") for text in texts}
+
+
+def test_the_weights_plot_shows_the_fits_numbers(fit):
+    ax = fit.plot("weights", Figure().add_subplot(), level=0.8)
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), fit.weights)
+    ends = np.array(ax.collections[0].get_segments())[:, :, 0]
+    np.testing.assert_array_equal(ends, fit.confint("weights", 0.8))
+
+
+def test_two_sources_are_drawn_at_their_true_distances():
+    gamma = np.array([[4.0, 1], [1, 2]])
+    points, shown = coordinates(gamma)
+    np.testing.assert_allclose(points @ points.T, gamma)
+    assert shown == pytest.approx(1)

@@ -1,0 +1,51 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import drol_stats as ds
+
+Design = ds.datasets.LinearDesign.from_coef
+SLOPES = np.array([[1, 0.2, 0.3], [0.2, 1, 0.3], [0.3, 0.2, 1], [0.5, 0.5, 0.5]])
+
+
+def fit(design, n=500, level=0, **options):
+    data = design.sample(n, 2000)
+    return ds.drol_fit(
+        data.xs, {s: y + level for s, y in data.ys.items()}, data.x_target, **options
+    )
+
+
+@pytest.mark.parametrize("loss", ["reward", "squared_error", "regret"])
+@pytest.mark.parametrize("design", [Design(SLOPES, [0.4, 0, 0, 0]), ds.datasets.sparse_linear(s=8)])
+def test_a_healthy_fit_warns_of_nothing(design, loss):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert "Warnings" not in str(fit(design, loss=loss).summary())
+
+
+@pytest.mark.parametrize(
+    ("design", "options", "words"),
+    [
+        (Design(SLOPES, [2.5, 0, 0, 0]), {}, "Poor overlap.*of 500 rows, largest ratio"),
+        (Design(SLOPES, [30, 0, 0, 0]), {}, "Separation"),
+        (Design(SLOPES[:, [0, 0, 1]]), {"n": 40}, r"repaired.*% of the largest"),
+        (Design(SLOPES), {"ratio": ds.known_ratio(lambda x: np.exp(5 * x[:, 0]))}, "mostly noise"),
+        (Design(SLOPES[:, [0, 0]]), {}, "not identified.*'s1', 's2'"),
+        (Design([[1, -1], [1, -1]]), {}, "share no signal"),
+        (Design(SLOPES), {"level": 50}, "not centred.*benchmark='mean'"),
+    ],
+)
+def test_each_trouble_is_named_once_and_shown_in_the_summary(design, options, words):
+    with pytest.warns(ds.DrolWarning, match=words) as caught:
+        found = fit(design, **options)
+    assert (
+        [str(w.message) for w in caught] == list(found.warnings) == list(found.summary().warnings)
+    )
+
+
+def test_the_remedies_work():
+    assert fit(Design(SLOPES), level=50, benchmark="mean").warnings == ()
+    assert (
+        fit(Design([[1, -1], [1, -1]]), prior=ds.Box([0.8, 0], 1), correction="none").warnings == ()
+    )

@@ -1,0 +1,183 @@
+"""Do 95% intervals cover at least 93%, and are they under 2.5 times an ideal normal one's length?
+
+Each scenario has one fixed population. The naive interval treats the weights as known. The ideal
+length is 2·1.96 standard deviations, over rounds, of the estimate: for a coefficient that is
+Σ q̂_l θ̂_l with the unbiased θ̂_l, since the Lasso's shrunken one has no valid interval.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import drol_stats as ds
+from validation import estimators
+from validation.figures import panels
+from validation.study import Claim, Records, Report, Study, grid
+
+LEAST_COVERAGE, MOST_LENGTH = 0.93, 2.5
+_SOLVERS: dict[str, Any] = {"reward": ds.reward_weights, "regret": ds.regret_weights}
+_SLOPES = np.array([[1, 0.2, 0.3], [0.2, 1, 0.3], [0.3, 0.2, 1], [0.5, 0.5, 0.5], [0, 0.3, -0.3]])
+_SHIFT = [0.4, -0.4, 0.3, 0, 0]
+
+
+def scenario(name: str) -> tuple[Any, int, int, dict[str, Any]]:
+    """The design, n, N and the options."""
+    linear, same = ds.datasets.LinearDesign.from_coef, _SLOPES[:, :1] + 0.02 * _SLOPES
+    # With β₃ − β* orthogonal to β*, the third weight is zero with no slack to spare.
+    edge = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1], [0, 0, 0], [0, 0, 0]])
+    low: dict[str, tuple[Any, dict[str, Any]]] = {
+        "regular": (linear(_SLOPES), {}),
+        "boundary": (linear(edge), {}),
+        "alike": (linear(same), {}),
+        "shift, ball": (linear(_SLOPES, _SHIFT), {"prior": ds.Ball([0.6, 0.2, 0.2], 0.15)}),
+        "unequal noise, squared error": (
+            linear(_SLOPES, None, [0.8, 1, 1.2]),
+            {"loss": "squared_error"},
+        ),
+        "shift, regret, box": (
+            linear(_SLOPES, _SHIFT),
+            {"loss": "regret", "prior": ds.Box(0.1, 0.9)},
+        ),
+        "clustered": (linear(_SLOPES), {}),
+    }
+    if name in low:
+        return low[name][0], 500, 2000, low[name][1]
+    if name == "boosting":
+        return ds.datasets.section5(3), 1000, 5000, {"learner": estimators.boosting()}
+    correlation = 0.5 if name == "Lasso, correlated" else 0
+    return ds.datasets.sparse_linear(3, 220, 5, correlation=correlation), 200, 1000, {}
+
+
+def one_round(seed: int, case: str) -> Records:
+    design, n, n_target, options = scenario(case)
+    data = design.sample(n, n_target, seed=seed)
+    if case == "clustered":
+        data, options = _in_clusters(data, seed)
+    fit = estimators.drol(data, seed=seed, **options)
+    if fit.loss == "squared_error":
+        truth = ds.squared_error_weights(design.gamma, design.noise**2, fit.prior)
+    else:
+        truth = _SOLVERS[fit.loss](design.gamma, fit.prior)
+    records = _scored("weights", fit.confint("weights"), truth.weights, fit.weights)
+    records += _scored("value", fit.confint("value"), [truth.value], [fit.value])
+    if case == "boosting":
+        return records
+    loadings = np.eye(design.p + 1)[[1, 2, 3, 4, 5, 6] if design.p > 5 else slice(1, None)]
+    kinds = ["coefficients"] * len(loadings)
+    if case != "Lasso, correlated":  # a prediction needs all p nodewise fits
+        loadings = np.vstack([loadings, np.append(1, design.sample_target(1))])
+        kinds.append("prediction")
+    coefs = loadings[:, 1:] @ design.source_coef @ truth.weights
+    known = fit.update(loss="reward", prior=ds.Hull([fit.weights.to_numpy()]))
+    naive = known.confint(loadings).to_numpy()
+    own = _scored("", fit.confint(loadings), coefs, naive.mean(axis=1))
+    for record, kind, (lower, upper), value in zip(own, kinds, naive, coefs, strict=True):
+        record |= {
+            "kind": kind,
+            "naive covers": lower <= value <= upper,
+            "naive length": upper - lower,
+        }
+    return records + own
+
+
+def _scored(kind: str, ends: pd.DataFrame, truths: Any, estimates: Any) -> Records:
+    return [
+        {
+            "kind": kind,
+            "entry": k,
+            "estimate": estimate,
+            "covers": lower - 1e-9 <= truth <= upper + 1e-9,
+            "length": upper - lower,
+        }
+        for k, ((lower, upper), truth, estimate) in enumerate(
+            zip(ends.to_numpy(), truths, estimates, strict=True)
+        )
+    ]
+
+
+def _in_clusters(data: Any, seed: int) -> tuple[Any, dict[str, Any]]:
+    """Days of ten rows. Half the variance of x and of the noise is the day's, in all sources."""
+    rng, design = np.random.default_rng([seed, 2]), data.design
+    days, later = np.arange(500) // 10, np.arange(len(data.x_target)) // 10
+    weather, shock = rng.normal(size=(50, design.p))[days], rng.normal(size=50)[days]
+    xs = {s: (x + weather) / np.sqrt(2) for s, x in data.xs.items()}
+    ys = {
+        s: design.f(x)[:, k] + (shock + rng.normal(size=500)) / np.sqrt(2)
+        for k, (s, x) in enumerate(xs.items())
+    }
+    target = (data.x_target + rng.normal(size=(later[-1] + 1, design.p))[later]) / np.sqrt(2)
+    options = {"cluster": dict.fromkeys(xs, days), "target_cluster": later}
+    return replace(data, xs=xs, ys=ys, x_target=target), options
+
+
+def analyse(records: pd.DataFrame) -> Report:
+    records = records.reindex(columns=records.columns.union(["naive covers", "naive length"]))
+    columns = ["covers", "length", "naive covers", "naive length"]
+    groups = records.astype(dict.fromkeys(columns, float)).groupby(
+        ["case", "kind", "entry"], sort=False
+    )
+    entries = groups[columns].mean().assign(ideal=2 * 1.96 * groups["estimate"].std())
+    by_kind = entries.groupby(["case", "kind"], sort=False)
+    totals, least = by_kind.sum(min_count=1), by_kind.min()
+    table = pd.DataFrame(
+        {
+            "least coverage": least["covers"],
+            "se": np.sqrt(least["covers"] * (1 - least["covers"]) / records["round"].nunique()),
+            "length": totals["length"] / totals["ideal"],
+            "naive coverage": least["naive covers"],
+            "naive length": totals["naive length"] / totals["ideal"],
+        }
+    )
+    worst, long = table.loc[table["least coverage"].idxmin()], table[table["length"] >= MOST_LENGTH]
+    claims = [
+        Claim(
+            f"95% intervals cover at least {LEAST_COVERAGE:.0%}, within two standard errors",
+            f"at least {worst['least coverage']:.3f} ± {worst['se']:.3f} ({', '.join(worst.name)})",
+            bool((table["least coverage"] + 2 * table["se"] >= LEAST_COVERAGE).all()),
+        ),
+        Claim(
+            f"Their mean length is under {MOST_LENGTH} times the ideal",
+            f"{table['length'].min():.2f} to {table['length'].max():.2f}; "
+            f"{len(long)} of {len(table)} over",
+            long.empty,
+        ),
+    ]
+    figure, (ax,) = panels(1)
+    for kind, own in table.groupby("kind", sort=False):
+        ax.plot(own["length"], own["least coverage"], "o", label=kind)
+    ax.plot(table["naive length"], table["naive coverage"], "kx", label="naive")
+    ax.axhline(LEAST_COVERAGE, color="0.6", lw=1)
+    ax.axvline(MOST_LENGTH, color="0.6", lw=1)
+    ax.set(xlabel="length against the ideal", ylabel="least coverage")
+    ax.legend(fontsize=8)
+    return Report(table.reset_index(), figure, claims)
+
+
+LOW = [
+    "regular",
+    "boundary",
+    "alike",
+    "shift, ball",
+    "unequal noise, squared error",
+    "shift, regret, box",
+    "clustered",
+]
+STUDY = Study(
+    "coverage",
+    "Coverage and length of the intervals, in low dimensions",
+    one_round,
+    analyse,
+    grid(case=LOW),
+    grid(case=["clustered"]),
+    rounds=500,
+)
+HARD = replace(
+    STUDY,
+    name="coverage-hard",
+    title="The same with the Lasso at p > n, and with boosting",
+    cells=grid(case=["Lasso", "Lasso, correlated", "boosting"]),
+    quick_cells=grid(case=["Lasso, correlated"]),
+    rounds=200,
+)
