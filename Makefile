@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: example test lint
+.PHONY: example test lint docs studies installs oldest
 
 example: $(VENV)/.package
 	$(BIN)/python docs/examples/high_dimensional.py
@@ -14,6 +14,20 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
+
+studies: $(VENV)/.dev
+	$(BIN)/python -m validation all --profile quick --fresh $(if $(DROL_BEIJING),--beijing "$(DROL_BEIJING)")
+
+installs: $(VENV)/.dev
+	.ci/installs $(BIN)/python
+
+oldest: $(VENV)/.dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest
+	$(BIN)/uv pip install --quiet --python $(VENV)/oldest --resolution lowest-direct --editable ".[test]"
+	$(VENV)/oldest/bin/python -m pytest -q -n 2
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

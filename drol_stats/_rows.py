@@ -1,7 +1,7 @@
 """Rows of a dense, sparse or memory-mapped matrix, read without copying the whole."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +45,7 @@ class Rows:
     matrix: Any
     index: Array | None = None
     known_moments: Moments | None = None
+    _fold_moments: dict[bytes, list[Moments]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.matrix.shape[0] if self.index is None else len(self.index)
@@ -66,7 +67,12 @@ class Rows:
         folds = range(int(labels.max()) + 1)
         if len(folds) == 1:
             return [self]
-        parts = [self.subset(np.flatnonzero(labels == fold)).moments for fold in folds]
+        key = labels.tobytes()  # the outcome models and the ratios ask for the same folds
+        if key not in self._fold_moments:
+            self._fold_moments[key] = [
+                self.subset(np.flatnonzero(labels == a)).moments for a in folds
+            ]
+        parts = self._fold_moments[key]
         return [
             self.subset(np.flatnonzero(labels != fold), pool(parts[:fold] + parts[fold + 1 :]))
             for fold in folds

@@ -66,7 +66,9 @@ def _with_intervals(summary: Summary, fit: "DrolFit", context: Context) -> Summa
     sources, coefficients = summary.sources.copy(), summary.coefficients
     for position, (end, values) in enumerate(fit.confint("weights").items(), start=1):
         sources.insert(position, end, values)
-    lower, upper = fit.confint("value").iloc[0]
+    ends = fit.confint("value").iloc[0]
+    decimals = 3 - int(np.floor(np.log10(ends["upper"] or 1)))  # four digits of the larger end
+    lower, upper = (round(float(end), decimals) for end in ends)
     note = "Intervals are at the 95% level."
     if coefficients is not None and context.sources:
         if all(

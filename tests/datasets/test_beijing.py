@@ -80,3 +80,36 @@ def test_nothing_to_read(tmp_path):
         ds.datasets.load_beijing(tmp_path)
     with pytest.raises(ValueError, match="does not exist"):
         ds.datasets.load_beijing(tmp_path / "absent")
+
+
+RESAVED = {
+    "byte-order mark": lambda t: t.encode("utf-8-sig"),
+    "UTF-16 with tabs": lambda t: t.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "decimal commas": lambda t: (
+        t.replace(",", ";").replace(".", ",").replace("PM2,5", "PM2.5").encode()
+    ),
+    "blank rows": lambda t: t.replace("\n", "\n,,,,,,,,,,,,,\n\n").encode(),
+    "title line": lambda t: ("Qualité de l'air, 2013\n\n" + t).encode("cp1252"),
+    "lower case": lambda t: t.lower().encode(),
+    "upper case, no quotes": lambda t: t.upper().replace('"', "").encode(),
+    "empty for missing": lambda t: t.replace(",NA,", ",,").encode(),
+}
+
+
+@pytest.mark.parametrize("how", RESAVED)
+def test_files_saved_again_by_a_spreadsheet(air, tmp_path, how):
+    pd.testing.assert_frame_equal(
+        ds.datasets.load_beijing(write(tmp_path / "x", RESAVED[how])), air
+    )
+
+
+def test_a_missing_station_is_named(air, tmp_path):
+    with pytest.warns(ds.DrolWarning, match="Aotizhongxin"):
+        rest = ds.datasets.load_beijing(write(tmp_path / "x", stations=STATIONS[1:]))
+    pd.testing.assert_frame_equal(rest, air[air["station"] != STATIONS[0]].reset_index(drop=True))
+
+
+def test_an_ambiguous_number_is_named(tmp_path):
+    write(tmp_path, lambda t: t.replace("1020", '"1,020"').encode())
+    with pytest.raises(ValueError, match="line 3: column 'PRES' has '1,020'"):
+        ds.datasets.load_beijing(tmp_path)

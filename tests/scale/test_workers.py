@@ -4,7 +4,7 @@ import joblib
 import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestRegressor
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import drol_stats as ds
 
@@ -24,16 +24,16 @@ def test_the_number_of_workers_does_not_change_the_fit(learner):
         np.testing.assert_allclose(parallel.predict(), serial.predict(), atol=1e-10)
 
 
-@pytest.mark.skipif(
-    any(name.endswith("_NUM_THREADS") for name in os.environ), reason="joblib obeys these"
-)
 @pytest.mark.parametrize("backend", ["loky", "threading"])
-def test_workers_share_the_cores(backend):
+def test_workers_share_the_cores(backend, monkeypatch):
+    for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
+        monkeypatch.delenv(name)  # joblib would obey it
+
     def report_threads(x, y):
         threads = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
         return ds.LinearModel(max(threads, default=1), np.zeros(x.shape[1]))
 
-    with joblib.parallel_config(backend=backend):
+    with threadpool_limits(joblib.cpu_count()), joblib.parallel_config(backend=backend):
         found = fit(learner=report_threads, correction="none", n_jobs=2)
     assert found.source_coef.iloc[0].max() <= max(1, joblib.cpu_count() // 2)
 

@@ -65,6 +65,7 @@ def analyse(records: pd.DataFrame) -> Report:
     worst = records.groupby([*keys, "method"], sort=False)["reward"].min().unstack(sort=False)
     learners = list(records["learner"].unique())
     figure, axes = panels(2 * len(learners))
+    figure.set_size_inches(11, 7)
     claims = []
     for k, learner in enumerate(learners):
         own = worst.loc[learner]
@@ -87,8 +88,8 @@ def analyse(records: pd.DataFrame) -> Report:
             [f"{s[:2]} {y % 100}" for y, s in own.index]
         )
         for method in shown:
-            axes[k].plot(shown[method], marker="o", ms=3, lw=1, label=method)
-        axes[k].set(title=learner, ylabel="worst-case reward")
+            axes[k].plot(shown[method] - shown["ERM"], marker="o", ms=3, lw=1, label=method)
+        axes[k].set(title=learner, ylabel="worst-case reward less ERM's")
         axes[k].tick_params(axis="x", rotation=90)
         _weights(axes[len(learners) + k], records[records["learner"] == learner], learner)
     axes[0].legend(fontsize=7)

@@ -9,8 +9,8 @@ import pandas as pd
 import drol_stats as ds
 from validation import estimators
 from validation.figures import curves
-from validation.study import Records, Report, Study
-from validation.verdicts import exceeds, means
+from validation.study import Claim, Records, Report, Study
+from validation.verdicts import exceeds, mean_and_error, means
 
 MIXTURE = np.array([0.6, 0.4 / 3, 0.4 / 3, 0.4 / 3])
 RADII = (0.0, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
@@ -55,6 +55,13 @@ def one_round(seed: int) -> Records:
     ]
 
 
+def _uniform_gain(seed: int) -> float:
+    """The exact reward of the uniform mixture less that of f*, with nothing estimated."""
+    design = ds.datasets.section5(4, seed=seed)
+    robust, uniform = design.weights - MIXTURE, 0.25 - MIXTURE
+    return float(robust @ design.gamma @ robust - uniform @ design.gamma @ uniform)
+
+
 def analyse(records: pd.DataFrame) -> Report:
     tight = records[records["radius"] <= 0.2]
     claims = [
@@ -73,6 +80,9 @@ def analyse(records: pd.DataFrame) -> Report:
             ("With 100, a prior from labels is still better", [100], "Label", "TargetOnly"),
         )
     ]
+    gains = pd.Series([_uniform_gain(int(seed)) for seed in records["round"].unique()])
+    measured = f"gains {mean_and_error(gains)}; loses in {(gains < 0).sum()} of {len(gains)} draws"
+    claims.append(Claim("With the true functions, the uniform mixture against f*", measured, None))
     figure = curves(records, "radius", "reward", ("ρ", "reward on the target"), "labels")
     return Report(means(records, "reward", ["labels", "radius"], "method"), figure, claims)
 

@@ -17,14 +17,20 @@ def one_round(seed: int, noise: float) -> Records:
     fit = estimators.drol(
         data, learner=estimators.boosting(), ratio="none", **estimators.ALGORITHM_1
     )
+    fits = {
+        "reward": fit,
+        "squared error": fit.update(loss="squared_error"),
+        "reward, calibrated": fit.update(correction="calibrated"),
+    }
     return [
         {
             "loss": loss,
             "method": f"source {k + 1}",
             "distance": design.error(own, vertex, n_test=4000),
             "weight": own.weights.iloc[k],
+            "bias": own.gamma_raw.iloc[k, k] - design.gamma[k, k],
         }
-        for loss, own in (("reward", fit), ("squared error", fit.update(loss="squared_error")))
+        for loss, own in fits.items()
         for k, vertex in enumerate(([1, 0], [0, 1]))
     ]
 
@@ -33,6 +39,7 @@ def analyse(records: pd.DataFrame) -> Report:
     second = records[records["method"] == "source 2"]
     weights = second.pivot(index=["loss", "round"], columns="noise", values="weight")
     move = weights.iloc[:, -1] - weights.iloc[:, 0]
+    bias = second[second["loss"] == "reward"].groupby("noise")["bias"]
     claims = [
         Claim(
             f"Squared error favours the noisier source: its weight rises by over {LEAST_MOVE}",
@@ -43,6 +50,12 @@ def analyse(records: pd.DataFrame) -> Report:
             f"The reward does not: its weight moves by under {MOST_MOVE}",
             mean_and_error(move["reward"]),
             bool(abs(move["reward"].mean()) < MOST_MOVE),
+        ),
+        Claim("The same move when calibrated", mean_and_error(move["reward, calibrated"]), None),
+        Claim(
+            "The one-step's bias in Γ₂₂ at the least and the most noise",
+            " and ".join(bias.agg(mean_and_error).iloc[[0, -1]]),
+            None,
         ),
     ]
     figure = curves(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import Lasso, LassoCV
 from sklearn.model_selection import PredefinedSplit
 
 import drol_stats as ds
@@ -52,7 +52,12 @@ def cross_validated() -> Iterator[Measurement]:
         lambda: LassoCV(alphas=grid, cv=PredefinedSplit(folds)).fit(z, y),
         lambda: ds.fit_lasso(z, y, "cv", folds=folds),
     )
-    apart = require_agreement(np.abs(theirs.coef_ - ours.coef).max(), 1e-2)
+    # We standardise within each fold, as glmnet does, and LassoCV does not, so the two may stop at
+    # neighbouring penalties. Ours must be as good by their error, and solved as they solve it.
+    errors = theirs.mse_path_.mean(axis=1)
+    require_agreement(errors[np.argmin(np.abs(grid - ours.penalty))] / errors.min() - 1, 1e-3)
+    at_ours = Lasso(ours.penalty, tol=1e-8).fit(z, y)
+    apart = require_agreement(np.abs(at_ours.coef_ - ours.coef).max(), 1e-5)
     yield speed_up(
         "Cross-validated Lasso, n = 1000, p = 2000, against LassoCV", slow, fast, 3, apart
     )

@@ -2,10 +2,12 @@
 
 import os
 import platform
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 from threadpoolctl import threadpool_limits
 
+import drol_stats as ds
 from validation.speed import fits, scale, weights
 from validation.speed.measure import Measurement
 
@@ -28,7 +30,8 @@ def run_benchmarks(names: Sequence[str], threads: int) -> None:
         f"thread(s), Python {platform.python_version()}\n\n"
         "| benchmark | work | measured | target | met |\n| --- | --- | --- | --- | --- |"
     )
-    with threadpool_limits(threads):
+    with threadpool_limits(threads), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ds.DrolWarning)
         for name in names or BENCHMARKS:
             for row in BENCHMARKS[name]():
                 met = {True: "yes", False: "**no**", None: ""}[row.met]

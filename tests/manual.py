@@ -1,0 +1,43 @@
+"""Run the Python blocks of a page. As a script, rewrite the outputs that the manual shows."""
+
+import contextlib
+import io
+import os
+import re
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text(encoding="utf-8")
+]
+BLOCK = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?", re.DOTALL)
+
+
+def can_run(page):
+    return page.stem != "beijing" or "DROL_BEIJING" in os.environ
+
+
+def with_real_output(page, folder):
+    """The page's text, with each block followed by what it prints. Blocks run in `folder`."""
+    scope = {}
+    if page.stem == "beijing":
+        Path(folder, "beijing.zip").symlink_to(Path(os.environ["DROL_BEIJING"]).resolve())
+
+    def run(match):
+        with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(match[2], scope)
+        output = "".join(line.rstrip() + "\n" for line in printed.getvalue().splitlines())
+        return match[1] + (f"\n```text\n{output}```\n" if output else "")
+
+    return BLOCK.sub(run, page.read_text(encoding="utf-8"))
+
+
+if __name__ == "__main__":
+    for page in filter(can_run, PAGES):
+        with tempfile.TemporaryDirectory() as folder:
+            page.write_text(with_real_output(page, folder), encoding="utf-8")
+            for figure in Path(folder).glob("*.png"):
+                (ROOT / "docs" / "figures" / figure.name).write_bytes(figure.read_bytes())
