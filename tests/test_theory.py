@@ -51,6 +51,8 @@ def test_rate_study_tells_a_consistent_estimator_from_one_that_is_not():
         (lambda: theory.loglog_slope([1, 2], [[0, 1], [0, 1]]), "positive"),
         (lambda: theory.loglog_slope([1, 2], [[1, 1], [2, 1]], level=95), "level"),
         (lambda: theory.prior_bound(1, [[1, 2, 3]]), "square"),
+        (lambda: theory.weight_error_bound(np.eye(2), [[2, 9], [0, 2]]), "symmetric"),
+        (lambda: theory.plugin_bound(1e200, 1, 1), "too large"),
     ],
 )
 def test_bad_input_is_named(call, named):

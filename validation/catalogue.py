@@ -17,12 +17,14 @@ from validation.rates import (
     prior_diameter,
     reward_gap,
     signal_norm,
+    squared_error,
     target_size,
 )
 from validation.study import Study
 
 _MODULES = (
     fixed_p,
+    squared_error,
     high_dimensions,
     density_ratio,
     target_size,

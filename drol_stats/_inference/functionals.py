@@ -16,6 +16,7 @@ from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._parallel import Runner
 from drol_stats._types import Array
 
+_ROUNDING = 1e-9
 _BLOCK = 512  # functionals at a time
 
 
@@ -29,7 +30,7 @@ def functional_intervals(
     """The hull over the draws of Σ q_l θ̂_l ± t·se, as (functionals, 2).
 
     `loadings` has a row per functional, with the intercept's loading first. A functional that
-    leans on a column that some source cannot estimate gets NaN. `memory` keeps the last
+    some source cannot estimate, for its aliased columns, gets NaN. `memory` keeps the last
     debiasing for the next call.
     """
     # a + x·β = ȳ + (x − x̄)·β, so a loading on the intercept reaches every slope.
@@ -48,11 +49,11 @@ def functional_intervals(
         block = loadings[start : start + _BLOCK]
         estimates, errors, unknown = [], [], np.zeros(len(block), dtype=bool)
         for source, part, root in zip(sources, parts, roots, strict=True):
-            slopes = block[:, 1 + which] - block[:, :1] * source.x.rows.moments.mean[which]
-            own = np.column_stack([block[:, 0], slopes])
-            # The intercept is that of the model without the aliased columns, as in R.
-            unknown |= block[:, 1 + which[np.isnan(part.estimates[1:])]].any(axis=1)
-            estimates.append(own @ np.nan_to_num(part.estimates))
+            given, origin = block[:, 1 + which], block[:, :1] * source.x.rows.moments.mean[which]
+            own = np.column_stack([block[:, 0], given - origin])
+            rounding = _ROUNDING * (np.abs(given) + np.abs(origin)) @ np.abs(part.blind).T
+            unknown |= (np.abs(own[:, 1:] @ part.blind.T) > rounding).any(axis=1)
+            estimates.append(own @ part.estimates)
             errors.append(own @ root.T)
         if shared:
             cross = np.einsum("kmg,lmg->klm", errors, errors)

@@ -17,14 +17,16 @@ _ALIASED = 1e-7  # of a standardised column's norm, as in least squares
 
 @dataclass(frozen=True, eq=False)
 class Unbiased:
-    """Estimates of the mean outcome and then of some slopes; NaN where a slope is aliased.
+    """Estimates of the mean outcome and then of some slopes.
 
     Their errors are close to the column sums of `influence`, which is (rows, 1 + slopes).
+    The rows of `blind` are changes of those slopes that the data cannot detect.
     """
 
     estimates: Array
     influence: Array
     parameters: int
+    blind: Array
 
 
 def by_least_squares(rows: Rows, y: Array, which: Array) -> Unbiased:
@@ -34,13 +36,18 @@ def by_least_squares(rows: Rows, y: Array, which: Array) -> Unbiased:
     basis, triangle = np.linalg.qr(problem.standardised(kept))
     directions = np.zeros((len(y), rows.width))
     directions[:, kept] = linalg.solve_triangular(triangle, basis.T).T * problem.inverse_scale[kept]
-    slopes = np.full(rows.width, np.nan)
-    slopes[kept] = model.coef[kept]
     residuals = y - y.mean() - basis @ (basis.T @ (y - y.mean()))
     influence = np.column_stack([np.full(len(y), 1 / len(y)), directions[:, which]])
-    return Unbiased(
-        np.append(y.mean(), slopes[which]), influence * residuals[:, None], len(kept) + 1
-    )
+    # Each aliased column is a combination of the kept ones; a constant one is the empty one.
+    aliased = np.array(model.aliased, dtype=int)
+    shares = linalg.solve_triangular(triangle, basis.T @ problem.standardised(aliased)).T
+    blind = np.zeros((len(aliased), rows.width))
+    blind[:, kept] = np.where(np.abs(shares) > _ALIASED, -shares, 0) * problem.inverse_scale[kept]
+    blind[np.arange(len(aliased)), aliased] = np.where(
+        problem.inverse_scale, problem.inverse_scale, 1
+    )[aliased]
+    estimates = np.append(y.mean(), model.coef[which])
+    return Unbiased(estimates, influence * residuals[:, None], len(kept) + 1, blind[:, which])
 
 
 def by_debiased_lasso(rows: Rows, y: Array, which: Array) -> Unbiased:
@@ -72,7 +79,9 @@ def by_debiased_lasso(rows: Rows, y: Array, which: Array) -> Unbiased:
         raise DrolValueError(
             f"the Lasso selects {most - 1} columns for {len(y)} rows, and debiasing needs sparsity."
         )
-    return Unbiased(estimates, influence, most)
+    unknown = np.flatnonzero(np.isnan(estimates[1:]))
+    blind = 1.0 * (unknown[:, None] == np.arange(len(which)))
+    return Unbiased(np.nan_to_num(estimates), influence, most, blind)
 
 
 def _predictors(problem: Problem, j: int, column: Array) -> Array:

@@ -204,7 +204,8 @@ class DrolFit:
         The weights $q^m$ are solved for many plausible draws of Γ. An interval is the hull, over
         the draws, of $\sum_l q^m_l \hat\theta_l \pm t \cdot \mathrm{se}(q^m)$, with
         $\hat\theta_l$ from least squares or the debiased Lasso. It is set by the fit's `seed`,
-        does not depend on its `correction`, and need not be centred on the estimate.
+        and need not be centred on the estimate. It is for the population's robust model, with the
+        benchmark and the prior held as the fit has them.
 
         Parameters
         ----------
@@ -217,7 +218,7 @@ class DrolFit:
         Returns
         -------
         DataFrame
-            `lower` and `upper`; NaN for a column that is aliased in some source.
+            `lower` and `upper`; NaN for what some source cannot estimate, through aliasing.
 
         Examples
         --------

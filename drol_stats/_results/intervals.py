@@ -23,17 +23,20 @@ _ENDS = ["lower", "upper"]
 
 
 def confint(fit: "DrolFit", parm: Any, level: Any) -> pd.DataFrame:
+    parm = parm.item() if isinstance(parm, np.ndarray) and parm.ndim == 0 else parm
+    terms = fit._context.origin.reader.terms
+    if isinstance(parm, str) and parm in ("weights", "value") and parm in terms:
+        warn(f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].")
     if isinstance(parm, str) and parm == "weights":
         draws = _draws(fit, level)
         return pd.DataFrame(draws.hull(draws.weights, draws.weights), fit.weights.index, _ENDS)
     if isinstance(parm, str) and parm == "value":
         draws = _draws(fit, level)
         return pd.DataFrame([draws.hull(draws.values, draws.values)], ["value"], _ENDS)
-    terms = fit.source_coef.index
-    loadings, labels = _loadings(parm, terms)
+    loadings, labels = _loadings(parm, fit.source_coef.index)
     ends = linear_intervals(fit, loadings, level)
     if (unknown := np.isnan(ends[:, 0])).any():
-        warn(f"No interval for {listing(labels[unknown])}: a column is aliased in some source.")
+        warn(f"No interval for {listing(labels[unknown])}: aliasing hides them in some source.")
     return pd.DataFrame(ends, labels, _ENDS)
 
 
@@ -43,7 +46,7 @@ def predict_interval(
     loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
     ends = linear_intervals(fit, loadings, level)
     if unknown := int(np.isnan(ends[:, 0]).sum()):
-        warn(f"No interval for {unknown} rows: they use a column that is aliased in some source.")
+        warn(f"No interval for {unknown} rows: aliasing hides them in some source.")
     return placement.spread(np.column_stack([centre, ends]), ["fit", *_ENDS])
 
 
@@ -87,6 +90,8 @@ def _loadings(parm: Any, terms: pd.Index) -> tuple[Array, pd.Index]:
         loadings[np.arange(len(positions)), positions] = 1
         return loadings, terms[positions]
     loadings = np.atleast_2d(arrays.as_numbers(parm, "`parm`"))
+    if np.asarray(parm).dtype == bool:
+        raise DrolValueError("`parm` cannot be a mask. Pass `fit.coef.index[mask]`.")
     if loadings.ndim != 2 or loadings.shape[1] != len(terms):
         raise DrolValueError(
             f"`parm` must be term names, 'weights', 'value', or linear combinations with "
@@ -102,6 +107,9 @@ def _positions(names: list[str], terms: pd.Index) -> list[int]:
         if name not in known:
             raise DrolValueError(
                 f"`parm` names {name!r}, which is not a term."
-                + options.suggestion(name, [*terms, "weights", "value"])
+                + (
+                    options.suggestion(name, list(terms))
+                    or " 'weights' and 'value' go alone, not in a list."
+                )
             )
     return [known[name] for name in names]

@@ -172,11 +172,14 @@ def _model_error(
 
 def _at_least(least: float, **values: Any) -> None:
     for name, value in values.items():
-        options.number(value, name, least)
+        if options.number(value, name, least) >= arrays.LARGEST:
+            raise DrolValueError(f"`{name}` is too large to work with: {value:g}.")
 
 
 def _square(matrix: Any, what: str) -> Any:
     values = arrays.as_rows(matrix, what)[0].copy()
     if values.shape[0] != values.shape[1]:
         raise DrolValueError(f"{what} must be square, not of shape {values.shape}.")
+    if np.abs(values - values.T).max() > 1e-8 * np.abs(values).max():
+        raise DrolValueError(f"{what} is not symmetric.")
     return values

@@ -130,7 +130,7 @@ def rate_study(
     >>> round(study.slope.slope, 1)
     -0.5
     """
-    if not isinstance(design, Design) or not callable(estimator) or np.ndim(grid) != 1:
+    if not isinstance(design, Design) or not callable(estimator) or not hasattr(grid, "__iter__"):
         raise DrolTypeError(
             "`rate_study` takes a design from `ds.datasets`, a function from a sample to a model, "
             "and a list of sample sizes."

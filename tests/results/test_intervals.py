@@ -118,9 +118,24 @@ def test_the_forms_of_parm_agree_and_intervals_are_seeded():
 
 def test_an_aliased_column_has_no_interval():
     xs = {s: np.column_stack([x, x[:, 0]]) for s, x in DATA.xs.items()}
-    with pytest.warns(ds.DrolWarning, match="No interval for 'x5'"):
+    with pytest.warns(ds.DrolWarning, match="No interval for 'x0', 'x5'"):
         ends = ds.drol_fit(xs, DATA.ys).confint()
-    assert ends["lower"].isna().tolist() == [False] * 6 + [True]
+    assert ends["lower"].isna().tolist() == [False, True] + [False] * 4 + [True]
+    both = ds.drol_fit(xs, DATA.ys, ratio="none").confint({"x0": 1, "x5": 1})
+    np.testing.assert_allclose(both, ds.drol_fit(DATA.xs, DATA.ys, ratio="none").confint("x0"))
+
+
+@pytest.mark.parametrize("absent", ["a", "b", "c"])
+def test_a_level_that_one_source_lacks_has_no_interval_and_the_others_do(absent):
+    rng, means = np.random.default_rng(0), {"a": 0, "b": 2, "c": 3}
+    data = pd.DataFrame({"site": rng.choice(["A", "B"], 900), "g": rng.choice(list(means), 900)})
+    data = data.assign(y=data["g"].map(means) + rng.normal(size=900))
+    data = data[(data["site"] == "B") | (data["g"] != absent)]
+    found = ds.drol("y ~ g", data=data, group="site", loss="regret", ratio="none")
+    band = found.predict(pd.DataFrame({"g": list(means)}, list(means)), "confidence", 0.99)
+    assert band.loc[absent, ["lower", "upper"]].isna().all()
+    for level, row in band.drop(absent).iterrows():
+        assert row["lower"] < means[level] < row["upper"] < row["lower"] + 1
 
 
 @pytest.mark.parametrize("copied", [True, False])
@@ -145,6 +160,7 @@ def test_changing_the_data_afterwards_never_changes_an_interval(copied, monkeypa
         ({"learner": DecisionTreeRegressor(max_depth=2)}, None, "linear"),
         ({}, "x11", "Did you mean 'x1'"),
         ({}, [1, 2], "6 entries"),
+        ({}, [True] * 6, "mask"),
     ],
 )
 def test_refusals_give_the_reason(options, parm, reason):

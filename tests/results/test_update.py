@@ -55,8 +55,10 @@ def test_label_weights(data, arrays):
     fit = ds.drol_fit(*arrays)
     x = data.x_target[:20]
     y = data.design.f(x) @ [0.6, 0.4, 0] + np.random.default_rng(0).normal(size=20)
-    heavy_sum = np.vstack([fit.predict_sources(x), np.full(3, 1e6)])
-    assert_allclose(ds.label_weights(fit, x, y), nnls(heavy_sum, np.append(y, 1e6))[0], atol=1e-7)
+    # The minimiser of ‖Rq‖² + (Σq − 1)² over q ≥ 0 is a multiple of that of ‖Rq‖² on the simplex.
+    residuals = fit.predict_sources(x).to_numpy() - y[:, None]
+    ray = nnls(np.vstack([residuals, np.ones(3)]), np.append(np.zeros(20), 1))[0]
+    assert_allclose(ds.label_weights(fit, x, y), ray / ray.sum(), atol=1e-7)
     with pytest.warns(ds.DrolWarning, match="left out 1 of 21 rows"):
         padded = ds.label_weights(fit, data.x_target[:21], np.append(y, np.nan))
     assert_allclose(padded, ds.label_weights(fit, x, y))

@@ -27,9 +27,9 @@ def draw(fit: "DrolFit", ax: Any) -> None:
     angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
     heights = np.column_stack([np.cos(angles), np.sin(angles)]) @ points.T
     hull = points[heights.argmax(axis=1)]
-    ax.fill(*hull.T, fc="0.93", ec="0.6", label="the sources' hull")
+    ax.fill(*hull.T, facecolor="0.93", edgecolor="0.6", label="the sources' hull")
     prior = hull if region.is_simplex else _extremes(region, heights) @ points
-    ax.fill(*prior.T, fc=("C0", 0.2), ec="C0", label="the prior H")
+    ax.fill(*prior.T, facecolor="#1f77b433", edgecolor="#1f77b4", label="the prior H")
     for k, name in enumerate(fit.sources):
         ax.plot(*points[k], ls="", label=label(name), **source_style(k))
     ax.plot(0, 0, "kx", ms=9, mew=2, label="benchmark")

@@ -1,0 +1,43 @@
+"""The squared-error weights of `fixed_p` again, with ten times the rounds, all on other seeds.
+
+Their error varies so much between draws that 100 rounds give a slope to only about ± 0.04. To keep
+1000 rounds cheap, this has the plug-in alone, and no shift.
+"""
+
+import numpy as np
+import pandas as pd
+
+import drol_stats as ds
+from validation import estimators
+from validation.figures import curves
+from validation.rates.fixed_p import BAND
+from validation.study import Records, Report, Study, grid
+from validation.verdicts import slope_claim, slopes
+
+
+def one_round(seed: int, n: int) -> Records:
+    seed += 10**8
+    design = ds.datasets.dense_linear(shift=0, noise=[0.75, 1, 1.25], seed=seed)
+    data = design.sample(n, 2 * n, seed=seed + 10**4 * n)
+    fit = estimators.drol(data, loss="squared_error", correction="none")
+    truth = ds.squared_error_weights(design.gamma, design.noise**2).weights
+    return [{"method": "plug-in", "error": np.linalg.norm(fit.weights.to_numpy() - truth)}]
+
+
+def analyse(records: pd.DataFrame) -> Report:
+    table = slopes(records, "n", "error", ["method"])
+    claim = slope_claim("The error of the squared-error weights falls as 1/√n", table, *BAND)
+    figure = curves(records, "n", "error", ("n", "mean ‖q̂ − q*‖"), None, True, -0.5)
+    return Report(table, figure, [claim])
+
+
+STUDY = Study(
+    "squared-error",
+    "The rate of the squared-error weights, with more rounds",
+    one_round,
+    analyse,
+    grid(n=[200, 800, 3200, 12800]),
+    grid(n=[200, 800]),
+    rounds=1000,
+    quick_rounds=4,
+)
