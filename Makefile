@@ -16,7 +16,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 studies: $(VENV)/.dev
 	$(BIN)/python -m validation all --profile quick --fresh $(if $(DROL_BEIJING),--beijing "$(DROL_BEIJING)")

@@ -14,6 +14,8 @@ _GRID_SIZE = 100
 _SEGMENT = 10  # penalties solved between looks at the error
 _RISE_STEPS = 8  # the error has turned up once it is this many grid steps past its minimum
 _RISE_ERRORS = 3.0  # and this many paired standard errors above it
+_LARGE_CELLS = 10**6
+_COSTLY_SEGMENT, _COSTLY_RISE_STEPS = 2, 3
 
 
 def cross_validate(problem: Problem, labels: Sequence[Array], one_se: bool) -> float:
@@ -33,8 +35,11 @@ def cross_validate(problem: Problem, labels: Sequence[Array], one_se: bool) -> f
     ]
     paths: Sequence[Path | None] = [None] * len(training)
     losses = np.empty((0, len(training)))
-    for start in range(0, _GRID_SIZE, _SEGMENT):
-        segment = grid[start : start + _SEGMENT]
+    # Past its minimum, each step of a large logistic path costs more than all before it.
+    costly = problem.logistic and len(stacked) * len(problem.null_score) > _LARGE_CELLS
+    length, patience = (_COSTLY_SEGMENT, _COSTLY_RISE_STEPS) if costly else (_SEGMENT, _RISE_STEPS)
+    for start in range(0, _GRID_SIZE, length):
+        segment = grid[start : start + length]
         try:
             paths = solved = [
                 solve_path(part, segment, path, rough=True)
@@ -46,7 +51,7 @@ def cross_validate(problem: Problem, labels: Sequence[Array], one_se: bool) -> f
             break  # like glmnet, end the path where the fit saturates
         held_out = [_held_out_loss(problem, labels, a, path) for a, path in enumerate(solved)]
         losses = np.vstack([losses, np.column_stack(held_out)])
-        if _has_turned_up(losses, sizes):
+        if _has_turned_up(losses, sizes, patience):
             break
     mean, error = _mean_and_error(losses, sizes)
     best = int(np.argmin(mean))
@@ -72,7 +77,7 @@ def _mean_and_error(losses: Array, sizes: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(spread / (len(sizes) - 1))
 
 
-def _has_turned_up(losses: Array, sizes: Array) -> bool:
+def _has_turned_up(losses: Array, sizes: Array, patience: int) -> bool:
     best = int(np.argmin(losses @ sizes))
     rise, error = _mean_and_error(losses[-1:] - losses[best], sizes)
-    return len(losses) - 1 - best >= _RISE_STEPS and bool(rise[0] > _RISE_ERRORS * error[0])
+    return len(losses) - 1 - best >= patience and bool(rise[0] > _RISE_ERRORS * error[0])

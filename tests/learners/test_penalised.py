@@ -112,3 +112,10 @@ def test_a_solver_that_gives_up_is_reported(monkeypatch, wide):
     monkeypatch.setattr(glmnet_call, "_MOST_PASSES", 1)
     with pytest.raises(ds.SolverError, match="source 's1', all rows: glmnet failed"):
         ds.drol_fit(wide.xs, wide.ys, wide.x_target)
+
+
+def test_a_large_logistic_path_stops_sooner_at_the_same_penalty(monkeypatch):
+    data = ds.datasets.sparse_linear(1, 60).sample(300, 900)
+    patient = ds.fit_logistic_ratio(data.xs["s1"], data.x_target, "cv")
+    monkeypatch.setattr("drol_stats._learners.cross_validation._LARGE_CELLS", 0)
+    assert ds.fit_logistic_ratio(data.xs["s1"], data.x_target, "cv").penalty == patient.penalty
