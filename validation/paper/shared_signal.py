@@ -46,7 +46,7 @@ def analyse(records: pd.DataFrame) -> Report:
     ]
     figure, axes = panels(2)
     draw(axes[0], records, "n", "reward", ("n", "expected reward on the target"))
-    draw(axes[1], records, "n", "distance", ("n", "squared distance from the shared coefficients"))
+    draw(axes[1], records, "n", "distance", ("n", "‖β̂ − β_base‖²"))
     axes[0].legend(fontsize=8)
     return Report(means(records, "distance", ["n"], "method"), figure, claims)
 
