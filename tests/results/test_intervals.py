@@ -181,3 +181,12 @@ def test_clusters_cannot_be_forgotten_between_the_steps():
     x, y = DATA.xs["s1"], DATA.ys["s1"]
     with pytest.raises(ValueError, match="fitted with `cluster`"):
         ds.correct_source(x, y, "a", [ds.fit_source(x, y, "a", cluster=DAYS)], DATA.x_target)
+
+
+def test_the_allowance_offsets_the_one_steps_shortfall_with_the_lasso():
+    design = ds.datasets.sparse_linear(3, 220, 5, correlation=0.5)
+    truth = design.weights @ design.gamma @ design.weights
+    fits = [fit(design.sample(200, 1000, seed=seed)) for seed in range(6)]
+    estimate = np.mean([found.value for found in fits])
+    middle = np.mean([found.confint("value").to_numpy() for found in fits])
+    assert abs(middle - truth) < truth - estimate
