@@ -1,6 +1,6 @@
 """Every study, in the order of the manual."""
 
-from validation.ours import calibration, coverage
+from validation.ours import calibration, coverage, overlap
 from validation.paper import (
     beijing,
     beijing_priors,
@@ -39,6 +39,7 @@ _MODULES = (
     beijing,
     beijing_priors,
     calibration,
+    overlap,
     coverage,
 )
 STUDIES: dict[str, Study] = {module.STUDY.name: module.STUDY for module in _MODULES}
