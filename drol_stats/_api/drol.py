@@ -61,7 +61,7 @@ def drol(
     target : data frame, optional
         The target's covariates. Without it, the pooled source rows stand in.
     folds : int or str
-        The number of folds, or a column of fold labels 0 to K − 1.
+        The number of folds, or a column of fold labels, such as 1 to K or letters.
     cluster : str, optional
         A column of cluster labels. The target's column of that name is used too, if it has one.
     na_action : "drop" or "raise"
@@ -154,10 +154,10 @@ def drol_fit(
         "none" is the plug-in. "calibrated" corrects the source models themselves, within their
         span, and shrinks a correction that is mostly noise.
     folds : int, or list or dict of label vectors
-        The number of folds K, or labels 0 to K − 1 for each source. With 1, all rows are used
-        both to fit and to correct.
+        The number of folds K, or each source's labels, such as 1 to K or letters, which are
+        numbered from 0 in sorted order. With K = 1, all rows are used both to fit and to correct.
     cluster : list or dict of label vectors, optional
-        A cluster stays in one fold, and variances allow for it.
+        A cluster stays in one fold, in all sources that have its label. Variances allow for it.
     target_cluster : label vector, optional
         The same for the target's rows. It affects variances only.
     repeats : int

@@ -12,7 +12,7 @@ from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._crossfit.correcting import correct, fit_ratios
 from drol_stats._crossfit.fitting import fewest_training_rows, fit_sources, pooled_mean
 from drol_stats._crossfit.gamma import CORRECTIONS, gather
-from drol_stats._folds import as_folds
+from drol_stats._folds import are_labels, assign_folds
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates, Source, by_source, shared_or_by_source
 from drol_stats._learners.outcome import resolve_learner
@@ -111,12 +111,11 @@ def run(
 
 def _splits(sources: Sequence[Source], settings: Settings, seed: int) -> list[Any]:
     given = [settings.folds] * len(sources)
-    if hasattr(settings.folds, "__len__") and not isinstance(settings.folds, str):
+    if are_labels(settings.folds):
         given = by_source(settings.folds, tuple(source.name for source in sources), "folds")
-    return [
-        as_folds(folds, len(s.y), s.x.cluster, settings.repeats, seed, f"source {s.name!r}")
-        for s, folds in zip(sources, given, strict=True)
-    ]
+    counts, clusters = [len(s.y) for s in sources], [s.x.cluster for s in sources]
+    owners = [f"source {s.name!r}" for s in sources]
+    return assign_folds(given, counts, clusters, settings.repeats, seed, owners)
 
 
 def _pooled(sources: Sequence[Source]) -> Covariates:

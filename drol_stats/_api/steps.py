@@ -50,6 +50,9 @@ def fit_source(
     y : vector of shape (n,)
     name : hashable
         The source's name, different for each source.
+    folds : int or vector of labels
+        Sites that share clusters must pass labels that give each cluster the same fold at every
+        site: call `make_folds` on their common list of clusters.
     cross_fit : bool
         False skips the fold models, which the plug-in does not need under the reward or regret.
 
