@@ -1,14 +1,22 @@
 """Run independent tasks through joblib, with a progress bar on long work."""
 
+import os
 import sys
-from collections.abc import Callable, Sequence
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import joblib
-from threadpoolctl import threadpool_limits
+from joblib.parallel import LokyBackend, MultiprocessingBackend
+from threadpoolctl import ThreadpoolController
 
 from drol_stats._errors import DrolError
+from drol_stats._memory_maps import for_processes
 
 Result = TypeVar("Result")
 
@@ -30,12 +38,16 @@ class Runner:
         workers = joblib.effective_n_jobs(parallel.n_jobs)
         if workers == 1:
             return self._collect((function(*task) for task in tasks), len(tasks), title)
-        if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        backend = joblib.parallel.get_active_backend()[0]
+        if backend.supports_return_generator:
             parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
-        # Worker processes get their share of BLAS threads from joblib or Dask. This limit does
-        # the same for back ends whose workers are threads of this process.
-        with threadpool_limits(max(1, joblib.cpu_count() // workers)):
-            outcomes = parallel(joblib.delayed(_attempt)(function, *task) for task in tasks)
+        if isinstance(backend, LokyBackend | MultiprocessingBackend):
+            tasks = for_processes(tasks)
+        caller = _Caller.here(workers)
+        # Estimators call `catch_warnings`, and threads that do so at once leave each other's
+        # filters behind. Ours is the outermost, and so puts the user's back.
+        with warnings.catch_warnings(), caller.thread_limits():
+            outcomes = parallel(joblib.delayed(_attempt)(caller, function, *task) for task in tasks)
             results = self._collect(outcomes, len(tasks), title)
         for result in results:
             if isinstance(result, DrolError):
@@ -52,9 +64,59 @@ class Runner:
         return list(tqdm(results, desc=title, total=total, delay=delay, leave=False))
 
 
-def _attempt(function: Callable[..., Result], *task: Any) -> Result | DrolError:
+@dataclass(frozen=True)
+class _Caller:
+    """The settings of the calling thread, which workers do not inherit.
+
+    `sklearn.utils.parallel` carries the configuration too, but it resets the process's warning
+    filters in every worker thread, has no thread limits, and imports scikit-learn for any fit.
+    """
+
+    process: int
+    token: str
+    threads: dict[str, int]
+    sklearn_config: dict[str, Any] | None
+
+    @classmethod
+    def here(cls, workers: int) -> "_Caller":
+        """Each worker gets its share of the cores, but no more threads than the caller has."""
+        token, share = uuid.uuid4().hex, max(1, joblib.cpu_count() // workers)
+        threads: dict[str, int] = {}
+        for pool in _thread_pools(token):
+            least = threads.get(pool.user_api, share)
+            threads[pool.user_api] = min(least, pool.num_threads or least)
+        sklearn = sys.modules.get("sklearn")
+        return cls(os.getpid(), token, threads, sklearn.get_config() if sklearn else None)
+
+    @contextmanager
+    def thread_limits(self) -> Iterator[None]:
+        """Lower the limits. That of BLAS holds for a process, and that of OpenMP for a thread."""
+        # Threads of another process, such as Dask's, keep the limits of their cluster.
+        ours = os.getpid() == self.process or threading.current_thread() is threading.main_thread()
+        with ExitStack() as stack:
+            for pool in _thread_pools(self.token) if ours else ():
+                before = pool.num_threads or 1
+                if before > self.threads.get(pool.user_api, before):
+                    stack.callback(pool.set_num_threads, before)
+                    pool.set_num_threads(self.threads[pool.user_api])
+            yield
+
+
+@lru_cache(maxsize=16)
+def _thread_pools(token: str) -> list[Any]:
+    """The loaded BLAS and OpenMP libraries, looked up once for each map and process."""
+    return ThreadpoolController().lib_controllers
+
+
+def _attempt(caller: _Caller, function: Callable[..., Result], *task: Any) -> Result | DrolError:
     """Hand our own errors back as values, so that they arrive without a worker's traceback."""
-    try:
-        return function(*task)
-    except DrolError as error:
-        return error
+    with ExitStack() as stack:
+        if caller.sklearn_config is not None:
+            from sklearn import config_context
+
+            stack.enter_context(config_context(**caller.sklearn_config))
+        stack.enter_context(caller.thread_limits())
+        try:
+            return function(*task)
+        except DrolError as error:
+            return error

@@ -34,6 +34,7 @@ def test_a_fit_equals_the_serial_one_and_each_worker_gets_the_target_once(client
             if finish == "memory" and getattr(self.worker.data.get(key), "shape", None) == shape:
                 self.worker.targets += 1
 
+    client.amm.stop()  # on a slow run it would drop idle copies, which are then sent again
     client.register_plugin(Arrivals())
     with joblib.parallel_config(backend="dask"):
         fit = ds.drol_fit(data.xs, data.ys, data.x_target, n_jobs=-1)

@@ -1,10 +1,15 @@
 """Sparse and memory-mapped input give the dense result, and are never made dense as a whole."""
 
+import pickle
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
 import drol_stats as ds
+from drol_stats._memory_maps import for_processes
+from drol_stats._rows import Rows
 
 
 def counts(rng, n, p=400):
@@ -54,3 +59,46 @@ def test_a_sparse_matrix_too_large_to_be_dense():
     ys = [x[:, [k]].toarray()[:, 0] + 0.1 * rng.normal(size=2000) for k, x in enumerate(xs)]
     fit = ds.drol_fit(xs, ys, rows(50_000, ones=50_000), folds=2)
     np.testing.assert_allclose(fit.coef.iloc[1:3], 0.5, atol=0.03)
+
+
+def edited(x, path):
+    np.save(path, np.zeros_like(x))
+    view = np.load(path, mmap_mode="c")
+    view[:] = x
+    return view
+
+
+def replaced(x, path):
+    view = mapped(x, path)
+    np.save(path.with_suffix(".new.npy"), np.zeros_like(x))
+    path.with_suffix(".new.npy").replace(path)
+    return view
+
+
+VIEWS = {
+    "transposed": lambda x, path: mapped(x.T.copy(), path).T,
+    "reshaped": lambda x, path: mapped(x.ravel("F"), path).reshape(x.shape, order="F"),
+    "reversed": lambda x, path: mapped(x[::-1], path)[::-1],
+    "sliced": lambda x, path: mapped(np.repeat(x, 2, axis=1), path)[:, 1::2],
+    "in a frame": lambda x, path: pd.DataFrame(mapped(x.T.copy(), path).T, copy=False),
+    "edited": edited,
+    "replaced": replaced,
+}
+
+
+@pytest.mark.parametrize("how", VIEWS)
+def test_workers_see_the_values_of_a_memory_map(how, tmp_path):
+    data = ds.datasets.dense_linear().sample(100, 30_000)
+    plain = [np.asarray(x) for x in [*data.xs.values(), data.x_target]]
+    *xs, target = (VIEWS[how](x, tmp_path / f"{k}.npy") for k, x in enumerate(plain))
+    ys = list(data.ys.values())
+    expected = ds.drol_fit(plain[:-1], ys, plain[-1], folds=2)
+    found = ds.drol_fit(xs, ys, target, folds=2, n_jobs=2)
+    np.testing.assert_allclose(found.gamma_raw, expected.gamma_raw, rtol=1e-7)
+
+
+def test_a_memory_map_travels_as_its_place_in_the_file(tmp_path):
+    x = mapped(np.arange(1e5).reshape(100, -1), tmp_path / "x.npy").T[::-2, 3:]
+    sent = pickle.dumps(for_processes([(Rows(x),)]))
+    assert len(sent) < 2000
+    np.testing.assert_array_equal(pickle.loads(sent)[0][0].matrix, x)
