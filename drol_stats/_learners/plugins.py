@@ -1,6 +1,6 @@
 """Call users' own estimators, functions and models, and check what they return."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,8 @@ from drol_stats._inputs.arrays import LARGEST, Columns, default_columns
 from drol_stats._inputs.options import choice
 from drol_stats._learners.linear import LinearModel
 from drol_stats._types import Array, Model
+
+_LISTS = (list, tuple)
 
 
 @contextmanager
@@ -60,12 +62,39 @@ def seeded_clone(estimator: Any, seed: int) -> Any:
     from sklearn.base import clone
 
     copy = clone(estimator)
-    for name, value in copy.get_params(deep=True).items():
-        if name.rpartition("__")[2] == "random_state" and value is None:
-            copy.set_params(**{name: seed})
-        elif hasattr(value, "split") and getattr(value, "random_state", 0) is None:
-            value.random_state = seed  # a splitter, which `clone` has copied
+    theirs = _parts(estimator, {})  # a frozen estimator is its own clone, and must stay as it is
+    for key, part in _parts(copy, {}).items():
+        if key in theirs:
+            continue
+        if isinstance(part, dict):  # a grid may list the random state itself
+            for name, values in part.items():
+                if str(name).rpartition("__")[2] == "random_state" and type(values) in _LISTS:
+                    part[name] = [seed if value is None else value for value in values]
+        elif hasattr(part, "get_params"):
+            if part.get_params(deep=False).get("random_state", 0) is None:
+                part.set_params(random_state=seed)
+        elif hasattr(part, "split") and getattr(part, "random_state", 0) is None:
+            part.random_state = seed
     return copy
+
+
+def _parts(value: Any, found: dict[int, Any]) -> dict[int, Any]:
+    """Add to `found`, by identity, `value` and all that is nested in its parameters."""
+    if id(value) in found or isinstance(value, type):
+        return found
+    found[id(value)] = value
+    inner: Any = ()
+    if hasattr(value, "get_params"):
+        inner = value.get_params(deep=True).values()
+    elif isinstance(value, Mapping):
+        inner = value.values()
+    elif isinstance(value, _LISTS):
+        inner = value
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        inner = value.flat
+    for part in inner:
+        _parts(part, found)
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 from xgboost import XGBRegressor
 
 import drol_stats as ds
+from drol_stats._learners.plugins import seeded_clone
 
 
 @pytest.mark.parametrize(
@@ -138,3 +140,18 @@ def fails_on_136_rows(x, _):
 def test_failures_name_the_source_and_fold(arrays, options, message, n_jobs):
     with joblib.parallel_config("threading"), pytest.raises(ds.DrolError, match=message):
         ds.drol_fit(*arrays, n_jobs=n_jobs, **options)
+
+
+def test_whatever_a_search_may_choose_is_seeded():
+    forest, splitter = RandomForestRegressor(2), KFold(2, shuffle=True)
+    frozen = FrozenEstimator(RandomForestRegressor(2).fit([[0], [1]], [0, 1]))
+    inner = GridSearchCV(forest, {"random_state": [None, 3]})
+    grid = [{"ridge": (make_pipeline(forest), frozen)}, {"ridge": [inner], "ridge__cv": [splitter]}]
+    for search in (GridSearchCV, RandomizedSearchCV):
+        copy = seeded_clone(search(make_pipeline(Ridge()), grid), 7)
+        first, second = getattr(copy, "param_grid", None) or copy.param_distributions
+        assert first["ridge"][0][0].random_state == second["ridge__cv"][0].random_state == 7
+        assert second["ridge"][0].estimator.random_state == 7
+        assert second["ridge"][0].param_grid == {"random_state": [7, 3]}
+    assert forest.random_state is splitter.random_state is frozen.estimator.random_state is None
+    assert inner.param_grid == {"random_state": [None, 3]}
