@@ -345,4 +345,5 @@ def depends_on_gamma(prior: Any) -> bool:
 def _unit_rows(rows: Array, bounds: Any) -> tuple[Array, Array]:
     sizes = np.linalg.norm(rows, axis=1)
     sizes[sizes == 0] = 1.0
-    return rows / sizes[:, None], np.array(bounds) / sizes
+    # On the simplex a unit row lies within ±1, so any bound beyond that means the same as ±2.
+    return rows / sizes[:, None], np.clip(bounds, -2 * sizes, 2 * sizes) / sizes
