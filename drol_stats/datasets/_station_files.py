@@ -20,6 +20,8 @@ MEASURED = ("PM2.5", "TEMP", "PRES", "DEWP", "RAIN", "WSPM")
 _NEEDED = (*TIME, *MEASURED, "wd", "station")
 _MISSING = ("", "NA", "N/A", "#N/A", "NAN", "NULL")
 _DEEPEST_ZIP = 3
+# Digits in groups of three. A point or comma surely groups them only if the other one follows.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?!\1)([.,]\d+)?")
 
 
 def station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
@@ -72,7 +74,8 @@ def read_station(name: str, content: bytes) -> pd.DataFrame:
         words = [word.strip().upper() for word in distinct]
         values: list[object] = [None if word in _MISSING else word for word in words]
         if column not in ("wd", "station"):
-            values = [_number(word, column) for word in words]
+            marks = {found[1] for found in map(_GROUPED.fullmatch, words) if found and found[2]}
+            values = [_number(word, column, marks) for word in words]
             if None in values:
                 bad = values.index(None)
                 raise DrolValueError(
@@ -110,8 +113,11 @@ def _decode(content: bytes) -> str:
     elif b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     else:
-        encoding = "utf-8-sig"
-    # All that we read is ASCII, so the code page of a title line does not matter.
+        try:
+            return content.decode("utf-8-sig").rstrip("\x1a")
+        except UnicodeDecodeError:
+            # Beyond ASCII we read only the marks between thousands, which Windows' pages share.
+            content, encoding = content.removeprefix(codecs.BOM_UTF8), "cp1252"
     return content.decode(encoding, errors="replace").rstrip("\x1a")
 
 
@@ -134,12 +140,18 @@ def _find_header(name: str, lines: list[str]) -> tuple[int, str, list[str]]:
     return number, delimiter, header
 
 
-def _number(word: str, column: str) -> float | None:
-    """NaN for a missing value, and None for what is not surely a number."""
+def _number(word: str, column: str, marks: set[str]) -> float | None:
+    """NaN for a missing value, and None for what is not surely a number.
+
+    `marks` are those that surely separate thousands somewhere in the column.
+    """
     if word in _MISSING:
         return np.nan
     word = word.replace("−", "-")
-    if column in ("PRES", "year", "PM2.5") and re.fullmatch(r"[12][.,]\d{3}", word):
+    grouped = _GROUPED.fullmatch(word)
+    if grouped and (grouped[1] in marks or grouped[1] not in ".,"):
+        word = word.replace(grouped[1], "")
+    elif column in ("PRES", "year", "PM2.5") and re.fullmatch(r"[12][.,]\d{3}", word):
         return None  # the mark may separate thousands or decimals
     if re.fullmatch(r"[-+]?\d*,\d+", word):
         word = word.replace(",", ".")

@@ -113,3 +113,28 @@ def test_an_ambiguous_number_is_named(tmp_path):
     write(tmp_path, lambda t: t.replace("1020", '"1,020"').encode())
     with pytest.raises(ValueError, match="line 3: column 'PRES' has '1,020'"):
         ds.datasets.load_beijing(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("pressure", "whole", "encoding"),
+    [
+        ("1,024.5", "1,020", "utf-8"),
+        ("1.024,5", "1.020", "utf-8"),
+        ("1 024,5", "1 020", "utf-8"),
+        ("1\u202f024,5", "1\u202f020,0", "utf-8"),
+        ("1\xa0024,5", "1\xa0020", "cp1252"),
+        ("1'024.5", "1'020", "utf-8"),
+    ],
+)
+def test_pressures_with_a_mark_between_thousands(air, tmp_path, pressure, whole, encoding):
+    def change(t):
+        return t.replace("1024.5", f'"{pressure}"').replace("1020", f'"{whole}"').encode(encoding)
+
+    pd.testing.assert_frame_equal(ds.datasets.load_beijing(write(tmp_path / "x", change)), air)
+
+
+@pytest.mark.parametrize("pressure", ["1,024", "1.024", "1.024.5", "1,024,5", "10 24,5", "1,02.5"])
+def test_unclear_pressures_are_refused(tmp_path, pressure):
+    write(tmp_path, lambda t: t.replace("1024.5", f'"{pressure}"').encode())
+    with pytest.raises(ValueError, match="line 2: column 'PRES'"):
+        ds.datasets.load_beijing(tmp_path)
