@@ -1,15 +1,23 @@
 """Step 2, at each source: estimate the bias of everyone's models from held-out residuals."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.benchmark import Benchmark
 from drol_stats._crossfit.fitting import SourceFit, describe, task_seed
-from drol_stats._errors import DrolValueError
+from drol_stats._crossfit.overlap import (
+    NEAR_LIMIT,
+    Auc,
+    TargetParts,
+    area,
+    direction_scores,
+    held_out_labels,
+)
+from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
@@ -17,7 +25,9 @@ from drol_stats._learners.linear import LinearModel, LinearRatio
 from drol_stats._learners.outcome import predict_each
 from drol_stats._learners.ratio import (
     HeldOutRatio,
+    Scores,
     fit_ratio,
+    forgiving,
     given_log_ratio,
     needs_fitting,
     ratio_name,
@@ -64,6 +74,10 @@ class SourceCorrection:
         The cross-fitted w of each row. They are never written to a message.
     ratio_models : tuple of LinearRatio
         The fitted ratios, by split and fold, if they are linear. Never written to a message.
+    auc, auc_error : float
+        The chance that a target row ranks above a held-out row of the source, and its standard
+        error: 0.5 if they look alike, and 1 if they do not overlap. NaN if no ratio was fitted,
+        or if read from a version 1 message.
     """
 
     name: Hashable
@@ -84,12 +98,21 @@ class SourceCorrection:
     ratios: Array | None = None
     ratio_models: tuple[LinearRatio, ...] = ()
     _cluster_terms: pd.DataFrame | None = None  # by label; its cross product is `covariance`
+    auc: float = np.nan
+    auc_error: float = np.nan
 
     def __repr__(self) -> str:
         return (
             f"SourceCorrection({self.name!r}: {len(self.sources)} models, ratio {self.ratio}, "
             f"effective sample size {self.effective_rows:.0f})"
         )
+
+
+class FittedRatios(NamedTuple):
+    """One source's ratios, by split and fold, and its overlap with the target."""
+
+    folds: Sequence[HeldOutRatio] = ()
+    auc: Auc = Auc()
 
 
 def fit_ratios(
@@ -100,37 +123,89 @@ def fit_ratios(
     target_splits: Array | None,
     seed: int,
     runner: Runner,
-) -> list[list[HeldOutRatio]]:
+    target_cluster: Array | None = None,
+) -> list[FittedRatios]:
     """For each source, the ratio of each split and fold on that fold's rows.
 
     `target_splits` is given when the target is the pooled source rows, so that a fold's own rows
-    can be held out of the target too.
+    can be held out of the target too. `target_cluster` serves only the AUC.
     """
-    tasks, counts = [], []
-    for source, spec, labels in zip(sources, specs, splits, strict=True):
-        counts.append(len(labels) * (labels.max() + 1) if needs_fitting(spec) else 0)
-        for r, split in enumerate(labels if counts[-1] else ()):
-            assert target is not None
+    chosen = [k for k, spec in enumerate(specs) if needs_fitting(spec)]
+    results = [FittedRatios()] * len(sources)
+    if not chosen:
+        return results
+    assert target is not None
+    own_seed = task_seed(seed, 3)
+    held = [held_out_labels(s.x, own[0], own_seed) for s, own in zip(sources, splits, strict=True)]
+    pooled = target_splits is not None
+    if pooled and all(s.x.cluster is not None for s in sources):
+        target_cluster = np.concatenate([np.asarray(s.x.cluster, dtype=object) for s in sources])
+    whole = TargetParts.of(target, target_cluster, np.hstack(held) if pooled else None, own_seed)
+    starts = np.cumsum([0, *map(len, held)])
+
+    tasks, parts, aucs = [], {}, {}
+    for k in chosen:
+        source = sources[k]
+        own = whole.without(starts[k], starts[k + 1], own_seed) if pooled else whole
+        aucs[k] = Auc()
+        if held[k].max() > 0 and len(own.means) > 1:
+            along = list(direction_scores(source.x.rows, held[k], own))
+            aucs[k] = area(along, held[k], source.x.cluster, own)
+        parts[k] = replace(own, sampled=None)  # one copy of a sample at a time
+        for r, split in enumerate(splits[k]):
             for a, training in enumerate(source.x.rows.training_sets(split)):
                 others = target
                 if target_splits is not None and split.max() > 0:
                     others = target.subset(np.flatnonzero(target_splits[r] != a))
                 held_out = source.x.rows.subset(np.flatnonzero(split == a))
+                scored = own.scored_rows(a).index if r == 0 else None
                 # Dask sends an array to each worker once if it is an argument by itself.
-                shared = (target.matrix, others.index, others.moments)
+                shared = (target.matrix, others.index, others.moments, scored)
                 context = (describe(source.name, a, "ratio"), source.x.columns)
                 tasks.append(
-                    (*shared, spec, training, held_out, *context, task_seed(seed, 2, r, a))
+                    (*shared, specs[k], training, held_out, *context, task_seed(seed, 2, r, a))
                 )
     fitted = iter(runner.map(_fit, tasks, "Density ratios"))
-    return [[next(fitted) for _ in range(count)] for count in counts]
+
+    for k in chosen:
+        source, split, auc = sources[k], splits[k][0], aucs[k]
+        count = int(split.max()) + 1
+        folds = [next(fitted) for _ in range(len(splits[k]) * count)]
+        ranked = area([ratio.scores for ratio in folds[:count]], split, source.x.cluster, parts[k])
+        # A ratio flatters the rows that trained it. Refit only if that could decide the warning.
+        if ranked.value > NEAR_LIMIT and not (pooled and count > 1):
+            ranked = (
+                Auc()
+                if auc.poor
+                else _refitted_auc(source, specs[k], held[k], parts[k], seed, runner)
+            )
+        results[k] = FittedRatios(
+            folds, ranked if np.isnan(auc.value) or ranked.least >= auc.least else auc
+        )
+    return results
+
+
+def _refitted_auc(
+    source: Source, spec: Any, labels: Array, target: TargetParts, seed: int, runner: Runner
+) -> Auc:
+    """The AUC of ratios that saw neither the source rows nor the target rows that they rank."""
+    if labels.max() == 0 or len(target.means) == 1:
+        return Auc()
+    tasks = []
+    for a, training in enumerate(source.x.rows.training_sets(labels)):
+        others = target.rows.training_sets(target.labels)[a % len(target.means)]
+        held_out = source.x.rows.subset(np.flatnonzero(labels == a))
+        shared = (others.matrix, others.index, others.moments, target.scored_rows(a).index)
+        context = (describe(source.name, a, "ratio"), source.x.columns, task_seed(seed, 3, a))
+        tasks.append((*shared, forgiving(spec), training, held_out, *context))
+    return area(list(runner.map(_rank, tasks, "Overlap")), labels, source.x.cluster, target)
 
 
 def correct(
     source: Source,
     splits: Array,
     spec: Any,
-    fitted_ratios: Sequence[HeldOutRatio],
+    fitted_ratios: FittedRatios,
     fits: Sequence[SourceFit],
     benchmark: Benchmark,
     target: Covariates | None,
@@ -144,7 +219,7 @@ def correct(
             f"Source {source.name!r} was fitted with `cluster`. Pass it to `correct_source` too, "
             "or the correction's variance would be too small."
         )
-    w = _ratios(source, splits, spec, fitted_ratios, normalize)
+    w = _ratios(source, splits, spec, fitted_ratios.folds, normalize)
     h = benchmark.at(source.x, f"source {source.name!r}")
     terms, squares = np.zeros((len(source.y), len(fits))), np.zeros(splits.shape)
     for r, split in enumerate(splits):
@@ -174,15 +249,17 @@ def correct(
         ratio=ratio_name(spec),
         effective_rows=float(np.mean(len(source.y) / np.mean(share**2, axis=1))),
         largest_ratio=float(w.max()),
-        separable_folds=sum(ratio.separable for ratio in fitted_ratios),
-        clipped_rows=sum(ratio.clipped for ratio in fitted_ratios),
+        separable_folds=sum(ratio.separable for ratio in fitted_ratios.folds),
+        clipped_rows=sum(ratio.clipped for ratio in fitted_ratios.folds),
         fingerprints=tuple(fit.fingerprint for fit in fits),
         benchmark=benchmark.constant,
         target_rows=None if target is None else len(target.rows),
         target_means=None if target is None else target_means(target, benchmark),
         ratios=read_only(w),
-        ratio_models=tuple(ratio.model for ratio in fitted_ratios if ratio.model is not None),
+        ratio_models=tuple(ratio.model for ratio in fitted_ratios.folds if ratio.model is not None),
         _cluster_terms=by_cluster,
+        auc=fitted_ratios.auc.value,
+        auc_error=fitted_ratios.auc.error,
     )
 
 
@@ -208,6 +285,7 @@ def _fit(
     matrix: Any,
     index: Array | None,
     moments: Moments,
+    scored: Array | None,
     spec: Any,
     training: Rows,
     held_out: Rows,
@@ -216,7 +294,17 @@ def _fit(
     seed: int,
 ) -> HeldOutRatio:
     with plugins.blame(owner):
-        return fit_ratio(spec, training, Rows(matrix, index, moments), held_out, columns, seed)
+        ranked = None if scored is None else Rows(matrix, scored)
+        target = Rows(matrix, index, moments)
+        return fit_ratio(spec, training, target, held_out, columns, seed, ranked)
+
+
+def _rank(*task: Any) -> Scores | None:
+    """A refit that fails, as a classifier can on fewer rows, costs only its part of the AUC."""
+    try:
+        return _fit(*task).scores
+    except DrolError:
+        return None
 
 
 def _ratios(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,6 +56,13 @@ def known_ratio(fn: Callable[[Any], Any]) -> _KnownRatio:
     return _KnownRatio(fn)
 
 
+class Scores(NamedTuple):
+    """Something that rises with w, on source rows and on target rows."""
+
+    source: Array
+    target: Array
+
+
 @dataclass(frozen=True, eq=False)
 class HeldOutRatio:
     """log w on the held-out rows, the model if it is linear, and what went wrong."""
@@ -64,6 +71,7 @@ class HeldOutRatio:
     model: LinearRatio | None = None
     separable: bool = False
     clipped: int = 0
+    scores: Scores | None = None
 
 
 def resolve_ratio(spec: Any, fewest_rows: int, width: int) -> Any:
@@ -93,11 +101,18 @@ def given_log_ratio(spec: Any, x: Covariates) -> Array:
 
 
 def fit_ratio(
-    spec: Any, training: Rows, target: Rows, held_out: Rows, columns: Columns, seed: int
+    spec: Any,
+    training: Rows,
+    target: Rows,
+    held_out: Rows,
+    columns: Columns,
+    seed: int,
+    scored: Rows | None = None,
 ) -> HeldOutRatio:
+    """Fit on `training` and `target`. `scored` holds target rows to rank against `held_out`."""
     separable = False
     if plugins.is_estimator(spec):
-        return _classifier_ratio(spec, training, target, held_out, columns, seed)
+        return _classifier_ratio(spec, training, target, held_out, columns, seed, scored)
     if not isinstance(spec, str):
         model = plugins.checked_model(spec(training.copy(), target.copy()))
     else:
@@ -108,12 +123,42 @@ def fit_ratio(
                 raise
             model, separable = logistic_ratio(training, target, "theory"), True
     if isinstance(model, LinearRatio) and len(model.coef) == held_out.width:
-        return HeldOutRatio(model.intercept + held_out.times(model.coef), model, separable)
-    return HeldOutRatio(_checked_log(model.predict(held_out.copy()), len(held_out)))
+        coef = model.coef
+        link = held_out.times(coef)
+        scores = _scores(link, lambda rows: rows.times(coef), scored)
+        return HeldOutRatio(model.intercept + link, model, separable, scores=scores)
+    ratio = plugins.checked_predictions(model.predict(held_out.copy()), len(held_out)).copy()
+    log_ratio = _checked_log(ratio, len(held_out))
+    return HeldOutRatio(
+        log_ratio, scores=_scores(ratio, lambda rows: model.predict(rows.copy()), scored)
+    )
+
+
+def forgiving(spec: Any) -> Any:
+    """The same ratio, except that maximum likelihood falls back on the penalty."""
+    return _LOGISTIC_UNLESS_SEPARABLE if isinstance(spec, str) and spec == "logistic" else spec
+
+
+def _scores(own: Array, score: Callable[[Rows], Any], scored: Rows | None) -> Scores | None:
+    """The estimate needs no ratio on target rows, so a model may overflow or fail there."""
+    if scored is None or not len(scored):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            values = np.array(score(scored), dtype=float).reshape(len(scored))
+    except Exception:
+        return None
+    return None if np.isnan(values).any() else Scores(own, values)
 
 
 def _classifier_ratio(
-    spec: Any, training: Rows, target: Rows, held_out: Rows, columns: Columns, seed: int
+    spec: Any,
+    training: Rows,
+    target: Rows,
+    held_out: Rows,
+    columns: Columns,
+    seed: int,
+    scored: Rows | None,
 ) -> HeldOutRatio:
     for name, value in spec.get_params(deep=True).items():
         if name.rpartition("__")[2] == "class_weight" and value is not None:
@@ -126,13 +171,16 @@ def _classifier_ratio(
     )
     both = np.asarray(classifier.predict_proba(held_out.copy()))
     probability = plugins.checked_predictions(both[:, 1], len(held_out))
+    scores = _scores(
+        probability, lambda rows: np.asarray(classifier.predict_proba(rows.copy()))[:, 1], scored
+    )
     # The data cannot support a probability nearer to certainty than one row in all.
     least = 1 / (len(labels) + 1)
     certain = (probability <= 0) | (probability >= 1)
     probability = np.where(certain, np.clip(probability, least, 1 - least), probability)
     log_odds = np.log(probability) - np.log1p(-probability)
     return HeldOutRatio(
-        log_odds + math.log(len(training) / len(target)), clipped=int(certain.sum())
+        log_odds + math.log(len(training) / len(target)), clipped=int(certain.sum()), scores=scores
     )
 
 

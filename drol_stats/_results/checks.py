@@ -4,16 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._crossfit.fitting import pooled_mean
+from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.fitting import SourceFit, pooled_mean
 from drol_stats._crossfit.gamma import Estimate
+from drol_stats._crossfit.overlap import AUC_LIMIT, Auc
 from drol_stats._errors import listing
 from drol_stats._learners.linear import LinearModel
 from drol_stats._results.context import Context
+from drol_stats._types import Array
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import Optimum, optimum
 from drol_stats._weights.region import Region
 
 _LEAST_OVERLAP = 0.1  # effective sample size, as a share of the rows
+_FAR = 3.0  # a model's mean prediction on the target, in standard deviations of its outcome
+_ROWS_FOR_SPREAD = 10  # fewer give no usable standard deviation
 _LARGE_MOVE = 0.2  # of one weight
 _ALIKE = 2.0  # squared distance between two models, in units of their summed variances
 _NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
@@ -30,8 +35,8 @@ class Solved(NamedTuple):
 def find_trouble(context: Context, solved: Solved) -> tuple[str, ...]:
     found = [*context.origin.notes, _aliased(context)]
     if solved.correction != "none":
-        found += [_separation(context), _certainty(context), _overlap(context)]
-    found.append(_repair(solved.estimate))
+        found += [_separation(context), _certainty(context), _noisy_ratio(context)]
+    found += [_overlap(context, solved), _repair(solved.estimate)]
     for check in (_noisy_correction, _not_identified, _no_shared_signal, _uncentred):
         found.append(check(context, solved))
     return tuple(message for message in found if message)
@@ -78,23 +83,75 @@ def _certainty(context: Context) -> str | None:
     )
 
 
-def _overlap(context: Context) -> str | None:
-    evidence = context.evidence
-    poor = [
-        f"{part.name!r} ({part.effective_rows:.0f} of {fit.n_rows} rows, largest ratio "
-        f"{part.largest_ratio:.3g})"
-        for fit, part in zip(evidence.fits, evidence.corrections, strict=False)
-        if part.effective_rows < _LEAST_OVERLAP * fit.n_rows
-    ]
+def _uneven(fit: SourceFit, part: SourceCorrection) -> bool:
+    return part.effective_rows < _LEAST_OVERLAP * fit.n_rows
+
+
+def _overfitted(part: SourceCorrection) -> bool:
+    """Whether uneven ratios point to the user's model: it cannot tell new rows apart."""
+    ours = part.ratio in ("logistic", "logistic_l1")
+    return not ours and part.auc + 2 * part.auc_error < AUC_LIMIT
+
+
+def _noisy_ratio(context: Context) -> str | None:
+    pairs = zip(context.evidence.fits, context.evidence.corrections, strict=False)
+    names = [fit.name for fit, part in pairs if _uneven(fit, part) and _overfitted(part)]
+    if not names:
+        return None
+    return (
+        f"Uneven density ratios: the effective sample size is under {_LEAST_OVERLAP:.0%} of the "
+        f"rows in source {listing(names)}, so a few rows decide the correction, although most of "
+        "the target looks like the source. Regularise or calibrate the `ratio` model. If that "
+        "does not help, a small part of the target lies where the source has few rows."
+    )
+
+
+def _overlap(context: Context, solved: Solved) -> str | None:
+    evidence, corrected = context.evidence, solved.correction != "none"
+    parts = {part.name: part for part in evidence.corrections}
+    poor = []
+    for k, fit in enumerate(evidence.fits):
+        part, signs = parts.get(fit.name), []
+        if part is not None and Auc(part.auc, part.auc_error).poor:
+            signs.append(f"AUC {part.auc:.2f}")
+        if part is not None and corrected and _uneven(fit, part) and not _overfitted(part):
+            signs.append(
+                f"effective sample size {part.effective_rows:.0f} of {fit.n_rows} rows, largest "
+                f"ratio {part.largest_ratio:.3g}"
+            )
+        if not signs and (part is None or np.isnan(part.auc)):
+            distance = _distance(fit, evidence.u[:, k] + evidence.h)
+            if distance > _FAR:
+                signs.append(f"predictions {distance:.3g} standard deviations from its outcomes")
+        if signs:
+            poor.append(f"{fit.name!r} ({', '.join(signs)})")
     if not poor:
         return None
     more = f" and {len(poor) - 3} more" if len(poor) > 3 else ""
-    return (
-        f"Poor overlap with the target: the effective sample size is small in source "
-        f"{', '.join(poor[:3])}{more}, so a few rows decide the correction. See "
-        "fit.plot('overlap'). Use correction='none', or leave out the columns that tell "
-        "the sources from the target."
+    start = (
+        f"Poor overlap with the target in source {', '.join(poor[:3])}{more}: the models "
+        "extrapolate to the target"
     )
+    if not corrected:
+        return f"{start}. Check that they hold there, or leave out the columns that set it apart."
+    return (
+        f"{start}, and reweighting cannot correct them reliably. See fit.plot('overlap'). Compare "
+        "with correction='none', or leave out the columns that tell the sources from the target."
+    )
+
+
+def _distance(fit: SourceFit, predictions: Array) -> float:
+    """How far the target's mean prediction is from the source's mean outcome, in its spread.
+
+    A linear model's predictions vary less than its outcome, so this understates the shift of the
+    covariates. It needs no ratio, and sees only a shift that moves the predictions.
+    """
+    if fit.n_rows < _ROWS_FOR_SPREAD:
+        return 0.0
+    spread = np.sqrt(max(fit.y_variance, predictions.var()))
+    if spread <= 1e-10 * abs(fit.y_mean) or not fit.y_variance:
+        return 0.0
+    return float(abs(predictions.mean() - fit.y_mean) / spread)
 
 
 def _repair(estimated: Estimate) -> str | None:

@@ -30,6 +30,7 @@ def diagnostics(context: Context) -> pd.DataFrame:
                 "ratio": ratio,
                 "ess": np.nan if part is None else part.effective_rows,
                 "max_ratio": np.nan if part is None else part.largest_ratio,
+                "auc": np.nan if part is None else part.auc,
             }
         )
     return pd.DataFrame(rows)

@@ -73,7 +73,7 @@ class DrolFit:
     def formula(self) -> str | None:
         """The formula, if the fit came from `drol`."""
         design = self._context.origin.reader.design
-        return None if design is None else design.parsed.text
+        return None if design is None else design.formula.text
 
     @property
     def weights(self) -> pd.Series:
@@ -156,7 +156,9 @@ class DrolFit:
         """A row per source.
 
         The columns are `rows`, `dropped` (for missing values), `learner`, `penalty`, `nonzero`,
-        `r2` (out of fold), `ratio`, `ess` (the effective sample size, (Σw)² / Σw²) and `max_ratio`.
+        `r2` (out of fold), `ratio`, `ess` (the effective sample size, (Σw)² / Σw²), `max_ratio`
+        and `auc` (the chance that a target row ranks above a held-out source row: 0.5 if they look
+        alike, 1 if they do not overlap, and NaN without a fitted ratio).
         """
         return diagnostics(self._context).set_axis(self._index())
 

@@ -7,6 +7,7 @@ _FORMATS = {
     "weight": ".4f",
     "r2": ".3f",
     "max_ratio": ".2f",
+    "auc": ".2f",
     **dict.fromkeys(("rows", "dropped", "nonzero", "ess"), ".0f"),
 }
 

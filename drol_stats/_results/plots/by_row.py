@@ -73,5 +73,10 @@ def overlap(fit: "DrolFit", ax: Any) -> None:
     ax.set_xlim(min(at.min() / 1.3, 0.08), max(at.max() * 1.3, 12))
     ax.set_xlabel("density ratio: median, middle 50% and 90%, range")
     right = ax.secondary_yaxis("right")
-    right.set_yticks(rows, [f"{r.ess:.0f} of {r.rows}" for r in fit.diagnostics.itertuples()])
-    right.set_ylabel("effective sample size")
+    table = fit.diagnostics
+    texts = [
+        f"{r.ess:.0f} of {r.rows}" + ("" if np.isnan(auc) else f", AUC {auc:.2f}")
+        for r, auc in zip(table.itertuples(), table["auc"], strict=True)
+    ]
+    right.set_yticks(rows, texts)
+    right.set_ylabel("effective sample size" + (", AUC" if table["auc"].notna().any() else ""))
