@@ -12,7 +12,7 @@ import drol_stats as ds
 
 ROOT = Path(ds.__file__).parent
 LAYERS = [
-    "_types", "_errors", "_rows", "_parallel", "_inputs", "_folds", "_weights", "_learners",
+    "_types", "_errors", "_rows", "_memory_maps", "_parallel", "_inputs", "_folds", "_weights", "_learners",
     "_crossfit", "_inference", "_results", "_api", "_messages", "datasets", "_theory",
     "theory", "baselines", "federated", "__init__",
 ]  # fmt: skip
@@ -55,7 +55,7 @@ assert state() == before and warnings.filters == filters and os.environ == envir
 assert "matplotlib" not in sys.modules
 data = ds.datasets.sparse_linear(s=8).sample(200, 500)
 ds.drol_fit(data.xs, data.ys, data.x_target).summary()
-assert state() == before
+assert state() == before and warnings.filters == filters and os.environ == environment
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

@@ -1,6 +1,9 @@
 """The one call to glmnet."""
 
+import os
 import warnings
+from functools import cache
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -10,8 +13,9 @@ from drol_stats._types import Array
 # glmnet stops when no coefficient moves by more than the root of its threshold. These are that
 # movement as shares of λ: first what we want, then what we accept from a slow problem.
 _STEPS = (1e-7, 1e-5)
-_ROUGH_STEPS = (1e-4,)  # enough to compare penalties by their held-out error
+_ROUGH_STEPS = (1e-4,)  # enough to compare penalties by their held-out error, or for a start
 _MOST_PASSES = 1_000_000
+_MOST_LOGISTIC_PASSES = 200  # for each penalty; its steps are not damped, and can cycle for ever
 _LEAD_IN = 0.2  # from a cold start, λ falls by no more than this factor at a time
 
 
@@ -28,25 +32,34 @@ def glmnet_path(
     steps = max(0, int(np.log(penalties[0] / largest) / np.log(_LEAD_IN)))
     path = np.concatenate([penalties[0] / _LEAD_IN ** np.arange(steps, 0, -1), penalties])
 
-    from glmnet import GaussNet, LogNet  # slow to import, and not needed in low dimensions
-    from glmnet.paths.fastnet import FastNetControl
-
-    reason = "it did not converge"
+    family, control = _classes(logistic)
+    passes = _MOST_LOGISTIC_PASSES * len(path) if logistic else _MOST_PASSES
     for step in _ROUGH_STEPS if rough else _STEPS:
         threshold = max((step * penalties[-1]) ** 2, 1e-28)
-        control = FastNetControl(thresh=threshold, maxit=_MOST_PASSES, fdev=0.0, devmax=1.0)
-        net = (LogNet if logistic else GaussNet)(
-            lambda_values=path, standardize=False, control=control
-        )
+        settings = control(thresh=threshold, maxit=passes, fdev=0.0, devmax=1.0)
+        net = family(lambda_values=path, standardize=False, control=settings)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a short path, checked below, says the same
-                net.fit(z, response)
-        except (ValueError, RuntimeError, IndexError) as error:
-            reason = str(error)
-            break
+            net.fit(z, response)
+        except (ValueError, RuntimeError, IndexError):
+            continue
         if len(net.coefs_) == len(path) and np.isfinite(net.lambda_values_).all():
             return net.intercepts_[steps:].ravel(), net.coefs_[steps:]
-    raise SolverError(
-        f"glmnet failed: {reason}. Use a larger `penalty`, or remove nearly identical columns."
-    )
+    raise SolverError("glmnet failed: it did not converge. Remove nearly identical columns.")
+
+
+@cache
+def _classes(logistic: bool) -> tuple[Any, Any]:
+    """glmnet is slow to import, and what it imports sets warning filters and variables."""
+    environment = set(os.environ)
+    with warnings.catch_warnings():
+        from glmnet import GaussNet, LogNet
+        from glmnet.paths.fastnet import FastNetControl
+    for name in set(os.environ) - environment:
+        os.environ.pop(name, None)
+
+    # It warns when it gives up. Silencing that would change the filters of every thread.
+    def give_up(*details: Any, **more: Any) -> NoReturn:
+        raise RuntimeError
+
+    base = LogNet if logistic else GaussNet
+    return type(base.__name__, (base,), {"_jerr_message": staticmethod(give_up)}), FastNetControl

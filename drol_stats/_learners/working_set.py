@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logit
 
 from drol_stats._errors import SolverError
 from drol_stats._learners.glmnet_call import glmnet_path
+from drol_stats._learners.newton import finish_logistic, kkt_miss
 from drol_stats._learners.standardised import Problem
 from drol_stats._types import Array
 
@@ -37,9 +39,24 @@ def solve_path(
     """
 
     def solver(z: Array) -> tuple[Array, Array, Array]:
-        return penalties, *glmnet_path(z, problem.response, penalties, problem.logistic, rough)
+        if problem.logistic:
+            return penalties, *_logistic_path(z, problem.response, penalties, rough)
+        return penalties, *glmnet_path(z, problem.response, penalties, False, rough)
 
     return solve_on_working_set(problem, solver, penalties[-1], previous, rough)
+
+
+def _logistic_path(z: Array, y: Array, penalties: Array, rough: bool) -> tuple[Array, Array]:
+    """Newton's steps finish what glmnet starts, or start from no slopes where it gives up."""
+    try:
+        starts = list(np.column_stack(glmnet_path(z, y, penalties, logistic=True, rough=True)))
+    except SolverError:
+        starts = []
+    theta, found = np.append(logit(y.mean()), np.zeros(z.shape[1])), []
+    for k, penalty in enumerate(penalties):
+        theta = starts[k] if starts else theta
+        found.append(theta := theta if starts and rough else finish_logistic(z, y, penalty, theta))
+    return np.array(found)[:, 0], np.array(found)[:, 1:]
 
 
 def solve_on_working_set(
@@ -61,12 +78,11 @@ def solve_on_working_set(
         pressure = np.abs(relative).max(axis=0)
         if np.delete(pressure, working).max(initial=0.0) <= 1 + 1e-8:
             break
-    inside = relative[:, working]
-    error = np.where(slopes == 0, np.abs(inside) - 1, np.abs(inside - np.sign(slopes)))
+    error = kkt_miss(relative[:, working], slopes, np.ones(1))
     if not rough and not error.max(initial=0.0) <= _KKT_TOLERANCE:
         raise SolverError(
-            f"glmnet's solution misses the optimality conditions by {error.max():.2g} of the "
-            "penalty. Use a larger `penalty`, or centre and rescale extreme columns."
+            f"The solution misses the optimality conditions by {error.max():.2g} of the "
+            "penalty. Centre and rescale extreme columns."
         )
     return Path(penalties, *problem.original_units(intercepts, slopes, working), scores[-1])
 
