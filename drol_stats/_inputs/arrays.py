@@ -9,6 +9,7 @@ from scipy import sparse
 
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import tables
+from drol_stats._inputs.labels import factorized
 from drol_stats._rows import Rows
 from drol_stats._types import Array, read_only
 
@@ -111,16 +112,16 @@ def as_numbers(values: Any, where: str) -> Array:
 def as_labels(labels: Any, where: str, count: int) -> Array:
     """One label per row, none missing, as an object array of plain values."""
     try:
-        codes, distinct = pd.factorize(pd.Series(np.asarray(labels)))
+        codes, distinct = factorized(labels) if np.ndim(labels) == 1 else (None, [])
     except (ValueError, TypeError):
         codes = None
-    if codes is None or np.ndim(labels) != 1:
+    if codes is None:
         raise DrolValueError(f"{where} must be a vector with one label per row.")
     if len(codes) != count:
         raise DrolValueError(f"{where} has {len(codes)} labels for {count} rows.")
     if (codes < 0).any():
         raise DrolValueError(f"{where} has a missing label in row {np.argmax(codes < 0)}.")
-    return pd.Series([tables.plain_label(v) for v in distinct], dtype=object).to_numpy()[codes]
+    return pd.Series(distinct, dtype=object).to_numpy()[codes]
 
 
 def require_finite(values: Array, where: str, numbers: Array | None = None) -> None:

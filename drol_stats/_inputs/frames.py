@@ -9,11 +9,12 @@ import pandas as pd
 
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import arrays, tables
-from drol_stats._inputs.design import Design, learn_design, read_outcome
-from drol_stats._inputs.formula_scope import capture
-from drol_stats._inputs.formula_text import parse
-from drol_stats._inputs.sources import Covariates, Source
-from drol_stats._inputs.variables import Locate, sorted_labels
+from drol_stats._inputs.formula.columns import Locate
+from drol_stats._inputs.formula.design import Design, learn_design, read_outcome
+from drol_stats._inputs.formula.functions import capture
+from drol_stats._inputs.formula.terms import Expression, read_formula
+from drol_stats._inputs.labels import factorized, look_alikes, positions, sorted_labels
+from drol_stats._inputs.sources import Covariates, Source, require_few_sources
 from drol_stats._rows import Rows
 from drol_stats._types import Array, read_only
 
@@ -72,13 +73,9 @@ def prepare(
     if hasattr(folds, "__len__") and not isinstance(folds, str | Mapping):
         raise DrolTypeError("`folds` must be a number or the name of a column of `data`.")
     reserved = [name for name in roles.values() if name is not None]
-    numeric = {name for name, dtype in frame.dtypes.items() if dtype.kind in "fiub"}
-    parsed = parse(formula, list(dict.fromkeys(frame.columns)), set(reserved), numeric)
-    scope = capture(parsed, caller)
-    outcome = parsed.variables([parsed.outcome])
-    if both := [name for name in outcome if name in parsed.used() and len(outcome) == 1]:
-        raise DrolValueError(f"`formula` has the outcome {both[0]!r} on both sides.")
-    needed = list(dict.fromkeys([*outcome, *parsed.used(), *reserved]))
+    parsed = read_formula(formula, frame.columns, reserved)
+    scope = capture([parsed.outcome, *parsed.expressions], caller, frame.columns)
+    needed = list(dict.fromkeys([*parsed.outcome.columns, *parsed.used, *reserved]))
     tables.require_columns(frame, needed, "`data`")
 
     labelled = frame[group].notna().to_numpy()
@@ -99,9 +96,16 @@ def prepare(
     def locate(row: int) -> str:
         return locate_any(int(rows[row]))
 
-    y = read_outcome(parsed, scope, stacked, locate)
-    design = learn_design(parsed, scope, stacked, locate)
-    matrix = read_only(design.matrix(stacked, locate))
+    in_order = np.flatnonzero(kept)  # the outcome may use a vector of the caller's
+    labelled_rows = frame[list(parsed.outcome.columns)].iloc[in_order]
+    y = read_outcome(parsed.outcome, scope, labelled_rows, lambda row: locate_any(in_order[row]))
+    y = y[np.searchsorted(in_order, rows)]
+    target = None if target is None else tables.as_frame(target, "target")
+    design = learn_design(
+        parsed, scope, stacked, locate, len(rows) + (0 if target is None else len(target))
+    )
+    values = design.values(stacked, locate)
+    matrix = read_only(design.matrix(stacked, values, locate))
     clusters = _labels(stacked, cluster)
     ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))
     parts = [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
@@ -119,7 +123,7 @@ def prepare(
         covariates, placement = read_rows(design, target, "target", na_action, cluster)
         order = None
     dropped = {name: int(np.sum(~kept & (source_of == code))) for code, name in enumerate(names)}
-    notes = _label_notes(group, names, design, sources)
+    notes = _label_notes(group, names, design, values, parts)
     return Prepared(
         design, sources, folds, covariates, placement, order, dropped, int(np.sum(~labelled)), notes
     )
@@ -130,7 +134,7 @@ def read_rows(
 ) -> tuple[Covariates, Placement]:
     """The target's rows or, with `na_action` None, rows to predict for, which may all be NaN."""
     frame = tables.as_frame(data, argument)
-    needed = design.parsed.used()
+    needed = design.formula.used
     tables.require_columns(frame, needed, f"`{argument}`")
 
     def locate_any(row: int) -> str:
@@ -141,15 +145,19 @@ def read_rows(
         _refuse_empty(f"`{argument}`", frame[needed])
     rows = np.flatnonzero(kept)
     complete = frame if kept.all() else frame.iloc[rows]
+
+    def locate(row: int) -> str:
+        return locate_any(int(rows[row]))
+
     matrix = np.empty((0, len(design.columns)))
     if len(rows):
-        matrix = design.matrix(complete, lambda row: locate_any(int(rows[row])), na_action is None)
+        matrix = design.matrix(complete, design.values(complete, locate), locate, na_action is None)
     if na_action is None and not (sound := ~np.isnan(matrix).any(axis=1)).all():
         kept[rows[~sound]], matrix, complete = False, matrix[sound], complete.iloc[sound]
     clusters = None
     if cluster in frame.columns:
         tables.require_columns(frame, [str(cluster)], f"`{argument}`")
-        codes = pd.factorize(complete[cluster])[0]
+        codes = factorized(complete[cluster])[0]
         clusters = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # unlabelled rows alone
     covariates = Covariates(Rows(read_only(matrix)), design.columns, clusters, complete)
     return covariates, Placement(kept, frame.index)
@@ -176,10 +184,10 @@ def _group_codes(column: pd.Series, labelled: Array) -> tuple[tuple[Any, ...], A
         )
     labels = arrays.as_labels(column[labelled], "The `group` column", int(labelled.sum()))
     codes, found = pd.factorize(labels)
+    require_few_sources(len(found), f"The `group` column {column.name!r}")
     names = sorted_labels(found)
-    position = {name: code for code, name in enumerate(names)}
     source_of = np.full(len(column), -1)
-    source_of[labelled] = np.array([position[tables.plain_label(name)] for name in found])[codes]
+    source_of[labelled] = positions(found, names)[codes]
     return names, source_of
 
 
@@ -198,23 +206,29 @@ def _refuse_empty(owner: str, frame: pd.DataFrame) -> None:
 
 
 def _label_notes(
-    group: str, names: Sequence[Any], design: Design, sources: Sequence[Source]
+    group: str,
+    names: Sequence[Any],
+    design: Design,
+    values: Mapping[Expression, Array],
+    parts: Sequence[slice],
 ) -> list[str]:
     notes = []
-    factors = [variable for variable in design.variables if variable.levels]
-    for column, labels in [(group, names), *((v.name, v.levels) for v in factors)]:
-        if twins := tables.look_alikes(labels):
+    labelled = [(column.name, column.levels) for column in design.inputs]
+    for column, labels in [(group, names), *labelled]:
+        if twins := look_alikes(labels):
             notes.append(
                 f"Labels {listing(twins)} of column {column!r} differ only in case or spaces, and "
                 "were kept apart. If they mean the same, clean the column."
             )
     gaps = []
-    for variable in factors:
-        for source in sources:
-            assert source.x.frame is not None
-            seen = set(sorted_labels(source.x.frame[variable.name].unique()))
-            if absent := [level for level in variable.levels if level not in seen]:
-                gaps.append(f"source {source.name!r} lacks {listing(absent)} of {variable.name!r}")
+    for part, variable in design.variables.items():
+        if not variable.levels or isinstance(variable.levels[0], bool):
+            continue
+        for name, rows in zip(names, parts, strict=True):
+            absent = np.setdiff1d(np.arange(len(variable.levels)), values[part][rows])
+            if len(absent):
+                lacking = listing(variable.levels[j] for j in absent)
+                gaps.append(f"source {name!r} lacks {lacking} of {part.name!r}")
     if gaps:
         more = f"; and {len(gaps) - 4} more" if len(gaps) > 4 else ""
         notes.append(

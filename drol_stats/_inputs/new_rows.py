@@ -9,7 +9,7 @@ from scipy import sparse
 
 from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.arrays import Columns
-from drol_stats._inputs.design import Design
+from drol_stats._inputs.formula.design import Design
 from drol_stats._inputs.frames import Placement, read_rows
 from drol_stats._inputs.sources import Covariates
 

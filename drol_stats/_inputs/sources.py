@@ -13,6 +13,9 @@ from drol_stats._inputs.arrays import Columns
 from drol_stats._rows import Rows
 from drol_stats._types import Array, Names
 
+MOST_SOURCES = 500
+"""The corrections' covariances take memory in proportion to its cube."""
+
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
@@ -69,7 +72,7 @@ def as_source(
     )
     arrays.require_same_index(x, y, f"`{arguments[1]}` {of}")
     outcome = arrays.as_outcome(y, f"`{arguments[1]}` {of}", len(covariates.rows))
-    return Source(name, covariates, outcome)
+    return Source(_source_name(name), covariates, outcome)
 
 
 def source_names(xs: Any) -> Names:
@@ -85,7 +88,22 @@ def source_names(xs: Any) -> Names:
         )
     if not names:
         raise DrolValueError("`xs` holds no sources.")
-    return names
+    require_few_sources(len(names), "`xs`")
+    return tuple(map(_source_name, names))
+
+
+def _source_name(name: Hashable) -> Hashable:
+    if not isinstance(name, tuple) and name is not None and pd.isna(name):
+        raise DrolValueError(f"A source's name is missing ({name!r}). Name it, or leave it out.")
+    return name
+
+
+def require_few_sources(count: int, where: str) -> None:
+    if count > MOST_SOURCES:
+        raise DrolValueError(
+            f"{where} gives {count:,} sources, and the limit is {MOST_SOURCES}. A source is a "
+            "population with a model of its own. An identifier of rows or subjects is a `cluster`."
+        )
 
 
 def as_sources(xs: Any, ys: Any, cluster: Any = None) -> list[Source]:

@@ -29,7 +29,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
         data = data.collect() if hasattr(data, "collect") else data
         data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     elif _from_library(data, "pyarrow"):
-        data = data.to_pandas()
+        data = data.to_pandas(integer_object_nulls=True)
     elif not isinstance(data, pd.DataFrame):
         records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
         named = isinstance(data, np.ndarray) and data.dtype.names is not None
@@ -40,12 +40,32 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
             )
         try:
             scalars = isinstance(data, Mapping) and all(np.ndim(v) == 0 for v in data.values())
-            data = pd.DataFrame([data] if scalars else data)
+            data = _from_python([data] if scalars else data)
         except (ValueError, TypeError) as error:
             raise DrolValueError(f"`{argument}` does not form a table: {error}.") from None
+    if views := [j for j, dtype in enumerate(data.dtypes) if _is_view(dtype)]:
+        data = data.copy(deep=False)
+        for j in views:
+            data.isetitem(j, as_series(data.iloc[:, j]))
     if all(isinstance(name, str) for name in data.columns):
         return data
     return data.set_axis([str(name) for name in data.columns], axis=1)
+
+
+def as_series(values: Any) -> pd.Series:
+    """Any vector as a Series that pandas can compute with, in which no integer has lost digits."""
+    library = type(values).__module__.partition(".")[0]
+    if library == "polars":
+        return pd.Series(_from_polars(values))
+    if library == "pyarrow":
+        return values.to_pandas(integer_object_nulls=True)
+    if _is_view(getattr(values, "dtype", None)):
+        return pd.Series(values.tolist(), getattr(values, "index", None), dtype=object).mask(
+            values.isna()
+        )
+    if isinstance(values, list | tuple):
+        return pd.Series(values, dtype=object)
+    return pd.Series(values)
 
 
 def require_columns(frame: pd.DataFrame, names: Sequence[str], where: str) -> None:
@@ -103,14 +123,12 @@ def plain_label(value: Any) -> Any:
     """A label as a built-in Python value, so that 1, 1.0 and np.int64(1) are the same label."""
     if isinstance(value, np.datetime64 | datetime.date):
         return pd.Timestamp(value)
+    if isinstance(value, np.float32 | np.float16) and not value.is_integer():
+        return float(str(value))  # the shortest decimal that it stands for
     value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, Decimal) and value.is_finite():
+        value = int(value) if value == int(value) else float(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def look_alikes(labels: Sequence[Any]) -> list[Any]:
-    """The labels that equal another but for case or spaces."""
-    keys = pd.Index(["".join(str(label).split()).casefold() for label in labels])
-    return [label for label, twin in zip(labels, keys.duplicated(keep=False), strict=True) if twin]
 
 
 def _from_library(data: Any, *libraries: str) -> bool:
@@ -123,4 +141,20 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     if type(column.dtype).__name__ == "Categorical":
         return pd.Categorical(column.to_list())
+    if column.dtype.is_integer() and (column.null_count() or str(column.dtype).endswith("128")):
+        return pd.Series(column.to_list(), dtype=object)  # NumPy would make them floats
     return column.to_list() if column.dtype.is_nested() else column.to_numpy()
+
+
+def _from_python(data: Any) -> pd.DataFrame:
+    """pandas makes floats of integers among missing values, so long ones are read again."""
+    frame = pd.DataFrame(data)
+    long = [name for name in frame.select_dtypes(float) if frame[name].abs().max() >= 2**53]
+    if long and not isinstance(data, np.ndarray):
+        frame[long] = pd.DataFrame(data, dtype=object)[long]
+    return frame
+
+
+def _is_view(dtype: Any) -> bool:
+    """Arrow's `string_view`, which pandas can hold but cannot index."""
+    return isinstance(dtype, pd.ArrowDtype) and "_view" in str(dtype)

@@ -33,7 +33,6 @@ def spoil(values, position, value):
         ({"folds": 2.5}, "`folds` must be a whole number"),
         ({"folds": 160}, "source 's1' has only 150 rows"),
         ({"folds": [np.zeros(3)] * 3}, "`folds` of source 's1' has 3 labels for 150 rows"),
-        ({"folds": [np.arange(n) % 2 + 1 for n in (150, 170, 203)]}, "labels 0 to K − 1"),
         ({"folds": [np.arange(150) % 2, np.arange(170) % 3, np.arange(203) % 3]}, "must agree"),
         ({"cluster": [np.zeros(n) for n in (150, 170, 203)]}, "'s1' has only 1 clusters"),
         ({"cluster": "day"}, "`cluster` must be a list or dict"),

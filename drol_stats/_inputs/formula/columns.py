@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import tables
 from drol_stats._inputs.arrays import LARGEST
-from drol_stats._inputs.options import suggestion
+from drol_stats._inputs.formula.factors import levels_of, with_levels
+from drol_stats._inputs.formula.values import Text
+from drol_stats._inputs.labels import factorized
+from drol_stats._types import Array
 
 Locate = Callable[[int], str]
 """Says where a row is, such as "source 'A', row 17"."""
@@ -19,55 +22,66 @@ _MOST_TEXT_LEVELS = 30  # beyond this, text with a new value in most rows is tak
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
-    """A "number", "boolean" or "factor" column. A number that `C()` expands also has `levels`."""
+class Column:
+    """A column of `kind` "number", "code" (too long for a float), "boolean", "text" or "category".
+
+    The last two have `levels`. Those of a category include any that no row has.
+    """
 
     name: str
     kind: str
     levels: tuple[Any, ...] = ()
+    ordered: bool = False
 
-    def read(self, column: pd.Series, locate: Locate) -> Any:
-        """The values of a column that has none missing, as formulaic should see them."""
-        if self.kind != "factor" and tables.kind_of(column) not in ("number", "boolean"):
-            column = _categories_as_values(column)
-            if tables.kind_of(column) not in ("number", "boolean"):
-                raise _not_numbers(self.name, column, locate, "it must hold numbers")
-        if self.levels:
-            codes, found = pd.factorize(column)
-            found = [tables.plain_label(level) for level in found]
-            position = {level: j for j, level in enumerate(self.levels)}
-            if new := [level for level in found if level not in position]:
+    def read(self, column: pd.Series, locate: Locate) -> pd.Series:
+        """The values of a column that has none missing, as expressions see them."""
+        if self.kind in ("text", "category"):
+            factor = with_levels(column, self.levels, self.ordered)
+            return Text(factor) if self.kind == "text" else factor
+        values = self.numbers(column, locate)
+        if self.kind == "boolean":
+            if not np.isin(values, (0, 1)).all():
                 raise DrolValueError(
-                    f"Column {self.name!r} has level {listing(new)}, which no source has "
-                    f"({locate(int(np.argmax(codes == found.index(new[0]))))})."
-                    f"{suggestion(new[0], self.levels)} Recode it or drop those rows."
+                    f"Column {self.name!r} is true or false in the sources, but not in "
+                    f"{locate(int(np.argmin(np.isin(values, (0, 1)))))}."
                 )
-            if self.kind == "factor":
-                recoded = np.array([position[level] for level in found], dtype=int)[codes]
-                return pd.Categorical.from_codes(recoded, pd.Index(self.levels, dtype=object))
+            return pd.Series(values.astype(bool))
+        if self.kind == "code" and column.dtype.kind == "f" and _too_long(values):
+            raise DrolTypeError(
+                f"Column {self.name!r} holds long whole numbers in the sources, but floats in "
+                f"{locate(0)}, which have lost digits. Read it as integers or text."
+            )
+        if self.kind == "code" or (column.dtype.kind == "f" and column.dtype.itemsize < 8):
+            codes, found = factorized(column)  # so that a float32's 0.1 equals the formula's
+            return pd.Series(np.array(found, dtype=None if self.kind == "code" else float)[codes])
+        return pd.Series(values)
+
+    def numbers(self, column: pd.Series, locate: Locate) -> Array:
+        column = column.astype(object) if tables.kind_of(column) == "category" else column
+        if tables.kind_of(column) not in ("number", "boolean"):
+            raise _not_numbers(self.name, column, locate, "it must hold numbers")
         values = tables.as_floats(column)
         if not np.all(np.abs(values) < LARGEST):
             raise infinite(f"Column {self.name!r}", values, locate)
-        if self.kind == "boolean" and not np.isin(values, (0, 1)).all():
-            raise DrolValueError(
-                f"Column {self.name!r} is true or false in the sources, but not in "
-                f"{locate(int(np.argmin(np.isin(values, (0, 1)))))}."
-            )
-        return values.astype(bool) if self.kind == "boolean" else values
+        return values
 
 
-def learn_variable(
+def learn_column(
     name: str, column: pd.Series, locate: Locate, forced_factor: bool, is_outcome: bool
-) -> Variable:
+) -> Column:
     """Decide what a source column is, refusing what would be misread."""
     kind = tables.kind_of(column)
     if kind in ("number", "boolean"):
-        return Variable(name, kind, levels_of(column) if forced_factor else ())
+        whole = column.dtype.kind != "f" and _too_long(tables.as_floats(column))
+        return Column(name, "code" if whole else kind)
     if is_outcome:
         raise _not_numbers(name, column, locate, "the outcome must be numeric")
     if kind == "other":
         raise _not_numbers(name, column, locate, "a covariate must be a number or a label")
-    variable = Variable(name, "factor", levels_of(column))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        declared = factorized(column.cat.categories)[1]
+        return Column(name, kind, tuple(declared), bool(column.cat.ordered))
+    variable = Column(name, "text", levels_of(column))
     if forced_factor or kind == "category":
         return variable
     hidden = tables.disguised(column) if kind == "text" else None
@@ -90,21 +104,6 @@ def learn_variable(
     return variable
 
 
-def levels_of(column: pd.Series) -> tuple[Any, ...]:
-    """The values that occur, in a categorical's own order or else sorted."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return tuple(map(tables.plain_label, column.cat.remove_unused_categories().cat.categories))
-    return sorted_labels(column.unique())
-
-
-def sorted_labels(labels: Any) -> tuple[Any, ...]:
-    plain = list(dict.fromkeys(tables.plain_label(label) for label in labels))
-    try:
-        return tuple(sorted(plain))
-    except TypeError:
-        return tuple(sorted(plain, key=str))
-
-
 def infinite(subject: str, values: Any, locate: Locate) -> DrolValueError:
     bad = np.flatnonzero(~(np.abs(values) < LARGEST))
     value = values[bad[0]]
@@ -115,8 +114,8 @@ def infinite(subject: str, values: Any, locate: Locate) -> DrolValueError:
     )
 
 
-def _categories_as_values(column: pd.Series) -> pd.Series:
-    return column.astype(object) if tables.kind_of(column) == "category" else column
+def _too_long(values: Array) -> bool:
+    return bool(np.abs(values).max(initial=0) >= 2**53)
 
 
 def _not_numbers(name: str, column: pd.Series, locate: Locate, rule: str) -> DrolTypeError:

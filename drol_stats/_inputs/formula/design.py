@@ -1,0 +1,173 @@
+"""One design matrix for the sources, the target and new rows."""
+
+import ast
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._errors import DrolValueError, listing
+from drol_stats._inputs.arrays import LARGEST
+from drol_stats._inputs.formula.blocks import Block, codings, codings_of_r, width, without_repeats
+from drol_stats._inputs.formula.columns import Column, Locate, infinite, learn_column
+from drol_stats._inputs.formula.terms import Expression, Formula
+from drol_stats._inputs.formula.variables import Variable, as_outcome, evaluate, learn_variable
+from drol_stats._inputs.options import suggestion
+from drol_stats._types import Array
+
+MOST_CELLS = 500_000_000
+"""Of the design's computed columns, over the sources and the target: 4 GB."""
+_FACTOR_MAKERS = {
+    "C",
+    "factor",
+    "as.factor",
+    "ordered",
+    "as.ordered",
+    "as.character",
+    "interaction",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Terms, with the factor levels, spline knots and centring learned from the pooled sources."""
+
+    formula: Formula
+    scope: Mapping[str, Any]
+    inputs: tuple[Column, ...]
+    variables: Mapping[Expression, Variable]
+    blocks: tuple[tuple[int, Block], ...]
+    """Where each computed product of variables starts."""
+    plain: dict[str, int]
+    """Where each numeric column that is only a main effect goes. There may be thousands."""
+    columns: tuple[str, ...]
+
+    def values(self, frame: pd.DataFrame, locate: Locate) -> dict[Expression, Array]:
+        """Each variable's numbers or codes, for rows that have no missing values."""
+        data = {column.name: column.read(frame[column.name], locate) for column in self.inputs}
+        for column in self.inputs:
+            if column.levels:
+                factor = data[column.name].cat
+                new = list(factor.categories[len(column.levels) :])
+                _require_seen(column.name, column.levels, new, factor.codes.to_numpy(), locate)
+        found = {}
+        for part, variable in self.variables.items():
+            found[part], new = variable.values(data, self.scope, len(frame))
+            _require_seen(part.name, variable.levels, new, found[part][:, 0], locate)
+        return found
+
+    def matrix(
+        self,
+        frame: pd.DataFrame,
+        values: Mapping[Expression, Array],
+        locate: Locate,
+        allow_nan: bool = False,
+    ) -> Array:
+        matrix = np.empty((len(frame), len(self.columns)))
+        if self.plain:
+            where = slice(None) if not self.blocks else list(self.plain.values())
+            matrix[:, where] = _plain(frame[list(self.plain)], locate)
+        with np.errstate(all="ignore"):
+            for start, block in self.blocks:
+                pairs = zip(block, codings(block, self.variables), strict=True)
+                product = reduce(_products, [own.columns(values[part]) for (part, _), own in pairs])
+                matrix[:, start : start + product.shape[1]] = product
+            suspect = np.flatnonzero(~(np.einsum("ij,ij->j", matrix, matrix) < LARGEST**2))
+        for j in suspect:
+            bad = ~(np.abs(matrix[:, j]) < LARGEST)
+            if bad.any() and (not allow_nan or self.columns[j] in self.plain):
+                raise infinite(f"Term {self.columns[j]!r}", matrix[:, j], locate)
+            matrix[bad, j] = np.nan
+        return matrix
+
+
+def learn_design(
+    formula: Formula, scope: Mapping[str, Any], frame: pd.DataFrame, locate: Locate, rows: int
+) -> Design:
+    """`rows` counts the target's too, so that a design too large to build is refused first."""
+    kinds = dict(zip(frame.columns, frame.dtypes, strict=True))
+    interacting = {part for term in formula.terms if len(term) > 1 for part in term}
+    computed = [
+        part
+        for part in formula.expressions
+        if part in interacting or not part.is_column or kinds[part.name].kind not in "fiub"
+    ]
+    inputs = _learn_columns(computed, frame, locate)
+    data = {column.name: column.read(frame[column.name], locate) for column in inputs}
+    variables = {part: learn_variable(part, data, scope, len(frame)) for part in computed}
+    coded = codings_of_r([term for term in formula.terms if term[0] in variables], variables)
+    _require_room(coded, variables, rows)
+
+    columns: list[str] = []
+    blocks, plain = [], {}
+    by_term = iter(without_repeats(coded, variables))
+    for term in formula.terms:
+        if term[0] not in variables:
+            plain[term[0].name] = len(columns)
+            columns.append(term[0].name)
+            continue
+        for block in next(by_term):
+            blocks.append((len(columns), block))
+            names = [coding.names for coding in reversed(codings(block, variables))]
+            columns += [":".join(reversed(parts)) for parts in itertools.product(*names)]
+    if not columns:
+        raise DrolValueError("`formula` gives no covariates: it needs a term that can vary.")
+    return Design(formula, scope, inputs, variables, tuple(blocks), plain, tuple(columns))
+
+
+def read_outcome(
+    outcome: Expression, scope: Mapping[str, Any], frame: pd.DataFrame, locate: Locate
+) -> Array:
+    inputs = _learn_columns([outcome], frame, locate, outcome.is_column)
+    data = {column.name: column.read(frame[column.name], locate) for column in inputs}
+    values = as_outcome(outcome, evaluate(outcome, data, scope, {}, len(frame))[0], len(frame))
+    if not np.all(np.abs(values) < LARGEST):
+        raise infinite(f"The outcome {outcome.name!r}", values, locate)
+    return values
+
+
+def _learn_columns(
+    parts: Iterable[Expression], frame: pd.DataFrame, locate: Locate, is_outcome: bool = False
+) -> tuple[Column, ...]:
+    calls = [node for part in parts for node in ast.walk(part.node) if isinstance(node, ast.Call)]
+    makers = [call for call in calls if getattr(call.func, "id", "") in _FACTOR_MAKERS]
+    forced = {getattr(argument, "id", "") for call in makers for argument in call.args}
+    names = dict.fromkeys(name for part in parts for name in part.columns)
+    return tuple(learn_column(n, frame[n], locate, n in forced, is_outcome) for n in names)
+
+
+def _require_room(blocks: list[Block], variables: Mapping[Expression, Variable], rows: int) -> None:
+    widths = [width(block, variables) for block in blocks]
+    if sum(widths) * rows > MOST_CELLS:
+        widest = ":".join(part.name for part, _ in blocks[int(np.argmax(widths))])
+        raise DrolValueError(
+            f"`formula` expands to {sum(widths):,} columns of {rows:,} rows, and the limit is "
+            f"{MOST_CELLS:,} cells. Of its {len(blocks):,} terms, {widest!r} is the widest, with "
+            f"{max(widths):,}. Use fewer interactions or levels."
+        )
+
+
+def _require_seen(
+    name: str, levels: tuple[Any, ...], new: list[Any], codes: Array, locate: Locate
+) -> None:
+    if new:
+        raise DrolValueError(
+            f"{name!r} has level {listing(new)}, which no source has "
+            f"({locate(int(np.argmax(codes >= len(levels))))}).{suggestion(new[0], levels)} "
+            "Recode it or drop those rows."
+        )
+
+
+def _products(first: Array, second: Array) -> Array:
+    """Every column of one times every column of the other, with the first varying fastest."""
+    return (first[:, None, :] * second[:, :, None]).reshape(len(first), -1)
+
+
+def _plain(frame: pd.DataFrame, locate: Locate) -> Array:
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
+        return frame.to_numpy(dtype=float)
+    return np.column_stack([Column(name, "number").numbers(frame[name], locate) for name in frame])

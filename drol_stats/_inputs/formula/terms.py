@@ -1,0 +1,181 @@
+"""R's algebra of terms: from a formula's syntax to its outcome and its products of variables."""
+
+import ast
+import math
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._inputs.formula.syntax import parse
+
+MOST_TERMS = 100_000
+"""From one product or power. `(.)^2` on 100 columns has 5050."""
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A column, or something computed from `columns`."""
+
+    name: str
+    columns: tuple[str, ...]
+    node: ast.expr = field(compare=False)
+
+    @property
+    def is_column(self) -> bool:
+        return isinstance(self.node, ast.Name) and bool(self.columns)
+
+
+Term = tuple[Expression, ...]
+_Terms = dict[frozenset[Expression], Term]  # an ordered set, in which a:b and b:a are one term
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """The terms are in R's order: main effects first, then by degree."""
+
+    text: str
+    outcome: Expression
+    terms: tuple[Term, ...]
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        return tuple(dict.fromkeys(part for term in self.terms for part in term))
+
+    @property
+    def used(self) -> list[str]:
+        """The columns that the right side needs."""
+        return list(dict.fromkeys(name for part in self.expressions for name in part.columns))
+
+
+def read_formula(text: object, columns: Sequence[str], reserved: Collection[str]) -> Formula:
+    """The dot means all `columns` but the outcome's and the `reserved` ones."""
+    if not isinstance(text, str):
+        raise DrolTypeError(f"`formula` must be text such as 'y ~ x', not {type(text).__name__}.")
+    known = dict.fromkeys(columns)
+    try:
+        left, right = parse(text, known)
+        outcome = _expression(left, known)
+        dot = [name for name in known if name not in reserved and name not in outcome.columns]
+        algebra = _Algebra(known, dot)
+        terms = sorted(algebra.terms(right).values(), key=len)
+    except RecursionError:
+        raise DrolValueError("`formula` nests too deeply. Compute that term beforehand.") from None
+    if not algebra.intercept:
+        raise DrolValueError(
+            "`formula` removes the intercept, but every source model has one. Drop `0` or `- 1`."
+        )
+    formula = Formula(text, outcome, tuple(terms))
+    if len(outcome.columns) == 1 and outcome.columns[0] in formula.used:
+        raise DrolValueError(f"`formula` has the outcome {outcome.columns[0]!r} on both sides.")
+    return formula
+
+
+def _expression(node: ast.expr, known: Collection[str]) -> Expression:
+    node = node.elts[0] if isinstance(node, ast.Set) and len(node.elts) == 1 else node  # {a + b}
+    parts = list(ast.walk(node))
+    called = [part.func for part in parts if isinstance(part, ast.Call)]
+    names = [part.id for part in parts if isinstance(part, ast.Name) and part not in called]
+    return Expression(ast.unparse(node), tuple(n for n in dict.fromkeys(names) if n in known), node)
+
+
+@dataclass
+class _Algebra:
+    known: Collection[str]
+    dot: list[str]
+    intercept: bool = True
+
+    def terms(self, node: ast.expr, sign: bool = True) -> _Terms:
+        """`sign` is False within what is being removed, where 1 and 0 change places."""
+        parts = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            parts.append((node.right, isinstance(node.op, ast.Add)))
+            node = node.left
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
+            parts.append((node.operand, isinstance(node.op, ast.UAdd)))
+            total: _Terms = {}
+        else:
+            total = self.product(node, sign)
+        for part, added in reversed(parts):
+            for key, term in self.terms(part, sign == added).items():
+                if added:
+                    total.setdefault(key, term)
+                else:
+                    total.pop(key, None)
+        return total
+
+    def product(self, node: ast.expr, sign: bool) -> _Terms:
+        match node:
+            case ast.Constant(value=value) if value is ...:
+                return _unique((Expression(n, (n,), ast.Name(n, ast.Load())),) for n in self.dot)
+            case ast.Constant(value=0 | 1):
+                self.intercept = bool(node.value) == sign
+                return {}
+            case ast.Slice(lower=ast.expr() as left, upper=ast.expr() as right):
+                return _cross(self.factors(left), self.factors(right))
+            case ast.BinOp(left, ast.Mult(), right):
+                first, second = self.factors(left), self.factors(right)
+                return _unique([*first.values(), *second.values(), *_cross(first, second).values()])
+            case ast.BinOp(left, ast.Div(), right):
+                outer = self.factors(left)
+                nested = _cross(_merged(outer), self.factors(right))
+                return _unique([*outer.values(), *nested.values()])
+            case ast.Compare(left, [ast.In()], [right]) if not _is_vector(right):
+                return _cross(self.factors(left), _merged(self.factors(right)))
+            case ast.BinOp(left, ast.Pow(), ast.Constant(value=int(degree))) if degree > 0:
+                return _power(self.factors(left), degree)
+            case ast.BinOp(op=ast.BitOr()):
+                _refuse(node, "There are no random effects. For a logical 'or', wrap it in I().")
+            case ast.Constant() | ast.BinOp(op=ast.Pow()) | ast.Compare(ops=[ast.In()]):
+                _refuse(node, "To compute with numbers, wrap the term in I().")
+        return _unique([(_expression(node, self.known),)])
+
+    def factors(self, node: ast.expr) -> _Terms:
+        """One side of a product, in which a number has no meaning."""
+        found = self.terms(node)
+        if not found:
+            _refuse(node, "It is part of a product; to compute with numbers, wrap that in I().")
+        return found
+
+
+def _is_vector(node: ast.expr) -> bool:
+    return isinstance(node, ast.List) or getattr(getattr(node, "func", None), "id", "") == "c"
+
+
+def _unique(terms: Iterable[Term]) -> _Terms:
+    found: _Terms = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+    return found
+
+
+def _merged(terms: _Terms) -> _Terms:
+    return _unique([tuple(dict.fromkeys(part for term in terms.values() for part in term))])
+
+
+def _cross(first: _Terms, second: _Terms, checked: bool = False) -> _Terms:
+    if not checked:
+        shared = len(first.keys() & second.keys())
+        _require_few(len(first) * len(second) - math.comb(shared, 2))
+    return _unique(tuple(dict.fromkeys(a + b)) for a in first.values() for b in second.values())
+
+
+def _power(base: _Terms, degree: int) -> _Terms:
+    degree, variables = min(degree, len(base), 64), len(frozenset().union(*base))
+    _require_few(min(sum(math.comb(len(base), k + 1) for k in range(degree)), 2**variables))
+    total = base
+    for _ in range(degree - 1):
+        total = _cross(total, base, checked=True)
+    return total
+
+
+def _require_few(count: int) -> None:
+    if count > MOST_TERMS:
+        raise DrolValueError(
+            f"An interaction in `formula` expands to {count:,} terms, and the limit is "
+            f"{MOST_TERMS:,}. Lower its degree, or name the columns that interact."
+        )
+
+
+def _refuse(node: ast.expr, advice: str) -> NoReturn:
+    raise DrolValueError(f"`formula` has {ast.unparse(node)!r}, which is not a term. {advice}")

@@ -1,0 +1,130 @@
+"""R's kinds of vector as pandas Series, and its operators on them.
+
+Numbers are floats, logicals are booleans, and factors are categoricals. NaN or NA is R's NA.
+"""
+
+import ast
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._inputs import labels
+from drol_stats._types import Array
+
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow,
+    ast.Div: operator.truediv, ast.Mod: operator.mod, ast.FloorDiv: operator.floordiv,
+    ast.MatMult: operator.matmul,
+}  # fmt: skip
+_COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
+    ast.Gt: operator.gt, ast.GtE: operator.ge,
+}  # fmt: skip
+
+
+class Text(pd.Series):
+    """A column of text. It is stored as a factor is, but has no codes that a formula may use."""
+
+
+def is_factor(x: Any) -> bool:
+    return isinstance(getattr(x, "dtype", None), pd.CategoricalDtype) and not isinstance(x, Text)
+
+
+def known_levels(x: Any) -> list[Any]:
+    """A factor's levels, without any at the end that no source has."""
+    levels = list(x.dtype.categories)
+    return levels[: len(levels) - getattr(x, "attrs", {}).get("new", 0)]
+
+
+def factor_codes(x: Any) -> pd.Series:
+    """From 1, as in R. A level that no source has gets NaN."""
+    codes = 1.0 + pd.Series(x).cat.codes
+    return codes.where(codes.between(1, len(known_levels(x))))
+
+
+def is_logical(x: Any) -> bool:
+    return isinstance(x, bool) or getattr(getattr(x, "dtype", None), "kind", "") == "b"
+
+
+def holds_labels(x: Any) -> bool:
+    return isinstance(x, str) or getattr(getattr(x, "dtype", None), "kind", "f") in "OUST"
+
+
+def numbers(x: Any) -> Any:
+    """What arithmetic sees: a logical is 0 or 1, and a factor is an error."""
+    if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+        raise TypeError("it does arithmetic on text or a factor")
+    return x.astype(float) if is_logical(x) and np.ndim(x) else x
+
+
+def logical(x: Any) -> Any:
+    """Non-zero is true, and NaN is NA."""
+    if holds_labels(x):
+        raise TypeError("it uses text or a factor as true or false")
+    return x if is_logical(x) else _with_missing(x != 0, x)
+
+
+def binary(sign: ast.operator, left: Any, right: Any) -> Any:
+    if isinstance(sign, ast.BitAnd):
+        return logical(left) & logical(right)
+    if isinstance(sign, ast.BitOr):
+        return logical(left) | logical(right)
+    left, right = numbers(left), numbers(right)
+    if isinstance(sign, ast.Mult | ast.Pow) and isinstance(left, pd.Series):
+        left = left.astype(float) if left.dtype.kind in "iu" else left  # integers would overflow
+    return _ARITHMETIC[type(sign)](left, right)
+
+
+def unary(sign: ast.unaryop, x: Any) -> Any:
+    if isinstance(sign, ast.USub | ast.UAdd):
+        return -numbers(x) if isinstance(sign, ast.USub) else numbers(x)
+    return ~logical(x) if np.ndim(x) else not x
+
+
+def compare(sign: ast.cmpop, left: Any, right: Any) -> Any:
+    if isinstance(sign, ast.In):
+        return pd.Series(left if np.ndim(left) else [left]).pipe(as_text).isin(as_text(right))
+    test = _COMPARISONS[type(sign)]
+    if not (holds_labels(left) or holds_labels(right)):
+        return _with_missing(test(numbers(left), numbers(right)), left, right)
+    if isinstance(sign, ast.Eq | ast.NotEq):
+        return _with_missing(test(as_text(left), as_text(right)), left, right)
+    ordered = [x for x in (left, right) if is_factor(x) and x.dtype.ordered]
+    if not ordered:
+        raise TypeError("only numbers and ordered factors can be larger or smaller")
+    levels = known_levels(ordered[0])
+    if not all(
+        np.ndim(x) == 0 or (is_factor(x) and known_levels(x) == levels) for x in (left, right)
+    ):
+        raise TypeError("it compares an ordered factor with something that has other levels")
+    return compare(sign, _rank(left, levels), _rank(right, levels))
+
+
+def as_text(x: Any) -> Any:
+    """R's `as.character`, by which labels are compared."""
+    if np.ndim(x) == 0 and not isinstance(x, set | frozenset | dict):
+        return labels.written(x)
+    codes, found = labels.factorized(list(x) if np.ndim(x) == 0 else x)
+    return pd.Series(
+        np.array([*map(labels.written, found), None], dtype=object)[codes], dtype=object
+    )
+
+
+def _rank(x: Any, levels: Sequence[Any]) -> Any:
+    if np.ndim(x):
+        return factor_codes(x)
+    if (written := labels.written(x)) not in (known := list(map(labels.written, levels))):
+        raise ValueError(f"{x!r} is not a level of the ordered factor")
+    return 1 + known.index(written)
+
+
+def _with_missing(result: Any, *operands: Any) -> Any:
+    missing: Array = np.zeros((), dtype=bool)
+    for operand in operands:
+        missing = missing | np.asarray(pd.isna(operand))
+    if np.ndim(result) != 1 or not missing.any():
+        return result
+    return pd.Series(result, dtype="boolean").mask(np.broadcast_to(missing, len(result)))
