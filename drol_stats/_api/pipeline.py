@@ -94,7 +94,9 @@ def run(
     if corrected:
         require_same_splits(fits)
         target_splits = np.hstack(splits) if pooled else None
-        fitted = fit_ratios(sources, ratios, splits, target.rows, target_splits, seed, runner)
+        fitted = fit_ratios(
+            sources, ratios, splits, target.rows, target_splits, seed, runner, target.cluster
+        )
         corrections = [
             correct(*own, fits, benchmark, None, normalize)
             for own in zip(sources, splits, ratios, fitted, strict=True)

@@ -51,6 +51,7 @@ def test_no_row_is_corrected_by_what_it_trained(options):
     learners, ratios = run(**options)
     assert not any(spy.leaks(0) for spy in learners + ratios)
     corrected = np.concatenate([spy.asked[:, 0] for spy in ratios]).astype(int)
+    corrected = corrected[corrected >= 0]  # target rows are ranked too
     assert (np.bincount(corrected, minlength=180) == options.get("repeats", 1)).all()
     assert {row for spy in learners for row in spy.asked[:, 0]} >= set(range(180))
 

@@ -1,5 +1,6 @@
 """A formula's variables: each expression, with what it learnt from the sources."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -118,11 +119,12 @@ def learn_variable(
         return Variable(expression, memory, full, reduced)
 
     _require_rows(expression, raw, count)
-    levels = levels_of(raw)
+    levels = levels_of(raw := tables.as_series(raw))
     _require_few_levels(name, len(levels), count)
     if about is None or encoder is None:
         about = TRANSFORMS["C"](raw).__formulaic_metadata__
-    full, reduced = (_contrasts(name, about.encoder, levels, flag) for flag in (False, True))
+    each = pd.Series(levels, dtype=float) if raw.dtype.kind == "f" else with_levels(levels, levels)
+    full, reduced = (_contrasts(name, about.encoder, each, flag) for flag in (False, True))
     ordered = is_factor(raw) and raw.dtype.ordered
     return Variable(
         expression, memory, full, reduced if about.spans_intercept else None, levels, ordered
@@ -154,14 +156,16 @@ def as_outcome(expression: Expression, raw: Any, count: int) -> Array:
     return values[:, 0]
 
 
-def _contrasts(name: str, encoder: Any, levels: tuple[Any, ...], reduced: bool) -> Coding:
-    each = with_levels(list(levels), levels)
+def _contrasts(name: str, encoder: Any, each: pd.Series, reduced: bool) -> Coding:
+    """formulaic's coding of one row of each level."""
     try:
         coded = encoder(each, reduced, [], {}, ModelSpec(formula=[], output="numpy"))
     except Exception as error:
         raise DrolValueError(f"`formula` cannot code the factor {name}: {error}") from None
     about = coded.__formulaic_metadata__
     names = [about.format.format(name=name, field=field) for field in about.column_names]
+    if each.dtype.kind == "f":
+        names = [re.sub(r"(\[(?:T\.)?-?\d+)\.0\]$", r"\1]", name) for name in names]
     return Coding(tuple(names), np.asarray(coded.__wrapped__))
 
 
