@@ -14,6 +14,8 @@ nav:
   - Intervals: intervals.md
   - Federated use: federated.md
   - Validation: validation.md
+  - Rates: rates.md
+  - The paper's experiments: paper.md
   - Performance: performance.md
   - Reference: reference.md
   - Functions and classes: api.md
