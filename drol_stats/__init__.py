@@ -5,6 +5,7 @@ Start with `drol` for a formula and data frames, or `drol_fit` for arrays.
 
 from drol_stats import baselines, datasets, federated, theory
 from drol_stats._api.drol import drol, drol_fit
+from drol_stats._api.fit import DrolFit
 from drol_stats._api.scoring import label_weights, reward
 from drol_stats._api.steps import aggregate, correct_source, fit_source
 from drol_stats._crossfit.correcting import SourceCorrection
@@ -16,9 +17,7 @@ from drol_stats._learners.linear import LinearModel, LinearRatio
 from drol_stats._learners.logistic_ratio import fit_logistic_ratio
 from drol_stats._learners.ols import fit_ols
 from drol_stats._learners.ratio import known_ratio
-from drol_stats._results.fit import DrolFit
-from drol_stats._results.render import Summary
-from drol_stats._weights.closed_forms import (
+from drol_stats._priors.closed_forms import (
     RadiusPath,
     Solution,
     WorstCase,
@@ -28,7 +27,8 @@ from drol_stats._weights.closed_forms import (
     squared_error_weights,
     worst_case,
 )
-from drol_stats._weights.priors import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
+from drol_stats._priors.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
+from drol_stats._results.render import Summary
 
 __version__ = "0.1.0"
 

@@ -16,9 +16,9 @@ _ROUNDING = 1e-14  # a column whose spread is this small a share of its mean is 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Row count, column means, and column sums of squares about the means."""
+    """The rows' total weight, and the weighted column means and sums of squares about them."""
 
-    count: int
+    count: float
     mean: Array
     squares: Array
 
@@ -35,7 +35,7 @@ def pool(parts: Sequence[Moments]) -> Moments:
     offsets = np.array([part.mean for part in parts]) - parts[0].mean
     shift = counts @ offsets / counts.sum()
     squares = sum(part.squares for part in parts) + counts @ (offsets - shift) ** 2
-    return Moments(int(counts.sum()), parts[0].mean + shift, squares)
+    return Moments(float(counts.sum()), parts[0].mean + shift, squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,8 @@ class Rows:
     matrix: Any
     index: Array | None = None
     known_moments: Moments | None = None
+    all_weights: Array | None = None
+    """One for each row of `matrix`, with mean 1; None if they are equal."""
     _fold_moments: dict[bytes, list[Moments]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -54,13 +56,31 @@ class Rows:
     def width(self) -> int:
         return self.matrix.shape[1]
 
+    @cached_property
+    def weights(self) -> Array | None:
+        return None if self.all_weights is None else self.of(self.all_weights)
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's: (Σw)² / Σw²."""
+        w = self.weights
+        return len(self) if w is None else float(w.sum() ** 2 / (w @ w))
+
     @property
     def nbytes(self) -> int:
         return self.matrix.data.nbytes if sparse.issparse(self.matrix) else self.matrix.nbytes
 
     def subset(self, positions: Array, moments: Moments | None = None) -> "Rows":
         index = positions if self.index is None else self.index[positions]
-        return Rows(self.matrix, index, moments)
+        return Rows(self.matrix, index, moments, self.all_weights)
+
+    def of(self, values: Array) -> Array:
+        """These rows' entries of something that has one for each row of `matrix`."""
+        return values if self.index is None else values[self.index]
+
+    def weighted(self, weights: Array) -> "Rows":
+        """The whole matrix, with these weights."""
+        return Rows(self.matrix, all_weights=weights / weights.mean())
 
     def training_sets(self, labels: Array) -> list["Rows"]:
         """For each fold, the rows outside it; all rows if there is only one fold."""
@@ -82,16 +102,17 @@ class Rows:
     def moments(self) -> Moments:
         if self.known_moments is not None:
             return self.known_moments
+        w = np.ones(len(self)) if self.weights is None else self.weights
         if sparse.issparse(self.matrix):
-            return _sparse_moments(self.matrix if self.index is None else self.matrix[self.index])
+            return _sparse_moments(self.of(self.matrix), w)
         # Measuring from the first row keeps a large origin from swamping the spread.
         origin = np.array(self.matrix[0 if self.index is None else self.index[0]], dtype=float)
         total, squares = np.zeros(self.width), np.zeros(self.width)
         for block in _blocks(len(self), self.width):
             offset = self.matrix[block if self.index is None else self.index[block]] - origin
-            total += np.ones(len(offset)) @ offset
-            squares += np.einsum("ij,ij->j", offset, offset)
-        return Moments(len(self), origin + total / len(self), squares - total**2 / len(self))
+            total += w[block] @ offset
+            squares += w[block] @ np.square(offset, out=offset)
+        return Moments(w.sum(), origin + total / w.sum(), squares - total**2 / w.sum())
 
     def columns(self, which: Array) -> Array:
         """A dense copy of some columns."""
@@ -103,14 +124,13 @@ class Rows:
             taken = self.matrix.take(which, axis=1)
         else:
             taken = self.matrix[:, which]
-        return np.asarray(taken if self.index is None else taken[self.index], dtype=float)
+        return np.asarray(self.of(taken), dtype=float)
 
     def copy(self) -> Any:
         """The rows as a matrix of their own, for code that might write to it."""
         if sparse.issparse(self.matrix):
-            return sparse.csr_matrix(self.matrix if self.index is None else self.matrix[self.index])
-        taken = self.matrix if self.index is None else self.matrix[self.index]
-        return np.array(taken, dtype=float, order="C")
+            return sparse.csr_matrix(self.of(self.matrix))
+        return np.array(self.of(self.matrix), dtype=float, order="C")
 
     def times(self, coef: Array) -> Array:
         """X·coef for a vector or matrix `coef`, reading only the columns that it uses."""
@@ -121,7 +141,7 @@ class Rows:
             product = self.matrix @ coef
         else:
             product = np.concatenate([self.matrix[b] @ coef for b in _blocks(*self.matrix.shape)])
-        return product if self.index is None else product[self.index]
+        return self.of(product)
 
     def cross(self, values: Array) -> Array:
         """values·X, for `values` with one row per vector and one column per row of X."""
@@ -152,14 +172,13 @@ def _blocks(count: int, width: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, count, step))
 
 
-def _sparse_moments(matrix: Any) -> Moments:
-    count, width = matrix.shape
+def _sparse_moments(matrix: Any, w: Array) -> Moments:
+    width, total, own = matrix.shape[1], w.sum(), w[matrix.indices]
     stored = np.diff(matrix.indptr)
     column = np.repeat(np.arange(width), stored)
-    mean = np.bincount(column, matrix.data, width) / count
+    zeros = np.where(stored < len(w), total - np.bincount(column, own, width), 0)
+    mean = np.bincount(column, own * matrix.data, width) / total
     # A second pass removes the rounding of the first, so that constant columns come out exact.
-    mean += (
-        np.bincount(column, matrix.data - mean[column], width) - (count - stored) * mean
-    ) / count
-    squares = np.bincount(column, (matrix.data - mean[column]) ** 2, width)
-    return Moments(count, mean, squares + (count - stored) * mean**2)
+    mean += (np.bincount(column, own * (matrix.data - mean[column]), width) - zeros * mean) / total
+    squares = np.bincount(column, own * (matrix.data - mean[column]) ** 2, width)
+    return Moments(total, mean, squares + zeros * mean**2)

@@ -1,16 +1,18 @@
 """The paper's rivals to DRoL, and a function to compare fitted models."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import FrozenInstanceError, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from drol_stats._api.scoring import reward
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._crossfit.fitting import describe, task_seed
+from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.new_rows import Reader
@@ -20,21 +22,40 @@ from drol_stats._inputs.sources import (
     as_source,
     as_sources,
     by_source,
-    shared_or_by_source,
     source_names,
 )
+from drol_stats._inputs.sources import pooled as stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.group_dro import train_group_dro
-from drol_stats._learners.outcome import fit_outcome, predict_each, resolve_learner
-from drol_stats._learners.ratio import fit_ratio, given_log_ratio, needs_fitting, resolve_ratio
-from drol_stats._learners.weighted import fit_weighted
-from drol_stats._rows import stack
-from drol_stats._types import Array, Model, Seed
+from drol_stats._learners.lasso import lasso
+from drol_stats._learners.outcome import (
+    check_learner,
+    fit_outcome,
+    predict_each,
+    settle_learner,
+    simplest,
+)
+from drol_stats._learners.ratio import (
+    Ratio,
+    fit_ratio,
+    given_log_ratio,
+    needs_fitting,
+    settle_ratio,
+)
+from drol_stats._rows import Rows
+from drol_stats._types import (
+    Array,
+    BenchmarkRule,
+    Learner,
+    Matrix,
+    Model,
+    PerSource,
+    Seed,
+)
 
 __all__ = ["Baseline", "compare", "group_dro", "importance_weighted", "pooled", "target_only"]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Baseline:
     """A fitted rival.
 
@@ -49,6 +70,12 @@ class Baseline:
     model: Model
     _reader: Reader
 
+    def __init__(self, method: str, model: Model, reader: Reader) -> None:
+        vars(self).update(method=method, model=model, _reader=reader)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError("A fitted model cannot be changed.")
+
     @property
     def coef(self) -> pd.Series:
         """The coefficients, intercept first. Linear learners only."""
@@ -59,18 +86,20 @@ class Baseline:
             np.append(linear.intercept, linear.coef), self._reader.term_index(), name="coef"
         )
 
-    def predict(self, x: Any) -> Any:
+    def predict(self, x: Matrix) -> Any:
         """One value per row, NaN where a covariate is missing. Columns are matched by name."""
         rows, placement = self._reader.read(x, "x")
         if not len(rows.rows):
             return placement.spread(np.empty(0))
-        return placement.spread(predict_each([self.model], rows.rows, [f"{self!r} failed"])[:, 0])
+        return placement.spread(predict_each([self.model], rows, [f"{self!r} failed"])[:, 0])
 
     def __repr__(self) -> str:
         return f"Baseline({self.method})"
 
 
-def pooled(xs: Any, ys: Any, *, learner: Any = "auto", seed: Seed = 0) -> Baseline:
+def pooled(
+    xs: PerSource[Matrix], ys: PerSource[ArrayLike], *, learner: Learner = "auto", seed: Seed = 0
+) -> Baseline:
     r"""Fit one model to all the sources' rows: empirical risk minimisation.
 
     Minimises $\sum_l \sum_i (y_{li} - f(x_{li}))^2$. The arguments are those of `drol_fit`.
@@ -86,7 +115,13 @@ def pooled(xs: Any, ys: Any, *, learner: Any = "auto", seed: Seed = 0) -> Baseli
 
 
 def importance_weighted(
-    xs: Any, ys: Any, x_target: Any, *, learner: Any = "auto", ratio: Any = "auto", seed: Seed = 0
+    xs: PerSource[Matrix],
+    ys: PerSource[ArrayLike],
+    x_target: Matrix,
+    *,
+    learner: Learner = "auto",
+    ratio: Ratio | PerSource[Ratio] = "auto",
+    seed: Seed = 0,
 ) -> Baseline:
     r"""Pool the sources, weighting each row by its source's density ratio.
 
@@ -103,15 +138,15 @@ def importance_weighted(
     """
     sources, seed = as_sources(xs, ys), options.as_seed(seed)
     first = sources[0].x
-    target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width).rows
+    target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width)
     fewest = min(len(target), *(len(source.y) for source in sources))
-    specs = shared_or_by_source(ratio, tuple(source.name for source in sources), "ratio")
+    specs = Settings(ratio=ratio).ratios(tuple(source.name for source in sources))
     log_ratios, strained = [], []
     for source, spec in zip(sources, specs, strict=True):
-        spec, rows = resolve_ratio(spec, fewest, target.width), source.x.rows
+        spec, x = settle_ratio(spec, fewest, first.rows.width), source.x.for_models()
         with plugins.blame(describe(source.name, None, "ratio")):
             if needs_fitting(spec):
-                fitted = fit_ratio(spec, rows, target, rows, first.columns, task_seed(seed))
+                fitted = fit_ratio(spec, x, target, x, task_seed(seed))
                 log_ratios.append(fitted.log_ratio)
                 strained += [source.name] if fitted.separable or fitted.clipped else []
             else:
@@ -127,10 +162,10 @@ def importance_weighted(
 
 
 def group_dro(
-    xs: Any,
-    ys: Any,
+    xs: PerSource[Matrix],
+    ys: PerSource[ArrayLike],
     *,
-    benchmark: Any = None,
+    benchmark: BenchmarkRule = None,
     hidden: Sequence[int] = (64, 32),
     steps: int = 600,
     batch_size: int = 256,
@@ -191,7 +226,7 @@ def group_dro(
     return Baseline("Group DRO", network, Reader(sources[0].x.columns, sources[0].x.rows.width))
 
 
-def target_only(x: Any, y: Any, *, learner: Any = "auto", seed: Seed = 0) -> Baseline:
+def target_only(x: Matrix, y: ArrayLike, *, learner: Learner = "auto", seed: Seed = 0) -> Baseline:
     r"""Fit a model to a few labelled target rows alone, minimising $\sum_i (y_i - f(x_i))^2$.
 
     Examples
@@ -203,7 +238,13 @@ def target_only(x: Any, y: Any, *, learner: Any = "auto", seed: Seed = 0) -> Bas
     return _fit("target only", [as_source("target", x, y)], learner, None, options.as_seed(seed))
 
 
-def compare(models: Mapping[Any, Any], xs: Any, ys: Any, *, benchmark: Any = None) -> pd.DataFrame:
+def compare(
+    models: Mapping[Any, Any],
+    xs: PerSource[Matrix],
+    ys: PerSource[ArrayLike],
+    *,
+    benchmark: BenchmarkRule = None,
+) -> pd.DataFrame:
     r"""Score fitted models on labelled test sets, by reward and by worst-case reward.
 
     The reward on a set is the mean of $(y - h)^2 - (y - f(x))^2$. All models are scored on the
@@ -262,21 +303,36 @@ def compare(models: Mapping[Any, Any], xs: Any, ys: Any, *, benchmark: Any = Non
     return table.assign(mean=table.mean(axis=1), worst=table.min(axis=1))
 
 
-def _run(model: Any, label: Any, name: Any, x: Any, y: Array) -> Array:
+def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array) -> Array:
     with plugins.blame(f"Model {label!r} failed on test set {name!r}"):
         values = model.predict(x) if hasattr(model, "predict") else model(x)
         return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)
 
 
 def _fit(
-    method: str, sources: Sequence[Source], learner: Any, weights: Array | None, seed: int
+    method: str, sources: Sequence[Source], learner: Learner, weights: Array | None, seed: int
 ) -> Baseline:
-    rows, columns = stack([source.x.rows for source in sources]), sources[0].x.columns
-    y = np.concatenate([source.y for source in sources])
-    spec = resolve_learner(learner, len(y), rows.width)
+    x, y = stacked([s.x.for_models() for s in sources]), np.concatenate([s.y for s in sources])
+    check_learner(learner)
+    spec, width = settle_learner(learner, len(y), x.rows.width), x.rows.width
     with plugins.blame(f"`learner` failed for the {method} model"):
         if weights is None:
-            model = fit_outcome(spec, rows, y, None, columns, task_seed(seed))
+            model = simplest(fit_outcome(spec, x, y, task_seed(seed)), width)
+        elif spec == "lasso_cv":
+            rows = x.rows.weighted(weights)
+            model = lasso(rows, y, _mirrored_penalty(rows, y, weights, task_seed(seed)) or "scaled")
         else:
-            model = fit_weighted(spec, rows, y, weights, columns, task_seed(seed))
-    return Baseline(method, model, Reader(columns, rows.width))
+            model = fit_outcome(spec, replace(x, rows=x.rows.weighted(weights)), y, task_seed(seed))
+    return Baseline(method, model, Reader(x.columns, width))
+
+
+def _mirrored_penalty(rows: Rows, y: Array, weights: Array, seed: int) -> float:
+    """Cross-validate on rows that are centred once, scaled by √w, and joined by their negatives.
+
+    glmnet's weights would centre each fold anew. That can pick a neighbouring penalty, and
+    published fits of `importance_weighted` must keep theirs.
+    """
+    both = np.column_stack([y, rows.columns(np.arange(rows.width))])
+    half = (both - np.average(both, 0, weights)) * np.sqrt(weights / weights.mean())[:, None]
+    mirrored, pairs = np.vstack([half, -half]), np.tile(np.arange(len(y)), 2)
+    return lasso(Rows(mirrored[:, 1:]), mirrored[:, 0], "cv", cluster=pairs, seed=seed).penalty

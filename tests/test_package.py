@@ -1,20 +1,19 @@
 """What the package promises as a whole: its names, a quiet import, and its layout."""
 
 import ast
+import graphlib
 import inspect
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import drol_stats as ds
 
 ROOT = Path(ds.__file__).parent
 LAYERS = [
-    "_types", "_errors", "_rows", "_memory_maps", "_parallel", "_inputs", "_folds", "_weights", "_learners",
-    "_crossfit", "_inference", "_results", "_api", "_messages", "datasets", "_theory",
-    "theory", "baselines", "federated", "__init__",
+    "_types", "_errors", "_rows", "_memory_maps", "_parallel", "_weights", "_inputs", "_folds",
+    "_priors", "_learners", "_crossfit", "_inference", "_results", "_api", "datasets", "theory",
+    "baselines", "federated", "",
 ]  # fmt: skip
 
 
@@ -27,7 +26,11 @@ def public_names():
             if inspect.isfunction(value):
                 yield f"{label}({', '.join(inspect.signature(value).parameters)})"
             elif inspect.isclass(value) and not issubclass(value, BaseException):
-                members = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
+                members = {
+                    *dir(value),
+                    *getattr(value, "__dataclass_fields__", ()),
+                    *value.__annotations__,
+                }
                 yield f"{label}: {' '.join(sorted(m for m in members if not m.startswith('_')))}"
             else:
                 yield label
@@ -61,15 +64,43 @@ assert state() == before and warnings.filters == filters and os.environ == envir
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_follow_the_layout(layer):
-    files = [*ROOT.glob(f"{layer}.py"), *ROOT.glob(f"{layer}/**/*.py")]
-    assert files
-    for file in files:
+def imports():
+    """The modules that each module imports, anywhere in its file."""
+    files = {
+        ".".join(file.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): file
+        for file in ROOT.rglob("*.py")
+    }
+    graph = {name: set() for name in files}
+    for name, file in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("drol_stats"):
-                used = [*node.module.split("."), "__init__"][1]
-                assert LAYERS.index(used) <= LAYERS.index(layer), f"{file} imports {node.module}"
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & set(files)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import"
+                named = {f"{node.module}.{alias.name}" for alias in node.names}
+                graph[name] |= {n if n in files else node.module for n in named} & set(files)
+    return graph
+
+
+def test_imports_follow_the_layout():
+    for name, used in imports().items():
+        own, *others = (LAYERS.index([*module.split("."), ""][1]) for module in (name, *used))
+        assert max(others, default=0) <= own, name
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = imports()
+    assert "drol_stats._api.fit" in graph["drol_stats._api.drol"]
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_public_dataclasses_have_no_private_fields():
+    for module in (ds, ds.baselines, ds.datasets, ds.federated, ds.theory):
+        for name in module.__all__:
+            fields = getattr(getattr(module, name), "__dataclass_fields__", ())
+            assert not [field for field in fields if field.startswith("_")], name
 
 
 def test_the_studies_use_the_public_interface_alone():

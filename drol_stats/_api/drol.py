@@ -2,44 +2,57 @@
 
 import sys
 from collections import ChainMap
-from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from drol_stats._api.pipeline import Settings, run
+from drol_stats._api.fit import DrolFit
+from drol_stats._api.pipeline import run
+from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import options
 from drol_stats._inputs.frames import prepare
 from drol_stats._inputs.new_rows import Reader, placement_of
 from drol_stats._inputs.sources import as_covariates, as_sources
-from drol_stats._results.context import Call, Origin, shown
-from drol_stats._results.fit import DrolFit
-from drol_stats._types import Seed
-from drol_stats._weights.priors import Prior
+from drol_stats._learners.ratio import Ratio
+from drol_stats._priors.sets import Prior
+from drol_stats._results.kept_rows import KeptRows
+from drol_stats._results.origin import Origin, shown
+from drol_stats._types import (
+    BenchmarkRule,
+    Correction,
+    Learner,
+    Loss,
+    Matrix,
+    PerSource,
+    Progress,
+    Seed,
+    Table,
+)
 
 
 def drol(
     formula: str,
-    data: Any,
+    data: Table,
     group: str,
-    target: Any = None,
+    target: Table | None = None,
     *,
-    loss: str = "reward",
+    loss: Loss = "reward",
     prior: Prior | None = None,
-    benchmark: Any = None,
-    learner: Any = "auto",
-    ratio: Any = "auto",
-    correction: str = "onestep",
-    folds: Any = 5,
+    benchmark: BenchmarkRule = None,
+    learner: Learner | PerSource[Learner] = "auto",
+    ratio: Ratio | PerSource[Ratio] = "auto",
+    correction: Correction = "onestep",
+    folds: int | str = 5,
     cluster: str | None = None,
     repeats: int = 1,
     refit: bool = True,
     normalize_ratio: bool = True,
-    na_action: str = "drop",
+    na_action: Literal["drop", "raise"] = "drop",
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> DrolFit:
     r"""Fit a distributionally robust model from a formula.
 
@@ -79,45 +92,51 @@ def drol(
     >>> list(fit.coef.index)
     ['(Intercept)', 'x0', 'x1', 'x2', 'x1:x2']
     """
-    settings = Settings.pick(locals())
+    settings = Settings(
+        loss=loss, prior=prior, benchmark=benchmark, learner=learner, ratio=ratio,
+        correction=correction, folds=folds, repeats=repeats, refit=refit,
+        normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
+        progress=progress,
+    )  # fmt: skip
     options.choice(na_action, "na_action", ("drop", "raise"))
     caller = sys._getframe(1)
     names = ChainMap(dict(caller.f_locals), caller.f_globals)
     prepared = prepare(formula, data, group, target, folds, cluster, na_action, names)
-    start = f"drol({shown(formula)}, group={shown(group)}"
-    changed = settings.changed() | ({} if cluster is None else {"cluster": shown(cluster)})
     origin = Origin(
-        Call(start, changed),
+        f"drol({shown(formula)}, group={shown(group)}",
         Reader(prepared.design.columns, len(prepared.design.columns), prepared.design),
         prepared.placement,
+        pooled=target is None,
         order=prepared.order,
         dropped=prepared.dropped,
         dropped_unlabelled=prepared.dropped_unlabelled,
         notes=tuple(prepared.notes),
+        data_options={} if cluster is None else {"cluster": shown(cluster)},
     )
-    return run(prepared.sources, prepared.target, replace(settings, folds=prepared.folds), origin)
+    estimate = run(prepared.sources, prepared.target, prepared.folds, settings)
+    return DrolFit(estimate, origin, KeptRows.of(prepared.sources))
 
 
 def drol_fit(
-    xs: Any,
-    ys: Any,
-    x_target: Any = None,
+    xs: PerSource[Matrix],
+    ys: PerSource[ArrayLike],
+    x_target: Matrix | None = None,
     *,
-    loss: str = "reward",
+    loss: Loss = "reward",
     prior: Prior | None = None,
-    benchmark: Any = None,
-    learner: Any = "auto",
-    ratio: Any = "auto",
-    correction: str = "onestep",
-    folds: Any = 5,
-    cluster: Any = None,
-    target_cluster: Any = None,
+    benchmark: BenchmarkRule = None,
+    learner: Learner | PerSource[Learner] = "auto",
+    ratio: Ratio | PerSource[Ratio] = "auto",
+    correction: Correction = "onestep",
+    folds: int | PerSource[ArrayLike] = 5,
+    cluster: PerSource[ArrayLike] | None = None,
+    target_cluster: ArrayLike | None = None,
     repeats: int = 1,
     refit: bool = True,
     normalize_ratio: bool = True,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> DrolFit:
     r"""Fit a distributionally robust model from arrays.
 
@@ -185,7 +204,12 @@ def drol_fit(
     >>> set(fit.diagnostics["learner"]), set(fit.diagnostics["ratio"])
     ({'lasso'}, {'logistic_l1'})
     """
-    settings = Settings.pick(locals())
+    settings = Settings(
+        loss=loss, prior=prior, benchmark=benchmark, learner=learner, ratio=ratio,
+        correction=correction, folds=folds, repeats=repeats, refit=refit,
+        normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
+        progress=progress,
+    )  # fmt: skip
     sources = as_sources(xs, ys, cluster)
     columns, width = sources[0].x.columns, sources[0].x.rows.width
     if x_target is None:
@@ -197,8 +221,11 @@ def drol_fit(
             x_target, "`x_target`", columns, width, target_cluster, "`target_cluster`"
         )
         count = len(target.rows)
-    start = "drol_fit(xs, ys" + ("" if x_target is None else ", x_target")
-    changed = settings.changed() | ({} if cluster is None else {"cluster": shown(cluster)})
-    placement = placement_of(x_target, np.ones(count, dtype=bool))
-    origin = Origin(Call(start, changed), Reader(columns, width), placement)
-    return run(sources, target, settings, origin)
+    origin = Origin(
+        "drol_fit(xs, ys" + ("" if x_target is None else ", x_target"),
+        Reader(columns, width),
+        placement_of(x_target, np.ones(count, dtype=bool)),
+        pooled=target is None,
+        data_options={} if cluster is None else {"cluster": shown(cluster)},
+    )
+    return DrolFit(run(sources, target, folds, settings), origin, KeptRows.of(sources))

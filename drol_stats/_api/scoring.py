@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from drol_stats._api.fit import DrolFit
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays, options
-from drol_stats._results.fit import DrolFit
-from drol_stats._weights.closed_forms import reward_weights
+from drol_stats._priors.closed_forms import reward_weights
+from drol_stats._types import Matrix, Table
 
 
-def reward(y: Any, prediction: Any, benchmark: Any = 0) -> float:
+def reward(y: ArrayLike, prediction: ArrayLike, benchmark: ArrayLike = 0) -> float:
     r"""The squared error that a prediction saves over a benchmark.
 
     $$\frac{1}{n} \sum_i (y_i - h_i)^2 - (y_i - \hat f_i)^2$$
@@ -45,7 +47,7 @@ def reward(y: Any, prediction: Any, benchmark: Any = 0) -> float:
     return float(np.mean((fitted - h) * ((outcome - h) + (outcome - fitted))))
 
 
-def label_weights(fit: DrolFit, x: Any, y: Any) -> pd.Series:
+def label_weights(fit: DrolFit, x: Matrix | Table, y: ArrayLike) -> pd.Series:
     r"""The mixture of a fit's source models that best predicts a few labelled target rows.
 
     $\hat q^{label} = \arg\min_{q \in \Delta} \sum_i (y_i - \sum_l q_l \hat f_l(x_i))^2$. Use it as

@@ -1,43 +1,54 @@
 """The three steps of DRoL, one source at a time."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from drol_stats._api.fit import DrolFit
+from drol_stats._api.pipeline import split_sources
 from drol_stats._crossfit import agreement
-from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.correcting import SourceCorrection, correct, fit_ratios
-from drol_stats._crossfit.fitting import SourceFit, fewest_training_rows, fit_sources, pooled_mean
+from drol_stats._crossfit.correcting import SourceCorrection, correct_sources
+from drol_stats._crossfit.estimate import solve
+from drol_stats._crossfit.fitting import SourceFit, fit_sources
 from drol_stats._crossfit.gamma import gather
+from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
-from drol_stats._folds import as_folds
+from drol_stats._folds import are_labels
 from drol_stats._inputs import options
 from drol_stats._inputs.new_rows import Reader, placement_of
 from drol_stats._inputs.sources import as_covariates, as_source
 from drol_stats._inputs.tables import plain_label
-from drol_stats._learners.outcome import resolve_learner
-from drol_stats._learners.ratio import needs_fitting, resolve_ratio
-from drol_stats._results.context import Call, Context, Origin
-from drol_stats._results.fit import DrolFit, solve_fit
-from drol_stats._types import Seed
-from drol_stats._weights.priors import Prior
+from drol_stats._learners.ratio import Ratio
+from drol_stats._priors.sets import Prior
+from drol_stats._results.kept_rows import KeptRows
+from drol_stats._results.origin import Origin
+from drol_stats._types import (
+    BenchmarkRule,
+    Correction,
+    Learner,
+    Loss,
+    Matrix,
+    PerSource,
+    Progress,
+    Seed,
+)
 
 
 def fit_source(
-    x: Any,
-    y: Any,
+    x: Matrix,
+    y: ArrayLike,
     name: Hashable = "source",
     *,
-    learner: Any = "auto",
-    folds: Any = 5,
-    cluster: Any = None,
+    learner: Learner = "auto",
+    folds: int | ArrayLike = 5,
+    cluster: ArrayLike | None = None,
     repeats: int = 1,
     refit: bool = True,
     cross_fit: bool = True,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> SourceFit:
     r"""Step 1: fit one source's outcome models.
 
@@ -69,32 +80,32 @@ def fit_source(
     """
     if not isinstance(name, Hashable):
         raise DrolTypeError(f"`name` must be text or a number, not {type(name).__name__}.")
-    source = as_source(plain_label(name), x, y, cluster)
-    seed = options.as_seed(seed)
-    splits = as_folds(folds, len(source.y), source.x.cluster, repeats, seed, f"source {name!r}")
-    refit = options.flag(refit, "refit")
+    settings = Settings(
+        learner=learner, repeats=repeats, refit=refit, seed=options.as_seed(seed), n_jobs=n_jobs,
+        progress=progress,
+    )  # fmt: skip
     if not options.flag(cross_fit, "cross_fit") and not refit:
         raise DrolValueError("refit=False averages the fold models, so it needs cross_fit=True.")
-    learner = resolve_learner(learner, fewest_training_rows(splits), source.x.rows.width)
-    runner = options.as_runner(n_jobs, progress)
-    return fit_sources([source], [learner], [splits if cross_fit else None], refit, seed, runner)[0]
+    sources = [as_source(plain_label(name), x, y, cluster)]
+    splits = split_sources(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
+    return fit_sources(sources, splits, cross_fit, settings)[0]
 
 
 def correct_source(
-    x: Any,
-    y: Any,
+    x: Matrix,
+    y: ArrayLike,
     name: Hashable,
-    sources: Any,
-    x_target: Any = None,
+    sources: PerSource[SourceFit],
+    x_target: Matrix | None = None,
     *,
-    ratio: Any = "auto",
-    benchmark: Any = None,
+    ratio: Ratio = "auto",
+    benchmark: BenchmarkRule = None,
     normalize_ratio: bool = True,
-    folds: Any = None,
-    cluster: Any = None,
+    folds: int | ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
     seed: Seed = 0,
     n_jobs: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> SourceCorrection:
     r"""Step 2: estimate, from one source's rows, the bias of everyone's models.
 
@@ -127,6 +138,10 @@ def correct_source(
     >>> ds.correct_source(data.xs["s1"], data.ys["s1"], "s1", fits, data.x_target).bias.shape
     (3,)
     """
+    settings = Settings(
+        ratio=ratio, benchmark=benchmark, normalize_ratio=normalize_ratio,
+        seed=options.as_seed(seed), n_jobs=n_jobs, progress=progress,
+    )  # fmt: skip
     fits = agreement.as_fits(sources)
     agreement.require_same_splits(fits)
     own = next((fit for fit in fits if fit.name == name), None)
@@ -141,40 +156,31 @@ def correct_source(
             f"`x` of source {name!r} has {len(source.y)} rows, but its models were fitted on "
             f"{own.n_rows}."
         )
-    seed = options.as_seed(seed)
     if folds is None:
         folds = own.n_folds if own.folds is None else own.folds
-    owner = f"source {name!r}"
-    splits = as_folds(folds, own.n_rows, source.x.cluster, len(own.fold_models), seed, owner)
-    if splits.max() + 1 != own.n_folds:
-        raise DrolValueError(f"`folds` of {owner} must be the {own.n_folds} of `fit_source`.")
-    target, fewest = None, fewest_training_rows(splits)
+    given = [folds] if are_labels(folds) else folds
+    splits = split_sources([source], given, len(own.fold_models), settings.seed)
+    if splits[0].max() + 1 != own.n_folds:
+        raise DrolValueError(
+            f"`folds` of source {name!r} must be the {own.n_folds} of `fit_source`."
+        )
+    target = None
     if x_target is not None:
         target = as_covariates(x_target, "`x_target`", own.columns, own.n_columns)
-        fewest = min(fewest, len(target.rows))
-    ratio = resolve_ratio(ratio, fewest, own.n_columns)
-    if target is None and needs_fitting(ratio):
-        raise DrolValueError(
-            "Estimating `ratio` needs `x_target`. Without it, use ratio='none' or a known_ratio."
-        )
-    h = as_benchmark(benchmark, pooled_mean(fits))
-    normalize = options.flag(normalize_ratio, "normalize_ratio")
-    runner = options.as_runner(n_jobs, progress)
-    rows = None if target is None else target.rows
-    (fitted,) = fit_ratios([source], [ratio], [splits], rows, None, seed, runner)
-    return correct(source, splits, ratio, fitted, fits, h, target, normalize)
+    (made,) = correct_sources([source], splits, fits, target, False, settings)
+    return made if target is None else agreement.stamped(made, fits, target, settings)
 
 
 def aggregate(
-    sources: Any,
-    corrections: Any,
-    x_target: Any,
+    sources: PerSource[SourceFit],
+    corrections: PerSource[SourceCorrection] | None,
+    x_target: Matrix,
     *,
-    loss: str = "reward",
+    loss: Loss = "reward",
     prior: Prior | None = None,
-    benchmark: Any = None,
-    correction: str | None = None,
-    target_cluster: Any = None,
+    benchmark: BenchmarkRule = None,
+    correction: Correction | None = None,
+    target_cluster: ArrayLike | None = None,
     seed: Seed = 0,
 ) -> DrolFit:
     r"""Step 3: estimate Γ on the target's rows and find the weights.
@@ -208,21 +214,22 @@ def aggregate(
     >>> fit.weights.equals(ds.drol_fit(data.xs, data.ys, data.x_target).weights)
     True
     """
+    if correction is None:
+        correction = "none" if corrections is None else "onestep"
+    settings = Settings(
+        loss=loss, prior=prior, benchmark=benchmark, correction=correction,
+        seed=options.as_seed(seed),
+    )  # fmt: skip
     fits = agreement.as_fits(sources)
     columns, width = fits[0].columns, fits[0].n_columns
     target = as_covariates(
         x_target, "`x_target`", columns, width, target_cluster, "`target_cluster`"
     )
-    h = as_benchmark(benchmark, pooled_mean(fits))
     parts = []
     if corrections is not None:
         agreement.require_same_splits(fits)
-        parts = agreement.as_corrections(corrections, fits, h, target)
-    call = Call("aggregate(sources, corrections, x_target")
-    call = call.with_options(loss=loss, prior=prior, benchmark=benchmark, correction=correction)
-    placement = placement_of(x_target, np.ones(len(target.rows), dtype=bool))
-    origin = Origin(call, Reader(columns, width), placement)
-    context = Context(gather(fits, parts, h, target), origin, options.as_seed(seed))
-    if correction is None:
-        correction = "onestep" if parts else "none"
-    return solve_fit(context, loss, prior, correction)
+        parts = agreement.as_corrections(corrections, fits, target, settings)
+    placement = placement_of(x_target, np.ones(len(target), dtype=bool))
+    start = "aggregate(sources, corrections, x_target"
+    origin = Origin(start, Reader(columns, width), placement, fitted_here=False)
+    return DrolFit(solve(gather(fits, parts, target, settings), settings), origin, KeptRows())

@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from drol_stats._crossfit.benchmark import Benchmark
-from drol_stats._crossfit.correcting import SourceCorrection, target_means
-from drol_stats._crossfit.fitting import SourceFit
+from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
+from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.fitting import SourceFit, pooled_mean
+from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs.sources import Covariates
+from drol_stats._types import Array
 
 Piece = TypeVar("Piece", SourceFit, SourceCorrection)
 
@@ -50,7 +52,7 @@ def require_same_splits(fits: Sequence[SourceFit]) -> None:
 
 
 def as_corrections(
-    corrections: Any, fits: Sequence[SourceFit], benchmark: Benchmark, target: Covariates
+    corrections: Any, fits: Sequence[SourceFit], target: Covariates, settings: Settings
 ) -> list[SourceCorrection]:
     """One correction per source, all made from these models, put in the order of `fits`."""
     pieces = _pieces(corrections, SourceCorrection, "corrections", "correct_source")
@@ -60,7 +62,8 @@ def as_corrections(
         raise DrolValueError(f"`corrections` lacks the correction of source {listing(absent)}.")
     if absent := [name for name in by_name if name not in names]:
         raise DrolValueError(f"`sources` lacks the models of source {listing(absent)}.")
-    means = target_means(target, benchmark)
+    benchmark = as_benchmark(settings.benchmark, pooled_mean(fits))
+    means = _target_means(target, benchmark)
     ordered = []
     for piece in (by_name[name] for name in names):
         _require_same_models(piece, fits)
@@ -76,6 +79,18 @@ def as_corrections(
             )
         )
     return ordered
+
+
+def stamped(
+    correction: SourceCorrection, fits: Sequence[SourceFit], target: Covariates, settings: Settings
+) -> SourceCorrection:
+    """With a record of the target that it was made for, which `as_corrections` checks."""
+    means = _target_means(target, as_benchmark(settings.benchmark, pooled_mean(fits)))
+    return replace(correction, target_rows=len(target), target_means=means)
+
+
+def _target_means(target: Covariates, benchmark: Benchmark) -> Array:
+    return np.append(target.rows.moments.mean, benchmark.at(target, "the target").mean())
 
 
 def _pieces(given: Any, kind: type[Piece], argument: str, step: str) -> list[Piece]:

@@ -70,7 +70,7 @@ def predict_given(rule: Any, x: Covariates) -> Any:
         fitted_on_array = isinstance(rule, LinearModel) or hasattr(rule, "n_features_in_")
         return rule.predict(x.rows.copy() if fitted_on_array else x.as_given())
     if x.frame is not None and set(names) <= set(x.frame.columns):
-        return rule.predict(x.frame[list(names)])
+        return rule.predict(x.as_given()[list(names)])
     design = plugins.ByName(rule, x.columns or names).frame(x.rows.copy())
     return rule.predict(design[list(names)])
 

@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._inputs.arrays import Columns, as_rows
-from drol_stats._inputs.sources import Source
+from drol_stats._crossfit.settings import Settings
+from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.sources import Covariates, Source, as_covariates
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.outcome import average, fit_outcome, predict_each
-from drol_stats._parallel import Runner
-from drol_stats._rows import Rows
-from drol_stats._types import Array, Model
+from drol_stats._learners.outcome import (
+    average,
+    fit_outcome,
+    predict_each,
+    settle_learner,
+    simplest,
+)
+from drol_stats._types import Array, Learner, Matrix, Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +47,8 @@ class SourceFit:
         The fold labels. They are never written to a message.
     fingerprint : str
         Identifies these models, so that a correction can be matched to them.
+    clustered : bool
+        Whether the rows had clusters, which `correct_source` must then be given too.
     """
 
     name: Hashable
@@ -57,16 +64,16 @@ class SourceFit:
     mse: float
     folds: Array | None
     fingerprint: str
-    _clustered: bool = False
+    clustered: bool = False
 
     @property
     def n_folds(self) -> int:
         """K, or 0 without fold models."""
         return len(self.fold_models[0]) if self.fold_models else 0
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: Matrix) -> Array:
         """The source model's predictions. A table's columns are matched by name."""
-        rows, _ = as_rows(x, "`x`", self.columns, self.n_columns)
+        rows = as_covariates(x, "`x`", self.columns, self.n_columns)
         return predict_each([self.model], rows, [describe(self.name)])[:, 0]
 
     def __repr__(self) -> str:
@@ -99,25 +106,27 @@ def fewest_training_rows(splits: Array) -> int:
 
 
 def fit_sources(
-    sources: Sequence[Source],
-    learners: Sequence[Any],
-    splits: Sequence[Array | None],
-    refit: bool,
-    seed: int,
-    runner: Runner,
+    sources: Sequence[Source], splits: Sequence[Array], cross_fit: bool, settings: Settings
 ) -> list[SourceFit]:
-    """Fit each source's fold models and, if `refit` or there is no split, its model of all rows."""
+    """Fit each source's fold models if `cross_fit`, and its model of all rows if that is needed."""
+    fewest, width = min(map(fewest_training_rows, splits)), sources[0].x.rows.width
+    given = settings.learners(tuple(source.name for source in sources))
+    learners = [settle_learner(spec, fewest, width) for spec in given]
+    used = [labels if cross_fit else None for labels in splits]
     tasks: dict[tuple[int, int, int] | int, tuple[Any, ...]] = {}
-    for s, (source, learner, labels) in enumerate(zip(sources, learners, splits, strict=True)):
-        if labels is None or labels.max() == 0 or refit:
-            tasks[s] = _task(source, learner, source.x.rows, None, task_seed(seed))
+    for s, (source, learner, labels) in enumerate(zip(sources, learners, used, strict=True)):
+        x, y, name = source.x.for_models(), source.y, source.name
+        if labels is None or labels.max() == 0 or settings.refit:
+            tasks[s] = (describe(name), learner, x, y, task_seed(settings.seed))
         for r, split in enumerate(() if labels is None or labels.max() == 0 else labels):
-            for a, rows in enumerate(source.x.rows.training_sets(split)):
-                tasks[s, r, a] = _task(source, learner, rows, a, task_seed(seed, 1, r, a))
-    models = dict(zip(tasks, runner.map(_fit, list(tasks.values()), "Outcome models"), strict=True))
+            for a, rest in enumerate(x.training_sets(split)):
+                seed = task_seed(settings.seed, 1, r, a)
+                tasks[s, r, a] = (describe(name, a), learner, rest, y[split != a], seed)
+    fitted = settings.runner.map(_fit, list(tasks.values()), "Outcome models")
+    models = dict(zip(tasks, fitted, strict=True))
 
     fits = []
-    for s, (source, learner, labels) in enumerate(zip(sources, learners, splits, strict=True)):
+    for s, (source, learner, labels) in enumerate(zip(sources, learners, used, strict=True)):
         by_fold = tuple(
             tuple(models[(s, r, a) if split.max() else s] for a in range(split.max() + 1))
             for r, split in enumerate(() if labels is None else labels)
@@ -138,7 +147,7 @@ def fit_sources(
                 mse=np.nan if labels is None else _out_of_fold_mse(source, by_fold, labels),
                 folds=labels,
                 fingerprint=fingerprint([model, *(m for split in by_fold for m in split)]),
-                _clustered=source.x.cluster is not None,
+                clustered=source.x.cluster is not None,
             )
         )
     return fits
@@ -154,31 +163,9 @@ def fingerprint(models: Sequence[Model]) -> str:
     return digest.hexdigest()
 
 
-def _task(source: Source, learner: Any, rows: Rows, fold: int | None, seed: int) -> tuple[Any, ...]:
-    kept = slice(None) if rows.index is None else rows.index
-    cluster = None if source.x.cluster is None else source.x.cluster[kept]
-    return (
-        describe(source.name, fold),
-        learner,
-        rows,
-        source.y[kept],
-        cluster,
-        source.x.columns,
-        seed,
-    )
-
-
-def _fit(
-    owner: str,
-    learner: Any,
-    rows: Rows,
-    y: Array,
-    cluster: Array | None,
-    columns: Columns,
-    seed: int,
-) -> Model:
+def _fit(owner: str, learner: Learner, x: Covariates, y: Array, seed: int) -> Model:
     with plugins.blame(owner):
-        return fit_outcome(learner, rows, y, cluster, columns, seed)
+        return simplest(fit_outcome(learner, x, y, seed), x.rows.width)
 
 
 def _out_of_fold_mse(source: Source, models: Sequence[Sequence[Model]], splits: Array) -> float:
@@ -186,6 +173,6 @@ def _out_of_fold_mse(source: Source, models: Sequence[Sequence[Model]], splits: 
     for split, by_fold in zip(splits, models, strict=True):
         for a, model in enumerate(by_fold):
             held = np.flatnonzero(split == a)
-            fitted = predict_each([model], source.x.rows.subset(held), [describe(source.name, a)])
+            fitted = predict_each([model], source.x.subset(held), [describe(source.name, a)])
             total += float(np.sum((fitted[:, 0] - source.y[held]) ** 2))
     return total / splits.size

@@ -1,4 +1,4 @@
-"""Step 3, at the target: estimate Γ."""
+"""Step 3, at the target: the pieces of which each estimate of Γ is made."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,17 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from drol_stats._crossfit.benchmark import Benchmark
+from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
 from drol_stats._crossfit.correcting import SourceCorrection
-from drol_stats._crossfit.fitting import SourceFit, describe
-from drol_stats._errors import DrolValueError
+from drol_stats._crossfit.fitting import SourceFit, describe, pooled_mean
+from drol_stats._crossfit.settings import Settings
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.outcome import predict_each
 from drol_stats._types import Array, Names
-from drol_stats._weights.geometry import repair
-from drol_stats._weights.priors import depends_on_gamma
 
-CORRECTIONS = ("onestep", "none", "calibrated")
 _PSEUDO_INVERSE_CUTOFF = 1e-10  # as a share of Ḡ's largest eigenvalue
 
 
@@ -39,15 +36,19 @@ class Evidence:
     def names(self) -> Names:
         return tuple(fit.name for fit in self.fits)
 
+    def gram(self, u: Array) -> Array:
+        """G(u), over the target's rows."""
+        return u.T @ u / len(u)
+
     @cached_property
     def plugin(self) -> Array:
         """G(û)."""
-        return _gram(self.u)
+        return self.gram(self.u)
 
     @cached_property
     def fold_gram(self) -> Array:
         """Ḡ, the mean of the fold models' Gram matrices."""
-        return np.mean([_gram(u) for u in self.fold_u], axis=0)
+        return np.mean([self.gram(u) for u in self.fold_u], axis=0)
 
     @cached_property
     def bias(self) -> Array:
@@ -98,71 +99,23 @@ class Evidence:
         return np.eye(len(self.fits)) - shift * self.signal_share
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """Γ̂ before and after repair, σ̂², and the calibration B if the models are recombined."""
-
-    raw: Array
-    gamma: Array
-    noise: Array
-    mixing: Array | None = None
-
-
 def gather(
     fits: Sequence[SourceFit],
     corrections: Sequence[SourceCorrection],
-    benchmark: Benchmark,
     target: Covariates,
+    settings: Settings,
 ) -> Evidence:
     """Run every model on the target's rows."""
+    benchmark = as_benchmark(settings.benchmark, pooled_mean(fits))
     models, owners = [fit.model for fit in fits], [describe(fit.name) for fit in fits]
     for r, split in enumerate(fits[0].fold_models if corrections else ()):
         for a in range(len(split)):
             models += [fit.fold_models[r][a] for fit in fits]
             owners += [describe(fit.name, a) for fit in fits]
     h = benchmark.at(target, "the target")
-    u = predict_each(models, target.rows, [f"{owner}, on the target" for owner in owners])
+    u = predict_each(models, target, [f"{owner}, on the target" for owner in owners])
     u -= h[:, None]
     full, *by_fold = np.split(u, len(models) // len(fits), axis=1)
     return Evidence(
         tuple(fits), tuple(corrections), benchmark, h, full, tuple(by_fold), target.cluster
     )
-
-
-def estimate(evidence: Evidence, correction: str) -> Estimate:
-    if correction == "none":
-        unweighted = np.array([fit.mse for fit in evidence.fits])
-        return Estimate(evidence.plugin, evidence.plugin, unweighted)
-    if not evidence.corrections:
-        raise DrolValueError(
-            f"correction={correction!r} needs each source's correction, and the plug-in computes "
-            "none. Fit again with that `correction`."
-        )
-    noise = np.array([part.noise_variance for part in evidence.corrections])
-    if correction == "calibrated":
-        gamma = _gram(evidence.u @ evidence.calibration)
-        return Estimate(gamma, gamma, noise, evidence.calibration)
-    return Estimate(evidence.onestep, repair(evidence.onestep), noise)
-
-
-def require_solvable(evidence: Evidence, estimated: Estimate, loss: str, prior: object) -> None:
-    """Refuse a loss whose ingredients are missing, or lost in rounding."""
-    if loss == "squared_error" and np.isnan(estimated.noise).any():
-        raise DrolValueError(
-            "The squared-error loss needs out-of-fold residuals, and this plug-in fitted no fold "
-            "models. Fit again with loss='squared_error', or run `fit_source` with cross_fit=True."
-        )
-    if loss == "reward" and not depends_on_gamma(prior):
-        return  # a common level then decides the weights, and is not a nuisance
-    variation = np.mean((evidence.u - evidence.u.mean()) ** 2)
-    level = np.diag(evidence.plugin).max()
-    if 1e-26 * level < variation < 1e-9 * level:
-        raise DrolValueError(
-            f"The outcome lies about {np.sqrt(level):.3g} from the benchmark but varies by only "
-            f"{np.sqrt(variation):.3g}, so the differences between sources are lost in rounding. "
-            "Fit again with benchmark='mean', or centre the outcome."
-        )
-
-
-def _gram(u: Array) -> Array:
-    return u.T @ u / len(u)

@@ -8,7 +8,7 @@ between the column means, which sees a shift spread over more columns than a spa
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,39 +44,30 @@ class Auc(NamedTuple):
 class TargetParts:
     """The target cut into parts to hold out, and the sample of its rows that is scored."""
 
-    rows: Rows
-    cluster: Array | None
+    x: Covariates
     labels: Array
     means: Array
     """The column means outside each part."""
     sample: Array
-    sampled: Any
-    """The sample's rows, as a matrix."""
 
     @classmethod
-    def of(
-        cls, rows: Rows, cluster: Array | None, labels: Array | None, seed: int
-    ) -> "TargetParts":
+    def of(cls, x: Covariates, labels: Array | None, seed: int) -> "TargetParts":
+        rows, cluster = x.rows, x.cluster
         if labels is None:
             # Without clusters, runs of rows are held out whole, since neighbours are often alike.
             runs = np.arange(len(rows)) * _RUNS // len(rows)
             labels = deal(runs if cluster is None else cluster, seed)
         outside = (labels != np.arange(labels.max() + 1)[:, None]).astype(float)
         means = rows.cross(outside) / np.maximum(outside.sum(axis=1, keepdims=True), 1)
-        sample = _sample(np.arange(len(rows)), seed)
-        return cls(rows, cluster, labels, means, sample, _take(rows, sample))
+        return cls(x, labels, means, _sample(np.arange(len(rows)), seed))
 
     def without(self, start: int, stop: int, seed: int) -> "TargetParts":
         """Score none of these rows: in a pooled target, they are the source itself."""
-        sample = _sample(np.r_[:start, stop : len(self.rows)], seed)
-        return replace(self, sample=sample, sampled=_take(self.rows, sample))
+        return replace(self, sample=_sample(np.r_[:start, stop : len(self.x)], seed))
 
     def scored(self, fold: int) -> Array:
         """The positions in the sample of the rows that go with this fold of a source."""
         return np.flatnonzero(self.labels[self.sample] == fold % len(self.means))
-
-    def scored_rows(self, fold: int) -> Rows:
-        return self.rows.subset(self.sample[self.scored(fold)])
 
 
 def deal(units: Array, seed: int) -> Array:
@@ -96,14 +87,14 @@ def direction_scores(source: Rows, labels: Array, target: TargetParts) -> Iterat
     """For each fold, scores along the standardised difference of the means of the other rows."""
     directions = np.zeros((source.width, labels.max() + 1))
     # One scale for all folds, from all rows, so that it favours no fold's rows over the target's.
-    variance = source.moments.scale**2 + target.rows.moments.scale**2
-    gap = target.rows.moments.mean - source.moments.mean
+    variance = source.moments.scale**2 + target.x.rows.moments.scale**2
+    gap = target.x.rows.moments.mean - source.moments.mean
     size = np.abs(source.moments.mean)
     variance = np.where((variance == 0) & (np.abs(gap) > 1e-9 * size), gap**2 / 100, variance)
     for a, training in enumerate(source.training_sets(labels)):
         difference = target.means[a % len(target.means)] - training.moments.mean
         np.divide(difference, variance, out=directions[:, a], where=variance > 0)
-    own, others = source.times(directions), target.sampled @ directions
+    own, others = source.times(directions), target.x.rows.matrix[target.sample] @ directions
     for a in range(directions.shape[1]):
         yield Scores(own[labels == a, a], others[target.scored(a), a])
 
@@ -122,7 +113,7 @@ def area(
     if not times.any():
         return Auc()
     others = np.divide(others, times, out=np.full(len(times), np.nan), where=times > 0)
-    sampled = None if target.cluster is None else target.cluster[target.sample]
+    sampled = None if target.x.cluster is None else target.x.cluster[target.sample]
     variance = _variance_of_mean(own, cluster) + _variance_of_mean(others, sampled)
     return Auc(float(np.nanmean(own)), math.sqrt(variance))
 
@@ -131,10 +122,6 @@ def _sample(positions: Array, seed: int) -> Array:
     if len(positions) <= _MOST_ROWS:
         return positions
     return np.sort(np.random.default_rng(seed).choice(positions, _MOST_ROWS, replace=False))
-
-
-def _take(rows: Rows, sample: Array) -> Any:
-    return rows.matrix[sample if rows.index is None else rows.index[sample]]
 
 
 def _share_below(values: Array, others: Array) -> Array:

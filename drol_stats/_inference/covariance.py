@@ -41,7 +41,7 @@ def second_order(evidence: Evidence) -> Array:
 
 def _source_covariance(evidence: Evidence) -> Array:
     """Clusters with one label in several sources, such as a day, may be dependent."""
-    sums = [part._cluster_terms for part in evidence.corrections]
+    sums = [part.cluster_terms for part in evidence.corrections]
     if any(own is None for own in sums):
         return block_diag(*(part.covariance for part in evidence.corrections))
     joint = pd.concat(sums, axis=1, sort=False).fillna(0).to_numpy()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.fitting import task_seed
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._errors import DrolValueError
@@ -13,7 +14,6 @@ from drol_stats._inference.covariance import covariance, second_order
 from drol_stats._types import Array
 from drol_stats._weights.batches import optima
 from drol_stats._weights.geometry import repair
-from drol_stats._weights.region import Region
 
 FEWEST_UNITS = 10
 _TRIMMED = 0.1  # the share of 1 − level that is cut from each end of the draws' range
@@ -53,13 +53,14 @@ def refusal(evidence: Evidence) -> str | None:
     return None
 
 
-def sample(evidence: Evidence, loss: str, region: Region, level: float, seed: int) -> Draws:
+def sample(estimate: Estimate, level: float) -> Draws:
+    evidence, settings = estimate.evidence, estimate.settings
     if reason := refusal(evidence):
         raise DrolValueError(reason)
     if level > 0.999:
         raise DrolValueError("`level` can be at most 0.999: the draws do not reach further out.")
     count = max(_DRAWS_AT_95, math.ceil(round(_DRAWS_AT_95 * 0.05 / (1 - level), 6)))
-    rng, size = np.random.default_rng(task_seed(seed, 3)), len(evidence.fits)
+    rng, size = np.random.default_rng(task_seed(settings.seed, 3)), len(evidence.fits)
     values, vectors = np.linalg.eigh(covariance(evidence))
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T  # symmetric, so free of their signs
     # With few clusters V is itself uncertain: widen as Student's t does.
@@ -77,4 +78,4 @@ def sample(evidence: Evidence, loss: str, region: Region, level: float, seed: in
     gammas[:, second, first] = gammas[:, first, second]
     noises = [part.noise_variance for part in evidence.corrections] + errors[:, -size:]
     noises = (noises - missed.diagonal(axis1=1, axis2=2)).clip(0)
-    return Draws(*optima(loss, repair(gammas), region, noises), level)
+    return Draws(*optima(settings.loss, repair(gammas), estimate.region, noises), level)

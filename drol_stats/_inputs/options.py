@@ -4,12 +4,14 @@ import difflib
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._parallel import Runner
+
+_Word = TypeVar("_Word", bound=str)
 
 
 def suggestion(word: object, known: Sequence[object]) -> str:
@@ -19,13 +21,13 @@ def suggestion(word: object, known: Sequence[object]) -> str:
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
-def choice(value: Any, argument: str, allowed: Sequence[str]) -> str:
+def choice(value: Any, argument: str, allowed: Sequence[_Word]) -> _Word:
     if not isinstance(value, str) or value not in allowed:
         raise DrolValueError(
             f"`{argument}` must be one of {listing(allowed, 12)}, not {value!r}."
             + suggestion(value, allowed)
         )
-    return value
+    return allowed[allowed.index(value)]
 
 
 def flag(value: Any, argument: str) -> bool:

@@ -1,6 +1,6 @@
 """Checked sources and targets, and options that are given per source."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.arrays import Columns
-from drol_stats._rows import Rows
+from drol_stats._rows import Rows, stack
 from drol_stats._types import Array, Names
 
 MOST_SOURCES = 500
@@ -22,7 +22,7 @@ class Covariates:
     """The rows of one source or of the target.
 
     `frame` holds the same rows before they became numbers, if they came as a table; users'
-    functions of the rows are given that.
+    functions of the rows are given that. It has a row for each row of `rows.matrix`.
     """
 
     rows: Rows
@@ -30,8 +30,40 @@ class Covariates:
     cluster: Array | None = None
     frame: pd.DataFrame | None = None
 
+    def __len__(self) -> int:
+        return len(self.rows)
+
     def as_given(self) -> Any:
-        return self.rows.copy() if self.frame is None else self.frame.copy()
+        if self.frame is None:
+            return self.rows.copy()
+        return self.frame.copy() if self.rows.index is None else self.frame.take(self.rows.index)
+
+    def subset(self, positions: Array, rows: Rows | None = None) -> "Covariates":
+        cluster = None if self.cluster is None else self.cluster[positions]
+        return replace(self, rows=rows or self.rows.subset(positions), cluster=cluster)
+
+    def training_sets(self, labels: Array) -> list["Covariates"]:
+        """For each fold, the rows outside it; all rows if there is only one fold."""
+        if labels.max() == 0:
+            return [self]
+        sets = self.rows.training_sets(labels)
+        return [self.subset(np.flatnonzero(labels != a), rows) for a, rows in enumerate(sets)]
+
+    def for_models(self) -> "Covariates":
+        """Without what no learner reads, which need not travel to a worker."""
+        return replace(self, frame=None)
+
+
+def pooled(parts: Sequence[Covariates]) -> Covariates:
+    """All the parts' rows in one matrix."""
+    frames = [part.as_given() for part in parts if part.frame is not None]
+    clusters = [part.cluster for part in parts if part.cluster is not None]
+    return Covariates(
+        stack([part.rows for part in parts]),
+        parts[0].columns,
+        np.concatenate(clusters) if len(clusters) == len(parts) else None,
+        pd.concat(frames) if len(frames) == len(parts) else None,
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ def cross_validate(problem: Problem, labels: Sequence[Array], one_se: bool) -> f
     `labels` holds the folds of each block of the problem.
     """
     wide = len(problem.response) < len(problem.null_score)
-    largest = np.abs(problem.null_score).max()
+    largest = np.abs(problem.null_score).max() * problem.unit
     grid = largest * np.geomspace(1, 1e-2 if wide else 1e-4, _GRID_SIZE)
     stacked = np.concatenate(labels)
     sizes = np.bincount(stacked)

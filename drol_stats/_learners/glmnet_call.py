@@ -24,10 +24,10 @@ def glmnet_path(
 ) -> tuple[Array, Array]:
     """Intercepts (k,) and slopes (k, p) at k falling penalties, for standardised columns `z`."""
     mean = response.mean()
-    largest = np.abs((response - mean) @ z).max(initial=0.0) / len(z)
+    largest = np.abs((response - mean * logistic) @ z).max(initial=0.0) / len(z)
     if largest <= penalties[-1] * (1 + 1e-12):
         # Covers a constant outcome and no varying column, both of which glmnet rejects.
-        intercept = np.log(mean / (1 - mean)) if logistic else mean
+        intercept = np.log(mean / (1 - mean)) if logistic else 0.0
         return np.full(len(penalties), intercept), np.zeros((len(penalties), z.shape[1]))
     steps = max(0, int(np.log(penalties[0] / largest) / np.log(_LEAD_IN)))
     path = np.concatenate([penalties[0] / _LEAD_IN ** np.arange(steps, 0, -1), penalties])
@@ -37,7 +37,9 @@ def glmnet_path(
     for step in _ROUGH_STEPS if rough else _STEPS:
         threshold = max((step * penalties[-1]) ** 2, 1e-28)
         settings = control(thresh=threshold, maxit=passes, fdev=0.0, devmax=1.0)
-        net = family(lambda_values=path, standardize=False, control=settings)
+        net = family(
+            lambda_values=path, standardize=False, fit_intercept=logistic, control=settings
+        )
         try:
             net.fit(z, response)
         except (ValueError, RuntimeError, IndexError):
@@ -50,12 +52,13 @@ def glmnet_path(
 @cache
 def _classes(logistic: bool) -> tuple[Any, Any]:
     """glmnet is slow to import, and what it imports sets warning filters and variables."""
-    environment = set(os.environ)
+    environment = dict(os.environ)
     with warnings.catch_warnings():
         from glmnet import GaussNet, LogNet
         from glmnet.paths.fastnet import FastNetControl
-    for name in set(os.environ) - environment:
+    for name in set(os.environ) - set(environment):
         os.environ.pop(name, None)
+    os.environ.update(environment)
 
     # It warns when it gives up. Silencing that would change the filters of every thread.
     def give_up(*details: Any, **more: Any) -> NoReturn:

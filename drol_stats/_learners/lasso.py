@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drol_stats._errors import DrolValueError, SolverError
 from drol_stats._folds import as_folds, count_units, random_folds
@@ -13,24 +13,24 @@ from drol_stats._learners.cross_validation import CV_FOLDS, cross_validate
 from drol_stats._learners.glmnet_call import glmnet_path
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import least_squares, ols
-from drol_stats._learners.standardised import Problem, standardise_outcome
+from drol_stats._learners.standardised import Problem
 from drol_stats._learners.working_set import Path, solve_on_working_set, solve_path
 from drol_stats._rows import Rows
-from drol_stats._types import Array, Seed
+from drol_stats._types import Array, Matrix, Seed
 
 SCALED_CONSTANT = math.sqrt(2)
 _LEAST_NOISE = 1e-7  # σ̂ as a share of the outcome's spread; noiseless data would drive it to 0
 
 
 def fit_lasso(
-    x: Any,
-    y: Any,
+    x: Matrix,
+    y: ArrayLike,
     penalty: float | str = "scaled",
     constant: float = SCALED_CONSTANT,
     post: bool = False,
     *,
-    folds: Any = None,
-    cluster: Any = None,
+    folds: int | ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
     seed: Seed = 0,
 ) -> LinearModel:
     r"""Fit the Lasso with glmnet.
@@ -79,10 +79,10 @@ def fit_lasso(
         penalty = options.number(penalty, "penalty", least=0)
     if options.number(constant, "constant") <= 0:
         raise DrolValueError(f"`constant` must be positive, not {constant}.")
-    cluster = None if cluster is None else arrays.as_labels(cluster, "`cluster`", len(rows))
+    clusters = None if cluster is None else arrays.as_labels(cluster, "`cluster`", len(rows))
     seed = options.as_seed(seed)
-    labels = None if folds is None else as_folds(folds, len(rows), cluster, 1, seed, "`x`")[0]
-    model = lasso(rows, outcome, penalty, constant, cluster, seed, labels)
+    labels = None if folds is None else as_folds(folds, len(rows), clusters, 1, seed, "`x`")[0]
+    model = lasso(rows, outcome, penalty, constant, clusters, seed, labels)
     if options.flag(post, "post"):
         refitted = least_squares(rows, outcome, np.flatnonzero(model.coef))
         model = replace(model, intercept=refitted.intercept, coef=refitted.coef)
@@ -100,11 +100,10 @@ def lasso(
 ) -> LinearModel:
     if penalty == 0:
         return ols(rows, y)
-    response, mean, scale = standardise_outcome(y)
-    problem = Problem((rows,), response)
+    problem = Problem((rows,), y)
     if np.abs(problem.null_score).max() < 1e-12:
         shown = 0.0 if isinstance(penalty, str) else penalty
-        return LinearModel(mean, np.zeros(rows.width), shown, "lasso")
+        return LinearModel(problem.spread.mean[0], np.zeros(rows.width), shown, "lasso")
     if penalty == "scaled":
         path = _scaled(problem, scaled_rate(rows, constant))
     elif isinstance(penalty, str):
@@ -116,19 +115,18 @@ def lasso(
         chosen = cross_validate(problem, [labels], one_se=penalty == "cv_1se")
         path = solve_path(problem, np.array([chosen]))
     else:
-        path = solve_path(problem, np.array([penalty / scale]))
-    intercept = mean + scale * path.intercepts[0]
-    return LinearModel(intercept, scale * path.coefs[0], float(scale * path.penalties[0]), "lasso")
+        path = solve_path(problem, np.array([penalty]))
+    return LinearModel(path.intercepts[0], path.coefs[0], float(path.penalties[0]), "lasso")
 
 
 def scaled_rate(rows: Rows, constant: float = SCALED_CONSTANT) -> float:
     """The scaled penalty per unit of σ̂. A column must correlate more than this to enter."""
-    return constant * math.sqrt(math.log(max(rows.width, 2)) / len(rows))
+    return constant * math.sqrt(math.log(max(rows.width, 2)) / rows.effective_size)
 
 
 def _scaled(problem: Problem, rate: float) -> Path:
     """Solve λ = rate · σ̂(λ) for a standardised outcome."""
-    y = problem.response
+    y = problem.y
     penalty = rate
 
     def solver(z: Array) -> tuple[Array, Array, Array]:
@@ -136,7 +134,7 @@ def _scaled(problem: Problem, rate: float) -> Path:
         low, high, known = 0.0, rate, None
         for _ in range(200):
             intercept, slopes = known or glmnet_path(z, y, np.array([penalty]), logistic=False)
-            image = rate * max(np.std(y - z @ slopes[0]), _LEAST_NOISE)
+            image = rate * max(_size(y - z @ slopes[0]), _LEAST_NOISE)
             # σ̂(λ) rises with λ, so the fixed point lies beyond the image of any λ.
             low, high = (low, min(high, image)) if image < penalty else (max(low, image), high)
             if abs(image - penalty) <= 1e-7 * penalty or high - low <= 1e-9 * high:
@@ -166,7 +164,11 @@ def _fixed_point(z: Array, y: Array, start: Array, direction: Array, rate: float
     room = 1 - rate**2 * np.mean((z @ direction) ** 2)
     if room <= 0:
         return math.inf
-    return rate * max(float(np.std(y - z @ start)) / math.sqrt(room), _LEAST_NOISE)
+    return rate * max(_size(y - z @ start) / math.sqrt(room), _LEAST_NOISE)
+
+
+def _size(residuals: Array) -> float:
+    return math.sqrt(np.mean(residuals**2))
 
 
 def _is_optimal(z: Array, y: Array, slopes: Array, penalty: float) -> bool:

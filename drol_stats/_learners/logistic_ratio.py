@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from drol_stats._learners.linear import LinearRatio
 from drol_stats._learners.standardised import Problem, independent_columns
 from drol_stats._learners.working_set import solve_path
 from drol_stats._rows import Rows
-from drol_stats._types import Array, Seed
+from drol_stats._types import Array, Matrix, Seed
 
 # Newton's method needs under 15 steps when the maximum exists. When it does not, each step moves
 # some log-odds by about 1, and rounding would hide that movement after about 35.
@@ -26,7 +25,7 @@ class SeparationError(DrolValueError):
 
 
 def fit_logistic_ratio(
-    x_source: Any, x_target: Any, penalty: float | str | None = None, *, seed: Seed = 0
+    x_source: Matrix, x_target: Matrix, penalty: float | str | None = None, *, seed: Seed = 0
 ) -> LinearRatio:
     r"""Estimate the ratio of the target's covariate density to a source's.
 

@@ -1,20 +1,20 @@
 """Least squares."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import arrays
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.standardised import Problem, independent_columns, standardise_outcome
+from drol_stats._learners.standardised import Problem, independent_columns
 from drol_stats._rows import Rows
-from drol_stats._types import Array
+from drol_stats._types import Array, Matrix
 
 
-def fit_ols(x: Any, y: Any) -> LinearModel:
+def fit_ols(x: Matrix, y: ArrayLike) -> LinearModel:
     r"""Fit least squares with an intercept.
 
     Minimises $\|y - a - X\beta\|^2$. As in R's `lm`, a column that is constant, or a combination
@@ -53,13 +53,12 @@ def ols(rows: Rows, y: Array) -> LinearModel:
 
 def least_squares(rows: Rows, y: Array, which: Array) -> LinearModel:
     """Least squares on the columns `which`; all others count as aliased."""
-    response, mean, scale = standardise_outcome(y)
-    problem = Problem((rows,), response)
+    problem = Problem((rows,), y)
     z = problem.standardised(which)
     kept = independent_columns(z, z.T @ z)
     slopes = np.zeros(0)
     if len(kept):
-        slopes = linalg.lstsq(z[:, kept], response, lapack_driver="gelsy", check_finite=False)[0]
-    intercept, coef = problem.original_units(np.array([mean]), scale * slopes[None], which[kept])
+        slopes = linalg.lstsq(z[:, kept], problem.y, lapack_driver="gelsy", check_finite=False)[0]
+    intercept, coef = problem.original_units(np.zeros(1), slopes[None], which[kept])
     aliased = np.setdiff1d(np.arange(rows.width), which[kept], assume_unique=True)
     return LinearModel(intercept[0], coef[0], method="ols", aliased=tuple(aliased.tolist()))

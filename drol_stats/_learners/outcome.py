@@ -1,61 +1,69 @@
 """The `learner` option: fit an outcome model of any kind, and predict with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from drol_stats._errors import DrolTypeError
-from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.arrays import LARGEST
+from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
 from drol_stats._learners.lasso import lasso
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import ols
-from drol_stats._rows import Rows
-from drol_stats._types import Array, Model
+from drol_stats._types import Array, Learner, Model
 
 OLS_ROWS_PER_COLUMN = 5
 
+_BUILT_IN: dict[str, Callable[[Covariates, Array, int], LinearModel]] = {
+    "ols": lambda x, y, seed: ols(x.rows, y),
+    "lasso": lambda x, y, seed: lasso(x.rows, y),
+    "lasso_cv": lambda x, y, seed: lasso(x.rows, y, "cv", cluster=x.cluster, seed=seed),
+}
 
-def resolve_learner(spec: Any, fewest_rows: int, width: int) -> Any:
-    """Check `learner`, and replace "auto" by its choice."""
-    names = ("auto", "ols", "lasso", "lasso_cv")
-    plugins.check_spec(spec, "learner", names, "predict", "(x, y) -> model")
+
+def check_learner(spec: object) -> None:
+    plugins.check_spec(spec, "learner", ("auto", *_BUILT_IN), "predict", "(x, y) -> model")
     if plugins.is_estimator(spec) and hasattr(spec, "predict_proba"):
         raise DrolTypeError(f"`learner` must be a regressor, not {plugins.name_of(spec)}.")
-    if isinstance(spec, str) and spec == "auto":
+
+
+def settle_learner(spec: Learner, fewest_rows: float, width: int) -> Learner:
+    """Replace "auto" by its choice."""
+    if spec == "auto":
         return "ols" if fewest_rows >= OLS_ROWS_PER_COLUMN * width else "lasso"
     return spec
 
 
-def fit_outcome(
-    spec: Any, rows: Rows, y: Array, cluster: Array | None, columns: Columns, seed: int
-) -> Model:
+def fit_outcome(spec: Learner, x: Covariates, y: Array, seed: int) -> Model:
     if isinstance(spec, str):
-        if spec == "ols":
-            return ols(rows, y)
-        return lasso(rows, y, "cv" if spec == "lasso_cv" else "scaled", cluster=cluster, seed=seed)
+        return _BUILT_IN[spec](x, y, seed)
     if plugins.is_estimator(spec):
-        model = plugins.fit_estimator(spec, rows.copy(), y.copy(), columns, seed)
-    else:
-        model = plugins.checked_model(spec(rows.copy(), y.copy()))
-    # A function may have fitted a linear model to columns of its own, behind its own `predict`.
+        return plugins.fit_estimator(spec, x, y, seed)
+    weighted = {} if x.rows.weights is None else {"sample_weight": x.rows.weights.copy()}
+    return plugins.checked_model(spec(x.rows.copy(), y.copy(), **weighted))
+
+
+def simplest(model: Model, width: int) -> Model:
+    """As coefficients if it is linear. A function may have fitted one to columns of its own."""
     linear = plugins.as_linear(model)
-    return linear if linear is not None and len(linear.coef) == rows.width else model
+    return linear if linear is not None and len(linear.coef) == width else model
 
 
-def predict_each(models: Sequence[Model], rows: Rows, owners: Sequence[str]) -> Array:
+def predict_each(models: Sequence[Model], x: Covariates, owners: Sequence[str]) -> Array:
     """Predictions of shape (rows, models). `owners` name the models in errors."""
-    linear = [m for m in models if isinstance(m, LinearModel) and len(m.coef) == rows.width]
+    linear = [m for m in models if isinstance(m, LinearModel) and len(m.coef) == x.rows.width]
     if len(linear) == len(models):
-        together = rows.times(np.column_stack([model.coef for model in linear]))
+        together = x.rows.times(np.column_stack([model.coef for model in linear]))
         together += [model.intercept for model in linear]
-    predictions = np.empty((len(rows), len(models)), order="F")
+        if np.abs(together).max(initial=0) < LARGEST:
+            return together
+    predictions = np.empty((len(x), len(models)), order="F")
     for j, (model, owner) in enumerate(zip(models, owners, strict=True)):
         with plugins.blame(owner):
-            values = together[:, j] if len(linear) == len(models) else model.predict(rows.copy())
-            predictions[:, j] = plugins.checked_predictions(values, len(rows))
+            predictions[:, j] = plugins.checked_predictions(model.predict(x.rows.copy()), len(x))
     return predictions
 
 

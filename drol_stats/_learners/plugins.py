@@ -3,17 +3,21 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, SolverError
-from drol_stats._inputs.arrays import LARGEST, Columns, default_columns
+from drol_stats._inputs.arrays import LARGEST, default_columns
 from drol_stats._inputs.options import choice
+from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel
-from drol_stats._types import Array, Model
+from drol_stats._types import Array, Estimator, Model
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 _LISTS = (list, tuple)
 
@@ -47,7 +51,7 @@ def checked_model(model: Any) -> Model:
     return model
 
 
-def is_estimator(spec: Any) -> bool:
+def is_estimator(spec: Any) -> "TypeIs[Estimator]":
     return hasattr(spec, "fit") and hasattr(spec, "get_params") and not isinstance(spec, type)
 
 
@@ -128,18 +132,17 @@ def weight_argument(estimator: Any) -> str:
     raise DrolTypeError(f"{name_of(estimator)} does not take `sample_weight`.")
 
 
-def fit_estimator(
-    estimator: Any, x: Any, y: Array, columns: Columns, seed: int, **fit_options: Any
-) -> Any:
+def fit_estimator(estimator: Any, x: Covariates, y: Array, seed: int) -> Any:
     """Fit a seeded clone."""
     from sklearn.compose import ColumnTransformer
 
-    fitted = seeded_clone(estimator, seed)
+    fitted, weights = seeded_clone(estimator, seed), x.rows.weights
+    passed = {} if weights is None else {weight_argument(fitted): weights.copy()}
     if any(isinstance(part, ColumnTransformer) for part in fitted.get_params(deep=True).values()):
-        named = ByName(fitted, columns or default_columns(x.shape[1]))
-        fitted.fit(named.frame(x), y, **fit_options)
+        named = ByName(fitted, x.columns or default_columns(x.rows.width))
+        fitted.fit(named.frame(x.rows.copy()), y.copy(), **passed)
         return named
-    fitted.fit(x, y, **fit_options)
+    fitted.fit(x.rows.copy(), y.copy(), **passed)
     return fitted
 
 

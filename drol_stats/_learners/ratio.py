@@ -3,18 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._inputs.arrays import Columns
-from drol_stats._inputs.sources import Covariates
+from drol_stats._inputs.sources import Covariates, pooled
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import LinearRatio
 from drol_stats._learners.logistic_ratio import SeparationError, logistic_ratio
-from drol_stats._rows import Rows, stack
-from drol_stats._types import Array
+from drol_stats._types import Array, Estimator, Model
 
 LOGISTIC_ROWS_PER_COLUMN = 20
 _LOGISTIC_UNLESS_SEPARABLE = "auto"
@@ -26,6 +24,9 @@ class _KnownRatio:
 
     def __repr__(self) -> str:
         return f"known_ratio({plugins.name_of(self.function)})"
+
+
+Ratio: TypeAlias = str | Estimator | Callable[..., Model] | _KnownRatio
 
 
 def known_ratio(fn: Callable[[Any], Any]) -> _KnownRatio:
@@ -74,14 +75,16 @@ class HeldOutRatio:
     scores: Scores | None = None
 
 
-def resolve_ratio(spec: Any, fewest_rows: int, width: int) -> Any:
-    """Check `ratio`. "auto" stays only where it means maximum likelihood with a fallback."""
+def check_ratio(spec: object) -> None:
     if not isinstance(spec, _KnownRatio):
         names = ("auto", "logistic", "logistic_l1", "none")
         plugins.check_spec(spec, "ratio", names, "predict_proba", "(x_source, x_target) -> model")
-    if isinstance(spec, str) and spec == "auto" and fewest_rows < LOGISTIC_ROWS_PER_COLUMN * width:
-        return "logistic_l1"
-    return spec
+
+
+def settle_ratio(spec: Ratio, fewest_rows: float, width: int) -> Ratio:
+    """ "auto" stays only where it means maximum likelihood with a fallback."""
+    few = fewest_rows < LOGISTIC_ROWS_PER_COLUMN * width
+    return "logistic_l1" if spec == "auto" and few else spec
 
 
 def ratio_name(spec: Any) -> str:
@@ -102,35 +105,36 @@ def given_log_ratio(spec: Any, x: Covariates) -> Array:
 
 def fit_ratio(
     spec: Any,
-    training: Rows,
-    target: Rows,
-    held_out: Rows,
-    columns: Columns,
+    training: Covariates,
+    target: Covariates,
+    held_out: Covariates,
     seed: int,
-    scored: Rows | None = None,
+    scored: Covariates | None = None,
 ) -> HeldOutRatio:
     """Fit on `training` and `target`. `scored` holds target rows to rank against `held_out`."""
     separable = False
     if plugins.is_estimator(spec):
-        return _classifier_ratio(spec, training, target, held_out, columns, seed, scored)
+        return _classifier_ratio(spec, training, target, held_out, seed, scored)
     if not isinstance(spec, str):
-        model = plugins.checked_model(spec(training.copy(), target.copy()))
+        model = plugins.checked_model(spec(training.rows.copy(), target.rows.copy()))
     else:
         try:
-            model = logistic_ratio(training, target, "theory" if spec == "logistic_l1" else None)
+            model = logistic_ratio(
+                training.rows, target.rows, "theory" if spec == "logistic_l1" else None
+            )
         except SeparationError:
             if spec != _LOGISTIC_UNLESS_SEPARABLE:
                 raise
-            model, separable = logistic_ratio(training, target, "theory"), True
-    if isinstance(model, LinearRatio) and len(model.coef) == held_out.width:
+            model, separable = logistic_ratio(training.rows, target.rows, "theory"), True
+    if isinstance(model, LinearRatio) and len(model.coef) == held_out.rows.width:
         coef = model.coef
-        link = held_out.times(coef)
-        scores = _scores(link, lambda rows: rows.times(coef), scored)
+        link = held_out.rows.times(coef)
+        scores = _scores(link, lambda x: x.rows.times(coef), scored)
         return HeldOutRatio(model.intercept + link, model, separable, scores=scores)
-    ratio = plugins.checked_predictions(model.predict(held_out.copy()), len(held_out)).copy()
+    ratio = plugins.checked_predictions(model.predict(held_out.rows.copy()), len(held_out)).copy()
     log_ratio = _checked_log(ratio, len(held_out))
     return HeldOutRatio(
-        log_ratio, scores=_scores(ratio, lambda rows: model.predict(rows.copy()), scored)
+        log_ratio, scores=_scores(ratio, lambda x: model.predict(x.rows.copy()), scored)
     )
 
 
@@ -139,7 +143,9 @@ def forgiving(spec: Any) -> Any:
     return _LOGISTIC_UNLESS_SEPARABLE if isinstance(spec, str) and spec == "logistic" else spec
 
 
-def _scores(own: Array, score: Callable[[Rows], Any], scored: Rows | None) -> Scores | None:
+def _scores(
+    own: Array, score: Callable[[Covariates], Any], scored: Covariates | None
+) -> Scores | None:
     """The estimate needs no ratio on target rows, so a model may overflow or fail there."""
     if scored is None or not len(scored):
         return None
@@ -153,12 +159,11 @@ def _scores(own: Array, score: Callable[[Rows], Any], scored: Rows | None) -> Sc
 
 def _classifier_ratio(
     spec: Any,
-    training: Rows,
-    target: Rows,
-    held_out: Rows,
-    columns: Columns,
+    training: Covariates,
+    target: Covariates,
+    held_out: Covariates,
     seed: int,
-    scored: Rows | None,
+    scored: Covariates | None,
 ) -> HeldOutRatio:
     for name, value in spec.get_params(deep=True).items():
         if name.rpartition("__")[2] == "class_weight" and value is not None:
@@ -166,13 +171,11 @@ def _classifier_ratio(
                 f"`{name}` distorts the probabilities that the ratio is read from. Leave it unset."
             )
     labels = np.repeat([0, 1], [len(training), len(target)])
-    classifier = plugins.fit_estimator(
-        spec, stack([training, target]).copy(), labels, columns, seed
-    )
-    both = np.asarray(classifier.predict_proba(held_out.copy()))
+    classifier = plugins.fit_estimator(spec, pooled([training, target]), labels, seed)
+    both = np.asarray(classifier.predict_proba(held_out.rows.copy()))
     probability = plugins.checked_predictions(both[:, 1], len(held_out))
     scores = _scores(
-        probability, lambda rows: np.asarray(classifier.predict_proba(rows.copy()))[:, 1], scored
+        probability, lambda x: np.asarray(classifier.predict_proba(x.rows.copy()))[:, 1], scored
     )
     # The data cannot support a probability nearer to certainty than one row in all.
     least = 1 / (len(labels) + 1)

@@ -14,7 +14,9 @@ from drol_stats._types import Array
 class Problem:
     """Regress `response` on the stacked `blocks`, which are never copied as a whole.
 
-    A logistic problem has two blocks: the rows labelled 0, then the rows labelled 1.
+    A logistic problem has two blocks: the rows labelled 0, then the rows labelled 1. A linear one
+    is centred, and each row is multiplied by the root of its weight. So its solvers see neither
+    an intercept nor weights.
     """
 
     blocks: tuple[Rows, ...]
@@ -24,6 +26,22 @@ class Problem:
     @classmethod
     def classify(cls, source: Rows, target: Rows) -> "Problem":
         return cls((source, target), np.repeat([0.0, 1.0], [len(source), len(target)]), True)
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Where each block lies in `response`."""
+        ends = np.cumsum([0, *(len(block) for block in self.blocks)])
+        return [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
+
+    @cached_property
+    def weights(self) -> Array:
+        """With mean 1."""
+        each = [np.ones(len(b)) if b.weights is None else b.weights for b in self.blocks]
+        return (stacked := np.concatenate(each)) / stacked.mean()
+
+    @cached_property
+    def effective_size(self) -> float:
+        return len(self.weights) / float(np.mean(self.weights**2))
 
     @cached_property
     def moments(self) -> Moments:
@@ -36,50 +54,58 @@ class Problem:
         return np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 0)
 
     @cached_property
+    def spread(self) -> Moments:
+        """The response's mean and scale. Scale 0 means constant."""
+        return Rows(self.response[:, None], all_weights=self.weights).moments
+
+    @property
+    def unit(self) -> float:
+        """What a linear problem's response is divided by."""
+        return 1.0 if self.logistic else float(self.spread.scale[0])
+
+    @cached_property
+    def y(self) -> Array:
+        """The response as the solvers see it."""
+        if self.logistic:
+            return self.response
+        return (self.response - self.spread.mean) * np.sqrt(self.weights) / (self.unit or np.inf)
+
+    @cached_property
     def null_score(self) -> Array:
         """The score of the model with an intercept alone."""
         if not self.logistic:
-            return self.score((self.response - self.response.mean())[None])[0]
-        share = self.response.mean()
+            return self.score(self.y[None])[0]
+        share = self.spread.mean[0]
         source, target = (block.moments.mean for block in self.blocks)
         return share * (1 - share) * (target - source) * self.inverse_scale
 
     def standardised(self, which: Array) -> Array:
-        """Some columns, in Fortran order."""
+        """Some columns as the solvers see them, in Fortran order."""
         z = np.empty((len(self.response), len(which)), order="F")
-        for block, part in zip(self.blocks, self.parts(), strict=True):
+        for block, part in zip(self.blocks, self.parts, strict=True):
             z[part] = block.columns(which)
         z -= self.moments.mean[which]
         z *= self.inverse_scale[which]
+        if not self.logistic and any(block.weights is not None for block in self.blocks):
+            z *= np.sqrt(self.weights)[:, None]
         return z
 
     def score(self, residuals: Array) -> Array:
-        """Minus the gradient of the mean loss: Z'r / n for each row r of `residuals`."""
-        centred = residuals - residuals.mean(axis=1, keepdims=True)
-        parts = zip(self.blocks, self.parts(), strict=True)
-        total = sum(block.cross(centred[:, part]) for block, part in parts)
+        """Minus the gradient of the mean loss, for each row of the solvers' `residuals`."""
+        pulls = residuals * (self.weights if self.logistic else np.sqrt(self.weights))
+        pulls -= pulls.mean(axis=1, keepdims=True) * self.weights
+        parts = zip(self.blocks, self.parts, strict=True)
+        total = sum(block.cross(pulls[:, part]) for block, part in parts)
         return total * self.inverse_scale / len(self.response)
 
     def residuals(self, link: Array) -> Array:
-        return self.response - (expit(link) if self.logistic else link)
+        return self.y - (expit(link) if self.logistic else link)
 
     def original_units(self, intercept: Array, slopes: Array, which: Array) -> tuple[Array, Array]:
-        """Intercepts (k,) and slopes (k, len(which)) as coefficients of all the raw columns."""
+        """The solvers' intercepts (k,) and slopes (k, len(which)), for all the raw columns."""
         coef = np.zeros((len(slopes), len(self.inverse_scale)))
-        coef[:, which] = slopes * self.inverse_scale[which]
-        return intercept - coef @ self.moments.mean, coef
-
-    def parts(self) -> list[slice]:
-        """Where each block lies in `response`."""
-        ends = np.cumsum([0, *(len(block) for block in self.blocks)])
-        return [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
-
-
-def standardise_outcome(y: Array) -> tuple[Array, float, float]:
-    """The outcome with mean 0 and variance 1, then its mean and scale. Scale 0 means constant."""
-    moments = Rows(y[:, None]).moments
-    mean, scale = float(moments.mean[0]), float(moments.scale[0])
-    return (y - mean) / scale if scale else np.zeros(len(y)), mean, scale
+        coef[:, which] = slopes * (self.unit * self.inverse_scale[which])
+        return (intercept if self.logistic else self.spread.mean) - coef @ self.moments.mean, coef
 
 
 def independent_columns(z: Array, gram: Array) -> Array:

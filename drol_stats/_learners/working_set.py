@@ -22,7 +22,7 @@ Solver = Callable[[Array], tuple[Array, Array, Array]]
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """Solutions at k penalties in the data's units, and the score (p,) at the last."""
+    """Solutions in the data's units at k penalties, and the score (p,) at the last."""
 
     penalties: Array
     intercepts: Array
@@ -40,10 +40,11 @@ def solve_path(
 
     def solver(z: Array) -> tuple[Array, Array, Array]:
         if problem.logistic:
-            return penalties, *_logistic_path(z, problem.response, penalties, rough)
-        return penalties, *glmnet_path(z, problem.response, penalties, False, rough)
+            return scaled, *_logistic_path(z, problem.y, scaled, rough)
+        return scaled, *glmnet_path(z, problem.y, scaled, False, rough)
 
-    return solve_on_working_set(problem, solver, penalties[-1], previous, rough)
+    scaled = penalties / (problem.unit or 1)
+    return solve_on_working_set(problem, solver, scaled[-1], previous, rough)
 
 
 def _logistic_path(z: Array, y: Array, penalties: Array, rough: bool) -> tuple[Array, Array]:
@@ -84,7 +85,9 @@ def solve_on_working_set(
             f"The solution misses the optimality conditions by {error.max():.2g} of the "
             "penalty. Centre and rescale extreme columns."
         )
-    return Path(penalties, *problem.original_units(intercepts, slopes, working), scores[-1])
+    return Path(
+        penalties * problem.unit, *problem.original_units(intercepts, slopes, working), scores[-1]
+    )
 
 
 def _grown(working: Array, pressure: Array) -> Array:

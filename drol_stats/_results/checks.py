@@ -1,20 +1,18 @@
 """Find statistical trouble in a fit, and say what to do about it. One message per cause."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.fitting import SourceFit, pooled_mean
-from drol_stats._crossfit.gamma import Estimate
+from drol_stats._crossfit.gamma import Evidence
 from drol_stats._crossfit.overlap import AUC_LIMIT, Auc
 from drol_stats._errors import listing
 from drol_stats._learners.linear import LinearModel
-from drol_stats._results.context import Context
+from drol_stats._results.origin import Origin
 from drol_stats._types import Array
 from drol_stats._weights.geometry import Geometry
-from drol_stats._weights.losses import Optimum, optimum
-from drol_stats._weights.region import Region
+from drol_stats._weights.losses import optimum
 
 _LEAST_OVERLAP = 0.1  # effective sample size, as a share of the rows
 _FAR = 3.0  # a model's mean prediction on the target, in standard deviations of its outcome
@@ -24,27 +22,18 @@ _ALIKE = 2.0  # squared distance between two models, in units of their summed va
 _NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
 
 
-class Solved(NamedTuple):
-    loss: str
-    correction: str
-    estimate: Estimate
-    region: Region
-    optimum: Optimum
+def find_trouble(estimate: Estimate, origin: Origin) -> tuple[str, ...]:
+    evidence = estimate.evidence
+    found = [*origin.notes, _aliased(evidence, origin.reader.terms)]
+    if estimate.settings.corrected:
+        found += [_separation(evidence), _certainty(evidence), _noisy_ratio(evidence)]
+    checks = (_overlap, _repair, _noisy_correction, _not_identified, _no_shared_signal, _uncentred)
+    return tuple(filter(None, found + [check(estimate) for check in checks]))
 
 
-def find_trouble(context: Context, solved: Solved) -> tuple[str, ...]:
-    found = [*context.origin.notes, _aliased(context)]
-    if solved.correction != "none":
-        found += [_separation(context), _certainty(context), _noisy_ratio(context)]
-    found += [_overlap(context, solved), _repair(solved.estimate)]
-    for check in (_noisy_correction, _not_identified, _no_shared_signal, _uncentred):
-        found.append(check(context, solved))
-    return tuple(message for message in found if message)
-
-
-def _aliased(context: Context) -> str | None:
+def _aliased(evidence: Evidence, terms: tuple[str, ...]) -> str | None:
     columns, sources = set(), []
-    for fit in context.evidence.fits:
+    for fit in evidence.fits:
         models = [fit.model, *(model for split in fit.fold_models for model in split)]
         own = {j for model in models if isinstance(model, LinearModel) for j in model.aliased}
         if own:
@@ -53,15 +42,15 @@ def _aliased(context: Context) -> str | None:
     if not columns:
         return None
     return (
-        f"Aliased columns: {listing(context.origin.reader.terms[j] for j in sorted(columns))} are "
+        f"Aliased columns: {listing(terms[j] for j in sorted(columns))} are "
         f"constant, or combinations of earlier columns, in source {listing(sources)} or one of its "
         "training folds, and got the coefficient 0 there. Remove them unless the same holds in "
         "the target."
     )
 
 
-def _separation(context: Context) -> str | None:
-    names = [part.name for part in context.evidence.corrections if part.separable_folds]
+def _separation(evidence: Evidence) -> str | None:
+    names = [part.name for part in evidence.corrections if part.separable_folds]
     if not names:
         return None
     return (
@@ -71,8 +60,8 @@ def _separation(context: Context) -> str | None:
     )
 
 
-def _certainty(context: Context) -> str | None:
-    parts = [part for part in context.evidence.corrections if part.clipped_rows]
+def _certainty(evidence: Evidence) -> str | None:
+    parts = [part for part in evidence.corrections if part.clipped_rows]
     if not parts:
         return None
     return (
@@ -93,8 +82,8 @@ def _overfitted(part: SourceCorrection) -> bool:
     return not ours and part.auc + 2 * part.auc_error < AUC_LIMIT
 
 
-def _noisy_ratio(context: Context) -> str | None:
-    pairs = zip(context.evidence.fits, context.evidence.corrections, strict=False)
+def _noisy_ratio(evidence: Evidence) -> str | None:
+    pairs = zip(evidence.fits, evidence.corrections, strict=False)
     names = [fit.name for fit, part in pairs if _uneven(fit, part) and _overfitted(part)]
     if not names:
         return None
@@ -106,8 +95,8 @@ def _noisy_ratio(context: Context) -> str | None:
     )
 
 
-def _overlap(context: Context, solved: Solved) -> str | None:
-    evidence, corrected = context.evidence, solved.correction != "none"
+def _overlap(estimate: Estimate) -> str | None:
+    evidence, corrected = estimate.evidence, estimate.settings.corrected
     parts = {part.name: part for part in evidence.corrections}
     poor = []
     for k, fit in enumerate(evidence.fits):
@@ -154,10 +143,10 @@ def _distance(fit: SourceFit, predictions: Array) -> float:
     return float(abs(predictions.mean() - fit.y_mean) / spread)
 
 
-def _repair(estimated: Estimate) -> str | None:
-    if estimated.raw is estimated.gamma:
+def _repair(estimate: Estimate) -> str | None:
+    if estimate.raw is estimate.gamma:
         return None
-    values = np.linalg.eigvalsh(estimated.raw)
+    values = np.linalg.eigvalsh(estimate.raw)
     share = -values[0] / (np.abs(values).max() or 1)
     if share <= 1e-10:
         return None
@@ -169,14 +158,14 @@ def _repair(estimated: Estimate) -> str | None:
     )
 
 
-def _noisy_correction(context: Context, solved: Solved) -> str | None:
-    evidence = context.evidence
-    if solved.correction != "onestep" or evidence.signal_share.mean() >= 0.5:
+def _noisy_correction(estimate: Estimate) -> str | None:
+    evidence = estimate.evidence
+    if estimate.settings.correction != "onestep" or evidence.signal_share.mean() >= 0.5:
         return None
     plugin = optimum(
-        solved.loss, Geometry.of(evidence.plugin), solved.region, solved.estimate.noise
+        estimate.settings.loss, Geometry.of(evidence.plugin), estimate.region, estimate.noise
     )
-    moved = np.abs(plugin.weights - solved.optimum.weights).max()
+    moved = np.abs(plugin.weights - estimate.optimum.weights).max()
     if moved <= _LARGE_MOVE:
         return None
     return (
@@ -185,8 +174,8 @@ def _noisy_correction(context: Context, solved: Solved) -> str | None:
     )
 
 
-def _not_identified(context: Context, solved: Solved) -> str | None:
-    evidence, weights = context.evidence, solved.optimum.weights
+def _not_identified(estimate: Estimate) -> str | None:
+    evidence, weights = estimate.evidence, estimate.optimum.weights
     apart = Geometry.of(evidence.plugin).quadratic
     apart = apart.diagonal()[:, None] + apart.diagonal() - 2 * apart
     error = evidence.model_variance[:, None] + evidence.model_variance
@@ -194,7 +183,7 @@ def _not_identified(context: Context, solved: Solved) -> str | None:
     if alike.any():
         names = [evidence.names[k] for k in np.flatnonzero((alike | alike.T).any(axis=0))]
         cause = f"the models of sources {listing(names)} differ by little more than their errors"
-    elif not solved.optimum.unique:
+    elif not estimate.optimum.unique:
         cause = "other weights do as well, and these are the most even"
     else:
         return None
@@ -204,20 +193,24 @@ def _not_identified(context: Context, solved: Solved) -> str | None:
     )
 
 
-def _no_shared_signal(context: Context, solved: Solved) -> str | None:
-    own = solved.estimate.gamma.diagonal().mean()
-    if solved.loss != "reward" or solved.optimum.value > _NEAR_ZERO * own:
+def _no_shared_signal(estimate: Estimate) -> str | None:
+    own = estimate.gamma.diagonal().mean()
+    if estimate.settings.loss != "reward" or estimate.optimum.value > _NEAR_ZERO * own:
         return None
     return (
-        f"The worst-case reward is near zero ({solved.optimum.value:.3g}, where a source's model "
+        f"The worst-case reward is near zero ({estimate.optimum.value:.3g}, where a source's model "
         f"earns {own:.3g} on its own outcome): the sources share no signal, and the robust model "
         "is nearly the benchmark. Narrow the `prior`, or use loss='regret'."
     )
 
 
-def _uncentred(context: Context, solved: Solved) -> str | None:
-    fits = context.evidence.fits
-    if solved.loss != "reward" or context.evidence.benchmark.constant != 0 or len(fits) == 1:
+def _uncentred(estimate: Estimate) -> str | None:
+    fits = estimate.evidence.fits
+    if (
+        estimate.settings.loss != "reward"
+        or estimate.evidence.benchmark.constant != 0
+        or len(fits) == 1
+    ):
         return None
     mean, spread = pooled_mean(fits), np.sqrt(np.mean([fit.y_variance for fit in fits]))
     if abs(mean) <= spread:

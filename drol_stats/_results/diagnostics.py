@@ -1,16 +1,19 @@
 """The table of diagnostics by source."""
 
+from collections.abc import Hashable, Mapping
+
 import numpy as np
 import pandas as pd
 
+from drol_stats._crossfit.gamma import Evidence
 from drol_stats._learners.linear import LinearModel
-from drol_stats._results.context import Context
+from drol_stats._priors.closed_forms import source_index
 
 
-def diagnostics(context: Context) -> pd.DataFrame:
-    corrections = {part.name: part for part in context.evidence.corrections}
+def diagnostics(evidence: Evidence, dropped: Mapping[Hashable, int]) -> pd.DataFrame:
+    corrections = {part.name: part for part in evidence.corrections}
     rows = []
-    for fit in context.evidence.fits:
+    for fit in evidence.fits:
         linear = fit.model if isinstance(fit.model, LinearModel) else None
         part = corrections.get(fit.name)
         ratio = "none" if part is None else part.ratio
@@ -20,7 +23,7 @@ def diagnostics(context: Context) -> pd.DataFrame:
         rows.append(
             {
                 "rows": fit.n_rows,
-                "dropped": context.origin.dropped.get(fit.name, 0),
+                "dropped": dropped.get(fit.name, 0),
                 "learner": fit.learner,
                 "penalty": np.nan if linear is None else linear.penalty,
                 "nonzero": np.nan if linear is None else np.count_nonzero(linear.coef),
@@ -33,4 +36,4 @@ def diagnostics(context: Context) -> pd.DataFrame:
                 "auc": np.nan if part is None else part.auc,
             }
         )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows, source_index(evidence.names))

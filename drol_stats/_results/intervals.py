@@ -1,76 +1,77 @@
 """Read `parm`, and label the intervals."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drol_stats._crossfit.estimate import Estimate
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.functionals import functional_intervals
 from drol_stats._inference.sampling import Draws, sample
 from drol_stats._inputs import arrays, options, tables
-from drol_stats._inputs.frames import Placement
-from drol_stats._results.kept_rows import require_unchanged
+from drol_stats._priors.closed_forms import source_index
+from drol_stats._results.kept_rows import KeptRows
 from drol_stats._rows import Rows
 from drol_stats._types import Array
-from drol_stats._weights.geometry import Geometry
-from drol_stats._weights.priors import region_of
 
-if TYPE_CHECKING:
-    from drol_stats._results.fit import DrolFit
-
-_ENDS = ["lower", "upper"]
+ENDS = ["lower", "upper"]
 
 
-def confint(fit: "DrolFit", parm: Any, level: Any) -> pd.DataFrame:
-    parm = parm.item() if isinstance(parm, np.ndarray) and parm.ndim == 0 else parm
-    terms = fit._context.origin.reader.terms
-    if isinstance(parm, str) and parm in ("weights", "value") and parm in terms:
-        warn(f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].")
-    if isinstance(parm, str) and parm == "weights":
-        draws = _draws(fit, level)
-        return pd.DataFrame(draws.hull(draws.weights, draws.weights), fit.weights.index, _ENDS)
-    if isinstance(parm, str) and parm == "value":
-        draws = _draws(fit, level)
-        return pd.DataFrame([draws.hull(draws.values, draws.values)], ["value"], _ENDS)
-    loadings, labels = _loadings(parm, fit.source_coef.index)
-    ends = linear_intervals(fit, loadings, level)
-    if (unknown := np.isnan(ends[:, 0])).any():
-        warn(f"No interval for {listing(labels[unknown])}: aliasing hides them in some source.")
-    return pd.DataFrame(ends, labels, _ENDS)
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """An estimate's intervals. It remembers its draws and its last debiasing."""
 
+    estimate: Estimate
+    terms: pd.Index
+    kept: KeptRows
+    draws_by_level: dict[float, Draws] = field(default_factory=dict)
+    debiased: dict[bytes, Any] = field(default_factory=dict)
 
-def predict_interval(
-    fit: "DrolFit", rows: Rows, placement: Placement, level: Any, centre: Array
-) -> pd.DataFrame:
-    loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
-    ends = linear_intervals(fit, loadings, level)
-    if unknown := int(np.isnan(ends[:, 0]).sum()):
-        warn(f"No interval for {unknown} rows: aliasing hides them in some source.")
-    return placement.spread(np.column_stack([centre, ends]), ["fit", *_ENDS])
+    def table(self, parm: Any, level: float) -> pd.DataFrame:
+        parm = parm.item() if isinstance(parm, np.ndarray) and parm.ndim == 0 else parm
+        if isinstance(parm, str) and parm in ("weights", "value"):
+            if parm in self.terms:
+                warn(f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].")
+            return self.weights(level) if parm == "weights" else self.value(level)
+        loadings, labels = _loadings(parm, self.terms)
+        ends = self.linear(loadings, level)
+        if (unknown := np.isnan(ends[:, 0])).any():
+            warn(f"No interval for {listing(labels[unknown])}: aliasing hides them in some source.")
+        return pd.DataFrame(ends, labels, ENDS)
 
+    def weights(self, level: float) -> pd.DataFrame:
+        draws, index = self.draws(level), source_index(self.estimate.evidence.names)
+        return pd.DataFrame(draws.hull(draws.weights, draws.weights), index, ENDS)
 
-def linear_intervals(fit: "DrolFit", loadings: Array, level: Any) -> Array:
-    context, _ = fit._context, fit.source_coef  # the second refuses learners that are not linear
-    draws = _draws(fit, level)
-    if not context.sources:
-        raise DrolValueError(
-            "Intervals for coefficients need the sources' rows, which `aggregate` never sees. "
-            "Those for 'weights' and 'value' do not."
-        )
-    require_unchanged(context.sources, context.checksums)
-    learners = [source.learner for source in context.evidence.fits]
-    return functional_intervals(context.sources, learners, loadings, draws, context.debiased)
+    def value(self, level: float) -> pd.DataFrame:
+        draws = self.draws(level)
+        return pd.DataFrame([draws.hull(draws.values, draws.values)], ["value"], ENDS)
 
+    def predictions(self, rows: Rows, level: float) -> Array:
+        loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
+        ends = self.linear(loadings, level)
+        if unknown := int(np.isnan(ends[:, 0]).sum()):
+            warn(f"No interval for {unknown} rows: aliasing hides them in some source.")
+        return ends
 
-def _draws(fit: "DrolFit", level: Any) -> Draws:
-    level = options.level(level)
-    if level not in fit._draws:
-        region = region_of(fit.prior, fit.sources, Geometry.of(fit._estimate.gamma))
-        fit._draws[level] = sample(
-            fit._context.evidence, fit.loss, region, level, fit._context.seed
-        )
-    return fit._draws[level]
+    def linear(self, loadings: Array, level: float) -> Array:
+        self.estimate.coefficients(self.terms[1:])  # refuses learners that are not linear
+        draws = self.draws(level)
+        if not self.kept.sources:
+            raise DrolValueError(
+                "Intervals for coefficients need the sources' rows, which `aggregate` never sees. "
+                "Those for 'weights' and 'value' do not."
+            )
+        learners = [fit.learner for fit in self.estimate.evidence.fits]
+        return functional_intervals(self.kept.unchanged(), learners, loadings, draws, self.debiased)
+
+    def draws(self, level: float) -> Draws:
+        level = options.level(level)
+        if level not in self.draws_by_level:
+            self.draws_by_level[level] = sample(self.estimate, level)
+        return self.draws_by_level[level]
 
 
 def _loadings(parm: Any, terms: pd.Index) -> tuple[Array, pd.Index]:

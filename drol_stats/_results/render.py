@@ -2,10 +2,11 @@
 
 import textwrap
 from dataclasses import dataclass
+from html import escape
 
 import pandas as pd
 
-from drol_stats._results import markup
+from drol_stats._results.markup import html_table, latex_table, latex_text
 from drol_stats._results.tables import text_table
 
 _WIDTH = 88
@@ -45,10 +46,8 @@ class Summary:
             "\n".join(
                 _wrap(text, f"{label}:".ljust(width), " " * width) for label, text in self.method
             ),
-            "Sources:\n" + text_table(self.sources),
+            *(f"{title}:\n{text_table(table)}" for title, table in self._tables()),
         ]
-        if self.coefficients is not None:
-            blocks.append(f"{self.caption}:\n{text_table(self.coefficients)}")
         blocks.append("\n".join(_wrap(line, "", "") for line in (self.value, *self.notes)))
         if self.warnings:
             blocks.append("\n".join(["Warnings:", *(_wrap(w, "- ", "  ") for w in self.warnings)]))
@@ -56,11 +55,34 @@ class Summary:
 
     def as_html(self) -> str:
         """The summary as an HTML fragment, which notebooks show by themselves."""
-        return markup.html(self)
+        method = "".join(f"<b>{label}:</b> {escape(text)}<br>" for label, text in self.method)
+        blocks = [
+            f"<pre style='white-space:pre-wrap'>{escape(self.call)}</pre>",
+            f"<p>{method}</p>",
+        ]
+        blocks += [f"<b>{escape(title)}</b>{html_table(table)}" for title, table in self._tables()]
+        blocks += [f"<p>{escape(line)}</p>" for line in (self.value, *self.notes)]
+        blocks += [f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings]
+        # The classes stop a notebook's MathJax from reading dollar signs in names as mathematics.
+        return "<div class='tex2jax_ignore mathjax_ignore'>\n" + "\n".join(blocks) + "\n</div>"
 
     def as_latex(self) -> str:
         """The summary as LaTeX that needs no package."""
-        return markup.latex(self)
+        blocks = [
+            f"\\texttt{{{latex_text(self.call)}}}",
+            "\\\\\n".join(
+                f"\\textbf{{{label}:}} {latex_text(text)}" for label, text in self.method
+            ),
+        ]
+        for title, table in self._tables():
+            blocks.append(f"\\textbf{{{latex_text(title)}}}\\\\\n{latex_table(table)}")
+        blocks += map(latex_text, (self.value, *self.notes))
+        blocks += [f"\\textbf{{Warning:}} {latex_text(warning)}" for warning in self.warnings]
+        return "\\begin{flushleft}\n" + "\n\n\\medskip\n".join(blocks) + "\n\\end{flushleft}\n"
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        both = [("Sources", self.sources), (self.caption, self.coefficients)]
+        return [(title, table) for title, table in both if table is not None]
 
     def __repr__(self) -> str:
         return self.as_text()

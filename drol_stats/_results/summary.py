@@ -1,22 +1,19 @@
 """What the summary says."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from drol_stats._crossfit.estimate import Estimate
 from drol_stats._errors import DrolError
 from drol_stats._inference.sampling import refusal
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
-from drol_stats._results.context import Context
-from drol_stats._results.intervals import linear_intervals
+from drol_stats._priors.sets import Simplex
+from drol_stats._results.intervals import Intervals
+from drol_stats._results.origin import Origin
 from drol_stats._results.render import Summary
 from drol_stats._results.tables import text_table
-from drol_stats._weights.priors import Simplex
-
-if TYPE_CHECKING:
-    from drol_stats._results.fit import DrolFit
 
 _ALL_TERMS_UP_TO = 20
 _MOST_TERMS = 25
@@ -25,9 +22,16 @@ _LOSS_NAMES = {"reward": "reward", "squared_error": "mean squared error", "regre
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
 
 
-def summarise(fit: "DrolFit", context: Context) -> Summary:
-    diagnostics = fit.diagnostics
-    sources = pd.concat([fit.weights, diagnostics], axis=1)
+def summarise(
+    estimate: Estimate,
+    origin: Origin,
+    diagnostics: pd.DataFrame,
+    coef: pd.Series | None,
+    intervals: Intervals,
+    warnings: tuple[str, ...],
+) -> Summary:
+    sources = diagnostics.copy()
+    sources.insert(0, "weight", estimate.optimum.weights)
     for column in ("learner", "ratio"):
         if sources[column].nunique() == 1:
             del sources[column]
@@ -38,48 +42,47 @@ def summarise(fit: "DrolFit", context: Context) -> Summary:
         del sources["nonzero"]
     if set(diagnostics["ratio"]) == {"none"}:
         del sources["ess"], sources["max_ratio"]
-    coefficients, caption = _coefficients(fit)
+    coefficients, caption = (None, "") if coef is None else _coefficients(coef)
     summary = Summary(
-        call=fit.call,
-        method=_method(fit, context),
+        call=origin.call(estimate.settings),
+        method=_method(estimate, origin, diagnostics),
         sources=sources.dropna(axis=1, how="all"),
-        value=f"Estimated worst-case {_LOSS_NAMES[fit.loss]}: {fit.value:.4g}",
+        value=_value(estimate),
         caption=caption,
         coefficients=coefficients,
-        notes=_dropped(context),
-        warnings=fit.warnings,
+        notes=_dropped(origin),
+        warnings=warnings,
     )
     try:
-        return _with_intervals(summary, fit, context)
+        return _with_intervals(summary, estimate, intervals)
     except DrolError as error:
         return replace(summary, notes=(*summary.notes, str(error)))
 
 
-def _with_intervals(summary: Summary, fit: "DrolFit", context: Context) -> Summary:
+def _with_intervals(summary: Summary, estimate: Estimate, intervals: Intervals) -> Summary:
     """Add the 95% intervals that take well under a second, and say how to get the others."""
-    plain = isinstance(fit.prior, Simplex) or (fit.loss != "regret" and len(fit.sources) <= 5)
-    if reason := refusal(context.evidence):
+    evidence, count = estimate.evidence, len(estimate.gamma)
+    plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
+    if reason := refusal(evidence):
         return replace(summary, notes=(*summary.notes, reason))
-    if not plain or len(fit.sources) > _CHEAP_SOURCES:
+    if not plain or count > _CHEAP_SOURCES:
         note = "For intervals, call fit.confint(), fit.confint('weights') or fit.confint('value')."
         return replace(summary, notes=(*summary.notes, note))
     sources, coefficients = summary.sources.copy(), summary.coefficients
-    for position, (end, values) in enumerate(fit.confint("weights").items(), start=1):
+    for position, (end, values) in enumerate(intervals.weights(0.95).items(), start=1):
         sources.insert(position, end, values)
-    ends = fit.confint("value").iloc[0]
+    ends = intervals.value(0.95).iloc[0]
     decimals = 3 - int(np.floor(np.log10(ends["upper"] or 1)))  # four digits of the larger end
     lower, upper = (round(float(end), decimals) for end in ends)
     note = "Intervals are at the 95% level."
-    if coefficients is not None and context.sources:
+    if coefficients is not None and intervals.kept.sources:
         if all(
             f.n_columns <= min(_CHEAP_COLUMNS, f.n_rows / OLS_ROWS_PER_COLUMN)
-            for f in context.evidence.fits
+            for f in evidence.fits
         ):
-            shown = fit.coef.index.isin(coefficients.index)
+            shown = intervals.terms.isin(coefficients.index)
             coefficients = coefficients.copy()
-            coefficients[["lower", "upper"]] = linear_intervals(
-                fit, np.eye(len(shown))[shown], 0.95
-            )
+            coefficients[["lower", "upper"]] = intervals.linear(np.eye(len(shown))[shown], 0.95)
         else:
             note += " For those of the coefficients, call fit.confint(terms)."
     return replace(
@@ -91,22 +94,30 @@ def _with_intervals(summary: Summary, fit: "DrolFit", context: Context) -> Summa
     )
 
 
-def brief(fit: "DrolFit") -> str:
+def brief(estimate: Estimate, origin: Origin) -> str:
+    weights = pd.DataFrame(
+        {"weight": estimate.optimum.weights}, list(map(str, estimate.evidence.names))
+    )
+    call = origin.call(estimate.settings)
+    return f"Call:\n{call}\n\nWeights:\n{text_table(weights)}\n\n{_value(estimate)}"
+
+
+def _value(estimate: Estimate) -> str:
     return (
-        f"Call:\n{fit.call}\n\nWeights:\n{text_table(fit.weights.to_frame())}\n\n"
-        f"Estimated worst-case {_LOSS_NAMES[fit.loss]}: {fit.value:.4g}"
+        f"Estimated worst-case {_LOSS_NAMES[estimate.settings.loss]}: {estimate.optimum.value:.4g}"
     )
 
 
-def _method(fit: "DrolFit", context: Context) -> tuple[tuple[str, str], ...]:
-    evidence, origin = context.evidence, context.origin
-    first, diagnostics = evidence.fits[0], fit.diagnostics
+def _method(
+    estimate: Estimate, origin: Origin, diagnostics: pd.DataFrame
+) -> tuple[tuple[str, str], ...]:
+    evidence, settings, first = estimate.evidence, estimate.settings, estimate.evidence.fits[0]
 
     def chosen(option: str) -> str:
-        automatic = " (auto)" if option in origin.automatic else ""
+        automatic = " (auto)" if origin.fitted_here and getattr(settings, option) == "auto" else ""
         return ", ".join(dict.fromkeys(diagnostics[option])) + automatic
 
-    correction = _CORRECTION_NAMES[fit.correction]
+    correction = _CORRECTION_NAMES[settings.correction]
     if first.n_folds:
         correction += f", {first.n_folds} folds" if first.n_folds > 1 else ", no sample splitting"
         if any(
@@ -116,22 +127,22 @@ def _method(fit: "DrolFit", context: Context) -> tuple[tuple[str, str], ...]:
             correction += " of whole clusters"
         correction += f", {len(first.fold_models)} repeats" if len(first.fold_models) > 1 else ""
         correction += "" if first.refit else ", fold models averaged"
-    against = f", against {evidence.benchmark.name}" if fit.loss == "reward" else ""
+    against = f", against {evidence.benchmark.name}" if settings.loss == "reward" else ""
     target = f"{len(evidence.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
     return (
-        ("Loss", _LOSS_NAMES[fit.loss] + against),
-        ("Prior", "the simplex" if isinstance(fit.prior, Simplex) else repr(fit.prior)),
+        ("Loss", _LOSS_NAMES[settings.loss] + against),
+        (
+            "Prior",
+            "the simplex" if isinstance(settings.prior, Simplex | None) else repr(settings.prior),
+        ),
         ("Learner", f"{chosen('learner')}, {first.n_columns} columns"),
-        *((("Density ratio", chosen("ratio")),) if fit.correction != "none" else ()),
+        *((("Density ratio", chosen("ratio")),) if settings.correction != "none" else ()),
         ("Correction", correction),
         ("Target", target),
     )
 
 
-def _coefficients(fit: "DrolFit") -> tuple[pd.DataFrame | None, str]:
-    if not hasattr(fit, "coef"):
-        return None, ""
-    coef = fit.coef
+def _coefficients(coef: pd.Series) -> tuple[pd.DataFrame, str]:
     slopes = coef.to_numpy()[1:]
     shown = np.arange(len(slopes))
     caption = "Coefficients"
@@ -145,8 +156,7 @@ def _coefficients(fit: "DrolFit") -> tuple[pd.DataFrame | None, str]:
     return coef.iloc[np.append(0, shown + 1)].to_frame("estimate"), caption
 
 
-def _dropped(context: Context) -> tuple[str, ...]:
-    origin = context.origin
+def _dropped(origin: Origin) -> tuple[str, ...]:
     counts = (
         (sum(origin.dropped.values()), "source rows"),
         (origin.dropped_unlabelled, "rows with no source label"),

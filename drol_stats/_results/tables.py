@@ -13,7 +13,7 @@ _FORMATS = {
 
 
 def text_table(table: pd.DataFrame) -> str:
-    rows = cells(table)
+    rows = [["", *map(str, table.columns)], *cells(table).itertuples()]
     widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -21,11 +21,10 @@ def text_table(table: pd.DataFrame) -> str:
     )
 
 
-def cells(table: pd.DataFrame) -> list[list[str]]:
-    """The header and the rows as text, each led by its label."""
-    columns = [_formatted(table[name], _lead(table, name)) for name in table.columns]
-    body = [[str(label), *row] for label, *row in zip(table.index, *columns, strict=True)]
-    return [["", *map(str, table.columns)], *body]
+def cells(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its labels and numbers as text."""
+    columns = {name: _formatted(table[name], _lead(table, name)) for name in table.columns}
+    return pd.DataFrame(columns, [str(label) for label in table.index])
 
 
 def _lead(table: pd.DataFrame, name: str) -> pd.Series:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drol_stats._types import Array
+from drol_stats._types import Array, Loss
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 from drol_stats._weights.region import Region
@@ -11,7 +11,7 @@ _KKT = 1e-9
 _MOST_SUPPORTS = 20  # each costs a pass over all the unsolved problems
 
 
-def optima(loss: str, gammas: Array, region: Region, noises: Array) -> tuple[Array, Array]:
+def optima(loss: Loss, gammas: Array, region: Region, noises: Array) -> tuple[Array, Array]:
     """The weights (problems, L) and values. Of tied weights, any may come back.
 
     On the simplex, problems that share a support are one stack of linear systems. So each

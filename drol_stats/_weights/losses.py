@@ -1,11 +1,11 @@
 """The weights that are best in the worst case, for a checked Γ and region."""
 
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 from scipy.linalg import null_space
 
-from drol_stats._types import Array
+from drol_stats._types import Array, Loss
 from drol_stats._weights.chebyshev import enclosing_mixture
 from drol_stats._weights.curved import farthest_point, inner_ball, polyhedral_vertices
 from drol_stats._weights.geometry import Geometry
@@ -13,7 +13,7 @@ from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 from drol_stats._weights.ties import least_norm
 
-LOSSES = ("reward", "squared_error", "regret")
+LOSSES: tuple[Loss, ...] = get_args(Loss)
 
 
 class Optimum(NamedTuple):
@@ -27,7 +27,7 @@ class Optimum(NamedTuple):
 
 
 def optimum(
-    loss: str, geometry: Geometry, region: Region, noise: Array | None = None, ties: bool = True
+    loss: Loss, geometry: Geometry, region: Region, noise: Array | None = None, ties: bool = True
 ) -> Optimum:
     """Solve one loss. Without `ties`, any of several equally good weights may come back."""
     if loss == "regret":
@@ -56,7 +56,7 @@ def optimum(
     return Optimum(weights, value, gap, weights, unique)
 
 
-def mixture_scores(loss: str, geometry: Geometry, weights: Array, noise: Array | None) -> Array:
+def mixture_scores(loss: Loss, geometry: Geometry, weights: Array, noise: Array | None) -> Array:
     """The reward or mean squared error of the model `weights` if the target is each source."""
     if loss == "reward":
         pull = geometry.gamma @ weights
@@ -65,7 +65,7 @@ def mixture_scores(loss: str, geometry: Geometry, weights: Array, noise: Array |
 
 
 def worst(
-    loss: str, geometry: Geometry, region: Region, weights: Array, noise: Array | None
+    loss: Loss, geometry: Geometry, region: Region, weights: Array, noise: Array | None
 ) -> tuple[float, Array]:
     """The worst value of the model `weights` over the region, and the mixture that attains it."""
     if loss != "regret":
@@ -106,7 +106,7 @@ def _regret(geometry: Geometry, region: Region) -> Optimum:
 
 
 def _two_sources(
-    loss: str, geometry: Geometry, region: Region, noise: Array | None, linear: Array
+    loss: Loss, geometry: Geometry, region: Region, noise: Array | None, linear: Array
 ) -> tuple[Array, float]:
     """With two sources the region is an interval for q₁, and the optimum has a formula."""
     ends = polyhedral_vertices(region)

@@ -68,10 +68,10 @@ def federated():
 
 
 def markers():
-    """Sparse binary columns, of which some are identical in a training fold and nowhere else."""
+    """Sparse binary columns. None are identical in a training fold: rounding decides such ties."""
     rng = np.random.default_rng(0)
     xs = [
-        np.repeat(rng.random((60, 40)) < 0.4, 3, axis=1) ^ (rng.random((60, 120)) < 0.005)
+        np.repeat(rng.random((60, 40)) < 0.4, 3, axis=1) ^ (rng.random((60, 120)) < 0.15)
         for _ in range(3)
     ]
     ys = [

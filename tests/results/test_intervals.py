@@ -53,7 +53,7 @@ def test_the_covariance_of_gamma_matches_its_spread_over_samples():
             DATA.design.sample(300, 3000, seed=seed), ratio=ds.known_ratio(DATA.design.ratio)
         )
         estimates.append([*found.gamma_raw.to_numpy()[np.triu_indices(3)], *found.noise_variance])
-        variances.append(covariance(found._context.evidence))
+        variances.append(covariance(found._estimate.evidence))
     spread, scale = np.cov(np.transpose(estimates)), np.std(estimates, axis=0)
     assert np.abs((np.mean(variances, axis=0) - spread) / np.outer(scale, scale)).max() < 0.3
 

@@ -1,35 +1,36 @@
 """Plots with a row per source or term."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.sampling import refusal
 from drol_stats._inputs import options
+from drol_stats._results.intervals import Intervals
 from drol_stats._results.plots.style import label, legend_outside, name_rows, source_style
-
-if TYPE_CHECKING:
-    from drol_stats._results.fit import DrolFit
 
 _MOST_TERMS = 15
 _SMALLEST_RATIO = 1e-4
 
 
-def weights(fit: "DrolFit", ax: Any, level: float = 0.95) -> None:
-    rows, title = np.arange(len(fit.sources)), "Weights (this fit has no intervals)"
-    if refusal(fit._context.evidence) is None:
-        ends = fit.confint("weights", level)
+def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 0.95) -> None:
+    rows, title = np.arange(len(estimates)), "Weights (this fit has no intervals)"
+    if refusal(intervals.estimate.evidence) is None:
+        ends = intervals.weights(level)
         ax.hlines(rows, ends["lower"], ends["upper"], lw=2)
         title = f"Weights, with {100 * level:g}% intervals"
-    ax.plot(fit.weights, rows, "ko")
-    name_rows(ax, fit.sources)
+    ax.plot(estimates, rows, "ko")
+    name_rows(ax, estimates.index)
     ax.set(xlim=(-0.03, 1.03), xlabel="weight", title=title)
     ax.grid(axis="x", alpha=0.3)
 
 
-def coefficients(fit: "DrolFit", ax: Any, terms: Any = None) -> None:
-    table, title = fit.source_coef, "Robust and source coefficients"
+def coefficients(table: pd.DataFrame, robust: pd.Series, ax: Any, terms: Any = None) -> None:
+    title = "Robust and source coefficients"
     if terms is None:
         size = table.iloc[1:].abs().max(axis=1)
         terms = size.index
@@ -40,12 +41,12 @@ def coefficients(fit: "DrolFit", ax: Any, terms: Any = None) -> None:
     terms = [terms] if isinstance(terms, str) else list(terms)
     for term in terms:
         options.choice(term, "terms", list(table.index))
-    rows, count = np.arange(len(terms)), len(fit.sources)
+    rows, count = np.arange(len(terms)), table.shape[1]
     ax.axvline(0, color="0.7", lw=1)
     for k, (name, own) in enumerate(table.loc[terms].items()):
         offset = 0.5 * ((k + 0.5) / count - 0.5)
         ax.plot(own, rows + offset, ls="", ms=4, alpha=0.8, label=label(name), **source_style(k))
-    ax.plot(fit.coef.loc[terms], rows, "k|", ms=15, mew=2.5, label="robust")
+    ax.plot(robust.loc[terms], rows, "k|", ms=15, mew=2.5, label="robust")
     for row in rows[1::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     name_rows(ax, terms)
@@ -53,9 +54,9 @@ def coefficients(fit: "DrolFit", ax: Any, terms: Any = None) -> None:
     legend_outside(ax)
 
 
-def overlap(fit: "DrolFit", ax: Any) -> None:
-    ratios = [part.ratios for part in fit.source_corrections.values() if part.ratios is not None]
-    if len(ratios) < len(fit.sources):
+def overlap(parts: Sequence[SourceCorrection], table: pd.DataFrame, ax: Any) -> None:
+    ratios = [part.ratios for part in parts if part.ratios is not None]
+    if len(ratios) < len(table):
         raise DrolValueError(
             "The overlap plot needs each row's density ratio. The plug-in fits none, and federated "
             "messages hold none; `fit.diagnostics` has what they do hold."
@@ -68,12 +69,11 @@ def overlap(fit: "DrolFit", ax: Any) -> None:
         ax.hlines(rows, at[k], at[-1 - k], lw=width)
     ax.plot(at[3], rows, "k|", ms=12)
     ax.plot(at[-1], rows, "k.")
-    name_rows(ax, fit.sources)
+    name_rows(ax, table.index)
     ax.set(xscale="log", title="Overlap with the target")
     ax.set_xlim(min(at.min() / 1.3, 0.08), max(at.max() * 1.3, 12))
     ax.set_xlabel("density ratio: median, middle 50% and 90%, range")
     right = ax.secondary_yaxis("right")
-    table = fit.diagnostics
     texts = [
         f"{r.ess:.0f} of {r.rows}" + ("" if np.isnan(auc) else f", AUC {auc:.2f}")
         for r, auc in zip(table.itertuples(), table["auc"], strict=True)

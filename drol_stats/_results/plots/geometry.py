@@ -1,36 +1,36 @@
 """Models as points, at their distances under the target's covariates."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from drol_stats._crossfit.estimate import Estimate
 from drol_stats._errors import DrolValueError
 from drol_stats._results.plots.style import label, legend_outside, source_style
-from drol_stats._types import Array
+from drol_stats._types import Array, Loss
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
-from drol_stats._weights.priors import region_of
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 
-if TYPE_CHECKING:
-    from drol_stats._results.fit import DrolFit
+_MARKS: dict[Loss, tuple[str, int]] = {
+    "reward": ("*", 17),
+    "squared_error": ("s", 10),
+    "regret": ("D", 7),
+}
 
-_MARKS = {"reward": ("*", 17), "squared_error": ("s", 10), "regret": ("D", 7)}
 
-
-def draw(fit: "DrolFit", ax: Any) -> None:
-    gamma, noise = fit._estimate.gamma, fit._estimate.noise
+def draw(estimate: Estimate, ax: Any) -> None:
+    gamma, noise, region = estimate.gamma, estimate.noise, estimate.region
     points, shown = coordinates(gamma)
     geometry = Geometry.of(gamma)
-    region = region_of(fit.prior, fit.sources, geometry)
     angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
     heights = np.column_stack([np.cos(angles), np.sin(angles)]) @ points.T
     hull = points[heights.argmax(axis=1)]
     ax.fill(*hull.T, facecolor="0.93", edgecolor="0.6", label="the sources' hull")
     prior = hull if region.is_simplex else _extremes(region, heights) @ points
     ax.fill(*prior.T, facecolor="#1f77b433", edgecolor="#1f77b4", label="the prior H")
-    for k, name in enumerate(fit.sources):
+    for k, name in enumerate(estimate.evidence.names):
         ax.plot(*points[k], ls="", label=label(name), **source_style(k))
     ax.plot(0, 0, "kx", ms=9, mew=2, label="benchmark")
     for loss, (marker, size) in _MARKS.items():

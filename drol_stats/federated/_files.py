@@ -1,9 +1,4 @@
-"""Fit DRoL without bringing the sources' rows together.
-
-Each site runs `fit_source` and shares the result. Each then runs `correct_source`, and the target
-runs `aggregate`. The plug-in skips the middle step, and sends no target rows to anyone. Messages
-hold no rows, but this is not differential privacy: coefficients and means can leak.
-"""
+"""Write and read the messages that sites send each other."""
 
 import json
 import os
@@ -12,22 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from drol_stats._api.steps import aggregate, correct_source, fit_source
 from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._messages import version1
-from drol_stats._messages.fields import Fields
-
-__all__ = [
-    "FORMAT_VERSION",
-    "aggregate",
-    "correct_source",
-    "fit_source",
-    "read_message",
-    "shareable",
-    "write_message",
-]
+from drol_stats.federated._fields import Fields
+from drol_stats.federated._version1 import (
+    decode_correction,
+    decode_fit,
+    encode_correction,
+    encode_fit,
+)
 
 FORMAT_VERSION = 1
 """The version of the messages that this release writes. It reads all up to this one."""
@@ -59,9 +48,9 @@ def write_message(message: SourceFit | SourceCorrection, path: str | os.PathLike
     """
     _require_message(message)
     if isinstance(message, SourceFit):
-        body = {"kind": "models", **version1.encode_fit(message)}
+        body = {"kind": "models", **encode_fit(message)}
     else:
-        body = {"kind": "correction", **version1.encode_correction(message)}
+        body = {"kind": "correction", **encode_correction(message)}
     text = json.dumps(
         {"format": _FORMAT, "version": FORMAT_VERSION, **body}, indent=1, allow_nan=False
     )
@@ -120,9 +109,7 @@ def read_message(path: str | os.PathLike[str]) -> Any:
         fields.count("version", least=1)
         kind = fields.get("kind", str)
         fields.require(kind in ("models", "correction"), "kind")
-        return (
-            version1.decode_fit(fields) if kind == "models" else version1.decode_correction(fields)
-        )
+        return decode_fit(fields) if kind == "models" else decode_correction(fields)
     except DrolValueError as error:
         raise DrolValueError(f"{title} is damaged: {error}. Ask for it again.") from None
 
@@ -140,7 +127,7 @@ def shareable(message: _Message) -> _Message:
     True
     """
     _require_message(message)
-    private: dict[str, Any] = {"ratios": None, "ratio_models": (), "_cluster_terms": None}
+    private: dict[str, Any] = {"ratios": None, "ratio_models": (), "cluster_terms": None}
     private = {"folds": None} if isinstance(message, SourceFit) else private
     return replace(message, **private)
 

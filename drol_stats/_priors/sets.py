@@ -11,12 +11,12 @@ import pandas as pd
 
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import arrays, options
+from drol_stats._priors.vectors import BySource, as_gamma
 from drol_stats._types import Array, Names
 from drol_stats._weights.curved import CurvedRegionError, polyhedral_vertices
 from drol_stats._weights.geometry import Geometry, contrasts
 from drol_stats._weights.program import EmptyRegionError
 from drol_stats._weights.region import Ellipsoid, Region, simplex
-from drol_stats._weights.vectors import BySource, as_gamma
 from drol_stats._weights.vertices import THIN, as_halfspaces, in_hull
 
 

@@ -9,8 +9,8 @@ from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit, fingerprint
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._learners.linear import LinearModel
-from drol_stats._messages.fields import Fields
 from drol_stats._types import Model
+from drol_stats.federated._fields import Fields
 
 
 def encode_fit(fit: SourceFit) -> dict[str, Any]:

@@ -1,33 +1,34 @@
 """The fitted robust model."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import FrozenInstanceError, replace
+from functools import partial
+from typing import Any, Literal
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.correcting import SourceCorrection
-from drol_stats._crossfit.fitting import SourceFit, describe
-from drol_stats._crossfit.gamma import CORRECTIONS, Estimate, estimate, require_solvable
-from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, listing, warn
-from drol_stats._inference.sampling import Draws
+from drol_stats._crossfit.estimate import Estimate, solve
+from drol_stats._crossfit.fitting import SourceFit
+from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._inputs import options
-from drol_stats._inputs.sources import Covariates
-from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.outcome import predict_each
-from drol_stats._results import checks, intervals, plots, summary
-from drol_stats._results.context import Context
+from drol_stats._inputs.frames import Placement
+from drol_stats._priors import closed_forms
+from drol_stats._priors.sets import Prior, Simplex
+from drol_stats._results.checks import find_trouble
 from drol_stats._results.diagnostics import diagnostics
-from drol_stats._types import Array, Names
-from drol_stats._weights import closed_forms
+from drol_stats._results.intervals import ENDS, Intervals
+from drol_stats._results.kept_rows import KeptRows
+from drol_stats._results.origin import Origin
+from drol_stats._results.plots import by_row, geometry, path, plot
+from drol_stats._results.render import Summary
+from drol_stats._results.summary import brief, summarise
+from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 from drol_stats._weights.geometry import Geometry
-from drol_stats._weights.losses import LOSSES, Optimum, optimum
-from drol_stats._weights.priors import Prior, Simplex, region_of
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class DrolFit:
     r"""A distributionally robust model, $\hat f = \sum_l \hat q_l \hat f_l$.
 
@@ -50,46 +51,63 @@ class DrolFit:
     (1.0, (6,), (2000,))
     """
 
-    loss: str
+    loss: Loss
     prior: Prior
-    correction: str
+    correction: Correction
     warnings: tuple[str, ...]
-    _context: Context
     _estimate: Estimate
-    _solution: Optimum
-    _draws: dict[float, Draws] = field(default_factory=dict)
+    _origin: Origin
+    _intervals: Intervals
+
+    def __init__(
+        self, estimate: Estimate, origin: Origin, kept: KeptRows, known: Sequence[str] = ()
+    ) -> None:
+        """Warn of any trouble that is not already `known`."""
+        settings, trouble = estimate.settings, find_trouble(estimate, origin)
+        vars(self).update(
+            loss=settings.loss,
+            prior=settings.prior or Simplex(),
+            correction=settings.correction,
+            warnings=trouble,
+            _estimate=estimate,
+            _origin=origin,
+            _intervals=Intervals(estimate, origin.reader.term_index(), kept),
+        )
+        for message in trouble:
+            if message not in known:
+                warn(message)
 
     @property
     def sources(self) -> Names:
         """The sources' names."""
-        return self._context.evidence.names
+        return self._estimate.evidence.names
 
     @property
     def call(self) -> str:
         """The call, with the options that differ from their defaults."""
-        return str(self._context.origin.call)
+        return self._origin.call(self._estimate.settings)
 
     @property
     def formula(self) -> str | None:
         """The formula, if the fit came from `drol`."""
-        design = self._context.origin.reader.design
+        design = self._origin.reader.design
         return None if design is None else design.formula.text
 
     @property
     def weights(self) -> pd.Series:
         """q̂, by source."""
-        return self._by_source(self._solution.weights, "weight")
+        return self._by_source(self._estimate.optimum.weights, "weight")
 
     @property
     def value(self) -> float:
         """The estimated worst-case reward, mean squared error or regret."""
-        return self._solution.value
+        return self._estimate.optimum.value
 
     @property
     def solution(self) -> closed_forms.Solution:
         """The weights with their optimality gap, worst-case mixture and flags."""
         return closed_forms.as_solution(
-            self._solution, Geometry.of(self._estimate.gamma), self.sources
+            self._estimate.optimum, Geometry.of(self._estimate.gamma), self.sources
         )
 
     @property
@@ -113,42 +131,28 @@ class DrolFit:
     @property
     def gamma_plugin(self) -> pd.DataFrame:
         """The uncorrected Gram matrix of the source models on the target."""
-        return self._square(self._context.evidence.plugin)
+        return self._square(self._estimate.evidence.plugin)
 
     @property
     def source_coef(self) -> pd.DataFrame:
         """Coefficients of the models that are averaged, term by source. Linear learners only."""
-        fits = self._context.evidence.fits
-        models = [fit.model for fit in fits if isinstance(fit.model, LinearModel)]
-        if len(models) < len(fits):
-            others = {fit.learner for fit in fits if not isinstance(fit.model, LinearModel)}
-            raise NotLinearError(
-                f"Coefficients need linear learners, and {listing(sorted(others))} is not one."
-            )
-        coef = np.column_stack([np.append(model.intercept, model.coef) for model in models])
-        if self._estimate.mixing is not None:
-            h = self._context.evidence.benchmark.linear(self._context.origin.reader.terms)
-            if h is None:
-                raise NotLinearError(
-                    "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
-                    "that is a constant or a linear model of the same columns."
-                )
-            coef = h[:, None] + (coef - h[:, None]) @ self._estimate.mixing
-        terms = self._context.origin.reader.term_index()
-        return pd.DataFrame(coef, index=terms, columns=self._index())
+        coef = self._estimate.coefficients(self._origin.reader.terms)
+        return pd.DataFrame(coef, self._origin.reader.term_index(), self._index())
 
     @property
     def coef(self) -> pd.Series:
         """The robust model's coefficients, intercept first. Linear learners only."""
         table = self.source_coef
-        return pd.Series(table.to_numpy() @ self._solution.weights, table.index, name="coef")
+        return pd.Series(
+            table.to_numpy() @ self._estimate.optimum.weights, table.index, name="coef"
+        )
 
     @property
     def folds(self) -> dict[Hashable, Array | None]:
         """The fold labels, by source: shape (n,), or (repeats, n); None if there was no split."""
         return {
             fit.name: None if fit.folds is None else np.array(_single(fit.folds))
-            for fit in self._context.evidence.fits
+            for fit in self._estimate.evidence.fits
         }
 
     @property
@@ -160,19 +164,24 @@ class DrolFit:
         and `auc` (the chance that a target row ranks above a held-out source row: 0.5 if they look
         alike, 1 if they do not overlap, and NaN without a fitted ratio).
         """
-        return diagnostics(self._context).set_axis(self._index())
+        return diagnostics(self._estimate.evidence, self._origin.dropped)
 
     @property
     def source_fits(self) -> dict[Hashable, SourceFit]:
         """Each source's models, as `fit_source` returns them."""
-        return {fit.name: fit for fit in self._context.evidence.fits}
+        return {fit.name: fit for fit in self._estimate.evidence.fits}
 
     @property
     def source_corrections(self) -> dict[Hashable, SourceCorrection]:
         """Each source's correction and ratios, as `correct_source` returns them."""
-        return {part.name: part for part in self._context.evidence.corrections}
+        return {part.name: part for part in self._estimate.evidence.corrections}
 
-    def predict(self, x: Any = None, interval: str | None = None, level: float = 0.95) -> Any:
+    def predict(
+        self,
+        x: Matrix | Table | None = None,
+        interval: Literal["confidence"] | None = None,
+        level: float = 0.95,
+    ) -> Any:
         """Predict for new rows, or for the target's.
 
         Parameters
@@ -194,11 +203,12 @@ class DrolFit:
             options.choice(interval, "interval", ("confidence",))
             if x is None:
                 raise DrolValueError("A fit does not keep the target's rows: pass them as `x`.")
-            rows, placement = self._context.origin.reader.read(x, "x")
-            centre = self._run_models(rows) @ self._solution.weights
-            return intervals.predict_interval(self, rows.rows, placement, level, centre)
+            new, placement = self._origin.reader.read(x, "x")
+            centre = self._estimate.at(new) @ self._estimate.optimum.weights
+            ends = self._intervals.predictions(new.rows, level)
+            return placement.spread(np.column_stack([centre, ends]), ["fit", *ENDS])
         values, placement = self._source_predictions(x)
-        return placement.spread(values @ self._solution.weights)
+        return placement.spread(values @ self._estimate.optimum.weights)
 
     def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
         r"""Confidence intervals that allow for the weights being estimated.
@@ -230,9 +240,9 @@ class DrolFit:
         >>> fit.confint().shape, fit.confint({"x0": 1, "x1": -1}).shape
         ((6, 2), (1, 2))
         """
-        return intervals.confint(self, parm, level)
+        return self._intervals.table(parm, level)
 
-    def plot(self, kind: str = "weights", ax: Any = None, **settings: Any) -> Any:
+    def plot(self, kind: str = "weights", ax: Matrix | Table | None = None, **settings: Any) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.
 
         Parameters
@@ -243,9 +253,20 @@ class DrolFit:
             `level` for the weights, `terms` for the coefficients, and the `radii`, `center` and
             `shape` of `radius_path` for the path.
         """
-        return plots.plot(self, kind, ax, settings)
+        estimate = self._estimate
+        kinds: dict[str, Callable[[], Callable[..., None]]] = {
+            "weights": lambda: partial(by_row.weights, self.weights, self._intervals),
+            "coefficients": lambda: partial(by_row.coefficients, self.source_coef, self.coef),
+            "overlap": lambda: partial(
+                by_row.overlap, estimate.evidence.corrections, self.diagnostics
+            ),
+            "path": lambda: partial(path.draw, estimate),
+            "geometry": lambda: partial(geometry.draw, estimate),
+        }
+        draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
+        return plot(draw, kind, ax, len(self.sources), settings)
 
-    def predict_sources(self, x: Any = None) -> pd.DataFrame:
+    def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
         """Like `predict`, with a column for each of the models that are averaged."""
         values, placement = self._source_predictions(x)
         return placement.spread(values, self.sources)
@@ -256,16 +277,13 @@ class DrolFit:
         A plug-in fit has no corrections, and has noise variances only if it fitted fold models.
         Asking it for what it lacks is an error.
         """
-        current = {"loss": self.loss, "prior": self.prior, "correction": self.correction}
-        if others := [name for name in changes if name not in current]:
+        if others := [name for name in changes if name not in ("loss", "prior", "correction")]:
             raise DrolTypeError(
                 f"`update` changes only `loss`, `prior` and `correction`. For {listing(others)}, "
                 "fit again."
             )
-        origin = self._context.origin
-        origin = replace(origin, call=origin.call.with_options(**changes))
-        context = replace(self._context, origin=origin)
-        return solve_fit(context, **(current | changes), known=self.warnings)
+        estimate = solve(self._estimate.evidence, replace(self._estimate.settings, **changes))
+        return DrolFit(estimate, self._origin, self._intervals.kept, self.warnings)
 
     def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
         """The worst case of any mixture of this fit's source models, under its loss and prior."""
@@ -286,35 +304,32 @@ class DrolFit:
             self.gamma, radii, center, self.loss, shape=shape, noise_variance=self._estimate.noise
         )
 
-    def summary(self) -> summary.Summary:
+    def summary(self) -> Summary:
         """The call, the method, a row per source, the coefficients and any warnings."""
-        return summary.summarise(self, self._context)
+        coef = self.coef if hasattr(self, "coef") else None
+        return summarise(
+            self._estimate, self._origin, self.diagnostics, coef, self._intervals, self.warnings
+        )
 
     def __repr__(self) -> str:
-        return summary.brief(self)
+        return brief(self._estimate, self._origin)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __setattr__(self, name: str, value: object) -> None:
+        raise FrozenInstanceError("A fit cannot be changed; see `update`.")
+
+    def __getstate__(self) -> bytes:
         # Plain pickle refuses the lambdas and modules that benchmarks and formulas often hold.
-        return _unpickle, (cloudpickle.dumps(vars(self)),)
+        return cloudpickle.dumps(vars(self))
 
-    def _source_predictions(self, x: Any) -> tuple[Array, Any]:
-        evidence, origin = self._context.evidence, self._context.origin
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def _source_predictions(self, x: Matrix | Table | None) -> tuple[Array, Placement]:
         if x is None:
-            mixing = self._estimate.mixing
-            values = evidence.h[:, None] + (evidence.u if mixing is None else evidence.u @ mixing)
-            return values if origin.order is None else values[origin.order], origin.placement
-        rows, placement = origin.reader.read(x, "x")
-        return self._run_models(rows), placement
-
-    def _run_models(self, x: Covariates) -> Array:
-        fits = self._context.evidence.fits
-        if not len(x.rows):
-            return np.empty((0, len(fits)))
-        values = predict_each([f.model for f in fits], x.rows, [describe(f.name) for f in fits])
-        if self._estimate.mixing is None:
-            return values
-        h = self._context.evidence.benchmark.at(x, "`x`")[:, None]
-        return h + (values - h) @ self._estimate.mixing
+            values, order = self._estimate.on_target(), self._origin.order
+            return values if order is None else values[order], self._origin.placement
+        rows, placement = self._origin.reader.read(x, "x")
+        return self._estimate.at(rows), placement
 
     def _index(self) -> pd.Index:
         return closed_forms.source_index(self.sources)
@@ -326,28 +341,5 @@ class DrolFit:
         return pd.DataFrame(matrix, index=self._index(), columns=self._index(), copy=True)
 
 
-def solve_fit(
-    context: Context, loss: Any, prior: Any, correction: Any, known: Sequence[str] = ()
-) -> DrolFit:
-    """Estimate Γ, find the weights, and warn of any trouble that is not already `known`."""
-    options.choice(loss, "loss", LOSSES)
-    estimated = estimate(context.evidence, options.choice(correction, "correction", CORRECTIONS))
-    require_solvable(context.evidence, estimated, loss, prior)
-    geometry = Geometry.of(estimated.gamma)
-    region = region_of(prior, context.evidence.names, geometry)
-    solution = optimum(loss, geometry, region, estimated.noise)
-    solved = checks.Solved(loss, correction, estimated, region, solution)
-    trouble = checks.find_trouble(context, solved)
-    for message in trouble:
-        if message not in known:
-            warn(message)
-    prior = Simplex() if prior is None else prior
-    return DrolFit(loss, prior, correction, trouble, context, estimated, solution)
-
-
 def _single(splits: Array) -> Array:
     return splits[0] if len(splits) == 1 else splits
-
-
-def _unpickle(state: bytes) -> DrolFit:
-    return DrolFit(**cloudpickle.loads(state))

@@ -1,6 +1,6 @@
 """The paper's bounds as functions, and tools for measuring rates of convergence."""
 
-from drol_stats._theory.bounds import (
+from drol_stats.theory._bounds import (
     corrected_bound,
     high_dimensional_bound,
     plugin_bound,
@@ -8,7 +8,7 @@ from drol_stats._theory.bounds import (
     reward_gap_bound,
     weight_error_bound,
 )
-from drol_stats._theory.rates import RateStudy, Slope, loglog_slope, rate_study
+from drol_stats.theory._rates import RateStudy, Slope, loglog_slope, rate_study
 
 __all__ = [
     "RateStudy",

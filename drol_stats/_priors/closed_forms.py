@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import arrays, options
-from drol_stats._types import Array, Names
+from drol_stats._priors.sets import Ball, Box, ModelBall, Prior, region_of
+from drol_stats._priors.vectors import BySource, as_gamma, as_noise
+from drol_stats._types import Array, Loss, Names
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import LOSSES, Optimum, optimum, worst
-from drol_stats._weights.priors import Ball, Box, ModelBall, Prior, region_of
-from drol_stats._weights.vectors import BySource, as_gamma, as_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class RadiusPath:
     value: pd.Series
 
 
-def reward_weights(gamma: Any, prior: Prior | None = None) -> Solution:
+def reward_weights(gamma: ArrayLike | pd.DataFrame, prior: Prior | None = None) -> Solution:
     r"""The weights with the largest worst-case reward (Theorem 2.1).
 
     $q^* = \arg\min_{q \in H} q^\top \Gamma q$, and the minimum is the worst-case reward. For two
@@ -90,7 +91,9 @@ def reward_weights(gamma: Any, prior: Prior | None = None) -> Solution:
     return _solve("reward", gamma, prior, None)
 
 
-def squared_error_weights(gamma: Any, noise_variance: Any, prior: Prior | None = None) -> Solution:
+def squared_error_weights(
+    gamma: ArrayLike | pd.DataFrame, noise_variance: Any, prior: Prior | None = None
+) -> Solution:
     r"""The weights with the least worst-case mean squared error (Proposition 2.1).
 
     $\arg\min_{q \in H} q^\top \Gamma q - q^\top (d + \sigma^2)$ with $d = \mathrm{diag}\,\Gamma$;
@@ -116,7 +119,7 @@ def squared_error_weights(gamma: Any, noise_variance: Any, prior: Prior | None =
     return _solve("squared_error", gamma, prior, noise_variance)
 
 
-def regret_weights(gamma: Any, prior: Prior | None = None) -> Solution:
+def regret_weights(gamma: ArrayLike | pd.DataFrame, prior: Prior | None = None) -> Solution:
     r"""The weights with the least worst-case regret (Proposition 2.2).
 
     $\arg\min_c \max_{v \in H} (v - c)^\top \Gamma (v - c)$: the Chebyshev centre of the prior,
@@ -144,8 +147,8 @@ def regret_weights(gamma: Any, prior: Prior | None = None) -> Solution:
 
 def worst_case(
     weights: Any,
-    gamma: Any,
-    loss: str = "reward",
+    gamma: ArrayLike | pd.DataFrame,
+    loss: Loss = "reward",
     prior: Prior | None = None,
     *,
     noise_variance: Any = None,
@@ -180,10 +183,10 @@ def worst_case(
 
 
 def radius_path(
-    gamma: Any,
+    gamma: ArrayLike | pd.DataFrame,
     radii: Any,
     center: Any = None,
-    loss: str = "reward",
+    loss: Loss = "reward",
     *,
     shape: str = "ball",
     noise_variance: Any = None,
@@ -250,14 +253,16 @@ def as_solution(found: Optimum, geometry: Geometry, labels: Names | None) -> Sol
     )
 
 
-def _solve(loss: str, gamma: Any, prior: Any, noise_variance: Any) -> Solution:
+def _solve(
+    loss: Loss, gamma: ArrayLike | pd.DataFrame, prior: Any, noise_variance: Any
+) -> Solution:
     geometry, labels, names, noise = _read(loss, gamma, noise_variance)
     found = optimum(loss, geometry, region_of(prior, names, geometry), noise)
     return as_solution(found, geometry, labels)
 
 
 def _read(
-    loss: str, gamma: Any, noise_variance: Any
+    loss: Loss, gamma: ArrayLike | pd.DataFrame, noise_variance: Any
 ) -> tuple[Geometry, Names | None, Names, Array | None]:
     options.choice(loss, "loss", LOSSES)
     matrix, labels = as_gamma(gamma)

@@ -1,0 +1,183 @@
+"""Cross-fit each source's density ratio, and measure its overlap with the target."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from drol_stats._crossfit.fitting import describe, task_seed
+from drol_stats._crossfit.overlap import (
+    NEAR_LIMIT,
+    Auc,
+    TargetParts,
+    area,
+    direction_scores,
+    held_out_labels,
+)
+from drol_stats._crossfit.settings import Settings
+from drol_stats._errors import DrolError, DrolValueError
+from drol_stats._inputs.sources import Covariates, Source
+from drol_stats._learners import plugins
+from drol_stats._learners.ratio import (
+    HeldOutRatio,
+    Ratio,
+    Scores,
+    fit_ratio,
+    forgiving,
+    given_log_ratio,
+    needs_fitting,
+)
+from drol_stats._types import Array
+
+_LARGEST_LOG_RATIO = 50.0
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFitted:
+    """One source's w, of shape (repeats, rows), and its fits by split and fold."""
+
+    w: Array
+    folds: Sequence[HeldOutRatio]
+    auc: Auc
+
+
+def cross_fit_ratios(
+    sources: Sequence[Source],
+    specs: Sequence[Ratio],
+    splits: Sequence[Array],
+    target: Covariates | None,
+    pooled: bool,
+    settings: Settings,
+) -> list[CrossFitted]:
+    """If the target is the `pooled` source rows, a fold's rows are held out of it too."""
+    chosen = [k for k, spec in enumerate(specs) if needs_fitting(spec)]
+    folds: list[list[HeldOutRatio]] = [[] for _ in sources]
+    aucs = [Auc()] * len(sources)
+    if chosen:
+        if target is None:
+            raise DrolValueError(
+                "Estimating `ratio` needs `x_target`. Otherwise use ratio='none' or a known_ratio."
+            )
+        target, seed = target.for_models(), task_seed(settings.seed, 3)
+        held = [held_out_labels(s.x, own[0], seed) for s, own in zip(sources, splits, strict=True)]
+        whole = TargetParts.of(target, np.hstack(held) if pooled else None, seed)
+        starts = np.cumsum([0, *map(len, held)])
+        parts = {
+            k: whole.without(starts[k], starts[k + 1], seed) if pooled else whole for k in chosen
+        }
+        others = [target.training_sets(s) if pooled else [target] for s in np.hstack(splits)]
+        tasks = {
+            (k, r, a): task
+            for k in chosen
+            for r, split in enumerate(splits[k])
+            for a, task in enumerate(
+                _tasks(sources[k], specs[k], split, others[r], parts[k], settings.seed, 2, r)
+            )
+        }
+        fitted = settings.runner.map(_fit, list(tasks.values()), "Density ratios")
+        for (k, _, _), ratio in zip(tasks, fitted, strict=True):
+            folds[k].append(ratio)
+        for k in chosen:
+            honest = pooled and splits[k].max() > 0
+            ranked = [ratio.scores for ratio in folds[k][: splits[k].max() + 1]]
+            cheap = area(ranked, splits[k][0], sources[k].x.cluster, parts[k])
+            aucs[k] = _auc(sources[k], specs[k], held[k], parts[k], cheap, honest, settings)
+    return [
+        CrossFitted(_ratios(source, spec, split, fitted, settings.normalize_ratio), fitted, auc)
+        for source, spec, split, fitted, auc in zip(
+            sources, specs, splits, folds, aucs, strict=True
+        )
+    ]
+
+
+def _auc(
+    source: Source,
+    spec: Ratio,
+    labels: Array,
+    target: TargetParts,
+    ranked: Auc,
+    honest: bool,
+    settings: Settings,
+) -> Auc:
+    """The better of the ratio's AUC and that of the direction between the means."""
+    splittable, along = labels.max() > 0 and len(target.means) > 1, Auc()
+    if splittable:
+        scores = list(direction_scores(source.x.rows, labels, target))
+        along = area(scores, labels, source.x.cluster, target)
+    # A ratio flatters the rows that trained it. Refit only if that could decide the warning.
+    if ranked.value > NEAR_LIMIT and not honest:
+        if along.poor or not splittable:
+            return along
+        others = target.x.training_sets(target.labels)
+        tasks = _tasks(source, forgiving(spec), labels, others, target, settings.seed, 3)
+        ranked = area(
+            settings.runner.map(_rank, tasks, "Overlap"), labels, source.x.cluster, target
+        )
+    return ranked if np.isnan(along.value) or ranked.least >= along.least else along
+
+
+def _tasks(
+    source: Source,
+    spec: Ratio,
+    split: Array,
+    targets: Sequence[Covariates],
+    parts: TargetParts,
+    *seed: int,
+) -> list[tuple[Any, ...]]:
+    tasks, x = [], source.x.for_models()
+    for a, training in enumerate(x.training_sets(split)):
+        # Dask sends an array to each worker once if it is an argument by itself.
+        target = targets[a % len(targets)]
+        bare = replace(target.rows, matrix=None, known_moments=target.rows.moments)
+        shared = (target.rows.matrix, replace(target, rows=bare), parts.sample[parts.scored(a)])
+        own = (spec, training, x.subset(np.flatnonzero(split == a)))
+        tasks.append((*shared, *own, describe(source.name, a, "ratio"), task_seed(*seed, a)))
+    return tasks
+
+
+def _fit(
+    matrix: Any,
+    target: Covariates,
+    scored: Array,
+    spec: Ratio,
+    training: Covariates,
+    held_out: Covariates,
+    owner: str,
+    seed: int,
+) -> HeldOutRatio:
+    target = replace(target, rows=replace(target.rows, matrix=matrix))
+    ranked = replace(target, rows=replace(target.rows, index=scored, known_moments=None))
+    with plugins.blame(owner):
+        return fit_ratio(spec, training, target, held_out, seed, ranked)
+
+
+def _rank(*task: Any) -> Scores | None:
+    """A refit that fails, as a classifier can on fewer rows, costs only its part of the AUC."""
+    try:
+        return _fit(*task).scores
+    except DrolError:
+        return None
+
+
+def _ratios(
+    source: Source, spec: Ratio, splits: Array, fitted: Sequence[HeldOutRatio], normalize: bool
+) -> Array:
+    log_w = np.empty(splits.shape)
+    with plugins.blame(describe(source.name, None, "ratio")):
+        if needs_fitting(spec):
+            for position, ratio in enumerate(fitted):
+                r, a = divmod(position, int(splits.max()) + 1)
+                log_w[r, splits[r] == a] = ratio.log_ratio
+        else:
+            log_w[:] = given_log_ratio(spec, source.x)
+        largest = log_w.max(axis=1, keepdims=True)
+        if normalize and np.isfinite(largest).all():
+            w = np.exp(log_w - largest)
+            return w / w.mean(axis=1, keepdims=True)
+        if not np.all(np.abs(largest) < _LARGEST_LOG_RATIO):
+            raise DrolValueError(
+                f"the largest ratio is exp({largest.max():.0f}), so the source and the target do "
+                "not overlap. Use correction='none'."
+            )
+    return np.exp(log_w)

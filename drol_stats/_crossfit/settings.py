@@ -1,0 +1,77 @@
+"""The options of a fit, checked once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._inputs import options
+from drol_stats._inputs.sources import shared_or_by_source
+from drol_stats._learners.outcome import check_learner
+from drol_stats._learners.ratio import Ratio, check_ratio
+from drol_stats._parallel import Runner
+from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
+from drol_stats._types import BenchmarkRule, Correction, Learner, Loss, Names, PerSource, Progress
+from drol_stats._weights.geometry import Geometry
+from drol_stats._weights.losses import LOSSES, optimum
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """`drol_fit` describes the fields. Making one checks them."""
+
+    loss: Loss = "reward"
+    prior: Prior | None = None
+    benchmark: BenchmarkRule = None
+    learner: Learner | PerSource[Learner] = "auto"
+    ratio: Ratio | PerSource[Ratio] = "auto"
+    correction: Correction = "onestep"
+    folds: int | str | PerSource[ArrayLike] = 5
+    repeats: int = 1
+    refit: bool = True
+    normalize_ratio: bool = True
+    seed: int = 0
+    n_jobs: int | None = None
+    progress: Progress = "auto"
+
+    def __post_init__(self) -> None:
+        options.choice(self.loss, "loss", LOSSES)
+        options.choice(self.correction, "correction", get_args(Correction))
+        as_benchmark(self.benchmark, 0.0)
+        for given, check in ((self.learner, check_learner), (self.ratio, check_ratio)):
+            several = given.values() if isinstance(given, Mapping) else [given]
+            for spec in given if isinstance(given, list | tuple) else several:
+                check(spec)
+        options.whole_number(self.repeats, "repeats")
+        options.flag(self.refit, "refit")
+        options.flag(self.normalize_ratio, "normalize_ratio")
+        options.as_runner(self.n_jobs, self.progress)
+
+    @property
+    def runner(self) -> Runner:
+        return Runner(self.n_jobs, self.progress)
+
+    @property
+    def corrected(self) -> bool:
+        return self.correction != "none"
+
+    @property
+    def needs_fold_models(self) -> bool:
+        return self.corrected or not self.refit or self.loss == "squared_error"
+
+    def learners(self, names: Names) -> list[Learner]:
+        return shared_or_by_source(self.learner, names, "learner")
+
+    def ratios(self, names: Names) -> list[Ratio]:
+        return shared_or_by_source(self.ratio, names, "ratio")
+
+    def check_for(self, names: Names) -> None:
+        """Check what depends on the sources' names, before the long work starts."""
+        self.ratios(names)
+        if not depends_on_gamma(self.prior):
+            region = region_of(self.prior, names, None)
+            if not region.is_simplex:
+                optimum(self.loss, Geometry.of(np.eye(len(names))), region, np.ones(len(names)))

@@ -1,1 +1,0 @@
-"""The stored form of what sites send each other."""
