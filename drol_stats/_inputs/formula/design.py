@@ -45,6 +45,8 @@ class Design:
     plain: dict[str, int]
     """Where each numeric column that is only a main effect goes. There may be thousands."""
     columns: tuple[str, ...]
+    starts: tuple[int, ...]
+    """Where each term's columns start."""
 
     def values(self, frame: pd.DataFrame, locate: Locate) -> dict[Expression, Array]:
         """Each variable's numbers or codes, for rows that have no missing values."""
@@ -103,9 +105,10 @@ def learn_design(
     _require_room(coded, variables, rows)
 
     columns: list[str] = []
-    blocks, plain = [], {}
+    blocks, plain, starts = [], {}, []
     by_term = iter(without_repeats(coded, variables))
     for term in formula.terms:
+        starts.append(len(columns))
         if term[0] not in variables:
             plain[term[0].name] = len(columns)
             columns.append(term[0].name)
@@ -116,7 +119,9 @@ def learn_design(
             columns += [":".join(reversed(parts)) for parts in itertools.product(*names)]
     if not columns:
         raise DrolValueError("`formula` gives no covariates: it needs a term that can vary.")
-    return Design(formula, scope, inputs, variables, tuple(blocks), plain, tuple(columns))
+    return Design(
+        formula, scope, inputs, variables, tuple(blocks), plain, tuple(columns), tuple(starts)
+    )
 
 
 def read_outcome(
