@@ -12,11 +12,11 @@ from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit
 from drol_stats._errors import DrolError, DrolWarning, SolverError
 from drol_stats._folds import make_folds
-from drol_stats._learners.lasso import fit_lasso
 from drol_stats._learners.linear import LinearModel, LinearRatio
 from drol_stats._learners.logistic_ratio import fit_logistic_ratio
 from drol_stats._learners.ols import fit_ols
 from drol_stats._learners.ratio import known_ratio
+from drol_stats._learners.shrinkage import fit_elastic_net, fit_lasso, fit_ridge
 from drol_stats._priors.closed_forms import (
     RadiusPath,
     Solution,
@@ -29,12 +29,15 @@ from drol_stats._priors.closed_forms import (
 )
 from drol_stats._priors.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
 from drol_stats._results.render import Summary
+from drol_stats._selection.cv_drol import cv_drol, cv_drol_fit
+from drol_stats._selection.result import DrolCV
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Ball",
     "Box",
+    "DrolCV",
     "DrolError",
     "DrolFit",
     "DrolWarning",
@@ -55,13 +58,17 @@ __all__ = [
     "aggregate",
     "baselines",
     "correct_source",
+    "cv_drol",
+    "cv_drol_fit",
     "datasets",
     "drol",
     "drol_fit",
     "federated",
+    "fit_elastic_net",
     "fit_lasso",
     "fit_logistic_ratio",
     "fit_ols",
+    "fit_ridge",
     "fit_source",
     "known_ratio",
     "label_weights",

@@ -46,7 +46,7 @@ class Rows:
     index: Array | None = None
     known_moments: Moments | None = None
     all_weights: Array | None = None
-    """One for each row of `matrix`, with mean 1; None if they are equal."""
+    """One for each row of `matrix`; None if they are equal."""
     _fold_moments: dict[bytes, list[Moments]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -80,13 +80,15 @@ class Rows:
 
     def weighted(self, weights: Array) -> "Rows":
         """The whole matrix, with these weights."""
-        return Rows(self.matrix, all_weights=weights / weights.mean())
+        return Rows(self.matrix, all_weights=weights)
 
-    def training_sets(self, labels: Array) -> list["Rows"]:
-        """For each fold, the rows outside it; all rows if there is only one fold."""
-        folds = range(int(labels.max()) + 1)
+    def training_sets(self, labels: Array, count: int | None = None) -> list["Rows"]:
+        """For each of `count` folds, the rows outside it; all rows if there is only one fold."""
+        folds = range(count or int(labels.max()) + 1)
         if len(folds) == 1:
             return [self]
+        if not np.bincount(labels, minlength=len(folds)).all():
+            return [self.subset(np.flatnonzero(labels != fold)) for fold in folds]
         key = labels.tobytes()  # the outcome models and the ratios ask for the same folds
         if key not in self._fold_moments:
             self._fold_moments[key] = [
@@ -164,7 +166,12 @@ def stack(parts: Sequence[Rows]) -> Rows:
         matrix = sparse.vstack([sparse.csc_array(m, dtype=float) for m in matrices], format="csc")
     else:
         matrix = np.concatenate(matrices, dtype=float)
-    return Rows(matrix, None, pool([part.moments for part in parts]))
+    weights = None
+    if any(part.weights is not None for part in parts):
+        weights = np.concatenate(
+            [np.ones(len(p)) if p.weights is None else p.weights for p in parts]
+        )
+    return Rows(matrix, None, pool([part.moments for part in parts]), weights)
 
 
 def _blocks(count: int, width: int) -> Iterator[slice]:

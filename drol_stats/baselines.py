@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import FrozenInstanceError, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy.special import softmax
 
 from drol_stats._api.scoring import reward
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.fitting import describe, task_seed
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.fitting import describe
+from drol_stats._crossfit.pooling import fit_pooled
+from drol_stats._crossfit.settings import Settings, task_seed
 from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.new_rows import Reader
@@ -24,16 +26,11 @@ from drol_stats._inputs.sources import (
     by_source,
     source_names,
 )
-from drol_stats._inputs.sources import pooled as stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.group_dro import train_group_dro
-from drol_stats._learners.lasso import lasso
 from drol_stats._learners.outcome import (
-    check_learner,
-    fit_outcome,
     predict_each,
     settle_learner,
-    simplest,
 )
 from drol_stats._learners.ratio import (
     Ratio,
@@ -42,7 +39,7 @@ from drol_stats._learners.ratio import (
     needs_fitting,
     settle_ratio,
 )
-from drol_stats._rows import Rows
+from drol_stats._learners.shrinkage import fit_lasso
 from drol_stats._types import (
     Array,
     BenchmarkRule,
@@ -98,11 +95,19 @@ class Baseline:
 
 
 def pooled(
-    xs: PerSource[Matrix], ys: PerSource[ArrayLike], *, learner: Learner = "auto", seed: Seed = 0
+    xs: PerSource[Matrix],
+    ys: PerSource[ArrayLike],
+    *,
+    learner: Learner = "auto",
+    seed: Seed = 0,
+    demean: bool = False,
+    unpenalized: str | int | Sequence[str | int] | None = None,
+    cluster: PerSource[ArrayLike] | None = None,
 ) -> Baseline:
     r"""Fit one model to all the sources' rows: empirical risk minimisation.
 
     Minimises $\sum_l \sum_i (y_{li} - f(x_{li}))^2$. The arguments are those of `drol_fit`.
+    With `demean`, each source has an intercept of its own, and predictions use their mean.
 
     Examples
     --------
@@ -111,7 +116,10 @@ def pooled(
     >>> ds.baselines.pooled(data.xs, data.ys).predict(data.x_target).shape
     (500,)
     """
-    return _fit("pooled", as_sources(xs, ys), learner, None, options.as_seed(seed))
+    settings = Settings(
+        learner=learner, seed=options.as_seed(seed), demean=demean, unpenalized=unpenalized
+    )
+    return _fit("pooled", as_sources(xs, ys, cluster), learner, settings)
 
 
 def importance_weighted(
@@ -122,6 +130,9 @@ def importance_weighted(
     learner: Learner = "auto",
     ratio: Ratio | PerSource[Ratio] = "auto",
     seed: Seed = 0,
+    demean: bool = False,
+    unpenalized: str | int | Sequence[str | int] | None = None,
+    cluster: PerSource[ArrayLike] | None = None,
 ) -> Baseline:
     r"""Pool the sources, weighting each row by its source's density ratio.
 
@@ -136,11 +147,14 @@ def importance_weighted(
     >>> ds.baselines.importance_weighted(data.xs, data.ys, data.x_target).coef.shape
     (6,)
     """
-    sources, seed = as_sources(xs, ys), options.as_seed(seed)
+    sources, seed = as_sources(xs, ys, cluster), options.as_seed(seed)
+    settings = Settings(
+        learner=learner, ratio=ratio, seed=seed, demean=demean, unpenalized=unpenalized
+    )
     first = sources[0].x
     target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width)
     fewest = min(len(target), *(len(source.y) for source in sources))
-    specs = Settings(ratio=ratio).ratios(tuple(source.name for source in sources))
+    specs = settings.ratios(tuple(source.name for source in sources))
     log_ratios, strained = [], []
     for source, spec in zip(sources, specs, strict=True):
         spec, x = settle_ratio(spec, fewest, first.rows.width), source.x.for_models()
@@ -158,7 +172,18 @@ def importance_weighted(
             f"Some rows of sources {strained} can be told from the target's with certainty, so "
             "their ratios were penalised or clipped."
         )
-    return _fit("importance-weighted", sources, learner, softmax(np.concatenate(log_ratios)), seed)
+    w = softmax(np.concatenate(log_ratios)) * sum(map(len, log_ratios)) + 1e-300
+    weighted = [
+        replace(source, x=replace(source.x, rows=source.x.rows.weighted(own)))
+        for source, own in zip(
+            sources, np.split(w, np.cumsum([*map(len, log_ratios)])[:-1]), strict=True
+        )
+    ]
+    if learner == "lasso_cv" and not demean and unpenalized is None and cluster is None:
+        learner = partial(_mirrored_lasso, seed=task_seed(seed))
+    # "auto" counts the rows, however uneven the ratios are.
+    settled = settle_learner(learner, len(w), first.rows.width)
+    return _fit("importance-weighted", weighted, settled, settings)
 
 
 def group_dro(
@@ -172,6 +197,7 @@ def group_dro(
     learning_rate: float = 0.01,
     group_rate: float = 0.2,
     seed: Seed = 0,
+    demean: bool = False,
 ) -> Baseline:
     r"""Train a neural network for the worst source's reward: Group DRO.
 
@@ -182,7 +208,7 @@ def group_dro(
 
     Parameters
     ----------
-    xs, ys, benchmark, seed
+    xs, ys, benchmark, seed, demean
         As in `drol_fit`.
     hidden : sequence of int
         The widths of the hidden ReLU layers.
@@ -222,6 +248,7 @@ def group_dro(
             options.number(learning_rate, "learning_rate", least=1e-12),
             options.number(group_rate, "group_rate", least=0),
             task_seed(options.as_seed(seed)),
+            options.flag(demean, "demean"),
         )
     return Baseline("Group DRO", network, Reader(sources[0].x.columns, sources[0].x.rows.width))
 
@@ -235,7 +262,8 @@ def target_only(x: Matrix, y: ArrayLike, *, learner: Learner = "auto", seed: See
     >>> ds.baselines.target_only([0, 1, 2, 3, 4], [1, 3, 5, 7, 9]).coef.round(6).tolist()
     [1.0, 2.0]
     """
-    return _fit("target only", [as_source("target", x, y)], learner, None, options.as_seed(seed))
+    settings = Settings(learner=learner, seed=options.as_seed(seed))
+    return _fit("target only", [as_source("target", x, y)], learner, settings)
 
 
 def compare(
@@ -244,6 +272,7 @@ def compare(
     ys: PerSource[ArrayLike],
     *,
     benchmark: BenchmarkRule = None,
+    demean: bool = False,
 ) -> pd.DataFrame:
     r"""Score fitted models on labelled test sets, by reward and by worst-case reward.
 
@@ -259,6 +288,8 @@ def compare(
         The covariates and outcomes of each test set.
     benchmark : None, float, "mean", callable or fitted model
         "mean" is the mean of all the test outcomes.
+    demean : bool
+        Score the variance explained within each set, whatever its level.
 
     Returns
     -------
@@ -296,7 +327,7 @@ def compare(
         if not kept.any():
             raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
         left_out += int(np.sum(~kept))
-        scores[name] = [reward(y[kept], own[kept], base[kept]) for own in fitted]
+        scores[name] = [reward(y[kept], own[kept], base[kept], demean=demean) for own in fitted]
     if left_out:
         warn(f"`compare` left out {left_out} rows for missing outcomes or predictions.")
     table = pd.DataFrame(scores, index=pd.Index(list(models), name="model", tupleize_cols=False))
@@ -309,30 +340,22 @@ def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array) -> Array:
         return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)
 
 
-def _fit(
-    method: str, sources: Sequence[Source], learner: Learner, weights: Array | None, seed: int
-) -> Baseline:
-    x, y = stacked([s.x.for_models() for s in sources]), np.concatenate([s.y for s in sources])
-    check_learner(learner)
-    spec, width = settle_learner(learner, len(y), x.rows.width), x.rows.width
-    with plugins.blame(f"`learner` failed for the {method} model"):
-        if weights is None:
-            model = simplest(fit_outcome(spec, x, y, task_seed(seed)), width)
-        elif spec == "lasso_cv":
-            rows = x.rows.weighted(weights)
-            model = lasso(rows, y, _mirrored_penalty(rows, y, weights, task_seed(seed)) or "scaled")
-        else:
-            model = fit_outcome(spec, replace(x, rows=x.rows.weighted(weights)), y, task_seed(seed))
-    return Baseline(method, model, Reader(x.columns, width))
+def _fit(method: str, sources: Sequence[Source], learner: Learner, settings: Settings) -> Baseline:
+    if isinstance(learner, Mapping | list | tuple):
+        raise DrolTypeError(f"The {method} model has one `learner`, not one for each source.")
+    x = sources[0].x
+    return Baseline(method, fit_pooled(sources, learner, settings), Reader(x.columns, x.rows.width))
 
 
-def _mirrored_penalty(rows: Rows, y: Array, weights: Array, seed: int) -> float:
+def _mirrored_lasso(x: Any, y: Array, sample_weight: Array, seed: int) -> Model:
     """Cross-validate on rows that are centred once, scaled by √w, and joined by their negatives.
 
     glmnet's weights would centre each fold anew. That can pick a neighbouring penalty, and
     published fits of `importance_weighted` must keep theirs.
     """
-    both = np.column_stack([y, rows.columns(np.arange(rows.width))])
-    half = (both - np.average(both, 0, weights)) * np.sqrt(weights / weights.mean())[:, None]
+    both = np.column_stack([y, x.toarray() if hasattr(x, "toarray") else x])
+    mean = np.average(both, 0, sample_weight)
+    half = (both - mean) * np.sqrt(sample_weight)[:, None]
     mirrored, pairs = np.vstack([half, -half]), np.tile(np.arange(len(y)), 2)
-    return lasso(Rows(mirrored[:, 1:]), mirrored[:, 0], "cv", cluster=pairs, seed=seed).penalty
+    model = fit_lasso(mirrored[:, 1:], mirrored[:, 0], "cv", cluster=pairs, seed=seed)
+    return replace(model, intercept=mean[0] - mean[1:] @ model.coef)

@@ -2,6 +2,7 @@
 
 import sys
 from collections import ChainMap
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -53,6 +54,10 @@ def drol(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
+    demean: bool = False,
+    borrow: bool = False,
+    unpenalized: str | Sequence[str] | None = None,
+    unseen: Literal["raise", "missing", "average"] = "raise",
 ) -> DrolFit:
     r"""Fit a distributionally robust model from a formula.
 
@@ -79,6 +84,11 @@ def drol(
         A column of cluster labels. The target's column of that name is used too, if it has one.
     na_action : "drop" or "raise"
         What to do with rows that lack a value that the fit needs. The summary counts them.
+    unpenalized : term or list of terms, optional
+        Terms that the built-in learners never shrink. A factor's name stands for all its columns.
+    unseen : "raise", "missing" or "average"
+        For a factor level that no source has, in the target or in new rows: an error; a missing
+        value; or the mean of the known levels' columns in the sources. Such rows are counted.
 
     Returns
     -------
@@ -96,12 +106,13 @@ def drol(
         loss=loss, prior=prior, benchmark=benchmark, learner=learner, ratio=ratio,
         correction=correction, folds=folds, repeats=repeats, refit=refit,
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
-        progress=progress,
+        progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
     )  # fmt: skip
     options.choice(na_action, "na_action", ("drop", "raise"))
+    options.choice(unseen, "unseen", ("raise", "missing", "average"))
     caller = sys._getframe(1)
     names = ChainMap(dict(caller.f_locals), caller.f_globals)
-    prepared = prepare(formula, data, group, target, folds, cluster, na_action, names)
+    prepared = prepare(formula, data, group, target, folds, cluster, na_action, names, unseen)
     origin = Origin(
         f"drol({shown(formula)}, group={shown(group)}",
         Reader(prepared.design.columns, len(prepared.design.columns), prepared.design),
@@ -137,6 +148,9 @@ def drol_fit(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
+    demean: bool = False,
+    borrow: bool = False,
+    unpenalized: str | int | Sequence[str | int] | None = None,
 ) -> DrolFit:
     r"""Fit a distributionally robust model from arrays.
 
@@ -161,9 +175,9 @@ def drol_fit(
         The model $h$ that the reward is measured against; None is zero, and "mean" is the mean
         of the pooled outcomes. A function is given the rows as you gave them.
     learner : str, estimator, callable, or dict by source
-        "ols", "lasso" (scaled), "lasso_cv", a scikit-learn regressor, or a function
-        ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows per
-        column, and otherwise "lasso".
+        "ols", "lasso" (scaled), "lasso_cv", "ridge", "elastic_net", a scikit-learn regressor, or a
+        function ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows
+        per column, and otherwise "lasso".
     ratio : str, estimator, callable, known_ratio, or dict by source
         "logistic", "logistic_l1", "none" (no shift), a scikit-learn classifier, or a function
         ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
@@ -191,6 +205,13 @@ def drol_fit(
         Workers across sources and folds, as in joblib.
     progress : bool or "auto"
         "auto" shows a bar on long work in a terminal or notebook.
+    demean : bool
+        Give every source, and the target, a level of its own. Γ is then the models' covariance on
+        the target, and the level of the predictions is a guess: the mean of the sources'.
+    borrow : bool
+        Make each source's model the pooled one plus the learner on that source's residuals.
+    unpenalized : list of column names or positions, optional
+        Columns that the built-in learners never shrink.
 
     Returns
     -------
@@ -208,7 +229,7 @@ def drol_fit(
         loss=loss, prior=prior, benchmark=benchmark, learner=learner, ratio=ratio,
         correction=correction, folds=folds, repeats=repeats, refit=refit,
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
-        progress=progress,
+        progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
     )  # fmt: skip
     sources = as_sources(xs, ys, cluster)
     columns, width = sources[0].x.columns, sources[0].x.rows.width

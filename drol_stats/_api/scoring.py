@@ -13,7 +13,9 @@ from drol_stats._priors.closed_forms import reward_weights
 from drol_stats._types import Matrix, Table
 
 
-def reward(y: ArrayLike, prediction: ArrayLike, benchmark: ArrayLike = 0) -> float:
+def reward(
+    y: ArrayLike, prediction: ArrayLike, benchmark: ArrayLike = 0, *, demean: bool = False
+) -> float:
     r"""The squared error that a prediction saves over a benchmark.
 
     $$\frac{1}{n} \sum_i (y_i - h_i)^2 - (y_i - \hat f_i)^2$$
@@ -23,6 +25,8 @@ def reward(y: ArrayLike, prediction: ArrayLike, benchmark: ArrayLike = 0) -> flo
     y, prediction : vectors of shape (n,)
         Missing values are an error, so that no row is left out unseen.
     benchmark : float or vector of shape (n,)
+    demean : bool
+        Ignore levels: the variance of y − h, less that of y − f̂.
 
     Returns
     -------
@@ -44,14 +48,17 @@ def reward(y: ArrayLike, prediction: ArrayLike, benchmark: ArrayLike = 0) -> flo
     else:
         arrays.require_same_index(y, benchmark, "`benchmark`")
         h = arrays.as_outcome(benchmark, "`benchmark`", len(outcome))
-    return float(np.mean((fitted - h) * ((outcome - h) + (outcome - fitted))))
+    gain, error = fitted - h, outcome - fitted
+    if options.flag(demean, "demean"):
+        gain, error = gain - gain.mean(), error - error.mean()
+    return float(np.mean(gain * (gain + 2 * error)))
 
 
 def label_weights(fit: DrolFit, x: Matrix | Table, y: ArrayLike) -> pd.Series:
     r"""The mixture of a fit's source models that best predicts a few labelled target rows.
 
     $\hat q^{label} = \arg\min_{q \in \Delta} \sum_i (y_i - \sum_l q_l \hat f_l(x_i))^2$. Use it as
-    the centre of a prior.
+    the centre of a prior. After `demean`, the sum has an intercept too.
 
     Parameters
     ----------
@@ -85,4 +92,6 @@ def label_weights(fit: DrolFit, x: Matrix | Table, y: ArrayLike) -> pd.Series:
         raise DrolValueError("`x` and `y` have no complete row.")
     if left_out := len(outcome) - len(residuals):
         warn(f"`label_weights` left out {left_out} of {len(outcome)} rows for missing values.")
+    if fit.demean:
+        residuals -= residuals.mean()
     return reward_weights(residuals.T @ residuals / len(residuals)).weights

@@ -1,6 +1,6 @@
 """The three steps of DRoL, one source at a time."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,6 +49,9 @@ def fit_source(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
+    demean: bool = False,
+    borrow: bool = False,
+    unpenalized: str | int | Sequence[str | int] | None = None,
 ) -> SourceFit:
     r"""Step 1: fit one source's outcome models.
 
@@ -66,6 +69,8 @@ def fit_source(
         site: call `make_folds` on their common list of clusters.
     cross_fit : bool
         False skips the fold models, which the plug-in does not need under the reward or regret.
+    borrow : bool
+        Must be False: one site cannot fit the pooled model.
 
     Returns
     -------
@@ -82,8 +87,10 @@ def fit_source(
         raise DrolTypeError(f"`name` must be text or a number, not {type(name).__name__}.")
     settings = Settings(
         learner=learner, repeats=repeats, refit=refit, seed=options.as_seed(seed), n_jobs=n_jobs,
-        progress=progress,
+        progress=progress, demean=demean, unpenalized=unpenalized,
     )  # fmt: skip
+    if options.flag(borrow, "borrow"):
+        raise DrolValueError("`borrow` needs all sources' rows in one place, as in `drol_fit`.")
     if not options.flag(cross_fit, "cross_fit") and not refit:
         raise DrolValueError("refit=False averages the fold models, so it needs cross_fit=True.")
     sources = [as_source(plain_label(name), x, y, cluster)]
@@ -106,6 +113,7 @@ def correct_source(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
+    demean: bool = False,
 ) -> SourceCorrection:
     r"""Step 2: estimate, from one source's rows, the bias of everyone's models.
 
@@ -121,7 +129,7 @@ def correct_source(
     sources : list of SourceFit
         Every source's result of `fit_source`, this one's included.
     x_target : matrix of shape (N, p), optional
-        Not needed if `ratio` is "none" or a `known_ratio`.
+        Not needed if `ratio` is "none" or a `known_ratio`, unless `demean` is True.
     folds : vector of labels, optional
         Needed only if you gave `fit_source` your own labels and its result has since been through
         a message, which holds none. Random folds are drawn again from `seed` and `cluster`.
@@ -140,7 +148,7 @@ def correct_source(
     """
     settings = Settings(
         ratio=ratio, benchmark=benchmark, normalize_ratio=normalize_ratio,
-        seed=options.as_seed(seed), n_jobs=n_jobs, progress=progress,
+        seed=options.as_seed(seed), n_jobs=n_jobs, progress=progress, demean=demean,
     )  # fmt: skip
     fits = agreement.as_fits(sources)
     agreement.require_same_splits(fits)
@@ -182,6 +190,7 @@ def aggregate(
     correction: Correction | None = None,
     target_cluster: ArrayLike | None = None,
     seed: Seed = 0,
+    demean: bool = False,
 ) -> DrolFit:
     r"""Step 3: estimate Γ on the target's rows and find the weights.
 
@@ -195,7 +204,7 @@ def aggregate(
     corrections : list of SourceCorrection, or None
         The results of `correct_source`, in any order; None for the plug-in.
     x_target : matrix of shape (N, p)
-    benchmark
+    benchmark, demean
         As given to `correct_source`.
     correction : str, optional
         "onestep" by default if there are corrections, and otherwise "none".
@@ -218,7 +227,7 @@ def aggregate(
         correction = "none" if corrections is None else "onestep"
     settings = Settings(
         loss=loss, prior=prior, benchmark=benchmark, correction=correction,
-        seed=options.as_seed(seed),
+        seed=options.as_seed(seed), demean=demean,
     )  # fmt: skip
     fits = agreement.as_fits(sources)
     columns, width = fits[0].columns, fits[0].n_columns

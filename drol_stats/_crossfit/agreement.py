@@ -67,6 +67,11 @@ def as_corrections(
     ordered = []
     for piece in (by_name[name] for name in names):
         _require_same_models(piece, fits)
+        if piece.demean != settings.demean:
+            raise DrolValueError(
+                f"The correction of source {piece.name!r} was computed with demean={piece.demean}. "
+                "Pass the same `demean` to `correct_source` and `aggregate`."
+            )
         _require_same_target(piece, benchmark, target, means)
         order = [piece.sources.index(name) for name in names]
         ordered.append(

@@ -59,6 +59,7 @@ class SourceCorrection:
         or if read from a version 1 message.
     cluster_terms : DataFrame or None
         A row per cluster, whose cross product is `covariance`. Never written to a message.
+    demean : bool
     """
 
     name: Hashable
@@ -81,6 +82,7 @@ class SourceCorrection:
     auc: float = np.nan
     auc_error: float = np.nan
     cluster_terms: pd.DataFrame | None = None
+    demean: bool = False
 
     def __repr__(self) -> str:
         return (
@@ -101,11 +103,32 @@ def correct_sources(
     fewest = min(*map(fewest_training_rows, splits), np.inf if target is None else len(target))
     given = settings.ratios(tuple(source.name for source in sources))
     specs = [settle_ratio(spec, fewest, fits[0].n_columns) for spec in given]
+    benchmark, centres = as_benchmark(settings.benchmark, pooled_mean(fits)), None
+    if settings.demean:
+        if target is None:
+            raise DrolValueError(
+                "`demean` centres the models on the target, so it needs `x_target`."
+            )
+        centres = _centres(fits, benchmark, target)
     ratios = cross_fit_ratios(sources, specs, splits, target, pooled, settings)
-    benchmark = as_benchmark(settings.benchmark, pooled_mean(fits))
     return [
-        _correct(*own, fits, benchmark) for own in zip(sources, splits, specs, ratios, strict=True)
+        _correct(*own, fits, benchmark, centres)
+        for own in zip(sources, splits, specs, ratios, strict=True)
     ]
+
+
+def _centres(fits: Sequence[SourceFit], benchmark: Benchmark, target: Covariates) -> Array:
+    """E_Q[f̂ − h], by split, fold and source."""
+    h, weights = benchmark.at(target, "the target")[:, None], target.rows.weights
+    centres = np.empty((len(fits[0].fold_models), fits[0].n_folds, len(fits)))
+    for r, a in np.ndindex(centres.shape[:2]):
+        centres[r, a] = np.average(_fold_predictions(fits, r, a, target) - h, 0, weights)
+    return centres
+
+
+def _fold_predictions(fits: Sequence[SourceFit], r: int, a: int, x: Covariates) -> Array:
+    owners = [describe(fit.name, a) for fit in fits]
+    return predict_each([fit.fold_models[r][a] for fit in fits], x, owners)
 
 
 def _correct(
@@ -115,6 +138,7 @@ def _correct(
     ratios: CrossFitted,
     fits: Sequence[SourceFit],
     benchmark: Benchmark,
+    centres: Array | None,
 ) -> SourceCorrection:
     """D_kl = mean over the rows of source l of ŵ_l · û_k · (f̂_l − y), all fitted out of fold."""
     names = tuple(fit.name for fit in fits)
@@ -125,18 +149,19 @@ def _correct(
             "or the correction's variance would be too small."
         )
     w, h = ratios.w, benchmark.at(source.x, f"source {source.name!r}")
-    terms, squares = np.zeros((len(source.y), len(fits))), np.zeros(splits.shape)
-    for r, split in enumerate(splits):
-        for a in range(split.max() + 1):
-            held = np.flatnonzero(split == a)
-            models = [fit.fold_models[r][a] for fit in fits]
-            f = predict_each(models, source.x.subset(held), [describe(k, a) for k in names])
-            residual = f[:, own] - source.y[held]
-            terms[held] += (w[r, held] * residual)[:, None] * (f - h[held, None]) / len(splits)
-            squares[r, held] = residual**2
-    _require_same_rows(fits[own], float(squares.mean()))
+    u, residuals = np.empty((*splits.shape, len(fits))), np.empty(splits.shape)
+    for r, a in np.ndindex(len(splits), splits.max() + 1):
+        held = np.flatnonzero(splits[r] == a)
+        f = _fold_predictions(fits, r, a, source.x.subset(held))
+        residuals[r, held] = f[:, own] - source.y[held]
+        u[r, held] = f - h[held, None] - (0 if centres is None else centres[r, a])
+    _require_same_rows(fits[own], float(np.mean(residuals**2)))
 
     share = w / w.mean(axis=1, keepdims=True)
+    if centres is not None:
+        residuals -= np.mean(share * residuals, axis=1, keepdims=True)
+        u -= np.mean(share[..., None] * u, axis=1, keepdims=True)  # changes the variance alone
+    terms, squares = np.mean((w * residuals)[..., None] * u, axis=0), residuals**2
     noise = np.mean(share * squares, axis=1)
     noise_terms = np.mean(share * (squares - noise[:, None]), axis=0)
     root = _covariance_root(np.column_stack([terms, noise_terms]), source.x.cluster)
@@ -162,6 +187,7 @@ def _correct(
         ratios=read_only(w),
         ratio_models=tuple(ratio.model for ratio in ratios.folds if ratio.model is not None),
         cluster_terms=by_cluster,
+        demean=centres is not None,
         auc=ratios.auc.value,
         auc_error=ratios.auc.error,
     )

@@ -32,10 +32,21 @@ class Estimate:
     region: Region
     optimum: Optimum
 
+    @property
+    def shifts(self) -> Array:
+        """What `demean` adds to each model that is averaged, so that all have the same level."""
+        evidence = self.evidence
+        if evidence.level is None:
+            return np.zeros(len(evidence.fits))
+        centres = evidence.means - evidence.h.mean()
+        mixed = centres if self.mixing is None else centres @ self.mixing
+        return evidence.level - evidence.h.mean() - mixed
+
     def on_target(self) -> Array:
         """The models that are averaged, on the target's rows."""
-        u = self.evidence.u
-        return self.evidence.h[:, None] + (u if self.mixing is None else u @ self.mixing)
+        u, h, level = self.evidence.u, self.evidence.h, self.evidence.level
+        h = h if level is None else h - h.mean() + level
+        return h[:, None] + (u if self.mixing is None else u @ self.mixing)
 
     def at(self, x: Covariates) -> Array:
         """The models that are averaged, on other rows."""
@@ -43,10 +54,10 @@ class Estimate:
         if not len(x):
             return np.empty((0, len(fits)))
         values = predict_each([fit.model for fit in fits], x, [describe(f.name) for f in fits])
-        if self.mixing is None:
-            return values
-        h = self.evidence.benchmark.at(x, "`x`")[:, None]
-        return h + (values - h) @ self.mixing
+        if self.mixing is not None:
+            h = self.evidence.benchmark.at(x, "`x`")[:, None]
+            values = h + (values - h) @ self.mixing
+        return values + self.shifts
 
     def coefficients(self, terms: Sequence[str]) -> Array:
         """Those models' intercepts and slopes, with a column for each."""
@@ -57,21 +68,27 @@ class Estimate:
             )
         models = [fit.model for fit in fits if isinstance(fit.model, LinearModel)]
         coef = np.column_stack([np.append(model.intercept, model.coef) for model in models])
-        if self.mixing is None:
-            return coef
-        if (h := self.evidence.benchmark.linear(terms)) is None:
-            raise NotLinearError(
-                "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
-                "that is a constant or a linear model of the same columns."
-            )
-        return h[:, None] + (coef - h[:, None]) @ self.mixing
+        if self.mixing is not None:
+            if (h := self.evidence.benchmark.linear(terms)) is None:
+                raise NotLinearError(
+                    "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
+                    "that is a constant or a linear model of the same columns."
+                )
+            coef = h[:, None] + (coef - h[:, None]) @ self.mixing
+        coef[0] += self.shifts
+        return coef
 
 
 def solve(evidence: Evidence, settings: Settings) -> Estimate:
     mixing, noise = None, np.array([part.noise_variance for part in evidence.corrections])
     if not settings.corrected:
         raw = gamma = evidence.plugin
-        noise = np.array([fit.mse for fit in evidence.fits])
+        noise = np.array(
+            [
+                f.residual_variance if settings.demean and f.residual_variance >= 0 else f.mse
+                for f in evidence.fits
+            ]
+        )
     elif not evidence.corrections:
         raise DrolValueError(
             f"correction={settings.correction!r} needs each source's correction, and the plug-in "

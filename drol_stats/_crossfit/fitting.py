@@ -3,24 +3,29 @@
 import hashlib
 import uuid
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import Settings, task_seed
+from drol_stats._errors import DrolValueError
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.sources import Covariates, Source, as_covariates
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.outcome import (
+    Training,
     average,
+    combined,
     fit_outcome,
     predict_each,
     settle_learner,
     simplest,
 )
 from drol_stats._types import Array, Learner, Matrix, Model
+
+_Sets = dict[tuple[int, int] | None, tuple[Covariates, Array, int]]
+"""Rows, outcomes and a seed, by split and fold. None stands for all rows."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +54,10 @@ class SourceFit:
         Identifies these models, so that a correction can be matched to them.
     clustered : bool
         Whether the rows had clusters, which `correct_source` must then be given too.
+    residual_variance : float
+        `mse`, with the residuals centred.
+    borrowed : bool
+        Whether the models hold a part that was fitted to all sources.
     """
 
     name: Hashable
@@ -65,6 +74,8 @@ class SourceFit:
     folds: Array | None
     fingerprint: str
     clustered: bool = False
+    residual_variance: float = np.nan
+    borrowed: bool = False
 
     @property
     def n_folds(self) -> int:
@@ -90,11 +101,6 @@ def describe(name: Hashable, fold: int | None = None, what: str = "learner") -> 
     )
 
 
-def task_seed(seed: int, *path: int) -> int:
-    """A seed for one fit. It ignores the source, so that the order of sources does not matter."""
-    return int(np.random.SeedSequence([seed, *path]).generate_state(1)[0] >> 1)
-
-
 def pooled_mean(fits: Sequence[SourceFit]) -> float:
     return float(np.average([fit.y_mean for fit in fits], weights=[fit.n_rows for fit in fits]))
 
@@ -112,45 +118,82 @@ def fit_sources(
     fewest, width = min(map(fewest_training_rows, splits)), sources[0].x.rows.width
     given = settings.learners(tuple(source.name for source in sources))
     learners = [settle_learner(spec, fewest, width) for spec in given]
-    used = [labels if cross_fit else None for labels in splits]
-    tasks: dict[tuple[int, int, int] | int, tuple[Any, ...]] = {}
-    for s, (source, learner, labels) in enumerate(zip(sources, learners, used, strict=True)):
-        x, y, name = source.x.for_models(), source.y, source.name
-        if labels is None or labels.max() == 0 or settings.refit:
-            tasks[s] = (describe(name), learner, x, y, task_seed(settings.seed))
-        for r, split in enumerate(() if labels is None or labels.max() == 0 else labels):
-            for a, rest in enumerate(x.training_sets(split)):
-                seed = task_seed(settings.seed, 1, r, a)
-                tasks[s, r, a] = (describe(name, a), learner, rest, y[split != a], seed)
+    factors, centred = settings.factors(sources[0].x), settings.demean or settings.borrow
+    sets = [
+        _training_sets(s, own if cross_fit else None, settings)
+        for s, own in zip(sources, splits, strict=True)
+    ]
+    shared = _borrowed(sets, learners, factors, settings) if settings.borrow else {}
+    tasks = {
+        (s, key): (
+            describe(source.name, key and key[1]),
+            learners[s],
+            shared.get(key),
+            Training([x], y, seed, factors, centred),
+        )
+        for s, source in enumerate(sources)
+        for key, (x, y, seed) in sets[s].items()
+    }
     fitted = settings.runner.map(_fit, list(tasks.values()), "Outcome models")
     models = dict(zip(tasks, fitted, strict=True))
 
     fits = []
-    for s, (source, learner, labels) in enumerate(zip(sources, learners, used, strict=True)):
+    for s, (source, labels) in enumerate(zip(sources, splits, strict=True)):
         by_fold = tuple(
-            tuple(models[(s, r, a) if split.max() else s] for a in range(split.max() + 1))
-            for r, split in enumerate(() if labels is None else labels)
+            tuple(models[s, (r, a) if split.max() else None] for a in range(split.max() + 1))
+            for r, split in enumerate(labels if cross_fit else ())
         )
-        model = models[s] if s in models else average([m for split in by_fold for m in split])
+        each = [model for split in by_fold for model in split]
+        model = models[s, None] if None in sets[s] else average(each)
+        errors = out_of_fold(source, by_fold, labels) - source.y
         fits.append(
             SourceFit(
                 name=source.name,
-                learner=plugins.name_of(learner),
+                learner=plugins.name_of(learners[s]),
                 model=model,
                 fold_models=by_fold,
-                refit=s in models,
+                refit=None in sets[s],
                 columns=source.x.columns,
                 n_rows=len(source.y),
-                n_columns=source.x.rows.width,
+                n_columns=width,
                 y_mean=float(source.y.mean()),
                 y_variance=float(source.y.var()),
-                mse=np.nan if labels is None else _out_of_fold_mse(source, by_fold, labels),
-                folds=labels,
-                fingerprint=fingerprint([model, *(m for split in by_fold for m in split)]),
+                mse=float(np.mean(errors**2)),
+                folds=labels if cross_fit else None,
+                fingerprint=fingerprint([model, *each]),
                 clustered=source.x.cluster is not None,
+                residual_variance=float(errors.var(axis=1).mean()),
+                borrowed=settings.borrow,
             )
         )
     return fits
+
+
+def _training_sets(source: Source, splits: Array | None, settings: Settings) -> _Sets:
+    x, sets = source.x.for_models(), _Sets()
+    if splits is None or splits.max() == 0 or settings.refit:
+        sets[None] = (x, source.y, task_seed(settings.seed))
+    for r, split in enumerate(() if splits is None or splits.max() == 0 else splits):
+        for a, rest in enumerate(x.training_sets(split)):
+            sets[r, a] = (rest, source.y[split != a], task_seed(settings.seed, 1, r, a))
+    return sets
+
+
+def _borrowed(
+    sets: Sequence[_Sets], learners: Sequence[Learner], factors: Array | None, settings: Settings
+) -> dict[tuple[int, int] | None, Model]:
+    """ĝ for each fold, from the rows that every source has outside that fold."""
+    if any(spec != learners[0] for spec in learners) or any(set(s) != set(sets[0]) for s in sets):
+        raise DrolValueError(
+            "`borrow` needs one `learner` and one number of `folds` for all sources."
+        )
+    tasks = []
+    for key in sets[0]:
+        parts, ys, seeds = zip(*(own[key] for own in sets), strict=True)
+        owner = "`learner` failed for the pooled model" + (f", fold {key[1]}" if key else "")
+        training = Training(parts, np.concatenate(ys), seeds[0], factors, centred=True)
+        tasks.append((owner, learners[0], None, training))
+    return dict(zip(sets[0], settings.runner.map(_fit, tasks, "Pooled models"), strict=True))
 
 
 def fingerprint(models: Sequence[Model]) -> str:
@@ -163,16 +206,23 @@ def fingerprint(models: Sequence[Model]) -> str:
     return digest.hexdigest()
 
 
-def _fit(owner: str, learner: Learner, x: Covariates, y: Array, seed: int) -> Model:
+def _fit(owner: str, learner: Learner, shared: Model | None, training: Training) -> Model:
+    """The learner, or else the `shared` model plus the learner on its residuals."""
+    x = training.parts[0]
+    if shared is not None:
+        training = replace(training, y=training.y - predict_each([shared], x, [owner])[:, 0])
     with plugins.blame(owner):
-        return simplest(fit_outcome(learner, x, y, seed), x.rows.width)
+        own = simplest(fit_outcome(learner, training), x.rows.width)
+    return own if shared is None else combined([shared, own], [1, 1])
 
 
-def _out_of_fold_mse(source: Source, models: Sequence[Sequence[Model]], splits: Array) -> float:
-    total = 0.0
-    for split, by_fold in zip(splits, models, strict=True):
+def out_of_fold(source: Source, models: Sequence[Sequence[Model]], splits: Array) -> Array:
+    """The predictions of shape (repeats, rows); NaN without fold models."""
+    fitted = np.full(splits.shape, np.nan)
+    for r, by_fold in enumerate(models):
         for a, model in enumerate(by_fold):
-            held = np.flatnonzero(split == a)
-            fitted = predict_each([model], source.x.subset(held), [describe(source.name, a)])
-            total += float(np.sum((fitted[:, 0] - source.y[held]) ** 2))
-    return total / splits.size
+            held = np.flatnonzero(splits[r] == a)
+            fitted[r, held] = predict_each(
+                [model], source.x.subset(held), [describe(source.name, a)]
+            )[:, 0]
+    return fitted

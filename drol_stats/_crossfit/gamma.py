@@ -27,10 +27,14 @@ class Evidence:
     h: Array
     """The benchmark on the target's rows, (N,)."""
     u: Array
-    """f̂ − h, (N, L)."""
+    """f̂ − h, (N, L); under `demean`, less its mean."""
     fold_u: tuple[Array, ...]
     """The same for the models of each split and fold; empty without corrections."""
     cluster: Array | None
+    means: Array
+    """Each source model's mean prediction on the target."""
+    level: float | None
+    """Under `demean`, the mean prediction that the robust model is given."""
 
     @property
     def names(self) -> Names:
@@ -114,8 +118,20 @@ def gather(
             owners += [describe(fit.name, a) for fit in fits]
     h = benchmark.at(target, "the target")
     u = predict_each(models, target, [f"{owner}, on the target" for owner in owners])
+    means, level = u[:, : len(fits)].mean(axis=0), None
     u -= h[:, None]
+    if settings.demean:
+        u -= u.mean(axis=0)
+        level = float(np.average(means, weights=[fit.n_rows for fit in fits]))
     full, *by_fold = np.split(u, len(models) // len(fits), axis=1)
     return Evidence(
-        tuple(fits), tuple(corrections), benchmark, h, full, tuple(by_fold), target.cluster
+        tuple(fits),
+        tuple(corrections),
+        benchmark,
+        h,
+        full,
+        tuple(by_fold),
+        target.cluster,
+        means,
+        level,
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._crossfit.fitting import describe, task_seed
+from drol_stats._crossfit.fitting import describe
 from drol_stats._crossfit.overlap import (
     NEAR_LIMIT,
     Auc,
@@ -15,7 +15,7 @@ from drol_stats._crossfit.overlap import (
     direction_scores,
     held_out_labels,
 )
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import Settings, task_seed
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins

@@ -1,6 +1,6 @@
 """The options of a fit, checked once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
@@ -9,12 +9,21 @@ from numpy.typing import ArrayLike
 
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._inputs import options
-from drol_stats._inputs.sources import shared_or_by_source
+from drol_stats._inputs.sources import Covariates, shared_or_by_source
 from drol_stats._learners.outcome import check_learner
 from drol_stats._learners.ratio import Ratio, check_ratio
 from drol_stats._parallel import Runner
 from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
-from drol_stats._types import BenchmarkRule, Correction, Learner, Loss, Names, PerSource, Progress
+from drol_stats._types import (
+    Array,
+    BenchmarkRule,
+    Correction,
+    Learner,
+    Loss,
+    Names,
+    PerSource,
+    Progress,
+)
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import LOSSES, optimum
 
@@ -33,6 +42,9 @@ class Settings:
     repeats: int = 1
     refit: bool = True
     normalize_ratio: bool = True
+    demean: bool = False
+    borrow: bool = False
+    unpenalized: str | int | Sequence[str | int] | None = None
     seed: int = 0
     n_jobs: int | None = None
     progress: Progress = "auto"
@@ -48,6 +60,8 @@ class Settings:
         options.whole_number(self.repeats, "repeats")
         options.flag(self.refit, "refit")
         options.flag(self.normalize_ratio, "normalize_ratio")
+        options.flag(self.demean, "demean")
+        options.flag(self.borrow, "borrow")
         options.as_runner(self.n_jobs, self.progress)
 
     @property
@@ -68,6 +82,11 @@ class Settings:
     def ratios(self, names: Names) -> list[Ratio]:
         return shared_or_by_source(self.ratio, names, "ratio")
 
+    def factors(self, x: Covariates) -> Array | None:
+        """The penalty factors of these columns."""
+        free = x.positions(self.unpenalized, "unpenalized")
+        return 1.0 - np.isin(np.arange(x.rows.width), free) if free else None
+
     def check_for(self, names: Names) -> None:
         """Check what depends on the sources' names, before the long work starts."""
         self.ratios(names)
@@ -75,3 +94,8 @@ class Settings:
             region = region_of(self.prior, names, None)
             if not region.is_simplex:
                 optimum(self.loss, Geometry.of(np.eye(len(names))), region, np.ones(len(names)))
+
+
+def task_seed(seed: int, *path: int) -> int:
+    """A seed for one fit. It ignores the source, so that the order of sources does not matter."""
+    return int(np.random.SeedSequence([seed, *path]).generate_state(1)[0] >> 1)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.fitting import task_seed
 from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.settings import task_seed
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.covariance import covariance, second_order
 from drol_stats._types import Array
@@ -41,6 +41,8 @@ def refusal(evidence: Evidence) -> str | None:
             "Intervals need the sources' corrections, and the plug-in computes none. Fit with the "
             "default `correction`; `update(correction='none')` then keeps the intervals."
         )
+    if any(fit.borrowed for fit in evidence.fits):
+        return "There are no intervals with `borrow`: all models share the pooled one's bias."
     if evidence.fits[0].n_folds < 2:
         return "Intervals need cross-fitting. Fit with `folds` of 2 or more."
     target = len(evidence.u) if evidence.cluster is None else len(set(evidence.cluster))

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
-from drol_stats._learners.lasso import lasso, scaled_rate
 from drol_stats._learners.ols import ols
+from drol_stats._learners.penalised import lasso
+from drol_stats._learners.scaled import scaled_rate
 from drol_stats._learners.standardised import Problem
 from drol_stats._rows import Moments, Rows
 from drol_stats._types import Array
@@ -30,7 +31,7 @@ class Unbiased:
 
 
 def by_least_squares(rows: Rows, y: Array, which: Array) -> Unbiased:
-    model = ols(rows, y)
+    model = ols(Problem((rows,), y))
     kept = np.setdiff1d(np.arange(rows.width), model.aliased)
     problem = Problem((rows,), y)
     basis, triangle = np.linalg.qr(problem.standardised(kept))
@@ -57,7 +58,7 @@ def by_debiased_lasso(rows: Rows, y: Array, which: Array) -> Unbiased:
     nodewise Lasso's residual, leaves none of the shrinkage of the selected coefficients.
     """
     problem, centred, moments = Problem((rows,), y), y - y.mean(), rows.moments
-    support = np.flatnonzero(lasso(rows, y).coef)
+    support = np.flatnonzero(lasso(problem).coef)
     estimates, influence = np.full(len(which) + 1, np.nan), np.zeros((len(y), len(which) + 1))
     estimates[0] = y.mean()
     influence[:, 0] = _residuals(problem.standardised(support), centred) / len(y)
@@ -88,11 +89,11 @@ def _predictors(problem: Problem, j: int, column: Array) -> Array:
     """The other columns that the scaled Lasso selects for the standardised column j."""
     (rows,) = problem.blocks
     others = np.arange(rows.width) != j
-    if np.abs(problem.score(column[None])[0] * others).max() <= scaled_rate(rows):
+    if np.abs(problem.score(column[None])[0] * others).max() <= scaled_rate(problem):
         return np.zeros(0, dtype=int)
     # A column that is declared constant is never selected, and no copy of the rest is needed.
     moments = Moments(len(rows), rows.moments.mean, rows.moments.squares * others)
-    return np.flatnonzero(lasso(Rows(rows.matrix, rows.index, moments), column).coef)
+    return np.flatnonzero(lasso(Problem((Rows(rows.matrix, rows.index, moments),), column)).coef)
 
 
 def _residuals(z: Array, values: Array) -> Array:

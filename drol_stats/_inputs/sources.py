@@ -1,7 +1,8 @@
 """Checked sources and targets, and options that are given per source."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.options import suggestion
 from drol_stats._rows import Rows, stack
 from drol_stats._types import Array, Names
 
@@ -29,6 +31,8 @@ class Covariates:
     columns: Columns = None
     cluster: Array | None = None
     frame: pd.DataFrame | None = None
+    terms: Mapping[str, range] = field(default_factory=dict)
+    """The columns of each of a formula's terms."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -49,9 +53,39 @@ class Covariates:
         sets = self.rows.training_sets(labels)
         return [self.subset(np.flatnonzero(labels != a), rows) for a, rows in enumerate(sets)]
 
+    def positions(self, named: Any, argument: str) -> list[int]:
+        """The columns that are named, by term, by name or by position."""
+        if named is None:
+            return []
+        names = self.columns or arrays.default_columns(self.rows.width)
+        known = {name: range(j, j + 1) for j, name in enumerate(names)} | dict(self.terms)
+        respelled = {_term_key(name): own for name, own in self.terms.items()}
+        found: list[int] = []
+        for item in named if np.ndim(named) else [named]:
+            whole = isinstance(item, Integral) and not isinstance(item, bool)
+            if whole and 0 <= int(item) < len(names):
+                found.append(int(item))
+            elif isinstance(item, str) and (item in known or _term_key(item) in respelled):
+                found += known[item] if item in known else respelled[_term_key(item)]
+            else:
+                raise DrolValueError(
+                    f"`{argument}` has {item!r}, which is not a term, a column or a position "
+                    f"from 0 to {len(names) - 1}.{suggestion(item, [*self.terms, *names])}"
+                )
+        return found
+
     def for_models(self) -> "Covariates":
         """Without what no learner reads, which need not travel to a worker."""
         return replace(self, frame=None)
+
+
+def _term_key(name: str) -> tuple[str, ...]:
+    """The same for `I(x^2):g` as typed, and for `g:I(x ** 2)` as named."""
+    return tuple(
+        sorted(
+            "".join(name.split()).replace("^", "**").replace("`", "").replace('"', "'").split(":")
+        )
+    )
 
 
 def pooled(parts: Sequence[Covariates]) -> Covariates:
@@ -63,6 +97,7 @@ def pooled(parts: Sequence[Covariates]) -> Covariates:
         parts[0].columns,
         np.concatenate(clusters) if len(clusters) == len(parts) else None,
         pd.concat(frames) if len(frames) == len(parts) else None,
+        parts[0].terms,
     )
 
 
@@ -105,6 +140,13 @@ def as_source(
     arrays.require_same_index(x, y, f"`{arguments[1]}` {of}")
     outcome = arrays.as_outcome(y, f"`{arguments[1]}` {of}", len(covariates.rows))
     return Source(_source_name(name), covariates, outcome)
+
+
+def as_regression(x: Any, y: Any, cluster: Any = None) -> Source:
+    """The `x` and `y` of one model."""
+    covariates = as_covariates(x, "`x`", cluster=cluster)
+    arrays.require_same_index(x, y, "`y`")
+    return Source(None, covariates, arrays.as_outcome(y, "`y`", len(covariates)))
 
 
 def source_names(xs: Any) -> Names:

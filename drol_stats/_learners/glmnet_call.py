@@ -20,11 +20,20 @@ _LEAD_IN = 0.2  # from a cold start, λ falls by no more than this factor at a t
 
 
 def glmnet_path(
-    z: Array, response: Array, penalties: Array, logistic: bool, rough: bool = False
+    z: Array,
+    response: Array,
+    penalties: Array,
+    logistic: bool,
+    rough: bool = False,
+    alpha: float = 1.0,
+    factors: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Intercepts (k,) and slopes (k, p) at k falling penalties, for standardised columns `z`."""
-    mean = response.mean()
-    largest = np.abs((response - mean * logistic) @ z).max(initial=0.0) / len(z)
+    """Intercepts (k,) and slopes (k, p) at k falling penalties, for standardised columns `z`.
+
+    The penalty is λ Σ v (α|β| + (1 − α) β² / 2), with the `factors` v as they are.
+    """
+    mean, v = response.mean(), np.ones(z.shape[1]) if factors is None else factors
+    largest = np.abs((response - mean * logistic) @ z / v).max(initial=0.0) / len(z) / alpha
     if largest <= penalties[-1] * (1 + 1e-12):
         # Covers a constant outcome and no varying column, both of which glmnet rejects.
         intercept = np.log(mean / (1 - mean)) if logistic else 0.0
@@ -32,13 +41,20 @@ def glmnet_path(
     steps = max(0, int(np.log(penalties[0] / largest) / np.log(_LEAD_IN)))
     path = np.concatenate([penalties[0] / _LEAD_IN ** np.arange(steps, 0, -1), penalties])
 
+    # glmnet rescales v to a mean of 1, and divides the squares by the size of the response.
+    mix = alpha + (1 - alpha) * np.sqrt(np.mean(response**2))
     family, control = _classes(logistic)
     passes = _MOST_LOGISTIC_PASSES * len(path) if logistic else _MOST_PASSES
     for step in _ROUGH_STEPS if rough else _STEPS:
         threshold = max((step * penalties[-1]) ** 2, 1e-28)
         settings = control(thresh=threshold, maxit=passes, fdev=0.0, devmax=1.0)
         net = family(
-            lambda_values=path, standardize=False, fit_intercept=logistic, control=settings
+            lambda_values=path * mix * v.mean(),
+            alpha=alpha / mix,
+            penalty_factor=v.copy(),
+            standardize=False,
+            fit_intercept=logistic,
+            control=settings,
         )
         try:
             net.fit(z, response)

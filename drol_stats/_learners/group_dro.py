@@ -41,12 +41,21 @@ def train_group_dro(
     learning_rate: float,
     group_rate: float,
     seed: int,
+    demean: bool,
 ) -> Network:
     from sklearn import config_context
     from sklearn.neural_network import MLPRegressor
 
     rng = np.random.default_rng(seed)
     x, y, h = np.vstack(xs), np.concatenate(ys), np.concatenate(benchmarks)
+    groups = np.split(np.arange(len(y)), np.cumsum([len(own) for own in ys])[:-1])
+
+    def within(values: Array, parts: Sequence[Array]) -> Array:
+        """The stacked parts' values; under `demean`, less each part's mean."""
+        own = np.split(values, np.cumsum([len(part) for part in parts])[:-1])
+        return np.concatenate([part - part.mean() for part in own]) if demean else values
+
+    y = within(y, groups) + demean * y.mean()
     moments = Rows(x).moments
     x_scale, y_mean, y_scale = (
         np.where(moments.scale > 0, moments.scale, 1),
@@ -54,8 +63,7 @@ def train_group_dro(
         y.std() or 1.0,
     )
     z, y, h = (x - moments.mean) / x_scale, (y - y_mean) / y_scale, (h - y_mean) / y_scale
-    baseline = (y - h) ** 2
-    groups = np.split(np.arange(len(y)), np.cumsum([len(own) for own in ys])[:-1])
+    baseline = within(y - h, groups) ** 2
     held, training = zip(
         *(np.split(rng.permutation(g), [len(g) // 5]) for g in groups), strict=True
     )
@@ -63,7 +71,7 @@ def train_group_dro(
 
     def rewards(network: Any, parts: Sequence[Array]) -> Array:
         rows = np.concatenate(parts)
-        gains = baseline[rows] - (y[rows] - network.predict(z[rows])) ** 2
+        gains = baseline[rows] - within(y[rows] - network.predict(z[rows]), parts) ** 2
         sizes = np.array([len(part) for part in parts])
         return np.add.reduceat(gains, np.cumsum(sizes) - sizes) / sizes / (baseline.mean() or 1.0)
 
@@ -82,7 +90,11 @@ def train_group_dro(
                 log_weights -= group_rate * rewards(mlp, batch)
                 log_weights = np.maximum(log_weights - log_weights.max(), -10)  # none dies for good
             rows = np.concatenate(batch)
-            mlp.partial_fit(z[rows], y[rows], sample_weight=np.repeat(softmax(log_weights), each))
+            aim = y[rows]
+            if demean and mean is not None:  # only the levels' mean is left for the network to fit
+                errors = aim - mlp.predict(z[rows])
+                aim = aim - errors + within(errors, batch) + errors.mean()
+            mlp.partial_fit(z[rows], aim, sample_weight=np.repeat(softmax(log_weights), each))
             mean = mean or copy.deepcopy(mlp)
             for old, new in zip(
                 mean.coefs_ + mean.intercepts_, mlp.coefs_ + mlp.intercepts_, strict=True

@@ -18,6 +18,7 @@ class _Linear:
     method: str = "linear"
     columns: Columns = None
     aliased: tuple[int, ...] = ()
+    alpha: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "intercept", float(self.intercept))
@@ -44,13 +45,16 @@ class LinearModel(_Linear):
     coef : ndarray of shape (p,)
         In the units of the data.
     penalty : float
-        The Lasso's λ, on glmnet's scale; 0 for least squares.
+        λ, on glmnet's scale; 0 for least squares.
     method : str
-        ``"ols"``, ``"lasso"``, or ``"linear"`` for any other linear fit.
+        ``"ols"``, ``"lasso"``, ``"ridge"``, ``"elastic_net"``,
+        or ``"linear"`` for any other linear fit.
     columns : tuple of str or None
         The column names, if the model was fitted on a table.
     aliased : tuple of int
         Columns that least squares could not estimate. Their coefficients are 0.
+    alpha : float or None
+        The elastic net's α.
     """
 
     def predict(self, x: Any) -> Array:

@@ -85,7 +85,7 @@ def logistic_ratio(
         if np.abs(problem.null_score).max() < 1e-12:
             return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
         labels = [random_folds(len(block), folds, None, seed) for block in problem.blocks]
-        penalty = cross_validate(problem, labels, one_se=False)
+        penalty = cross_validate(problem, np.concatenate(labels)).choice(one_se=False)
     path = solve_path(problem, np.array([penalty]))
     return LinearRatio(path.intercepts[0] - prior_odds, path.coefs[0], penalty, "logistic_l1")
 

@@ -7,10 +7,9 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
-from drol_stats._inputs import arrays
+from drol_stats._inputs.sources import as_regression
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.standardised import Problem, independent_columns
-from drol_stats._rows import Rows
 from drol_stats._types import Array, Matrix
 
 
@@ -36,29 +35,28 @@ def fit_ols(x: Matrix, y: ArrayLike) -> LinearModel:
     >>> round(model.intercept, 6), model.coef.round(6)
     (1.0, array([2.]))
     """
-    rows, columns = arrays.as_rows(x, "`x`")
-    arrays.require_same_index(x, y, "`y`")
-    return replace(ols(rows, arrays.as_outcome(y, "`y`", len(rows))), columns=columns)
+    source = as_regression(x, y)
+    return replace(ols(Problem((source.x.rows,), source.y)), columns=source.x.columns)
 
 
-def ols(rows: Rows, y: Array) -> LinearModel:
-    varying = np.flatnonzero(rows.moments.scale)
-    if len(varying) >= len(rows):
+def ols(problem: Problem) -> LinearModel:
+    varying, count = np.flatnonzero(problem.moments.scale), len(problem.response)
+    if len(varying) >= count:
         raise DrolValueError(
-            f"Least squares needs more rows than columns, but there are {len(rows)} rows for "
-            f"{len(varying)} varying columns. Use the Lasso."
+            f"Least squares needs more rows than columns, but there are {count} rows for "
+            f"{len(varying)} varying columns. Use the Lasso or ridge."
         )
-    return least_squares(rows, y, varying)
+    return least_squares(problem, varying)
 
 
-def least_squares(rows: Rows, y: Array, which: Array) -> LinearModel:
+def least_squares(problem: Problem, which: Array) -> LinearModel:
     """Least squares on the columns `which`; all others count as aliased."""
-    problem = Problem((rows,), y)
+    problem = replace(problem, penalty_factor=None)
     z = problem.standardised(which)
     kept = independent_columns(z, z.T @ z)
     slopes = np.zeros(0)
     if len(kept):
         slopes = linalg.lstsq(z[:, kept], problem.y, lapack_driver="gelsy", check_finite=False)[0]
     intercept, coef = problem.original_units(np.zeros(1), slopes[None], which[kept])
-    aliased = np.setdiff1d(np.arange(rows.width), which[kept], assume_unique=True)
+    aliased = np.setdiff1d(np.arange(len(problem.factors)), which[kept], assume_unique=True)
     return LinearModel(intercept[0], coef[0], method="ols", aliased=tuple(aliased.tolist()))

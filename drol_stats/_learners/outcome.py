@@ -1,26 +1,53 @@
 """The `learner` option: fit an outcome model of any kind, and predict with it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import DrolTypeError
+from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.arrays import LARGEST
-from drol_stats._inputs.sources import Covariates
+from drol_stats._inputs.sources import Covariates, pooled
 from drol_stats._learners import plugins
-from drol_stats._learners.lasso import lasso
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import ols
+from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge
+from drol_stats._learners.standardised import Problem
+from drol_stats._rows import Rows
 from drol_stats._types import Array, Learner, Model
 
 OLS_ROWS_PER_COLUMN = 5
 
-_BUILT_IN: dict[str, Callable[[Covariates, Array, int], LinearModel]] = {
-    "ols": lambda x, y, seed: ols(x.rows, y),
-    "lasso": lambda x, y, seed: lasso(x.rows, y),
-    "lasso_cv": lambda x, y, seed: lasso(x.rows, y, "cv", cluster=x.cluster, seed=seed),
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Rows to fit. Each of the `parts` has a level of its own, and `y` stacks their outcomes."""
+
+    parts: Sequence[Covariates]
+    y: Array
+    seed: int
+    penalty_factor: Array | None = None
+    centred: bool = False
+    """Whether a user's learner gets the outcome centred, so that no level can sway it."""
+
+    @property
+    def problem(self) -> Problem:
+        blocks = tuple(part.rows for part in self.parts)
+        return Problem(blocks, self.y, penalty_factor=self.penalty_factor)
+
+    @property
+    def tuning(self) -> Tuning:
+        clusters = [part.cluster for part in self.parts if part.cluster is not None]
+        return Tuning(np.concatenate(clusters) if clusters else None, self.seed)
+
+
+_BUILT_IN: dict[str, Callable[[Training], LinearModel]] = {
+    "ols": lambda t: ols(t.problem),
+    "lasso": lambda t: lasso(t.problem),
+    "lasso_cv": lambda t: lasso(t.problem, "cv", t.tuning),
+    "ridge": lambda t: ridge(t.problem, "cv", t.tuning),
+    "elastic_net": lambda t: elastic_net(t.problem, "cv", t.tuning),
 }
 
 
@@ -37,9 +64,30 @@ def settle_learner(spec: Learner, fewest_rows: float, width: int) -> Learner:
     return spec
 
 
-def fit_outcome(spec: Learner, x: Covariates, y: Array, seed: int) -> Model:
+def fit_outcome(spec: Learner, training: Training) -> Model:
     if isinstance(spec, str):
-        return _BUILT_IN[spec](x, y, seed)
+        return _BUILT_IN[spec](training)
+    if training.penalty_factor is not None:
+        raise DrolValueError(
+            f"`unpenalized` is for the built-in learners, not {plugins.name_of(spec)}."
+        )
+    parts, problem = training.parts, training.problem
+    x = parts[0] if len(parts) == 1 else pooled(parts)
+    if not training.centred:
+        return _fit_users(spec, x, training.y, training.seed)
+    sizes, level = [len(part) for part in parts], float(problem.spread.mean[0])
+    y = training.y - np.repeat([own.mean[0] for own in problem.spreads], sizes)
+    model = simplest(_fit_users(spec, x, y, training.seed), x.rows.width)
+    if len(parts) > 1 and isinstance(model, LinearModel):  # which only a fit can tell
+        shifts = np.repeat(
+            [part.rows.moments.mean - problem.moments.mean for part in parts], sizes, 0
+        )
+        within = Rows(x.rows.columns(np.arange(x.rows.width)) - shifts, all_weights=x.rows.weights)
+        model = simplest(_fit_users(spec, replace(x, rows=within), y, training.seed), x.rows.width)
+    return combined([model], [1], level)
+
+
+def _fit_users(spec: Any, x: Covariates, y: Array, seed: int) -> Model:
     if plugins.is_estimator(spec):
         return plugins.fit_estimator(spec, x, y, seed)
     weighted = {} if x.rows.weights is None else {"sample_weight": x.rows.weights.copy()}
@@ -68,24 +116,32 @@ def predict_each(models: Sequence[Model], x: Covariates, owners: Sequence[str]) 
 
 
 @dataclass(frozen=True, eq=False)
-class _Average:
+class _Combined:
     models: tuple[Model, ...]
+    shares: tuple[float, ...]
+    level: float
 
     def predict(self, x: Any) -> Array:
-        return np.mean([np.ravel(model.predict(x)) for model in self.models], axis=0, dtype=float)
+        each = [np.ravel(model.predict(x)) for model in self.models]
+        return self.level + np.array(self.shares) @ np.array(each, dtype=float)
+
+
+def combined(models: Sequence[Model], shares: Sequence[float], level: float = 0.0) -> Model:
+    """The model that predicts level + Σ share · model. Its penalty is the last model's."""
+    linear = [model for model in models if isinstance(model, LinearModel)]
+    if len(linear) < len(models):
+        return _Combined(tuple(models), tuple(shares), level)
+    return replace(
+        linear[-1],
+        intercept=level + np.dot(shares, [model.intercept for model in linear]),
+        coef=np.dot(shares, [model.coef for model in linear]),
+        aliased=tuple(sorted(set.intersection(*(set(model.aliased) for model in linear)))),
+    )
 
 
 def average(models: Sequence[Model]) -> Model:
     """The model that predicts the mean of the models' predictions."""
-    if len(models) == 1:
-        return models[0]
-    linear = [model for model in models if isinstance(model, LinearModel)]
-    if len(linear) < len(models):
-        return _Average(tuple(models))
-    return LinearModel(
-        float(np.mean([model.intercept for model in linear])),
-        np.mean([model.coef for model in linear], axis=0),
-        float(np.mean([model.penalty for model in linear])),
-        linear[0].method,
-        aliased=tuple(sorted(set.intersection(*(set(model.aliased) for model in linear)))),
-    )
+    mean = combined(models, [1 / len(models)] * len(models))
+    if not isinstance(mean, LinearModel):
+        return mean
+    return replace(mean, penalty=float(np.mean([getattr(m, "penalty", 0) for m in models])))

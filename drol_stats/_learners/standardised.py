@@ -1,27 +1,42 @@
 """A regression problem with every column centred and scaled to unit variance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import expit
 
+from drol_stats._errors import DrolValueError
 from drol_stats._rows import Moments, Rows, pool
 from drol_stats._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Solutions in the data's units at k penalties, and the score (p,) at the last."""
+
+    penalties: Array
+    intercepts: Array
+    coefs: Array
+    score: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Regress `response` on the stacked `blocks`, which are never copied as a whole.
 
-    A logistic problem has two blocks: the rows labelled 0, then the rows labelled 1. A linear one
-    is centred, and each row is multiplied by the root of its weight. So its solvers see neither
-    an intercept nor weights.
+    A logistic problem has two blocks: the rows labelled 0, then those labelled 1. In a linear one
+    each block has an intercept of its own. Those and the unpenalised columns are projected out,
+    and each row is multiplied by the root of its weight, so its solvers see none of these.
     """
 
     blocks: tuple[Rows, ...]
     response: Array
     logistic: bool = False
+    alpha: float = 1.0
+    """The L1 share of the penalty, as in glmnet."""
+    penalty_factor: Array | None = None
 
     @classmethod
     def classify(cls, source: Rows, target: Rows) -> "Problem":
@@ -45,7 +60,32 @@ class Problem:
 
     @cached_property
     def moments(self) -> Moments:
-        return pool([block.moments for block in self.blocks])
+        return self._pooled([block.moments for block in self.blocks])
+
+    @cached_property
+    def factors(self) -> Array:
+        """The penalty factors, rescaled as glmnet does. It counts an infinite one as 1."""
+        given = (
+            np.ones(self.blocks[0].width) if self.penalty_factor is None else self.penalty_factor
+        )
+        return given / (np.where(np.isinf(given), 1, given).mean() or 1)
+
+    @cached_property
+    def penalised(self) -> Array:
+        """Which columns the solvers may use."""
+        return (self.moments.scale > 0) & (self.factors > 0) & (self.factors < np.inf)
+
+    @cached_property
+    def free(self) -> tuple[Array, Array, Array]:
+        """The unpenalised columns that are not aliased, and their QR decomposition."""
+        which = np.flatnonzero((self.factors == 0) & (self.moments.scale > 0))
+        z = self._scaled(which)
+        kept = independent_columns(z, z.T @ z)
+        if len(kept) + len(self.blocks) >= len(z) and len(kept):
+            raise DrolValueError(
+                f"{len(which)} unpenalised columns are too many for {len(z)} rows."
+            )
+        return which[kept], *np.linalg.qr(z[:, kept])
 
     @cached_property
     def inverse_scale(self) -> Array:
@@ -54,48 +94,48 @@ class Problem:
         return np.divide(1.0, scale, out=np.zeros_like(scale), where=scale > 0)
 
     @cached_property
+    def spreads(self) -> list[Moments]:
+        """The response's moments in each block."""
+        parts = zip(self.blocks, self.parts, strict=True)
+        return [Rows(self.response[p, None], all_weights=b.weights).moments for b, p in parts]
+
+    @cached_property
     def spread(self) -> Moments:
-        """The response's mean and scale. Scale 0 means constant."""
-        return Rows(self.response[:, None], all_weights=self.weights).moments
+        return self._pooled(self.spreads)
 
     @property
     def unit(self) -> float:
-        """What a linear problem's response is divided by."""
+        """What a linear problem's response is divided by; 0 if it is constant."""
         return 1.0 if self.logistic else float(self.spread.scale[0])
 
     @cached_property
     def y(self) -> Array:
         """The response as the solvers see it."""
-        if self.logistic:
-            return self.response
-        return (self.response - self.spread.mean) * np.sqrt(self.weights) / (self.unit or np.inf)
+        return self.response if self.logistic else self._beyond_free(self._centred)
 
     @cached_property
     def null_score(self) -> Array:
-        """The score of the model with an intercept alone."""
+        """The score of the model with no penalised column."""
         if not self.logistic:
             return self.score(self.y[None])[0]
         share = self.spread.mean[0]
         source, target = (block.moments.mean for block in self.blocks)
         return share * (1 - share) * (target - source) * self.inverse_scale
 
+    def relative(self, score: Array) -> Array:
+        """A score over its penalty factor, and 0 for the columns that the solvers may not use."""
+        return np.divide(score, self.factors, out=np.zeros(score.shape), where=self.penalised)
+
     def standardised(self, which: Array) -> Array:
         """Some columns as the solvers see them, in Fortran order."""
-        z = np.empty((len(self.response), len(which)), order="F")
-        for block, part in zip(self.blocks, self.parts, strict=True):
-            z[part] = block.columns(which)
-        z -= self.moments.mean[which]
-        z *= self.inverse_scale[which]
-        if not self.logistic and any(block.weights is not None for block in self.blocks):
-            z *= np.sqrt(self.weights)[:, None]
-        return z
+        return self._beyond_free(self._scaled(which))
 
     def score(self, residuals: Array) -> Array:
         """Minus the gradient of the mean loss, for each row of the solvers' `residuals`."""
         pulls = residuals * (self.weights if self.logistic else np.sqrt(self.weights))
-        pulls -= pulls.mean(axis=1, keepdims=True) * self.weights
-        parts = zip(self.blocks, self.parts, strict=True)
-        total = sum(block.cross(pulls[:, part]) for block, part in parts)
+        total = np.zeros((len(pulls), self.blocks[0].width))
+        for block, part, centre in zip(self.blocks, self.parts, self._centres, strict=True):
+            total += block.cross(pulls[:, part]) - np.outer(pulls[:, part].sum(axis=1), centre)
         return total * self.inverse_scale / len(self.response)
 
     def residuals(self, link: Array) -> Array:
@@ -105,7 +145,44 @@ class Problem:
         """The solvers' intercepts (k,) and slopes (k, len(which)), for all the raw columns."""
         coef = np.zeros((len(slopes), len(self.inverse_scale)))
         coef[:, which] = slopes * (self.unit * self.inverse_scale[which])
+        if self.penalty_factor is not None and len(self.free[0]):
+            free, basis, triangle = self.free
+            rest = self._centred[:, None] - self._scaled(which) @ slopes.T
+            own = solve_triangular(triangle, basis.T @ rest).T
+            coef[:, free] = own * (self.unit * self.inverse_scale[free])
         return (intercept if self.logistic else self.spread.mean) - coef @ self.moments.mean, coef
+
+    @cached_property
+    def _centres(self) -> list[Array]:
+        return [(self if self.logistic else block).moments.mean for block in self.blocks]
+
+    @cached_property
+    def _centred(self) -> Array:
+        means = np.repeat([own.mean[0] for own in self.spreads], [len(b) for b in self.blocks])
+        return (self.response - means) * np.sqrt(self.weights) / (self.unit or np.inf)
+
+    def _pooled(self, parts: list[Moments]) -> Moments:
+        whole = pool(parts)
+        return (
+            whole
+            if self.logistic
+            else replace(whole, squares=np.sum([p.squares for p in parts], 0))
+        )
+
+    def _scaled(self, which: Array) -> Array:
+        z = np.empty((len(self.response), len(which)), order="F")
+        for block, part, centre in zip(self.blocks, self.parts, self._centres, strict=True):
+            np.subtract(block.columns(which), centre[which], out=z[part])
+        z *= self.inverse_scale[which]
+        if not self.logistic and any(block.weights is not None for block in self.blocks):
+            z *= np.sqrt(self.weights)[:, None]
+        return z
+
+    def _beyond_free(self, values: Array) -> Array:
+        if self.penalty_factor is None:
+            return values
+        basis = self.free[1]
+        return np.asfortranarray(values - basis @ (basis.T @ values))
 
 
 def independent_columns(z: Array, gram: Array) -> Array:

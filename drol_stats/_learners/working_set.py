@@ -1,7 +1,6 @@
-"""Solve an L1 problem on a few columns, and prove the rest zero by the KKT conditions."""
+"""Solve a penalised problem on a few columns, and prove the rest zero by the KKT conditions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logit
@@ -9,25 +8,16 @@ from scipy.special import logit
 from drol_stats._errors import SolverError
 from drol_stats._learners.glmnet_call import glmnet_path
 from drol_stats._learners.newton import finish_logistic, kkt_miss
-from drol_stats._learners.standardised import Problem
+from drol_stats._learners.ridge import ridge_path
+from drol_stats._learners.standardised import Path, Problem
 from drol_stats._types import Array
 
 _NEAR = 0.75  # columns whose score is this share of λ join early, which saves a pass
 _FEWEST_ADDED = 64
 _KKT_TOLERANCE = 1e-3
 
-Solver = Callable[[Array], tuple[Array, Array, Array]]
-"""Standardised columns to penalties (k,), intercepts (k,) and slopes (k, columns)."""
-
-
-@dataclass(frozen=True, eq=False)
-class Path:
-    """Solutions in the data's units at k penalties, and the score (p,) at the last."""
-
-    penalties: Array
-    intercepts: Array
-    coefs: Array
-    score: Array
+Solver = Callable[[Array, Array], tuple[Array, Array, Array]]
+"""Standardised columns and their penalty factors, to k penalties, intercepts and slopes."""
 
 
 def solve_path(
@@ -38,10 +28,13 @@ def solve_path(
     `rough` is for fits that are only compared with each other, and never returned to the user.
     """
 
-    def solver(z: Array) -> tuple[Array, Array, Array]:
+    if problem.alpha == 0:
+        return ridge_path(problem, penalties)
+
+    def solver(z: Array, factors: Array) -> tuple[Array, Array, Array]:
         if problem.logistic:
             return scaled, *_logistic_path(z, problem.y, scaled, rough)
-        return scaled, *glmnet_path(z, problem.y, scaled, False, rough)
+        return scaled, *glmnet_path(z, problem.y, scaled, False, rough, problem.alpha, factors)
 
     scaled = penalties / (problem.unit or 1)
     return solve_on_working_set(problem, solver, scaled[-1], previous, rough)
@@ -68,18 +61,22 @@ def solve_on_working_set(
     rough: bool = False,
 ) -> Path:
     score = problem.null_score if previous is None else previous.score
-    working = np.zeros(0, dtype=int) if previous is None else np.flatnonzero(previous.coefs[-1])
-    pressure = np.abs(score) / expected_penalty
+    working = (
+        np.zeros(0, dtype=int)
+        if previous is None
+        else np.flatnonzero(previous.coefs[-1] * problem.penalised)
+    )
+    pressure = np.abs(problem.relative(score)) / (expected_penalty * problem.alpha)
     while True:
         working = _grown(working, pressure)
         z = problem.standardised(working)
-        penalties, intercepts, slopes = solver(z)
+        penalties, intercepts, slopes = solver(z, problem.factors[working])
         scores = problem.score(problem.residuals(intercepts[:, None] + slopes @ z.T))
-        relative = scores / penalties[:, None]
+        relative = problem.relative(scores) / (penalties[:, None] * problem.alpha)
         pressure = np.abs(relative).max(axis=0)
         if np.delete(pressure, working).max(initial=0.0) <= 1 + 1e-8:
             break
-    error = kkt_miss(relative[:, working], slopes, np.ones(1))
+    error = kkt_miss(relative[:, working] - (1 / problem.alpha - 1) * slopes, slopes, np.ones(1))
     if not rough and not error.max(initial=0.0) <= _KKT_TOLERANCE:
         raise SolverError(
             f"The solution misses the optimality conditions by {error.max():.2g} of the "

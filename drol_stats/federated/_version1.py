@@ -59,6 +59,8 @@ def decode_fit(fields: Fields) -> SourceFit:
 
 
 def encode_correction(part: SourceCorrection) -> dict[str, Any]:
+    if part.demean:
+        raise DrolValueError("A version 1 message cannot hold a correction made with `demean`.")
     return {
         "source": _name(part.name),
         "sources": [_name(name) for name in part.sources],

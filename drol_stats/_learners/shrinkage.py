@@ -1,0 +1,193 @@
+"""The Lasso, ridge and the elastic net as users call them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drol_stats._errors import DrolValueError
+from drol_stats._folds import as_folds
+from drol_stats._inputs import arrays, options
+from drol_stats._inputs.sources import Source, as_regression
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.ols import least_squares
+from drol_stats._learners.penalised import ALPHAS, Tuning, elastic_net, lasso, ridge
+from drol_stats._learners.scaled import SCALED_CONSTANT
+from drol_stats._learners.standardised import Problem
+from drol_stats._types import Matrix, Seed
+
+
+def fit_lasso(
+    x: Matrix,
+    y: ArrayLike,
+    penalty: float | str = "scaled",
+    constant: float = SCALED_CONSTANT,
+    post: bool = False,
+    *,
+    folds: int | ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    seed: Seed = 0,
+    penalty_factor: ArrayLike | Mapping[str, float] | None = None,
+) -> LinearModel:
+    r"""Fit the Lasso with glmnet.
+
+    Minimises $\|y - a - X\beta\|^2 / 2n + \lambda \sum_j v_j s_j |\beta_j|$, where $s_j$ is the
+    standard deviation of column $j$ with divisor $n$.
+
+    Parameters
+    ----------
+    x : array, sparse matrix or data frame of shape (n, p)
+    y : array of shape (n,)
+    penalty : float, "scaled", "cv" or "cv_1se"
+        A number is λ, as in glmnet. ``"scaled"`` solves
+        $\lambda = A \hat\sigma \sqrt{\log \max(p, 2) / n}$, with $\hat\sigma$ the root mean
+        squared residual at that λ. The other two are `cv.glmnet`'s `lambda.min` and `lambda.1se`.
+    constant : float
+        $A$ in the scaled penalty.
+    post : bool
+        Refit least squares on the selected columns.
+    folds : int or array of labels, optional
+        The folds for cross-validation; 10 by default.
+    cluster : array of labels, optional
+        Rows with one label stay in one cross-validation fold.
+    seed : int or Generator
+        Sets the cross-validation folds.
+    penalty_factor : vector of shape (p,), or dict by column, optional
+        The $v_j$; 1 by default. As in glmnet, they are rescaled to sum to $p$, 0 leaves a column
+        unpenalised and infinity leaves it out. The scaled λ is divided by their positive mean.
+
+    Returns
+    -------
+    LinearModel
+
+    Examples
+    --------
+    >>> import numpy as np, drol_stats as ds
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(100, 300))
+    >>> model = ds.fit_lasso(x, 3 * x[:, 7] + rng.normal(size=100))
+    >>> int(np.argmax(model.coef))
+    7
+    """
+    source = as_regression(x, y, cluster)
+    if options.number(constant, "constant") <= 0:
+        raise DrolValueError(f"`constant` must be positive, not {constant}.")
+    problem = _problem(source, penalty_factor)
+    model = lasso(problem, _penalty(penalty, "scaled"), _tuning(source, folds, seed), constant)
+    if options.flag(post, "post"):
+        refitted = least_squares(problem, np.flatnonzero(model.coef))
+        model = replace(model, intercept=refitted.intercept, coef=refitted.coef)
+    return replace(model, columns=source.x.columns)
+
+
+def fit_ridge(
+    x: Matrix,
+    y: ArrayLike,
+    penalty: float | str = "cv",
+    *,
+    folds: int | ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    seed: Seed = 0,
+    penalty_factor: ArrayLike | Mapping[str, float] | None = None,
+) -> LinearModel:
+    r"""Fit ridge regression, on glmnet's scale.
+
+    Minimises $\|y - a - X\beta\|^2 / 2n + \lambda \sum_j v_j s_j^2 \beta_j^2 / 2 s_y$, where $s$ is
+    a standard deviation with divisor $n$. The other arguments are those of `fit_lasso`.
+
+    Parameters
+    ----------
+    penalty : float, "cv" or "cv_1se"
+        Without `folds`, cross-validation leaves out one row or one cluster at a time. That is
+        exact, and takes one decomposition for all 100 penalties.
+
+    Returns
+    -------
+    LinearModel
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> ds.fit_ridge([-1, 1], [-1, 1], penalty=1).coef  # half the least-squares slope
+    array([0.5])
+    """
+    source = as_regression(x, y, cluster)
+    model = ridge(_problem(source, penalty_factor), _penalty(penalty), _tuning(source, folds, seed))
+    return replace(model, columns=source.x.columns)
+
+
+def fit_elastic_net(
+    x: Matrix,
+    y: ArrayLike,
+    alpha: float | Sequence[float] = ALPHAS,
+    penalty: float | str = "cv",
+    *,
+    folds: int | ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    seed: Seed = 0,
+    penalty_factor: ArrayLike | Mapping[str, float] | None = None,
+) -> LinearModel:
+    r"""Fit the elastic net, as glmnet does.
+
+    Minimises $\|y - a - X\beta\|^2 / 2n + \lambda \sum_j v_j \{\alpha s_j |\beta_j| +
+    (1 - \alpha) s_j^2 \beta_j^2 / 2 s_y\}$. The other arguments are those of `fit_lasso`.
+
+    Parameters
+    ----------
+    alpha : float, or several
+        From 0 (ridge) to 1 (the Lasso). Cross-validation chooses among several, on the same folds.
+    penalty : float, "cv" or "cv_1se"
+
+    Returns
+    -------
+    LinearModel
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> ds.fit_elastic_net([-1, 1], [-1, 1], alpha=0.5, penalty=0.5).coef.round(6)
+    array([0.6])
+    """
+    source, rule = as_regression(x, y, cluster), _penalty(penalty)
+    alphas = arrays.as_outcome(np.atleast_1d(alpha), "`alpha`").tolist()
+    if not alphas or min(alphas) < 0 or max(alphas) > 1:
+        raise DrolValueError(f"`alpha` must lie between 0 and 1, not {alpha}.")
+    if len(alphas) > 1 and not isinstance(rule, str):
+        raise DrolValueError("A numeric `penalty` needs one `alpha`, such as alpha=0.5.")
+    problem, tuning = _problem(source, penalty_factor), _tuning(source, folds, seed)
+    return replace(elastic_net(problem, rule, tuning, alphas), columns=source.x.columns)
+
+
+def _penalty(penalty: float | str, *others: str) -> float | str:
+    if isinstance(penalty, str):
+        return options.choice(penalty, "penalty", (*others, "cv", "cv_1se"))
+    return options.number(penalty, "penalty", least=0)
+
+
+def _tuning(source: Source, folds: Any, seed: Seed) -> Tuning:
+    seed, cluster = options.as_seed(seed), source.x.cluster
+    labels = None if folds is None else as_folds(folds, len(source.y), cluster, 1, seed, "`x`")[0]
+    return Tuning(cluster, seed, labels)
+
+
+def _problem(source: Source, factors: Any) -> Problem:
+    rows = source.x.rows
+    if isinstance(factors, Mapping) or (
+        isinstance(factors, pd.Series)
+        and source.x.columns
+        and factors.index.inferred_type == "string"
+    ):
+        names = source.x.columns or arrays.default_columns(rows.width)
+        named = {options.choice(name, "penalty_factor", names): v for name, v in factors.items()}
+        factors = [named.get(name, 1) for name in names]
+    if factors is not None:
+        factors = arrays.as_numbers(factors, "`penalty_factor`")
+        if factors.shape != (rows.width,) or not np.all(factors >= 0):
+            raise DrolValueError(
+                f"`penalty_factor` must have one number of at least 0 for each of the {rows.width} "
+                "columns."
+            )
+    return Problem((rows,), source.y, penalty_factor=factors)
