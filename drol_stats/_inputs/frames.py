@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import DrolTypeError, DrolValueError, listing
-from drol_stats._inputs import arrays, tables
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._inputs import arrays, remarks, tables
 from drol_stats._inputs.formula.columns import Locate
 from drol_stats._inputs.formula.design import Design, learn_design, read_outcome
 from drol_stats._inputs.formula.functions import capture
 from drol_stats._inputs.formula.terms import Expression, read_formula
-from drol_stats._inputs.labels import factorized, look_alikes, positions, sorted_labels
+from drol_stats._inputs.formula.unseen import affected, report
+from drol_stats._inputs.labels import factorized, positions, sorted_labels
 from drol_stats._inputs.sources import Covariates, Source, require_few_sources
 from drol_stats._rows import Rows
 from drol_stats._types import Array, read_only
@@ -25,6 +26,11 @@ class Placement:
 
     kept: Array
     index: pd.Index | None = None
+    unseen: str = ""
+    """What became of the `unseen_rows`, which have a level that no source has."""
+    unseen_rows: int = 0
+    means: Array | None = None
+    """Of the target's columns; None for other rows."""
 
     def spread(self, values: Array, columns: Sequence[Hashable] | None = None) -> Any:
         """One value, or one row of values, per row given; NaN for the rows left out."""
@@ -50,7 +56,7 @@ class Prepared:
     """Without a target: where each kept row of the data lies among the stacked sources."""
     dropped: dict[Hashable, int]
     dropped_unlabelled: int
-    notes: list[str]
+    notes: list[remarks.Remark]
 
 
 def prepare(
@@ -62,6 +68,7 @@ def prepare(
     cluster: Any,
     na_action: str,
     caller: Mapping[str, Any],
+    unseen: str = "raise",
 ) -> Prepared:
     frame = tables.as_frame(data, "data")
     roles = {"group": group, "cluster": cluster, "folds": folds if isinstance(folds, str) else None}
@@ -104,26 +111,31 @@ def prepare(
     design = learn_design(
         parsed, scope, stacked, locate, len(rows) + (0 if target is None else len(target))
     )
-    values = design.values(stacked, locate)
+    values = design.values(stacked, locate)[0]
     matrix = read_only(design.matrix(stacked, values, locate))
+    design = design.admitting(unseen, values)
     clusters = _labels(stacked, cluster)
     ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))
     parts = [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
-    sources = []
+    sources, terms = [], design.terms
     for name, part in zip(names, parts, strict=True):
         own_clusters = None if clusters is None else clusters[part]
-        x = Covariates(Rows(matrix[part]), design.columns, own_clusters, stacked.iloc[part])
+        x = Covariates(Rows(matrix[part]), design.columns, own_clusters, stacked.iloc[part], terms)
         sources.append(Source(name, x, read_only(y[part])))
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
 
+    on_target = values
     if target is None:
         covariates, placement, order = None, Placement(kept, frame.index), np.argsort(rows)
     else:
-        covariates, placement = read_rows(design, target, "target", na_action, cluster)
+        covariates, placement, on_target = read_rows(design, target, "target", na_action, cluster)
         order = None
     dropped = {name: int(np.sum(~kept & (source_of == code))) for code, name in enumerate(names)}
-    notes = _label_notes(group, names, design, values, parts)
+    notes: list[remarks.Remark] = [
+        *remarks.twins(group, names, design),
+        *remarks.gaps(design, values, dict(zip(names, parts, strict=True)), on_target),
+    ]
     return Prepared(
         design, sources, folds, covariates, placement, order, dropped, int(np.sum(~labelled)), notes
     )
@@ -131,8 +143,11 @@ def prepare(
 
 def read_rows(
     design: Design, data: Any, argument: str, na_action: str | None, cluster: str | None = None
-) -> tuple[Covariates, Placement]:
-    """The target's rows or, with `na_action` None, rows to predict for, which may all be NaN."""
+) -> tuple[Covariates, Placement, dict[Expression, Array]]:
+    """The target's rows or, with `na_action` None, rows to predict for, which may all be NaN.
+
+    The variables' values come last.
+    """
     frame = tables.as_frame(data, argument)
     needed = design.formula.used
     tables.require_columns(frame, needed, f"`{argument}`")
@@ -150,17 +165,34 @@ def read_rows(
         return locate_any(int(rows[row]))
 
     matrix = np.empty((0, len(design.columns)))
+    values, unseen = design.values(complete, locate) if len(rows) else ({}, [])
+    if unseen and design.unseen == "raise":
+        if na_action is not None:
+            raise unseen[0].refusal(locate)
+        unseen = []  # what has no label, as beyond the breaks of `cut`, is NaN as it is in R
     if len(rows):
-        matrix = design.matrix(complete, design.values(complete, locate), locate, na_action is None)
-    if na_action is None and not (sound := ~np.isnan(matrix).any(axis=1)).all():
+        matrix = design.matrix(complete, values, locate, na_action is None, unseen)
+    strange, sound = affected(unseen, len(rows)), ~np.isnan(matrix.sum(axis=1))
+    if unseen and design.unseen == "missing":
+        sound &= ~strange
+        if na_action == "raise":
+            reason = "With unseen='missing' that is a missing value, and `na_action` is 'raise'."
+            raise unseen[0].refusal(locate, reason)
+        if na_action is not None and not sound.any():
+            reason = f"With unseen='missing', no row of `{argument}` is left. Try 'average'."
+            raise unseen[0].refusal(locate, reason)
+    if not sound.all():
         kept[rows[~sound]], matrix, complete = False, matrix[sound], complete.iloc[sound]
+        values = {part: own[sound] for part, own in values.items()}
     clusters = None
     if cluster in frame.columns:
         tables.require_columns(frame, [str(cluster)], f"`{argument}`")
         codes = factorized(complete[cluster])[0]
         clusters = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # unlabelled rows alone
     covariates = Covariates(Rows(read_only(matrix)), design.columns, clusters, complete)
-    return covariates, Placement(kept, frame.index)
+    told = report(unseen, design.unseen, argument, len(frame)) if unseen else ""
+    means = None if na_action is None else matrix.mean(axis=0)
+    return covariates, Placement(kept, frame.index, told, int(strange.sum()), means), values
 
 
 def complete_rows(frame: pd.DataFrame, names: list[str], na_action: str, locate: Locate) -> Array:
@@ -203,36 +235,3 @@ def _refuse_empty(owner: str, frame: pd.DataFrame) -> None:
         f"{owner} has no complete rows: column {counts.idxmax()!r} is missing in "
         f"{counts.max()} of its {len(frame)} rows."
     )
-
-
-def _label_notes(
-    group: str,
-    names: Sequence[Any],
-    design: Design,
-    values: Mapping[Expression, Array],
-    parts: Sequence[slice],
-) -> list[str]:
-    notes = []
-    labelled = [(column.name, column.levels) for column in design.inputs]
-    for column, labels in [(group, names), *labelled]:
-        if twins := look_alikes(labels):
-            notes.append(
-                f"Labels {listing(twins)} of column {column!r} differ only in case or spaces, and "
-                "were kept apart. If they mean the same, clean the column."
-            )
-    gaps = []
-    for part, variable in design.variables.items():
-        if not variable.levels or isinstance(variable.levels[0], bool):
-            continue
-        for name, rows in zip(names, parts, strict=True):
-            absent = np.setdiff1d(np.arange(len(variable.levels)), values[part][rows])
-            if len(absent):
-                lacking = listing(variable.levels[j] for j in absent)
-                gaps.append(f"source {name!r} lacks {lacking} of {part.name!r}")
-    if gaps:
-        more = f"; and {len(gaps) - 4} more" if len(gaps) > 4 else ""
-        notes.append(
-            f"Factor levels are missing: {'; '.join(gaps[:4])}{more}. A source's model says "
-            "nothing reliable about a level that it has not seen. Merge rare levels."
-        )
-    return notes

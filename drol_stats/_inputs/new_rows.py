@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from drol_stats._errors import warn
 from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.formula.design import Design
@@ -31,7 +32,10 @@ class Reader:
     def read(self, x: Any, argument: str) -> tuple[Covariates, Placement]:
         """The complete rows, and where they lie among those given."""
         if self.design is not None:
-            return read_rows(self.design, x, argument, None)
+            covariates, placement, _ = read_rows(self.design, x, argument, None)
+            if placement.unseen:
+                warn(placement.unseen)
+            return covariates, placement
         where = f"`{argument}`"
         matrix, names = arrays.as_matrix(x, where, self.columns, self.width)
         frame = tables.as_frame(x, argument) if tables.is_table(x) else None
@@ -45,5 +49,7 @@ class Reader:
         return Covariates(rows, self.columns, frame=frame), placement_of(x, kept)
 
 
-def placement_of(x: Any, kept: Any) -> Placement:
-    return Placement(kept, x.index if isinstance(x, pd.DataFrame | pd.Series) else None)
+def placement_of(x: Any, kept: Any, target: Covariates | None = None) -> Placement:
+    """`target` is `x` as checked, if those rows are the target's."""
+    index = x.index if isinstance(x, pd.DataFrame | pd.Series) else None
+    return Placement(kept, index, means=None if target is None else target.rows.moments.mean)

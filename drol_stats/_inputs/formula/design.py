@@ -2,21 +2,21 @@
 
 import ast
 import itertools
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import DrolValueError, listing
+from drol_stats._errors import DrolValueError
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.formula.blocks import Block, codings, codings_of_r, width, without_repeats
 from drol_stats._inputs.formula.columns import Column, Locate, infinite, learn_column
 from drol_stats._inputs.formula.terms import Expression, Formula
+from drol_stats._inputs.formula.unseen import Unseen, affected
 from drol_stats._inputs.formula.variables import Variable, as_outcome, evaluate, learn_variable
-from drol_stats._inputs.options import suggestion
 from drol_stats._types import Array
 
 MOST_CELLS = 500_000_000
@@ -47,20 +47,66 @@ class Design:
     columns: tuple[str, ...]
     starts: tuple[int, ...]
     """Where each term's columns start."""
+    unseen: str = "raise"
+    """What becomes of a level that no source has."""
+    means: Mapping[tuple[Expression, bool], Array] = field(default_factory=dict)
+    """The sources' means of each variable's columns, full or reduced, if such levels are let in."""
 
-    def values(self, frame: pd.DataFrame, locate: Locate) -> dict[Expression, Array]:
-        """Each variable's numbers or codes, for rows that have no missing values."""
+    def admitting(self, unseen: str, values: Mapping[Expression, Array]) -> "Design":
+        """This design under a rule for unseen levels, given the sources' `values`."""
+        if unseen == "raise":
+            return self
+        used = {
+            key: coding
+            for _, block in self.blocks
+            for key, coding in zip(block, codings(block, self.variables), strict=True)
+        }
+        means = {key: coding.columns(values[key[0]]).mean(axis=0) for key, coding in used.items()}
+        return replace(self, unseen=unseen, means=means)
+
+    @property
+    def terms(self) -> dict[str, range]:
+        """Each term's columns, by its name."""
+        names = (":".join(part.name for part in term) for term in self.formula.terms)
+        spans = map(range, self.starts, (*self.starts[1:], len(self.columns)))
+        return dict(zip(names, spans, strict=True))
+
+    def values(
+        self, frame: pd.DataFrame, locate: Locate
+    ) -> tuple[dict[Expression, Array], list[Unseen]]:
+        """Each variable's numbers or codes, for rows that have no missing values.
+
+        A variable is NaN where it depends on a level that no source has. Those come second.
+        """
         data = {column.name: column.read(frame[column.name], locate) for column in self.inputs}
+        unseen = []
+
+        def admit(found: Unseen) -> None:
+            if self.unseen == "raise" and found.levels:
+                raise found.refusal(locate)
+            unseen.append(found)
+
         for column in self.inputs:
-            if column.levels:
-                factor = data[column.name].cat
-                new = list(factor.categories[len(column.levels) :])
-                _require_seen(column.name, column.levels, new, factor.codes.to_numpy(), locate)
-        found = {}
+            name, known = column.name, column.levels
+            if known and (new := list(data[name].cat.categories[len(known) :])):
+                rows = data[name].cat.codes.to_numpy() >= len(known)
+                parts = [part for part in self.variables if name in part.columns]
+                admit(Unseen(name, new, rows, parts, known))
+                stand_in = frame[name].astype(object).mask(rows, known[0])
+                data[name] = column.read(stand_in, locate)
+        values = {}
         for part, variable in self.variables.items():
-            found[part], new = variable.values(data, self.scope, len(frame))
-            _require_seen(part.name, variable.levels, new, found[part][:, 0], locate)
-        return found
+            own, new = variable.values(data, self.scope, len(frame))
+            told = _rows_of(part, unseen, len(frame))
+            rows = np.isnan(own).any(axis=1) & bool(_calls(part, _FACTOR_MAKERS | {"cut"}))
+            if new:
+                rows |= own[:, 0] >= len(variable.levels)
+                codes = np.unique(own[~told & (own[:, 0] >= len(variable.levels)), 0])
+                new = [new[int(code) - len(variable.levels)] for code in codes]
+            if (rows & ~told).any():
+                admit(Unseen(part.name, new, rows & ~told, [part], variable.levels))
+            values[part] = np.where((rows | told)[:, None], np.nan, own) if unseen else own
+        return values, unseen
 
     def matrix(
         self,
@@ -68,15 +114,23 @@ class Design:
         values: Mapping[Expression, Array],
         locate: Locate,
         allow_nan: bool = False,
+        averaged: Sequence[Unseen] = (),
     ) -> Array:
+        """The columns. Where a level is `averaged`, its variables take the sources' means."""
         matrix = np.empty((len(frame), len(self.columns)))
         if self.plain:
             where = slice(None) if not self.blocks else list(self.plain.values())
             matrix[:, where] = _plain(frame[list(self.plain)], locate)
         with np.errstate(all="ignore"):
             for start, block in self.blocks:
-                pairs = zip(block, codings(block, self.variables), strict=True)
-                product = reduce(_products, [own.columns(values[part]) for (part, _), own in pairs])
+                factors = []
+                for key, coding in zip(block, codings(block, self.variables), strict=True):
+                    own = coding.columns(values[key[0]])
+                    if averaged:
+                        rows = _rows_of(key[0], averaged, len(frame))
+                        own = np.where(rows[:, None], self.means[key], own)
+                    factors.append(own)
+                product = reduce(_products, factors)
                 matrix[:, start : start + product.shape[1]] = product
             suspect = np.flatnonzero(~(np.einsum("ij,ij->j", matrix, matrix) < LARGEST**2))
         for j in suspect:
@@ -138,8 +192,7 @@ def read_outcome(
 def _learn_columns(
     parts: Iterable[Expression], frame: pd.DataFrame, locate: Locate, is_outcome: bool = False
 ) -> tuple[Column, ...]:
-    calls = [node for part in parts for node in ast.walk(part.node) if isinstance(node, ast.Call)]
-    makers = [call for call in calls if getattr(call.func, "id", "") in _FACTOR_MAKERS]
+    makers = [call for part in parts for call in _calls(part, _FACTOR_MAKERS)]
     forced = {getattr(argument, "id", "") for call in makers for argument in call.args}
     names = dict.fromkeys(name for part in parts for name in part.columns)
     return tuple(learn_column(n, frame[n], locate, n in forced, is_outcome) for n in names)
@@ -156,15 +209,14 @@ def _require_room(blocks: list[Block], variables: Mapping[Expression, Variable],
         )
 
 
-def _require_seen(
-    name: str, levels: tuple[Any, ...], new: list[Any], codes: Array, locate: Locate
-) -> None:
-    if new:
-        raise DrolValueError(
-            f"{name!r} has level {listing(new)}, which no source has "
-            f"({locate(int(np.argmax(codes >= len(levels))))}).{suggestion(new[0], levels)} "
-            "Recode it or drop those rows."
-        )
+def _calls(part: Expression, names: set[str]) -> list[ast.Call]:
+    calls = [node for node in ast.walk(part.node) if isinstance(node, ast.Call)]
+    return [call for call in calls if getattr(call.func, "id", "") in names]
+
+
+def _rows_of(part: Expression, unseen: Sequence[Unseen], count: int) -> Array:
+    """Whether, in each row, this variable depends on a level that no source has."""
+    return affected([found for found in unseen if part in found.parts], count)
 
 
 def _products(first: Array, second: Array) -> Array:
