@@ -24,6 +24,7 @@ from drol_stats._results.kept_rows import KeptRows
 from drol_stats._results.origin import Origin
 from drol_stats._results.plots import by_row, geometry, path, plot
 from drol_stats._results.render import Summary
+from drol_stats._results.sizes import column_scales
 from drol_stats._results.summary import brief, summarise
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 from drol_stats._weights.geometry import Geometry
@@ -40,7 +41,9 @@ class DrolFit:
     loss, correction : str
     prior : Prior
     warnings : tuple of str
-        The trouble that was found, as the summary shows it.
+        Trouble that puts the target's predictions in doubt. Each was raised as a `DrolWarning`.
+    notes : tuple of str
+        Remarks that do not. The summary prints them, and nothing is raised.
 
     Examples
     --------
@@ -55,6 +58,7 @@ class DrolFit:
     prior: Prior
     correction: Correction
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
     _estimate: Estimate
     _origin: Origin
     _intervals: Intervals
@@ -63,12 +67,14 @@ class DrolFit:
         self, estimate: Estimate, origin: Origin, kept: KeptRows, known: Sequence[str] = ()
     ) -> None:
         """Warn of any trouble that is not already `known`."""
-        settings, trouble = estimate.settings, find_trouble(estimate, origin)
+        settings = estimate.settings
+        trouble, notes = find_trouble(estimate, origin, kept)
         vars(self).update(
             loss=settings.loss,
             prior=settings.prior or Simplex(),
             correction=settings.correction,
             warnings=trouble,
+            notes=notes,
             _estimate=estimate,
             _origin=origin,
             _intervals=Intervals(estimate, origin.reader.term_index(), kept),
@@ -81,6 +87,11 @@ class DrolFit:
     def sources(self) -> Names:
         """The sources' names."""
         return self._estimate.evidence.names
+
+    @property
+    def demean(self) -> bool:
+        """Whether every source, and the target, has a level of its own."""
+        return self._estimate.settings.demean
 
     @property
     def call(self) -> str:
@@ -197,7 +208,8 @@ class DrolFit:
         Series, ndarray or DataFrame
             One value per row given, NaN where a covariate is missing. It is a Series with the
             rows' index after `drol`, or if `x` is a pandas object. With `interval`, it is a
-            DataFrame of `fit`, `lower` and `upper`.
+            DataFrame of `fit`, `lower` and `upper`. A level that no source has follows the fit's
+            `unseen`, with a warning that counts the rows.
         """
         if interval is not None:
             options.choice(interval, "interval", ("confidence",))
@@ -256,7 +268,12 @@ class DrolFit:
         estimate = self._estimate
         kinds: dict[str, Callable[[], Callable[..., None]]] = {
             "weights": lambda: partial(by_row.weights, self.weights, self._intervals),
-            "coefficients": lambda: partial(by_row.coefficients, self.source_coef, self.coef),
+            "coefficients": lambda: partial(
+                by_row.coefficients,
+                self.source_coef,
+                self.coef,
+                column_scales(self._intervals.kept),
+            ),
             "overlap": lambda: partial(
                 by_row.overlap, estimate.evidence.corrections, self.diagnostics
             ),
@@ -305,14 +322,20 @@ class DrolFit:
         )
 
     def summary(self) -> Summary:
-        """The call, the method, a row per source, the coefficients and any warnings."""
+        """The call, any warnings, the method, the sources, the largest coefficients and notes."""
         coef = self.coef if hasattr(self, "coef") else None
         return summarise(
-            self._estimate, self._origin, self.diagnostics, coef, self._intervals, self.warnings
+            self._estimate,
+            self._origin,
+            self.diagnostics,
+            coef,
+            self._intervals,
+            self.warnings,
+            self.notes,
         )
 
     def __repr__(self) -> str:
-        return brief(self._estimate, self._origin)
+        return brief(self._estimate, self._origin, self.warnings)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError("A fit cannot be changed; see `update`.")

@@ -11,7 +11,9 @@ import numpy as np
 from drol_stats._crossfit.settings import Settings
 from drol_stats._inputs.frames import Placement
 from drol_stats._inputs.new_rows import Reader
+from drol_stats._inputs.remarks import Remark
 from drol_stats._learners.plugins import name_of
+from drol_stats._results.figures import figure
 from drol_stats._types import Array
 
 
@@ -29,18 +31,22 @@ class Origin:
     """Puts the pooled rows back in the order of the data."""
     dropped: dict[Hashable, int] = field(default_factory=dict)
     dropped_unlabelled: int = 0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
     data_options: dict[str, str] = field(default_factory=dict)
     """The options that say how the data are read, as text, if they are not defaults."""
 
     def call(self, settings: Settings) -> str:
         """The call, with the options that affect the result and are not at their defaults."""
         texts = {f.name: shown(getattr(settings, f.name)) for f in fields(settings)}
+        if texts.get("unpenalized") == "<by source>":
+            texts["unpenalized"] = "<columns>"
         changed = {
             f.name: texts[f.name]
             for f in fields(settings)
             if texts[f.name] != shown(f.default) and f.name not in ("n_jobs", "progress")
         }
+        if (design := self.reader.design) is not None and design.unseen != "raise":
+            changed["unseen"] = shown(design.unseen)
         listed = (f"{name}={text}" for name, text in (changed | self.data_options).items())
         return ", ".join([self.start, *listed]) + ")"
 
@@ -49,8 +55,12 @@ def shown(value: Any) -> str:
     """An option as it appears in the call: in full if it is short, else by name."""
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, float | np.floating):
+        return figure(float(value), 6, scale=1e-3)
     if value is None or isinstance(value, Real | np.bool_):
         return str(value)
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        return f"[{', '.join(map(shown, value))}]" if len(value) <= 6 else f"<{len(value)} names>"
     if isinstance(value, Mapping | list | tuple | np.ndarray):
         return "<by source>"
     text = " ".join(repr(value).split())

@@ -43,14 +43,13 @@ class Summary:
         width = max(len(label) for label, _ in self.method) + 2
         blocks = [
             "Call:\n" + _wrap(self.call, "", "    "),
+            *_bullets("Warnings", self.warnings),
             "\n".join(
                 _wrap(text, f"{label}:".ljust(width), " " * width) for label, text in self.method
             ),
             *(f"{title}:\n{text_table(table)}" for title, table in self._tables()),
         ]
-        blocks.append("\n".join(_wrap(line, "", "") for line in (self.value, *self.notes)))
-        if self.warnings:
-            blocks.append("\n".join(["Warnings:", *(_wrap(w, "- ", "  ") for w in self.warnings)]))
+        blocks += [_wrap(self.value, "", ""), *_bullets("Notes", self.notes)]
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
@@ -58,11 +57,11 @@ class Summary:
         method = "".join(f"<b>{label}:</b> {escape(text)}<br>" for label, text in self.method)
         blocks = [
             f"<pre style='white-space:pre-wrap'>{escape(self.call)}</pre>",
+            *(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings),
             f"<p>{method}</p>",
         ]
         blocks += [f"<b>{escape(title)}</b>{html_table(table)}" for title, table in self._tables()]
         blocks += [f"<p>{escape(line)}</p>" for line in (self.value, *self.notes)]
-        blocks += [f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in self.warnings]
         # The classes stop a notebook's MathJax from reading dollar signs in names as mathematics.
         return "<div class='tex2jax_ignore mathjax_ignore'>\n" + "\n".join(blocks) + "\n</div>"
 
@@ -70,6 +69,7 @@ class Summary:
         """The summary as LaTeX that needs no package."""
         blocks = [
             f"\\texttt{{{latex_text(self.call)}}}",
+            *(f"\\textbf{{Warning:}} {latex_text(warning)}" for warning in self.warnings),
             "\\\\\n".join(
                 f"\\textbf{{{label}:}} {latex_text(text)}" for label, text in self.method
             ),
@@ -77,7 +77,6 @@ class Summary:
         for title, table in self._tables():
             blocks.append(f"\\textbf{{{latex_text(title)}}}\\\\\n{latex_table(table)}")
         blocks += map(latex_text, (self.value, *self.notes))
-        blocks += [f"\\textbf{{Warning:}} {latex_text(warning)}" for warning in self.warnings]
         return "\\begin{flushleft}\n" + "\n\n\\medskip\n".join(blocks) + "\n\\end{flushleft}\n"
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
@@ -89,6 +88,10 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def _bullets(title: str, items: tuple[str, ...]) -> list[str]:
+    return ["\n".join([f"{title}:", *(_wrap(item, "- ", "  ") for item in items)])] if items else []
 
 
 def _wrap(text: str, first: str, rest: str) -> str:

@@ -10,13 +10,16 @@ from drol_stats._errors import DrolError
 from drol_stats._inference.sampling import refusal
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._priors.sets import Simplex
+from drol_stats._results.checks.finding import outcome_spread
+from drol_stats._results.figures import figure
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.origin import Origin
 from drol_stats._results.render import Summary
+from drol_stats._results.sizes import column_scales
 from drol_stats._results.tables import text_table
+from drol_stats._types import Array
 
-_ALL_TERMS_UP_TO = 20
-_MOST_TERMS = 25
+_MOST_TERMS = 20
 _CHEAP_SOURCES, _CHEAP_COLUMNS = 12, 50
 _LOSS_NAMES = {"reward": "reward", "squared_error": "mean squared error", "regret": "regret"}
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
@@ -29,6 +32,7 @@ def summarise(
     coef: pd.Series | None,
     intervals: Intervals,
     warnings: tuple[str, ...],
+    notes: tuple[str, ...],
 ) -> Summary:
     sources = diagnostics.copy()
     sources.insert(0, "weight", estimate.optimum.weights)
@@ -38,11 +42,16 @@ def summarise(
     for column in ("dropped", "penalty"):
         if not sources[column].any():
             del sources[column]
-    if set(diagnostics["learner"]) == {"ols"}:
+    dense = diagnostics["nonzero"] == estimate.evidence.fits[0].n_columns
+    if set(diagnostics["learner"]) == {"ols"} or dense.all():
         del sources["nonzero"]
     if set(diagnostics["ratio"]) == {"none"}:
         del sources["ess"], sources["max_ratio"]
-    coefficients, caption = (None, "") if coef is None else _coefficients(coef)
+    coefficients, caption, shown = None, "", np.zeros(0, dtype=int)
+    if coef is not None:
+        coef = _without_rounding(coef, estimate, scales := column_scales(intervals.kept))
+        shown, caption = _largest(coef.to_numpy()[1:], scales)
+        coefficients = coef.iloc[shown].to_frame("estimate")
     summary = Summary(
         call=origin.call(estimate.settings),
         method=_method(estimate, origin, diagnostics),
@@ -50,16 +59,18 @@ def summarise(
         value=_value(estimate),
         caption=caption,
         coefficients=coefficients,
-        notes=_dropped(origin),
+        notes=(*_dropped(origin), *notes),
         warnings=warnings,
     )
     try:
-        return _with_intervals(summary, estimate, intervals)
+        return _with_intervals(summary, estimate, intervals, shown)
     except DrolError as error:
         return replace(summary, notes=(*summary.notes, str(error)))
 
 
-def _with_intervals(summary: Summary, estimate: Estimate, intervals: Intervals) -> Summary:
+def _with_intervals(
+    summary: Summary, estimate: Estimate, intervals: Intervals, shown: Array
+) -> Summary:
     """Add the 95% intervals that take well under a second, and say how to get the others."""
     evidence, count = estimate.evidence, len(estimate.gamma)
     plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
@@ -73,39 +84,54 @@ def _with_intervals(summary: Summary, estimate: Estimate, intervals: Intervals) 
         sources.insert(position, end, values)
     ends = intervals.value(0.95).iloc[0]
     decimals = 3 - int(np.floor(np.log10(ends["upper"] or 1)))  # four digits of the larger end
-    lower, upper = (round(float(end), decimals) for end in ends)
+    lower, upper = (_loss_figure(round(float(end), decimals), estimate) for end in ends)
     note = "Intervals are at the 95% level."
     if coefficients is not None and intervals.kept.sources:
         if all(
             f.n_columns <= min(_CHEAP_COLUMNS, f.n_rows / OLS_ROWS_PER_COLUMN)
             for f in evidence.fits
         ):
-            shown = intervals.terms.isin(coefficients.index)
+            chosen = np.eye(len(intervals.terms))[shown]
             coefficients = coefficients.copy()
-            coefficients[["lower", "upper"]] = intervals.linear(np.eye(len(shown))[shown], 0.95)
+            coefficients[["lower", "upper"]] = intervals.linear(chosen, 0.95)
         else:
             note += " For those of the coefficients, call fit.confint(terms)."
     return replace(
         summary,
         sources=sources,
         coefficients=coefficients,
-        value=f"{summary.value} ({lower:.4g} to {upper:.4g})",
+        value=f"{summary.value} ({lower} to {upper})",
         notes=(*summary.notes, note),
     )
 
 
-def brief(estimate: Estimate, origin: Origin) -> str:
+def brief(estimate: Estimate, origin: Origin, warnings: tuple[str, ...]) -> str:
     weights = pd.DataFrame(
         {"weight": estimate.optimum.weights}, list(map(str, estimate.evidence.names))
     )
     call = origin.call(estimate.settings)
-    return f"Call:\n{call}\n\nWeights:\n{text_table(weights)}\n\n{_value(estimate)}"
+    blocks = [f"Call:\n{call}", f"Weights:\n{text_table(weights)}", _value(estimate)]
+    if warnings:
+        count = "is 1 warning" if len(warnings) == 1 else f"are {len(warnings)} warnings"
+        blocks.append(f"There {count}: see fit.warnings or fit.summary().")
+    return "\n\n".join(blocks)
 
 
 def _value(estimate: Estimate) -> str:
-    return (
-        f"Estimated worst-case {_LOSS_NAMES[estimate.settings.loss]}: {estimate.optimum.value:.4g}"
-    )
+    name = _LOSS_NAMES[estimate.settings.loss]
+    return f"Estimated worst-case {name}: {_loss_figure(estimate.optimum.value, estimate)}"
+
+
+def _loss_figure(value: float, estimate: Estimate) -> str:
+    return figure(value, 4, 1e3 * outcome_spread(estimate) ** 2)  # within the solver's tolerance
+
+
+def _benchmark(estimate: Estimate) -> str:
+    benchmark, given = estimate.evidence.benchmark, estimate.settings.benchmark
+    if not benchmark.constant:
+        return "the pooled mean, 0" if isinstance(given, str) else benchmark.name
+    constant = figure(benchmark.constant, 6, outcome_spread(estimate))
+    return f"the pooled mean, {constant}" if isinstance(given, str) else constant
 
 
 def _method(
@@ -127,7 +153,18 @@ def _method(
             correction += " of whole clusters"
         correction += f", {len(first.fold_models)} repeats" if len(first.fold_models) > 1 else ""
         correction += "" if first.refit else ", fold models averaged"
-    against = f", against {evidence.benchmark.name}" if settings.loss == "reward" else ""
+    against = f", against {_benchmark(estimate)}" if settings.loss == "reward" else ""
+    if settings.demean and evidence.benchmark.constant is not None and against:
+        against = ", as variance explained"
+    borrowing = "; each source borrows from the pooled model" if settings.borrow else ""
+    levels = []
+    if evidence.level is not None:
+        level = figure(evidence.level, 4, outcome_spread(estimate))
+        guess = (
+            f"each source has its own (demean). The target's, {level}, is a guess: it cannot be "
+            "learnt without labels"
+        )
+        levels.append(("Level", guess))
     target = f"{len(evidence.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
     return (
         ("Loss", _LOSS_NAMES[settings.loss] + against),
@@ -135,25 +172,35 @@ def _method(
             "Prior",
             "the simplex" if isinstance(settings.prior, Simplex | None) else repr(settings.prior),
         ),
-        ("Learner", f"{chosen('learner')}, {first.n_columns} columns"),
+        ("Learner", f"{chosen('learner')}, {first.n_columns} columns{borrowing}"),
+        *levels,
         *((("Density ratio", chosen("ratio")),) if settings.correction != "none" else ()),
         ("Correction", correction),
         ("Target", target),
     )
 
 
-def _coefficients(coef: pd.Series) -> tuple[pd.DataFrame, str]:
-    slopes = coef.to_numpy()[1:]
-    shown = np.arange(len(slopes))
-    caption = "Coefficients"
-    if len(slopes) > _ALL_TERMS_UP_TO:
-        shown = np.flatnonzero(slopes)
-        caption += f" ({len(shown)} of {len(slopes)} are not zero"
-        if len(shown) > _MOST_TERMS:
-            shown = shown[:_MOST_TERMS]
-            caption += f"; the first {_MOST_TERMS} are shown, and `fit.coef` has all"
-        caption += ")"
-    return coef.iloc[np.append(0, shown + 1)].to_frame("estimate"), caption
+def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None) -> pd.Series:
+    """Zero the coefficients that move a prediction by no more than rounding does."""
+    units = np.append(1.0, np.zeros(len(coef) - 1) if scales is None else scales)
+    return coef.mask((units > 0) & (coef.abs() * units < 1e-12 * outcome_spread(estimate)), 0.0)
+
+
+def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:
+    """Where the coefficients to show lie, counting the intercept, and their caption."""
+    if len(slopes) <= _MOST_TERMS:
+        return np.arange(len(slopes) + 1), "Coefficients"
+    shown = np.flatnonzero(slopes)
+    caption = f"{len(shown)} of {len(slopes)} are not zero"
+    if len(shown) == len(slopes):
+        caption = f"{len(slopes)} in all"
+    if len(shown) > _MOST_TERMS:
+        sizes = np.abs(slopes if scales is None else slopes * scales)
+        shown = shown[np.argsort(-sizes[shown], kind="stable")[:_MOST_TERMS]]
+        caption += f"; the {_MOST_TERMS} largest" + (
+            "" if scales is None else " per standard deviation"
+        )
+    return np.append(0, shown + 1), f"Coefficients ({caption})"
 
 
 def _dropped(origin: Origin) -> tuple[str, ...]:

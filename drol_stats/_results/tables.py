@@ -3,6 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from drol_stats._results.figures import figure
+
+_SMALL = 1e-4
 _FORMATS = {
     "weight": ".4f",
     "r2": ".3f",
@@ -35,11 +38,26 @@ def _lead(table: pd.DataFrame, name: str) -> pd.Series:
 def _formatted(column: pd.Series, lead: pd.Series) -> list[str]:
     if column.dtype.kind not in "fi":
         return [str(value) for value in column]
+    if lead.name == "penalty":  # these span many orders of magnitude
+        return ["NA" if np.isnan(value) else figure(value) for value in column]
     spec = _FORMATS.get(str(lead.name))
-    if spec is None:
-        # One number of decimals lines the column up, if the values are of like size.
-        sizes = np.abs(lead[np.isfinite(lead) & (lead != 0)].to_numpy())
-        alike = not len(sizes) or (sizes.min() >= 1e-4 and sizes.max() < 1e6)
-        decimals = int(np.clip(2 - np.floor(np.log10(sizes.min(initial=1.0))), 4, 6))
-        spec = f".{decimals}f" if alike else ".3e"
-    return ["NA" if np.isnan(value) else format(value + 0.0, spec) for value in column]
+    if spec is not None:
+        return ["NA" if np.isnan(value) else _fixed(value, spec) for value in column]
+    # One number of decimals lines the column up. Values that it would hide get their own.
+    sizes = np.abs(lead[np.isfinite(lead)].to_numpy(dtype=float))
+    least = sizes[sizes >= _SMALL].min(initial=1.0)
+    spec = f".{int(np.clip(2 - np.floor(np.log10(least)), 4, 6))}f"
+    scale = 1e-4 * sizes.max(initial=0.0)
+
+    def cell(value: float) -> str:
+        if np.isnan(value):
+            return "NA"
+        plain = _SMALL <= abs(value) < 1e6 or figure(value, 3, scale) == "0"
+        return _fixed(value, spec) if plain else figure(value, 3 if abs(value) < 1 else 7)
+
+    return [cell(value) for value in column]
+
+
+def _fixed(value: float, spec: str) -> str:
+    text = format(value, spec)
+    return text if float(text) else text.lstrip("-")

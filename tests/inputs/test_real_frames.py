@@ -137,6 +137,9 @@ def test_doubtful_labels_give_warnings():
     lacking = DATA["ward"].mask((DATA["site"] == "B") & (DATA["ward"] == "west"), "east")
     with pytest.warns(ds.DrolWarning, match="source 'B' lacks 'west' of 'ward'"):
         fit(change("ward", lacking))
+    spared = fit(change("ward", lacking), TARGET[TARGET["ward"] != "west"])
+    assert "lacks" not in "".join(spared.warnings)
+    assert "source 'B' lacks 'west' of 'ward'" in "".join(spared.notes)
     with pytest.warns(ds.DrolWarning, match="differ only in case or spaces"):
         fit(change("site", DATA["site"].replace("C", "a ")))
 
@@ -152,16 +155,17 @@ def test_the_users_frames_are_not_changed():
     "extra", [lambda d: 7.0, lambda d: d["dose"], lambda d: d["age"] - d["dose"]]
 )
 def test_a_redundant_column_changes_no_prediction(extra):
+    found = fit(DATA.assign(z=extra), TARGET.assign(z=extra), FORMULA + " + z", ratio="logistic")
+    assert "Aliased columns: 'z'" in "".join(found.notes)
+    assert "Aliased" not in "".join(found.warnings)
     with pytest.warns(ds.DrolWarning, match="Aliased columns: 'z'"):
-        found = fit(
-            DATA.assign(z=extra), TARGET.assign(z=extra), FORMULA + " + z", ratio="logistic"
-        )
+        fit(DATA.assign(z=extra), TARGET.assign(z=8.0), FORMULA + " + z", correction="none")
     np.testing.assert_allclose(found.predict(), fit(ratio="logistic").predict(), atol=1e-7)
 
 
 def test_a_column_that_is_constant_in_one_training_fold():
-    with pytest.warns(ds.DrolWarning, match="Aliased columns: 'z'"):
-        found = fit(DATA.assign(z=1.0 * (DATA.index < 3)), TARGET.assign(z=0.0), FORMULA + " + z")
+    found = fit(DATA.assign(z=1.0 * (DATA.index < 3)), TARGET.assign(z=0.0), FORMULA + " + z")
+    assert "Aliased columns: 'z'" in "".join(found.notes)
     np.testing.assert_allclose(found.weights, fit().weights, atol=0.1)
 
 

@@ -1,3 +1,4 @@
+import re
 from xml.etree import ElementTree
 
 import numpy as np
@@ -38,6 +39,26 @@ def test_the_summary_shows_cheap_intervals_and_points_to_the_rest(fit):
     assert "lower" in wide.sources
     assert "lower" not in wide.coefficients
     assert "fit.confint(terms)" in wide.notes[-1]
+
+
+def test_the_summary_shows_the_largest_effects_whatever_their_units():
+    rng = np.random.default_rng(0)
+    xs = rng.normal(size=(2, 400, 30))
+    ys = xs @ np.arange(1.0, 31) + rng.normal(size=(2, 400))
+    xs[:, :, 29] *= 1e7
+    found = ds.drol_fit(list(xs), list(ys))
+    table = found.summary().coefficients
+    assert list(table.index) == ["(Intercept)", *(f"x{j}" for j in range(29, 9, -1))]
+    np.testing.assert_allclose(table[["lower", "upper"]], found.confint().loc[table.index])
+    assert not re.search(r"\de[-+]\d", str(found.summary()))
+
+
+@pytest.mark.parametrize("benchmark", ["mean", 1.02805e-16, None])
+def test_rounding_is_printed_as_zero(benchmark):
+    x = np.random.default_rng(0).normal(size=(100, 2))
+    x -= x.mean(axis=0)
+    found = ds.drol_fit([x, x], [x[:, 0], -x[:, 0]], benchmark=benchmark, correction="none")
+    assert not re.search(r"\de[-+]\d", f"{found}{found.summary()}")
 
 
 @pytest.mark.parametrize("kind", KINDS)

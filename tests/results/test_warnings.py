@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import drol_stats as ds
 
 Design = ds.datasets.LinearDesign.from_coef
 SLOPES = np.array([[1, 0.2, 0.3], [0.2, 1, 0.3], [0.3, 0.2, 1], [0.5, 0.5, 0.5]])
+SCARCE = {"n": 20, "folds": 2, "learner": "ols"}
 
 
 def fit(design, n=500, level=0, **options):
@@ -29,9 +31,8 @@ def test_a_healthy_fit_warns_of_nothing(design, loss):
     [
         (Design(SLOPES, [2.5, 0, 0, 0]), {}, "Poor overlap.*of 500 rows, largest ratio"),
         (Design(SLOPES, [30, 0, 0, 0]), {}, "Separation"),
-        (Design(SLOPES[:, [0, 0, 1]]), {"n": 40}, r"repaired.*% of the largest"),
         (Design(SLOPES), {"ratio": ds.known_ratio(lambda x: np.exp(5 * x[:, 0]))}, "mostly noise"),
-        (Design(SLOPES[:, [0, 0]]), {}, "not identified.*'s1', 's2'"),
+        (Design(SLOPES[:, [0, 0, 1]]), SCARCE, "repaired.*moved the predictions"),
         (Design([[1, -1], [1, -1]]), {}, "share no signal"),
         (Design(SLOPES), {"level": 50}, "not centred.*benchmark='mean'"),
     ],
@@ -42,6 +43,41 @@ def test_each_trouble_is_named_once_and_shown_in_the_summary(design, options, wo
     assert (
         [str(w.message) for w in caught] == list(found.warnings) == list(found.summary().warnings)
     )
+
+
+def test_what_leaves_the_predictions_alone_is_a_note():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = fit(Design(SLOPES[:, [0, 0, 1]]))
+    assert re.search("not identified.*'s1', 's2'", "".join(found.notes))
+    assert set(found.notes) <= set(found.summary().notes)
+    assert "warning" not in repr(found)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_repair_is_not_a_warning(seed):
+    data = Design(SLOPES[:, [0, 0, 0, 0, 1]]).sample(300, 1000, seed=seed)
+    found = ds.drol_fit(data.xs, data.ys, data.x_target)
+    assert re.search("repaired.*% of the largest", "".join(found.notes))
+    assert found.warnings == ()
+
+
+def test_sources_that_differ_mostly_in_level():
+    data = Design(SLOPES).sample(300, 1000)
+    ys = {name: y + 20 * k for k, (name, y) in enumerate(data.ys.items())}
+    with pytest.warns(ds.DrolWarning, match="mostly in level: it makes up 100%.*demean=True"):
+        ds.drol_fit(data.xs, ys, data.x_target)
+    found = ds.drol_fit(data.xs, ys, data.x_target, demean=True)
+    assert found.warnings == ()
+    assert "is a guess" in dict(found.summary().method)["Level"]
+
+
+def test_warnings_come_before_the_results():
+    found = fit(Design(SLOPES), level=50)
+    summary = found.summary()
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
+        assert text.index("not centred") < text.index("Loss")
+    assert "There is 1 warning" in repr(found)
 
 
 def test_the_remedies_work():

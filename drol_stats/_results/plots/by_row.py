@@ -12,6 +12,7 @@ from drol_stats._inference.sampling import refusal
 from drol_stats._inputs import options
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.plots.style import label, legend_outside, name_rows, source_style
+from drol_stats._types import Array
 
 _MOST_TERMS = 15
 _SMALLEST_RATIO = 1e-4
@@ -29,10 +30,12 @@ def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 
     ax.grid(axis="x", alpha=0.3)
 
 
-def coefficients(table: pd.DataFrame, robust: pd.Series, ax: Any, terms: Any = None) -> None:
+def coefficients(
+    table: pd.DataFrame, robust: pd.Series, scales: Array | None, ax: Any, terms: Any = None
+) -> None:
     title = "Robust and source coefficients"
     if terms is None:
-        size = table.iloc[1:].abs().max(axis=1)
+        size = table.iloc[1:].abs().max(axis=1) * (1.0 if scales is None else scales)
         terms = size.index
         if len(size) > _MOST_TERMS:
             terms = terms[terms.isin(size[size > 0].nlargest(_MOST_TERMS).index)]

@@ -1,0 +1,22 @@
+"""Find statistical trouble in a fit, and say what to do about it. One message per cause."""
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._results.checks import columns, levels, overlap, weights
+from drol_stats._results.kept_rows import KeptRows
+from drol_stats._results.origin import Origin
+
+
+def find_trouble(
+    estimate: Estimate, origin: Origin, kept: KeptRows
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The warnings, which put the target's predictions in doubt, and the notes, which do not."""
+    found = [
+        *columns.check(estimate, origin, kept),
+        *overlap.check(estimate),
+        *levels.check(estimate),
+        *weights.check(estimate),
+    ]
+    return (
+        tuple(finding.text for finding in found if finding.in_doubt),
+        tuple(finding.text for finding in found if not finding.in_doubt),
+    )

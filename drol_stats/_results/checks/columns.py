@@ -1,0 +1,124 @@
+"""Trouble with columns and their levels, judged by whether the target meets it."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+from scipy import linalg
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._errors import listing
+from drol_stats._inputs.remarks import Gap, Twins
+from drol_stats._learners.linear import LinearModel
+from drol_stats._results.checks.finding import FEW_ROWS, Finding
+from drol_stats._results.figures import percent
+from drol_stats._results.kept_rows import KeptRows
+from drol_stats._results.origin import Origin
+from drol_stats._rows import Rows, pool
+from drol_stats._types import Array
+
+
+def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
+    for twins in origin.notes:
+        if isinstance(twins, Twins):
+            yield Finding(
+                f"Labels {listing(twins.labels)} of column {twins.column!r} differ only in case or "
+                "spaces, and were kept apart. If they mean the same, clean the column.",
+                True,
+            )
+    placement = origin.placement
+    if placement.unseen:
+        yield Finding(placement.unseen, placement.unseen_rows > FEW_ROWS * len(placement.kept))
+    gaps = [gap for gap in origin.notes if isinstance(gap, Gap)]
+    yield from _missing_levels(gaps)
+    yield from _aliased(estimate, origin, kept, gaps)
+
+
+def _missing_levels(gaps: Sequence[Gap]) -> Iterator[Finding]:
+    """A source without weight counts too, since its gap may be why it has none."""
+    met = [gap for gap in gaps if gap.share > FEW_ROWS]
+    if met:
+        yield Finding(
+            f"Factor levels are missing: {_described(met)}. A source's model says nothing reliable "
+            "about a level that it has not seen. Merge rare levels.",
+            True,
+        )
+    if rest := [gap for gap in gaps if gap not in met]:
+        yield Finding(
+            f"Factor levels are missing that the target hardly has: {_described(rest)}.",
+            False,
+        )
+
+
+def _described(gaps: Sequence[Gap]) -> str:
+    texts = [
+        f"source {gap.source!r} lacks {listing(gap.levels)} of {gap.factor!r} "
+        f"({percent(gap.share) if gap.share else 'none'} of the target)"
+        for gap in sorted(gaps, key=lambda gap: -gap.share)[:3]
+    ]
+    return "; ".join(texts) + (f"; and {len(gaps) - 3} more" if len(gaps) > 3 else "")
+
+
+def _aliased(
+    estimate: Estimate, origin: Origin, kept: KeptRows, gaps: Sequence[Gap]
+) -> Iterator[Finding]:
+    terms = origin.reader.terms
+    harmful: dict[Hashable, Array] = {}
+    harmless: dict[Hashable, Array] = {}
+    for k, fit in enumerate(estimate.evidence.fits):
+        by_fold = [model for split in fit.fold_models for model in split]
+        anywhere = _left_out([fit.model, *by_fold])
+        told = tuple(f"{gap.factor}[" for gap in gaps if gap.source == fit.name)
+        own = np.array([j for j in anywhere if not _codes_only(terms[j], told)], dtype=int)
+        if not len(own):
+            continue
+        met = np.zeros(0, dtype=int)
+        final = _left_out([fit.model] if fit.refit else by_fold)
+        if len(final):
+            means = _target_means(origin, kept)
+            met = final
+            if means is not None and kept.sources:
+                met = _broken(kept.sources[k].x.rows, final, means)
+        harmful[fit.name], harmless[fit.name] = np.intersect1d(own, met), np.setdiff1d(own, met)
+    for found, in_doubt, end in (
+        (harmful, True, "The target may differ in that, and then its predictions are arbitrary. "
+         "Remove those columns, or use a penalised `learner`."),
+        (harmless, False, "That hardly affects the target's predictions."),
+    ):  # fmt: skip
+        if names := [name for name, own in found.items() if len(own)]:
+            listed = listing(terms[j] for j in np.unique(np.concatenate(list(found.values()))))
+            yield Finding(
+                f"Aliased columns: {listed} are constant, or combinations of earlier columns, in "
+                f"source {listing(names)} or one of its training folds, and got the coefficient 0 "
+                f"there. {end}",
+                in_doubt,
+            )
+
+
+def _codes_only(term: str, factors: tuple[str, ...]) -> bool:
+    """Whether a column is a main effect of one of these factors, whose gaps are told already."""
+    return term.startswith(factors) and "]:" not in term
+
+
+def _left_out(models: Sequence[object]) -> Array:
+    linear = [model for model in models if isinstance(model, LinearModel)]
+    return np.array(sorted({j for model in linear for j in model.aliased}), dtype=int)
+
+
+def _target_means(origin: Origin, kept: KeptRows) -> Array | None:
+    if origin.pooled and kept.sources:
+        return pool([source.x.rows.moments for source in kept.sources]).mean
+    return origin.placement.means
+
+
+def _broken(rows: Rows, aliased: Array, means: Array) -> Array:
+    """The aliased columns whose relation to the others fails at the target's column means."""
+    moments = rows.moments
+    others = np.setdiff1d(np.flatnonzero(moments.scale), aliased)
+    own, shift = rows.columns(aliased), means - moments.mean
+    departure = shift[aliased]
+    if len(others) and moments.scale[aliased].any():
+        z = (rows.columns(others) - moments.mean[others]) / moments.scale[others]
+        relation = linalg.lstsq(z, own - moments.mean[aliased], lapack_driver="gelsy")[0]
+        departure = departure - (shift[others] / moments.scale[others]) @ relation
+    rounding = 1e-6 * moments.scale[aliased] + 1e-10 * np.abs(moments.mean[aliased])
+    return aliased[np.abs(departure) > rounding]

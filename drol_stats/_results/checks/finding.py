@@ -1,0 +1,34 @@
+"""What a check finds, and the yardstick that makes it a warning or a note."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drol_stats._crossfit.estimate import Estimate
+
+LARGE_MOVE = 0.25
+"""Of the models' error. An unrelated move of this size adds 6% to the mean squared error."""
+FEW_ROWS = 0.01
+"""A share of the target that is too small to put its predictions as a whole in doubt."""
+
+
+class Finding(NamedTuple):
+    text: str
+    in_doubt: bool
+    """Whether the predictions are, which makes this a warning and not a note."""
+
+
+def outcome_spread(estimate: Estimate) -> float:
+    """The outcome's standard deviation within a source."""
+    return float(np.sqrt(np.mean([fit.y_variance for fit in estimate.evidence.fits])))
+
+
+def tolerance(estimate: Estimate) -> float:
+    """The root mean square by which the target's predictions may move without a warning.
+
+    The models' error is that of their out-of-fold residuals, or without any the outcome's spread.
+    It counts as at least a tenth of that spread, so that a near-perfect fit is not held to zero.
+    """
+    spread = outcome_spread(estimate)
+    error = np.sqrt(np.mean([fit.mse for fit in estimate.evidence.fits]))
+    return LARGE_MOVE * float(max(np.fmin(error, spread), spread / 10))

@@ -1,0 +1,48 @@
+"""Trouble with the outcome's level, which `demean` removes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.fitting import pooled_mean
+from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
+from drol_stats._results.figures import figure, percent
+
+
+def check(estimate: Estimate) -> Iterator[Finding]:
+    if not estimate.settings.demean and len(estimate.evidence.fits) > 1:
+        yield from _mostly_levels(estimate)
+        yield from _uncentred(estimate)
+
+
+def _mostly_levels(estimate: Estimate) -> Iterator[Finding]:
+    """The models' variance about their average is that of their levels plus that of the rest."""
+    u = estimate.evidence.u
+    apart = u - u.mean(axis=1, keepdims=True)
+    total, levels = np.mean(apart**2), np.mean(apart.mean(axis=0) ** 2)
+    if len(u) == 1 or levels <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
+        return
+    yield Finding(
+        f"The sources differ mostly in level: it makes up {percent(levels / total)} of the squared "
+        "differences between their models on the target, so the weights say little about the "
+        "covariates' effects. If the target may have a level of its own, use demean=True.",
+        levels > max(tolerance(estimate) ** 2, estimate.evidence.model_variance.mean()),
+    )
+
+
+def _uncentred(estimate: Estimate) -> Iterator[Finding]:
+    evidence = estimate.evidence
+    if estimate.settings.loss != "reward" or evidence.benchmark.constant != 0:
+        return
+    mean, spread = pooled_mean(evidence.fits), outcome_spread(estimate)
+    if abs(mean) <= spread:
+        return
+    # No other benchmark can move the predictions further than to the most distant source's model.
+    apart = evidence.u - (evidence.u @ estimate.optimum.weights)[:, None]
+    yield Finding(
+        f"The outcome is not centred (mean {figure(mean, 4)}, standard deviation "
+        f"{figure(spread, scale=abs(mean) / 1e4)}) and the benchmark is zero, so the reward simply "
+        "favours the source whose mean is nearest zero. Use benchmark='mean' or demean=True.",
+        np.sqrt(np.mean(apart**2, axis=0).max()) > tolerance(estimate),
+    )

@@ -1,0 +1,111 @@
+"""Trouble with Γ̂ and the weights, judged by what it does to the predictions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._errors import listing
+from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
+from drol_stats._results.figures import figure, percent
+from drol_stats._weights.geometry import Geometry
+from drol_stats._weights.losses import optimum
+
+_LARGE_WEIGHT_MOVE = 0.2
+_ALIKE = 2.0  # squared distance between two models, in units of their summed variances
+_NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
+
+
+def check(estimate: Estimate) -> Iterator[Finding]:
+    yield from _no_shared_signal(estimate)
+    if estimate.settings.correction == "onestep":
+        yield from _one_step(estimate)
+    yield from _not_identified(estimate)
+
+
+def _one_step(estimate: Estimate) -> Iterator[Finding]:
+    """A noisy or repaired correction matters as far as it moves the plug-in's predictions."""
+    evidence, limit = estimate.evidence, tolerance(estimate)
+    noise = 1 - evidence.signal_share.mean()
+    values = np.linalg.eigvalsh(estimate.raw)
+    repaired = -values[0] / (np.abs(values).max() or 1)
+    # An error of λ in Γ is an error of √λ in the distances between models.
+    large_repair = repaired > 1e-10 and -values[0] > limit**2
+    step, moved = np.zeros(len(values)), 0.0
+    if noise > 0.5 or large_repair:
+        geometry = Geometry.of(evidence.plugin)
+        plugin = optimum(estimate.settings.loss, geometry, estimate.region, estimate.noise)
+        step = estimate.optimum.weights - plugin.weights
+        moved = float(np.sqrt(geometry.squared_distance(step, np.zeros(len(step)))))
+    spread = outcome_spread(estimate)
+    size = figure(moved, 2, spread)
+    effect = (
+        f"moved the predictions by {size}, where the outcome's standard deviation is "
+        f"{figure(spread, 2)}"
+    )
+    noisy = noise > 0.5 and moved > limit
+    if noisy:
+        yield Finding(
+            f"The correction is mostly noise (about {noise:.0%} of it), yet it {effect}. Use "
+            "correction='calibrated' or 'none'.",
+            True,
+        )
+    elif noise > 0.5 and np.abs(step).max() > _LARGE_WEIGHT_MOVE:
+        yield Finding(
+            f"The correction is mostly noise (about {noise:.0%} of it). It moved a weight by "
+            f"{np.abs(step).max():.2f}, but the predictions by only {size}.",
+            False,
+        )
+    if repaired <= 1e-10:
+        return
+    start = (
+        "The one-step Gamma was repaired: a negative eigenvalue, "
+        f"{percent(repaired)} of the largest in size, was set to zero."
+    )
+    if large_repair and moved > limit and not noisy:
+        yield Finding(
+            f"{start} So the correction has a large error, and it {effect}. Compare with "
+            "correction='calibrated', which needs no repair.",
+            True,
+        )
+    else:
+        yield Finding(start, False)
+
+
+def _not_identified(estimate: Estimate) -> Iterator[Finding]:
+    evidence, weights = estimate.evidence, estimate.optimum.weights
+    apart = Geometry.of(evidence.plugin).quadratic
+    apart = apart.diagonal()[:, None] + apart.diagonal() - 2 * apart
+    error = evidence.model_variance[:, None] + evidence.model_variance
+    alike = np.triu(apart < _ALIKE * error, 1) & (weights[:, None] + weights > 0)
+    if alike.any():
+        names = [evidence.names[k] for k in np.flatnonzero((alike | alike.T).any(axis=0))]
+        cause = f"the models of sources {listing(names)} differ by little more than their errors"
+    elif not estimate.optimum.unique:
+        cause = "other weights do as well, and these are the most even"
+    else:
+        return
+    yield Finding(
+        f"The weights are not identified: {cause}. Predictions are far less affected. Do not read "
+        "the weights as importance; see fit.confint('weights').",
+        False,
+    )
+
+
+def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
+    own, value = estimate.gamma.diagonal().mean(), estimate.optimum.value
+    if estimate.settings.loss != "reward" or value > _NEAR_ZERO * own:
+        return
+    if own <= (1e-8 * outcome_spread(estimate)) ** 2:
+        yield Finding(
+            "No source's model found any signal, so the robust model is the benchmark. If the "
+            "signal may be dense and weak, try learner='ridge' and borrow=True.",
+            True,
+        )
+        return
+    yield Finding(
+        f"The worst-case reward is near zero ({percent(value / own)} of what a source's model "
+        "earns on its own outcome): the fitted models share no signal, and the robust model is "
+        "nearly the benchmark. Narrow the `prior`, or use loss='regret'.",
+        True,
+    )
