@@ -1,6 +1,6 @@
 """Every study, in the order of the manual."""
 
-from validation.ours import calibration, coverage, overlap
+from validation.ours import calibration, coverage, overlap, real_data
 from validation.paper import (
     beijing,
     beijing_priors,
@@ -38,6 +38,7 @@ _MODULES = (
     shared_signal,
     beijing,
     beijing_priors,
+    real_data,
     calibration,
     overlap,
     coverage,

@@ -49,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add("--output", type=Path, default=Path("validation-output"), help="default: %(default)s")
     add("--beijing", type=Path, metavar="PATH", help="the folder or zip of UCI data set 501")
+    add("--sources", type=Path, metavar="PATH", help="the folder of wheat, barley and mice")
     add("--fresh", action="store_true", help="discard the saved rounds of these studies")
     return parser
 
@@ -56,19 +57,21 @@ def _parser() -> argparse.ArgumentParser:
 def _chosen(parser: argparse.ArgumentParser, given: argparse.Namespace) -> list[Study]:
     if given.rounds is not None and given.rounds < 2:
         parser.error("--rounds must be at least 2")
-    if given.beijing is not None and not given.beijing.exists():
-        parser.error(f"--beijing: {given.beijing} does not exist")
+    for data in ("beijing", "sources"):
+        if (path := getattr(given, data)) is not None and not path.exists():
+            parser.error(f"--{data}: {path} does not exist")
     everything = given.names == ["all"]
     studies = []
     for name in STUDIES if everything else given.names:
         if name not in STUDIES:
             parser.error(f"no study {name!r}; `python -m validation list` names them")
-        if given.beijing is not None or not STUDIES[name].needs_beijing:
+        lacking = " and ".join(f"--{d} PATH" for d in STUDIES[name].data if not getattr(given, d))
+        if not lacking:
             studies.append(STUDIES[name])
         elif everything:
-            print(f"Skipping {name}: it needs --beijing PATH.")
+            print(f"Skipping {name}: it needs {lacking}.")
         else:
-            parser.error(f"{name} needs --beijing PATH")
+            parser.error(f"{name} needs {lacking}")
     return studies
 
 
@@ -90,7 +93,7 @@ def _run(study: Study, given: argparse.Namespace) -> None:
     folder = given.output / given.profile / study.name
     if given.fresh and folder.exists():
         shutil.rmtree(folder)
-    extra = {"path": str(given.beijing.resolve())} if study.needs_beijing else {}
+    extra = {data: str(getattr(given, data).resolve()) for data in study.data}
     cells = study.quick_cells if quick else study.cells
     records = run_study(study, cells, rounds, folder, given.jobs, **extra)
     print(write_report(study, study.analyse(records), rounds, folder, not quick), flush=True)

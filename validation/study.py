@@ -41,8 +41,8 @@ class Study:
     quick_cells: Records
     rounds: int
     quick_rounds: int = 2
-    needs_beijing: bool = False
-    """`one_round` then also gets the data's `path`."""
+    data: tuple[str, ...] = ()
+    """The real data that it needs, "beijing" or "sources". `one_round` gets each path by name."""
 
 
 def grid(**axes: Sequence[Any]) -> Records:

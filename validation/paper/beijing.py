@@ -21,8 +21,8 @@ SHOWN = ["Nongzhanguan", "Gucheng", "Dingling", "Huairou"]
 LEAST_WINS = 14  # the paper has 15
 
 
-def one_round(seed: int, learner: str, year: int, season: str, path: str) -> Records:
-    data, targets = season_of(path, year, season)
+def one_round(seed: int, learner: str, year: int, season: str, beijing: str) -> Records:
+    data, targets = season_of(beijing, year, season)
     spec = "ols" if learner == "OLS" else estimators.boosting()
     halves = _source_fits(data, spec, True, folds=2, refit=False)
     hourly = _source_fits(data, spec, False, folds=2, refit=False)
@@ -115,5 +115,5 @@ STUDY = Study(
     grid(learner=["XGBoost", "OLS"], year=[2013, 2014, 2015, 2016], season=SEASONS),
     grid(learner=["OLS"], year=[2016], season=["spring"]),
     rounds=1,
-    needs_beijing=True,
+    data=("beijing",),
 )

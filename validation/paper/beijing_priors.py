@@ -15,8 +15,8 @@ from validation.verdicts import exceeds, means
 RADII = (0.0, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
 
 
-def one_round(seed: int, year: int, path: str) -> Records:
-    data, targets = season_of(path, year, "summer", keep=0.9, seed=seed)
+def one_round(seed: int, year: int, beijing: str) -> Records:
+    data, targets = season_of(beijing, year, "summer", keep=0.9, seed=seed)
     x, y = targets.xs["Nongzhanguan"], targets.ys["Nongzhanguan"]
     few = len(y) // 20  # the rows are shuffled
     options: dict[str, Any] = dict(estimators.ALGORITHM_1, cluster=data.days, seed=seed)
@@ -42,5 +42,5 @@ STUDY = Study(
     grid(year=[2013, 2014, 2015, 2016]),
     grid(year=[2016]),
     rounds=30,
-    needs_beijing=True,
+    data=("beijing",),
 )

@@ -1,0 +1,106 @@
+"""The advised call against pooled ridge, on held-out rows of four real data sets.
+
+Each round splits the clusters into four folds. A fold's covariates are the target, and its outcomes
+score the fit. A source's score is the share of its variance that is explained, summed over the
+folds. Pooling has an intercept per source, and chooses its penalty by the same clusters. Beijing is
+spring 2016, with all twelve stations as sources and days as clusters.
+
+Pass bands, for ridge with `demean` and `borrow`: the worst source is at least 0.05 above pooling
+on wheat and barley, and at most 0.02 below on mice; the mean source is within 0.045 on those three.
+The aim is to be no more than 0.01 below in the worst source of any data set.
+"""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import drol_stats as ds
+from validation.figures import panels
+from validation.paper.stations import season_of
+from validation.study import Claim, Records, Report, Study, grid
+from validation.verdicts import mean_and_error
+
+CLUSTERS = {"wheat": "line", "barley": "line", "mice": "cage"}
+LEAST_GAIN = {"wheat": 0.05, "barley": 0.05, "mice": -0.02}
+MOST_MEAN_LOSS, AIM = 0.045, -0.01
+ADVISED = "ridge, demean, borrow"
+
+
+def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
+    xs, ys, clusters = _load(data, sources, beijing)
+    everyone = np.concatenate(list(clusters.values()))
+    ends = np.cumsum([len(y) for y in ys.values()])[:-1]
+    labels = ds.make_folds(len(everyone), 4, cluster=everyone, seed=seed)
+    folds = dict(zip(xs, np.split(labels, ends), strict=True))
+    records = []
+    for a in range(4):
+        x, y, cluster = ({s: v[folds[s] != a] for s, v in d.items()} for d in (xs, ys, clusters))
+        target = np.vstack([xs[s][folds[s] == a] for s in xs])
+        common: dict[str, Any] = {"cluster": cluster, "seed": seed}
+        advised = ds.drol_fit(x, y, target, learner="ridge", demean=True, borrow=True, **common)
+        models: dict[str, Any] = {
+            "pooled ridge": ds.baselines.pooled(x, y, learner="ridge", demean=True, **common),
+            ADVISED: advised,
+            "the same, plug-in": advised.update(correction="none"),
+            "the defaults": ds.drol_fit(x, y, target, benchmark="mean", **common),
+        }
+        for s in xs:
+            held, outcome = xs[s][folds[s] == a], ys[s][folds[s] == a]
+            for method, model in models.items():
+                gain = ds.reward(outcome, model.predict(held), demean=True)
+                sums = {"explained": gain * len(held), "total": outcome.var() * len(held)}
+                records.append({"method": method, "source": s} | sums)
+    return records
+
+
+@cache
+def _load(data: str, sources: str, beijing: str) -> tuple[dict[Any, Any], ...]:
+    if data == "beijing":
+        first, second = season_of(beijing, 2016, "spring")
+        return first.xs | second.xs, first.ys | second.ys, first.days | second.days
+    table = pd.read_csv(Path(sources, f"{data}.csv.gz"))
+    x = pd.get_dummies(table.drop(columns=["source", "y", CLUSTERS[data]]), drop_first=True)
+    columns = (x.to_numpy(float), table["y"].to_numpy(), table[CLUSTERS[data]].to_numpy())
+    rows = table.groupby("source").indices
+    return tuple({str(s): column[own] for s, own in rows.items()} for column in columns)
+
+
+def analyse(records: pd.DataFrame) -> Report:
+    keys = ["data", "method", "round"]
+    sums = records.groupby([*keys, "source"], sort=False)[["explained", "total"]].sum()
+    shares = (sums["explained"] / sums["total"]).groupby(keys, sort=False)
+    scores = shares.agg(worst="min", mean="mean")
+    names = list(records["data"].unique())
+    figure, axes = panels(len(names))
+    claims = []
+    for ax, data in zip(axes, names, strict=True):
+        own = scores.xs(data)
+        gain = own.xs(ADVISED) - own.xs("pooled ridge")
+        worst, least = gain["worst"].mean(), LEAST_GAIN.get(data, AIM)
+        says = f"{data}: the worst source's gain over pooling is at least {least:g}"
+        claims.append(Claim(says, mean_and_error(gain["worst"]), bool(worst >= least)))
+        close = bool(abs(gain["mean"].mean()) <= MOST_MEAN_LOSS) if data in CLUSTERS else None
+        says = f"{data}: the mean source is within {MOST_MEAN_LOSS} of pooling"
+        claims.append(Claim(says, mean_and_error(gain["mean"]), close))
+        for method, points in own.groupby("method", sort=False):
+            ax.plot(points["mean"], points["worst"], "o", label=method)
+        ax.set(title=data, xlabel="variance explained: mean source", ylabel="worst source")
+    axes[0].legend(fontsize=8)
+    table = scores.groupby(keys[:2], sort=False).agg(mean_and_error).reset_index()
+    return Report(table, figure, claims)
+
+
+STUDY = Study(
+    "real-data",
+    "Variance explained in held-out rows of real data, against pooled ridge",
+    one_round,
+    analyse,
+    grid(data=[*CLUSTERS, "beijing"]),
+    grid(data=["barley"]),
+    rounds=5,
+    quick_rounds=1,
+    data=("sources", "beijing"),
+)
