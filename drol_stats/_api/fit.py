@@ -317,9 +317,7 @@ class DrolFit:
 
         The arguments are those of `drol_stats.radius_path`. The fit's own prior plays no part.
         """
-        return closed_forms.radius_path(
-            self.gamma, radii, center, self.loss, shape=shape, noise_variance=self._estimate.noise
-        )
+        return closed_forms.along_radii(self._estimate.under, self.sources, radii, center, shape)
 
     def summary(self) -> Summary:
         """The call, any warnings, the method, the sources, the largest coefficients and notes."""

@@ -1,7 +1,7 @@
 """Step 3, at the target: from the evidence to Γ̂, the weights and the robust model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from drol_stats._errors import DrolValueError, NotLinearError, listing
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.outcome import predict_each
-from drol_stats._priors.sets import depends_on_gamma, region_of
+from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
 from drol_stats._types import Array
 from drol_stats._weights.geometry import Geometry, repair
-from drol_stats._weights.losses import Optimum, optimum
+from drol_stats._weights.losses import Optimum, optimum, worst
 from drol_stats._weights.region import Region
 
 
@@ -41,6 +41,10 @@ class Estimate:
         centres = evidence.means - evidence.h.mean()
         mixed = centres if self.mixing is None else centres @ self.mixing
         return evidence.level - evidence.h.mean() - mixed
+
+    def under(self, prior: Prior) -> Optimum:
+        """The solution with another prior."""
+        return solve(self.evidence, replace(self.settings, prior=prior)).optimum
 
     def on_target(self) -> Array:
         """The models that are averaged, on the target's rows."""
@@ -103,7 +107,25 @@ def solve(evidence: Evidence, settings: Settings) -> Estimate:
     geometry = Geometry.of(gamma)
     region = region_of(settings.prior, evidence.names, geometry)
     found = optimum(settings.loss, geometry, region, noise)
+    if settings.borrow and (settings.correction, settings.loss) == ("onestep", "reward"):
+        found = _steadied(found, evidence, geometry, region)
     return Estimate(evidence, settings, raw, gamma, noise, mixing, region, found)
+
+
+def _steadied(best: Optimum, evidence: Evidence, geometry: Geometry, region: Region) -> Optimum:
+    """Minimise q'Γq + τ‖q − s‖², for the sources' shares s of the rows.
+
+    Borrowed models differ little, so the noise in D would pick among them. τ is two standard errors
+    of a source's reward for the mixture s. The value is the true worst case of these weights.
+    """
+    sizes = np.array([fit.n_rows for fit in evidence.fits])
+    shares = sizes / sizes.sum()
+    variances = [4 * shares @ part.covariance[:-1, :-1] @ shares for part in evidence.corrections]
+    apart = np.eye(len(shares)) - shares[:, None]
+    ridge = 2 * np.sqrt(np.mean(variances)) * apart.T @ apart
+    weights = optimum("reward", Geometry.of(geometry.gamma + ridge), region).weights
+    value, mixture = worst("reward", geometry, region, weights, None)
+    return Optimum(weights, value, best.gap + max(best.value - value, 0), mixture)
 
 
 def _require_solvable(evidence: Evidence, noise: Array, settings: Settings) -> None:

@@ -1,5 +1,6 @@
 """The three losses as public functions of Γ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -217,6 +218,16 @@ def radius_path(
     [0.5, 0.6, 0.75]
     """
     geometry, _, names, noise = _read(loss, gamma, noise_variance)
+
+    def solver(prior: Prior) -> Optimum:
+        return optimum(loss, geometry, region_of(prior, names, geometry), noise)
+
+    return along_radii(solver, names, radii, center, shape)
+
+
+def along_radii(
+    solver: Callable[[Prior], Optimum], names: Names, radii: Any, center: Any, shape: str
+) -> RadiusPath:
     options.choice(shape, "shape", ("ball", "model_ball", "box"))
     grid = arrays.as_outcome(np.atleast_1d(radii), "`radii`")
     if not len(grid) or grid.min() < 0:
@@ -228,7 +239,7 @@ def radius_path(
     for radius in grid:
         ball = Ball if shape == "ball" else ModelBall
         prior = Box(middle - radius, middle + radius) if shape == "box" else ball(middle, radius)
-        found.append(optimum(loss, geometry, region_of(prior, names, geometry), noise))
+        found.append(solver(prior))
     index = pd.Index(grid, name="radius")
     return RadiusPath(
         pd.DataFrame([each.weights for each in found], index, source_index(names)),

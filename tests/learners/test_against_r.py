@@ -13,6 +13,7 @@ DATA = pd.read_csv(REFERENCE / "glmnet_data.csv")
 FITS = pd.read_csv(REFERENCE / "glmnet_fits.csv", index_col=0)
 SOURCE = DATA.dropna()
 X, TARGET = SOURCE.filter(like="x."), DATA[DATA["y"].isna()].filter(like="x.")
+Y = SOURCE["y"]
 
 
 def assert_matches(name, intercept, model):
@@ -40,3 +41,24 @@ def test_cross_validated_lasso(name):
 def test_penalised_logistic(name):
     model = ds.fit_logistic_ratio(X, TARGET, FITS.at[name, "lambda"])
     assert_matches(name, model.intercept + np.log(len(TARGET) / len(X)), model)
+
+
+FACTORS = [0, 2, 1, 0.5, 0, 3, 1, 1, np.inf, 1, 4, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "fit"),
+    [
+        ("ridge", lambda: ds.fit_ridge(X, Y, 0.7)),
+        ("ridge_wide", lambda: ds.fit_ridge(X[:9], Y[:9], 0.7)),
+        ("ridge_cv", lambda: ds.fit_ridge(X, Y, folds=SOURCE["fold"])),
+        ("ridge_cv_1se", lambda: ds.fit_ridge(X, Y, "cv_1se", folds=SOURCE["fold"])),
+        ("net", lambda: ds.fit_elastic_net(X, Y, 0.3, 0.2)),
+        ("factors_0", lambda: ds.fit_ridge(X, Y, 0.7, penalty_factor=FACTORS)),
+        ("factors_0.5", lambda: ds.fit_elastic_net(X, Y, 0.5, 0.1, penalty_factor=FACTORS)),
+        ("factors_1", lambda: ds.fit_lasso(X, Y, 0.1, penalty_factor=FACTORS)),
+    ],
+)
+def test_ridge_the_elastic_net_and_penalty_factors(name, fit):
+    model = fit()
+    assert_matches(name, model.intercept, model)

@@ -38,7 +38,10 @@ def draw(estimate: Estimate, ax: Any) -> None:
         try:
             if loss == "squared_error" and np.isnan(noise).any():
                 raise DrolValueError("The fit has no noise variances.")
-            place = optimum(loss, geometry, region, noise).weights @ points
+            own = loss == estimate.settings.loss
+            place = (
+                estimate.optimum if own else optimum(loss, geometry, region, noise)
+            ).weights @ points
         except DrolValueError:
             ax.plot([], [], ls="", label=f"{name} (not available)")
         else:

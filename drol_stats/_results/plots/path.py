@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._priors.closed_forms import radius_path, source_index
+from drol_stats._priors.closed_forms import along_radii
 from drol_stats._priors.sets import Ball, ModelBall
 from drol_stats._results.plots.style import label, legend_outside, source_style
 
@@ -24,8 +23,7 @@ def draw(
     if radii is None:
         width = np.sqrt((gamma.diagonal()[:, None] + gamma.diagonal() - 2 * gamma).max())
         radii = np.linspace(0, (width or 1) if shape == "model_ball" else 1, 41)
-    table = pd.DataFrame(gamma, source_index(names), source_index(names))
-    path = radius_path(table, radii, center, loss, shape=shape, noise_variance=estimate.noise)
+    path = along_radii(estimate.under, names, radii, center, shape)
     for k, (name, weights) in enumerate(path.weights.items()):
         ax.plot(weights, ms=4, markevery=(k % 5, 5), label=label(name), **source_style(k))
     right = ax.twinx()

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+from sklearn.neighbors import KNeighborsRegressor
+
+import drol_stats as ds
+
+
+@pytest.mark.parametrize("learner", ["lasso", "ridge", Ridge(50), KNeighborsRegressor()], ids=str)
+def test_no_held_out_outcome_reaches_any_model_of_its_fold(arrays, learner):
+    xs, ys, target = arrays
+    before = ds.drol_fit(*arrays, learner=learner, borrow=True, ratio="none")
+    changed = ys | {"s2": ys["s2"] + 100 * (before.folds["s2"] == 3) * xs["s2"][:, 0]}
+    after = ds.drol_fit(xs, changed, target, learner=learner, borrow=True, ratio="none")
+    for s in xs:
+        pairs = zip(*(fit.source_fits[s].fold_models[0] for fit in (before, after)), strict=True)
+        same = [np.allclose(a.predict(target), b.predict(target), atol=1e-9) for a, b in pairs]
+        assert same == [False, False, False, True, False]
+
+
+def test_a_model_is_the_pooled_one_plus_its_own_departure(arrays):
+    xs, ys = {s: x + k for k, (s, x) in enumerate(arrays[0].items())}, arrays[1]
+    within = [np.concatenate([v - v.mean(axis=0) for v in d.values()]) for d in (xs, ys)]
+    shared = Ridge(80).fit(*within)
+    fit = ds.drol_fit(xs, ys, learner=Ridge(80), borrow=True, correction="none")
+    for s in xs:
+        own = Ridge(80).fit(xs[s], ys[s] - shared.predict(xs[s]))
+        expected = shared.predict(xs[s]) + own.predict(xs[s])
+        assert_allclose(fit.source_fits[s].predict(xs[s]), expected)
+
+
+def test_rows_that_sources_share_do_not_make_the_pooled_fit_interpolate():
+    rng = np.random.default_rng(0)
+    x, line = rng.normal(size=(50, 200)), rng.normal(size=50)
+    ys = [line + 0.1 * rng.normal(size=50) for _ in range(3)]
+    options = {"learner": "ridge", "demean": True}
+    by_row = ds.baselines.pooled([x] * 3, ys, **options).model
+    by_line = ds.baselines.pooled([x] * 3, ys, cluster=[np.arange(50)] * 3, **options).model
+    assert by_line.penalty > 10 * by_row.penalty
+
+
+def test_steadier_weights_are_nearer_the_shares_and_keep_a_true_value(arrays):
+    fit = ds.drol_fit(*arrays, learner="ridge", borrow=True)
+    shares, exact = np.array([150, 170, 203]) / 523, ds.reward_weights(fit.gamma)
+    assert np.linalg.norm(fit.weights - shares) < np.linalg.norm(exact.weights - shares)
+    assert fit.value == pytest.approx(ds.worst_case(fit.weights, fit.gamma).value)
+    assert fit.value + fit.solution.gap == pytest.approx(exact.value)
+    assert_allclose(fit.radius_path([2]).weights.iloc[0], fit.weights)
+
+
+def test_intervals_and_federation_refuse_it_by_name(arrays):
+    with pytest.raises(ds.DrolError, match="`borrow`"):
+        ds.drol_fit(*arrays, borrow=True).confint()
+    with pytest.raises(ds.DrolError, match="`borrow`"):
+        ds.fit_source(arrays[0]["s1"], arrays[1]["s1"], borrow=True)

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import drol_stats as ds
+from drol_stats._learners import ridge
+from drol_stats._learners.standardised import Problem
+from drol_stats._rows import Rows
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("p", [3, 70])
+@pytest.mark.parametrize("size", [1, 3, 13])
+def test_the_left_out_error_equals_that_of_refitting(p, size):
+    x, y, w = RNG.normal(size=(40, p)), RNG.normal(size=40), RNG.uniform(0.5, 2, 40)
+    cluster, factors = RNG.permutation(40) // size, np.append(0, RNG.uniform(1, 2, p - 1))
+    blocks = (Rows(x[:25], all_weights=w[:25]), Rows(x[25:], all_weights=w[25:]))
+    problem = Problem(blocks, y, penalty_factor=factors)
+    found = ridge.Spectrum.of(problem).left_out(np.array([0.3]), cluster)[0]
+
+    design = np.column_stack([np.arange(40) < 25, np.arange(40) >= 25, x])
+    penalty = 0.3 * w.sum() / problem.unit * problem.factors * problem.moments.scale**2
+    total = 0
+    for g in np.unique(cluster):
+        rest = design.T * (w * (cluster != g))
+        coef = np.linalg.solve(rest @ design + np.diag([0, 0, *penalty]), rest @ y)
+        total += (w * (cluster == g)) @ (y - design @ coef) ** 2
+    assert_allclose(found, total / w.sum(), rtol=1e-7)
+
+
+def test_a_wide_fit_takes_one_decomposition_of_n_by_n(monkeypatch):
+    shapes, eigh = [], ridge.linalg.eigh
+    monkeypatch.setattr(ridge.linalg, "eigh", lambda a, **k: shapes.append(a.shape) or eigh(a, **k))
+    x = 1.0 * (RNG.random((30, 200)) < 0.2)
+    dense = ds.fit_ridge(x, x[:, :50].sum(axis=1))
+    assert shapes == [(30, 30)]
+    monkeypatch.setattr(ridge, "_BLOCK_CELLS", 500)
+    assert_allclose(ds.fit_ridge(sparse.csr_array(x), x[:, :50].sum(axis=1)).coef, dense.coef)
+
+
+def test_the_elastic_net_finds_whether_the_signal_is_dense():
+    x, noise = RNG.normal(size=(80, 40)), RNG.normal(size=80)
+    assert ds.fit_elastic_net(x, 3 * x[:, 0] + noise).alpha == 1
+    assert ds.fit_elastic_net(x, x.sum(axis=1) / 4 + noise).alpha == 0
+
+
+@pytest.mark.parametrize("learner", ["lasso", "lasso_cv", "ridge", "elastic_net"])
+def test_unpenalized_terms_are_orthogonal_to_the_residuals(learner):
+    data = ds.datasets.dense_linear(1, 6, norm=0.5).sample(60, 1).frames()[0]
+    data["g"] = np.resize(list("abc"), 60)
+    options = {"learner": learner, "unpenalized": ["g", "I(x0^2)"], "correction": "none"}
+    residuals = data["y"] - ds.drol("y ~ . + I(x0^2)", data, "source", **options).predict()
+    assert_allclose(
+        [*residuals.groupby(data["g"]).sum(), residuals @ data["x0"] ** 2], 0, atol=1e-8
+    )
+    assert abs(residuals @ data["x1"]) > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda x, y: ds.fit_elastic_net(x, y, penalty=1), "needs one `alpha`"),
+        (lambda x, y: ds.fit_elastic_net(x, y, 1.5), "between 0 and 1"),
+        (lambda x, y: ds.fit_ridge(x, y, penalty_factor=[1, -1]), "at least 0"),
+        (lambda x, y: ds.drol_fit([x], [y], unpenalized="x9"), "`unpenalized` has 'x9'"),
+        (lambda x, y: ds.drol_fit([x], [y], unpenalized=0, learner=ds.fit_ols), "built-in"),
+    ],
+)
+def test_refusals(call, words):
+    with pytest.raises(ds.DrolError, match=words):
+        call(RNG.normal(size=(20, 2)), RNG.normal(size=20))
