@@ -26,6 +26,8 @@ def for_processes(tasks: Sequence[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
             converted = value
             if isinstance(value, np.ndarray):
                 converted = _stand_in(value)
+            elif type(value) in (list, tuple):
+                converted = type(value)(map(convert, value))
             elif is_dataclass(value) and type(value).__module__.startswith("drol_stats."):
                 converted = copy.copy(value)
                 vars(converted).update({name: convert(v) for name, v in vars(value).items()})
