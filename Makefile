@@ -20,7 +20,8 @@ docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 studies: $(VENV)/.dev
-	$(BIN)/python -m validation all --profile quick --fresh $(if $(DROL_BEIJING),--beijing "$(DROL_BEIJING)")
+	$(BIN)/python -m validation all --profile quick --fresh $(if $(DROL_BEIJING),--beijing "$(DROL_BEIJING)") \
+		$(if $(SOURCES),--sources "$(SOURCES)")
 
 installs: $(VENV)/.dev
 	.ci/installs $(BIN)/python

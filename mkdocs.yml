@@ -10,6 +10,7 @@ nav:
   - The method: method.md
   - Choosing options: choosing.md
   - High dimensions: high-dimensions.md
+  - Wheat, worked through: wheat.md
   - Beijing, worked through: beijing.md
   - Intervals: intervals.md
   - Federated use: federated.md

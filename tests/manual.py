@@ -14,10 +14,12 @@ PAGES = [
     if "```python" in page.read_text(encoding="utf-8")
 ]
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?", re.DOTALL)
+# Pages whose data are not in the repository, and the variable that says where they are.
+NEEDS = {"beijing": "DROL_BEIJING", "wheat": "DROL_SOURCES"}
 
 
 def can_run(page):
-    return page.stem != "beijing" or "DROL_BEIJING" in os.environ
+    return page.stem not in NEEDS or NEEDS[page.stem] in os.environ
 
 
 def with_real_output(page, folder):
@@ -25,6 +27,9 @@ def with_real_output(page, folder):
     scope = {}
     if page.stem == "beijing":
         Path(folder, "beijing.zip").symlink_to(Path(os.environ["DROL_BEIJING"]).resolve())
+    if page.stem == "wheat":
+        data = Path(os.environ["DROL_SOURCES"], "wheat.csv.gz")
+        Path(folder, data.name).symlink_to(data.resolve())
 
     def run(match):
         with contextlib.chdir(folder), contextlib.redirect_stdout(io.StringIO()) as printed:

@@ -5,21 +5,16 @@ from collections import ChainMap
 from collections.abc import Sequence
 from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit
 from drol_stats._api.pipeline import run
+from drol_stats._api.reading import read_arrays, read_frames
 from drol_stats._crossfit.settings import Settings
-from drol_stats._errors import DrolValueError
 from drol_stats._inputs import options
-from drol_stats._inputs.frames import prepare
-from drol_stats._inputs.new_rows import Reader, placement_of
-from drol_stats._inputs.sources import as_covariates, as_sources
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
 from drol_stats._results.kept_rows import KeptRows
-from drol_stats._results.origin import Origin, shown
 from drol_stats._types import (
     BenchmarkRule,
     Correction,
@@ -108,24 +103,13 @@ def drol(
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
     )  # fmt: skip
-    options.choice(na_action, "na_action", ("drop", "raise"))
-    options.choice(unseen, "unseen", ("raise", "missing", "average"))
     caller = sys._getframe(1)
     names = ChainMap(dict(caller.f_locals), caller.f_globals)
-    prepared = prepare(formula, data, group, target, folds, cluster, na_action, names, unseen)
-    origin = Origin(
-        f"drol({shown(formula)}, group={shown(group)}",
-        Reader(prepared.design.columns, len(prepared.design.columns), prepared.design),
-        prepared.placement,
-        pooled=target is None,
-        order=prepared.order,
-        dropped=prepared.dropped,
-        dropped_unlabelled=prepared.dropped_unlabelled,
-        notes=tuple(prepared.notes),
-        data_options={} if cluster is None else {"cluster": shown(cluster)},
-    )
-    estimate = run(prepared.sources, prepared.target, prepared.folds, settings)
-    return DrolFit(estimate, origin, KeptRows.of(prepared.sources))
+    read, origin = read_frames(
+        formula, data, group, target, folds, names, cluster=cluster, na_action=na_action,
+        unseen=unseen,
+    )  # fmt: skip
+    return DrolFit(run(*read, settings), origin, KeptRows.of(read.sources))
 
 
 def drol_fit(
@@ -231,22 +215,7 @@ def drol_fit(
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
     )  # fmt: skip
-    sources = as_sources(xs, ys, cluster)
-    columns, width = sources[0].x.columns, sources[0].x.rows.width
-    if x_target is None:
-        if target_cluster is not None:
-            raise DrolValueError("`target_cluster` needs `x_target`.")
-        target, count = None, sum(len(source.y) for source in sources)
-    else:
-        target = as_covariates(
-            x_target, "`x_target`", columns, width, target_cluster, "`target_cluster`"
-        )
-        count = len(target.rows)
-    origin = Origin(
-        "drol_fit(xs, ys" + ("" if x_target is None else ", x_target"),
-        Reader(columns, width),
-        placement_of(x_target, np.ones(count, dtype=bool)),
-        pooled=target is None,
-        data_options={} if cluster is None else {"cluster": shown(cluster)},
+    read, origin = read_arrays(
+        xs, ys, x_target, folds, cluster=cluster, target_cluster=target_cluster
     )
-    return DrolFit(run(sources, target, folds, settings), origin, KeptRows.of(sources))
+    return DrolFit(run(*read, settings), origin, KeptRows.of(read.sources))

@@ -1,0 +1,1 @@
+"""Choosing among candidates, and between DRoL and pooling, by cross-validation."""

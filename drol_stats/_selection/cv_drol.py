@@ -1,0 +1,136 @@
+"""Cross-validated DRoL in one call, from a formula or from arrays."""
+
+import inspect
+import sys
+from collections import ChainMap
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from drol_stats._api.drol import drol, drol_fit
+from drol_stats._api.reading import read_arrays, read_frames
+from drol_stats._crossfit.settings import Settings
+from drol_stats._errors import DrolTypeError
+from drol_stats._inputs.options import as_seed, suggestion
+from drol_stats._selection.candidates import SETTINGS
+from drol_stats._selection.holding_out import Problem
+from drol_stats._selection.result import DrolCV
+from drol_stats._selection.search import search
+from drol_stats._types import Matrix, PerSource, Table
+
+
+def cv_drol(
+    formula: str,
+    data: Table,
+    group: str,
+    target: Table | None = None,
+    *,
+    candidates: Mapping[str, Mapping[str, Any]] | None = None,
+    hold_out: Literal["rows", "sources"] = "rows",
+    cv: int = 5,
+    **options: Any,
+) -> DrolCV:
+    r"""Choose DRoL's options by cross-validation, and say whether it beats pooling.
+
+    Each fold is held out of every source, and each candidate is fitted on the rest. Source $l$
+    scores $s_l = \operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$ over all its held-out rows, where
+    $h$ is the call's `benchmark`. With `demean`, residuals are centred within each fold, so the
+    score is $\operatorname{var}(y - h) - \operatorname{var}(y - \hat f)$. The winner has the
+    highest $\min_l s_l$, whatever its `loss`. Each learner is also fitted to the pooled sources.
+
+    Parameters
+    ----------
+    formula, data, group
+        As for `drol`. The design, such as a factor's levels, is learnt once from all rows.
+    target : data frame, optional
+        Held-out rows are weighted towards it by cross-fitted density ratios. Without it they
+        count equally, and each fit's target is its own pooled training rows.
+    candidates : dict of dict, optional
+        Options of `drol`, by name. The default combines the learners "lasso" and "ridge", with
+        and without `borrow`, the three corrections, and priors of radius 0, 0.1, 0.2 and 0.4
+        about the sources' shares of the rows (a `Ball`; under regret a `Box`) or the whole
+        simplex. Candidates that differ only in `loss`, `prior` or `correction` share one fit.
+        One of yours that cannot be fitted is an error; a default one is listed in `failures`.
+    hold_out : "rows" or "sources"
+        "rows" keeps each `cluster` whole. "sources" leaves out one source at a time, and asks
+        how a model fares on a population that may be no mixture of the rest.
+    cv : int
+        The number of folds that are held out. `folds` is that of the cross-fitting in each fit.
+    **options
+        Those of `drol`. Each holds for all candidates, and so narrows the default ones.
+
+    Returns
+    -------
+    DrolCV
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> labelled, _ = ds.datasets.dense_linear(heterogeneity=2).sample(200, 1).frames()
+    >>> cv = ds.cv_drol("y ~ .", labelled, "source", learner="ols", correction="none", borrow=False)
+    >>> cv.pooling, cv.by_source.shape
+    ('pooled ols', (6, 3))
+    >>> cv.best.predict(labelled).shape
+    (600,)
+    """
+    common, reading = _split(options, drol)
+    caller = sys._getframe(1)
+    names = ChainMap(dict(caller.f_locals), caller.f_globals)
+    read, origin = read_frames(formula, data, group, target, common.folds, names, **reading)
+    return search(Problem(*read), origin, common, options, candidates, hold_out, cv)
+
+
+def cv_drol_fit(
+    xs: PerSource[Matrix],
+    ys: PerSource[ArrayLike],
+    x_target: Matrix | None = None,
+    *,
+    candidates: Mapping[str, Mapping[str, Any]] | None = None,
+    hold_out: Literal["rows", "sources"] = "rows",
+    cv: int = 5,
+    **options: Any,
+) -> DrolCV:
+    r"""`cv_drol` for arrays: the candidate with the highest held-out $\min_l s_l$, against pooling.
+
+    Parameters
+    ----------
+    xs, ys, x_target
+        As for `drol_fit`.
+    candidates, hold_out, cv
+        As for `cv_drol`.
+    **options
+        Those of `drol_fit`. Each holds for all candidates.
+
+    Returns
+    -------
+    DrolCV
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> data = ds.datasets.dense_linear(heterogeneity=2).sample(200, 1)
+    >>> tried = {"cautious": {}, "balanced": {"prior": ds.Box(lower=0.25)}}
+    >>> cv = ds.cv_drol_fit(data.xs, data.ys, candidates=tried, learner="ols", correction="none")
+    >>> sorted(cv.table.index)
+    ['balanced', 'cautious', 'pooled ols']
+    """
+    common, reading = _split(options, drol_fit)
+    read, origin = read_arrays(xs, ys, x_target, common.folds, **reading)
+    return search(Problem(*read), origin, common, options, candidates, hold_out, cv)
+
+
+def _split(options: Mapping[str, Any], fit: Callable[..., Any]) -> tuple[Settings, dict[str, Any]]:
+    """The settings of a fit, and the options that say how its data are read."""
+    parameters = inspect.signature(fit).parameters.values()
+    values = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    for name in options:
+        if name not in values:
+            raise DrolTypeError(
+                f"`cv_{fit.__name__}` has no option {name!r}."
+                + suggestion(name, [*values, "candidates", "hold_out", "cv"])
+            )
+    values |= options
+    values["seed"] = as_seed(values["seed"])
+    settings = {name: values.pop(name) for name in SETTINGS if name in values}
+    return Settings(**settings), values

@@ -1,0 +1,151 @@
+"""Cross-validate every candidate, and fit the winner on all rows."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._api.fit import DrolFit
+from drol_stats._api.pipeline import run
+from drol_stats._crossfit.settings import Settings
+from drol_stats._errors import DrolError, DrolValueError
+from drol_stats._inputs import options
+from drol_stats._priors.closed_forms import source_index
+from drol_stats._results.kept_rows import KeptRows
+from drol_stats._results.origin import Origin
+from drol_stats._selection.candidates import (
+    Candidate,
+    default_candidates,
+    families,
+    given_candidates,
+    pooled_rivals,
+)
+from drol_stats._selection.comparison import compare
+from drol_stats._selection.holding_out import Problem, predict_fold, row_folds
+from drol_stats._selection.result import DrolCV
+from drol_stats._selection.scores import held_out_benchmark, row_weights, score
+from drol_stats._selection.verdict import verdict
+from drol_stats._types import Array, read_only
+
+
+def search(
+    problem: Problem,
+    origin: Origin,
+    common: Settings,
+    fixed: Mapping[str, Any],
+    given: Any,
+    hold_out: str,
+    cv: int,
+) -> DrolCV:
+    """`fixed` are the options in the call, and `given` is the user's `candidates` or None."""
+    sources, names = problem.sources, problem.names
+    options.choice(hold_out, "hold_out", ("rows", "sources"))
+    options.whole_number(cv, "cv", least=2)
+    common.check_for(names)
+    if given is None:
+        candidates = default_candidates(common, fixed)
+    else:
+        candidates = given_candidates(given, common, fixed)
+    groups = families(candidates) + [[c] for c in pooled_rivals(candidates, common, names)]
+
+    by_row = row_folds(sources, cv, common.seed)
+    whole = [read_only(np.full(len(source.y), s)) for s, source in enumerate(sources)]
+    folds = by_row if hold_out == "rows" else whole
+    _require_enough(problem, hold_out, folds, common)
+    weights = row_weights(problem, by_row, common)
+    benchmark = held_out_benchmark(problem, np.concatenate(folds), common)
+    predictions, failures = _predict(problem, folds, groups, common)
+    fitted = [c for group in groups for c in group if c.name in predictions]
+    if failures and (given is not None or len({c.pooled for c in fitted}) < 2):
+        name, reason = next(iter(failures.items()))
+        raise DrolValueError(f"Candidate {name!r} could not be fitted: {reason}")
+
+    stacked = np.column_stack([benchmark, *(predictions[c.name] for c in fitted)])
+    scores = score(sources, stacked, folds, weights, common)
+    # Candidates that differ by the solver's tolerance alone keep their order.
+    rounded = np.round(scores.reward / (scores.error.mean() or 1.0), 7)
+    order = np.lexsort((-rounded.mean(axis=1), -rounded.min(axis=1)))
+    winner = fitted[next(c for c in order if not fitted[c].pooled)]
+    pooling = next(c for c in order if fitted[c].pooled)
+    index = pd.Index([c.name for c in fitted], name="candidate")
+    family = {c.name: _family_name(group) for group in groups for c in group}
+    table = pd.DataFrame(compare(scores, pooling, common.seed), index).assign(
+        pooled=[c.pooled for c in fitted], family=[family[c.name] for c in fitted]
+    )
+
+    settings = winner.on(sources)
+    estimate = run(sources, problem.target, problem.folds_for(settings), settings)
+    return DrolCV(
+        table=table.iloc[order],
+        by_source=pd.DataFrame(scores.reward, index, source_index(names)).iloc[order],
+        best=DrolFit(estimate, origin, KeptRows.of(sources)),
+        winner=winner.name,
+        pooling=index[pooling],
+        verdict=verdict(table, winner.name, index[pooling], scores.error[pooling].mean()),
+        candidates={
+            c.name: {**c.own, **({} if c.radius is None else {"prior": c.on(sources).prior})}
+            for c in candidates
+        },
+        failures=failures,
+        folds=dict(zip(names, folds, strict=True)),
+        method=_method(problem, hold_out, cv, common),
+    )
+
+
+def _predict(
+    problem: Problem, folds: Sequence[Array], groups: Sequence[list[Candidate]], common: Settings
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """Held-out predictions for the stacked rows, and the reasons of candidates that have none."""
+    fold = np.concatenate(folds)
+    keys = [(a, group) for a in range(fold.max() + 1) for group in groups]
+    tasks = [(problem, [own == a for own in folds], group) for a, group in keys]
+    predictions = {c.name: np.empty(len(fold)) for group in groups for c in group}
+    failures: dict[str, str] = {}
+    results = common.runner.map(predict_fold, tasks, "Cross-validation")
+    for (a, _), result in zip(keys, results, strict=True):
+        for name, values in result.items():
+            if isinstance(values, DrolError):
+                failures.setdefault(name, f"with fold {a} held out, {values}")
+            else:
+                predictions[name][fold == a] = values
+    return {name: own for name, own in predictions.items() if name not in failures}, failures
+
+
+def _require_enough(
+    problem: Problem, hold_out: str, folds: Sequence[Array], common: Settings
+) -> None:
+    least = 2 if hold_out == "rows" else 3
+    if len(problem.sources) < least:
+        raise DrolValueError(
+            f"hold_out={hold_out!r} needs at least {least} sources, so that each fit has two to "
+            f"weigh; the data have {len(problem.sources)}."
+        )
+    for name, own in zip(problem.names, folds, strict=True):
+        if common.demean and len(own) < 2 * len(np.unique(own)):
+            raise DrolValueError(
+                f"With `demean` a score is a variance, but source {name!r} has under two rows for "
+                "each fold. Use a smaller `cv`."
+            )
+
+
+def _family_name(group: Sequence[Candidate]) -> str:
+    """The parts that all the names have, such as "ridge, borrow", or else the first name."""
+    parts = [candidate.name.split(", ") for candidate in group]
+    shared = ", ".join(part for part in parts[0] if all(part in own for own in parts))
+    return shared or (group[0].name + " and its updates")
+
+
+def _method(problem: Problem, hold_out: str, cv: int, common: Settings) -> str:
+    clustered = problem.sources[0].x.cluster is not None
+    if hold_out == "rows":
+        held = f"Held out: {cv} folds of {'whole clusters' if clustered else 'rows'}."
+    else:
+        held = "Held out: one source at a time. Standard errors are for these sources, not others."
+        if clustered:
+            held += " A held-out source's clusters stay in the other sources that have them."
+    what = "variance explained" if common.demean else "fall in mean squared error"
+    if common.benchmark is not None or not common.demean:
+        what += ", against the benchmark"
+    weighted = "" if problem.target is None else ", weighted towards the target"
+    return f"{held} Score: {what}{weighted}; higher is better."

@@ -1,0 +1,124 @@
+"""The default candidates, the verdict, the display and the errors."""
+
+import pickle
+import warnings
+from dataclasses import FrozenInstanceError
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import drol_stats as ds
+
+pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
+
+QUICK = {"learner": "ols", "borrow": False, "correction": "none", "cv": 3}
+
+
+def sample(conflict, seed=0, n=200):
+    rng = np.random.default_rng(seed)
+    xs = [rng.normal(size=(size, 3)) for size in (3 * n, n, n)]
+    signs = (1, 1, 1 - conflict)
+    return xs, [
+        x @ [1, sign, 0] + rng.normal(size=len(x)) for x, sign in zip(xs, signs, strict=True)
+    ]
+
+
+def test_the_default_candidates():
+    cv = ds.cv_drol_fit(*sample(2, n=40), cv=2, folds=2, demean=True)
+    assert (len(cv.candidates), len(cv.table), cv.failures) == (56, 58, {})
+    assert set(cv.table.index[cv.table.pooled]) == {"pooled lasso", "pooled ridge"}
+    own = cv.candidates["ridge, borrow, plug-in, radius 0.1"]
+    assert (own["learner"], own["borrow"], own["correction"]) == ("ridge", True, "none")
+    assert [0.6, 0.2, 0.2] in own["prior"]
+    assert "best 8 of 56" in repr(cv)
+    assert "pooled lasso" in repr(cv)
+    ax = cv.plot()
+    assert "ridge, borrow" in ax.get_legend_handles_labels()[1]
+    pyplot.close(ax.figure)
+    assert repr(pickle.loads(pickle.dumps(cv))) == repr(cv)
+    with pytest.raises(FrozenInstanceError):
+        cv.best = None
+
+
+def test_regret_has_boxes():
+    cv = ds.cv_drol_fit(*sample(2), loss="regret", **QUICK)
+    assert isinstance(cv.candidates["radius 0.2"]["prior"], ds.Box)
+    assert not cv.failures
+
+
+def test_updates_share_one_fit():
+    def fits(candidates):
+        calls = []
+
+        def learner(x, y):
+            calls.append(1)
+            return ds.fit_ols(x, y)
+
+        ds.cv_drol_fit(*sample(2), learner=learner, candidates=candidates, cv=2, ratio="none")
+        return len(calls)
+
+    several = {"a": {}, "b": {"loss": "regret"}, "c": {"correction": "calibrated"}}
+    assert fits(several) == fits({"a": {}})
+
+
+def test_the_verdict_tells_conflict_from_agreement():
+    assert ds.cv_drol_fit(*sample(2), **QUICK).verdict.startswith("DRoL is better")
+    verdicts = [ds.cv_drol_fit(*sample(0, seed), **QUICK).verdict for seed in range(10)]
+    assert all(verdict.startswith("Pooling is") for verdict in verdicts)
+    assert any("as good here" in verdict for verdict in verdicts)
+
+
+def test_a_failed_default_is_reported_and_a_failed_choice_is_an_error():
+    def ratio(x, target):
+        raise RuntimeError("no ratio today")
+
+    cv = ds.cv_drol_fit(*sample(2), learner="ols", borrow=False, ratio=ratio, cv=2)
+    assert (len(cv.failures), len(cv.table)) == (9, 6)
+    assert "no ratio today" in cv.failures["one-step, simplex"]
+    assert "9 could not be fitted" in repr(cv)
+    with pytest.raises(ValueError, match="'mine' could not be fitted.*no ratio today"):
+        ds.cv_drol_fit(*sample(2), candidates={"mine": {"ratio": ratio}})
+
+
+def test_only_the_best_fit_warns():
+    xs, ys = sample(2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        before = list(warnings.filters)
+        cv = ds.cv_drol_fit(xs, [y + 50 for y in ys], **QUICK)
+        assert warnings.filters == before
+    assert tuple(str(w.message) for w in caught) == cv.best.warnings != ()
+    assert {w.filename for w in caught} == {__file__}
+
+
+def test_one_progress_bar(capsys):
+    ds.cv_drol_fit(*sample(2), progress=True, **QUICK)
+    assert "Cross-validation" in capsys.readouterr().err
+
+
+def test_options_by_source_with_a_source_held_out():
+    learners = {0: "ols", 1: "lasso", 2: "ols"}
+    cv = ds.cv_drol_fit(*sample(2), hold_out="sources", **QUICK | {"learner": learners})
+    assert set(cv.table.index[cv.table.pooled]) == {"pooled ols", "pooled lasso"}
+    assert not cv.failures
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lerner": "ols"}, "no option 'lerner'. Did you mean 'learner'"),
+        ({"cv": 1}, "`cv` must be at least 2"),
+        ({"cv": 500}, "`cv` is 500, but source 1"),
+        ({"cv": 150, "demean": True}, "under two rows for each fold"),
+        ({"hold_out": "source"}, "Did you mean 'sources'"),
+        ({"candidates": []}, "must map names"),
+        ({"candidates": {}}, "is empty"),
+        ({"candidates": {"a": {"cluster": None}}}, "can differ only in"),
+        ({"candidates": {"a": {"loss": "mse"}}}, "Candidate 'a': `loss`"),
+        ({"candidates": {"a": {"loss": "regret"}}, "loss": "reward"}, "in one place"),
+    ],
+)
+def test_errors_name_the_cause(options, message):
+    with pytest.raises(ds.DrolError, match=message):
+        ds.cv_drol_fit(*sample(0), **options)
