@@ -1,6 +1,6 @@
 """Every study, in the order of the manual."""
 
-from validation.ours import calibration, coverage, overlap, real_data
+from validation.ours import calibration, coverage, coverage_random, overlap, real_data
 from validation.paper import (
     beijing,
     beijing_priors,
@@ -41,6 +41,7 @@ _MODULES = (
     real_data,
     calibration,
     overlap,
+    coverage_random,
     coverage,
 )
 STUDIES: dict[str, Study] = {module.STUDY.name: module.STUDY for module in _MODULES}

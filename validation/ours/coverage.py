@@ -1,4 +1,7 @@
-"""Do 95% intervals cover at least 93%, and are they under 2.5 times an ideal normal one's length?
+"""The named designs on which the intervals' constants were set: coverage, and length.
+
+Pass bands: 95% intervals cover at least 93%, and in the regular designs those of the coefficients
+are at most 1.3 times an ideal normal one's length. `coverage_random` is the independent test.
 
 Each scenario has one fixed population. The naive interval treats the weights as known. The ideal
 length is 2·1.96 standard deviations, over rounds, of the estimate: for a coefficient that is
@@ -16,7 +19,8 @@ from validation import estimators
 from validation.figures import panels
 from validation.study import Claim, Records, Report, Study, grid
 
-LEAST_COVERAGE, MOST_LENGTH = 0.93, 2.5
+LEAST_COVERAGE, MOST_LENGTH = 0.93, 1.3
+REGULAR = ("regular", "shift, ball", "unequal noise, squared error", "clustered")
 _SOLVERS: dict[str, Any] = {"reward": ds.reward_weights, "regret": ds.regret_weights}
 _SLOPES = np.array([[1, 0.2, 0.3], [0.2, 1, 0.3], [0.3, 0.2, 1], [0.5, 0.5, 0.5], [0, 0.3, -0.3]])
 _SHIFT = [0.4, -0.4, 0.3, 0, 0]
@@ -25,11 +29,18 @@ _SHIFT = [0.4, -0.4, 0.3, 0, 0]
 def scenario(name: str) -> tuple[Any, int, int, dict[str, Any]]:
     """The design, n, N and the options."""
     linear, same = ds.datasets.LinearDesign.from_coef, _SLOPES[:, :1] + 0.02 * _SLOPES
-    # With β₃ − β* orthogonal to β*, the third weight is zero with no slack to spare.
-    edge = np.array([[1, 0, 0.5], [0, 1, 0.5], [0, 0, 1], [0, 0, 0], [0, 0, 0]])
+
+    def edge(slack: float) -> Any:
+        """With no slack β₃ − β* is orthogonal to β*, so the third weight is only just zero."""
+        return linear([[1, 0, 0.5 + slack], [0, 1, 0.5 + slack], [0, 0, 1], [0, 0, 0], [0, 0, 0]])
+
     low: dict[str, tuple[Any, dict[str, Any]]] = {
         "regular": (linear(_SLOPES), {}),
-        "boundary": (linear(edge), {}),
+        "boundary": (edge(0), {}),
+        "just inside": (edge(-0.12), {}),
+        "just outside": (edge(0.12), {}),
+        "nearly alike": (linear(_SLOPES[:, :1] + 0.15 * _SLOPES), {}),
+        "half alike": (linear(_SLOPES[:, :1] + 0.4 * _SLOPES), {}),
         "alike": (linear(same), {}),
         "shift, ball": (linear(_SLOPES, _SHIFT), {"prior": ds.Ball([0.6, 0.2, 0.2], 0.15)}),
         "unequal noise, squared error": (
@@ -44,6 +55,12 @@ def scenario(name: str) -> tuple[Any, int, int, dict[str, Any]]:
     }
     if name in low:
         return low[name][0], 500, 2000, low[name][1]
+    if name == "mean as benchmark":
+        return linear(_SLOPES, [0.6, 0.6, 0, 0, 0], 0.3), 300, 2000, {"benchmark": "mean"}
+    if name == "Lasso, dense":
+        coef = np.zeros((150, 3))
+        coef[:30] = np.random.default_rng(0).normal(0.2, 0.05, (30, 3))
+        return linear(coef), 200, 1000, {}
     if name == "boosting":
         return ds.datasets.section5(3), 1000, 5000, {"learner": estimators.boosting()}
     correlation = 0.5 if name == "Lasso, correlated" else 0
@@ -66,7 +83,7 @@ def one_round(seed: int, case: str) -> Records:
         return records
     loadings = np.eye(design.p + 1)[[1, 2, 3, 4, 5, 6] if design.p > 5 else slice(1, None)]
     kinds = ["coefficients"] * len(loadings)
-    if case != "Lasso, correlated":  # a prediction needs all p nodewise fits
+    if case not in ("Lasso, correlated", "Lasso, dense"):  # a prediction needs all p nodewise fits
         loadings = np.vstack([loadings, np.append(1, design.sample_target(1))])
         kinds.append("prediction")
     coefs = loadings[:, 1:] @ design.source_coef @ truth.weights
@@ -130,20 +147,19 @@ def analyse(records: pd.DataFrame) -> Report:
             "naive length": totals["naive length"] / totals["ideal"],
         }
     )
-    worst, long = table.loc[table["least coverage"].idxmin()], table[table["length"] >= MOST_LENGTH]
+    worst = table.loc[table["least coverage"].idxmin()]
+    regular = table.query("case in @REGULAR and kind == 'coefficients'")["length"]
     claims = [
         Claim(
             f"95% intervals cover at least {LEAST_COVERAGE:.0%}, within two standard errors",
             f"at least {worst['least coverage']:.3f} ± {worst['se']:.3f} ({', '.join(worst.name)})",
             bool((table["least coverage"] + 2 * table["se"] >= LEAST_COVERAGE).all()),
         ),
-        Claim(
-            f"Their mean length is under {MOST_LENGTH} times the ideal",
-            f"{table['length'].min():.2f} to {table['length'].max():.2f}; "
-            f"{len(long)} of {len(table)} over",
-            long.empty,
-        ),
     ]
+    if len(regular):
+        says = f"In regular designs, coefficients' are at most {MOST_LENGTH} times the ideal length"
+        measured = f"{regular.min():.2f} to {regular.max():.2f}"
+        claims.append(Claim(says, measured, bool(regular.max() <= MOST_LENGTH)))
     figure, (ax,) = panels(1)
     for kind, own in table.groupby("kind", sort=False):
         ax.plot(own["length"], own["least coverage"], "o", label=kind)
@@ -158,11 +174,16 @@ def analyse(records: pd.DataFrame) -> Report:
 LOW = [
     "regular",
     "boundary",
+    "just inside",
+    "just outside",
+    "half alike",
+    "nearly alike",
     "alike",
     "shift, ball",
     "unequal noise, squared error",
     "shift, regret, box",
     "clustered",
+    "mean as benchmark",
 ]
 STUDY = Study(
     "coverage",
@@ -177,7 +198,7 @@ HARD = replace(
     STUDY,
     name="coverage-hard",
     title="The same with the Lasso at p > n, and with boosting",
-    cells=grid(case=["Lasso", "Lasso, correlated", "boosting"]),
+    cells=grid(case=["Lasso", "Lasso, correlated", "Lasso, dense", "boosting"]),
     quick_cells=grid(case=["Lasso, correlated"]),
     rounds=200,
 )
