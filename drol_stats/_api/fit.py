@@ -17,6 +17,7 @@ from drol_stats._inputs import options
 from drol_stats._inputs.frames import Placement
 from drol_stats._priors import closed_forms
 from drol_stats._priors.sets import Prior, Simplex
+from drol_stats._results import broom
 from drol_stats._results.checks import find_trouble
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._results.intervals import ENDS, Intervals
@@ -77,7 +78,9 @@ class DrolFit:
             notes=notes,
             _estimate=estimate,
             _origin=origin,
-            _intervals=Intervals(estimate, origin.reader.term_index(), kept),
+            _intervals=Intervals(
+                estimate, origin.reader.term_index(), kept, origin.placement.means
+            ),
         )
         for message in trouble:
             if message not in known:
@@ -222,14 +225,14 @@ class DrolFit:
         values, placement = self._source_predictions(x)
         return placement.spread(values @ self._estimate.optimum.weights)
 
-    def confint(self, parm: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def confint(self, parm: Any = None, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         r"""Confidence intervals that allow for the weights being estimated.
 
-        The weights $q^m$ are solved for many plausible draws of Γ. An interval is the hull, over
-        the draws, of $\sum_l q^m_l \hat\theta_l \pm t \cdot \mathrm{se}(q^m)$, with
-        $\hat\theta_l$ from least squares or the debiased Lasso. It is set by the fit's `seed`,
-        and need not be centred on the estimate. It is for the population's robust model, with the
-        benchmark and the prior held as the fit has them.
+        The weights $q^m$ are solved for many plausible draws of Γ. For the weights and the value,
+        an interval is the draws' trimmed range, and holds the estimate. For coefficients it is
+        $\sum_l \hat q_l \hat\theta_l \pm t \cdot \mathrm{se}$, with $\hat\theta_l$ from least
+        squares or the debiased Lasso, and se from drawing Γ and the $\hat\theta_l$ together. The
+        fit's `seed` sets the draws. Intervals are for the population's robust model.
 
         Parameters
         ----------
@@ -238,11 +241,14 @@ class DrolFit:
             intercept's column first, or a dict, Series or DataFrame by term name. Only
             "weights" and "value" are open to learners that are not linear.
         level : float
+        joint : bool
+            Make all the intervals that are returned hold at once.
 
         Returns
         -------
         DataFrame
-            `lower` and `upper`; NaN for what some source cannot estimate, through aliasing.
+            `lower` and `upper`. They are NaN for what aliasing hides in some source, and for what
+            a single row or cluster decides.
 
         Examples
         --------
@@ -252,7 +258,39 @@ class DrolFit:
         >>> fit.confint().shape, fit.confint({"x0": 1, "x1": -1}).shape
         ((6, 2), (1, 2))
         """
-        return self._intervals.table(parm, level)
+        return self._intervals.table(parm, level, joint)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        r"""A row per term: `estimate`, `std_error`, `lower`, `upper` and `p_value`.
+
+        The ends are those of `confint`, $\hat\theta \pm t \cdot \mathrm{se}$, where
+        $\hat\theta$ is free of the learner's shrinkage and so need not be `estimate`. The
+        p-value is below 1 − `level` just when the interval excludes zero. A fit without intervals
+        gets NaN, and a warning with the reason.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> list(ds.drol_fit(data.xs, data.ys, data.x_target).tidy())
+        ['estimate', 'std_error', 'lower', 'upper', 'p_value']
+        """
+        return broom.tidy(self.coef, self._intervals, level)
+
+    def glance(self) -> pd.DataFrame:
+        r"""One row for the fit: its options, `value` and sizes, to stack with those of others.
+
+        `effective_sources` is $1 / \sum_l \hat q_l^2$, and `least_ess` is the least of the
+        sources' effective sample sizes.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> ds.drol_fit(data.xs, data.ys, data.x_target).glance()["n_rows"].item()
+        1500
+        """
+        return broom.glance(self._estimate, self._origin, len(self.warnings))
 
     def plot(self, kind: str = "weights", ax: Matrix | Table | None = None, **settings: Any) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.

@@ -74,12 +74,15 @@ def as_corrections(
             )
         _require_same_target(piece, benchmark, target, means)
         order = [piece.sources.index(name) for name in names]
+        wider, means_with, terms = [*order, -2, -1], piece.mean_covariance, piece.terms
         ordered.append(
             replace(
                 piece,
                 sources=names,
                 bias=piece.bias[order],
                 covariance=piece.covariance[np.ix_([*order, -1], [*order, -1])],
+                mean_covariance=None if means_with is None else means_with[wider],
+                terms=None if terms is None else terms.iloc[:, wider],
                 fingerprints=tuple(fit.fingerprint for fit in fits),
             )
         )

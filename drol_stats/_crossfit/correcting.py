@@ -57,8 +57,12 @@ class SourceCorrection:
         The chance that a target row ranks above a held-out row of the source, and its standard
         error: 0.5 if they look alike, and 1 if they do not overlap. NaN if no ratio was fitted,
         or if read from a version 1 message.
-    cluster_terms : DataFrame or None
-        A row per cluster, whose cross product is `covariance`. Never written to a message.
+    mean_covariance : ndarray of shape (L + 2,) or None
+        The covariance of the outcome's mean with `bias`, `noise_variance` and itself. None if read
+        from a version 1 message.
+    terms : DataFrame or None
+        A row per cluster, or per row, whose cross product holds both covariances. Never written to
+        a message.
     demean : bool
     """
 
@@ -81,7 +85,8 @@ class SourceCorrection:
     ratio_models: tuple[LinearRatio, ...] = ()
     auc: float = np.nan
     auc_error: float = np.nan
-    cluster_terms: pd.DataFrame | None = None
+    mean_covariance: Array | None = None
+    terms: pd.DataFrame | None = None
     demean: bool = False
 
     def __repr__(self) -> str:
@@ -155,28 +160,30 @@ def _correct(
         f = _fold_predictions(fits, r, a, source.x.subset(held))
         residuals[r, held] = f[:, own] - source.y[held]
         u[r, held] = f - h[held, None] - (0 if centres is None else centres[r, a])
-    _require_same_rows(fits[own], float(np.mean(residuals**2)))
+    _require_same_rows(fits[own], float(np.average(residuals**2, 1, source.x.rows.weights).mean()))
 
-    share = w / w.mean(axis=1, keepdims=True)
+    weights, cluster = source.x.rows.weights, source.x.cluster
+    share = w / np.average(w, 1, weights, keepdims=True)
     if centres is not None:
-        residuals -= np.mean(share * residuals, axis=1, keepdims=True)
-        u -= np.mean(share[..., None] * u, axis=1, keepdims=True)  # changes the variance alone
+        residuals -= np.average(share * residuals, 1, weights, keepdims=True)
+        u -= np.average(share[..., None] * u, 1, weights, keepdims=True)  # for the variance alone
     terms, squares = np.mean((w * residuals)[..., None] * u, axis=0), residuals**2
-    noise = np.mean(share * squares, axis=1)
+    noise = np.average(share * squares, 1, weights)
     noise_terms = np.mean(share * (squares - noise[:, None]), axis=0)
-    root = _covariance_root(np.column_stack([terms, noise_terms]), source.x.cluster)
-    by_cluster = None
-    if source.x.cluster is not None:
-        by_cluster = pd.DataFrame(root, pd.Index(pd.unique(source.x.cluster), dtype=object))
+    root = unit_terms(np.column_stack([terms, noise_terms, source.y]), cluster, weights)
+    covariance, overall = (
+        root.T @ root,
+        share if weights is None else share * weights / weights.mean(),
+    )
     return SourceCorrection(
         name=source.name,
         sources=names,
-        bias=read_only(terms.mean(axis=0)),
+        bias=read_only(np.average(terms, 0, weights)),
         noise_variance=float(noise.mean()),
-        covariance=read_only(root.T @ root),
+        covariance=read_only(covariance[:-1, :-1].copy()),
         n_clusters=len(root),
         ratio=ratio_name(spec),
-        effective_rows=float(np.mean(len(source.y) / np.mean(share**2, axis=1))),
+        effective_rows=float(np.mean(len(source.y) / np.mean(overall**2, axis=1))),
         largest_ratio=float(w.max()),
         separable_folds=sum(ratio.separable for ratio in ratios.folds),
         clipped_rows=sum(ratio.clipped for ratio in ratios.folds),
@@ -186,22 +193,19 @@ def _correct(
         target_means=None,
         ratios=read_only(w),
         ratio_models=tuple(ratio.model for ratio in ratios.folds if ratio.model is not None),
-        cluster_terms=by_cluster,
+        mean_covariance=read_only(covariance[-1].copy()),
+        terms=pd.DataFrame(root, None if cluster is None else pd.Index(pd.unique(cluster), object)),
         demean=centres is not None,
         auc=ratios.auc.value,
         auc_error=ratios.auc.error,
     )
 
 
-def covariance_of_mean(terms: Array, cluster: Array | None) -> Array:
-    """The covariance of the column means of `terms`."""
-    root = _covariance_root(terms, cluster)
-    return root.T @ root
-
-
-def _covariance_root(terms: Array, cluster: Array | None) -> Array:
-    """One row per independent unit, in order of first appearance."""
-    sums = terms - terms.mean(axis=0)
+def unit_terms(terms: Array, cluster: Array | None, weights: Array | None) -> Array:
+    """A root of the column means' covariance: a row per unit, in order of first appearance."""
+    sums = terms - np.average(terms, 0, weights)
+    if weights is not None:
+        sums *= (weights / weights.mean())[:, None]
     if cluster is not None:
         sums = pd.DataFrame(sums).groupby(pd.factorize(cluster)[0]).sum().to_numpy()
     return sums * (np.sqrt(len(sums) / max(len(sums) - 1, 1)) / len(terms))

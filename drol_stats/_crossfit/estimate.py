@@ -38,9 +38,9 @@ class Estimate:
         evidence = self.evidence
         if evidence.level is None:
             return np.zeros(len(evidence.fits))
-        centres = evidence.means - evidence.h.mean()
+        centres = evidence.means - evidence.mean(evidence.h)
         mixed = centres if self.mixing is None else centres @ self.mixing
-        return evidence.level - evidence.h.mean() - mixed
+        return evidence.level - evidence.mean(evidence.h) - mixed
 
     def under(self, prior: Prior) -> Optimum:
         """The solution with another prior."""
@@ -49,7 +49,7 @@ class Estimate:
     def on_target(self) -> Array:
         """The models that are averaged, on the target's rows."""
         u, h, level = self.evidence.u, self.evidence.h, self.evidence.level
-        h = h if level is None else h - h.mean() + level
+        h = h if level is None else h - self.evidence.mean(h) + level
         return h[:, None] + (u if self.mixing is None else u @ self.mixing)
 
     def at(self, x: Covariates) -> Array:
@@ -118,8 +118,7 @@ def _steadied(best: Optimum, evidence: Evidence, geometry: Geometry, region: Reg
     Borrowed models differ little, so the noise in D would pick among them. τ is two standard errors
     of a source's reward for the mixture s. The value is the true worst case of these weights.
     """
-    sizes = np.array([fit.n_rows for fit in evidence.fits])
-    shares = sizes / sizes.sum()
+    shares = evidence.shares
     variances = [4 * shares @ part.covariance[:-1, :-1] @ shares for part in evidence.corrections]
     apart = np.eye(len(shares)) - shares[:, None]
     ridge = 2 * np.sqrt(np.mean(variances)) * apart.T @ apart

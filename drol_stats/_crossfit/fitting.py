@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drol_stats._crossfit.settings import Settings, task_seed
+from drol_stats._crossfit.sparsity import Missed, missed_signal
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.sources import Covariates, Source, as_covariates
@@ -58,6 +59,10 @@ class SourceFit:
         `mse`, with the residuals centred.
     borrowed : bool
         Whether the models hold a part that was fitted to all sources.
+    missed_share, dense_score : float
+        For the scaled Lasso, and otherwise NaN: the share of its residuals' variance that the
+        columns could still explain; and the evidence for that, in standard errors, without the few
+        columns that explain most.
     """
 
     name: Hashable
@@ -76,6 +81,8 @@ class SourceFit:
     clustered: bool = False
     residual_variance: float = np.nan
     borrowed: bool = False
+    missed_share: float = np.nan
+    dense_score: float = np.nan
 
     @property
     def n_folds(self) -> int:
@@ -146,6 +153,9 @@ def fit_sources(
         each = [model for split in by_fold for model in split]
         model = models[s, None] if None in sets[s] else average(each)
         errors = out_of_fold(source, by_fold, labels) - source.y
+        missed = Missed()
+        if learners[s] == "lasso" and isinstance(model, LinearModel):
+            missed = missed_signal(source, np.flatnonzero(model.coef), task_seed(settings.seed, 4))
         fits.append(
             SourceFit(
                 name=source.name,
@@ -164,6 +174,8 @@ def fit_sources(
                 clustered=source.x.cluster is not None,
                 residual_variance=float(errors.var(axis=1).mean()),
                 borrowed=settings.borrow,
+                missed_share=missed.share,
+                dense_score=missed.dense_score,
             )
         )
     return fits

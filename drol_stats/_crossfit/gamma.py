@@ -31,6 +31,8 @@ class Evidence:
     fold_u: tuple[Array, ...]
     """The same for the models of each split and fold; empty without corrections."""
     cluster: Array | None
+    weights: Array | None
+    """The target's observation weights, with mean 1."""
     means: Array
     """Each source model's mean prediction on the target."""
     level: float | None
@@ -40,8 +42,19 @@ class Evidence:
     def names(self) -> Names:
         return tuple(fit.name for fit in self.fits)
 
+    @property
+    def shares(self) -> Array:
+        """Each source's share of the labelled rows."""
+        sizes = np.array([fit.n_rows for fit in self.fits])
+        return sizes / sizes.sum()
+
+    def mean(self, values: Array) -> Array:
+        """Over the target's rows, which are the first axis."""
+        return np.average(values, 0, self.weights)
+
     def gram(self, u: Array) -> Array:
         """G(u), over the target's rows."""
+        u = u if self.weights is None else u * np.sqrt(self.weights)[:, None]
         return u.T @ u / len(u)
 
     @cached_property
@@ -73,7 +86,7 @@ class Evidence:
         if not self.fold_u:
             return np.zeros(len(self.fits))
         mean = sum(self.fold_u) / len(self.fold_u)
-        spread = np.mean([np.mean((u - mean) ** 2, axis=0) for u in self.fold_u], axis=0)
+        spread = np.mean([self.mean((u - mean) ** 2) for u in self.fold_u], axis=0)
         noise = [part.noise_variance for part in self.corrections]
         return np.minimum(self.fits[0].n_folds * spread, noise)
 
@@ -118,10 +131,11 @@ def gather(
             owners += [describe(fit.name, a) for fit in fits]
     h = benchmark.at(target, "the target")
     u = predict_each(models, target, [f"{owner}, on the target" for owner in owners])
-    means, level = u[:, : len(fits)].mean(axis=0), None
+    weights = target.rows.weights
+    means, level = np.average(u[:, : len(fits)], 0, weights), None
     u -= h[:, None]
     if settings.demean:
-        u -= u.mean(axis=0)
+        u -= np.average(u, 0, weights)
         level = float(np.average(means, weights=[fit.n_rows for fit in fits]))
     full, *by_fold = np.split(u, len(models) // len(fits), axis=1)
     return Evidence(
@@ -132,6 +146,7 @@ def gather(
         full,
         tuple(by_fold),
         target.cluster,
+        weights,
         means,
         level,
     )

@@ -1,6 +1,7 @@
 """Guo's sampling method: solve for the weights under many plausible values of Γ."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,28 +11,39 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._crossfit.settings import task_seed
 from drol_stats._errors import DrolValueError
-from drol_stats._inference.covariance import covariance, second_order
+from drol_stats._inference.allowance import shortfall
+from drol_stats._inference.covariance import Noise
+from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._types import Array
 from drol_stats._weights.batches import optima
 from drol_stats._weights.geometry import repair
 
 FEWEST_UNITS = 10
 _TRIMMED = 0.1  # the share of 1 − level that is cut from each end of the draws' range
-_DRAWS_AT_95 = 500
+_PAIRS_AT_95 = 250
+_DENSE = ("ridge", "elastic_net")
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Weights (draws, L) and values (draws,), for intervals at one level."""
+    """Draw 0 has no error. The first half of the rest has the errors of the second, reversed."""
 
     weights: Array
     values: Array
-    level: float
+    noise: Noise
+    normals: Sequence[Array]
+    """What each block's errors, and last the target's, were made from."""
+    means: Array
+    """The errors of the models' means on the target."""
+    widening: float
+    """The factor by which all first-order errors were multiplied."""
+    units: int
+    tail: float
 
-    def hull(self, lower: Array, upper: Array) -> Array:
-        """The trimmed range over the draws, which are the first axis; the ends are the last."""
-        tail = _TRIMMED * (1 - self.level)
-        return np.stack([np.quantile(lower, tail, 0), np.quantile(upper, 1 - tail, 0)], axis=-1)
+    def range(self, values: Array, estimate: Array | float) -> Array:
+        """The draws' trimmed range, extended to the estimate. The ends are the last axis."""
+        lower, upper = np.quantile(values, [self.tail, 1 - self.tail], 0)
+        return np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)], axis=-1)
 
 
 def refusal(evidence: Evidence) -> str | None:
@@ -43,6 +55,13 @@ def refusal(evidence: Evidence) -> str | None:
         )
     if any(fit.borrowed for fit in evidence.fits):
         return "There are no intervals with `borrow`: all models share the pooled one's bias."
+    for fit in evidence.fits:
+        if fit.learner in _DENSE and fit.n_rows < OLS_ROWS_PER_COLUMN * fit.n_columns:
+            return (
+                f"With learner={fit.learner!r}, intervals need {OLS_ROWS_PER_COLUMN} rows per "
+                f"column, and source {fit.name!r} has {fit.n_rows} for {fit.n_columns}: its "
+                "shrinkage cannot be undone. If the signal may be sparse, use 'lasso_cv'."
+            )
     if evidence.fits[0].n_folds < 2:
         return "Intervals need cross-fitting. Fit with `folds` of 2 or more."
     target = len(evidence.u) if evidence.cluster is None else len(set(evidence.cluster))
@@ -55,29 +74,38 @@ def refusal(evidence: Evidence) -> str | None:
     return None
 
 
-def sample(estimate: Estimate, level: float) -> Draws:
+def sample(estimate: Estimate, level: float, together: int = 1) -> Draws:
+    """Draws for intervals at `level`, of which this many must hold `together`."""
     evidence, settings = estimate.evidence, estimate.settings
     if reason := refusal(evidence):
         raise DrolValueError(reason)
     if level > 0.999:
         raise DrolValueError("`level` can be at most 0.999: the draws do not reach further out.")
-    count = max(_DRAWS_AT_95, math.ceil(round(_DRAWS_AT_95 * 0.05 / (1 - level), 6)))
-    rng, size = np.random.default_rng(task_seed(settings.seed, 3)), len(evidence.fits)
-    values, vectors = np.linalg.eigh(covariance(evidence))
-    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T  # symmetric, so free of their signs
-    # With few clusters V is itself uncertain: widen as Student's t does.
+    pairs = math.ceil(round(_PAIRS_AT_95 * max(0.05 / (1 - level), 1) * max(together / 5, 1), 6))
+    rng = np.random.default_rng(task_seed(settings.seed, 3))
+    rough, missed = shortfall(evidence, rng, pairs)
+    # With few clusters the covariance is itself uncertain: widen as Student's t does.
     units = min(part.n_clusters for part in evidence.corrections)
     widening = stdtrit(units - 1, (1 + level) / 2) / ndtri((1 + level) / 2)
-    errors = widening * rng.standard_normal((count, len(root))) @ root
-    # The second-order term is known only roughly, and varies from sample to sample as well.
-    first, second = np.triu_indices(size)
-    rough = second_order(evidence)
-    missed = rng.uniform(0, 2, size=(count, 1, 1)) * rough
-    sizes = np.sqrt(rough.diagonal())
-    errors[:, :-size] += rng.normal(0, 0.5, (count, len(first))) * sizes[first] * sizes[second]
-    gammas = evidence.onestep + missed
-    gammas[:, first, second] += errors[:, :-size]
-    gammas[:, second, first] = gammas[:, first, second]
-    noises = [part.noise_variance for part in evidence.corrections] + errors[:, -size:]
+    noise = Noise.of(evidence, isinstance(settings.benchmark, str))
+    normals = [widening * _mirrored(z) for z in _normals(rng, pairs, noise.sizes)]
+    errors, missed = noise.errors(normals), rough + _mirrored(missed)
+    gammas = repair(evidence.onestep + missed + errors.gamma)
+    noises = [part.noise_variance for part in evidence.corrections] + errors.noise
     noises = (noises - missed.diagonal(axis1=1, axis2=2)).clip(0)
-    return Draws(*optima(settings.loss, repair(gammas), estimate.region, noises), level)
+    weights, values = optima(settings.loss, gammas, estimate.region, noises)
+    tail = _TRIMMED * (1 - level) / together
+    return Draws(weights, values, noise, normals, errors.means, widening, units, tail)
+
+
+def _normals(rng: np.random.Generator, count: int, sizes: Sequence[int]) -> list[Array]:
+    """Standard normals. If there is room, their sample covariance is made exactly the identity."""
+    z = rng.standard_normal((count, sum(sizes)))
+    if sum(sizes) <= count:
+        left, _, right = np.linalg.svd(z, full_matrices=False)
+        z = left @ right * math.sqrt(count)
+    return np.hsplit(z, np.cumsum(sizes)[:-1])
+
+
+def _mirrored(half: Array) -> Array:
+    return np.concatenate([np.zeros_like(half[:1]), half, -half])

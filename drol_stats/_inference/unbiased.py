@@ -1,16 +1,17 @@
 """One source's coefficients without the learner's bias, and each row's influence on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from drol_stats._errors import DrolValueError
+from drol_stats._inference.leverage import adjust
 from drol_stats._learners.ols import ols
 from drol_stats._learners.penalised import lasso
 from drol_stats._learners.scaled import scaled_rate
 from drol_stats._learners.standardised import Problem
-from drol_stats._rows import Moments, Rows
+from drol_stats._rows import Rows
 from drol_stats._types import Array
 
 _ALIASED = 1e-7  # of a standardised column's norm, as in least squares
@@ -18,27 +19,34 @@ _ALIASED = 1e-7  # of a standardised column's norm, as in least squares
 
 @dataclass(frozen=True, eq=False)
 class Unbiased:
-    """Estimates of the mean outcome and then of some slopes.
+    """Estimates of the mean outcome and then of some slopes: `directions`' times the outcomes.
 
-    Their errors are close to the column sums of `influence`, which is (rows, 1 + slopes).
-    The rows of `blind` are changes of those slopes that the data cannot detect.
+    `adjusted` are the directions under HC2 or CR2, and `influence` has their products with the
+    residuals, summed by unit. `by_unit` makes such sums. The rows of `blind` are what the data
+    cannot judge: a functional with a part along one has no interval.
     """
 
     estimates: Array
+    directions: Array
+    adjusted: Array
     influence: Array
-    parameters: int
+    by_unit: sparse.csr_array
+    noise_variance: float
     blind: Array
 
 
-def by_least_squares(rows: Rows, y: Array, which: Array) -> Unbiased:
-    model = ols(Problem((rows,), y))
-    kept = np.setdiff1d(np.arange(rows.width), model.aliased)
+def by_least_squares(rows: Rows, y: Array, units: Array, which: Array) -> Unbiased:
     problem = Problem((rows,), y)
+    model = ols(problem)
+    kept = np.setdiff1d(np.arange(rows.width), model.aliased)
+    if len(kept) + 1 >= len(y):
+        raise DrolValueError("its fit leaves no residual degrees of freedom.")
     basis, triangle = np.linalg.qr(problem.standardised(kept))
-    directions = np.zeros((len(y), rows.width))
-    directions[:, kept] = linalg.solve_triangular(triangle, basis.T).T * problem.inverse_scale[kept]
-    residuals = y - y.mean() - basis @ (basis.T @ (y - y.mean()))
-    influence = np.column_stack([np.full(len(y), 1 / len(y)), directions[:, which]])
+    slopes = np.zeros((len(y), rows.width))
+    slopes[:, kept] = linalg.solve_triangular(triangle, basis.T).T * problem.inverse_scale[kept]
+    residuals = (problem.y - basis @ (basis.T @ problem.y)) * problem.unit
+    directions = np.column_stack([_level(problem) / np.sqrt(len(y)), slopes[:, which]])
+    adjusted, alone = adjust(np.column_stack([_level(problem), basis]), directions, units)
     # Each aliased column is a combination of the kept ones; a constant one is the empty one.
     aliased = np.array(model.aliased, dtype=int)
     shares = linalg.solve_triangular(triangle, basis.T @ problem.standardised(aliased)).T
@@ -47,42 +55,70 @@ def by_least_squares(rows: Rows, y: Array, which: Array) -> Unbiased:
     blind[np.arange(len(aliased)), aliased] = np.where(
         problem.inverse_scale, problem.inverse_scale, 1
     )[aliased]
-    estimates = np.append(y.mean(), model.coef[which])
-    return Unbiased(estimates, influence * residuals[:, None], len(kept) + 1, blind[:, which])
+    by_unit = _summing(units)
+    return Unbiased(
+        np.append(problem.spread.mean, model.coef[which]),
+        directions,
+        adjusted,
+        by_unit @ (adjusted * residuals[:, None]),
+        by_unit,
+        residuals @ residuals / (len(y) - len(kept) - 1),
+        np.vstack([np.pad(blind[:, which], ((0, 0), (1, 0))), alone]),
+    )
 
 
-def by_debiased_lasso(rows: Rows, y: Array, which: Array) -> Unbiased:
+def by_debiased_lasso(rows: Rows, y: Array, units: Array, which: Array) -> Unbiased:
     """θ̂_j = z'y / z'x_j, where z is x_j's residual on the columns that predict x_j or y.
 
     Both sets are selected by the scaled Lasso. Projecting on them exactly, in place of using the
     nodewise Lasso's residual, leaves none of the shrinkage of the selected coefficients.
     """
-    problem, centred, moments = Problem((rows,), y), y - y.mean(), rows.moments
-    support = np.flatnonzero(lasso(problem).coef)
-    estimates, influence = np.full(len(which) + 1, np.nan), np.zeros((len(y), len(which) + 1))
-    estimates[0] = y.mean()
-    influence[:, 0] = _residuals(problem.standardised(support), centred) / len(y)
-    most = len(support) + 1
+    problem, count = Problem((rows,), y), len(y)
+    support, outcome = np.flatnonzero(lasso(problem).coef), problem.y * problem.unit
+    directions, adjusted, influence = np.zeros((3, count, len(which) + 1))
+
+    def span(controls: Array) -> Array:
+        if 2 * (len(controls) + 2) > count:
+            raise DrolValueError(
+                f"the Lasso selects {len(controls)} columns for {count} rows, and debiasing needs "
+                "sparsity."
+            )
+        return problem.span(controls)
+
+    def record(k: int, direction: Array, basis: Array) -> bool:
+        own, alone = adjust(basis, direction[:, None], units)
+        directions[:, k], adjusted[:, k] = direction, own[:, 0]
+        influence[:, k] = own[:, 0] * (outcome - basis @ (basis.T @ outcome))
+        return not len(alone)
+
+    selected, known = span(support), np.zeros(len(which) + 1, dtype=bool)
+    record(0, _level(problem) / np.sqrt(count), selected)
+    known[0] = True
     for k, j in enumerate(which, start=1):
-        if not moments.scale[j]:
+        if not rows.moments.scale[j]:
             continue
         column = problem.standardised(np.array([j]))[:, 0]
-        controls = np.union1d(support[support != j], _predictors(problem, j, column))
-        most = max(most, len(controls) + 2)
-        z, outcome = _residuals(
-            problem.standardised(controls), np.column_stack([column, centred])
-        ).T
-        if z @ z > _ALIASED**2 * len(y):
-            slope = z @ outcome / (z @ z)
-            estimates[k] = slope / moments.scale[j]
-            influence[:, k] = z * (outcome - slope * z) / (z @ z) / moments.scale[j]
-    if 2 * most > len(y):
-        raise DrolValueError(
-            f"the Lasso selects {most - 1} columns for {len(y)} rows, and debiasing needs sparsity."
-        )
-    unknown = np.flatnonzero(np.isnan(estimates[1:]))
-    blind = 1.0 * (unknown[:, None] == np.arange(len(which)))
-    return Unbiased(np.nan_to_num(estimates), influence, most, blind)
+        basis = span(np.union1d(support[support != j], _predictors(problem, j, column)))
+        z = column - basis @ (basis.T @ column)
+        if z @ z > _ALIASED**2 * count:
+            basis = np.column_stack([basis, z / np.linalg.norm(z)])
+            known[k] = record(k, z / (z @ z) * problem.inverse_scale[j], basis)
+    estimates = np.append(problem.spread.mean, outcome @ directions[:, 1:])
+    noise = np.sum((outcome - selected @ (selected.T @ outcome)) ** 2) / (count - selected.shape[1])
+    blind, by_unit = (
+        1.0 * (np.flatnonzero(~known)[:, None] == np.arange(len(known))),
+        _summing(units),
+    )
+    return Unbiased(estimates, directions, adjusted, by_unit @ influence, by_unit, noise, blind)
+
+
+def _level(problem: Problem) -> Array:
+    """The intercept's column, of unit length."""
+    return np.sqrt(problem.weights / len(problem.weights))
+
+
+def _summing(units: Array) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
 
 
 def _predictors(problem: Problem, j: int, column: Array) -> Array:
@@ -92,11 +128,6 @@ def _predictors(problem: Problem, j: int, column: Array) -> Array:
     if np.abs(problem.score(column[None])[0] * others).max() <= scaled_rate(problem):
         return np.zeros(0, dtype=int)
     # A column that is declared constant is never selected, and no copy of the rest is needed.
-    moments = Moments(len(rows), rows.moments.mean, rows.moments.squares * others)
-    return np.flatnonzero(lasso(Problem((Rows(rows.matrix, rows.index, moments),), column)).coef)
-
-
-def _residuals(z: Array, values: Array) -> Array:
-    if not z.shape[1]:
-        return values
-    return values - z @ linalg.lstsq(z, values, lapack_driver="gelsy", check_finite=False)[0]
+    moments = replace(rows.moments, squares=rows.moments.squares * others)
+    rest = Problem((replace(rows, known_moments=moments),), column / np.sqrt(problem.weights))
+    return np.flatnonzero(lasso(rest).coef)

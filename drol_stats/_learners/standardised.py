@@ -130,6 +130,11 @@ class Problem:
         """Some columns as the solvers see them, in Fortran order."""
         return self._beyond_free(self._scaled(which))
 
+    def span(self, which: Array) -> Array:
+        """An orthonormal basis of the intercept and some columns, for one linear block."""
+        z = np.column_stack([np.sqrt(self.weights), self.standardised(which)])
+        return np.linalg.qr(z[:, independent_columns(z, z.T @ z)])[0]
+
     def score(self, residuals: Array) -> Array:
         """Minus the gradient of the mean loss, for each row of the solvers' `residuals`."""
         pulls = residuals * (self.weights if self.logistic else np.sqrt(self.weights))

@@ -93,7 +93,7 @@ def _with_intervals(
         ):
             chosen = np.eye(len(intervals.terms))[shown]
             coefficients = coefficients.copy()
-            coefficients[["lower", "upper"]] = intervals.linear(chosen, 0.95)
+            coefficients[["lower", "upper"]] = intervals.linear(chosen).ends(0.95)
         else:
             note += " For those of the coefficients, call fit.confint(terms)."
     return replace(

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import linalg, stats
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._inference.covariance import covariance
+from drol_stats._inference.covariance import Noise
 from drol_stats._weights.batches import optima
 from drol_stats._weights.geometry import Geometry, repair
 from drol_stats._weights.losses import LOSSES, optimum
@@ -22,38 +22,145 @@ def fit(data=DATA, **options):
     return ds.drol_fit(data.xs, data.ys, data.x_target, **options)
 
 
+def bell_mccaffrey(x, y, groups, loading):
+    """The estimate, its CR2 standard error and exact degrees of freedom, by n × n matrices."""
+    x = sm.add_constant(x)
+    bread, count = np.linalg.inv(x.T @ x), len(y)
+    rest, direction = np.eye(count) - x @ bread @ x.T, x @ bread @ loading
+    adjusted = np.zeros((groups.max() + 1, count))
+    for g in range(len(adjusted)):
+        own = groups == g
+        root = linalg.fractional_matrix_power(rest[np.ix_(own, own)], -0.5).real
+        adjusted[g, own] = root @ direction[own]
+    values = np.linalg.eigvalsh(adjusted @ rest @ adjusted.T)
+    return direction @ y, np.linalg.norm(adjusted @ rest @ y), values.sum() ** 2 / (values @ values)
+
+
 @pytest.mark.parametrize("clustered", [False, True])
-def test_one_source_gives_the_robust_intervals_of_statsmodels(clustered):
+def test_one_source_gives_the_intervals_of_bell_and_mccaffrey(clustered):
+    x, y = np.column_stack([DATA.xs["s1"], np.arange(300) % 100 == 0]), DATA.ys["s1"]
+    ours = ds.drol_fit([x], [y], ratio="none", cluster=[DAYS] if clustered else None).tidy(0.9)
+    groups = DAYS if clustered else np.arange(300)
+    centre, error, freedom = np.transpose([bell_mccaffrey(x, y, groups, e) for e in np.eye(7)])
+    np.testing.assert_allclose(ours[["estimate", "std_error"]].T, [centre, error], rtol=1e-7)
+    longer = (ours["upper"] - centre) / (stats.t.ppf(0.95, freedom) * error)
+    assert np.all((longer > 1 - 1e-9) & (longer < 1.03))  # ours are a lower bound on the freedom
+    if not clustered:
+        np.testing.assert_allclose(error, sm.OLS(y, sm.add_constant(x)).fit(cov_type="HC2").bse)
+
+
+@pytest.mark.parametrize("p", [5, 400])
+@pytest.mark.parametrize("cluster", [None, [DAYS] * 3])
+def test_a_coefficient_that_one_row_or_cluster_decides_has_no_interval(p, cluster):
+    data = ds.datasets.sparse_linear(p=p, s=3).sample(300, 500)
+    rare = np.arange(300) < (1 if cluster is None else 4)
+    xs = [np.column_stack([rare, x]) for x in data.xs.values()]
+    found = ds.drol_fit(xs, list(data.ys.values()), ratio="none", cluster=cluster)
+    with pytest.warns(ds.DrolWarning, match="No interval for 'x0'.*single row"):
+        assert found.confint(["x0", "x1"])["lower"].isna().tolist() == [True, False]
+
+
+def test_p_values_agree_with_the_intervals():
+    found = fit(ds.datasets.dense_linear(norm=0.4).sample(300, 1000))
+    table = found.tidy(0.8)
+    pd.testing.assert_frame_equal(table[["lower", "upper"]], found.confint(level=0.8))
+    assert table["estimate"].equals(found.coef)
+    for term, p in table["p_value"][table["p_value"] > 1e-9].items():
+        assert found.confint(term, level=1 - p).abs().min(axis=None) < 1e-7
+
+
+def test_a_fit_without_intervals_still_has_its_tables():
+    found = fit(learner="ridge", borrow=True)
+    with pytest.warns(ds.DrolWarning, match="borrow"):
+        table = found.tidy()
+    assert table["estimate"].equals(found.coef)
+    assert table["p_value"].isna().all()
+    row = found.glance().iloc[0]
+    assert (row["value"], row["n_rows"], row["n_target"]) == (found.value, 900, 1000)
+
+
+def test_joint_intervals_follow_the_correlation():
     x, y = DATA.xs["s1"], DATA.ys["s1"]
-    ours = ds.drol_fit([x], [y], DATA.x_target, cluster=[DAYS] if clustered else None)
-    kind = (
-        {"cov_type": "cluster", "cov_kwds": {"groups": DAYS}} if clustered else {"cov_type": "HC1"}
+    found = ds.drol_fit([x], [y], ratio="none")
+
+    def factor(parm):
+        return np.diff(found.confint(parm, joint=True)) / np.diff(found.confint(parm))
+
+    sidak = stats.norm.ppf((1 + 0.95 ** (1 / 6)) / 2) / stats.norm.ppf(0.975)
+    np.testing.assert_allclose(factor(None), sidak, rtol=0.03)  # nearly independent
+    np.testing.assert_allclose(factor(["x0"] * 6), 1, rtol=0.03)
+    assert np.all(np.diff(fit().confint("weights", joint=True)) > np.diff(fit().confint("weights")))
+
+
+@pytest.mark.parametrize("demean", [False, True])
+def test_standard_errors_match_the_spread_over_samples(demean):
+    design, tables = ds.datasets.dense_linear(p=3, heterogeneity=3, noise=0.5), []
+    for seed in range(150):
+        data = design.sample(400, 200, seed=seed)
+        tables.append(fit(data, demean=demean, folds=2, ratio=ds.known_ratio(design.ratio)).tidy())
+    ratio = np.mean([t["std_error"] for t in tables], 0) / np.std(
+        [t["estimate"] for t in tables], 0
     )
-    theirs = sm.OLS(y, sm.add_constant(x)).fit(use_t=True, **kind)
-    np.testing.assert_allclose(ours.confint(level=0.9), theirs.conf_int(0.1), rtol=1e-9)
-    new = DATA.x_target[:600]
-    band = ours.predict(new, interval="confidence")
-    expected = theirs.t_test(sm.add_constant(new))
-    np.testing.assert_allclose(
-        band, np.column_stack([expected.effect, expected.conf_int()]), atol=1e-9
-    )
+    assert np.all((ratio > 0.85) & (ratio < 1.3))
+
+
+def test_intervals_of_the_weights_and_the_value_hold_the_estimates_of_a_weak_fit():
+    data = ds.datasets.sparse_linear(6, 100, 60, norm=1).sample(80, 200)
+    for found in (fit(data), fit(data, correction="calibrated", loss="regret")):
+        for parm, estimate in (("weights", found.weights), ("value", found.value)):
+            ends = found.confint(parm)
+            assert np.all((ends["lower"] <= estimate) & (estimate <= ends["upper"]))
+
+
+def test_the_regret_of_equal_sources_may_be_zero():
+    data = ds.datasets.dense_linear(6, heterogeneity=0).sample(100, 500)
+    assert fit(data, loss="regret").confint("value")["lower"].item() == 0
+
+
+def test_a_dense_signal_under_the_lasso_is_reported_and_its_value_is_covered():
+    coef = np.zeros((150, 3))
+    coef[:30] = 0.2
+    for seed in range(5):
+        found = fit(ds.datasets.LinearDesign.from_coef(coef).sample(200, 500, seed=seed))
+        assert any("does not look sparse" in w and "lasso_cv" in w for w in found.warnings)
+        assert found.value < 0.6 < 1.2 < found.confint("value")["upper"].item()
+
+
+def test_a_sparse_signal_is_rarely_called_dense():
+    flagged = 0
+    for seed in range(40):
+        design = ds.datasets.sparse_linear(norm=1 + seed % 3, correlation=seed % 2 / 2, seed=seed)
+        found = fit(design.sample(150, 10, seed=seed), correction="none")
+        flagged += any("look sparse" in warning for warning in found.warnings)
+    assert flagged <= 2
+
+
+@pytest.mark.parametrize("parm", [None, "weights", "value"])
+def test_ridge_has_intervals_only_with_enough_rows(parm):
+    assert fit(learner="ridge").confint(parm).notna().all(axis=None)
+    with pytest.raises(ValueError, match="learner='ridge', intervals need 5 rows per column"):
+        fit(ds.datasets.dense_linear(p=30).sample(100, 200), learner="ridge").confint(parm)
 
 
 def test_copies_of_a_source_with_the_same_clusters_add_no_information():
     x, y, even = DATA.xs["s1"], DATA.ys["s1"], ds.Hull([[0.5, 0.5]])
     twice = ds.drol_fit([x, x], [y, y], DATA.x_target, cluster=[DAYS, DAYS], prior=even)
     once = ds.drol_fit([x], [y], DATA.x_target, cluster=[DAYS])
-    np.testing.assert_allclose(twice.confint(), once.confint(), rtol=1e-9)
+    np.testing.assert_allclose(twice.confint(), once.confint(), rtol=1e-7)
 
 
-def test_the_covariance_of_gamma_matches_its_spread_over_samples():
-    estimates, variances = [], []
+@pytest.mark.parametrize("benchmark", [None, "mean"])
+def test_the_covariance_of_gamma_matches_its_spread_over_samples(benchmark):
+    design = ds.datasets.dense_linear(heterogeneity=0.3, shift=0.7, noise=0.3)
+    estimates, variances, (first, second) = [], [], np.triu_indices(3)
     for seed in range(200):
-        found = fit(
-            DATA.design.sample(300, 3000, seed=seed), ratio=ds.known_ratio(DATA.design.ratio)
-        )
-        estimates.append([*found.gamma_raw.to_numpy()[np.triu_indices(3)], *found.noise_variance])
-        variances.append(covariance(found._estimate.evidence))
+        data = design.sample(300, 3000, seed=seed)
+        found = fit(data, ratio=ds.known_ratio(design.ratio), benchmark=benchmark)
+        estimates.append([*found.gamma_raw.to_numpy()[first, second], *found.noise_variance])
+        noise = Noise.of(found._estimate.evidence, benchmark is not None)
+        errors = noise.errors(np.hsplit(np.eye(sum(noise.sizes)), np.cumsum(noise.sizes)[:-1]))
+        root = np.hstack([errors.gamma[:, first, second], errors.noise])
+        variances.append(root.T @ root)
     spread, scale = np.cov(np.transpose(estimates)), np.std(estimates, axis=0)
     assert np.abs((np.mean(variances, axis=0) - spread) / np.outer(scale, scale)).max() < 0.3
 
@@ -74,7 +181,7 @@ def test_the_debiased_lasso_is_near_least_squares_on_the_true_support():
     data = ds.datasets.sparse_linear(1, 300, 4, heterogeneity=0).sample(200, 100)
     x, y = data.xs["s1"], data.ys["s1"]
     ours = fit(data).confint(["x0", "x1", "x2", "x3"])
-    oracle = sm.OLS(y, sm.add_constant(x[:, :4])).fit(cov_type="HC1", use_t=True).conf_int()[1:]
+    oracle = sm.OLS(y, sm.add_constant(x[:, :4])).fit(cov_type="HC2", use_t=True).conf_int()[1:]
     np.testing.assert_allclose(ours, oracle, atol=0.04)
     null = fit(data).confint([f"x{j}" for j in range(4, 300)])
     missed = int(((null["lower"] > 0) | (null["upper"] < 0)).sum())

@@ -1,7 +1,7 @@
 """Find statistical trouble in a fit, and say what to do about it. One message per cause."""
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._results.checks import columns, levels, overlap, weights
+from drol_stats._results.checks import columns, levels, overlap, sparsity, weights
 from drol_stats._results.kept_rows import KeptRows
 from drol_stats._results.origin import Origin
 
@@ -14,6 +14,7 @@ def find_trouble(
         *columns.check(estimate, origin, kept),
         *overlap.check(estimate),
         *levels.check(estimate),
+        *sparsity.check(estimate),
         *weights.check(estimate),
     ]
     return (

@@ -1,0 +1,42 @@
+"""Undo the shrinkage of residuals by their own rows: HC2, or CR2 with clusters."""
+
+import numpy as np
+
+from drol_stats._types import Array
+
+_ALONE = 1e-8  # one less a leverage that counts as 1
+_ROUNDING = 1e-7
+
+
+def adjust(basis: Array, directions: Array, units: Array) -> tuple[Array, Array]:
+    """(I − H_gg)^(−1/2) times each unit's rows of `directions`, for the hat matrix H of `basis`.
+
+    An estimate is its column of `directions` times y. A unit of leverage 1 leaves no residual, so
+    the second result has a row for each such unit: what it alone adds to each estimate.
+    """
+    sizes, order = np.bincount(units), np.argsort(units, kind="stable")
+    adjusted, starts, alone = directions.copy(), np.cumsum(sizes) - sizes, []
+    for size in np.unique(sizes):
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        if size == 1:
+            vectors, roots = np.ones((len(rows), 1, 1)), np.linalg.norm(basis[rows], axis=2)
+        else:
+            vectors, roots, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        along, left = vectors.mT @ directions[rows], 1 - roots**2
+        factors = (left > _ALONE) / np.sqrt(left.clip(_ALONE))
+        adjusted[rows] += vectors @ ((factors - 1)[..., None] * along)
+        alone.append(along[left <= _ALONE])
+    decided = np.vstack(alone)
+    decided[np.abs(decided) < _ROUNDING * np.linalg.norm(directions, axis=0)] = 0
+    return adjusted, decided[decided.any(axis=1)]
+
+
+def freedom(squares: Array, adjusted_squares: Array) -> Array:
+    """Bell and McCaffrey's degrees of freedom, from each unit's sums of squared directions.
+
+    They are tr(G)² / tr(G²) for G = A(I − H)A', where A holds the adjusted directions by unit.
+    As G ⪯ AA', tr(G·AA') stands in for tr(G²): that is exact for a mean, and otherwise errs low.
+    """
+    bound = np.sum(squares * adjusted_squares, axis=0)
+    ratio = np.divide(squares.sum(axis=0) ** 2, bound, out=np.ones(len(bound)), where=bound > 0)
+    return ratio.clip(1)

@@ -1,0 +1,41 @@
+"""The tables of R's broom package: a row per term, and one row for the fit."""
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._errors import DrolValueError, warn
+from drol_stats._inputs import options
+from drol_stats._results.intervals import ENDS, Intervals
+from drol_stats._results.origin import Origin
+
+
+def tidy(coef: pd.Series, intervals: Intervals, level: float) -> pd.DataFrame:
+    level, values = options.level(level), np.full((len(coef), 4), np.nan)
+    try:
+        found = intervals.named(np.eye(len(coef)), coef.index)
+        values = np.column_stack([found.error, found.ends(level), found.p_values])
+    except DrolValueError as error:
+        warn(f"The table has estimates alone. {error}")
+    table = pd.DataFrame(values, coef.index, ["std_error", *ENDS, "p_value"])
+    table.insert(0, "estimate", coef)
+    return table
+
+
+def glance(estimate: Estimate, origin: Origin, warnings: int) -> pd.DataFrame:
+    evidence, settings = estimate.evidence, estimate.settings
+    row = {
+        "loss": settings.loss,
+        "correction": settings.correction,
+        "learner": ", ".join(dict.fromkeys(fit.learner for fit in evidence.fits)),
+        "value": estimate.optimum.value,
+        "n_sources": len(evidence.fits),
+        "effective_sources": 1 / np.sum(estimate.optimum.weights**2),
+        "n_rows": sum(fit.n_rows for fit in evidence.fits),
+        "n_dropped": sum(origin.dropped.values()) + origin.dropped_unlabelled,
+        "n_target": len(evidence.u),
+        "n_columns": evidence.fits[0].n_columns,
+        "least_ess": min((part.effective_rows for part in evidence.corrections), default=np.nan),
+        "n_warnings": warnings,
+    }
+    return pd.DataFrame([row])
