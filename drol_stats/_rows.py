@@ -29,6 +29,11 @@ class Moments:
         return np.where(scale > _ROUNDING * np.abs(self.mean), scale, 0.0)
 
 
+def kish(weights: Array) -> float:
+    """The effective sample size, (Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
 def pool(parts: Sequence[Moments]) -> Moments:
     """The moments of the parts' rows taken together."""
     counts = np.array([part.count for part in parts])
@@ -62,9 +67,11 @@ class Rows:
 
     @property
     def effective_size(self) -> float:
-        """Kish's: (Σw)² / Σw²."""
-        w = self.weights
-        return len(self) if w is None else float(w.sum() ** 2 / (w @ w))
+        return len(self) if self.weights is None else kish(self.weights)
+
+    @property
+    def total_weight(self) -> float:
+        return len(self) if self.weights is None else float(self.weights.sum())
 
     @property
     def nbytes(self) -> int:
@@ -78,9 +85,10 @@ class Rows:
         """These rows' entries of something that has one for each row of `matrix`."""
         return values if self.index is None else values[self.index]
 
-    def weighted(self, weights: Array) -> "Rows":
+    def weighted(self, weights: Array | None) -> "Rows":
         """The whole matrix, with these weights."""
-        return Rows(self.matrix, all_weights=weights)
+        same = weights is None and self.all_weights is None
+        return self if same else Rows(self.matrix, all_weights=weights)
 
     def training_sets(self, labels: Array, count: int | None = None) -> list["Rows"]:
         """For each of `count` folds, the rows outside it; all rows if there is only one fold."""
@@ -166,12 +174,13 @@ def stack(parts: Sequence[Rows]) -> Rows:
         matrix = sparse.vstack([sparse.csc_array(m, dtype=float) for m in matrices], format="csc")
     else:
         matrix = np.concatenate(matrices, dtype=float)
-    weights = None
-    if any(part.weights is not None for part in parts):
-        weights = np.concatenate(
-            [np.ones(len(p)) if p.weights is None else p.weights for p in parts]
-        )
-    return Rows(matrix, None, pool([part.moments for part in parts]), weights)
+    return Rows(matrix, None, pool([part.moments for part in parts]), stacked_weights(parts))
+
+
+def stacked_weights(parts: Sequence[Rows]) -> Array | None:
+    if all(part.weights is None for part in parts):
+        return None
+    return np.concatenate([np.ones(len(p)) if p.weights is None else p.weights for p in parts])
 
 
 def _blocks(count: int, width: int) -> Iterator[slice]:

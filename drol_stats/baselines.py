@@ -18,6 +18,7 @@ from drol_stats._crossfit.settings import Settings, task_seed
 from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.new_rows import Reader
+from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._inputs.sources import (
     Source,
     as_covariates,
@@ -25,6 +26,8 @@ from drol_stats._inputs.sources import (
     as_sources,
     by_source,
     source_names,
+    warn_of_weightless,
+    weighted,
 )
 from drol_stats._learners import plugins
 from drol_stats._learners.group_dro import train_group_dro
@@ -40,6 +43,7 @@ from drol_stats._learners.ratio import (
     settle_ratio,
 )
 from drol_stats._learners.shrinkage import fit_lasso
+from drol_stats._rows import stacked_weights
 from drol_stats._types import (
     Array,
     BenchmarkRule,
@@ -103,6 +107,7 @@ def pooled(
     demean: bool = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
     cluster: PerSource[ArrayLike] | None = None,
+    sample_weight: PerSource[ArrayLike] | None = None,
 ) -> Baseline:
     r"""Fit one model to all the sources' rows: empirical risk minimisation.
 
@@ -119,7 +124,7 @@ def pooled(
     settings = Settings(
         learner=learner, seed=options.as_seed(seed), demean=demean, unpenalized=unpenalized
     )
-    return _fit("pooled", as_sources(xs, ys, cluster), learner, settings)
+    return _fit("pooled", _sources(xs, ys, cluster, sample_weight), learner, settings)
 
 
 def importance_weighted(
@@ -133,6 +138,8 @@ def importance_weighted(
     demean: bool = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
     cluster: PerSource[ArrayLike] | None = None,
+    sample_weight: PerSource[ArrayLike] | None = None,
+    target_weight: ArrayLike | None = None,
 ) -> Baseline:
     r"""Pool the sources, weighting each row by its source's density ratio.
 
@@ -147,13 +154,16 @@ def importance_weighted(
     >>> ds.baselines.importance_weighted(data.xs, data.ys, data.x_target).coef.shape
     (6,)
     """
-    sources, seed = as_sources(xs, ys, cluster), options.as_seed(seed)
+    sources, seed = _sources(xs, ys, cluster, sample_weight), options.as_seed(seed)
     settings = Settings(
         learner=learner, ratio=ratio, seed=seed, demean=demean, unpenalized=unpenalized
     )
     first = sources[0].x
     target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width)
-    fewest = min(len(target), *(len(source.y) for source in sources))
+    target = weighted(target, x_target, target_weight, "`target_weight`")
+    warn_of_weightless(target)
+    sizes = [source.x.rows.effective_size for source in sources]
+    fewest = min(target.rows.effective_size, *sizes)
     specs = settings.ratios(tuple(source.name for source in sources))
     log_ratios, strained = [], []
     for source, spec in zip(sources, specs, strict=True):
@@ -173,7 +183,9 @@ def importance_weighted(
             "their ratios were penalised or clipped."
         )
     w = softmax(np.concatenate(log_ratios)) * sum(map(len, log_ratios)) + 1e-300
-    weighted = [
+    if (given := stacked_weights([source.x.rows for source in sources])) is not None:
+        w *= given / np.mean(w * given)
+    reweighted = [
         replace(source, x=replace(source.x, rows=source.x.rows.weighted(own)))
         for source, own in zip(
             sources, np.split(w, np.cumsum([*map(len, log_ratios)])[:-1]), strict=True
@@ -182,8 +194,8 @@ def importance_weighted(
     if learner == "lasso_cv" and not demean and unpenalized is None and cluster is None:
         learner = partial(_mirrored_lasso, seed=task_seed(seed))
     # "auto" counts the rows, however uneven the ratios are.
-    settled = settle_learner(learner, len(w), first.rows.width)
-    return _fit("importance-weighted", weighted, settled, settings)
+    settled = settle_learner(learner, sum(sizes), first.rows.width)
+    return _fit("importance-weighted", reweighted, settled, settings)
 
 
 def group_dro(
@@ -198,6 +210,7 @@ def group_dro(
     group_rate: float = 0.2,
     seed: Seed = 0,
     demean: bool = False,
+    sample_weight: PerSource[ArrayLike] | None = None,
 ) -> Baseline:
     r"""Train a neural network for the worst source's reward: Group DRO.
 
@@ -208,7 +221,7 @@ def group_dro(
 
     Parameters
     ----------
-    xs, ys, benchmark, seed, demean
+    xs, ys, benchmark, seed, demean, sample_weight
         As in `drol_fit`.
     hidden : sequence of int
         The widths of the hidden ReLU layers.
@@ -230,11 +243,13 @@ def group_dro(
     >>> ds.baselines.group_dro(data.xs, data.ys, steps=20)
     Baseline(Group DRO)
     """
-    sources = as_sources(xs, ys)
+    sources = _sources(xs, ys, None, sample_weight)
     for source in sources:
         if len(source.y) < 5:
             raise DrolValueError(f"Group DRO needs 5 rows per source; {source.name!r} has fewer.")
-    h = as_benchmark(benchmark, float(np.concatenate([source.y for source in sources]).mean()))
+    weights = stacked_weights([source.x.rows for source in sources])
+    mean = np.average(np.concatenate([source.y for source in sources]), 0, weights)
+    h = as_benchmark(benchmark, float(mean))
     if not isinstance(hidden, list | tuple):
         raise DrolTypeError("`hidden` must be a tuple of layer widths, such as (64, 32).")
     with plugins.blame("Group DRO failed"):
@@ -249,11 +264,19 @@ def group_dro(
             options.number(group_rate, "group_rate", least=0),
             task_seed(options.as_seed(seed)),
             options.flag(demean, "demean"),
+            weights,
         )
     return Baseline("Group DRO", network, Reader(sources[0].x.columns, sources[0].x.rows.width))
 
 
-def target_only(x: Matrix, y: ArrayLike, *, learner: Learner = "auto", seed: Seed = 0) -> Baseline:
+def target_only(
+    x: Matrix,
+    y: ArrayLike,
+    *,
+    learner: Learner = "auto",
+    seed: Seed = 0,
+    sample_weight: ArrayLike | None = None,
+) -> Baseline:
     r"""Fit a model to a few labelled target rows alone, minimising $\sum_i (y_i - f(x_i))^2$.
 
     Examples
@@ -263,7 +286,9 @@ def target_only(x: Matrix, y: ArrayLike, *, learner: Learner = "auto", seed: See
     [1.0, 2.0]
     """
     settings = Settings(learner=learner, seed=options.as_seed(seed))
-    return _fit("target only", [as_source("target", x, y)], learner, settings)
+    source = as_source("target", x, y, weights=sample_weight)
+    warn_of_weightless(source.x)
+    return _fit("target only", [source], learner, settings)
 
 
 def compare(
@@ -273,6 +298,7 @@ def compare(
     *,
     benchmark: BenchmarkRule = None,
     demean: bool = False,
+    sample_weight: PerSource[ArrayLike] | None = None,
 ) -> pd.DataFrame:
     r"""Score fitted models on labelled test sets, by reward and by worst-case reward.
 
@@ -290,6 +316,7 @@ def compare(
         "mean" is the mean of all the test outcomes.
     demean : bool
         Score the variance explained within each set, whatever its level.
+    sample_weight : list or dict of vectors, optional
 
     Returns
     -------
@@ -315,10 +342,17 @@ def compare(
         arrays.as_outcome(y, f"`ys` of {name!r}", allow_nan=True)
         for name, y in zip(names, by_source(ys, names, "ys"), strict=True)
     ]
-    labelled = np.concatenate([y[~np.isnan(y)] for y in outcomes])
-    h = as_benchmark(benchmark, float(labelled.sum() / max(len(labelled), 1)))
+    weights = [np.ones(len(y)) for y in outcomes]
+    for k, given in enumerate(
+        [] if sample_weight is None else by_source(sample_weight, names, "sample_weight")
+    ):
+        if given is not None:
+            own = as_weights(given, f"`sample_weight` of {names[k]!r}", len(outcomes[k]))
+            weights[k] = own / own[own > 0].mean()
+    every, w = np.concatenate(outcomes), np.concatenate(weights)
+    h = as_benchmark(benchmark, float(np.nansum(w * every) / (w @ ~np.isnan(every) or 1)))
     scores, left_out = {}, 0
-    for name, x, y in zip(names, by_source(xs, names, "xs"), outcomes, strict=True):
+    for name, x, y, w in zip(names, by_source(xs, names, "xs"), outcomes, weights, strict=True):
         base = (
             np.full(len(y), h.constant) if h.rule is None else _run(h.rule, "benchmark", name, x, y)
         )
@@ -327,7 +361,10 @@ def compare(
         if not kept.any():
             raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
         left_out += int(np.sum(~kept))
-        scores[name] = [reward(y[kept], own[kept], base[kept], demean=demean) for own in fitted]
+        scores[name] = [
+            reward(y[kept], own[kept], base[kept], demean=demean, sample_weight=w[kept])
+            for own in fitted
+        ]
     if left_out:
         warn(f"`compare` left out {left_out} rows for missing outcomes or predictions.")
     table = pd.DataFrame(scores, index=pd.Index(list(models), name="model", tupleize_cols=False))
@@ -338,6 +375,12 @@ def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array) -> Array:
     with plugins.blame(f"Model {label!r} failed on test set {name!r}"):
         values = model.predict(x) if hasattr(model, "predict") else model(x)
         return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)
+
+
+def _sources(xs: Any, ys: Any, cluster: Any, weights: Any) -> list[Source]:
+    sources = as_sources(xs, ys, cluster, weights)
+    warn_of_weightless(*(source.x for source in sources))
+    return sources
 
 
 def _fit(method: str, sources: Sequence[Source], learner: Learner, settings: Settings) -> Baseline:

@@ -1,6 +1,13 @@
 """Every study, in the order of the manual."""
 
-from validation.ours import calibration, coverage, coverage_random, overlap, real_data
+from validation.ours import (
+    calibration,
+    coverage,
+    coverage_random,
+    every_estimator,
+    overlap,
+    real_data,
+)
 from validation.paper import (
     beijing,
     beijing_priors,
@@ -41,6 +48,7 @@ _MODULES = (
     real_data,
     calibration,
     overlap,
+    every_estimator,
     coverage_random,
     coverage,
 )

@@ -7,14 +7,13 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from drol_stats._api.fit import DrolFit
+from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
-from drol_stats._api.reading import read_arrays, read_frames
+from drol_stats._api.reading import Arrays, Frames
 from drol_stats._crossfit.settings import Settings
 from drol_stats._inputs import options
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
-from drol_stats._results.kept_rows import KeptRows
 from drol_stats._types import (
     BenchmarkRule,
     Correction,
@@ -53,6 +52,8 @@ def drol(
     borrow: bool = False,
     unpenalized: str | Sequence[str] | None = None,
     unseen: Literal["raise", "missing", "average"] = "raise",
+    sample_weight: str | None = None,
+    target_weight: str | None = None,
 ) -> DrolFit:
     r"""Fit a distributionally robust model from a formula.
 
@@ -66,7 +67,8 @@ def drol(
     ----------
     formula : str
         As in R: ``"y ~ a + b:c + log(d) + poly(e, 2)"``. A dot stands for all columns but the
-        outcome and the `group`, `folds` and `cluster` columns. It sees the caller's functions.
+        outcome and the `group`, `folds`, `cluster` and weight columns. It sees the caller's
+        functions.
     data : data frame
         The labelled rows of all sources: pandas, Polars, a dict of columns or a list of dicts.
     group : str
@@ -84,6 +86,8 @@ def drol(
     unseen : "raise", "missing" or "average"
         For a factor level that no source has, in the target or in new rows: an error; a missing
         value; or the mean of the known levels' columns in the sources. Such rows are counted.
+    sample_weight, target_weight : str, optional
+        Columns of observation weights, in `data` and in `target`.
 
     Returns
     -------
@@ -105,11 +109,20 @@ def drol(
     )  # fmt: skip
     caller = sys._getframe(1)
     names = ChainMap(dict(caller.f_locals), caller.f_globals)
-    read, origin = read_frames(
-        formula, data, group, target, folds, names, cluster=cluster, na_action=na_action,
-        unseen=unseen,
-    )  # fmt: skip
-    return DrolFit(run(*read, settings), origin, KeptRows.of(read.sources))
+    inputs = Frames(
+        formula,
+        data,
+        group,
+        target,
+        names,
+        cluster,
+        na_action,
+        unseen,
+        sample_weight,
+        target_weight,
+    )
+    read, origin = inputs.read(folds)
+    return as_fit(run(*read, settings), inputs, read, origin)
 
 
 def drol_fit(
@@ -135,6 +148,8 @@ def drol_fit(
     demean: bool = False,
     borrow: bool = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
+    sample_weight: PerSource[ArrayLike] | None = None,
+    target_weight: ArrayLike | None = None,
 ) -> DrolFit:
     r"""Fit a distributionally robust model from arrays.
 
@@ -196,6 +211,11 @@ def drol_fit(
         Make each source's model the pooled one plus the learner on that source's residuals.
     unpenalized : list of column names or positions, optional
         Columns that the built-in learners never shrink.
+    sample_weight : list or dict of vectors, optional
+        Sampling weights for each source's rows, which are rescaled to a mean of 1 within it. A row
+        of weight zero is left out, and counted.
+    target_weight : vector, optional
+        The same for the target's rows.
 
     Returns
     -------
@@ -215,7 +235,6 @@ def drol_fit(
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
     )  # fmt: skip
-    read, origin = read_arrays(
-        xs, ys, x_target, folds, cluster=cluster, target_cluster=target_cluster
-    )
-    return DrolFit(run(*read, settings), origin, KeptRows.of(read.sources))
+    inputs = Arrays(xs, ys, x_target, cluster, target_cluster, sample_weight, target_weight)
+    read, origin = inputs.read(folds)
+    return as_fit(run(*read, settings), inputs, read, origin)

@@ -1,7 +1,7 @@
 """The fitted robust model."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import FrozenInstanceError, replace
+from dataclasses import FrozenInstanceError
 from functools import partial
 from typing import Any, Literal
 
@@ -9,15 +9,18 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from drol_stats._api import updating
+from drol_stats._api.reading import Arrays, Data, Frames
+from drol_stats._api.updating import Held
 from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.fitting import SourceFit
-from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
+from drol_stats._errors import DrolValueError, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.frames import Placement
 from drol_stats._priors import closed_forms
 from drol_stats._priors.sets import Prior, Simplex
-from drol_stats._results import broom
+from drol_stats._results import broom, labelled
 from drol_stats._results.checks import find_trouble
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._results.intervals import ENDS, Intervals
@@ -63,9 +66,15 @@ class DrolFit:
     _estimate: Estimate
     _origin: Origin
     _intervals: Intervals
+    _held: Held | None
 
     def __init__(
-        self, estimate: Estimate, origin: Origin, kept: KeptRows, known: Sequence[str] = ()
+        self,
+        estimate: Estimate,
+        origin: Origin,
+        kept: KeptRows,
+        held: Held | None = None,
+        known: Sequence[str] = (),
     ) -> None:
         """Warn of any trouble that is not already `known`."""
         settings = estimate.settings
@@ -78,6 +87,7 @@ class DrolFit:
             notes=notes,
             _estimate=estimate,
             _origin=origin,
+            _held=held,
             _intervals=Intervals(
                 estimate, origin.reader.term_index(), kept, origin.placement.means
             ),
@@ -162,6 +172,19 @@ class DrolFit:
         )
 
     @property
+    def fitted(self) -> pd.Series:
+        """The robust model's predictions for the labelled rows, under their index.
+
+        Rows that were left out are NaN. After `drol_fit` the index is the source, then the row.
+        """
+        return labelled.fitted(self._estimate, self._intervals.kept, self._origin)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The outcome less `fitted`. Under `demean` they still hold each source's own level."""
+        return labelled.residuals(self._estimate, self._intervals.kept, self._origin)
+
+    @property
     def folds(self) -> dict[Hashable, Array | None]:
         """The fold labels, by source: shape (n,), or (repeats, n); None if there was no split."""
         return {
@@ -173,12 +196,13 @@ class DrolFit:
     def diagnostics(self) -> pd.DataFrame:
         """A row per source.
 
-        The columns are `rows`, `dropped` (for missing values), `learner`, `penalty`, `nonzero`,
-        `r2` (out of fold), `ratio`, `ess` (the effective sample size, (Σw)² / Σw²), `max_ratio`
-        and `auc` (the chance that a target row ranks above a held-out source row: 0.5 if they look
-        alike, 1 if they do not overlap, and NaN without a fitted ratio).
+        The columns are `rows`, `dropped` (for missing values or a weight of zero), `learner`,
+        `penalty`, `nonzero`, `r2` (out of fold), `ratio`, `ess` (the effective sample size,
+        (Σw)² / Σw²), `max_ratio` and `auc` (the chance that a target row ranks above a held-out
+        source row: 0.5 if they look alike, 1 if they do not overlap, and NaN without a fitted
+        ratio). With observation weights, `kish` is the effective size under those alone.
         """
-        return diagnostics(self._estimate.evidence, self._origin.dropped)
+        return diagnostics(self._estimate.evidence, self._origin)
 
     @property
     def source_fits(self) -> dict[Hashable, SourceFit]:
@@ -292,12 +316,12 @@ class DrolFit:
         """
         return broom.glance(self._estimate, self._origin, len(self.warnings))
 
-    def plot(self, kind: str = "weights", ax: Matrix | Table | None = None, **settings: Any) -> Any:
+    def plot(self, kind: str = "weights", ax: Any = None, **settings: Any) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.
 
         Parameters
         ----------
-        kind : "weights", "coefficients", "overlap", "path" or "geometry"
+        kind : "weights", "coefficients", "overlap", "residuals", "path" or "geometry"
         ax : Axes, optional
         **settings
             `level` for the weights, `terms` for the coefficients, and the `radii`, `center` and
@@ -315,6 +339,9 @@ class DrolFit:
             "overlap": lambda: partial(
                 by_row.overlap, estimate.evidence.corrections, self.diagnostics
             ),
+            "residuals": lambda: partial(
+                by_row.residuals, labelled.by_source(estimate, self._intervals.kept)
+            ),
             "path": lambda: partial(path.draw, estimate),
             "geometry": lambda: partial(geometry.draw, estimate),
         }
@@ -327,18 +354,30 @@ class DrolFit:
         return placement.spread(values, self.sources)
 
     def update(self, **changes: Any) -> "DrolFit":
-        """A new fit with another `loss`, `prior` or `correction`. No model is refitted.
+        """A new fit with other options: any of `drol`'s or `drol_fit`'s, or another target.
 
-        A plug-in fit has no corrections, and has noise variances only if it fitted fold models.
-        Asking it for what it lacks is an error.
+        Only what the change needs is fitted again. A new `loss`, `prior` or `correction` needs
+        nothing, unless it asks a plug-in fit for what that skipped. A new `learner` keeps the
+        ratios; a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those
+        changes need the data, which `aggregate` never sees and a pickle leaves out.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> ds.drol_fit(data.xs, data.ys, data.x_target).update(learner="ridge", demean=True).call
+        'drol_fit(xs, ys, x_target, learner="ridge", demean=True)'
         """
-        if others := [name for name in changes if name not in ("loss", "prior", "correction")]:
-            raise DrolTypeError(
-                f"`update` changes only `loss`, `prior` and `correction`. For {listing(others)}, "
-                "fit again."
-            )
-        estimate = solve(self._estimate.evidence, replace(self._estimate.settings, **changes))
-        return DrolFit(estimate, self._origin, self._intervals.kept, self.warnings)
+        estimate, origin, kept = self._estimate, self._origin, self._intervals.kept
+        settings = updating.changed_settings(estimate.settings, changes, origin)
+        changed = updating.differences(estimate.settings, settings, changes)
+        if not updating.needs_rows(estimate, settings, changed):
+            estimate = solve(estimate.evidence, settings)
+            return DrolFit(estimate, origin, kept, self._held, self.warnings)
+        held, inputs = updating.reread(self._held, origin, changes, changed)
+        data, origin = inputs.read(settings.folds)
+        estimate = updating.refit(estimate, held, kept, data, settings, changed)
+        return as_fit(estimate, inputs, data, origin, self.warnings)
 
     def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
         """The worst case of any mixture of this fit's source models, under its loss and prior."""
@@ -378,15 +417,15 @@ class DrolFit:
 
     def __getstate__(self) -> bytes:
         # Plain pickle refuses the lambdas and modules that benchmarks and formulas often hold.
-        return cloudpickle.dumps(vars(self))
+        return cloudpickle.dumps(vars(self) | {"_held": None})
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
 
     def _source_predictions(self, x: Matrix | Table | None) -> tuple[Array, Placement]:
         if x is None:
-            values, order = self._estimate.on_target(), self._origin.order
-            return values if order is None else values[order], self._origin.placement
+            values, origin = self._estimate.on_target(), self._origin
+            return values[origin.order] if origin.pooled else values, origin.placement
         rows, placement = self._origin.reader.read(x, "x")
         return self._estimate.at(rows), placement
 
@@ -398,6 +437,18 @@ class DrolFit:
 
     def _square(self, matrix: Array) -> pd.DataFrame:
         return pd.DataFrame(matrix, index=self._index(), columns=self._index(), copy=True)
+
+
+def as_fit(
+    estimate: Estimate,
+    inputs: Frames | Arrays,
+    data: Data,
+    origin: Origin,
+    known: Sequence[str] = (),
+) -> DrolFit:
+    """The fit of `data`, which were read from `inputs`."""
+    kept = KeptRows.of(data.sources, frames=estimate.evidence.benchmark.constant is None)
+    return DrolFit(estimate, origin, kept, Held.of(inputs, data, origin), known)
 
 
 def _single(splits: Array) -> Array:

@@ -1,11 +1,12 @@
 """The three steps in a row, for checked sources that are all in one place."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from drol_stats._crossfit.agreement import require_same_splits
-from drol_stats._crossfit.correcting import correct_sources
+from drol_stats._crossfit.correcting import SourceCorrection, correct_sources
 from drol_stats._crossfit.estimate import Estimate, solve
-from drol_stats._crossfit.fitting import fit_sources
+from drol_stats._crossfit.fitting import SourceFit, fit_sources
 from drol_stats._crossfit.gamma import gather
 from drol_stats._crossfit.settings import Settings
 from drol_stats._folds import are_labels, assign_folds
@@ -13,18 +14,32 @@ from drol_stats._inputs.sources import Covariates, Source, by_source, pooled
 from drol_stats._types import Array
 
 
+class Known(NamedTuple):
+    """Earlier results on the same rows, whose models and whose ratios still hold."""
+
+    fits: Sequence[SourceFit] = ()
+    corrections: Sequence[SourceCorrection] = ()
+
+
 def run(
-    sources: Sequence[Source], target: Covariates | None, folds: object, settings: Settings
+    sources: Sequence[Source],
+    target: Covariates | None,
+    folds: object,
+    settings: Settings,
+    known: Known | None = None,
 ) -> Estimate:
     """Without a `target`, the pooled source rows stand in. `folds` is a number, or labels."""
+    known = known or Known()
     settings.check_for(tuple(source.name for source in sources))
     splits = split_sources(sources, folds, settings.repeats, settings.seed)
     rows = pooled([source.x for source in sources]) if target is None else target
-    fits = fit_sources(sources, splits, settings.needs_fold_models, settings)
+    fits = fit_sources(sources, splits, settings.needs_fold_models, settings, known.fits)
     corrections = []
     if settings.corrected:
         require_same_splits(fits)
-        corrections = correct_sources(sources, splits, fits, rows, target is None, settings)
+        corrections = correct_sources(
+            sources, splits, fits, rows, target is None, settings, known.corrections
+        )
     return solve(gather(fits, corrections, rows, settings), settings)
 
 

@@ -1,74 +1,139 @@
 """From frames or arrays to checked sources, and a record of how they came in."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from drol_stats._errors import DrolValueError
+from drol_stats._folds import are_labels
 from drol_stats._inputs import options
-from drol_stats._inputs.frames import prepare
-from drol_stats._inputs.new_rows import Reader, placement_of
-from drol_stats._inputs.sources import Covariates, Source, as_covariates, as_sources
+from drol_stats._inputs.frames import Placement, prepare
+from drol_stats._inputs.new_rows import Reader, target_placement
+from drol_stats._inputs.sources import Covariates, Source, as_sources, as_target, by_source
 from drol_stats._results.origin import Origin, shown
 
 
 class Data(NamedTuple):
-    """`folds` is the `folds` option, with a column's name read into labels."""
+    """`folds` is the `folds` option, with any labels read for the rows that are kept."""
 
     sources: Sequence[Source]
     target: Covariates | None
     folds: Any
 
 
-def read_frames(
-    formula: Any,
-    data: Any,
-    group: Any,
-    target: Any,
-    folds: Any,
-    caller: Mapping[str, Any],
-    *,
-    cluster: Any,
-    na_action: Any,
-    unseen: Any,
-) -> tuple[Data, Origin]:
-    options.choice(na_action, "na_action", ("drop", "raise"))
-    options.choice(unseen, "unseen", ("raise", "missing", "average"))
-    prepared = prepare(formula, data, group, target, folds, cluster, na_action, caller, unseen)
-    origin = Origin(
-        f"drol({shown(formula)}, group={shown(group)}",
-        Reader(prepared.design.columns, len(prepared.design.columns), prepared.design),
-        prepared.placement,
-        pooled=target is None,
-        order=prepared.order,
-        dropped=prepared.dropped,
-        dropped_unlabelled=prepared.dropped_unlabelled,
-        notes=tuple(prepared.notes),
-        data_options={} if cluster is None else {"cluster": shown(cluster)},
-    )
-    return Data(prepared.sources, prepared.target, prepared.folds), origin
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """The arguments of `drol` that say what the data are. `names` are the caller's."""
 
+    formula: Any
+    data: Any
+    group: Any
+    target: Any
+    names: Mapping[str, Any]
+    cluster: Any
+    na_action: Any
+    unseen: Any
+    sample_weight: Any
+    target_weight: Any
 
-def read_arrays(
-    xs: Any, ys: Any, x_target: Any, folds: Any, *, cluster: Any, target_cluster: Any
-) -> tuple[Data, Origin]:
-    sources = as_sources(xs, ys, cluster)
-    columns, width = sources[0].x.columns, sources[0].x.rows.width
-    if x_target is None:
-        if target_cluster is not None:
-            raise DrolValueError("`target_cluster` needs `x_target`.")
-        target, count = None, sum(len(source.y) for source in sources)
-    else:
-        target = as_covariates(
-            x_target, "`x_target`", columns, width, target_cluster, "`target_cluster`"
+    TARGET: ClassVar = "target"
+    OF_TARGET: ClassVar = ("target", "target_weight", "unseen", "na_action")
+
+    def read(self, folds: Any) -> tuple[Data, Origin]:
+        options.choice(self.na_action, "na_action", ("drop", "raise"))
+        options.choice(self.unseen, "unseen", ("raise", "missing", "average"))
+        prepared = prepare(
+            self.formula, self.data, self.group, self.target, folds, self.cluster, self.na_action,
+            self.names, self.unseen, self.sample_weight, self.target_weight,
+        )  # fmt: skip
+        origin = Origin(
+            f"drol({shown(self.formula)}, group={shown(self.group)}",
+            Reader(prepared.design.columns, len(prepared.design.columns), prepared.design),
+            prepared.placement,
+            pooled=self.target is None,
+            labelled=prepared.labelled,
+            order=prepared.order,
+            dropped=prepared.dropped,
+            weightless=prepared.weightless,
+            dropped_unlabelled=prepared.dropped_unlabelled,
+            notes=tuple(prepared.notes),
+            data_options=_given(self),
         )
-        count = len(target.rows)
-    origin = Origin(
-        "drol_fit(xs, ys" + ("" if x_target is None else ", x_target"),
-        Reader(columns, width),
-        placement_of(x_target, np.ones(count, dtype=bool), target),
-        pooled=target is None,
-        data_options={} if cluster is None else {"cluster": shown(cluster)},
-    )
-    return Data(sources, target, folds), origin
+        return Data(prepared.sources, prepared.target, prepared.folds), origin
+
+    def detached(self, origin: Origin) -> "Frames":
+        """Safe from new columns, and holding only those of the caller's names that were used."""
+        assert origin.reader.design is not None
+        scope = sorted(origin.reader.design.scope.items(), key=lambda item: item[0], reverse=True)
+        names = {name.removesuffix("("): value for name, value in scope}
+        return replace(self, data=shallow(self.data), names=names)
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """The arguments of `drol_fit` that say what the data are."""
+
+    xs: Any
+    ys: Any
+    x_target: Any
+    cluster: Any
+    target_cluster: Any
+    sample_weight: Any
+    target_weight: Any
+
+    TARGET: ClassVar = "x_target"
+    OF_TARGET: ClassVar = ("x_target", "target_weight", "target_cluster")
+
+    def read(self, folds: Any) -> tuple[Data, Origin]:
+        sources = as_sources(self.xs, self.ys, self.cluster, self.sample_weight)
+        columns, width = sources[0].x.columns, sources[0].x.rows.width
+        target = as_target(self.x_target, columns, width, self.target_cluster, self.target_weight)
+        names = tuple(source.name for source in sources)
+        if are_labels(folds):
+            given = by_source(folds, names, "folds")
+            folds = [s.x.of_given(own) for s, own in zip(sources, given, strict=True)]
+        kept = np.concatenate([source.x.mask for source in sources])
+        matrices = self.xs.values() if isinstance(self.xs, Mapping) else self.xs
+        rows = [
+            x.index.to_flat_index()
+            if isinstance(x, pd.DataFrame | pd.Series)
+            else range(len(s.x.mask))
+            for s, x in zip(sources, matrices, strict=True)
+        ]
+        owner = pd.Index(names, tupleize_cols=False).repeat([*map(len, rows)])
+        index = pd.MultiIndex.from_arrays([owner, np.concatenate(rows)], names=["source", "row"])
+        origin = Origin(
+            "drol_fit(xs, ys" + ("" if target is None else ", x_target"),
+            Reader(columns, width),
+            Placement(kept) if target is None else target_placement(self.x_target, target),
+            pooled=target is None,
+            labelled=Placement(kept, index),
+            weightless={source.name: source.x.weightless for source in sources},
+            data_options=_given(self),
+        )
+        return Data(sources, target, folds), origin
+
+    def detached(self, origin: Origin) -> "Arrays":
+        """With vectors of its own. The matrices are still the user's."""
+        vectors = ("ys", "cluster", "target_cluster", "sample_weight", "target_weight")
+        copies = {name: copy.deepcopy(getattr(self, name)) for name in vectors}
+        return replace(self, xs=shallow(self.xs), **copies)
+
+
+def shallow(value: Any) -> Any:
+    """A frame, list or dict of the same data, to which nothing can be added behind our back."""
+    if isinstance(value, pd.DataFrame):
+        return value.copy(deep=False)
+    return copy.copy(value) if isinstance(value, list | dict) else value
+
+
+def _given(inputs: Frames | Arrays) -> dict[str, str]:
+    values = {name: getattr(inputs, name) for name in ("cluster", "sample_weight", "target_weight")}
+    return {
+        name: "<weights>" if "weight" in name and not isinstance(value, str) else shown(value)
+        for name, value in values.items()
+        if value is not None
+    }

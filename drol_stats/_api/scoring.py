@@ -9,12 +9,18 @@ from numpy.typing import ArrayLike
 from drol_stats._api.fit import DrolFit
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays, options
+from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._priors.closed_forms import reward_weights
-from drol_stats._types import Matrix, Table
+from drol_stats._types import Array, Matrix, Table
 
 
 def reward(
-    y: ArrayLike, prediction: ArrayLike, benchmark: ArrayLike = 0, *, demean: bool = False
+    y: ArrayLike,
+    prediction: ArrayLike,
+    benchmark: ArrayLike = 0,
+    *,
+    demean: bool = False,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
     r"""The squared error that a prediction saves over a benchmark.
 
@@ -27,6 +33,7 @@ def reward(
     benchmark : float or vector of shape (n,)
     demean : bool
         Ignore levels: the variance of y − h, less that of y − f̂.
+    sample_weight : vector of shape (n,), optional
 
     Returns
     -------
@@ -49,12 +56,22 @@ def reward(
         arrays.require_same_index(y, benchmark, "`benchmark`")
         h = arrays.as_outcome(benchmark, "`benchmark`", len(outcome))
     gain, error = fitted - h, outcome - fitted
+    w = _weights(sample_weight, y, len(outcome))
     if options.flag(demean, "demean"):
-        gain, error = gain - gain.mean(), error - error.mean()
-    return float(np.mean(gain * (gain + 2 * error)))
+        gain, error = gain - w @ gain, error - w @ error
+    return float(w @ (gain * (gain + 2 * error)))
 
 
-def label_weights(fit: DrolFit, x: Matrix | Table, y: ArrayLike) -> pd.Series:
+def _weights(given: ArrayLike | None, y: ArrayLike, count: int) -> Array:
+    """With a sum of 1."""
+    arrays.require_same_index(y, given, "`sample_weight`")
+    weights = np.ones(count) if given is None else as_weights(given, "`sample_weight`", count)
+    return (relative := weights / weights.max()) / relative.sum()
+
+
+def label_weights(
+    fit: DrolFit, x: Matrix | Table, y: ArrayLike, *, sample_weight: ArrayLike | None = None
+) -> pd.Series:
     r"""The mixture of a fit's source models that best predicts a few labelled target rows.
 
     $\hat q^{label} = \arg\min_{q \in \Delta} \sum_i (y_i - \sum_l q_l \hat f_l(x_i))^2$. Use it as
@@ -67,6 +84,7 @@ def label_weights(fit: DrolFit, x: Matrix | Table, y: ArrayLike) -> pd.Series:
         The labelled rows, as `fit.predict` takes them.
     y : vector
         Rows with a missing value are left out, with a warning that counts them.
+    sample_weight : vector, optional
 
     Returns
     -------
@@ -87,11 +105,14 @@ def label_weights(fit: DrolFit, x: Matrix | Table, y: ArrayLike) -> pd.Series:
     predictions = fit.predict_sources(x)
     outcome = arrays.as_outcome(y, "`y`", len(predictions), allow_nan=True)
     # Weights sum to 1, so the residual of a mixture is the mixture of the residuals.
-    residuals = predictions.sub(outcome, axis=0).dropna()
-    if not len(residuals):
+    residuals = predictions.sub(outcome, axis=0)
+    complete = residuals.notna().all(axis=1).to_numpy()
+    if not complete.any() or not (w := _weights(sample_weight, y, len(outcome))[complete]).any():
         raise DrolValueError("`x` and `y` have no complete row.")
+    residuals = residuals[complete]
     if left_out := len(outcome) - len(residuals):
         warn(f"`label_weights` left out {left_out} of {len(outcome)} rows for missing values.")
     if fit.demean:
-        residuals -= residuals.mean()
-    return reward_weights(residuals.T @ residuals / len(residuals)).weights
+        residuals -= np.average(residuals, 0, w)
+    residuals = residuals.mul(np.sqrt(w / w.sum()), axis=0)
+    return reward_weights(residuals.T @ residuals).weights

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit
@@ -16,8 +15,8 @@ from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._folds import are_labels
 from drol_stats._inputs import options
-from drol_stats._inputs.new_rows import Reader, placement_of
-from drol_stats._inputs.sources import as_covariates, as_source
+from drol_stats._inputs.new_rows import Reader, target_placement
+from drol_stats._inputs.sources import as_source, as_target
 from drol_stats._inputs.tables import plain_label
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
@@ -52,6 +51,7 @@ def fit_source(
     demean: bool = False,
     borrow: bool = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> SourceFit:
     r"""Step 1: fit one source's outcome models.
 
@@ -93,7 +93,8 @@ def fit_source(
         raise DrolValueError("`borrow` needs all sources' rows in one place, as in `drol_fit`.")
     if not options.flag(cross_fit, "cross_fit") and not refit:
         raise DrolValueError("refit=False averages the fold models, so it needs cross_fit=True.")
-    sources = [as_source(plain_label(name), x, y, cluster)]
+    sources = [as_source(plain_label(name), x, y, cluster, weights=sample_weight)]
+    folds = sources[0].x.of_given(folds)
     splits = split_sources(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
     return fit_sources(sources, splits, cross_fit, settings)[0]
 
@@ -114,6 +115,8 @@ def correct_source(
     n_jobs: int | None = None,
     progress: Progress = "auto",
     demean: bool = False,
+    sample_weight: ArrayLike | None = None,
+    target_weight: ArrayLike | None = None,
 ) -> SourceCorrection:
     r"""Step 2: estimate, from one source's rows, the bias of everyone's models.
 
@@ -124,7 +127,7 @@ def correct_source(
 
     Parameters
     ----------
-    x, y, name, cluster, seed
+    x, y, name, cluster, seed, sample_weight
         As given to `fit_source`.
     sources : list of SourceFit
         Every source's result of `fit_source`, this one's included.
@@ -158,7 +161,7 @@ def correct_source(
             f"`sources` lacks the models of source {name!r} itself; "
             f"it holds {listing(fit.name for fit in fits)}."
         )
-    source = as_source(own.name, x, y, cluster, own.columns, own.n_columns)
+    source = as_source(own.name, x, y, cluster, own.columns, own.n_columns, weights=sample_weight)
     if len(source.y) != own.n_rows:
         raise DrolValueError(
             f"`x` of source {name!r} has {len(source.y)} rows, but its models were fitted on "
@@ -166,15 +169,13 @@ def correct_source(
         )
     if folds is None:
         folds = own.n_folds if own.folds is None else own.folds
-    given = [folds] if are_labels(folds) else folds
+    given = [source.x.of_given(folds)] if are_labels(folds) else folds
     splits = split_sources([source], given, len(own.fold_models), settings.seed)
     if splits[0].max() + 1 != own.n_folds:
         raise DrolValueError(
             f"`folds` of source {name!r} must be the {own.n_folds} of `fit_source`."
         )
-    target = None
-    if x_target is not None:
-        target = as_covariates(x_target, "`x_target`", own.columns, own.n_columns)
+    target = as_target(x_target, own.columns, own.n_columns, weights=target_weight)
     (made,) = correct_sources([source], splits, fits, target, False, settings)
     return made if target is None else agreement.stamped(made, fits, target, settings)
 
@@ -191,6 +192,7 @@ def aggregate(
     target_cluster: ArrayLike | None = None,
     seed: Seed = 0,
     demean: bool = False,
+    target_weight: ArrayLike | None = None,
 ) -> DrolFit:
     r"""Step 3: estimate Γ on the target's rows and find the weights.
 
@@ -204,7 +206,7 @@ def aggregate(
     corrections : list of SourceCorrection, or None
         The results of `correct_source`, in any order; None for the plug-in.
     x_target : matrix of shape (N, p)
-    benchmark, demean
+    benchmark, demean, target_weight
         As given to `correct_source`.
     correction : str, optional
         "onestep" by default if there are corrections, and otherwise "none".
@@ -231,14 +233,18 @@ def aggregate(
     )  # fmt: skip
     fits = agreement.as_fits(sources)
     columns, width = fits[0].columns, fits[0].n_columns
-    target = as_covariates(
-        x_target, "`x_target`", columns, width, target_cluster, "`target_cluster`"
-    )
+    target = as_target(x_target, columns, width, target_cluster, target_weight)
+    if target is None:
+        raise DrolTypeError("`aggregate` needs `x_target`: the target's rows.")
     parts = []
     if corrections is not None:
         agreement.require_same_splits(fits)
         parts = agreement.as_corrections(corrections, fits, target, settings)
-    placement = placement_of(x_target, np.ones(len(target), dtype=bool))
-    start = "aggregate(sources, corrections, x_target"
-    origin = Origin(start, Reader(columns, width), placement, fitted_here=False)
+    origin = Origin(
+        "aggregate(sources, corrections, x_target",
+        Reader(columns, width),
+        target_placement(x_target, target),
+        fitted_here=False,
+        weightless={fit.name: fit.weightless_rows for fit in fits},
+    )
     return DrolFit(solve(gather(fits, parts, target, settings), settings), origin, KeptRows())

@@ -143,7 +143,7 @@ def _require_same_target(
         if piece.target_rows != len(target.rows) or not close[:-1].all():
             raise DrolValueError(
                 f"The correction of source {piece.name!r} was computed for other target rows "
-                "than `x_target`."
+                "than `x_target`, or another `target_weight`."
             )
         same_benchmark = same_benchmark and bool(close[-1])
     if not same_benchmark:

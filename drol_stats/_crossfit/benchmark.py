@@ -11,6 +11,7 @@ from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
+from drol_stats._learners.estimators import named_frame
 from drol_stats._learners.linear import LinearModel
 from drol_stats._types import Array
 
@@ -27,7 +28,8 @@ class Benchmark:
         if self.constant is not None:
             return np.full(len(x.rows), self.constant)
         with plugins.blame(f"`benchmark` failed on {owner}"):
-            return plugins.checked_predictions(predict_given(self.rule, x), len(x.rows))
+            values = plugins.checked_predictions(predict_given(self.rule, x), len(x.rows))
+        return values if x.offset is None else values - x.offset  # a rule predicts the outcome
 
     def linear(self, columns: Sequence[str]) -> Array | None:
         """The intercept and slopes on `columns`, if h is known to be linear in them."""
@@ -71,8 +73,7 @@ def predict_given(rule: Any, x: Covariates) -> Any:
         return rule.predict(x.rows.copy() if fitted_on_array else x.as_given())
     if x.frame is not None and set(names) <= set(x.frame.columns):
         return rule.predict(x.as_given()[list(names)])
-    design = plugins.ByName(rule, x.columns or names).frame(x.rows.copy())
-    return rule.predict(design[list(names)])
+    return rule.predict(named_frame(x.rows.copy(), x.columns or names)[list(names)])
 
 
 def _fitted_names(model: Any) -> tuple[str, ...] | None:

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
-from drol_stats._crossfit.fitting import SourceFit, describe, fewest_training_rows, pooled_mean
+from drol_stats._crossfit.fitting import SourceFit, describe, pooled_mean
+from drol_stats._crossfit.overlap import Auc
 from drol_stats._crossfit.ratios import CrossFitted, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.linear import LinearModel, LinearRatio
 from drol_stats._learners.outcome import predict_each
-from drol_stats._learners.ratio import Ratio, ratio_name, settle_ratio
 from drol_stats._types import Array, Names, read_only
 
 
@@ -38,7 +38,7 @@ class SourceCorrection:
     ratio : str
         How the density ratio was found.
     effective_rows, largest_ratio : float
-        (Σw)² / Σw² and the largest w, over the source's rows.
+        (Σw)² / Σw², with any observation weights in w too, and the largest ratio.
     separable_folds, clipped_rows : int
         Folds that fell back on the penalised ratio, and rows with a probability of 0 or 1.
     fingerprints : tuple of str
@@ -103,11 +103,12 @@ def correct_sources(
     target: Covariates | None,
     pooled: bool,
     settings: Settings,
+    known: Sequence[SourceCorrection] = (),
 ) -> list[SourceCorrection]:
-    """Each of `sources` corrects all the `fits`. A `pooled` target is those sources' own rows."""
-    fewest = min(*map(fewest_training_rows, splits), np.inf if target is None else len(target))
-    given = settings.ratios(tuple(source.name for source in sources))
-    specs = [settle_ratio(spec, fewest, fits[0].n_columns) for spec in given]
+    """Each of `sources` corrects all the `fits`. A `pooled` target is those sources' own rows.
+
+    The ratios of `known` corrections are used again.
+    """
     benchmark, centres = as_benchmark(settings.benchmark, pooled_mean(fits)), None
     if settings.demean:
         if target is None:
@@ -115,10 +116,17 @@ def correct_sources(
                 "`demean` centres the models on the target, so it needs `x_target`."
             )
         centres = _centres(fits, benchmark, target)
-    ratios = cross_fit_ratios(sources, specs, splits, target, pooled, settings)
+    ratios = [
+        CrossFitted(
+            c.ratios, c.ratio, c.ratio_models, c.separable_folds, c.clipped_rows,
+            Auc(c.auc, c.auc_error),
+        )
+        for c in known
+        if c.ratios is not None
+    ] or cross_fit_ratios(sources, splits, target, pooled, settings)  # fmt: skip
     return [
         _correct(*own, fits, benchmark, centres)
-        for own in zip(sources, splits, specs, ratios, strict=True)
+        for own in zip(sources, splits, ratios, strict=True)
     ]
 
 
@@ -139,7 +147,6 @@ def _fold_predictions(fits: Sequence[SourceFit], r: int, a: int, x: Covariates) 
 def _correct(
     source: Source,
     splits: Array,
-    spec: Ratio,
     ratios: CrossFitted,
     fits: Sequence[SourceFit],
     benchmark: Benchmark,
@@ -182,17 +189,17 @@ def _correct(
         noise_variance=float(noise.mean()),
         covariance=read_only(covariance[:-1, :-1].copy()),
         n_clusters=len(root),
-        ratio=ratio_name(spec),
+        ratio=ratios.name,
         effective_rows=float(np.mean(len(source.y) / np.mean(overall**2, axis=1))),
         largest_ratio=float(w.max()),
-        separable_folds=sum(ratio.separable for ratio in ratios.folds),
-        clipped_rows=sum(ratio.clipped for ratio in ratios.folds),
+        separable_folds=ratios.separable_folds,
+        clipped_rows=ratios.clipped_rows,
         fingerprints=tuple(fit.fingerprint for fit in fits),
         benchmark=benchmark.constant,
         target_rows=None,
         target_means=None,
         ratios=read_only(w),
-        ratio_models=tuple(ratio.model for ratio in ratios.folds if ratio.model is not None),
+        ratio_models=ratios.models,
         mean_covariance=read_only(covariance[-1].copy()),
         terms=pd.DataFrame(root, None if cluster is None else pd.Index(pd.unique(cluster), object)),
         demean=centres is not None,
@@ -219,5 +226,6 @@ def _require_same_rows(fit: SourceFit, mse: float) -> None:
     if not np.isclose(np.sqrt(mse), np.sqrt(fit.mse), rtol=1e-7, atol=rounding):
         raise DrolValueError(
             f"The rows or folds of source {fit.name!r} are not those that its models were fitted "
-            "on. Pass `correct_source` the x, y, `folds`, `cluster` and `seed` of `fit_source`."
+            "on. Pass `correct_source` the x, y, `folds`, `cluster`, `sample_weight` and `seed` "
+            "of `fit_source`."
         )

@@ -73,10 +73,12 @@ class Estimate:
         models = [fit.model for fit in fits if isinstance(fit.model, LinearModel)]
         coef = np.column_stack([np.append(model.intercept, model.coef) for model in models])
         if self.mixing is not None:
-            if (h := self.evidence.benchmark.linear(terms)) is None:
+            benchmark = self.evidence.benchmark
+            h = benchmark.linear(terms)
+            if h is None or (self.evidence.has_offset and benchmark.constant is None):
                 raise NotLinearError(
                     "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
-                    "that is a constant or a linear model of the same columns."
+                    "that is a constant or, without an offset, a linear model of the same columns."
                 )
             coef = h[:, None] + (coef - h[:, None]) @ self.mixing
         coef[0] += self.shifts

@@ -63,6 +63,10 @@ class SourceFit:
         For the scaled Lasso, and otherwise NaN: the share of its residuals' variance that the
         columns could still explain; and the evidence for that, in standard errors, without the few
         columns that explain most.
+    kish_rows : float or None
+        The effective size under the observation weights, (Σw)² / Σw²; None without any.
+    weightless_rows : int
+        Rows of the arrays that were left out for a weight of zero. `n_rows` does not count them.
     """
 
     name: Hashable
@@ -83,6 +87,8 @@ class SourceFit:
     borrowed: bool = False
     missed_share: float = np.nan
     dense_score: float = np.nan
+    kish_rows: float | None = None
+    weightless_rows: int = 0
 
     @property
     def n_folds(self) -> int:
@@ -112,17 +118,28 @@ def pooled_mean(fits: Sequence[SourceFit]) -> float:
     return float(np.average([fit.y_mean for fit in fits], weights=[fit.n_rows for fit in fits]))
 
 
-def fewest_training_rows(splits: Array) -> int:
-    if splits.max() == 0:
-        return splits.shape[1]
-    return splits.shape[1] - max(int(np.bincount(split).max()) for split in splits)
+def fewest_training_rows(sources: Sequence[Source], splits: Sequence[Array]) -> float:
+    """The least effective size of any training set."""
+    return min(
+        source.x.rows.subset(np.flatnonzero((split != a) | (split.max() == 0))).effective_size
+        for source, own in zip(sources, splits, strict=True)
+        for split in own
+        for a in range(split.max() + 1)
+    )
 
 
 def fit_sources(
-    sources: Sequence[Source], splits: Sequence[Array], cross_fit: bool, settings: Settings
+    sources: Sequence[Source],
+    splits: Sequence[Array],
+    cross_fit: bool,
+    settings: Settings,
+    known: Sequence[SourceFit] = (),
 ) -> list[SourceFit]:
-    """Fit each source's fold models if `cross_fit`, and its model of all rows if that is needed."""
-    fewest, width = min(map(fewest_training_rows, splits)), sources[0].x.rows.width
+    """Fit each source's fold models if `cross_fit`, and its model of all rows if that is needed.
+
+    The models of `known` fits are used again, unless "auto" now means another learner.
+    """
+    fewest, width = fewest_training_rows(sources, splits), sources[0].x.rows.width
     given = settings.learners(tuple(source.name for source in sources))
     learners = [settle_learner(spec, fewest, width) for spec in given]
     factors, centred = settings.factors(sources[0].x), settings.demean or settings.borrow
@@ -130,7 +147,14 @@ def fit_sources(
         _training_sets(s, own if cross_fit else None, settings)
         for s, own in zip(sources, splits, strict=True)
     ]
-    shared = _borrowed(sets, learners, factors, settings) if settings.borrow else {}
+    models = {
+        (s, key): model
+        for s, fit in enumerate(known)
+        if fit.learner == plugins.name_of(learners[s])
+        for key, model in _by_key(fit).items()
+    }
+    left = [{k: v for k, v in own.items() if (s, k) not in models} for s, own in enumerate(sets)]
+    shared = _borrowed(left, learners, factors, settings) if settings.borrow else {}
     tasks = {
         (s, key): (
             describe(source.name, key and key[1]),
@@ -139,10 +163,10 @@ def fit_sources(
             Training([x], y, seed, factors, centred),
         )
         for s, source in enumerate(sources)
-        for key, (x, y, seed) in sets[s].items()
+        for key, (x, y, seed) in left[s].items()
     }
     fitted = settings.runner.map(_fit, list(tasks.values()), "Outcome models")
-    models = dict(zip(tasks, fitted, strict=True))
+    models |= dict(zip(tasks, fitted, strict=True))
 
     fits = []
     for s, (source, labels) in enumerate(zip(sources, splits, strict=True)):
@@ -152,7 +176,9 @@ def fit_sources(
         )
         each = [model for split in by_fold for model in split]
         model = models[s, None] if None in sets[s] else average(each)
-        errors = out_of_fold(source, by_fold, labels) - source.y
+        errors, weights = out_of_fold(source, by_fold, labels) - source.y, source.x.rows.weights
+        centred_errors = errors - np.average(errors, 1, weights, keepdims=True)
+        y_mean = float(np.average(source.y, 0, weights))
         missed = Missed()
         if learners[s] == "lasso" and isinstance(model, LinearModel):
             missed = missed_signal(source, np.flatnonzero(model.coef), task_seed(settings.seed, 4))
@@ -166,19 +192,28 @@ def fit_sources(
                 columns=source.x.columns,
                 n_rows=len(source.y),
                 n_columns=width,
-                y_mean=float(source.y.mean()),
-                y_variance=float(source.y.var()),
-                mse=float(np.mean(errors**2)),
+                y_mean=y_mean,
+                y_variance=float(np.average((source.y - y_mean) ** 2, 0, weights)),
+                mse=float(np.average(errors**2, 1, weights).mean()),
                 folds=labels if cross_fit else None,
                 fingerprint=fingerprint([model, *each]),
                 clustered=source.x.cluster is not None,
-                residual_variance=float(errors.var(axis=1).mean()),
+                residual_variance=float(np.average(centred_errors**2, 1, weights).mean()),
                 borrowed=settings.borrow,
                 missed_share=missed.share,
                 dense_score=missed.dense_score,
+                kish_rows=None if weights is None else source.x.rows.effective_size,
+                weightless_rows=source.x.weightless,
             )
         )
     return fits
+
+
+def _by_key(fit: SourceFit) -> dict[tuple[int, int] | None, Model]:
+    found: dict[tuple[int, int] | None, Model] = {None: fit.model} if fit.refit else {}
+    for r, split in enumerate(fit.fold_models if fit.n_folds > 1 else ()):
+        found |= {(r, a): model for a, model in enumerate(split)}
+    return found
 
 
 def _training_sets(source: Source, splits: Array | None, settings: Settings) -> _Sets:

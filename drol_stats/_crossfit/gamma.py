@@ -10,6 +10,7 @@ from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
 from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit, describe, pooled_mean
 from drol_stats._crossfit.settings import Settings
+from drol_stats._inputs.observation_weights import rescaled
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.outcome import predict_each
 from drol_stats._types import Array, Names
@@ -35,6 +36,7 @@ class Evidence:
     """The target's observation weights, with mean 1."""
     means: Array
     """Each source model's mean prediction on the target."""
+    has_offset: bool
     level: float | None
     """Under `demean`, the mean prediction that the robust model is given."""
 
@@ -131,7 +133,7 @@ def gather(
             owners += [describe(fit.name, a) for fit in fits]
     h = benchmark.at(target, "the target")
     u = predict_each(models, target, [f"{owner}, on the target" for owner in owners])
-    weights = target.rows.weights
+    weights = rescaled(target.rows.weights)
     means, level = np.average(u[:, : len(fits)], 0, weights), None
     u -= h[:, None]
     if settings.demean:
@@ -148,5 +150,6 @@ def gather(
         target.cluster,
         weights,
         means,
+        target.offset is not None,
         level,
     )

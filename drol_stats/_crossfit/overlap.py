@@ -58,7 +58,8 @@ class TargetParts:
             runs = np.arange(len(rows)) * _RUNS // len(rows)
             labels = deal(runs if cluster is None else cluster, seed)
         outside = (labels != np.arange(labels.max() + 1)[:, None]).astype(float)
-        means = rows.cross(outside) / np.maximum(outside.sum(axis=1, keepdims=True), 1)
+        outside *= _weights(x)
+        means = rows.cross(outside) / np.maximum(outside.sum(axis=1, keepdims=True), 1e-300)
         return cls(x, labels, means, _sample(np.arange(len(rows)), seed))
 
     def without(self, start: int, stop: int, seed: int) -> "TargetParts":
@@ -100,22 +101,23 @@ def direction_scores(source: Rows, labels: Array, target: TargetParts) -> Iterat
 
 
 def area(
-    scores: Sequence[Scores | None], labels: Array, cluster: Array | None, target: TargetParts
+    scores: Sequence[Scores | None], labels: Array, source: Covariates, target: TargetParts
 ) -> Auc:
     """The AUC within folds, whose scores come from different models, and DeLong's error."""
     own = np.full(len(labels), np.nan)
     others, times = np.zeros(len(target.sample)), np.zeros(len(target.sample))
+    weights, theirs = _weights(source), _weights(target.x)[target.sample]
     for a, pair in enumerate(scores):
         if pair is not None and len(pair.source) and len(pair.target):
-            own[labels == a] = 1 - _share_below(pair.source, pair.target)
-            others[target.scored(a)] += _share_below(pair.target, pair.source)
+            own[labels == a] = 1 - _share_below(pair.source, pair.target, theirs[target.scored(a)])
+            others[target.scored(a)] += _share_below(pair.target, pair.source, weights[labels == a])
             times[target.scored(a)] += 1
     if not times.any():
         return Auc()
     others = np.divide(others, times, out=np.full(len(times), np.nan), where=times > 0)
     sampled = None if target.x.cluster is None else target.x.cluster[target.sample]
-    variance = _variance_of_mean(own, cluster) + _variance_of_mean(others, sampled)
-    return Auc(float(np.nanmean(own)), math.sqrt(variance))
+    value, variance = _mean_and_variance(own, source.cluster, weights)
+    return Auc(value, math.sqrt(variance + _mean_and_variance(others, sampled, theirs)[1]))
 
 
 def _sample(positions: Array, seed: int) -> Array:
@@ -124,18 +126,24 @@ def _sample(positions: Array, seed: int) -> Array:
     return np.sort(np.random.default_rng(seed).choice(positions, _MOST_ROWS, replace=False))
 
 
-def _share_below(values: Array, others: Array) -> Array:
-    """For each value, the share of the others below it. A tie counts half."""
-    ordered = np.sort(others)
-    below = np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")
-    return below / (2 * len(others))
+def _weights(x: Covariates) -> Array:
+    return np.ones(len(x)) if x.rows.weights is None else x.rows.weights
 
 
-def _variance_of_mean(values: Array, cluster: Array | None) -> float:
+def _share_below(values: Array, others: Array, weights: Array) -> Array:
+    """For each value, the share of the others' weight below it. A tie counts half."""
+    order = np.argsort(others)
+    ordered, totals = others[order], np.append(0, np.cumsum(weights[order]))
+    left, right = (totals[np.searchsorted(ordered, values, side)] for side in ("left", "right"))
+    return (left + right) / (2 * totals[-1])
+
+
+def _mean_and_variance(values: Array, cluster: Array | None, weights: Array) -> tuple[float, float]:
     known = ~np.isnan(values)
-    sums = values[known] - values[known].mean()
+    shares = weights[known] / weights[known].sum()
+    mean = float(np.clip(shares @ values[known], 0, 1))
+    sums = shares * (values[known] - mean)
     if cluster is not None:
         sums = np.bincount(pd.factorize(cluster[known])[0], sums)
     units = len(sums)
-    variance = sums @ sums * units / max(units - 1, 1) / known.sum() ** 2
-    return max(float(variance), (_LEAST_ERROR / units) ** 2)
+    return mean, max(float(sums @ sums * units / max(units - 1, 1)), (_LEAST_ERROR / units) ** 2)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._crossfit.fitting import describe
+from drol_stats._crossfit.fitting import describe, fewest_training_rows
 from drol_stats._crossfit.overlap import (
     NEAR_LIMIT,
     Auc,
@@ -19,6 +19,7 @@ from drol_stats._crossfit.settings import Settings, task_seed
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
+from drol_stats._learners.linear import LinearRatio
 from drol_stats._learners.ratio import (
     HeldOutRatio,
     Ratio,
@@ -27,6 +28,8 @@ from drol_stats._learners.ratio import (
     forgiving,
     given_log_ratio,
     needs_fitting,
+    ratio_name,
+    settle_ratio,
 )
 from drol_stats._types import Array
 
@@ -35,22 +38,28 @@ _LARGEST_LOG_RATIO = 50.0
 
 @dataclass(frozen=True, eq=False)
 class CrossFitted:
-    """One source's w, of shape (repeats, rows), and its fits by split and fold."""
+    """One source's w, of shape (repeats, rows). `SourceCorrection` describes the rest."""
 
     w: Array
-    folds: Sequence[HeldOutRatio]
+    name: str
+    models: tuple[LinearRatio, ...]
+    separable_folds: int
+    clipped_rows: int
     auc: Auc
 
 
 def cross_fit_ratios(
     sources: Sequence[Source],
-    specs: Sequence[Ratio],
     splits: Sequence[Array],
     target: Covariates | None,
     pooled: bool,
     settings: Settings,
 ) -> list[CrossFitted]:
     """If the target is the `pooled` source rows, a fold's rows are held out of it too."""
+    fewest = fewest_training_rows(sources, splits)
+    fewest = fewest if target is None else min(fewest, target.rows.effective_size)
+    given = settings.ratios(tuple(source.name for source in sources))
+    specs = [settle_ratio(spec, fewest, sources[0].x.rows.width) for spec in given]
     chosen = [k for k, spec in enumerate(specs) if needs_fitting(spec)]
     folds: list[list[HeldOutRatio]] = [[] for _ in sources]
     aucs = [Auc()] * len(sources)
@@ -81,13 +90,18 @@ def cross_fit_ratios(
         for k in chosen:
             honest = pooled and splits[k].max() > 0
             ranked = [ratio.scores for ratio in folds[k][: splits[k].max() + 1]]
-            cheap = area(ranked, splits[k][0], sources[k].x.cluster, parts[k])
+            cheap = area(ranked, splits[k][0], sources[k].x, parts[k])
             aucs[k] = _auc(sources[k], specs[k], held[k], parts[k], cheap, honest, settings)
     return [
-        CrossFitted(_ratios(source, spec, split, fitted, settings.normalize_ratio), fitted, auc)
-        for source, spec, split, fitted, auc in zip(
-            sources, specs, splits, folds, aucs, strict=True
+        CrossFitted(
+            _ratios(source, spec, own, fitted, settings.normalize_ratio),
+            ratio_name(spec),
+            tuple(ratio.model for ratio in fitted if ratio.model is not None),
+            sum(ratio.separable for ratio in fitted),
+            sum(ratio.clipped for ratio in fitted),
+            auc,
         )
+        for source, spec, own, fitted, auc in zip(sources, specs, splits, folds, aucs, strict=True)
     ]
 
 
@@ -104,16 +118,14 @@ def _auc(
     splittable, along = labels.max() > 0 and len(target.means) > 1, Auc()
     if splittable:
         scores = list(direction_scores(source.x.rows, labels, target))
-        along = area(scores, labels, source.x.cluster, target)
+        along = area(scores, labels, source.x, target)
     # A ratio flatters the rows that trained it. Refit only if that could decide the warning.
     if ranked.value > NEAR_LIMIT and not honest:
         if along.poor or not splittable:
             return along
         others = target.x.training_sets(target.labels)
         tasks = _tasks(source, forgiving(spec), labels, others, target, settings.seed, 3)
-        ranked = area(
-            settings.runner.map(_rank, tasks, "Overlap"), labels, source.x.cluster, target
-        )
+        ranked = area(settings.runner.map(_rank, tasks, "Overlap"), labels, source.x, target)
     return ranked if np.isnan(along.value) or ranked.least >= along.least else along
 
 
@@ -174,7 +186,7 @@ def _ratios(
         largest = log_w.max(axis=1, keepdims=True)
         if normalize and np.isfinite(largest).all():
             w = np.exp(log_w - largest)
-            return w / w.mean(axis=1, keepdims=True)
+            return w / np.average(w, 1, source.x.rows.weights, keepdims=True)
         if not np.all(np.abs(largest) < _LARGEST_LOG_RATIO):
             raise DrolValueError(
                 f"the largest ratio is exp({largest.max():.0f}), so the source and the target do "

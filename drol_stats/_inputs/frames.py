@@ -1,7 +1,7 @@
 """From a formula and data frames to checked sources and a target."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from drol_stats._inputs.formula.functions import capture
 from drol_stats._inputs.formula.terms import Expression, read_formula
 from drol_stats._inputs.formula.unseen import affected, report
 from drol_stats._inputs.labels import factorized, positions, sorted_labels
+from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.sources import Covariates, Source, require_few_sources
-from drol_stats._rows import Rows
+from drol_stats._rows import Rows, stacked_weights
 from drol_stats._types import Array, read_only
 
 
@@ -31,11 +32,15 @@ class Placement:
     unseen_rows: int = 0
     means: Array | None = None
     """Of the target's columns; None for other rows."""
+    offset: Array | None = None
+    """The formula's, for the kept rows."""
+    weightless: int = 0
+    """How many of the rows that are not kept have a weight of zero."""
 
     def spread(self, values: Array, columns: Sequence[Hashable] | None = None) -> Any:
-        """One value, or one row of values, per row given; NaN for the rows left out."""
+        """Predictions, with the offset, for each row given; NaN for the rows left out."""
         full = np.full((len(self.kept), *values.shape[1:]), np.nan)
-        full[self.kept] = values
+        full[self.kept] = values if self.offset is None else (values.T + self.offset).T
         if columns is not None:
             return pd.DataFrame(
                 full, index=self.index, columns=pd.Index(columns, tupleize_cols=False)
@@ -52,9 +57,11 @@ class Prepared:
     folds: Any
     target: Covariates | None
     placement: Placement
-    order: Array | None
-    """Without a target: where each kept row of the data lies among the stacked sources."""
+    labelled: Placement
+    order: Array
+    """Where each kept row of the data lies among the stacked sources."""
     dropped: dict[Hashable, int]
+    weightless: dict[Hashable, int]
     dropped_unlabelled: int
     notes: list[remarks.Remark]
 
@@ -68,10 +75,15 @@ def prepare(
     cluster: Any,
     na_action: str,
     caller: Mapping[str, Any],
-    unseen: str = "raise",
+    unseen: str,
+    sample_weight: Any,
+    target_weight: Any,
 ) -> Prepared:
     frame = tables.as_frame(data, "data")
     roles = {"group": group, "cluster": cluster, "folds": folds if isinstance(folds, str) else None}
+    roles["sample_weight"] = sample_weight
+    if target_weight is not None and (target is None or not isinstance(target_weight, str)):
+        raise DrolTypeError("`target_weight` must be the name of a column of `target`.")
     for argument, name in roles.items():
         if not isinstance(name, str) and (name is not None or argument == "group"):
             raise DrolTypeError(f"`{argument}` must be the name of a column of `data`.")
@@ -80,7 +92,7 @@ def prepare(
     if hasattr(folds, "__len__") and not isinstance(folds, str | Mapping):
         raise DrolTypeError("`folds` must be a number or the name of a column of `data`.")
     reserved = [name for name in roles.values() if name is not None]
-    parsed = read_formula(formula, frame.columns, reserved)
+    parsed = read_formula(formula, frame.columns, [*reserved, *filter(None, [target_weight])])
     scope = capture([parsed.outcome, *parsed.expressions], caller, frame.columns)
     needed = list(dict.fromkeys([*parsed.outcome.columns, *parsed.used, *reserved]))
     tables.require_columns(frame, needed, "`data`")
@@ -93,9 +105,17 @@ def prepare(
         return f"{owner}, row {tables.plain_label(frame.index[row])!r}"
 
     kept = complete_rows(frame, needed, na_action, locate_any)
+    given = _weights(frame, sample_weight, "sample_weight", kept, locate_any)
+    dropped, weightless = {}, {}
     for code, name in enumerate(names):
-        if not kept[source_of == code].any():
-            _refuse_empty(f"Source {name!r}", frame.loc[source_of == code, needed])
+        own = source_of == code
+        if not kept[own].any():
+            _refuse_empty(f"Source {name!r}", frame.loc[own, needed])
+        if not given[own].any():
+            raise DrolValueError(f"`sample_weight` is zero in every row of source {name!r}.")
+        dropped[name] = int(np.sum(~kept[own]))
+        weightless[name] = int(np.sum(kept[own] & (given[own] == 0)))
+    kept = given > 0
     # The rows are stacked source by source, so that each source is a slice of one matrix.
     rows = np.flatnonzero(kept)[np.argsort(source_of[kept], kind="stable")]
     stacked = frame if np.array_equal(rows, np.arange(len(frame))) else frame.iloc[rows]
@@ -113,43 +133,58 @@ def prepare(
     )
     values = design.values(stacked, locate)[0]
     matrix = read_only(design.matrix(stacked, values, locate))
-    design = design.admitting(unseen, values)
+    offset, decoder = design.offset(values, locate), design.decoder(stacked, values)
+    y = y if offset is None else y - offset
     clusters = _labels(stacked, cluster)
     ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))
     parts = [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
     sources, terms = [], design.terms
     for name, part in zip(names, parts, strict=True):
         own_clusters = None if clusters is None else clusters[part]
-        x = Covariates(Rows(matrix[part]), design.columns, own_clusters, stacked.iloc[part], terms)
+        x = Covariates(
+            Rows(matrix[part], all_weights=rescaled(given[rows[part]])), design.columns,
+            own_clusters, stacked.iloc[part], terms, decoder,
+            None if offset is None else offset[part],
+        )  # fmt: skip
         sources.append(Source(name, x, read_only(y[part])))
+    design = design.admitting(unseen, values, stacked_weights([s.x.rows for s in sources]))
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
 
-    on_target = values
-    if target is None:
-        covariates, placement, order = None, Placement(kept, frame.index), np.argsort(rows)
-    else:
-        covariates, placement, on_target = read_rows(design, target, "target", na_action, cluster)
-        order = None
-    dropped = {name: int(np.sum(~kept & (source_of == code))) for code, name in enumerate(names)}
+    order = np.argsort(rows)
+    placement = in_data = Placement(
+        kept, frame.index, offset=None if offset is None else offset[order]
+    )
+    covariates, on_target = None, values
+    if target is not None:
+        covariates, placement, on_target = read_rows(
+            design, target, "target", na_action, cluster, target_weight
+        )
+        covariates = replace(covariates, decoder=decoder)
     notes: list[remarks.Remark] = [
         *remarks.twins(group, names, design),
         *remarks.gaps(design, values, dict(zip(names, parts, strict=True)), on_target),
     ]
     return Prepared(
-        design, sources, folds, covariates, placement, order, dropped, int(np.sum(~labelled)), notes
-    )
+        design, sources, folds, covariates, placement, in_data, order, dropped, weightless,
+        int(np.sum(~labelled)), notes,
+    )  # fmt: skip
 
 
 def read_rows(
-    design: Design, data: Any, argument: str, na_action: str | None, cluster: str | None = None
+    design: Design,
+    data: Any,
+    argument: str,
+    na_action: str | None,
+    cluster: str | None = None,
+    weight: str | None = None,
 ) -> tuple[Covariates, Placement, dict[Expression, Array]]:
     """The target's rows or, with `na_action` None, rows to predict for, which may all be NaN.
 
     The variables' values come last.
     """
     frame = tables.as_frame(data, argument)
-    needed = design.formula.used
+    needed = list(dict.fromkeys([*design.formula.used, *filter(None, [weight])]))
     tables.require_columns(frame, needed, f"`{argument}`")
 
     def locate_any(row: int) -> str:
@@ -158,6 +193,8 @@ def read_rows(
     kept = complete_rows(frame, needed, na_action or "drop", locate_any)
     if not kept.any() and na_action is not None:
         _refuse_empty(f"`{argument}`", frame[needed])
+    given = _weights(frame, weight, "target_weight", kept, locate_any)
+    weightless, kept = int(np.sum(kept & (given == 0))), given > 0
     rows = np.flatnonzero(kept)
     complete = frame if kept.all() else frame.iloc[rows]
 
@@ -189,10 +226,24 @@ def read_rows(
         tables.require_columns(frame, [str(cluster)], f"`{argument}`")
         codes = factorized(complete[cluster])[0]
         clusters = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # unlabelled rows alone
-    covariates = Covariates(Rows(read_only(matrix)), design.columns, clusters, complete)
+    rows, weights = np.flatnonzero(kept), rescaled(given[kept])
+    offset = design.offset(values, None if na_action is None else locate)
+    own = Rows(read_only(matrix), all_weights=weights)
     told = report(unseen, design.unseen, argument, len(frame)) if unseen else ""
-    means = None if na_action is None else matrix.mean(axis=0)
-    return covariates, Placement(kept, frame.index, told, int(strange.sum()), means), values
+    means = None if na_action is None else own.moments.mean
+    placement = Placement(kept, frame.index, told, int(strange.sum()), means, offset, weightless)
+    return Covariates(own, design.columns, clusters, complete, offset=offset), placement, values
+
+
+def _weights(
+    frame: pd.DataFrame, name: str | None, argument: str, complete: Array, locate: Locate
+) -> Array:
+    """A weight for each row: 1 without a column of them, and 0 if the row is not `complete`."""
+    weights, rows = complete * 1.0, np.flatnonzero(complete)
+    if name is not None and len(rows):
+        where, column = f"`{argument}` (column {name!r})", frame[name].iloc[rows]
+        weights[rows] = as_weights(column, where, len(rows), lambda row: locate(int(rows[row])))
+    return weights
 
 
 def complete_rows(frame: pd.DataFrame, names: list[str], na_action: str, locate: Locate) -> Array:

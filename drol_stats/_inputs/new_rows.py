@@ -1,6 +1,6 @@
 """Read rows to predict for, in the form that the fit was given its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,11 @@ class Reader:
         return Covariates(rows, self.columns, frame=frame), placement_of(x, kept)
 
 
-def placement_of(x: Any, kept: Any, target: Covariates | None = None) -> Placement:
-    """`target` is `x` as checked, if those rows are the target's."""
-    index = x.index if isinstance(x, pd.DataFrame | pd.Series) else None
-    return Placement(kept, index, means=None if target is None else target.rows.moments.mean)
+def placement_of(x: Any, kept: Any) -> Placement:
+    return Placement(kept, x.index if isinstance(x, pd.DataFrame | pd.Series) else None)
+
+
+def target_placement(x: Any, target: Covariates) -> Placement:
+    """`target` is `x` as checked."""
+    placement = placement_of(x, target.mask)
+    return replace(placement, means=target.rows.moments.mean, weightless=target.weightless)

@@ -2,8 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Sequence
-from numbers import Integral, Real
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Number, Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -75,3 +75,15 @@ def level(value: Any) -> float:
     if not 0 < number(value, "level") < 1:
         raise DrolValueError(f"`level` must lie between 0 and 1, such as 0.95, not {value}.")
     return float(value)
+
+
+def same(one: Any, other: Any) -> bool:
+    """Whether two values of an option are known to be equal."""
+    if one is other:
+        return True
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(same, one, other))
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(same(one[key], other[key]) for key in one)
+    plain = str | Number | np.bool_
+    return isinstance(one, plain) and isinstance(other, plain) and bool(one == other)

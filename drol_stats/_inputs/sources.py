@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.decoder import Decoder
+from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.options import suggestion
 from drol_stats._rows import Rows, stack
-from drol_stats._types import Array, Names
+from drol_stats._types import Array, Names, read_only
 
+_ALONE = ("a model of no source",)
 MOST_SOURCES = 500
 """The corrections' covariances take memory in proportion to its cube."""
 
@@ -33,6 +36,11 @@ class Covariates:
     frame: pd.DataFrame | None = None
     terms: Mapping[str, range] = field(default_factory=dict)
     """The columns of each of a formula's terms."""
+    decoder: Decoder | None = None
+    offset: Array | None = None
+    """A formula's offset, which has been taken from the outcome."""
+    kept: Array | None = None
+    """Which of the rows that were given these are; None if all."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -44,7 +52,24 @@ class Covariates:
 
     def subset(self, positions: Array, rows: Rows | None = None) -> "Covariates":
         cluster = None if self.cluster is None else self.cluster[positions]
-        return replace(self, rows=rows or self.rows.subset(positions), cluster=cluster)
+        offset = None if self.offset is None else self.offset[positions]
+        rows = rows or self.rows.subset(positions)
+        return replace(self, rows=rows, cluster=cluster, offset=offset, kept=None)
+
+    @property
+    def weightless(self) -> int:
+        """How many rows were left out for a weight of zero."""
+        return 0 if self.kept is None else len(self.kept) - len(self)
+
+    @property
+    def mask(self) -> Array:
+        return np.ones(len(self), dtype=bool) if self.kept is None else self.kept
+
+    def of_given(self, labels: Any) -> Any:
+        """These rows' part of fold labels, if there is one for each row that was given."""
+        if self.kept is None or np.shape(labels)[-1:] != self.kept.shape:
+            return labels
+        return np.asarray(labels)[..., self.kept]
 
     def training_sets(self, labels: Array) -> list["Covariates"]:
         """For each fold, the rows outside it; all rows if there is only one fold."""
@@ -92,12 +117,15 @@ def pooled(parts: Sequence[Covariates]) -> Covariates:
     """All the parts' rows in one matrix."""
     frames = [part.as_given() for part in parts if part.frame is not None]
     clusters = [part.cluster for part in parts if part.cluster is not None]
+    offsets = [part.offset for part in parts if part.offset is not None]
     return Covariates(
         stack([part.rows for part in parts]),
         parts[0].columns,
         np.concatenate(clusters) if len(clusters) == len(parts) else None,
         pd.concat(frames) if len(frames) == len(parts) else None,
         parts[0].terms,
+        parts[0].decoder,
+        np.concatenate(offsets) if len(offsets) == len(parts) else None,
     )
 
 
@@ -124,6 +152,31 @@ def as_covariates(
     return Covariates(rows, names or columns, cluster, frame)
 
 
+def weighted(x: Covariates, given: Any, weights: Any, where: str) -> Covariates:
+    """With these weights, and without the rows whose weight is zero. `x` was read from `given`."""
+    if weights is None:
+        return x
+    arrays.require_same_index(given, weights, where)
+    values = as_weights(weights, where, len(x))
+    if not (kept := values > 0).all():
+        positions = np.flatnonzero(kept)
+        matrix, frame = x.rows.matrix[positions], None if x.frame is None else x.frame[kept]
+        x = replace(x.subset(positions, Rows(matrix)), frame=frame, kept=kept)
+    return replace(x, rows=x.rows.weighted(rescaled(values[kept])))
+
+
+def as_target(
+    x: Any, columns: Columns, width: int, cluster: Any = None, weights: Any = None
+) -> Covariates | None:
+    if x is None:
+        for argument, value in (("target_cluster", cluster), ("target_weight", weights)):
+            if value is not None:
+                raise DrolValueError(f"`{argument}` needs `x_target`.")
+        return None
+    rows = as_covariates(x, "`x_target`", columns, width, cluster, "`target_cluster`")
+    return weighted(rows, x, weights, "`target_weight`")
+
+
 def as_source(
     name: Hashable,
     x: Any,
@@ -132,21 +185,28 @@ def as_source(
     columns: Columns = None,
     width: int | None = None,
     arguments: tuple[str, str] = ("x", "y"),
+    weights: Any = None,
 ) -> Source:
-    of = f"of source {name!r}"
-    covariates = as_covariates(
-        x, f"`{arguments[0]}` {of}", columns, width, cluster, f"`cluster` {of}"
-    )
-    arrays.require_same_index(x, y, f"`{arguments[1]}` {of}")
-    outcome = arrays.as_outcome(y, f"`{arguments[1]}` {of}", len(covariates.rows))
-    return Source(_source_name(name), covariates, outcome)
+    of = "" if name is _ALONE else f" of source {name!r}"
+    rows = as_covariates(x, f"`{arguments[0]}`{of}", columns, width, cluster, f"`cluster`{of}")
+    arrays.require_same_index(x, y, f"`{arguments[1]}`{of}")
+    outcome = arrays.as_outcome(y, f"`{arguments[1]}`{of}", len(rows))
+    rows = weighted(rows, x, weights, f"`sample_weight`{of}")
+    outcome = outcome if rows.kept is None else read_only(outcome[rows.kept])
+    return Source(_source_name(name), rows, outcome)
 
 
-def as_regression(x: Any, y: Any, cluster: Any = None) -> Source:
+def as_regression(x: Any, y: Any, cluster: Any = None, weights: Any = None) -> Source:
     """The `x` and `y` of one model."""
-    covariates = as_covariates(x, "`x`", cluster=cluster)
-    arrays.require_same_index(x, y, "`y`")
-    return Source(None, covariates, arrays.as_outcome(y, "`y`", len(covariates)))
+    source = as_source(_ALONE, x, y, cluster, weights=weights)
+    warn_of_weightless(source.x)
+    return source
+
+
+def warn_of_weightless(*parts: Covariates) -> None:
+    """For results that have no summary to count them in."""
+    if count := sum(part.weightless for part in parts):
+        warn(f"Left out {count} rows of weight zero.")
 
 
 def source_names(xs: Any) -> Names:
@@ -180,18 +240,19 @@ def require_few_sources(count: int, where: str) -> None:
         )
 
 
-def as_sources(xs: Any, ys: Any, cluster: Any = None) -> list[Source]:
+def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> list[Source]:
     """Sources from lists or dicts. The first table sets the columns, which the others must have."""
     names = source_names(xs)
     matrices = list(xs.values()) if isinstance(xs, Mapping) else list(xs)
     clusters = [None] * len(names) if cluster is None else by_source(cluster, names, "cluster")
+    each = [None] * len(names) if weights is None else by_source(weights, names, "sample_weight")
     sources: list[Source] = []
     columns: Columns = None
     width = None
-    for name, x, y, labels in zip(
-        names, matrices, by_source(ys, names, "ys"), clusters, strict=True
+    for name, x, y, labels, own in zip(
+        names, matrices, by_source(ys, names, "ys"), clusters, each, strict=True
     ):
-        sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys")))
+        sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys"), own))
         columns, width = columns or sources[-1].x.columns, sources[-1].x.rows.width
         frame = sources[-1].x.frame
         if frame is not None and columns is not None and frame.shape[1] > len(columns):

@@ -42,6 +42,7 @@ def train_group_dro(
     group_rate: float,
     seed: int,
     demean: bool,
+    weights: Array | None,
 ) -> Network:
     from sklearn import config_context
     from sklearn.neural_network import MLPRegressor
@@ -50,18 +51,21 @@ def train_group_dro(
     x, y, h = np.vstack(xs), np.concatenate(ys), np.concatenate(benchmarks)
     groups = np.split(np.arange(len(y)), np.cumsum([len(own) for own in ys])[:-1])
 
+    w = np.ones(len(y)) if weights is None else weights
+
+    def means(values: Array, parts: Sequence[Array]) -> Array:
+        """Of each of the stacked parts' values."""
+        own, starts = w[np.concatenate(parts)], np.cumsum([0, *map(len, parts)])[:-1]
+        return np.add.reduceat(own * values, starts) / np.add.reduceat(own, starts)
+
     def within(values: Array, parts: Sequence[Array]) -> Array:
         """The stacked parts' values; under `demean`, less each part's mean."""
-        own = np.split(values, np.cumsum([len(part) for part in parts])[:-1])
-        return np.concatenate([part - part.mean() for part in own]) if demean else values
+        return values - np.repeat(means(values, parts), [*map(len, parts)]) if demean else values
 
-    y = within(y, groups) + demean * y.mean()
-    moments = Rows(x).moments
-    x_scale, y_mean, y_scale = (
-        np.where(moments.scale > 0, moments.scale, 1),
-        y.mean(),
-        y.std() or 1.0,
-    )
+    y_mean = np.average(y, 0, weights)
+    y = within(y, groups) + demean * y_mean
+    moments = Rows(x, all_weights=weights).moments
+    x_scale, y_scale = np.where(moments.scale > 0, moments.scale, 1), y.std() or 1.0
     z, y, h = (x - moments.mean) / x_scale, (y - y_mean) / y_scale, (h - y_mean) / y_scale
     baseline = within(y - h, groups) ** 2
     held, training = zip(
@@ -72,8 +76,7 @@ def train_group_dro(
     def rewards(network: Any, parts: Sequence[Array]) -> Array:
         rows = np.concatenate(parts)
         gains = baseline[rows] - within(y[rows] - network.predict(z[rows]), parts) ** 2
-        sizes = np.array([len(part) for part in parts])
-        return np.add.reduceat(gains, np.cumsum(sizes) - sizes) / sizes / (baseline.mean() or 1.0)
+        return means(gains, parts) / (np.average(baseline, 0, weights) or 1.0)
 
     mlp = MLPRegressor(
         hidden_layer_sizes=hidden,
@@ -94,7 +97,8 @@ def train_group_dro(
             if demean and mean is not None:  # only the levels' mean is left for the network to fit
                 errors = aim - mlp.predict(z[rows])
                 aim = aim - errors + within(errors, batch) + errors.mean()
-            mlp.partial_fit(z[rows], aim, sample_weight=np.repeat(softmax(log_weights), each))
+            shares = np.repeat(softmax(log_weights), each) * w[rows]
+            mlp.partial_fit(z[rows], aim, sample_weight=shares)
             mean = mean or copy.deepcopy(mlp)
             for old, new in zip(
                 mean.coefs_ + mean.intercepts_, mlp.coefs_ + mlp.intercepts_, strict=True

@@ -4,10 +4,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from drol_stats._errors import DrolValueError
 from drol_stats._folds import random_folds
-from drol_stats._inputs import arrays, options
+from drol_stats._inputs import options
+from drol_stats._inputs.sources import as_covariates, warn_of_weightless, weighted
 from drol_stats._learners.cross_validation import CV_FOLDS, cross_validate
 from drol_stats._learners.linear import LinearRatio
 from drol_stats._learners.standardised import Problem, independent_columns
@@ -25,7 +27,13 @@ class SeparationError(DrolValueError):
 
 
 def fit_logistic_ratio(
-    x_source: Matrix, x_target: Matrix, penalty: float | str | None = None, *, seed: Seed = 0
+    x_source: Matrix,
+    x_target: Matrix,
+    penalty: float | str | None = None,
+    *,
+    seed: Seed = 0,
+    sample_weight: ArrayLike | None = None,
+    target_weight: ArrayLike | None = None,
 ) -> LinearRatio:
     r"""Estimate the ratio of the target's covariate density to a source's.
 
@@ -44,6 +52,8 @@ def fit_logistic_ratio(
         ``"cv"`` minimises the deviance over ten stratified folds.
     seed : int or Generator
         Sets the cross-validation folds.
+    sample_weight, target_weight : vectors, optional
+        Observation weights of the source's rows and the target's. Each is rescaled to a mean of 1.
 
     Returns
     -------
@@ -57,27 +67,31 @@ def fit_logistic_ratio(
     >>> round(ratio.intercept, 1), ratio.coef.round(1)  # the truth is exp(x - 1/2)
     (-0.5, array([1.]))
     """
-    source, columns = arrays.as_rows(x_source, "`x_source`")
-    target, _ = arrays.as_rows(x_target, "`x_target`", columns, source.width)
+    source = as_covariates(x_source, "`x_source`")
+    source = weighted(source, x_source, sample_weight, "`sample_weight`")
+    target = as_covariates(x_target, "`x_target`", source.columns, source.rows.width)
+    target = weighted(target, x_target, target_weight, "`target_weight`")
+    warn_of_weightless(source, target)
     if isinstance(penalty, str):
         options.choice(penalty, "penalty", ("theory", "cv"))
     elif penalty is not None:
         penalty = options.number(penalty, "penalty", least=0)
-    return replace(logistic_ratio(source, target, penalty, options.as_seed(seed)), columns=columns)
+    model = logistic_ratio(source.rows, target.rows, penalty, options.as_seed(seed))
+    return replace(model, columns=source.columns)
 
 
 def logistic_ratio(
     source: Rows, target: Rows, penalty: float | str | None, seed: int = 0
 ) -> LinearRatio:
     problem = Problem.classify(source, target)
-    prior_odds = math.log(len(target) / len(source))
+    prior_odds = math.log(target.total_weight / source.total_weight)
     if not penalty:
         intercept, coef = _maximum_likelihood(problem, prior_odds)
         return LinearRatio(intercept[0] - prior_odds, coef[0], method="logistic")
     if penalty == "theory":
-        count = len(problem.response)
-        share = len(target) / count
-        penalty = math.sqrt(2 * share * (1 - share) * math.log(max(source.width, 2)) / count)
+        # π(1 − π) times the error of a difference of means, which weights make larger.
+        share, error = problem.spread.mean[0], 1 / source.effective_size + 1 / target.effective_size
+        penalty = float(share * (1 - share) * math.sqrt(2 * math.log(max(source.width, 2)) * error))
     elif isinstance(penalty, str):
         folds = min(CV_FOLDS, len(source), len(target))
         if folds < 2:
@@ -97,14 +111,14 @@ def _maximum_likelihood(problem: Problem, prior_odds: float) -> tuple[Array, Arr
     kept = independent_columns(z, z.T @ z)
     design = np.ones((len(kept) + 1, len(z)))
     design[1:] = z.T if len(kept) == len(varying) else z.T[kept]
-    y = problem.response
+    y, weights = problem.response, problem.weights
     theta = np.append(prior_odds, np.zeros(len(kept)))
     link = np.full(len(y), prior_odds)
-    loss, fitted = _loss_and_probability(link, y)
+    loss, fitted = _loss_and_probability(link, y, weights)
     for _ in range(_MOST_STEPS):
-        hessian = (design * (fitted * (1 - fitted))) @ design.T
+        hessian = (design * (weights * fitted * (1 - fitted))) @ design.T
         try:
-            step = np.linalg.solve(hessian, design @ (y - fitted))
+            step = np.linalg.solve(hessian, design @ (weights * (y - fitted)))
         except np.linalg.LinAlgError:
             break
         move = step @ design
@@ -114,7 +128,7 @@ def _maximum_likelihood(problem: Problem, prior_odds: float) -> tuple[Array, Arr
             theta += step
             return problem.original_units(theta[:1], theta[None, 1:], varying[kept])
         for size in 0.5 ** np.arange(30):
-            trial, fitted = _loss_and_probability(link + size * move, y)
+            trial, fitted = _loss_and_probability(link + size * move, y, weights)
             if trial <= loss * (1 + 1e-12):
                 break
         theta, link, loss = theta + size * step, link + size * move, trial
@@ -124,7 +138,7 @@ def _maximum_likelihood(problem: Problem, prior_odds: float) -> tuple[Array, Arr
     )
 
 
-def _loss_and_probability(link: Array, y: Array) -> tuple[float, Array]:
+def _loss_and_probability(link: Array, y: Array, weights: Array) -> tuple[float, Array]:
     """The negative log-likelihood and the fitted probabilities, from one exponential."""
     odds = np.exp(np.clip(link, -700, 700))
-    return float(np.log1p(odds).sum() - y @ np.minimum(link, 700)), odds / (1 + odds)
+    return float(weights @ (np.log1p(odds) - y * np.minimum(link, 700))), odds / (1 + odds)

@@ -11,23 +11,23 @@ _SETTLED = 1e-9  # the largest miss of the optimality conditions, as a share of 
 _RIDGE = 1e-11  # keeps the step defined when columns are collinear, and does not move its limit
 
 
-def finish_logistic(z: Array, y: Array, penalty: float, start: Array) -> Array:
+def finish_logistic(z: Array, y: Array, weights: Array, penalty: float, start: Array) -> Array:
     """The intercept and slopes. Each step solves the Lasso on the loss's quadratic expansion."""
     design = np.column_stack([np.ones(len(z)), z])
     bounds = np.append(0.0, np.full(z.shape[1], penalty))
     theta, link = start, design @ start
     for _ in range(_MOST_STEPS):
         fitted = expit(link)
-        score = (y - fitted) @ design / len(y)
+        score = (weights * (y - fitted)) @ design / len(y)
         if kkt_miss(score, theta, bounds).max() <= _SETTLED * penalty:
             break
         moving = np.flatnonzero((theta != 0) | (np.abs(score) >= bounds))
-        scaled = design[:, moving] * np.sqrt(fitted * (1 - fitted) / len(y))[:, None]
+        scaled = design[:, moving] * np.sqrt(weights * fitted * (1 - fitted) / len(y))[:, None]
         step = np.zeros(len(theta))
         step[moving] = _step(scaled.T @ scaled, score[moving], theta[moving], bounds[moving])
-        move, before = design @ step, _loss(link, y) + bounds @ np.abs(theta)
+        move, before = design @ step, _loss(link, y, weights) + bounds @ np.abs(theta)
         for size in 0.5 ** np.arange(60):
-            after = _loss(link + size * move, y) + bounds @ np.abs(theta + size * step)
+            after = _loss(link + size * move, y, weights) + bounds @ np.abs(theta + size * step)
             if after <= before * (1 + 1e-13):
                 break
         theta, link = theta + size * step, link + size * move
@@ -39,8 +39,8 @@ def kkt_miss(score: Array, theta: Array, bounds: Array) -> Array:
     return np.where(theta == 0, np.abs(score) - bounds, np.abs(score - bounds * np.sign(theta)))
 
 
-def _loss(link: Array, y: Array) -> float:
-    return float(np.mean(np.logaddexp(0, (1 - 2 * y) * link)))
+def _loss(link: Array, y: Array, weights: Array) -> float:
+    return float(np.mean(weights * np.logaddexp(0, (1 - 2 * y) * link)))
 
 
 def _step(hessian: Array, score: Array, theta: Array, bounds: Array) -> Array:

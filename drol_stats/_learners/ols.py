@@ -13,7 +13,7 @@ from drol_stats._learners.standardised import Problem, independent_columns
 from drol_stats._types import Array, Matrix
 
 
-def fit_ols(x: Matrix, y: ArrayLike) -> LinearModel:
+def fit_ols(x: Matrix, y: ArrayLike, *, sample_weight: ArrayLike | None = None) -> LinearModel:
     r"""Fit least squares with an intercept.
 
     Minimises $\|y - a - X\beta\|^2$. As in R's `lm`, a column that is constant, or a combination
@@ -23,6 +23,8 @@ def fit_ols(x: Matrix, y: ArrayLike) -> LinearModel:
     ----------
     x : array or data frame of shape (n, p)
     y : array of shape (n,)
+    sample_weight : vector of shape (n,), optional
+        Observation weights, as `lm`'s `weights`.
 
     Returns
     -------
@@ -35,7 +37,7 @@ def fit_ols(x: Matrix, y: ArrayLike) -> LinearModel:
     >>> round(model.intercept, 6), model.coef.round(6)
     (1.0, array([2.]))
     """
-    source = as_regression(x, y)
+    source = as_regression(x, y, weights=sample_weight)
     return replace(ols(Problem((source.x.rows,), source.y)), columns=source.x.columns)
 
 

@@ -10,6 +10,7 @@ from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.sources import Covariates, pooled
 from drol_stats._learners import plugins
+from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import ols
 from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge
@@ -53,8 +54,16 @@ _BUILT_IN: dict[str, Callable[[Training], LinearModel]] = {
 
 def check_learner(spec: object) -> None:
     plugins.check_spec(spec, "learner", ("auto", *_BUILT_IN), "predict", "(x, y) -> model")
-    if plugins.is_estimator(spec) and hasattr(spec, "predict_proba"):
-        raise DrolTypeError(f"`learner` must be a regressor, not {plugins.name_of(spec)}.")
+    if not plugins.is_estimator(spec):
+        return
+    tags = plugins.tags_of(spec)
+    kind = tags.estimator_type if tags else getattr(spec, "_estimator_type", None)
+    if kind not in ("regressor", None) or hasattr(spec, "predict_proba"):
+        raise DrolTypeError(
+            f"`learner` must be a regressor, not {plugins.name_of(spec)}, which is a "
+            f"{(kind or 'classifier').replace('_', ' ')}. For a 0/1 outcome, a regressor "
+            "estimates the probability."
+        )
 
 
 def settle_learner(spec: Learner, fewest_rows: float, width: int) -> Learner:
@@ -89,8 +98,8 @@ def fit_outcome(spec: Learner, training: Training) -> Model:
 
 def _fit_users(spec: Any, x: Covariates, y: Array, seed: int) -> Model:
     if plugins.is_estimator(spec):
-        return plugins.fit_estimator(spec, x, y, seed)
-    weighted = {} if x.rows.weights is None else {"sample_weight": x.rows.weights.copy()}
+        return fit_estimator(spec, x, y, seed)
+    weighted = plugins.with_weights(spec, sample_weight=x.rows.weights)
     return plugins.checked_model(spec(x.rows.copy(), y.copy(), **weighted))
 
 

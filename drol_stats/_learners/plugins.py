@@ -1,25 +1,20 @@
 """Call users' own estimators, functions and models, and check what they return."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import inspect
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, SolverError
-from drol_stats._inputs.arrays import LARGEST, default_columns
+from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.options import choice
-from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel
 from drol_stats._types import Array, Estimator, Model
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
-
-_LISTS = (list, tuple)
 
 
 @contextmanager
@@ -55,95 +50,31 @@ def is_estimator(spec: Any) -> "TypeIs[Estimator]":
     return hasattr(spec, "fit") and hasattr(spec, "get_params") and not isinstance(spec, type)
 
 
+def tags_of(estimator: Any) -> Any:
+    """scikit-learn's tags, or None: an older or incomplete estimator may not be able to say."""
+    try:
+        return estimator.__sklearn_tags__()
+    except (AttributeError, TypeError):
+        return None
+
+
 def name_of(spec: Any) -> str:
     if isinstance(spec, str):
         return spec
     return getattr(getattr(spec, "func", spec), "__name__", type(spec).__name__)
 
 
-def seeded_clone(estimator: Any, seed: int) -> Any:
-    """An unfitted copy in which every random state that the user left open is set."""
-    from sklearn.base import clone
-
-    copy = clone(estimator)
-    theirs = _parts(estimator, {})  # a frozen estimator is its own clone, and must stay as it is
-    for key, part in _parts(copy, {}).items():
-        if key in theirs:
-            continue
-        if isinstance(part, dict):  # a grid may list the random state itself
-            for name, values in part.items():
-                if str(name).rpartition("__")[2] == "random_state" and type(values) in _LISTS:
-                    part[name] = [seed if value is None else value for value in values]
-        elif hasattr(part, "get_params"):
-            if part.get_params(deep=False).get("random_state", 0) is None:
-                part.set_params(random_state=seed)
-        elif hasattr(part, "split") and getattr(part, "random_state", 0) is None:
-            part.random_state = seed
-    return copy
-
-
-def _parts(value: Any, found: dict[int, Any]) -> dict[int, Any]:
-    """Add to `found`, by identity, `value` and all that is nested in its parameters."""
-    if id(value) in found or isinstance(value, type):
-        return found
-    found[id(value)] = value
-    inner: Any = ()
-    if hasattr(value, "get_params"):
-        inner = value.get_params(deep=True).values()
-    elif isinstance(value, Mapping):
-        inner = value.values()
-    elif isinstance(value, _LISTS):
-        inner = value
-    elif isinstance(value, np.ndarray) and value.dtype == object:
-        inner = value.flat
-    for part in inner:
-        _parts(part, found)
-    return found
-
-
-@dataclass(frozen=True, eq=False)
-class ByName:
-    """A fitted pipeline that picks columns by name, and so is given data frames."""
-
-    estimator: Any
-    columns: tuple[str, ...]
-
-    def frame(self, x: Any) -> pd.DataFrame:
-        return pd.DataFrame(x.toarray() if sparse.issparse(x) else x, columns=list(self.columns))
-
-    def predict(self, x: Any) -> Any:
-        return self.estimator.predict(self.frame(x))
-
-    def predict_proba(self, x: Any) -> Any:
-        return self.estimator.predict_proba(self.frame(x))
-
-
-def weight_argument(estimator: Any) -> str:
-    """The name under which `fit` takes sample weights."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if hasattr(estimator, "steps"):
-        name, last = estimator.steps[-1]
-        return f"{name}__{weight_argument(last)}"
-    if has_fit_parameter(estimator, "sample_weight"):
-        return "sample_weight"
-    if hasattr(estimator, "estimator") and hasattr(estimator, "cv"):  # a search passes them on
-        return weight_argument(estimator.estimator)
-    raise DrolTypeError(f"{name_of(estimator)} does not take `sample_weight`.")
-
-
-def fit_estimator(estimator: Any, x: Covariates, y: Array, seed: int) -> Any:
-    """Fit a seeded clone."""
-    from sklearn.compose import ColumnTransformer
-
-    fitted, weights = seeded_clone(estimator, seed), x.rows.weights
-    passed = {} if weights is None else {weight_argument(fitted): weights.copy()}
-    if any(isinstance(part, ColumnTransformer) for part in fitted.get_params(deep=True).values()):
-        named = ByName(fitted, x.columns or default_columns(x.rows.width))
-        fitted.fit(named.frame(x.rows.copy()), y.copy(), **passed)
-        return named
-    fitted.fit(x.rows.copy(), y.copy(), **passed)
-    return fitted
+def with_weights(function: Any, **weights: Array | None) -> dict[str, Array]:
+    """The weights that are not None, as arguments for a user's function, which must take them."""
+    given = {name: values.copy() for name, values in weights.items() if values is not None}
+    try:
+        inspect.signature(function).bind_partial(**given)
+    except TypeError:
+        names = " and ".join(f"`{name}`" for name in given)
+        raise DrolTypeError(f"{name_of(function)} does not take {names}.") from None
+    except ValueError:
+        pass  # it has no signature to read
+    return given
 
 
 def as_linear(model: Any) -> LinearModel | None:
@@ -187,8 +118,21 @@ def check_spec(spec: Any, argument: str, names: Sequence[str], method: str, sign
     elif isinstance(spec, type) and hasattr(spec, "fit"):
         raise DrolTypeError(f"`{argument}` is a class; pass an instance: {spec.__name__}().")
     elif is_estimator(spec):
-        if not hasattr(spec, method):
-            raise DrolTypeError(f"`{argument}` needs `{method}`, which {name_of(spec)} lacks.")
+        if (tags := tags_of(spec)) and not tags.target_tags.single_output:
+            raise DrolTypeError(
+                f"`{argument}` has one outcome to fit, and {name_of(spec)} needs several. Use its "
+                "single-output form, or the estimator inside it."
+            )
+        # A stack shows its methods only once its final estimator is known.
+        stacked = any(
+            name.endswith("final_estimator") and value is None
+            for name, value in spec.get_params().items()
+        )
+        if not hasattr(spec, method) and not (stacked and hasattr(type(spec), method)):
+            raise DrolTypeError(
+                f"`{argument}` needs `{method}`, which {name_of(spec)} lacks."
+                + (" Wrap a classifier in CalibratedClassifierCV." if "proba" in method else "")
+            )
     elif not callable(spec):
         raise DrolTypeError(
             f"`{argument}` must be a name, a scikit-learn estimator or a function {signature}, "

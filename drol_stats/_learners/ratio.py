@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.sources import Covariates, pooled
 from drol_stats._learners import plugins
+from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.linear import LinearRatio
 from drol_stats._learners.logistic_ratio import SeparationError, logistic_ratio
 from drol_stats._types import Array, Estimator, Model
@@ -116,7 +117,10 @@ def fit_ratio(
     if plugins.is_estimator(spec):
         return _classifier_ratio(spec, training, target, held_out, seed, scored)
     if not isinstance(spec, str):
-        model = plugins.checked_model(spec(training.rows.copy(), target.rows.copy()))
+        weights = plugins.with_weights(
+            spec, sample_weight=training.rows.weights, target_weight=target.rows.weights
+        )
+        model = plugins.checked_model(spec(training.rows.copy(), target.rows.copy(), **weights))
     else:
         try:
             model = logistic_ratio(
@@ -171,7 +175,9 @@ def _classifier_ratio(
                 f"`{name}` distorts the probabilities that the ratio is read from. Leave it unset."
             )
     labels = np.repeat([0, 1], [len(training), len(target)])
-    classifier = plugins.fit_estimator(spec, pooled([training, target]), labels, seed)
+    if training.cluster is not None and target.cluster is None:  # each row is a group of its own
+        target = replace(target, cluster=-1 - np.arange(len(target)))
+    classifier = fit_estimator(spec, pooled([training, target]), labels, seed)
     both = np.asarray(classifier.predict_proba(held_out.rows.copy()))
     probability = plugins.checked_predictions(both[:, 1], len(held_out))
     scores = _scores(
@@ -182,9 +188,8 @@ def _classifier_ratio(
     certain = (probability <= 0) | (probability >= 1)
     probability = np.where(certain, np.clip(probability, least, 1 - least), probability)
     log_odds = np.log(probability) - np.log1p(-probability)
-    return HeldOutRatio(
-        log_odds + math.log(len(training) / len(target)), clipped=int(certain.sum()), scores=scores
-    )
+    prior_odds = math.log(target.rows.total_weight / training.rows.total_weight)
+    return HeldOutRatio(log_odds - prior_odds, clipped=int(certain.sum()), scores=scores)
 
 
 def _checked_log(values: Any, count: int) -> Array:

@@ -31,6 +31,7 @@ def fit_lasso(
     cluster: ArrayLike | None = None,
     seed: Seed = 0,
     penalty_factor: ArrayLike | Mapping[str, float] | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> LinearModel:
     r"""Fit the Lasso with glmnet.
 
@@ -58,6 +59,8 @@ def fit_lasso(
     penalty_factor : vector of shape (p,), or dict by column, optional
         The $v_j$; 1 by default. As in glmnet, they are rescaled to sum to $p$, 0 leaves a column
         unpenalised and infinity leaves it out. The scaled λ is divided by their positive mean.
+    sample_weight : vector of shape (n,), optional
+        Observation weights, as glmnet's. The scaled penalty's $n$ is $(\sum w)^2 / \sum w^2$.
 
     Returns
     -------
@@ -72,7 +75,7 @@ def fit_lasso(
     >>> int(np.argmax(model.coef))
     7
     """
-    source = as_regression(x, y, cluster)
+    source = as_regression(x, y, cluster, sample_weight)
     if options.number(constant, "constant") <= 0:
         raise DrolValueError(f"`constant` must be positive, not {constant}.")
     problem = _problem(source, penalty_factor)
@@ -92,6 +95,7 @@ def fit_ridge(
     cluster: ArrayLike | None = None,
     seed: Seed = 0,
     penalty_factor: ArrayLike | Mapping[str, float] | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> LinearModel:
     r"""Fit ridge regression, on glmnet's scale.
 
@@ -114,7 +118,7 @@ def fit_ridge(
     >>> ds.fit_ridge([-1, 1], [-1, 1], penalty=1).coef  # half the least-squares slope
     array([0.5])
     """
-    source = as_regression(x, y, cluster)
+    source = as_regression(x, y, cluster, sample_weight)
     model = ridge(_problem(source, penalty_factor), _penalty(penalty), _tuning(source, folds, seed))
     return replace(model, columns=source.x.columns)
 
@@ -129,6 +133,7 @@ def fit_elastic_net(
     cluster: ArrayLike | None = None,
     seed: Seed = 0,
     penalty_factor: ArrayLike | Mapping[str, float] | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> LinearModel:
     r"""Fit the elastic net, as glmnet does.
 
@@ -151,7 +156,7 @@ def fit_elastic_net(
     >>> ds.fit_elastic_net([-1, 1], [-1, 1], alpha=0.5, penalty=0.5).coef.round(6)
     array([0.6])
     """
-    source, rule = as_regression(x, y, cluster), _penalty(penalty)
+    source, rule = as_regression(x, y, cluster, sample_weight), _penalty(penalty)
     alphas = arrays.as_outcome(np.atleast_1d(alpha), "`alpha`").tolist()
     if not alphas or min(alphas) < 0 or max(alphas) > 1:
         raise DrolValueError(f"`alpha` must lie between 0 and 1, not {alpha}.")
@@ -169,6 +174,7 @@ def _penalty(penalty: float | str, *others: str) -> float | str:
 
 def _tuning(source: Source, folds: Any, seed: Seed) -> Tuning:
     seed, cluster = options.as_seed(seed), source.x.cluster
+    folds = source.x.of_given(folds)
     labels = None if folds is None else as_folds(folds, len(source.y), cluster, 1, seed, "`x`")[0]
     return Tuning(cluster, seed, labels)
 

@@ -33,14 +33,16 @@ def solve_path(
 
     def solver(z: Array, factors: Array) -> tuple[Array, Array, Array]:
         if problem.logistic:
-            return scaled, *_logistic_path(z, problem.y, scaled, rough)
+            return scaled, *_logistic_path(z, problem.y, problem.weights, scaled, rough)
         return scaled, *glmnet_path(z, problem.y, scaled, False, rough, problem.alpha, factors)
 
     scaled = penalties / (problem.unit or 1)
     return solve_on_working_set(problem, solver, scaled[-1], previous, rough)
 
 
-def _logistic_path(z: Array, y: Array, penalties: Array, rough: bool) -> tuple[Array, Array]:
+def _logistic_path(
+    z: Array, y: Array, w: Array, penalties: Array, rough: bool
+) -> tuple[Array, Array]:
     """Newton's steps finish what glmnet starts, or start from no slopes where it gives up."""
     try:
         starts = list(np.column_stack(glmnet_path(z, y, penalties, logistic=True, rough=True)))
@@ -49,7 +51,11 @@ def _logistic_path(z: Array, y: Array, penalties: Array, rough: bool) -> tuple[A
     theta, found = np.append(logit(y.mean()), np.zeros(z.shape[1])), []
     for k, penalty in enumerate(penalties):
         theta = starts[k] if starts else theta
-        found.append(theta := theta if starts and rough else finish_logistic(z, y, penalty, theta))
+        found.append(
+            theta := theta
+            if starts and rough and np.ptp(w) == 0
+            else finish_logistic(z, y, w, penalty, theta)
+        )
     return np.array(found)[:, 0], np.array(found)[:, 1:]
 
 

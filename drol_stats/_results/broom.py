@@ -32,7 +32,9 @@ def glance(estimate: Estimate, origin: Origin, warnings: int) -> pd.DataFrame:
         "n_sources": len(evidence.fits),
         "effective_sources": 1 / np.sum(estimate.optimum.weights**2),
         "n_rows": sum(fit.n_rows for fit in evidence.fits),
-        "n_dropped": sum(origin.dropped.values()) + origin.dropped_unlabelled,
+        "n_dropped": sum(
+            [*origin.dropped.values(), *origin.weightless.values(), origin.dropped_unlabelled]
+        ),
         "n_target": len(evidence.u),
         "n_columns": evidence.fits[0].n_columns,
         "least_ess": min((part.effective_rows for part in evidence.corrections), default=np.nan),

@@ -1,16 +1,15 @@
 """The table of diagnostics by source."""
 
-from collections.abc import Hashable, Mapping
-
 import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._learners.linear import LinearModel
 from drol_stats._priors.closed_forms import source_index
+from drol_stats._results.origin import Origin
 
 
-def diagnostics(evidence: Evidence, dropped: Mapping[Hashable, int]) -> pd.DataFrame:
+def diagnostics(evidence: Evidence, origin: Origin) -> pd.DataFrame:
     corrections = {part.name: part for part in evidence.corrections}
     rows = []
     for fit in evidence.fits:
@@ -23,7 +22,7 @@ def diagnostics(evidence: Evidence, dropped: Mapping[Hashable, int]) -> pd.DataF
         rows.append(
             {
                 "rows": fit.n_rows,
-                "dropped": dropped.get(fit.name, 0),
+                "dropped": origin.dropped.get(fit.name, 0) + origin.weightless.get(fit.name, 0),
                 "learner": fit.learner,
                 "penalty": np.nan if linear is None else linear.penalty,
                 "nonzero": np.nan if linear is None else np.count_nonzero(linear.coef),
@@ -36,4 +35,7 @@ def diagnostics(evidence: Evidence, dropped: Mapping[Hashable, int]) -> pd.DataF
                 "auc": np.nan if part is None else part.auc,
             }
         )
-    return pd.DataFrame(rows, source_index(evidence.names))
+    table = pd.DataFrame(rows, source_index(evidence.names))
+    if any(fit.kish_rows for fit in evidence.fits):
+        table.insert(2, "kish", [fit.kish_rows or fit.n_rows for fit in evidence.fits])
+    return table

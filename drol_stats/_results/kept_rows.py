@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 from scipy import sparse
@@ -22,26 +23,35 @@ class KeptRows:
     checksums: tuple[Array, ...] = ()
 
     @classmethod
-    def of(cls, sources: Sequence[Source]) -> "KeptRows":
+    def of(cls, sources: Sequence[Source], frames: bool) -> "KeptRows":
+        """`frames` keeps the rows as they were given too, for a benchmark that reads them."""
         small = sum(source.x.rows.nbytes for source in sources) <= _COPIED_BYTES
         kept = []
         for source in sources:
             rows = source.x.rows
             if small and not sparse.issparse(rows.matrix):  # sparse input was copied on the way in
-                rows = Rows(rows.copy(), None, rows.moments)
-            kept.append(replace(source, x=replace(source.x, rows=rows, frame=None)))
+                rows = Rows(rows.copy(), None, rows.moments, rows.weights)
+            frame = source.x.frame if frames else None
+            kept.append(replace(source, x=replace(source.x, rows=rows, frame=frame)))
         return cls(tuple(kept), tuple(_checksum(source.x.rows) for source in kept))
 
     def unchanged(self) -> tuple[Source, ...]:
-        for source, before in zip(self.sources, self.checksums, strict=True):
-            moments = source.x.rows.moments
-            rounding = 1e-12 * len(source.y) * (np.abs(moments.mean) + moments.scale)
-            if not np.all(np.abs(_checksum(source.x.rows) - before) <= rounding):
-                raise DrolValueError(
-                    f"The covariates of source {source.name!r} have changed since the fit. "
-                    "Fit again."
-                )
+        self.require_same(self.sources)
         return self.sources
+
+    def require_same(self, sources: Sequence[Source]) -> None:
+        """Refuse rows that are not those of the fit."""
+        for source, old, before in zip_longest(sources, self.sources, self.checksums):
+            same = source and old and np.array_equal(source.y, old.y)
+            if same and source.x.rows.width == len(before):
+                moments = old.x.rows.moments
+                rounding = 1e-12 * len(old.y) * (np.abs(moments.mean) + moments.scale)
+                if np.all(np.abs(_checksum(source.x.rows) - before) <= rounding):
+                    continue
+            raise DrolValueError(
+                f"The data of source {(old or source).name!r} have changed since the fit. "
+                "Fit again."
+            )
 
 
 def _checksum(rows: Rows) -> Array:

@@ -27,9 +27,13 @@ class Origin:
     """False after `aggregate`, which is given models and no rows."""
     pooled: bool = False
     """Whether the pooled sources stand in for the target."""
-    order: Array | None = None
-    """Puts the pooled rows back in the order of the data."""
+    labelled: Placement | None = None
+    """Of the sources' rows; None after `aggregate`."""
+    order: Array | slice = field(default_factory=lambda: slice(None))
+    """Puts the stacked sources' rows back in the order of the data."""
     dropped: dict[Hashable, int] = field(default_factory=dict)
+    """For missing values."""
+    weightless: dict[Hashable, int] = field(default_factory=dict)
     dropped_unlabelled: int = 0
     notes: tuple[Remark, ...] = ()
     data_options: dict[str, str] = field(default_factory=dict)

@@ -17,6 +17,7 @@ from drol_stats._results.origin import Origin
 from drol_stats._results.render import Summary
 from drol_stats._results.sizes import column_scales
 from drol_stats._results.tables import text_table
+from drol_stats._rows import kish
 from drol_stats._types import Array
 
 _MOST_TERMS = 20
@@ -166,6 +167,8 @@ def _method(
         )
         levels.append(("Level", guess))
     target = f"{len(evidence.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
+    if evidence.weights is not None:
+        target += f", weighted to an effective {kish(evidence.weights):.0f}"
     return (
         ("Loss", _LOSS_NAMES[settings.loss] + against),
         (
@@ -204,10 +207,21 @@ def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:
 
 
 def _dropped(origin: Origin) -> tuple[str, ...]:
-    counts = (
-        (sum(origin.dropped.values()), "source rows"),
-        (origin.dropped_unlabelled, "rows with no source label"),
-        (0 if origin.pooled else int(np.sum(~origin.placement.kept)), "target rows"),
+    left_out = 0 if origin.pooled else int(np.sum(~origin.placement.kept))
+    weightless = origin.placement.weightless
+    reasons = {
+        "missing values": (
+            (sum(origin.dropped.values()), "source rows"),
+            (origin.dropped_unlabelled, "rows with no source label"),
+            (left_out - weightless, "target rows"),
+        ),
+        "a weight of zero": (
+            (sum(origin.weightless.values()), "source rows"),
+            (weightless, "target rows"),
+        ),
+    }
+    return tuple(
+        f"Dropped for {reason}: {', '.join(f'{n} {what}' for n, what in counts if n)}."
+        for reason, counts in reasons.items()
+        if any(n for n, _ in counts)
     )
-    parts = [f"{count} {what}" for count, what in counts if count]
-    return (f"Dropped for missing values: {', '.join(parts)}.",) if parts else ()

@@ -1,13 +1,11 @@
 """The candidates that are compared, and the pooled models that they are compared with."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import product
-from numbers import Number
 from typing import Any
 
-import numpy as np
-
+from drol_stats._api.updating import SETTINGS
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import options
@@ -16,7 +14,6 @@ from drol_stats._learners.plugins import name_of
 from drol_stats._priors.sets import Ball, Box
 from drol_stats._types import Names
 
-SETTINGS = tuple(field.name for field in fields(Settings))
 _UPDATABLE = ("loss", "prior", "correction")
 _SHARED = ("seed", "n_jobs", "progress")
 
@@ -130,15 +127,4 @@ def families(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
 
 def _same_fit(one: Settings, other: Settings) -> bool:
     kept = (option for option in SETTINGS if option not in _UPDATABLE)
-    return all(_same(getattr(one, option), getattr(other, option)) for option in kept)
-
-
-def _same(one: Any, other: Any) -> bool:
-    if one is other:
-        return True
-    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
-        return len(one) == len(other) and all(map(_same, one, other))
-    if isinstance(one, Mapping) and isinstance(other, Mapping):
-        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
-    plain = str | Number | np.bool_
-    return isinstance(one, plain) and isinstance(other, plain) and bool(one == other)
+    return all(options.same(getattr(one, option), getattr(other, option)) for option in kept)

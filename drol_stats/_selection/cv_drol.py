@@ -9,12 +9,11 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from drol_stats._api.drol import drol, drol_fit
-from drol_stats._api.reading import read_arrays, read_frames
+from drol_stats._api.reading import Arrays, Frames
+from drol_stats._api.updating import SETTINGS
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError
 from drol_stats._inputs.options import as_seed, suggestion
-from drol_stats._selection.candidates import SETTINGS
-from drol_stats._selection.holding_out import Problem
 from drol_stats._selection.result import DrolCV
 from drol_stats._selection.search import search
 from drol_stats._types import Matrix, PerSource, Table
@@ -77,8 +76,8 @@ def cv_drol(
     common, reading = _split(options, drol)
     caller = sys._getframe(1)
     names = ChainMap(dict(caller.f_locals), caller.f_globals)
-    read, origin = read_frames(formula, data, group, target, common.folds, names, **reading)
-    return search(Problem(*read), origin, common, options, candidates, hold_out, cv)
+    inputs = Frames(formula, data, group, target, names, **reading)
+    return search(inputs, common, options, candidates, hold_out, cv)
 
 
 def cv_drol_fit(
@@ -116,8 +115,7 @@ def cv_drol_fit(
     ['balanced', 'cautious', 'pooled ols']
     """
     common, reading = _split(options, drol_fit)
-    read, origin = read_arrays(xs, ys, x_target, common.folds, **reading)
-    return search(Problem(*read), origin, common, options, candidates, hold_out, cv)
+    return search(Arrays(xs, ys, x_target, **reading), common, options, candidates, hold_out, cv)
 
 
 def _split(options: Mapping[str, Any], fit: Callable[..., Any]) -> tuple[Settings, dict[str, Any]]:

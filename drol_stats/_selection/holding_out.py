@@ -12,6 +12,7 @@ from drol_stats._crossfit.pooling import fit_pooled
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._folds import are_labels
+from drol_stats._inputs.observation_weights import rescaled
 from drol_stats._inputs.sources import Covariates, Source, by_source
 from drol_stats._learners.outcome import predict_each
 from drol_stats._rows import Rows
@@ -53,8 +54,7 @@ def _take(source: Source, mask: Array) -> Source:
     view = x.rows.subset(positions)
     matrix = view.of(view.matrix)
     rows = Rows(read_only(np.asarray(matrix)) if isinstance(matrix, np.ndarray) else matrix)
-    if view.weights is not None:
-        rows = rows.weighted(view.weights)
+    rows = rows.weighted(rescaled(view.weights))
     frame = None if x.frame is None else x.frame.take(view.index)
     x = replace(x.subset(positions, rows), frame=frame)
     return replace(source, x=x, y=read_only(source.y[positions]))

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.fitting import fewest_training_rows
 from drol_stats._crossfit.ratios import cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._inputs.sources import Source
-from drol_stats._learners.ratio import settle_ratio
 from drol_stats._selection.holding_out import Problem
 from drol_stats._types import Array
 
@@ -44,9 +42,7 @@ def row_weights(problem: Problem, folds: Sequence[Array], settings: Settings) ->
     if target is None:
         return weights
     splits = [labels[None] for labels in folds]
-    fewest = min(*map(fewest_training_rows, splits), len(target))
-    specs = [settle_ratio(s, fewest, target.rows.width) for s in settings.ratios(problem.names)]
-    ratios = cross_fit_ratios(sources, specs, splits, target, False, settings)
+    ratios = cross_fit_ratios(sources, splits, target, False, settings)
     return [own * ratio.w[0] for own, ratio in zip(weights, ratios, strict=True)]
 
 

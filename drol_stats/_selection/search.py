@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._api.fit import DrolFit
+from drol_stats._api.fit import as_fit
 from drol_stats._api.pipeline import run
+from drol_stats._api.reading import Arrays, Frames
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._inputs import options
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._results.kept_rows import KeptRows
-from drol_stats._results.origin import Origin
 from drol_stats._selection.candidates import (
     Candidate,
     default_candidates,
@@ -30,8 +29,7 @@ from drol_stats._types import Array, read_only
 
 
 def search(
-    problem: Problem,
-    origin: Origin,
+    inputs: Frames | Arrays,
     common: Settings,
     fixed: Mapping[str, Any],
     given: Any,
@@ -39,6 +37,8 @@ def search(
     cv: int,
 ) -> DrolCV:
     """`fixed` are the options in the call, and `given` is the user's `candidates` or None."""
+    data, origin = inputs.read(common.folds)
+    problem = Problem(*data)
     sources, names = problem.sources, problem.names
     options.choice(hold_out, "hold_out", ("rows", "sources"))
     options.whole_number(cv, "cv", least=2)
@@ -79,7 +79,7 @@ def search(
     return DrolCV(
         table=table.iloc[order],
         by_source=pd.DataFrame(scores.reward, index, source_index(names)).iloc[order],
-        best=DrolFit(estimate, origin, KeptRows.of(sources)),
+        best=as_fit(estimate, inputs, data, origin),
         winner=winner.name,
         pooling=index[pooling],
         verdict=verdict(table, winner.name, index[pooling], scores.error[pooling].mean()),

@@ -1,3 +1,6 @@
+import gc
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,14 +37,96 @@ def test_update_to_the_plugin(arrays):
     assert_allclose(updated.noise_variance, direct.noise_variance)
 
 
-def test_update_refuses_what_would_need_new_models(arrays):
-    plugin = ds.drol_fit(*arrays, correction="none")
-    with pytest.raises(ValueError, match="fitted no fold models"):
-        plugin.update(loss="squared_error")
-    with pytest.raises(ValueError, match="Fit again with that `correction`"):
-        plugin.update(correction="onestep")
-    with pytest.raises(TypeError, match="For 'learner', fit again"):
-        plugin.update(learner="lasso")
+@pytest.mark.parametrize(
+    ("first", "change", "models", "ratios"),
+    [
+        ({"correction": "none"}, {"correction": "onestep"}, 15, 15),
+        ({"correction": "none"}, {"loss": "squared_error"}, 15, 0),
+        ({}, {"benchmark": "mean"}, 0, 0),
+        ({}, {"refit": False}, 0, 0),
+        ({"refit": False}, {"refit": True}, 3, 0),
+        ({}, {"n_jobs": 1, "seed": 0, "folds": 5}, 0, 0),
+        ({}, {"folds": 2}, 6, 6),
+        ({}, {"repeats": 2}, 30, 30),
+        ({}, {"seed": 1}, 18, 15),
+        ({}, {"demean": True}, 18, 0),
+        ({}, {"learner": "ridge", "borrow": True, "unpenalized": [0]}, 0, 0),
+        ({}, {"ratio": "logistic_l1", "normalize_ratio": False}, 0, 0),
+        ({}, {"x_target": np.random.default_rng(0).normal(size=(300, 5))}, 0, 15),
+        ({}, {"target_weight": 1 + np.arange(400) % 2}, 0, 15),
+        ({}, {"sample_weight": [np.arange(200) % 3] * 3}, 18, 15),
+        ({}, {"cluster": [np.arange(200) // 2] * 3}, 18, 15),
+    ],
+    ids=lambda value: ",".join(value) if isinstance(value, dict) else None,
+)
+def test_update_equals_a_new_fit_and_refits_only_what_it_must(first, change, models, ratios):
+    data, calls = ds.datasets.dense_linear(shift=0.2).sample(200, 400), []
+
+    def learner(x, y, **weights):
+        calls.append("model")
+        return ds.fit_ols(x, y, **weights)
+
+    def ratio(x, target, **weights):
+        calls.append("ratio")
+        return ds.fit_logistic_ratio(x, target, **weights)
+
+    options = {"x_target": data.x_target, "learner": learner, "ratio": ratio} | first
+    fit = ds.drol_fit(data.xs, data.ys, **options)
+    calls.clear()
+    updated = fit.update(**change)
+    assert (calls.count("model"), calls.count("ratio")) == (models, ratios)
+    direct = ds.drol_fit(data.xs, data.ys, **options | change)
+    assert_allclose(updated.gamma_raw, direct.gamma_raw)
+    assert_allclose(updated.predict(), direct.predict())
+    assert updated.call == direct.call
+
+
+def test_update_reads_frames_again_as_they_were(data):
+    labelled, target = data.frames()
+    labelled["w"], power = 1.0 + np.arange(len(labelled)) % 3, 2
+    formula = f"y ~ . - w + I(x0^power) + I(x1^{power})"
+    fit = ds.drol(formula, labelled, "source", target)
+    direct = ds.drol(formula, labelled, "source", target, sample_weight="w", demean=True)
+    labelled["fitted"], power = fit.fitted, 3
+    assert_allclose(fit.update(sample_weight="w").update(demean=True).coef, direct.coef)
+
+
+def test_update_says_why_it_lacks_the_rows(data, monkeypatch):
+    xs = {name: x.copy() for name, x in data.xs.items()}
+    target = data.x_target.copy()
+    fit = ds.drol_fit(xs, data.ys, target)
+    with pytest.raises(TypeError, match="Did you mean 'learner'"):
+        fit.update(lerner="lasso")
+    with pytest.raises(ValueError, match="'learner' needs the data, and a pickle"):
+        pickle.loads(pickle.dumps(fit)).update(learner="lasso")
+    with pytest.raises(ValueError, match="`aggregate` never sees"):
+        ds.aggregate(fit.source_fits, None, target).update(correction="onestep")
+    target += 1
+    with pytest.raises(ValueError, match="target's covariates have changed"):
+        fit.update(ratio="none")
+    xs["s2"][0] += 1
+    with pytest.raises(ValueError, match="'s2' have changed"):
+        fit.update(ratio="none")
+    monkeypatch.setattr("drol_stats._api.updating._HELD_TARGET_BYTES", 0)
+    fit = ds.drol_fit(xs, data.ys, target.copy())
+    gc.collect()
+    with pytest.raises(ValueError, match="Pass it too, as `x_target`"):
+        fit.update(ratio="none")
+    assert fit.update(ratio="none", x_target=target).predict().shape == (len(target),)
+
+
+def test_fitted_values_and_residuals_keep_the_index(data):
+    labelled = data.frames()[0].sample(frac=1, random_state=0).rename(index=lambda i: f"r{i // 2}")
+    labelled.iloc[3, labelled.columns.get_loc("x0")] = np.nan
+    fit = ds.drol("y ~ .", labelled, "source", data.frames()[1])
+    assert fit.fitted.index.equals(labelled.index)
+    assert_allclose(fit.fitted, fit.predict(labelled))
+    assert_allclose(fit.residuals, labelled["y"].to_numpy() - fit.fitted)
+    assert [text.get_text() for text in fit.plot("residuals").get_yticklabels()] == list(
+        fit.sources
+    )
+    arrays = ds.drol_fit(data.xs, data.ys, data.x_target)
+    assert_allclose(arrays.residuals["s2"], data.ys["s2"] - arrays.predict(data.xs["s2"]))
 
 
 def test_a_bad_prior_is_refused_before_any_fit(arrays):

@@ -82,7 +82,7 @@ class Population:
         rng, traits, p = np.random.default_rng(seed), self.traits, len(self.mean)
         days = [np.arange(n) // _CLUSTER for n in (*self.sizes, traits["N"])]
         weather = rng.normal(size=(max(self.sizes), p))
-        shock = self._noise(rng, max(self.sizes))
+        shock = self.errors(rng, max(self.sizes))
 
         def mix(own: Any, shared: Any) -> Any:
             return (own + shared) / np.sqrt(2) if traits["clustered"] else own
@@ -90,7 +90,7 @@ class Population:
         xs, ys = [], []
         for k, n in enumerate(self.sizes):
             x = mix(rng.normal(size=(n, p)), weather[days[k]])
-            error = self.noise[k] * mix(self._noise(rng, n), shock[days[k]])
+            error = self.noise[k] * mix(self.errors(rng, n), shock[days[k]])
             if traits["tails"] == "heteroskedastic":
                 error *= np.sqrt((1 + x[:, 0] ** 2) / 2)
             xs.append(x)
@@ -122,7 +122,7 @@ class Population:
         level = (shares if traits["demean"] else best.weights) @ means
         return best.weights, best.value, np.append(level - slopes @ self.mean, slopes)
 
-    def _noise(self, rng: np.random.Generator, n: int) -> Any:
+    def errors(self, rng: np.random.Generator, n: int) -> Any:
         if self.traits["tails"] == "t":
             return rng.standard_t(4, n) / np.sqrt(2)
         return (

@@ -55,6 +55,36 @@ def bs(
 
 
 @stateful_transform
+def ns(
+    x: Any,
+    df: Any = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+) -> Any:
+    """Cubic B-splines, projected on those with no curvature at the ends, and linear beyond them."""
+    from scipy.interpolate import BSpline
+
+    x = np.asarray(numbers(x), dtype=float)
+    if not _state:
+        ends = [np.nanmin(x), np.nanmax(x)] if Boundary_knots is None else sorted(Boundary_knots)
+        low, high = map(float, ends)
+        if knots is None and df is not None:
+            knots = _quantiles(x, low, high, _count(df, "df") - 1 - bool(intercept))
+        inner = _inner([] if knots is None else knots, low, high)
+        if low == high or np.isin(inner, (low, high)).any():
+            raise ValueError("a knot lies on a boundary knot; lower `df`, or give `knots`")
+        _state["knots"] = np.concatenate([[low] * 4, inner, [high] * 4])
+    knots = _state["knots"]
+    spline = BSpline(knots, np.eye(len(knots) - 4)[:, int(not intercept) :], 3)
+    inside = x.clip(knots[0], knots[-1])
+    basis = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+    straight = np.linalg.qr(spline(knots[[0, -1]], 2).T, mode="complete")[0][:, 2:]
+    return dict(enumerate((basis @ straight).T, start=1))
+
+
+@stateful_transform
 def scale(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     return TRANSFORMS["scale"](numbers(x), *args, _state=_state, **options)
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs.arrays import LARGEST
+from drol_stats._inputs.decoder import Decoder, Factor
 from drol_stats._inputs.formula.blocks import Block, codings, codings_of_r, width, without_repeats
 from drol_stats._inputs.formula.columns import Column, Locate, infinite, learn_column
 from drol_stats._inputs.formula.terms import Expression, Formula
@@ -52,7 +53,9 @@ class Design:
     means: Mapping[tuple[Expression, bool], Array] = field(default_factory=dict)
     """The sources' means of each variable's columns, full or reduced, if such levels are let in."""
 
-    def admitting(self, unseen: str, values: Mapping[Expression, Array]) -> "Design":
+    def admitting(
+        self, unseen: str, values: Mapping[Expression, Array], weights: Array | None
+    ) -> "Design":
         """This design under a rule for unseen levels, given the sources' `values`."""
         if unseen == "raise":
             return self
@@ -61,7 +64,10 @@ class Design:
             for _, block in self.blocks
             for key, coding in zip(block, codings(block, self.variables), strict=True)
         }
-        means = {key: coding.columns(values[key[0]]).mean(axis=0) for key, coding in used.items()}
+        means = {
+            key: np.average(coding.columns(values[key[0]]), 0, weights)
+            for key, coding in used.items()
+        }
         return replace(self, unseen=unseen, means=means)
 
     @property
@@ -70,6 +76,44 @@ class Design:
         names = (":".join(part.name for part in term) for term in self.formula.terms)
         spans = map(range, self.starts, (*self.starts[1:], len(self.columns)))
         return dict(zip(names, spans, strict=True))
+
+    def offset(self, values: Mapping[Expression, Array], locate: Locate | None) -> Array | None:
+        """The sum of the offsets. With `locate`, one that is not finite is an error."""
+        if not self.formula.offsets or not values:
+            return None
+        for part in self.formula.offsets:
+            if values[part].shape[1] != 1:
+                raise DrolValueError(f"Term {part.name!r} must be one number per row.")
+            if locate is not None and not np.all(np.abs(values[part]) < LARGEST):
+                raise infinite(f"Term {part.name!r}", values[part][:, 0], locate)
+        total = np.sum([values[part][:, 0] for part in self.formula.offsets], axis=0)
+        return np.where(np.abs(total) < LARGEST, total, np.nan)
+
+    def decoder(self, frame: pd.DataFrame, values: Mapping[Expression, Array]) -> Decoder:
+        """For the sources' `frame` and `values`. `factor(k)` is a category that is named k."""
+        factors = []
+        for term, columns in zip(self.formula.terms, self.terms.values(), strict=True):
+            variable = self.variables.get(term[0])
+            if len(term) > 1 or variable is None or not variable.levels:
+                continue
+            codes, first = np.unique(values[term[0]][:, 0].astype(int), return_index=True)
+            name, node, coding = term[0].name, term[0].node, variable.reduced or variable.full
+            if term[0].is_column:
+                labels = frame[name].array.take(first)
+            else:
+                labels = pd.Categorical.from_codes(codes, variable.levels, variable.ordered)
+                if node in _calls(term[0], _FACTOR_MAKERS) and len(term[0].columns) == 1:
+                    (own,) = term[0].columns
+                    uses = sum(own in part.columns for part in self.formula.expressions)
+                    bare = any(getattr(a, "id", "") == own for a in getattr(node, "args", ()))
+                    name = own if bare and uses == 1 else name
+            factors.append(Factor(name, columns, coding.columns(codes[:, None] * 1.0), labels))
+        types = {
+            name: getattr(dtype, "numpy_dtype", dtype)
+            for name, dtype in frame.dtypes.items()
+            if dtype.kind in "iub"
+        }
+        return Decoder(self.columns, factors, types)
 
     def values(
         self, frame: pd.DataFrame, locate: Locate

@@ -124,6 +124,7 @@ ROW_BY_ROW: dict[str, Any] = {
     "ifelse": _ifelse,
     "xor": lambda x, y: logical(x) ^ logical(y),
     "I": lambda x: x,
+    "offset": lambda x: 1.0 * numbers(x),
     "as.numeric": _as_numeric,
     "as.double": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
@@ -139,6 +140,7 @@ ROW_BY_ROW: dict[str, Any] = {
     "interaction": factors.interaction,
     "poly": bases.poly,
     "bs": bases.bs,
+    "ns": bases.ns,
     "scale": bases.scale,
 }
 """A row's value depends on that row alone, given what the function remembers of the sources."""

@@ -37,10 +37,11 @@ class Formula:
     text: str
     outcome: Expression
     terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...] = ()
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        return tuple(dict.fromkeys(part for term in self.terms for part in term))
+        return tuple(dict.fromkeys(part for term in (*self.terms, self.offsets) for part in term))
 
     @property
     def used(self) -> list[str]:
@@ -65,7 +66,15 @@ def read_formula(text: object, columns: Sequence[str], reserved: Collection[str]
         raise DrolValueError(
             "`formula` removes the intercept, but every source model has one. Drop `0` or `- 1`."
         )
-    formula = Formula(text, outcome, tuple(terms))
+    offsets = [term for term in terms if any(_is_offset(part.node) for part in term)]
+    for term in offsets:
+        if len(term) > 1:
+            raise DrolValueError(
+                f"`formula` has an offset in {':'.join(part.name for part in term)!r}. It has no "
+                "coefficient, so it cannot interact. Add it by itself: y ~ a * b + offset(o)."
+            )
+    terms = [term for term in terms if term not in offsets]
+    formula = Formula(text, outcome, tuple(terms), tuple(term[0] for term in offsets))
     if len(outcome.columns) == 1 and outcome.columns[0] in formula.used:
         raise DrolValueError(f"`formula` has the outcome {outcome.columns[0]!r} on both sides.")
     return formula
@@ -97,6 +106,8 @@ class _Algebra:
         else:
             total = self.product(node, sign)
         for part, added in reversed(parts):
+            if not added and _is_offset(part):
+                _refuse(part, "R would add this offset. Put the sign inside: + offset(-o).")
             for key, term in self.terms(part, sign == added).items():
                 if added:
                     total.setdefault(key, term)
@@ -136,6 +147,10 @@ class _Algebra:
         if not found:
             _refuse(node, "It is part of a product; to compute with numbers, wrap that in I().")
         return found
+
+
+def _is_offset(node: ast.expr) -> bool:
+    return getattr(getattr(node, "func", None), "id", "") == "offset"
 
 
 def _is_vector(node: ast.expr) -> bool:

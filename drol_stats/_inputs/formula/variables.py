@@ -213,6 +213,6 @@ def _telling_subsets(keys: list[Any]) -> Iterator[Array]:
 def _depends_on_others(expression: Expression) -> DrolValueError:
     return DrolValueError(
         f"Term {expression.name!r} depends on other rows, so it would mean something else on the "
-        "target. Use `center`, `scale`, `cut`, `poly` or `bs`, which remember the sources, or "
-        "compute the column beforehand."
+        "target. Use `center`, `scale`, `cut`, `poly`, `bs` or `ns`, which remember the sources, "
+        "or compute the column beforehand."
     )

@@ -18,9 +18,9 @@ def check(estimate: Estimate) -> Iterator[Finding]:
 
 def _mostly_levels(estimate: Estimate) -> Iterator[Finding]:
     """The models' variance about their average is that of their levels plus that of the rest."""
-    u = estimate.evidence.u
+    u, mean = estimate.evidence.u, estimate.evidence.mean
     apart = u - u.mean(axis=1, keepdims=True)
-    total, levels = np.mean(apart**2), np.mean(apart.mean(axis=0) ** 2)
+    total, levels = np.mean(mean(apart**2)), np.mean(mean(apart) ** 2)
     if len(u) == 1 or levels <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
         return
     yield Finding(
@@ -44,5 +44,5 @@ def _uncentred(estimate: Estimate) -> Iterator[Finding]:
         f"The outcome is not centred (mean {figure(mean, 4)}, standard deviation "
         f"{figure(spread, scale=abs(mean) / 1e4)}) and the benchmark is zero, so the reward simply "
         "favours the source whose mean is nearest zero. Use benchmark='mean' or demean=True.",
-        np.sqrt(np.mean(apart**2, axis=0).max()) > tolerance(estimate),
+        np.sqrt(evidence.mean(apart**2).max()) > tolerance(estimate),
     )

@@ -53,7 +53,7 @@ def _certainty(evidence: Evidence) -> str | None:
 
 
 def _uneven(fit: SourceFit, part: SourceCorrection) -> bool:
-    return part.effective_rows < _LEAST_OVERLAP * fit.n_rows
+    return part.effective_rows < _LEAST_OVERLAP * (fit.kish_rows or fit.n_rows)
 
 
 def _overfitted(part: SourceCorrection) -> bool:

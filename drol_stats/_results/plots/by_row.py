@@ -1,6 +1,6 @@
 """Plots with a row per source or term."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.sampling import refusal
 from drol_stats._inputs import options
+from drol_stats._results.figures import figure
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.plots.style import label, legend_outside, name_rows, source_style
 from drol_stats._types import Array
 
+_SHARES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)
+_SPREADS = "median, middle 50% and 90%, range"
 _MOST_TERMS = 15
 _SMALLEST_RATIO = 1e-4
 
@@ -57,6 +60,26 @@ def coefficients(
     legend_outside(ax)
 
 
+def residuals(by_source: Mapping[Hashable, Array], ax: Any) -> None:
+    each = list(by_source.values())
+    ax.axvline(0, color="0.7", lw=1)
+    rows = _spreads(ax, np.array([np.quantile(own, _SHARES) for own in each]).T)
+    name_rows(ax, by_source)
+    ax.set(title="Residuals of the robust model", xlabel=f"residual: {_SPREADS}")
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(rows, [figure(float(np.sqrt(np.mean(own**2)))) for own in each])
+    right.set_ylabel("root mean square")
+
+
+def _spreads(ax: Any, at: Array) -> Array:
+    """A row for each column of quantiles."""
+    rows = np.arange(at.shape[1])
+    for k, width in enumerate((0.8, 3, 8)):
+        ax.hlines(rows, at[k], at[-1 - k], lw=width)
+    ax.plot(at[3], rows, "k|", ms=12)
+    return rows
+
+
 def overlap(parts: Sequence[SourceCorrection], table: pd.DataFrame, ax: Any) -> None:
     ratios = [part.ratios for part in parts if part.ratios is not None]
     if len(ratios) < len(table):
@@ -64,18 +87,14 @@ def overlap(parts: Sequence[SourceCorrection], table: pd.DataFrame, ax: Any) -> 
             "The overlap plot needs each row's density ratio. The plug-in fits none, and federated "
             "messages hold none; `fit.diagnostics` has what they do hold."
         )
-    shares = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)
-    at = np.array([np.quantile(w, shares) for w in ratios]).clip(_SMALLEST_RATIO).T
-    rows = np.arange(len(ratios))
+    at = np.array([np.quantile(w, _SHARES) for w in ratios]).clip(_SMALLEST_RATIO).T
     ax.axvline(1, color="0.7", lw=1)
-    for k, width in enumerate((0.8, 3, 8)):
-        ax.hlines(rows, at[k], at[-1 - k], lw=width)
-    ax.plot(at[3], rows, "k|", ms=12)
+    rows = _spreads(ax, at)
     ax.plot(at[-1], rows, "k.")
     name_rows(ax, table.index)
     ax.set(xscale="log", title="Overlap with the target")
     ax.set_xlim(min(at.min() / 1.3, 0.08), max(at.max() * 1.3, 12))
-    ax.set_xlabel("density ratio: median, middle 50% and 90%, range")
+    ax.set_xlabel(f"density ratio: {_SPREADS}")
     right = ax.secondary_yaxis("right")
     texts = [
         f"{r.ess:.0f} of {r.rows}" + ("" if np.isnan(auc) else f", AUC {auc:.2f}")
