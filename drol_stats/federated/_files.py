@@ -11,14 +11,15 @@ from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.fitting import SourceFit
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats.federated._fields import Fields
-from drol_stats.federated._version1 import (
+from drol_stats.federated._messages import (
     decode_correction,
     decode_fit,
     encode_correction,
     encode_fit,
 )
+from drol_stats.federated._migration import from_version_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """The version of the messages that this release writes. It reads all up to this one."""
 
 _FORMAT = "drol-stats"
@@ -109,6 +110,7 @@ def read_message(path: str | os.PathLike[str]) -> Any:
         fields.count("version", least=1)
         kind = fields.get("kind", str)
         fields.require(kind in ("models", "correction"), "kind")
+        fields = Fields(from_version_1(content, kind)) if version == 1 else fields
         return decode_fit(fields) if kind == "models" else decode_correction(fields)
     except DrolValueError as error:
         raise DrolValueError(f"{title} is damaged: {error}. Ask for it again.") from None

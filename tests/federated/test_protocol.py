@@ -102,15 +102,16 @@ def test_messages_do_not_grow_with_the_rows(tmp_path):
     assert sizes[0] == sizes[1] < 200
 
 
-def test_version_1_messages_still_open():
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_messages_still_open(version):
     """These files are what users have stored. Never rewrite them."""
-    folder = HERE / "version1"
+    folder = HERE / f"version{version}"
     fits, parts = (
         [read_message(folder / f"{s}.{kind}.json") for s in "ab"]
         for kind in ("models", "correction")
     )
     expected = json.loads((folder / "expected.json").read_text())
-    fit = ds.aggregate(fits, parts, pd.DataFrame(expected["target"]))
+    fit = ds.aggregate(fits, parts, pd.DataFrame(expected["target"]), **expected.get("options", {}))
     assert fit.sources == ("a", "b")
     assert_allclose(fit.gamma_raw, expected["gamma_raw"], rtol=1e-10)
     assert_allclose(fit.coef, expected["coef"], rtol=1e-10)
@@ -118,16 +119,51 @@ def test_version_1_messages_still_open():
     assert_allclose(fit.update(correction="calibrated").weights, expected["calibrated"], rtol=1e-10)
 
 
+def holds(new, old):
+    if isinstance(old, dict):
+        return all(key == "version" or holds(new[key], value) for key, value in old.items())
+    return (
+        len(new) == len(old) and all(map(holds, new, old)) if isinstance(old, list) else new == old
+    )
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", ["models", "correction"])
-def test_nothing_is_lost_on_the_way_through(kind, tmp_path):
-    stored = HERE / "version1" / f"a.{kind}.json"
+def test_nothing_is_lost_on_the_way_through(kind, version, tmp_path):
+    stored = HERE / f"version{version}" / f"a.{kind}.json"
     write_message(read_message(stored), tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
+    assert holds(json.loads((tmp_path / "again.json").read_text()), json.loads(stored.read_text()))
+    assert repr(read_message(tmp_path / "again.json")) == repr(read_message(stored))
 
 
+@pytest.mark.parametrize("demean", [False, True])
+def test_messages_carry_the_new_options_the_warnings_and_the_intervals(demean, tmp_path):
+    data = ds.datasets.sparse_linear(p=120, s=40, norm=1.3, shift=0).sample(200, 300)
+    target, weights = data.x_target + 1, np.arange(200) % 8
+    options = {"benchmark": "mean", "demean": demean}
+
+    def sent(message):
+        write_message(message, tmp_path / "message.json")
+        return read_message(tmp_path / "message.json")
+
+    own = {s: (data.xs[s], data.ys[s], s) for s in data.xs}
+    fits = [sent(ds.fit_source(*own[s], sample_weight=weights, demean=demean)) for s in own]
+    parts = [
+        sent(ds.correct_source(*own[s], fits[::-1], target, sample_weight=weights, **options))
+        for s in own
+    ]
+    found = ds.aggregate(fits, parts, target, **options)
+    direct = ds.drol_fit(data.xs, data.ys, target, sample_weight=[weights] * 3, **options)
+    pd.testing.assert_frame_equal(found.diagnostics, direct.diagnostics)
+    assert_allclose(found.confint("value"), direct.confint("value"), atol=1e-7)
+    assert found.warnings == direct.warnings
+    assert "Poor overlap" in "".join(found.warnings)
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", ["models", "correction"])
-def test_damaged_messages_are_refused_by_name(kind, tmp_path):
-    text = (HERE / "version1" / f"a.{kind}.json").read_text()
+def test_damaged_messages_are_refused_by_name(kind, version, tmp_path):
+    text = (HERE / f"version{version}" / f"a.{kind}.json").read_text()
     content, path = json.loads(text), tmp_path / "site.json"
 
     def refused(text, message):
@@ -137,7 +173,7 @@ def test_damaged_messages_are_refused_by_name(kind, tmp_path):
 
     for length in range(0, len(text) - 1, 37):
         refused(text[:length], "is truncated")
-    refused(json.dumps(content | {"version": 2}), "version 2, which is newer")
+    refused(json.dumps(content | {"version": 3}), "version 3, which is newer")
     refused("[1, 2]", "not a drol-stats message")
     for key in set(content) - {"format"}:
         refused(json.dumps({k: v for k, v in content.items() if k != key}), f"'{key}' is missing")

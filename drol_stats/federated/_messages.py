@@ -1,4 +1,4 @@
-"""Version 1 of the two messages. docs/federated.md describes every field."""
+"""The two messages as JSON. docs/federated.md describes every field."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -27,6 +27,13 @@ def encode_fit(fit: SourceFit) -> dict[str, Any]:
         "model": _encode_model(fit.model, fit),
         "fold_models": [[_encode_model(m, fit) for m in split] for split in fit.fold_models],
         "fingerprint": fit.fingerprint,
+        "clustered": fit.clustered,
+        "borrowed": bool(fit.borrowed),
+        "residual_variance": _nan_to_null(fit.residual_variance),
+        "missed_share": _nan_to_null(fit.missed_share),
+        "dense_score": _nan_to_null(fit.dense_score),
+        "kish_rows": fit.kish_rows,
+        "weightless_rows": fit.weightless_rows,
     }
 
 
@@ -55,12 +62,17 @@ def decode_fit(fields: Fields) -> SourceFit:
         mse=_null_to_nan(fields.number("mse", least=0, optional=not splits)),
         folds=None,
         fingerprint=stated,
+        clustered=fields.get("clustered", bool),
+        borrowed=fields.get("borrowed", bool),
+        residual_variance=_null_to_nan(fields.number("residual_variance", 0, optional=True)),
+        missed_share=_null_to_nan(fields.number("missed_share", 0, optional=True)),
+        dense_score=_null_to_nan(fields.number("dense_score", optional=True)),
+        kish_rows=fields.number("kish_rows", 0, optional=True),
+        weightless_rows=fields.count("weightless_rows"),
     )
 
 
 def encode_correction(part: SourceCorrection) -> dict[str, Any]:
-    if part.demean:
-        raise DrolValueError("A version 1 message cannot hold a correction made with `demean`.")
     return {
         "source": _name(part.name),
         "sources": [_name(name) for name in part.sources],
@@ -77,6 +89,10 @@ def encode_correction(part: SourceCorrection) -> dict[str, Any]:
         "benchmark": part.benchmark,
         "target_rows": part.target_rows,
         "target_means": None if part.target_means is None else part.target_means.tolist(),
+        "demean": bool(part.demean),
+        "auc": _nan_to_null(part.auc),
+        "auc_error": _nan_to_null(part.auc_error),
+        "mean_covariance": None if part.mean_covariance is None else part.mean_covariance.tolist(),
     }
 
 
@@ -85,6 +101,7 @@ def decode_correction(fields: Fields) -> SourceCorrection:
     size = len(sources)
     fields.require(len(set(sources)) == size and fields.name("source") in sources, "sources")
     target_rows = fields.count("target_rows", least=1, optional=True)
+    with_mean = fields.get("mean_covariance", list, optional=True) is not None
     return SourceCorrection(
         name=fields.name("source"),
         sources=sources,
@@ -101,6 +118,10 @@ def decode_correction(fields: Fields) -> SourceCorrection:
         benchmark=fields.number("benchmark", optional=True),
         target_rows=target_rows,
         target_means=None if target_rows is None else fields.vector("target_means"),
+        demean=fields.get("demean", bool),
+        auc=_null_to_nan(fields.number("auc", 0, optional=True)),
+        auc_error=_null_to_nan(fields.number("auc_error", 0, optional=True)),
+        mean_covariance=fields.vector("mean_covariance", size + 2) if with_mean else None,
     )
 
 
@@ -118,6 +139,7 @@ def _encode_model(model: Model, fit: SourceFit) -> dict[str, Any]:
         "support": support.tolist(),
         "values": model.coef[support].tolist(),
         "aliased": list(model.aliased),
+        "alpha": model.alpha,
     }
 
 
@@ -132,6 +154,7 @@ def _decode_model(content: Any, width: int) -> LinearModel:
         _null_to_nan(fields.number("penalty", least=0, optional=True)),
         fields.get("method", str),
         aliased=fields.positions("aliased", width),
+        alpha=fields.number("alpha", least=0, optional=True),
     )
 
 
