@@ -11,6 +11,7 @@ from scipy import sparse
 from drol_stats._types import Array
 
 _BLOCK_CELLS = 2**16  # a block of this many doubles stays in the processor's cache
+_SWAMPED = 1e-2  # a variance under this share of the mean square has lost digits
 _ROUNDING = 1e-14  # a column whose spread is this small a share of its mean is constant
 
 
@@ -36,6 +37,8 @@ def kish(weights: Array) -> float:
 
 def pool(parts: Sequence[Moments]) -> Moments:
     """The moments of the parts' rows taken together."""
+    if len(parts) == 1:
+        return parts[0]
     counts = np.array([part.count for part in parts])
     offsets = np.array([part.mean for part in parts]) - parts[0].mean
     shift = counts @ offsets / counts.sum()
@@ -115,26 +118,44 @@ class Rows:
         w = np.ones(len(self)) if self.weights is None else self.weights
         if sparse.issparse(self.matrix):
             return _sparse_moments(self.of(self.matrix), w)
-        # Measuring from the first row keeps a large origin from swamping the spread.
-        origin = np.array(self.matrix[0 if self.index is None else self.index[0]], dtype=float)
         total, squares = np.zeros(self.width), np.zeros(self.width)
+        for block, values in self._in_blocks():
+            total += w[block] @ values
+            if self.weights is None:
+                squares += np.einsum("ij,ij->j", values, values)
+            else:
+                squares += w[block] @ np.square(values)
+        count = w.sum()
+        mean, spread = total / count, squares - total**2 / count
+        # Where a large origin swamps the spread, measure again from the first row.
+        if len(far := np.flatnonzero(~(spread >= _SWAMPED * squares))):
+            origin = self.subset(np.arange(1)).columns(far)[0]
+            total, squares = np.zeros((2, len(far)))
+            for block, values in self._in_blocks():
+                offset = values[:, far] - origin
+                total, squares = total + w[block] @ offset, squares + w[block] @ np.square(offset)
+            mean[far], spread[far] = origin + total / count, squares - total**2 / count
+        return Moments(count, mean, spread)
+
+    def _in_blocks(self) -> Iterator[tuple[slice, Array]]:
+        """A dense matrix's rows as doubles, a few at a time."""
         for block in _blocks(len(self), self.width):
-            offset = self.matrix[block if self.index is None else self.index[block]] - origin
-            total += w[block] @ offset
-            squares += w[block] @ np.square(offset, out=offset)
-        return Moments(w.sum(), origin + total / w.sum(), squares - total**2 / w.sum())
+            values = self.matrix[block if self.index is None else self.index[block]]
+            yield block, np.asarray(values, dtype=float)
 
     def columns(self, which: Array) -> Array:
-        """A dense copy of some columns."""
+        """Some columns, dense and not to be written to."""
         if sparse.issparse(self.matrix):
-            taken = self.matrix[:, which].toarray()
-        elif self.index is not None and 4 * len(self.index) < len(self.matrix):
+            return self.of(self.matrix[:, which].toarray())
+        if self.index is not None and 4 * len(self.index) < len(self.matrix):
             return np.asarray(self.matrix[np.ix_(self.index, which)], dtype=float)
-        elif self.matrix.flags.c_contiguous:
-            taken = self.matrix.take(which, axis=1)
-        else:
-            taken = self.matrix[:, which]
-        return np.asarray(self.of(taken), dtype=float)
+        if len(which) == self.width and np.array_equal(which, np.arange(self.width)):
+            return np.asarray(self.of(self.matrix), dtype=float)
+        # A few rows at a time, so that each is fetched from memory once.
+        taken = np.empty((len(which), len(self.matrix)))
+        for block in _blocks(len(self.matrix), max(len(which), 1), _BLOCK_CELLS // 8):
+            taken[:, block] = self.matrix[block].T[which]
+        return (taken if self.index is None else taken.take(self.index, axis=1)).T
 
     def copy(self) -> Any:
         """The rows as a matrix of their own, for code that might write to it."""
@@ -145,26 +166,40 @@ class Rows:
     def times(self, coef: Array) -> Array:
         """X·coef for a vector or matrix `coef`, reading only the columns that it uses."""
         used = np.flatnonzero(coef.reshape(self.width, -1).any(axis=1))
+        if sparse.issparse(self.matrix):
+            few = 2 * len(used) < self.width
+            return self.of(self.matrix[:, used] @ coef[used] if few else self.matrix @ coef)
         if 8 * len(used) < self.width:
-            return self.columns(used) @ coef[used]
-        if self.matrix.dtype == float:
-            product = self.matrix @ coef
-        else:
-            product = np.concatenate([self.matrix[b] @ coef for b in _blocks(*self.matrix.shape)])
-        return self.of(product)
+            return (coef[used].T @ self.columns(used).T).T  # a model's predictions lie together
+        if not len(self) or (self.matrix.dtype == float and 2 * len(self) > len(self.matrix)):
+            return self.of((coef.T @ self.matrix.T).T)
+        return np.concatenate([values @ coef for _, values in self._in_blocks()])
 
     def cross(self, values: Array) -> Array:
         """values·X, for `values` with one row per vector and one column per row of X."""
-        if self.index is not None:
-            padded = np.zeros((len(values), self.matrix.shape[0]))
-            padded[:, self.index] = values
-            values = padded
-        if self.matrix.dtype == float:
-            return values @ self.matrix
-        product = np.zeros((len(values), self.width))
-        for block in _blocks(*self.matrix.shape):
-            product += values[:, block] @ self.matrix[block]
-        return product
+        return crosses([(self, values)])[0]
+
+
+def crosses(pairs: Sequence[tuple[Rows, Array]]) -> list[Array]:
+    """`Rows.cross` of each pair, from one pass over each matrix."""
+    sharing: dict[int, list[int]] = {}
+    for k, (rows, _) in enumerate(pairs):
+        sharing.setdefault(id(rows.matrix), []).append(k)
+    found: dict[int, Array] = {}
+    for members in sharing.values():
+        matrix, ends = pairs[members[0]][0].matrix, np.cumsum([len(pairs[k][1]) for k in members])
+        padded = np.zeros((ends[-1], matrix.shape[0]))
+        for k, own in zip(members, np.split(padded, ends[:-1]), strict=True):
+            rows, values = pairs[k]
+            own[:, slice(None) if rows.index is None else rows.index] = values
+        if matrix.dtype == float:
+            product = np.ascontiguousarray(padded @ matrix)
+        else:
+            product = np.zeros((len(padded), matrix.shape[1]))
+            for block in _blocks(len(matrix), matrix.shape[1], 8 * _BLOCK_CELLS):
+                product += padded[:, block] @ matrix[block]
+        found.update(zip(members, np.split(product, ends[:-1]), strict=True))
+    return [found[k] for k in range(len(pairs))]
 
 
 def stack(parts: Sequence[Rows]) -> Rows:
@@ -183,8 +218,8 @@ def stacked_weights(parts: Sequence[Rows]) -> Array | None:
     return np.concatenate([np.ones(len(p)) if p.weights is None else p.weights for p in parts])
 
 
-def _blocks(count: int, width: int) -> Iterator[slice]:
-    step = max(16, _BLOCK_CELLS // width)
+def _blocks(count: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
+    step = max(16, cells // width)
     return (slice(start, start + step) for start in range(0, count, step))
 
 

@@ -37,7 +37,8 @@ from drol_stats._learners.outcome import (
 )
 from drol_stats._learners.ratio import (
     Ratio,
-    fit_ratio,
+    RatioTask,
+    fit_ratios,
     given_log_ratio,
     needs_fitting,
     settle_ratio,
@@ -170,7 +171,7 @@ def importance_weighted(
         spec, x = settle_ratio(spec, fewest, first.rows.width), source.x.for_models()
         with plugins.blame(describe(source.name, None, "ratio")):
             if needs_fitting(spec):
-                fitted = fit_ratio(spec, x, target, x, task_seed(seed))
+                (fitted,) = fit_ratios(spec, [RatioTask(x, target, x, task_seed(seed))])
                 log_ratios.append(fitted.log_ratio)
                 strained += [source.name] if fitted.separable or fitted.clipped else []
             else:

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
         if unknown := [name for name in given.names[1:] if name not in BENCHMARKS]:
             parser.error(f"no benchmark {unknown[0]!r}; choose from {', '.join(BENCHMARKS)}")
-        run_benchmarks(given.names[1:], 1)
+        run_benchmarks(given.names[1:], 1, given.sources)
     else:
         chosen = _chosen(parser, given)
         with _cluster(given.scheduler):

@@ -4,6 +4,7 @@ import hashlib
 import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from drol_stats._learners.outcome import (
     Training,
     average,
     combined,
-    fit_outcome,
+    fit_outcomes,
+    in_lockstep,
     predict_each,
     settle_learner,
     simplest,
@@ -155,18 +157,27 @@ def fit_sources(
     }
     left = [{k: v for k, v in own.items() if (s, k) not in models} for s, own in enumerate(sets)]
     shared = _borrowed(left, learners, factors, settings) if settings.borrow else {}
-    tasks = {
-        (s, key): (
-            describe(source.name, key and key[1]),
+    batches = [
+        (s, keys)
+        for s, own in enumerate(left)
+        for keys in ([list(own)] if own and in_lockstep(learners[s]) else [[key] for key in own])
+    ]
+    tasks = [
+        (
+            [describe(sources[s].name, key and key[1]) for key in keys],
             learners[s],
-            shared.get(key),
-            Training([x], y, seed, factors, centred),
+            [shared.get(key) for key in keys],
+            [
+                Training([x], y, seed, factors, centred)
+                for x, y, seed in map(left[s].__getitem__, keys)
+            ],
         )
-        for s, source in enumerate(sources)
-        for key, (x, y, seed) in left[s].items()
-    }
-    fitted = settings.runner.map(_fit, list(tasks.values()), "Outcome models")
-    models |= dict(zip(tasks, fitted, strict=True))
+        for s, keys in batches
+    ]
+    for (s, keys), fitted in zip(
+        batches, settings.runner.map(_fit, tasks, "Outcome models"), strict=True
+    ):
+        models |= {(s, key): model for key, model in zip(keys, fitted, strict=True)}
 
     fits = []
     for s, (source, labels) in enumerate(zip(sources, splits, strict=True)):
@@ -239,8 +250,9 @@ def _borrowed(
         parts, ys, seeds = zip(*(own[key] for own in sets), strict=True)
         owner = "`learner` failed for the pooled model" + (f", fold {key[1]}" if key else "")
         training = Training(parts, np.concatenate(ys), seeds[0], factors, centred=True)
-        tasks.append((owner, learners[0], None, training))
-    return dict(zip(sets[0], settings.runner.map(_fit, tasks, "Pooled models"), strict=True))
+        tasks.append(([owner], learners[0], [None], [training]))
+    fitted = settings.runner.map(_fit, tasks, "Pooled models")
+    return {key: model for key, (model,) in zip(sets[0], fitted, strict=True)}
 
 
 def fingerprint(models: Sequence[Model]) -> str:
@@ -253,14 +265,20 @@ def fingerprint(models: Sequence[Model]) -> str:
     return digest.hexdigest()
 
 
-def _fit(owner: str, learner: Learner, shared: Model | None, training: Training) -> Model:
-    """The learner, or else the `shared` model plus the learner on its residuals."""
-    x = training.parts[0]
-    if shared is not None:
-        training = replace(training, y=training.y - predict_each([shared], x, [owner])[:, 0])
-    with plugins.blame(owner):
-        own = simplest(fit_outcome(learner, training), x.rows.width)
-    return own if shared is None else combined([shared, own], [1, 1])
+def _fit(
+    owners: Sequence[str],
+    learner: Learner,
+    shared: Sequence[Model | None],
+    sets: Sequence[Training],
+) -> list[Model]:
+    """For each set, the learner, or else the `shared` model plus the learner on its residuals."""
+    sets = [
+        t if g is None else replace(t, y=t.y - predict_each([g], t.parts[0], [owner])[:, 0])
+        for t, g, owner in zip(sets, shared, owners, strict=True)
+    ]
+    fitted = plugins.together(partial(fit_outcomes, learner), sets, owners)
+    own = [simplest(model, sets[0].parts[0].rows.width) for model in fitted]
+    return [m if g is None else combined([g, m], [1, 1]) for m, g in zip(own, shared, strict=True)]
 
 
 def out_of_fold(source: Source, models: Sequence[Sequence[Model]], splits: Array) -> Array:

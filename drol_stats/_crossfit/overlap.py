@@ -95,7 +95,7 @@ def direction_scores(source: Rows, labels: Array, target: TargetParts) -> Iterat
     for a, training in enumerate(source.training_sets(labels)):
         difference = target.means[a % len(target.means)] - training.moments.mean
         np.divide(difference, variance, out=directions[:, a], where=variance > 0)
-    own, others = source.times(directions), target.x.rows.matrix[target.sample] @ directions
+    own, others = source.times(directions), target.x.rows.subset(target.sample).times(directions)
     for a in range(directions.shape[1]):
         yield Scores(own[labels == a, a], others[target.scored(a), a])
 

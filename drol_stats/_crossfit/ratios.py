@@ -1,8 +1,10 @@
 """Cross-fit each source's density ratio, and measure its overlap with the target."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,8 +25,9 @@ from drol_stats._learners.linear import LinearRatio
 from drol_stats._learners.ratio import (
     HeldOutRatio,
     Ratio,
+    RatioTask,
     Scores,
-    fit_ratio,
+    fit_ratios,
     forgiving,
     given_log_ratio,
     needs_fitting,
@@ -34,6 +37,7 @@ from drol_stats._learners.ratio import (
 from drol_stats._types import Array
 
 _LARGEST_LOG_RATIO = 50.0
+_TOGETHER = 25  # built-in ratios that share a pass over the target
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,12 @@ class CrossFitted:
     separable_folds: int
     clipped_rows: int
     auc: Auc
+
+
+class _Task(NamedTuple):
+    spec: Ratio
+    owner: str
+    rows: RatioTask
 
 
 def cross_fit_ratios(
@@ -84,7 +94,7 @@ def cross_fit_ratios(
                 _tasks(sources[k], specs[k], split, others[r], parts[k], settings.seed, 2, r)
             )
         }
-        fitted = settings.runner.map(_fit, list(tasks.values()), "Density ratios")
+        fitted = _run(_fit, list(tasks.values()), target, settings, "Density ratios")
         for (k, _, _), ratio in zip(tasks, fitted, strict=True):
             folds[k].append(ratio)
         for k in chosen:
@@ -125,7 +135,7 @@ def _auc(
             return along
         others = target.x.training_sets(target.labels)
         tasks = _tasks(source, forgiving(spec), labels, others, target, settings.seed, 3)
-        ranked = area(settings.runner.map(_rank, tasks, "Overlap"), labels, source.x, target)
+        ranked = area(_run(_rank, tasks, target.x, settings, "Overlap"), labels, source.x, target)
     return ranked if np.isnan(along.value) or ranked.least >= along.least else along
 
 
@@ -136,40 +146,55 @@ def _tasks(
     targets: Sequence[Covariates],
     parts: TargetParts,
     *seed: int,
-) -> list[tuple[Any, ...]]:
+) -> list[_Task]:
     tasks, x = [], source.x.for_models()
     for a, training in enumerate(x.training_sets(split)):
-        # Dask sends an array to each worker once if it is an argument by itself.
         target = targets[a % len(targets)]
-        bare = replace(target.rows, matrix=None, known_moments=target.rows.moments)
-        shared = (target.rows.matrix, replace(target, rows=bare), parts.sample[parts.scored(a)])
-        own = (spec, training, x.subset(np.flatnonzero(split == a)))
-        tasks.append((*shared, *own, describe(source.name, a, "ratio"), task_seed(*seed, a)))
+        held_out = x.subset(np.flatnonzero(split == a))
+        scored = parts.x.subset(parts.sample[parts.scored(a)])
+        rows = RatioTask(training, target, held_out, task_seed(*seed, a), scored)
+        tasks.append(_Task(spec, describe(source.name, a, "ratio"), rows))
     return tasks
 
 
-def _fit(
-    matrix: Any,
+def _run(
+    function: Callable[..., list[Any]],
+    tasks: Sequence[_Task],
     target: Covariates,
-    scored: Array,
-    spec: Ratio,
-    training: Covariates,
-    held_out: Covariates,
-    owner: str,
-    seed: int,
-) -> HeldOutRatio:
-    target = replace(target, rows=replace(target.rows, matrix=matrix))
-    ranked = replace(target, rows=replace(target.rows, index=scored, known_moments=None))
-    with plugins.blame(owner):
-        return fit_ratio(spec, training, target, held_out, seed, ranked)
+    settings: Settings,
+    title: str,
+) -> list[Any]:
+    """In batches that the tasks alone decide, so that results are the same for any `n_jobs`."""
+    batches = []
+    for name, alike in groupby(tasks, lambda task: isinstance(task.spec, str) and task.spec):
+        # Dask sends an array to each worker once if it is an argument by itself.
+        bare, size = [_with_target(task, None) for task in alike], _TOGETHER if name else 1
+        batches += [(target.rows.matrix, bare[k : k + size]) for k in range(0, len(bare), size)]
+    return [one for batch in settings.runner.map(function, batches, title) for one in batch]
 
 
-def _rank(*task: Any) -> Scores | None:
+def _with_target(task: _Task, matrix: Any) -> _Task:
+    target, scored = task.rows.target, task.rows.scored
+    assert scored is not None
+    rows = replace(target.rows, matrix=matrix, known_moments=target.rows.moments)
+    own = task.rows._replace(
+        target=replace(target, rows=rows),
+        scored=replace(scored, rows=replace(scored.rows, matrix=matrix)),
+    )
+    return task._replace(rows=own)
+
+
+def _fit(matrix: Any, tasks: Sequence[_Task]) -> list[HeldOutRatio]:
+    rows = [_with_target(task, matrix).rows for task in tasks]
+    return plugins.together(partial(fit_ratios, tasks[0].spec), rows, [t.owner for t in tasks])
+
+
+def _rank(matrix: Any, tasks: Sequence[_Task]) -> list[Scores | None]:
     """A refit that fails, as a classifier can on fewer rows, costs only its part of the AUC."""
     try:
-        return _fit(*task).scores
+        return [ratio.scores for ratio in _fit(matrix, tasks)]
     except DrolError:
-        return None
+        return [None] * len(tasks)
 
 
 def _ratios(

@@ -41,8 +41,8 @@ def missed_signal(source: Source, support: Array, seed: int) -> Missed:
     if sizes.min() < 1e-7:
         return Missed()
     squares = problem.score(residuals / sizes)
-    np.square(squares, out=squares).sort(axis=1)
     few = min(math.ceil(problem.effective_size / (4 * math.log(max(width, 2)))), width)
+    np.square(squares, out=squares).partition(width - few, axis=1)
     whole, trimmed = squares.sum(axis=1), squares[:, : width - few].sum(axis=1)
     return Missed(float(np.clip(whole[0] - whole[1:].mean(), 0, 1)), _score(trimmed))
 

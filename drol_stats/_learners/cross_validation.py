@@ -1,14 +1,13 @@
 """Choose a penalty by cross-validation, as `cv.glmnet` does."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from drol_stats._errors import SolverError
+from drol_stats._learners.paths import solve_paths
 from drol_stats._learners.standardised import Path, Problem
-from drol_stats._learners.working_set import solve_path
 from drol_stats._types import Array
 
 CV_FOLDS = 10
@@ -57,7 +56,7 @@ def cross_validate(problem: Problem, stacked: Array) -> Curve:
         )
         for fold, rows in enumerate(zip(*blocks, strict=True))
     ]
-    paths: Sequence[Path | None] = [None] * len(training)
+    paths = None
     losses = np.empty((0, len(training)))
     # Past its minimum, each step of a large logistic path costs more than all before it.
     costly = problem.logistic and len(stacked) * len(problem.null_score) > _LARGE_CELLS
@@ -66,17 +65,13 @@ def cross_validate(problem: Problem, stacked: Array) -> Curve:
     for start in range(0, _GRID_SIZE, length):
         segment = grid[start : start + length]
         try:
-            paths = solved = [
-                solve_path(part, segment, path, rough=True)
-                for part, path in zip(training, paths, strict=True)
-            ]
+            paths = solve_paths(training, [segment] * len(training), paths, rough=True)
         except SolverError:
             if start == 0:
                 raise
             break  # like glmnet, end the path where the fit saturates
         held_out = [
-            _held_out_loss(problem, training[a], stacked == a, path)
-            for a, path in enumerate(solved)
+            _held_out_loss(problem, training[a], stacked == a, path) for a, path in enumerate(paths)
         ]
         losses = np.vstack([losses, np.column_stack(held_out)])
         if _has_turned_up(losses, sizes, patience):

@@ -1,6 +1,7 @@
 """Density ratios from a logistic regression of target rows against source rows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,18 +13,26 @@ from drol_stats._inputs import options
 from drol_stats._inputs.sources import as_covariates, warn_of_weightless, weighted
 from drol_stats._learners.cross_validation import CV_FOLDS, cross_validate
 from drol_stats._learners.linear import LinearRatio
+from drol_stats._learners.newton import Descent
+from drol_stats._learners.paths import solve_paths
 from drol_stats._learners.standardised import Problem, independent_columns
-from drol_stats._learners.working_set import solve_path
 from drol_stats._rows import Rows
-from drol_stats._types import Array, Matrix, Seed
+from drol_stats._types import Matrix, Seed
 
-# Newton's method needs under 15 steps when the maximum exists. When it does not, each step moves
+# Newton's method needs under 20 steps when the maximum exists. When it does not, each step moves
 # some log-odds by about 1, and rounding would hide that movement after about 35.
-_MOST_STEPS = 30
+_MOST_STEPS, _WARM_STEPS = 30, 10
 
 
 class SeparationError(DrolValueError):
     """The likelihood has no maximum."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "The source and target rows are separable, so the logistic likelihood has no "
+            "maximum. Use the penalised fit: ratio='logistic_l1', or penalty='theory'."
+        )
 
 
 def fit_logistic_ratio(
@@ -84,15 +93,14 @@ def logistic_ratio(
     source: Rows, target: Rows, penalty: float | str | None, seed: int = 0
 ) -> LinearRatio:
     problem = Problem.classify(source, target)
-    prior_odds = math.log(target.total_weight / source.total_weight)
     if not penalty:
-        intercept, coef = _maximum_likelihood(problem, prior_odds)
-        return LinearRatio(intercept[0] - prior_odds, coef[0], method="logistic")
+        (model,) = maximum_likelihood([problem])
+        if model is None:
+            raise SeparationError
+        return model
     if penalty == "theory":
-        # π(1 − π) times the error of a difference of means, which weights make larger.
-        share, error = problem.spread.mean[0], 1 / source.effective_size + 1 / target.effective_size
-        penalty = float(share * (1 - share) * math.sqrt(2 * math.log(max(source.width, 2)) * error))
-    elif isinstance(penalty, str):
+        return penalised([problem])[0]
+    if isinstance(penalty, str):
         folds = min(CV_FOLDS, len(source), len(target))
         if folds < 2:
             raise DrolValueError("penalty='cv' needs two rows each in `x_source` and `x_target`.")
@@ -100,45 +108,50 @@ def logistic_ratio(
             return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
         labels = [random_folds(len(block), folds, None, seed) for block in problem.blocks]
         penalty = cross_validate(problem, np.concatenate(labels)).choice(one_se=False)
-    path = solve_path(problem, np.array([penalty]))
-    return LinearRatio(path.intercepts[0] - prior_odds, path.coefs[0], penalty, "logistic_l1")
+    return penalised([problem], penalty)[0]
 
 
-def _maximum_likelihood(problem: Problem, prior_odds: float) -> tuple[Array, Array]:
-    """Damped Newton steps, whose failure to shrink is also the test for separation."""
-    varying = np.flatnonzero(problem.moments.scale)
-    z = problem.standardised(varying)
-    kept = independent_columns(z, z.T @ z)
-    design = np.ones((len(kept) + 1, len(z)))
-    design[1:] = z.T if len(kept) == len(varying) else z.T[kept]
-    y, weights = problem.response, problem.weights
-    theta = np.append(prior_odds, np.zeros(len(kept)))
-    link = np.full(len(y), prior_odds)
-    loss, fitted = _loss_and_probability(link, y, weights)
-    for _ in range(_MOST_STEPS):
-        hessian = (design * (weights * fitted * (1 - fitted))) @ design.T
-        try:
-            step = np.linalg.solve(hessian, design @ (weights * (y - fitted)))
-        except np.linalg.LinAlgError:
-            break
-        move = step @ design
-        if not np.isfinite(move).all():
-            break
-        if np.abs(move).max() < 1e-5:  # convergence is quadratic, so this step ends near 1e-10
-            theta += step
-            return problem.original_units(theta[:1], theta[None, 1:], varying[kept])
-        for size in 0.5 ** np.arange(30):
-            trial, fitted = _loss_and_probability(link + size * move, y, weights)
-            if trial <= loss * (1 + 1e-12):
-                break
-        theta, link, loss = theta + size * step, link + size * move, trial
-    raise SeparationError(
-        "The source and target rows are separable, so the logistic likelihood has no maximum. "
-        "Use the penalised fit: ratio='logistic_l1', or penalty='theory'."
-    )
+def penalised(problems: Sequence[Problem], penalty: float | None = None) -> list[LinearRatio]:
+    """At this penalty, or else at each problem's own by the theory."""
+    penalties = [np.array([penalty or _theory(problem)]) for problem in problems]
+    paths = solve_paths(problems, penalties) if problems else []
+    return [
+        LinearRatio(
+            path.intercepts[0] - p.null_fit()[0],
+            path.coefs[0],
+            float(path.penalties[0]),
+            "logistic_l1",
+        )
+        for p, path in zip(problems, paths, strict=True)
+    ]
 
 
-def _loss_and_probability(link: Array, y: Array, weights: Array) -> tuple[float, Array]:
-    """The negative log-likelihood and the fitted probabilities, from one exponential."""
-    odds = np.exp(np.clip(link, -700, 700))
-    return float(weights @ (np.log1p(odds) - y * np.minimum(link, 700))), odds / (1 + odds)
+def maximum_likelihood(problems: Sequence[Problem]) -> list[LinearRatio | None]:
+    """None where the rows are separable. Each problem first tries the solution of the last."""
+    found: list[LinearRatio | None] = []
+    near = None
+    for problem in problems:
+        which, null = np.flatnonzero(problem.moments.scale), problem.null_fit()
+        design, y, theta = problem.design(which), problem.y, None
+        if near is not None:
+            descent = Descent(design, y, problem.weights, near[np.append(0, 1 + which)])
+            theta = descent.maximum(_WARM_STEPS) if descent.is_unique(0) else None
+        if theta is None:
+            kept = independent_columns(z := design[:, 1:], z.T @ z)
+            which, design = which[kept], design[:, np.append(0, 1 + kept)]
+            start = np.append(null[0], np.zeros(len(which)))
+            theta = Descent(design, y, problem.weights, start).maximum(_MOST_STEPS)
+        if theta is None:
+            found.append(near := None)
+            continue
+        intercept, coef = problem.original_units(theta[:1], theta[None, 1:], which)
+        near = problem.solver_units(intercept[0], coef[0])
+        found.append(LinearRatio(intercept[0] - null[0], coef[0], method="logistic"))
+    return found
+
+
+def _theory(problem: Problem) -> float:
+    """π(1 − π) times the error of a difference of means, which weights make larger."""
+    share, error = problem.spread.mean[0], sum(1 / own.effective_size for own in problem.blocks)
+    width = problem.blocks[0].width
+    return float(share * (1 - share) * math.sqrt(2 * math.log(max(width, 2)) * error))

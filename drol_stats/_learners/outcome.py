@@ -13,7 +13,7 @@ from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import ols
-from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge
+from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge, scaled_lassos
 from drol_stats._learners.standardised import Problem
 from drol_stats._rows import Rows
 from drol_stats._types import Array, Learner, Model
@@ -71,6 +71,17 @@ def settle_learner(spec: Learner, fewest_rows: float, width: int) -> Learner:
     if spec == "auto":
         return "ols" if fewest_rows >= OLS_ROWS_PER_COLUMN * width else "lasso"
     return spec
+
+
+def in_lockstep(spec: Learner) -> bool:
+    """Whether the fits of one source share their passes over its rows."""
+    return isinstance(spec, str) and spec == "lasso"
+
+
+def fit_outcomes(spec: Learner, trainings: Sequence[Training]) -> list[Model]:
+    if in_lockstep(spec):
+        return [*scaled_lassos([training.problem for training in trainings])]
+    return [fit_outcome(spec, training) for training in trainings]
 
 
 def fit_outcome(spec: Learner, training: Training) -> Model:

@@ -10,10 +10,10 @@ from drol_stats._folds import count_units, random_folds
 from drol_stats._learners.cross_validation import CV_FOLDS, Curve, cross_validate, penalty_grid
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import ols
+from drol_stats._learners.paths import solve_paths
 from drol_stats._learners.ridge import Spectrum
-from drol_stats._learners.scaled import SCALED_CONSTANT, scaled_path
-from drol_stats._learners.standardised import Path, Problem
-from drol_stats._learners.working_set import solve_path
+from drol_stats._learners.scaled import SCALED_CONSTANT, scaled_paths
+from drol_stats._learners.standardised import Path, Problem, share_null_scores
 from drol_stats._types import Array
 
 ALPHAS = (0.0, 0.5, 1.0)
@@ -42,13 +42,23 @@ def lasso(
     tuning: Tuning | None = None,
     constant: float = SCALED_CONSTANT,
 ) -> LinearModel:
+    if penalty == "scaled":
+        return scaled_lassos([problem], constant)[0]
     if (settled := _without_search(problem, penalty, "lasso")) is not None:
         return settled
-    if penalty == "scaled":
-        return _model(scaled_path(problem, constant), "lasso")
     return replace(
         elastic_net(problem, penalty, tuning or Tuning(), [1]), method="lasso", alpha=None
     )
+
+
+def scaled_lassos(
+    problems: Sequence[Problem], constant: float = SCALED_CONSTANT
+) -> list[LinearModel]:
+    share_null_scores(problems)
+    settled = [_without_search(problem, "scaled", "lasso") for problem in problems]
+    left = [problem for problem, model in zip(problems, settled, strict=True) if model is None]
+    paths = iter(scaled_paths(left, constant))
+    return [model or _model(next(paths), "lasso") for model in settled]
 
 
 def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel:
@@ -73,7 +83,7 @@ def elastic_net(
         curves = [cross_validate(own, tuning.folds(len(own.response))) for own in problems]
         best = int(np.argmin([curve.mean.min() for curve in curves]))
         penalty = curves[best].choice(penalty == "cv_1se")
-    path = solve_path(problems[best], np.array([penalty]))
+    (path,) = solve_paths([problems[best]], [np.array([penalty])])
     return replace(_model(path, "elastic_net"), alpha=float(alphas[best]))
 
 

@@ -1,9 +1,9 @@
 """Call users' own estimators, functions and models, and check what they return."""
 
 import inspect
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
 
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+
 @contextmanager
 def blame(what: str) -> Iterator[None]:
     """Say which learner, source and fold an error came from."""
@@ -27,6 +31,20 @@ def blame(what: str) -> Iterator[None]:
         raise kind(f"{what}: {error}") from error.__cause__
     except Exception as error:
         raise DrolValueError(f"{what}: it raised {type(error).__name__}: {error}") from error
+
+
+def together(
+    fit: Callable[[Sequence[_Task]], list[_Result]], tasks: Sequence[_Task], owners: Sequence[str]
+) -> list[_Result]:
+    """Fit all the tasks at once. If that fails, fit each alone, to find the one to blame."""
+    if len(tasks) > 1:
+        with suppress(DrolError):
+            return fit(tasks)
+    results = []
+    for task, owner in zip(tasks, owners, strict=True):
+        with blame(owner):
+            results += fit([task])
+    return results
 
 
 def checked_predictions(values: Any, count: int) -> Array:

@@ -1,7 +1,7 @@
 """The `ratio` option: estimate a density ratio of any kind on held-out rows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,7 +12,8 @@ from drol_stats._inputs.sources import Covariates, pooled
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.linear import LinearRatio
-from drol_stats._learners.logistic_ratio import SeparationError, logistic_ratio
+from drol_stats._learners.logistic_ratio import SeparationError, maximum_likelihood, penalised
+from drol_stats._learners.standardised import Problem
 from drol_stats._types import Array, Estimator, Model
 
 LOGISTIC_ROWS_PER_COLUMN = 20
@@ -104,32 +105,44 @@ def given_log_ratio(spec: Any, x: Covariates) -> Array:
     return np.zeros(len(x.rows))
 
 
-def fit_ratio(
-    spec: Any,
-    training: Covariates,
-    target: Covariates,
-    held_out: Covariates,
-    seed: int,
-    scored: Covariates | None = None,
-) -> HeldOutRatio:
+class RatioTask(NamedTuple):
     """Fit on `training` and `target`. `scored` holds target rows to rank against `held_out`."""
-    separable = False
+
+    training: Covariates
+    target: Covariates
+    held_out: Covariates
+    seed: int
+    scored: Covariates | None = None
+
+
+def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
+    """The built-in ratios are solved together."""
     if plugins.is_estimator(spec):
-        return _classifier_ratio(spec, training, target, held_out, seed, scored)
+        return [_classifier_ratio(spec, *task) for task in tasks]
     if not isinstance(spec, str):
-        weights = plugins.with_weights(
-            spec, sample_weight=training.rows.weights, target_weight=target.rows.weights
-        )
-        model = plugins.checked_model(spec(training.rows.copy(), target.rows.copy(), **weights))
-    else:
-        try:
-            model = logistic_ratio(
-                training.rows, target.rows, "theory" if spec == "logistic_l1" else None
-            )
-        except SeparationError:
-            if spec != _LOGISTIC_UNLESS_SEPARABLE:
-                raise
-            model, separable = logistic_ratio(training.rows, target.rows, "theory"), True
+        return [_held_out(_users_model(spec, task), task, False) for task in tasks]
+    problems = [Problem.classify(task.training.rows, task.target.rows) for task in tasks]
+    always = spec == "logistic_l1"
+    models = [None] * len(tasks) if always else maximum_likelihood(problems)
+    if spec == "logistic" and None in models:
+        raise SeparationError
+    rest = iter(penalised([p for p, model in zip(problems, models, strict=True) if model is None]))
+    return [
+        _held_out(model or next(rest), task, model is None and not always)
+        for model, task in zip(models, tasks, strict=True)
+    ]
+
+
+def _users_model(function: Any, task: RatioTask) -> Model:
+    own, target = task.training.rows, task.target.rows
+    weights = plugins.with_weights(
+        function, sample_weight=own.weights, target_weight=target.weights
+    )
+    return plugins.checked_model(function(own.copy(), target.copy(), **weights))
+
+
+def _held_out(model: Model, task: RatioTask, separable: bool) -> HeldOutRatio:
+    held_out, scored = task.held_out, task.scored
     if isinstance(model, LinearRatio) and len(model.coef) == held_out.rows.width:
         coef = model.coef
         link = held_out.rows.times(coef)

@@ -1,13 +1,14 @@
 """The scaled Lasso, whose penalty is in proportion to its own residuals."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from drol_stats._errors import SolverError
-from drol_stats._learners.glmnet_call import glmnet_path
+from drol_stats._learners.paths import linear_path
 from drol_stats._learners.standardised import Path, Problem
-from drol_stats._learners.working_set import solve_on_working_set
+from drol_stats._learners.working_set import Solver, Trial, solve_together
 from drol_stats._types import Array
 
 SCALED_CONSTANT = math.sqrt(2)
@@ -19,30 +20,40 @@ def scaled_rate(problem: Problem, constant: float = SCALED_CONSTANT) -> float:
     return constant * math.sqrt(math.log(max(len(problem.factors), 2)) / problem.effective_size)
 
 
-def scaled_path(problem: Problem, constant: float = SCALED_CONSTANT) -> Path:
+def scaled_paths(problems: Sequence[Problem], constant: float = SCALED_CONSTANT) -> list[Path]:
     """Solve λ = rate · σ̂(λ). The rate is that of a column with the mean positive factor."""
-    rate = scaled_rate(problem, constant) / problem.factors[problem.penalised].mean()
-    y, penalty = problem.y, rate
+    rates = [scaled_rate(p, constant) / p.factors[p.penalised].mean() for p in problems]
+    return solve_together(problems, [_solver(rate) for rate in rates], [r / 2 for r in rates])
 
-    def solver(z: Array, factors: Array) -> tuple[Array, Array, Array]:
+
+def _solver(rate: float) -> Solver:
+    penalty = rate
+
+    def solver(problem: Problem, which: Array, _: Array) -> Trial:
         nonlocal penalty  # a larger working set resumes from the last fixed point
-        z, low, high, known = z / factors, 0.0, rate, None
-        for _ in range(200):
-            intercept, slopes = known or glmnet_path(z, y, np.array([penalty]), logistic=False)
-            image = rate * max(_size(y - z @ slopes[0]), _LEAST_NOISE)
+        y, factors, ones = problem.y, problem.factors[which], np.ones(len(which))
+        z, low, high, slopes = problem.standardised(which), 0.0, rate, None
+        z /= factors
+        for _turn in range(200):
+            if slopes is None:
+                slopes = linear_path(z, y, np.array([penalty]), 0 * ones, ones)[0]
+            residuals = y - z @ slopes
+            image = rate * max(_size(residuals), _LEAST_NOISE)
             # σ̂(λ) rises with λ, so the fixed point lies beyond the image of any λ.
             low, high = (low, min(high, image)) if image < penalty else (max(low, image), high)
             if abs(image - penalty) <= 1e-7 * penalty or high - low <= 1e-9 * high:
-                return np.array([penalty]), intercept, slopes / factors
-            start, direction = _line_on_support(z, y, slopes[0])
+                return Trial(
+                    np.array([penalty]), np.zeros(1), slopes[None] / factors, residuals[None]
+                )
+            start, direction = _line_on_support(z, y, slopes)
             guess = max(_fixed_point(z, y, start, direction, rate), penalty / 30)
             inside = low * (1 - 1e-6) <= guess <= high * (1 + 1e-6) and guess != penalty
             penalty = guess if inside else (low + high) / 2
             moved = start - penalty * direction
-            known = (intercept, moved[None]) if _is_optimal(z, y, moved, penalty) else None
+            slopes = moved if _is_optimal(z, y, moved, penalty) else None
         raise SolverError("The scaled Lasso did not settle. Use penalty='cv' or a number.")
 
-    return solve_on_working_set(problem, solver, rate / 2)
+    return solver
 
 
 def _line_on_support(z: Array, y: Array, slopes: Array) -> tuple[Array, Array]:
@@ -67,7 +78,7 @@ def _size(residuals: Array) -> float:
 
 
 def _is_optimal(z: Array, y: Array, slopes: Array, penalty: float) -> bool:
-    """The KKT conditions. A point of the line that meets them saves a call to glmnet."""
+    """The KKT conditions. A point of the line that meets them saves a solve."""
     score = (y - z @ slopes) @ z / (len(z) * penalty)
     return bool(
         np.where(slopes, np.abs(score - np.sign(slopes)), np.abs(score) - 1).max(initial=0) < 1e-9

@@ -1,14 +1,14 @@
 """A regression problem with every column centred and scaled to unit variance."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import expit
 
 from drol_stats._errors import DrolValueError
-from drol_stats._rows import Moments, Rows, pool
+from drol_stats._rows import Moments, Rows, crosses, pool
 from drol_stats._types import Array
 
 
@@ -48,9 +48,15 @@ class Problem:
         ends = np.cumsum([0, *(len(block) for block in self.blocks)])
         return [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
 
+    @property
+    def is_weighted(self) -> bool:
+        return any(block.all_weights is not None for block in self.blocks)
+
     @cached_property
     def weights(self) -> Array:
         """With mean 1."""
+        if not self.is_weighted:
+            return np.broadcast_to(1.0, len(self.response))
         each = [np.ones(len(b)) if b.weights is None else b.weights for b in self.blocks]
         return (stacked := np.concatenate(each)) / stacked.mean()
 
@@ -96,6 +102,11 @@ class Problem:
     @cached_property
     def spreads(self) -> list[Moments]:
         """The response's moments in each block."""
+        if self.logistic:
+            return [
+                Moments(b.total_weight, np.array([k]), np.zeros(1))
+                for k, b in enumerate(self.blocks)
+            ]
         parts = zip(self.blocks, self.parts, strict=True)
         return [Rows(self.response[p, None], all_weights=b.weights).moments for b, p in parts]
 
@@ -135,16 +146,28 @@ class Problem:
         z = np.column_stack([np.sqrt(self.weights), self.standardised(which)])
         return np.linalg.qr(z[:, independent_columns(z, z.T @ z)])[0]
 
+    def design(self, which: Array) -> Array:
+        """A logistic problem's columns, after one of ones."""
+        design = np.empty((len(self.response), 1 + len(which)), order="F")
+        design[:, 0] = 1
+        self._scaled(which, design[:, 1:])
+        return design
+
     def score(self, residuals: Array) -> Array:
         """Minus the gradient of the mean loss, for each row of the solvers' `residuals`."""
-        pulls = residuals * (self.weights if self.logistic else np.sqrt(self.weights))
-        total = np.zeros((len(pulls), self.blocks[0].width))
-        for block, part, centre in zip(self.blocks, self.parts, self._centres, strict=True):
-            total += block.cross(pulls[:, part]) - np.outer(pulls[:, part].sum(axis=1), centre)
-        return total * self.inverse_scale / len(self.response)
+        return next(scores([self], [residuals]))
 
-    def residuals(self, link: Array) -> Array:
-        return self.y - (expit(link) if self.logistic else link)
+    def null_fit(self) -> Array:
+        """The solvers' intercept and slopes without any column."""
+        theta = np.zeros(1 + self.blocks[0].width)
+        if self.logistic:
+            theta[0] = np.log(self.blocks[1].total_weight / self.blocks[0].total_weight)
+        return theta
+
+    def solver_units(self, intercept: float, coef: Array) -> Array:
+        """The reverse of `original_units`: an intercept and the slopes of the penalised columns."""
+        slopes = coef * self.penalised * self.moments.scale / (self.unit or 1)
+        return np.append(intercept + coef @ self.moments.mean if self.logistic else 0, slopes)
 
     def original_units(self, intercept: Array, slopes: Array, which: Array) -> tuple[Array, Array]:
         """The solvers' intercepts (k,) and slopes (k, len(which)), for all the raw columns."""
@@ -158,8 +181,9 @@ class Problem:
         return (intercept if self.logistic else self.spread.mean) - coef @ self.moments.mean, coef
 
     @cached_property
-    def _centres(self) -> list[Array]:
-        return [(self if self.logistic else block).moments.mean for block in self.blocks]
+    def centres(self) -> Array:
+        """What is taken from each block's columns."""
+        return np.array([(self if self.logistic else block).moments.mean for block in self.blocks])
 
     @cached_property
     def _centred(self) -> Array:
@@ -168,18 +192,20 @@ class Problem:
 
     def _pooled(self, parts: list[Moments]) -> Moments:
         whole = pool(parts)
+        if len(parts) == 1:
+            return whole
         return (
             whole
             if self.logistic
             else replace(whole, squares=np.sum([p.squares for p in parts], 0))
         )
 
-    def _scaled(self, which: Array) -> Array:
-        z = np.empty((len(self.response), len(which)), order="F")
-        for block, part, centre in zip(self.blocks, self.parts, self._centres, strict=True):
-            np.subtract(block.columns(which), centre[which], out=z[part])
+    def _scaled(self, which: Array, out: Array | None = None) -> Array:
+        z = np.empty((len(self.response), len(which)), order="F") if out is None else out
+        for block, part, centre in zip(self.blocks, self.parts, self.centres, strict=True):
+            np.subtract(block.columns(which).T, centre[which, None], out=z.T[:, part], order="C")
         z *= self.inverse_scale[which]
-        if not self.logistic and any(block.weights is not None for block in self.blocks):
+        if not self.logistic and self.is_weighted:
             z *= np.sqrt(self.weights)[:, None]
         return z
 
@@ -188,6 +214,37 @@ class Problem:
             return values
         basis = self.free[1]
         return np.asfortranarray(values - basis @ (basis.T @ values))
+
+
+def scores(problems: Sequence[Problem], residuals: Sequence[Array]) -> Iterator[Array]:
+    """`Problem.score` of each, from one pass over each matrix that they share."""
+    pulls = [
+        own if not p.is_weighted else own * (p.weights if p.logistic else np.sqrt(p.weights))
+        for p, own in zip(problems, residuals, strict=True)
+    ]
+    pairs = [
+        (block, own[:, part])
+        for problem, own in zip(problems, pulls, strict=True)
+        for block, part in zip(problem.blocks, problem.parts, strict=True)
+    ]
+    products = iter(crosses(pairs))
+    for problem, own in zip(problems, pulls, strict=True):
+        total = next(products)
+        for _ in problem.blocks[1:]:
+            total += next(products)
+        total -= (
+            np.column_stack([own[:, part].sum(axis=1) for part in problem.parts]) @ problem.centres
+        )
+        total *= problem.inverse_scale / len(problem.response)
+        yield total
+
+
+def share_null_scores(problems: Sequence[Problem]) -> None:
+    """Find the `null_score` of linear problems together, and leave each in its cache."""
+    for problem, score in zip(
+        problems, scores(problems, [p.y[None] for p in problems]), strict=True
+    ):
+        vars(problem)["null_score"] = score[0]
 
 
 def independent_columns(z: Array, gram: Array) -> Array:

@@ -11,7 +11,7 @@ _FORMATS = {
     "r2": ".3f",
     "max_ratio": ".2f",
     "auc": ".2f",
-    **dict.fromkeys(("rows", "dropped", "nonzero", "ess"), ".0f"),
+    **dict.fromkeys(("rows", "dropped", "kish", "nonzero", "ess"), ".0f"),
 }
 
 

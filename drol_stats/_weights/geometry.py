@@ -28,7 +28,7 @@ class Geometry:
     @classmethod
     def of(cls, gamma: Array) -> "Geometry":
         basis = contrasts(len(gamma))
-        cutoff = ROUNDING * float(gamma.trace())
+        cutoff = ROUNDING * max(float(gamma.trace()), 0.0)
         if not len(basis):
             return cls(gamma, basis, basis, cutoff)
         values, vectors, _ = lapack.dsyevd(basis @ gamma @ basis.T)

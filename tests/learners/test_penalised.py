@@ -110,8 +110,9 @@ def test_nothing_to_fit_gives_the_mean(penalty):
 
 def test_a_solver_that_gives_up_is_reported(monkeypatch, wide):
     monkeypatch.setattr(glmnet_call, "_MOST_PASSES", 1)
+    twice = {name: np.hstack([x, x]) for name, x in wide.xs.items()}  # ties go to glmnet
     with pytest.raises(ds.SolverError, match="source 's1', all rows: glmnet failed"):
-        ds.drol_fit(wide.xs, wide.ys, wide.x_target)
+        ds.drol_fit(twice, wide.ys)
 
 
 def test_a_large_logistic_path_stops_sooner_at_the_same_penalty(monkeypatch):

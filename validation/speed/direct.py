@@ -61,6 +61,25 @@ def glmnet_logistic(x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
     return _glmnet(LogNet, x, y, penalty)
 
 
+def warm_skglm(logistic: bool) -> Fitter:
+    """Each fit starts from the last. Scaling the columns also puts them in the order it wants."""
+    from skglm import Lasso, SparseLogisticRegression
+
+    model = (SparseLogisticRegression if logistic else Lasso)(tol=1e-5, warm_start=True)
+
+    def fit(x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
+        scale = scales(x)
+        model.set_params(alpha=penalty).fit(np.divide(x, scale, order="F"), y)
+        return np.append(model.intercept_, model.coef_ / scale)
+
+    return fit
+
+
+def scales(x: np.ndarray) -> np.ndarray:
+    """The columns' standard deviations, without a centred copy."""
+    return np.sqrt(np.einsum("ij,ij->j", x, x) / len(x) - x.mean(axis=0) ** 2)
+
+
 def statsmodels_ols(x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
     return sm.OLS(y, sm.add_constant(x)).fit().params
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import Lasso, LassoCV
-from sklearn.model_selection import PredefinedSplit
+import pandas as pd
+from scipy import sparse
 
 import drol_stats as ds
 from validation.estimators import drol
@@ -14,6 +14,7 @@ from validation.speed.measure import (
     Measurement,
     duration,
     peak_bytes,
+    read_time,
     require_agreement,
     speed_up,
     timed,
@@ -31,7 +32,12 @@ def input_bytes(data: Any) -> int:
 def wide() -> Iterator[Measurement]:
     data = wide_sample()
     work = "L = 5, n = 1000, N = 10,000, p = 2000, against 55 glmnet calls"
-    yield _against(work, data, direct.glmnet_lasso, direct.glmnet_logistic, 10, repeats=3)
+    yield _against(work, data, direct.glmnet_lasso, direct.glmnet_logistic, 30, repeats=3)
+    peers = direct.warm_skglm(False), direct.warm_skglm(True)
+    small = wide_sample(2, 100, 300, 200)
+    direct.direct_weights(small, drol(small), *peers)  # compiles skglm
+    peers = direct.warm_skglm(False), direct.warm_skglm(True)
+    yield _against("The same, against warm-started skglm", data, *peers, 15, repeats=3)
     share = peak_bytes(lambda: drol(data)) / input_bytes(data)
     yield Measurement("Its peak memory", f"{share:.3f} times the inputs", "at most 1", share <= 1)
 
@@ -39,33 +45,7 @@ def wide() -> Iterator[Measurement]:
 def narrow() -> Iterator[Measurement]:
     data = ds.datasets.dense_linear(5, 10).sample(2000, 20_000)
     work = "L = 5, n = 2000, N = 20,000, p = 10, against statsmodels and CVXPY"
-    yield _against(work, data, direct.statsmodels_ols, direct.statsmodels_logit, 2, repeats=7)
-
-
-def cross_validated() -> Iterator[Measurement]:
-    data = wide_sample(1, n_target=1)
-    x, y, folds = data.xs["s1"], data.ys["s1"], np.arange(1000) % 10
-    z = (x - x.mean(axis=0)) / x.std(axis=0)
-    grid = np.abs(z.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, 1e-2, 100)
-    ds.fit_lasso(z, y)
-    (slow, theirs), (fast, ours) = timed(
-        lambda: LassoCV(alphas=grid, cv=PredefinedSplit(folds)).fit(z, y),
-        lambda: ds.fit_lasso(z, y, "cv", folds=folds),
-    )
-    # We standardise within each fold, as glmnet does, and LassoCV does not, so the two may stop at
-    # neighbouring penalties. Ours must be as good by their error, and solved as they solve it.
-    errors = theirs.mse_path_.mean(axis=1)
-    require_agreement(errors[np.argmin(np.abs(grid - ours.penalty))] / errors.min() - 1, 1e-3)
-    at_ours = Lasso(ours.penalty, tol=1e-8).fit(z, y)
-    apart = require_agreement(np.abs(at_ours.coef_ - ours.coef).max(), 1e-5)
-    yield speed_up(
-        "Cross-validated Lasso, n = 1000, p = 2000, against LassoCV", slow, fast, 3, apart
-    )
-    data = wide_sample(1)
-    ((seconds, _),) = timed(
-        lambda: ds.fit_logistic_ratio(data.xs["s1"], data.x_target, "cv"), repeats=1
-    )
-    yield Measurement("Cross-validated ratio, 11,000 rows, p = 2000", duration(seconds))
+    yield _against(work, data, direct.statsmodels_ols, direct.statsmodels_logit, 5, repeats=7)
 
 
 def formula() -> Iterator[Measurement]:
@@ -81,6 +61,48 @@ def formula() -> Iterator[Measurement]:
         "at most 2 s more",
         slow - fast <= 2,
     )
+
+
+def factors() -> Iterator[Measurement]:
+    """Each source has 8 of 25 towns, so it is separable from the target."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(5000, 8)), columns=list("abcdefgh"))
+    source = rng.integers(6, size=5000)
+    frame = frame.assign(
+        source=source,
+        town=[f"town {k}" for k in (4 * source + rng.integers(8, size=5000)) % 25],
+        kind=rng.choice(list("pqrstuvwxyz"), 5000, p=[0.12] * 8 + [0.03, 0.008, 0.002]),
+        y=frame["a"] + frame["b"] * source / 3 + rng.normal(size=5000),
+    )
+    ((seconds, _),) = timed(lambda: ds.drol("y ~ .", frame[:4000], "source", frame[4000:]))
+    yield Measurement("4000 rows, 42 columns, 6 sources that lack levels", duration(seconds))
+
+
+def sparse_input() -> Iterator[Measurement]:
+    dense, binary = wide_sample(3, n_target=3000), _binary(20_000)
+    (base, _), (seconds, _) = timed(lambda: drol(dense), lambda: ds.drol_fit(*binary), repeats=5)
+    yield Measurement(
+        "L = 3, n = 1000, N = 3000, 20,000 binary columns of density 0.002, against 2000 dense",
+        f"{seconds / base:.1f} times the time ({duration(seconds)} against {duration(base)})",
+        "at most 2 times",
+        seconds <= 2 * base,
+        read_time(*binary[0], binary[2]),
+    )
+    wider = _binary(50_000)
+    ((seconds, _),) = timed(lambda: ds.drol_fit(*wider))
+    peak = peak_bytes(lambda: ds.drol_fit(*wider)) / 1e6
+    result, read = f"{duration(seconds)} and {peak:.0f} MB", read_time(*wider[0], wider[2])
+    yield Measurement("The same with 50,000 columns", result, "under 300 MB", peak < 300, read)
+
+
+def _binary(p: int) -> tuple[Any, Any, Any]:
+    rng = np.random.default_rng(0)
+    *xs, target = (
+        (sparse.random(n, p, 0.002, "csr", random_state=rng) > 0).astype(float)
+        for n in (1000, 1000, 1000, 3000)
+    )
+    coef = np.append(rng.normal(0, 2, 200), np.zeros(p - 200))
+    return xs, [x @ coef + rng.normal(size=1000) for x in xs], target
 
 
 def intervals() -> Iterator[Measurement]:
@@ -107,4 +129,11 @@ def _against(
         lambda: drol(data).weights.to_numpy(),
         repeats=repeats,
     )
-    return speed_up(work, slow, fast, least, require_agreement(np.abs(theirs - ours).max(), 1e-3))
+    return speed_up(
+        work,
+        slow,
+        fast,
+        least,
+        require_agreement(np.abs(theirs - ours).max(), 1e-3),
+        read_time(data.x_target, *data.xs.values()),
+    )

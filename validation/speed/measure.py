@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -14,6 +16,8 @@ class Measurement:
     result: str
     target: str = ""
     met: bool | None = None
+    read: float | None = None
+    """The seconds that one read of the data takes."""
 
 
 def timed(*jobs: Callable[[], Any], repeats: int = 3, calls: int = 1) -> list[tuple[float, Any]]:
@@ -42,11 +46,19 @@ def peak_bytes(job: Callable[[], Any]) -> int:
         tracemalloc.stop()
 
 
+def read_time(*matrices: Any) -> float:
+    """The seconds for one product of each matrix with a vector."""
+    pairs = [(matrix, np.ones(matrix.shape[1], matrix.dtype)) for matrix in matrices]
+    return timed(lambda: [matrix @ ones for matrix, ones in pairs], repeats=5)[0][0]
+
+
 def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.1 else f"{seconds * 1e3:.3g} ms"
 
 
-def speed_up(work: str, baseline: float, ours: float, least: float, apart: float) -> Measurement:
+def speed_up(
+    work: str, baseline: float, ours: float, least: float, apart: float, read: float | None = None
+) -> Measurement:
     """`apart` is the largest difference between the two answers."""
     return Measurement(
         work,
@@ -54,6 +66,7 @@ def speed_up(work: str, baseline: float, ours: float, least: float, apart: float
         f"answers {apart:.0e} apart)",
         f"at least {least:g} times",
         baseline / ours >= least,
+        read,
     )
 
 

@@ -4,17 +4,22 @@ import os
 import platform
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 import drol_stats as ds
-from validation.speed import fits, scale, weights
-from validation.speed.measure import Measurement
+from validation.speed import fits, scale, tuning, weights
+from validation.speed.measure import Measurement, duration
 
 BENCHMARKS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "wide": fits.wide,
     "narrow": fits.narrow,
-    "cv": fits.cross_validated,
+    "cv": tuning.lasso,
+    "cv-ratio": tuning.ratio,
+    "ridge": tuning.ridge,
+    "sparse": fits.sparse_input,
+    "factors": fits.factors,
     "formula": fits.formula,
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
@@ -24,17 +29,17 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Measurement]]] = {
 }
 
 
-def run_benchmarks(names: Sequence[str], threads: int) -> None:
+def run_benchmarks(names: Sequence[str], threads: int, sources: Path | None = None) -> None:
     print(
         f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, {threads} BLAS "
         f"thread(s), Python {platform.python_version()}\n\n"
-        "| benchmark | work | measured | target | met |\n| --- | --- | --- | --- | --- |"
+        "| benchmark | work | measured | one read | target | met |\n" + "| --- " * 6 + "|"
     )
     with threadpool_limits(threads), warnings.catch_warnings():
         warnings.simplefilter("ignore", ds.DrolWarning)
         for name in names or BENCHMARKS:
-            for row in BENCHMARKS[name]():
+            for row in tuning.ridge(sources) if name == "ridge" else BENCHMARKS[name]():
                 met = {True: "yes", False: "**no**", None: ""}[row.met]
-                print(
-                    f"| `{name}` | {row.work} | {row.result} | {row.target} | {met} |", flush=True
-                )
+                read = "" if row.read is None else duration(row.read)
+                cells = [f"`{name}`", row.work, row.result, read, row.target, met]
+                print(f"| {' | '.join(cells)} |", flush=True)

@@ -12,7 +12,14 @@ import numpy as np
 import drol_stats as ds
 from validation.estimators import boosting, drol
 from validation.speed.fits import wide_sample
-from validation.speed.measure import Measurement, duration, peak_bytes, require_agreement, timed
+from validation.speed.measure import (
+    Measurement,
+    duration,
+    peak_bytes,
+    read_time,
+    require_agreement,
+    timed,
+)
 
 MOST_GROWTH = 12
 
@@ -66,4 +73,5 @@ def _tenfold(work: str, small: Any, large: Any, repeats: int) -> Measurement:
         f"({most / 1e6:.0f} MB); ‖f̂ − f*‖ {large.design.error(fit):.2f}",
         f"at most × {MOST_GROWTH}",
         max(after / before, most / least) <= MOST_GROWTH,
+        read_time(large.x_target, *large.xs.values()),
     )

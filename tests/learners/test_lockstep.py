@@ -1,0 +1,63 @@
+"""Problems that are solved together, against the same problems alone and against glmnet."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import drol_stats as ds
+from drol_stats._learners.active_set import minimise
+from drol_stats._learners.glmnet_call import glmnet_path
+from drol_stats._learners.paths import linear_path
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_active_set_agrees_with_glmnet_from_any_start(seed):
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(60, 25)) + rng.uniform(0, 3) * rng.normal(size=(60, 1))
+    z = (z - z.mean(axis=0)) / z.std(axis=0)
+    y = z[:, :6] @ rng.normal(size=6) + rng.normal(size=60)
+    y, penalty, factors = y - y.mean(), 10 ** rng.uniform(-2.5, 0), rng.uniform(0.5, 2, 25)
+    start = rng.normal(size=25) * (rng.random(25) < 0.5)
+    ours = minimise(z.T @ z / 60, y @ z / 60, penalty * factors, start)
+    assert_allclose(
+        ours, glmnet_path(z, y, np.array([penalty]), False, factors=factors)[1][0], atol=1e-5
+    )
+
+
+def test_tied_columns_are_split_as_glmnet_splits_them():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(50, 3))[:, [0, 1, 2, 0]]
+    z = (z - z.mean(axis=0)) / z.std(axis=0)
+    y, penalties = z[:, :3] @ [2, 1, 0.5], np.array([0.1])
+    theirs = glmnet_path(z, y, penalties, False)[1]
+    for start in (np.zeros(4), np.array([0, 1, 0, 2.0])):
+        assert_allclose(linear_path(z, y, penalties, start, np.ones(4)), theirs)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(("p", "penalty"), [(4, None), (150, "theory")])
+def test_each_fold_fit_is_the_fit_of_its_rows_alone(p, penalty, storage):
+    data = ds.datasets.sparse_linear(6, p, 3, shift=1).sample(150, 400)  # two batches of ratios
+    xs = {name: storage(x) for name, x in data.xs.items()}
+    fit = ds.drol_fit(xs, data.ys, storage(data.x_target), learner="lasso")
+    for name, x in data.xs.items():
+        for a, ratio in enumerate(fit.source_corrections[name].ratio_models):
+            rest = fit.folds[name] != a
+            assert_allclose(
+                ratio.coef, ds.fit_logistic_ratio(x[rest], data.x_target, penalty).coef, atol=1e-7
+            )
+            alone = ds.fit_lasso(x[rest], data.ys[name][rest])
+            assert_allclose(fit.source_fits[name].fold_models[0][a].coef, alone.coef, atol=1e-7)
+
+
+def test_a_separable_fold_is_found_after_one_that_is_not():
+    rng = np.random.default_rng(0)
+    x, target = rng.normal(size=(2, 300, 2))
+    x[:, 1], target[:, 1] = np.arange(300) == 3, np.arange(300) % 3 == 0  # fold 3 lacks the one
+    options = {"folds": [np.arange(300) % 5]}
+    fit = ds.drol_fit([x], [x[:, 0]], target, **options)
+    methods = [model.method for model in fit.source_corrections[0].ratio_models]
+    assert methods == ["logistic"] * 3 + ["logistic_l1", "logistic"]
+    with pytest.raises(ValueError, match="fold 3: The source and target rows are separable"):
+        ds.drol_fit([x], [x[:, 0]], target, ratio="logistic", **options)
