@@ -5,7 +5,6 @@ from typing import Any
 
 import drol_stats as ds
 
-ALGORITHM_1: dict[str, Any] = {"folds": 2, "refit": False, "normalize_ratio": False}
 SHIFTS = (0.0, 0.5)
 FIXED_PENALTY = 0.3
 
@@ -42,7 +41,7 @@ def from_source_fits(
 
 
 def boosting() -> Any:
-    """XGBoost with one setting for every method and study. The paper tunes it in each fit."""
+    """Our own setting of XGBoost. `paper.protocol` has the authors'."""
     from xgboost import XGBRegressor
 
     return XGBRegressor(n_estimators=100, max_depth=4, learning_rate=0.15, max_bin=64, n_jobs=1)

@@ -18,7 +18,11 @@ def write_report(study: Study, report: Report, rounds: int, folder: Path, judged
     """Save `report.md`, `table.csv` and the figure, and return the report's text."""
     claims = pd.DataFrame(
         [
-            (c.says, c.measured, _VERDICTS[c.holds] if judged else "not judged")
+            (
+                c.says,
+                c.measured,
+                (_VERDICTS[c.holds] if c.decided else "undecided") if judged else "not judged",
+            )
             for c in report.claims
         ],
         columns=["claim", "measured", "holds"],

@@ -16,6 +16,8 @@ class Claim:
     measured: str
     holds: bool | None
     """None for a figure that is reported with no pass band."""
+    decided: bool = True
+    """False if the figure is within two Monte Carlo standard errors of the other verdict."""
 
 
 @dataclass(frozen=True)

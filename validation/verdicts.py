@@ -53,14 +53,21 @@ def slope_range(table: pd.DataFrame) -> str:
 
 
 def exceeds(says: str, records: pd.DataFrame, value: str, larger: str, smaller: str) -> Claim:
-    """One method's mean is above another's by two standard errors of the paired difference."""
+    """One method's mean is above another's, by their paired difference."""
     by_round = records.groupby(["round", "method"])[value].mean().unstack()
     gain = by_round[larger] - by_round[smaller]
     measured = (
         f"{larger} {by_round[larger].mean():.3f}, {smaller} {by_round[smaller].mean():.3f}; "
         f"difference {mean_and_error(gain)}"
     )
-    return Claim(says, measured, bool(gain.mean() > 2 * gain.sem()))
+    return positive(says, gain, measured)
+
+
+def positive(says: str, values: pd.Series, measured: str) -> Claim:
+    """The mean is above zero. Within two standard errors of it, that is undecided."""
+    return Claim(
+        says, measured, bool(values.mean() > 0), bool(abs(values.mean()) > 2 * values.sem())
+    )
 
 
 def ratio_of_means(top: pd.Series, bottom: pd.Series) -> tuple[float, float]:

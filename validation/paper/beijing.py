@@ -1,7 +1,13 @@
 """Section 6: the worst reward over the seven target stations, in each of 16 seasons.
 
-Folds hold whole days. "DRoL" is Algorithm 1; the three corrections use our defaults. "DRoL, by
-hour" splits hours at random, as a probe of what ignoring their dependence does.
+Three settings, each against pooling with the same learner:
+
+- theirs: the authors' protocol, with folds by time and one fit for all targets;
+- ours: shallower trees, our defaults, folds of whole days, and a fit for each target;
+- advised: ridge with `demean` and `borrow`, folds of whole days, and a fit for each target.
+
+A ± is over seasons. Pass bands: the paper's DRoL is best in at least 14 seasons, and a method beats
+pooling if its mean gain is two standard errors above zero.
 """
 
 from typing import Any
@@ -12,108 +18,92 @@ import pandas as pd
 import drol_stats as ds
 from validation import estimators
 from validation.figures import panels
+from validation.paper.protocol import Authors, best_depth, boosting
 from validation.paper.stations import SEASONS, Stations, season_of
 from validation.study import Claim, Records, Report, Study, grid
-from validation.verdicts import mean_and_error
+from validation.verdicts import mean_and_error, positive
 
-RIVALS = ["ERM", "ImpWeight", "GroupDRO"]
-SHOWN = ["Nongzhanguan", "Gucheng", "Dingling", "Huairou"]
+RIVALS = ["pooled", "ImpWeight", "GroupDRO"]
 LEAST_WINS = 14  # the paper has 15
 
 
-def one_round(seed: int, learner: str, year: int, season: str, beijing: str) -> Records:
+def one_round(seed: int, setting: str, year: int, season: str, beijing: str) -> Records:
     data, targets = season_of(beijing, year, season)
-    spec = "ols" if learner == "OLS" else estimators.boosting()
-    halves = _source_fits(data, spec, True, folds=2, refit=False)
-    hourly = _source_fits(data, spec, False, folds=2, refit=False)
-    defaults = _source_fits(data, spec, True)
-    shared: dict[str, Any] = {
-        "ERM": ds.baselines.pooled(data.xs, data.ys, learner=spec),
-        "GroupDRO": ds.baselines.group_dro(data.xs, data.ys, seed=seed),
-    }
-    records = []
-    for station, x in targets.xs.items():
-        models: dict[str, Any] = {
-            "DRoL": estimators.from_source_fits(data, halves, x, data.days, normalize_ratio=False),
-            "DRoL, by hour": estimators.from_source_fits(data, hourly, x, normalize_ratio=False),
-            **estimators.corrections(estimators.from_source_fits(data, defaults, x, data.days)),
-            "ImpWeight": ds.baselines.importance_weighted(data.xs, data.ys, x, learner=spec),
-        }
-        for method, model in (models | shared).items():
-            weights = model.weights.to_dict() if method == "DRoL" else {}
-            reward = ds.reward(targets.ys[station], model.predict(x))
-            records.append({"station": station, "method": method, "reward": reward} | weights)
-    return records
-
-
-def _source_fits(data: Stations, learner: Any, by_day: bool, **options: Any) -> list[Any]:
+    if setting == "theirs":
+        by_station = dict.fromkeys(targets.xs, _theirs(data, np.vstack(list(targets.xs.values()))))
+    else:
+        options: dict[str, Any] = {"learner": estimators.boosting(), "cluster": data.days}
+        if setting == "advised":
+            options |= {"learner": "ridge", "demean": True}
+        pooled, by_station, fit = ds.baselines.pooled(data.xs, data.ys, **options), {}, None
+        for station, x in targets.xs.items():
+            if fit is None:
+                fit = ds.drol_fit(data.xs, data.ys, x, borrow=setting == "advised", **options)
+            else:
+                fit = fit.update(x_target=x)
+            by_station[station] = estimators.corrections(fit) | {"pooled": pooled}
     return [
-        ds.fit_source(
-            data.xs[s],
-            data.ys[s],
-            s,
-            learner=learner,
-            cluster=data.days[s] if by_day else None,
-            **options,
-        )
-        for s in data.xs
+        {
+            "station": s,
+            "method": m,
+            "reward": ds.reward(targets.ys[s], model.predict(targets.xs[s])),
+        }
+        for s, models in by_station.items()
+        for m, model in models.items()
     ]
 
 
+def _theirs(data: Stations, target: Any) -> dict[str, Any]:
+    """The sources' depth is chosen on the first of them, and pooling's on the pooled rows."""
+    xs, ys = list(data.xs.values()), list(data.ys.values())
+    fit = Authors.of(data, target, boosting(best_depth(xs[0], ys[0])), "auto")
+    learner = boosting(best_depth(np.vstack(xs), np.concatenate(ys)))
+    return {
+        "plug-in": fit.plugin,
+        "one-step": fit,
+        "pooled": ds.baselines.pooled(xs, ys, learner=learner),
+        "ImpWeight": ds.baselines.importance_weighted(xs, ys, target, learner=learner),
+        "GroupDRO": ds.baselines.group_dro(xs, ys),
+    }
+
+
 def analyse(records: pd.DataFrame) -> Report:
-    keys = ["learner", "year", "season"]
+    keys = ["setting", "year", "season"]
     worst = records.groupby([*keys, "method"], sort=False)["reward"].min().unstack(sort=False)
-    learners = list(records["learner"].unique())
-    figure, axes = panels(2 * len(learners))
-    figure.set_size_inches(11, 7)
+    settings = list(records["setting"].unique())
+    figure, axes = panels(len(settings))
     claims = []
-    for k, learner in enumerate(learners):
-        own = worst.loc[learner]
-        wins = int((own["DRoL"] > own[RIVALS].max(axis=1)).sum())
-        beaten = ", ".join(f"{r} in {(own['DRoL'] > own[r]).sum()}" for r in RIVALS)
-        claims += [
-            Claim(
-                f"DRoL is best in nearly every season (at least {LEAST_WINS}), with {learner}",
-                f"best in {wins} of {len(own)}; beats {beaten}; minus ERM "
-                f"{mean_and_error(own['DRoL'] - own['ERM'])} over seasons",
-                wins >= LEAST_WINS,
-            ),
-            Claim(
-                f"Mean worst-case reward with {learner}",
-                ", ".join(f"{m} {v:.3f}" for m, v in own.mean().items()),
-                None,
-            ),
-        ]
-        shown = own[["DRoL", "plug-in", *RIVALS]].set_axis(
-            [f"{s[:2]} {y % 100}" for y, s in own.index]
-        )
-        for method in shown:
-            axes[k].plot(shown[method] - shown["ERM"], marker="o", ms=3, lw=1, label=method)
-        axes[k].set(title=learner, ylabel="worst-case reward less ERM's")
-        axes[k].tick_params(axis="x", rotation=90)
-        _weights(axes[len(learners) + k], records[records["learner"] == learner], learner)
-    axes[0].legend(fontsize=7)
-    axes[-1].legend(fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5))
+    for ax, setting in zip(axes, settings, strict=True):
+        own = worst.loc[setting].dropna(axis=1)
+        gains = own.drop(columns="pooled").sub(own["pooled"], axis=0)
+        for method, gain in gains.items():
+            measured = (
+                f"{own[method].mean():.3f} against {own['pooled'].mean():.3f}; difference "
+                f"{mean_and_error(gain)}; ahead in {(gain > 0).sum()} of {len(gain)}"
+            )
+            claims.append(positive(f"{setting}: {method} beats pooling", gain, measured))
+            names = [f"{season[:2]} {year % 100}" for year, season in gain.index]
+            ax.plot(names, gain, marker="o", ms=3, lw=1, label=method)
+        if setting == "theirs":
+            wins = int((own["one-step"] > own[RIVALS].max(axis=1)).sum())
+            says = f"theirs: the one-step beats all three rivals in at least {LEAST_WINS} seasons"
+            claims.append(Claim(says, f"in {wins} of {len(own)}", wins >= LEAST_WINS))
+        ax.axhline(0, color="0.6", lw=1)
+        ax.set(title=setting, ylabel="worst-case reward less pooling's")
+        ax.tick_params(axis="x", rotation=90)
+        ax.sharey(axes[0])
+        ax.legend(fontsize=7)
+    axes[0].autoscale()
     return Report(worst.reset_index(), figure, claims)
-
-
-def _weights(ax: Any, records: pd.DataFrame, learner: str) -> None:
-    spring = records.query("year == 2016 and season == 'spring' and method == 'DRoL'")
-    left = np.zeros(len(SHOWN))
-    for source in ds.datasets.BEIJING_SOURCES:
-        weights = spring.set_index("station").loc[SHOWN, source].to_numpy()
-        ax.barh(SHOWN, weights, left=left, label=source)
-        left = left + weights
-    ax.set(title=f"Spring 2016, {learner}", xlabel="weight")
 
 
 STUDY = Study(
     "beijing",
-    "Section 6: worst-case reward in 16 seasons, and the weights of spring 2016",
+    "Section 6: worst-case reward in 16 seasons, in three settings",
     one_round,
     analyse,
-    grid(learner=["XGBoost", "OLS"], year=[2013, 2014, 2015, 2016], season=SEASONS),
-    grid(learner=["OLS"], year=[2016], season=["spring"]),
+    grid(setting=["theirs", "ours", "advised"], year=[2013, 2014, 2015, 2016], season=SEASONS),
+    grid(setting=["advised"], year=[2016], season=["spring"]),
     rounds=1,
     data=("beijing",),
 )

@@ -1,13 +1,14 @@
 """Section 6: priors at Nongzhanguan in summer, on 90% subsamples, with 5% of its rows labelled."""
 
-from typing import Any
+from functools import cache
 
+import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation import estimators
 from validation.figures import curves
 from validation.paper.priors import along_radii
+from validation.paper.protocol import Authors, best_depth, boosting
 from validation.paper.stations import season_of
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import exceeds, means
@@ -18,10 +19,21 @@ RADII = (0.0, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
 def one_round(seed: int, year: int, beijing: str) -> Records:
     data, targets = season_of(beijing, year, "summer", keep=0.9, seed=seed)
     x, y = targets.xs["Nongzhanguan"], targets.ys["Nongzhanguan"]
-    few = len(y) // 20  # the rows are shuffled
-    options: dict[str, Any] = dict(estimators.ALGORITHM_1, cluster=data.days, seed=seed)
-    fit = ds.drol_fit(data.xs, data.ys, x[few:], learner=estimators.boosting(), **options)
-    return along_radii(fit, (x[:few], y[:few]), x[few:], lambda f: ds.reward(y[few:], f), RADII)
+    few, order = len(y) // 20, np.random.default_rng(seed).permutation(len(y))
+    x, y = x[order], y[order]
+    own, alone = _depths(beijing, year)
+    fit = Authors.of(data, x[few:], boosting(own))
+    return along_radii(
+        fit, alone, (x[:few], y[:few]), x[few:], lambda f: ds.reward(y[few:], f), RADII
+    )
+
+
+@cache
+def _depths(beijing: str, year: int) -> tuple[int, int]:
+    """For the first source, and for as many of its rows as the target has labels."""
+    data = season_of(beijing, year, "summer")[0]
+    x, y = next(iter(data.xs.values())), next(iter(data.ys.values()))
+    return best_depth(x, y), best_depth(x[::20], y[::20])
 
 
 def analyse(records: pd.DataFrame) -> Report:
@@ -41,6 +53,6 @@ STUDY = Study(
     analyse,
     grid(year=[2013, 2014, 2015, 2016]),
     grid(year=[2016]),
-    rounds=30,
+    rounds=8,
     data=("beijing",),
 )

@@ -1,8 +1,7 @@
 """Section 5.3: does correction beat the plug-in under boosting? Each round draws new functions.
 
-Beside the paper's three estimators stand our defaults, and two probes of the cause: Algorithm 1
-given the true source models, which leaves only the noise of D, and the plug-in on the same
-half-sample models.
+Beside the paper's three estimators stand our calibration, on the same halves, and a probe of the
+cause: their estimator given the true source models, which leaves only the noise of D.
 """
 
 from types import SimpleNamespace
@@ -12,38 +11,34 @@ import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation import estimators
 from validation.figures import draw, panels
+from validation.paper.protocol import Authors, boosting, section5_depth
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import exceeds, means
 
 
 def one_round(seed: int, n: int) -> Records:
     design = ds.datasets.section5(3, seed=seed)
-    data, learner = design.sample(n, 20_000, seed=seed + 1000 * n), estimators.boosting()
-    halves = [
-        ds.fit_source(data.xs[s], data.ys[s], s, learner=learner, folds=2, refit=False)
-        for s in data.xs
-    ]
-    ours = estimators.corrections(estimators.drol(data, learner=learner, ratio="logistic"))
-    oracle = ds.known_ratio(design.ratio)
-    fits = {"PlugIn": ours.pop("plug-in")}
-    for name, ratio in (("Logistic", "logistic"), ("Oracle", oracle)):
-        fits[name] = estimators.from_source_fits(
-            data, halves, data.x_target, ratio=ratio, normalize_ratio=False
-        )
-    fits |= ours | {"PlugIn, halves": fits["Logistic"].update(correction="none")}
-    known = {name: _knowing(design, k) for k, name in enumerate(design.sources)}
-    fits["Oracle, true models"] = estimators.drol(
-        data, learner=known, ratio=oracle, **estimators.ALGORITHM_1
+    data = design.sample(n, 20_000, seed=seed + 1000 * n)
+    theirs, oracle = (
+        Authors.of(data, data.x_target, boosting(section5_depth((n,)))),
+        ds.known_ratio(design.ratio),
     )
+    known = {name: _knowing(design, k) for k, name in enumerate(design.sources)}
+    fits: dict[str, Any] = {
+        "PlugIn": theirs.plugin,
+        "Logistic": theirs,
+        "Oracle": Authors(theirs.fit.update(ratio=oracle)),
+        "calibrated": theirs.fit.update(correction="calibrated"),
+        "Oracle, true models": Authors.of(data, data.x_target, known, oracle),
+    }
     return [
         {
             "method": method,
-            "weights": np.linalg.norm(fit.weights.to_numpy() - design.weights),
+            "weights": np.linalg.norm(np.asarray(fit.weights) - design.weights),
             "model": design.error(fit, n_test=4000),
             "gamma": (fit.gamma_raw.to_numpy() - design.gamma).diagonal().mean(),
-            "ess": fit.diagnostics["ess"].mean(),
+            "ess": getattr(fit, "fit", fit).diagnostics["ess"].mean(),
         }
         for method, fit in fits.items()
     ]
@@ -58,9 +53,7 @@ def analyse(records: pd.DataFrame) -> Report:
         exceeds("Correction lowers ‖q̂ − q*‖", records, "weights", "PlugIn", "Logistic"),
         exceeds("Correction lowers ‖f̂ − f*‖", records, "model", "PlugIn", "Logistic"),
         exceeds("True ratios do better still (‖q̂ − q*‖)", records, "weights", "Logistic", "Oracle"),
-        exceeds(
-            "Ours: calibrated beats one-step (‖f̂ − f*‖)", records, "model", "one-step", "calibrated"
-        ),
+        exceeds("Ours: calibrated beats it (‖f̂ − f*‖)", records, "model", "Logistic", "calibrated"),
     ]
     figure, axes = panels(2)
     draw(axes[0], records, "n", "weights", ("n", "mean ‖q̂ − q*‖"), True)
@@ -78,5 +71,5 @@ STUDY = Study(
     analyse,
     grid(n=[100, 300, 500, 1000]),
     grid(n=[100]),
-    rounds=30,
+    rounds=20,
 )

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation import estimators
 from validation.figures import curves
+from validation.paper.protocol import Authors, boosting, section5_depth
 from validation.study import Claim, Records, Report, Study
 from validation.verdicts import exceeds, mean_and_error, means
 
@@ -17,19 +17,23 @@ RADII = (0.0, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
 
 
 def along_radii(
-    fit: ds.DrolFit,
+    theirs: Authors,
+    depth: int,
     labelled: tuple[Any, Any],
     x_test: Any,
     score: Callable[[Any], float],
     radii: Sequence[float],
 ) -> Records:
-    """The score of the paper's four methods at each radius."""
-    sources = fit.predict_sources(x_test).to_numpy()
-    alone = ds.baselines.target_only(*labelled, learner=estimators.boosting())
-    flat = {"Default": score(sources @ fit.weights), "TargetOnly": score(alone.predict(x_test))}
+    """The score of the paper's four methods at each radius. `depth` is for the labels alone."""
+    sources = theirs.fit.predict_sources(x_test).to_numpy()
+    alone = ds.baselines.target_only(*labelled, learner=boosting(depth))
+    flat = {"Default": score(sources @ theirs.weights), "TargetOnly": score(alone.predict(x_test))}
     records: Records = []
-    for method, centre in (("Label", ds.label_weights(fit, *labelled)), ("Unif", None)):
-        path = np.asarray(fit.radius_path(radii, centre).weights)
+    for method, centre in (
+        ("Label", ds.label_weights(theirs.fit, *labelled).to_numpy()),
+        ("Unif", None),
+    ):
+        path = np.asarray(ds.radius_path(theirs.gamma, radii, centre).weights)
         records += [
             {"method": method, "radius": radius, "reward": score(sources @ weights)}
             for radius, weights in zip(radii, path, strict=True)
@@ -42,7 +46,7 @@ def along_radii(
 def one_round(seed: int) -> Records:
     design = ds.datasets.section5(4, seed=seed)
     data = design.sample(1000, 20_000, seed=seed)
-    fit = estimators.drol(data, learner=estimators.boosting(), **estimators.ALGORITHM_1)
+    fit = Authors.of(data, data.x_target, boosting(section5_depth((1000,))))
     x = design.sample_target(5100, seed=seed + 10**6)
     truth = design.f(x) @ MIXTURE
     y = truth[:100] + np.random.default_rng([seed, 1]).normal(size=100)
@@ -50,7 +54,12 @@ def one_round(seed: int) -> Records:
         {"labels": count} | record
         for count in (20, 50, 100)
         for record in along_radii(
-            fit, (x[:count], y[:count]), x[100:], lambda f: ds.reward(truth[100:], f), RADII
+            fit,
+            section5_depth((count,)),
+            (x[:count], y[:count]),
+            x[100:],
+            lambda f: ds.reward(truth[100:], f),
+            RADII,
         )
     ]
 
@@ -88,5 +97,5 @@ def analyse(records: pd.DataFrame) -> Report:
 
 
 STUDY = Study(
-    "priors", "Section 5.2: priors from labels", one_round, analyse, [{}], [{}], rounds=30
+    "priors", "Section 5.2: priors from labels", one_round, analyse, [{}], [{}], rounds=60
 )

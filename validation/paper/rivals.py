@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation import estimators
 from validation.figures import curves
+from validation.paper.protocol import Authors, boosting, section5_depth
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import exceeds, means
 
@@ -17,13 +17,15 @@ RIVALS = ("ERM", "ImpWeight", "GroupDRO")
 def one_round(seed: int, sizes: str, sources: int) -> Records:
     design = ds.datasets.section5(sources, seed=seed)
     n = [1000] * sources if sizes == "even" else [500 * sources] + [500] * (sources - 1)
-    data, learner = design.sample(n, 20_000, seed=seed), estimators.boosting()
+    data = design.sample(n, 20_000, seed=seed)
+    own = {s: boosting(section5_depth((size,))) for s, size in zip(data.xs, n, strict=True)}
+    theirs, learner = Authors.of(data, data.x_target, own), boosting(section5_depth(tuple(n)))
     models: dict[str, Any] = {
-        "DRoL": estimators.drol(data, learner=learner, **estimators.ALGORITHM_1),
-        "DRoL plug-in": estimators.drol(data, learner=learner, correction="none"),
+        "DRoL": theirs,
+        "DRoL plug-in": theirs.plugin,
         "ERM": ds.baselines.pooled(data.xs, data.ys, learner=learner),
         "ImpWeight": ds.baselines.importance_weighted(
-            data.xs, data.ys, data.x_target, learner=learner
+            data.xs, data.ys, data.x_target, learner=learner, ratio="logistic"
         ),
         "GroupDRO": ds.baselines.group_dro(data.xs, data.ys, seed=seed),
     }
@@ -41,10 +43,14 @@ def analyse(records: pd.DataFrame) -> Report:
         exceeds(f"DRoL's worst-case reward beats {rival}'s", records, "reward", "DRoL", rival)
         for rival in RIVALS
     ]
-    mean = records.groupby(["sizes", "sources", "method"])["reward"].mean().unstack()
-    wins = mean["DRoL"] > mean[list(RIVALS)].max(axis=1)
+    rewards = records.pivot(index=["sizes", "sources", "round"], columns="method", values="reward")
+    gains = rewards[list(RIVALS)].rsub(rewards["DRoL"], axis=0).groupby(["sizes", "sources"])
+    scores = (gains.mean() / gains.sem()).min(axis=1)
+    ahead, behind = int((scores > 2).sum()), int((scores < -2).sum())
+    measured = f"of {len(scores)} cells, clearly best in {ahead} and clearly not in {behind}"
+    every = ahead == len(scores)
     claims += [
-        Claim("It is best at every L", f"in {wins.sum()} of {len(wins)} cells", bool(wins.all())),
+        Claim("It is best at every L", measured, every, every or behind > 0),
         exceeds("Ours: the plug-in beats GroupDRO", records, "reward", "DRoL plug-in", "GroupDRO"),
     ]
     figure = curves(records, "sources", "reward", ("L", "worst-case reward"), "sizes")
@@ -58,5 +64,5 @@ STUDY = Study(
     analyse,
     grid(sizes=["even", "uneven"], sources=[3, 5, 7, 10]),
     grid(sizes=["uneven"], sources=[3]),
-    rounds=30,
+    rounds=10,
 )

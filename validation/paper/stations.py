@@ -21,11 +21,11 @@ class Stations:
 
 
 def season_of(path: str, year: int, season: str, keep: float = 1, seed: int = 0) -> list[Stations]:
-    """The sources, then the targets, with a random share `keep` of each station's rows."""
+    """The sources, then the targets: a random share `keep` of each one's rows, in time order."""
     air = _load(path)
     rows = air[(air["year"] == year) & (air["season"] == season)]
     rows = rows.dropna(subset=["y", "wind", *_WEATHER])
-    rows = rows.groupby("station", observed=True).sample(frac=keep, random_state=seed)
+    rows = rows.groupby("station", observed=True).sample(frac=keep, random_state=seed).sort_index()
     x = pd.get_dummies(rows[[*_WEATHER, "wind"]], drop_first=True).to_numpy(float)
     columns = (x, rows["y"].to_numpy(), pd.factorize(rows["date"])[0])
     return [

@@ -1,12 +1,15 @@
 """Appendix B.1: two sources, no shift, n = 2000, σ₁ = 1. Each round draws new functions."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation import estimators
 from validation.figures import curves
+from validation.paper.protocol import Authors, boosting, section5_depth
 from validation.study import Claim, Records, Report, Study, grid
-from validation.verdicts import mean_and_error, means
+from validation.verdicts import mean_and_error, means, positive
 
 LEAST_MOVE, MOST_MOVE = 0.25, 0.1  # of the second source's weight, from least to most noise
 
@@ -14,20 +17,19 @@ LEAST_MOVE, MOST_MOVE = 0.25, 0.1  # of the second source's weight, from least t
 def one_round(seed: int, noise: float) -> Records:
     design = ds.datasets.section5(2, shift=0, noise=[1, noise], seed=seed)
     data = design.sample(2000, 5000, seed=seed)
-    fit = estimators.drol(
-        data, learner=estimators.boosting(), ratio="none", **estimators.ALGORITHM_1
-    )
-    fits = {
-        "reward": fit,
-        "squared error": fit.update(loss="squared_error"),
-        "reward, calibrated": fit.update(correction="calibrated"),
+    learners = [boosting(section5_depth((2000,), own)) for own in (1.0, noise)]
+    theirs = Authors.of(data, data.x_target, learners, "none")
+    fits: dict[str, Any] = {
+        "reward": theirs,
+        "squared error": Authors(theirs.fit, "squared_error"),
+        "reward, plug-in": theirs.plugin,
     }
     return [
         {
             "loss": loss,
             "method": f"source {k + 1}",
             "distance": design.error(own, vertex, n_test=4000),
-            "weight": own.weights.iloc[k],
+            "weight": np.asarray(own.weights)[k],
             "bias": own.gamma_raw.iloc[k, k] - design.gamma[k, k],
         }
         for loss, own in fits.items()
@@ -41,17 +43,17 @@ def analyse(records: pd.DataFrame) -> Report:
     move = weights.iloc[:, -1] - weights.iloc[:, 0]
     bias = second[second["loss"] == "reward"].groupby("noise")["bias"]
     claims = [
-        Claim(
+        positive(
             f"Squared error favours the noisier source: its weight rises by over {LEAST_MOVE}",
+            move["squared error"] - LEAST_MOVE,
             mean_and_error(move["squared error"]),
-            bool(move["squared error"].mean() > LEAST_MOVE),
         ),
-        Claim(
+        positive(
             f"The reward does not: its weight moves by under {MOST_MOVE}",
+            MOST_MOVE - move["reward"] * np.sign(move["reward"].mean()),
             mean_and_error(move["reward"]),
-            bool(abs(move["reward"].mean()) < MOST_MOVE),
         ),
-        Claim("The same move when calibrated", mean_and_error(move["reward, calibrated"]), None),
+        Claim("The same move under the plug-in", mean_and_error(move["reward, plug-in"]), None),
         Claim(
             "The one-step's bias in Γ₂₂ at the least and the most noise",
             " and ".join(bias.agg(mean_and_error).iloc[[0, -1]]),
@@ -71,5 +73,5 @@ STUDY = Study(
     analyse,
     grid(noise=[0.25, 0.5, 1.0, 2.0, 4.0]),
     grid(noise=[0.25, 4.0]),
-    rounds=30,
+    rounds=15,
 )

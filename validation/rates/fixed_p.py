@@ -12,7 +12,6 @@ from validation.verdicts import CONTROL, control_claim, slope_claim, slopes
 BAND = (-0.5, 0.08)
 MEASURES = {
     "model": "‖f̂ − f*‖ falls as 1/√n",
-    "squared_error": "So does the error of the squared-error weights",
     "regret": "So does the error of the regret weights",
 }
 
@@ -20,15 +19,12 @@ MEASURES = {
 def one_round(seed: int, shift: float, n: int) -> Records:
     design = ds.datasets.dense_linear(shift=shift, noise=[0.75, 1, 1.25], seed=seed)
     data = design.sample(n, 2 * n, seed=seed + 1000 * n)
-    truths = {
-        "squared_error": ds.squared_error_weights(design.gamma, design.noise**2).weights,
-        "regret": ds.regret_weights(design.gamma).weights,
-    }
+    truth = ds.regret_weights(design.gamma).weights
     records = [
-        {"method": method, "model": design.error(fit)}
-        | {
-            loss: np.linalg.norm(fit.update(loss=loss).weights.to_numpy() - truth)
-            for loss, truth in truths.items()
+        {
+            "method": method,
+            "model": design.error(fit),
+            "regret": np.linalg.norm(fit.update(loss="regret").weights.to_numpy() - truth),
         }
         for method, fit in estimators.corrections(estimators.drol(data)).items()
     ]

@@ -1,7 +1,7 @@
-"""The squared-error weights of `fixed_p` again, with ten times the rounds, all on other seeds.
+"""The error of the squared-error weights falls as 1/√n, in the design of `fixed_p` with its shift.
 
-Their error varies so much between draws that 100 rounds give a slope to only about ± 0.04. To keep
-1000 rounds cheap, this has the plug-in alone, and no shift.
+It varies so much between draws that 100 rounds would give a slope to only about ± 0.04, half the
+band. So this has 600, for about ± 0.016.
 """
 
 import numpy as np
@@ -17,11 +17,14 @@ from validation.verdicts import slope_claim, slopes
 
 def one_round(seed: int, n: int) -> Records:
     seed += 10**8
-    design = ds.datasets.dense_linear(shift=0, noise=[0.75, 1, 1.25], seed=seed)
+    design = ds.datasets.dense_linear(shift=0.5, noise=[0.75, 1, 1.25], seed=seed)
     data = design.sample(n, 2 * n, seed=seed + 10**4 * n)
-    fit = estimators.drol(data, loss="squared_error", correction="none")
+    fits = estimators.corrections(estimators.drol(data, loss="squared_error"))
     truth = ds.squared_error_weights(design.gamma, design.noise**2).weights
-    return [{"method": "plug-in", "error": np.linalg.norm(fit.weights.to_numpy() - truth)}]
+    return [
+        {"method": m, "error": np.linalg.norm(f.weights.to_numpy() - truth)}
+        for m, f in fits.items()
+    ]
 
 
 def analyse(records: pd.DataFrame) -> Report:
@@ -33,11 +36,11 @@ def analyse(records: pd.DataFrame) -> Report:
 
 STUDY = Study(
     "squared-error",
-    "The rate of the squared-error weights, with more rounds",
+    "The rate of the squared-error weights",
     one_round,
     analyse,
     grid(n=[200, 800, 3200, 12800]),
     grid(n=[200, 800]),
-    rounds=1000,
+    rounds=600,
     quick_rounds=4,
 )

@@ -1,0 +1,82 @@
+"""The protocol of the authors' scripts, which holds settings that the paper leaves out.
+
+XGBoost has 200 trees, a learning rate of 0.1, and row and column subsampling of 0.8. Its depth is 3
+or 6, by shuffled five-fold cross-validation. They choose it in every fit. We choose it once for
+each cell, on rows of a draw that is not scored, except on Beijing.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GridSearchCV, KFold
+
+import drol_stats as ds
+
+_PILOT = 10**7
+
+
+def boosting(depth: int) -> Any:
+    from xgboost import XGBRegressor
+
+    return XGBRegressor(
+        n_estimators=200, learning_rate=0.1, subsample=0.8, colsample_bytree=0.8, max_depth=depth,
+        random_state=0, n_jobs=1,
+    )  # fmt: skip
+
+
+def best_depth(x: Any, y: Any) -> int:
+    folds = KFold(5, shuffle=True, random_state=0)
+    search = GridSearchCV(
+        boosting(3), {"max_depth": [3, 6]}, scoring="neg_mean_squared_error", cv=folds, refit=False
+    )
+    return int(search.fit(x, y).best_params_["max_depth"])
+
+
+@cache
+def section5_depth(sizes: tuple[int, ...], noise: float = 1.0) -> int:
+    """For the pooled rows of sources of these sizes, in the design of Section 5."""
+    data = ds.datasets.section5(len(sizes), noise=noise, seed=_PILOT).sample(sizes, 1, seed=_PILOT)
+    return best_depth(np.vstack(list(data.xs.values())), np.concatenate(list(data.ys.values())))
+
+
+@dataclass(frozen=True)
+class Authors:
+    """Their Algorithm 1: the first term of Γ̂, and the models that are averaged, use all rows.
+
+    The two folds are each source's first and second halves, and the ratios are not normalised.
+    """
+
+    fit: ds.DrolFit
+    loss: str = "reward"
+
+    @classmethod
+    def of(cls, data: Any, x_target: Any, learner: Any, ratio: Any = "logistic") -> "Authors":
+        halves = {s: 2 * np.arange(len(y)) // len(y) for s, y in data.ys.items()}
+        options: dict[str, Any] = {"folds": halves, "normalize_ratio": False, "progress": False}
+        return cls(ds.drol_fit(data.xs, data.ys, x_target, learner=learner, ratio=ratio, **options))
+
+    @property
+    def plugin(self) -> ds.DrolFit:
+        return self.fit.update(correction="none")
+
+    @property
+    def gamma_raw(self) -> pd.DataFrame:
+        bias = np.column_stack([part.bias for part in self.fit.source_corrections.values()])
+        return self.fit.gamma_plugin - bias - bias.T
+
+    @property
+    def gamma(self) -> Any:
+        values, vectors = np.linalg.eigh(self.gamma_raw)
+        return (vectors * values.clip(0)) @ vectors.T
+
+    @property
+    def weights(self) -> Any:
+        if self.loss == "squared_error":
+            return ds.squared_error_weights(self.gamma, self.fit.noise_variance.to_numpy()).weights
+        return ds.reward_weights(self.gamma).weights
+
+    def predict(self, x: Any) -> Any:
+        return self.fit.predict_sources(x).to_numpy() @ self.weights
