@@ -93,7 +93,13 @@ class Settings:
         if not depends_on_gamma(self.prior):
             region = region_of(self.prior, names, None)
             if not region.is_simplex:
-                optimum(self.loss, Geometry.of(np.eye(len(names))), region, np.ones(len(names)))
+                optimum(
+                    self.loss,
+                    Geometry.of(np.eye(len(names))),
+                    region,
+                    np.ones(len(names)),
+                    ties=False,
+                )
 
 
 def task_seed(seed: int, *path: int) -> int:

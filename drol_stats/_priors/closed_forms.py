@@ -130,8 +130,8 @@ def regret_weights(gamma: ArrayLike | pd.DataFrame, prior: Prior | None = None) 
     ----------
     gamma : array or data frame of shape (L, L)
     prior : Prior, optional
-        A polyhedron of at most 50,000 vertices, or a ball that lies inside the simplex. Other
-        curved sets are NP-hard in general, and are refused.
+        A polyhedron of at most 50,000 vertices, a ball that lies inside the simplex, or for up to
+        16 sources any `Ball` or `ModelBall`. Other curved sets are refused.
 
     Returns
     -------
@@ -204,8 +204,8 @@ def radius_path(
     center : vector by source, optional
         Equal weights by default.
     shape : "ball", "model_ball" or "box"
-        The norm: Euclidean, that of Γ, or the largest difference in any weight. Under regret,
-        only the box can grow past the edge of the simplex.
+        The norm: Euclidean, that of Γ, or the largest difference in any weight. Under regret
+        with over 16 sources, only the box can grow past the edge of the simplex.
 
     Returns
     -------

@@ -16,9 +16,9 @@ from drol_stats._weights.vertices import THIN, as_halfspaces, vertices
 class CurvedRegionError(DrolValueError):
     def __init__(self) -> None:
         super().__init__(
-            "`prior` is a ball cut by the simplex or by another constraint. The farthest point of "
-            "such a set is NP-hard to find in general, and regret depends on it. Use a `Box` or "
-            "`Polytope`, a ball small enough to lie inside the simplex, or another loss."
+            "`prior` is a ball cut by another constraint. The farthest point of such a set is "
+            "NP-hard to find in general, and regret depends on it. Use a `Box` or `Polytope`, the "
+            "ball alone, or another loss."
         )
 
 
@@ -38,6 +38,12 @@ def inner_ball(region: Region) -> Ellipsoid | None:
         ):
             return ball
     return None
+
+
+def lone_ball(region: Region) -> Ellipsoid | None:
+    """The region's ball, if only the simplex cuts it, in more than one dimension."""
+    alone = len(region.balls) == 1 and replace(region, balls=()).is_simplex
+    return region.balls[0] if alone and region.size > 2 else None
 
 
 def polyhedral_vertices(region: Region) -> Array:

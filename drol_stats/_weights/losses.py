@@ -6,14 +6,16 @@ import numpy as np
 from scipy.linalg import null_space
 
 from drol_stats._types import Array, Loss
-from drol_stats._weights.chebyshev import enclosing_mixture
-from drol_stats._weights.curved import farthest_point, inner_ball, polyhedral_vertices
+from drol_stats._weights.chebyshev import enclose, enclosing_mixture
+from drol_stats._weights.curved import farthest_point, inner_ball, lone_ball, polyhedral_vertices
+from drol_stats._weights.cut_ball import CutBall
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 from drol_stats._weights.ties import least_norm
 
 LOSSES: tuple[Loss, ...] = get_args(Loss)
+_EXACT, _ROUGH = 1e-9, 1e-3  # gaps, as shares of the regret
 
 
 class Optimum(NamedTuple):
@@ -29,9 +31,12 @@ class Optimum(NamedTuple):
 def optimum(
     loss: Loss, geometry: Geometry, region: Region, noise: Array | None = None, ties: bool = True
 ) -> Optimum:
-    """Solve one loss. Without `ties`, any of several equally good weights may come back."""
+    """Solve one loss. Without `ties`, any of several equally good weights may come back.
+
+    That is for draws, so regret on a cut ball then also stops at a larger gap.
+    """
     if loss == "regret":
-        found, flat = _regret(geometry, region), geometry.flat
+        found, flat = _regret(geometry, region, _EXACT if ties else _ROUGH), geometry.flat
         if not ties or not len(flat):
             return found
         weights, unique = least_norm(found.weights, flat, region)
@@ -75,18 +80,24 @@ def worst(
         return float(mixture @ scores), mixture
     if (ball := inner_ball(region)) is not None:
         candidates = farthest_point(ball, geometry.factor, weights)[None]
+    elif (ball := lone_ball(region)) is not None:
+        candidates = CutBall.of(ball, geometry.factor).candidates(weights)
     else:
         candidates = polyhedral_vertices(region)
     regrets = geometry.squared_distance(candidates, weights)
     return float(regrets.max()), candidates[np.argmax(regrets)].copy()
 
 
-def _regret(geometry: Geometry, region: Region) -> Optimum:
+def _regret(geometry: Geometry, region: Region, tolerance: float) -> Optimum:
     """Proposition 2.2: the Chebyshev centre of the region in the metric of Γ."""
     if (ball := inner_ball(region)) is not None:  # Corollary 2.2b
         end = farthest_point(ball, geometry.factor, ball.center)
         corners, multipliers = np.array([end, 2 * ball.center - end]), np.full(2, 0.5)
         center = ball.center
+    elif (ball := lone_ball(region)) is not None:
+        search = CutBall.of(ball, geometry.factor).candidates
+        corners, multipliers = enclose(search, geometry.factor, ball.center, tolerance)
+        center = multipliers @ corners
     else:
         corners = polyhedral_vertices(region)
         if len(corners) <= 2:  # a segment's centre is its midpoint

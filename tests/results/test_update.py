@@ -132,7 +132,10 @@ def test_fitted_values_and_residuals_keep_the_index(data):
 def test_a_bad_prior_is_refused_before_any_fit(arrays):
     with pytest.raises(ValueError, match="NP-hard"):
         ds.drol_fit(
-            *arrays, learner=lambda x, y: 1 / 0, loss="regret", prior=ds.Ball([1, 0, 0], 0.2)
+            *arrays,
+            learner=lambda x, y: 1 / 0,
+            loss="regret",
+            prior=ds.Ball([1, 0, 0], 0.2) & ds.Box(0.02),
         )
 
 

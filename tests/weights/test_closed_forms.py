@@ -135,9 +135,9 @@ def test_bad_priors(loss, prior, message):
         solve(loss, NAMED, 1, prior())
 
 
-def test_regret_refuses_a_cut_ball_but_not_an_idle_one():
+def test_regret_refuses_a_ball_cut_by_a_box_but_not_an_idle_one():
     with pytest.raises(ValueError, match="NP-hard.*Use a `Box`"):
-        ds.regret_weights(NAMED, ds.Ball([0.8, 0.1, 0.1], 0.3))
+        ds.regret_weights(NAMED, ds.Ball([0.8, 0.1, 0.1], 0.3) & ds.Box(0.02))
     box = ds.Box(0.2, 0.4)
     idle = ds.regret_weights(NAMED, box & ds.Ball([0.3, 0.3, 0.4], 0.4))
     assert_allclose(idle.weights, ds.regret_weights(NAMED, box).weights)

@@ -1,6 +1,7 @@
 """The closed forms."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from validation.speed.measure import Measurement, duration, require_agreement, s
 
 
 def closed_forms() -> Iterator[Measurement]:
-    """Reward against CVXPY, reward with 200 sources, and regret on a box."""
+    """Reward against CVXPY, reward with 200 sources, and regret on a box and on a ball."""
     gammas = [_gamma(5, seed) for seed in range(20)]
     (slow, theirs), (fast, ours) = timed(
         lambda: [cvxpy_reward(gamma) for gamma in gammas],
@@ -31,6 +32,12 @@ def closed_forms() -> Iterator[Measurement]:
         ((seconds, solution),) = timed(job)
         gap = require_agreement(solution.gap, 1e-9)
         yield Measurement(work, f"{duration(seconds)} (gap {gap:.0e})", "about 1 s", seconds <= 1)
+    for size in (8, 16):
+        gamma, ball = _gamma(size, 0), ds.Ball([0.5, 0.5] + [0] * (size - 2), 0.6)
+        ((seconds, solution),) = timed(partial(ds.regret_weights, gamma, ball))
+        result = f"{duration(seconds)} (gap {require_agreement(solution.gap, 1e-8):.0e})"
+        target = ("under 2 s", seconds < 2) if size == 8 else ("", None)
+        yield Measurement(f"Regret, L = {size}, a ball that the simplex cuts", result, *target)
 
 
 def _gamma(size: int, seed: int) -> np.ndarray:

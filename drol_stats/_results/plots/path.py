@@ -8,6 +8,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._priors.closed_forms import along_radii
 from drol_stats._priors.sets import Ball, ModelBall
 from drol_stats._results.plots.style import label, legend_outside, source_style
+from drol_stats._weights.cut_ball import MOST_SOURCES
 
 
 def draw(
@@ -17,9 +18,10 @@ def draw(
     gamma = estimate.gamma
     if center is None and isinstance(prior, Ball | ModelBall):
         center = prior._center.aligned(names)[0]
-    if shape is None:  # regret has no closed form on a ball that leaves the simplex
+    if shape is None:  # regret is dear on a ball that leaves the simplex, so it must be the fit's
         own = "model_ball" if isinstance(prior, ModelBall) else "ball"
-        shape = "box" if loss == "regret" else own
+        chosen = isinstance(prior, Ball | ModelBall) and len(names) <= MOST_SOURCES
+        shape = own if loss != "regret" or chosen else "box"
     if radii is None:
         width = np.sqrt((gamma.diagonal()[:, None] + gamma.diagonal() - 2 * gamma).max())
         radii = np.linspace(0, (width or 1) if shape == "model_ball" else 1, 41)
