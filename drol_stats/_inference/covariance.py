@@ -19,7 +19,7 @@ class Block:
     covariance. So is that of `terms`, which has a row per independent unit if the rows are at hand.
     """
 
-    members: Sequence[int]
+    members: list[int]
     root: Array
     terms: pd.DataFrame | None
 
@@ -59,8 +59,9 @@ class Noise:
 
     def errors(self, normals: Sequence[Array]) -> Errors:
         size, count = len(self.shares), len(normals[0])
-        own = np.hstack([z @ block.root for z, block in zip(normals, self.blocks, strict=False)])
-        own, target = own.reshape(count, size, size + 2), normals[-1] @ self.target
+        own, target = np.empty((count, size, size + 2)), normals[-1] @ self.target
+        for z, block in zip(normals, self.blocks, strict=False):
+            own[:, block.members] = (z @ block.root).reshape(count, -1, size + 2)
         first, second = np.triu_indices(size)
         gamma = np.empty((count, size, size))
         gamma[:, first, second] = gamma[:, second, first] = target[:, :-size]
@@ -71,13 +72,18 @@ class Noise:
 
 def _blocks(evidence: Evidence) -> list[Block]:
     parts = evidence.corrections
-    if evidence.fits[0].clustered and all(part.terms is not None for part in parts):
-        joint = pd.concat([part.terms for part in parts], axis=1, sort=False).fillna(0)
-        return [Block(range(len(parts)), _root(joint.to_numpy()), joint)]
-    return [
+    shared = [
+        k for k, fit in enumerate(evidence.fits) if fit.clustered and parts[k].terms is not None
+    ]
+    blocks = [
         Block([k], _square_root(_covariance(part, fit.y_variance)), part.terms)
         for k, (part, fit) in enumerate(zip(parts, evidence.fits, strict=True))
+        if k not in shared
     ]
+    if shared:
+        joint = pd.concat([parts[k].terms for k in shared], axis=1, sort=False).fillna(0)
+        blocks.append(Block(shared, _root(joint.to_numpy()), joint))
+    return blocks
 
 
 def _covariance(part: SourceCorrection, y_variance: float) -> Array:

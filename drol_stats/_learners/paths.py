@@ -19,6 +19,7 @@ from drol_stats._learners.standardised import Path, Problem
 from drol_stats._learners.working_set import Trial, solve_together
 from drol_stats._types import Array
 
+_TRACE = 1e-13
 _TIGHT, _ROUGH = 1e-9, 1e-4  # the largest miss of the optimality conditions, over the penalty
 
 
@@ -56,16 +57,31 @@ def linear_path(
         hessian = gram if alpha == 1 else gram + np.diag(penalty * (1 - alpha) * factors)
         point = minimise(hessian, linear, bounds, start)
         if point is None or not (rough or is_unique(hessian, linear - hessian @ point, bounds)):
-            found[k:] = glmnet_path(z, y, penalties[k:], False, rough, alpha, factors)[1]
-            break
+            try:
+                found[k:] = glmnet_path(z, y, penalties[k:], False, rough, alpha, factors)[1]
+                break
+            except SolverError:
+                if rough or (point := _nearly_tied(hessian, linear, bounds)) is None:
+                    raise
         found[k] = start = point
     return found
+
+
+def _nearly_tied(hessian: Array, linear: Array, bounds: Array) -> Array | None:
+    """Columns that all but tie stall glmnet. A trace of ridge, and a path down, get past them."""
+    point: Array | None = np.zeros(len(linear))
+    for factor in np.geomspace(max(np.abs(linear / bounds).max(), 1), 1, 20):
+        if point is not None:
+            ridged = hessian + _TRACE * np.eye(len(linear))
+            point = minimise(ridged, linear, factor * bounds, point, strict=False)
+    return point
 
 
 def _linear(penalties: Array, rough: bool, problem: Problem, which: Array, start: Array) -> Trial:
     z, factors = problem.standardised(which), problem.factors[which]
     slopes = linear_path(z, problem.y, penalties, start[1:], factors, problem.alpha, rough)
-    return Trial(penalties, np.zeros(len(slopes)), slopes, problem.y - slopes @ z.T)
+    residuals = problem.y - slopes @ z.T
+    return Trial(penalties, np.zeros(len(slopes)), slopes, residuals, residuals @ z / len(z))
 
 
 def _logistic(penalties: Array, rough: bool, problem: Problem, which: Array, start: Array) -> Trial:
@@ -77,4 +93,6 @@ def _logistic(penalties: Array, rough: bool, problem: Problem, which: Array, sta
             chosen = np.column_stack(glmnet_path(design[:, 1:], y, penalties, True, rough=True))
             for k, penalty in enumerate(penalties):
                 found[k] = Descent(design, y, weights, chosen[k]).penalised(penalty, _TIGHT)
-    return Trial(penalties, found[:, 0], found[:, 1:], y - probability(found @ design.T))
+    residuals = y - probability(found @ design.T)
+    score = (residuals * weights) @ design[:, 1:] / len(y)
+    return Trial(penalties, found[:, 0], found[:, 1:], residuals, score)

@@ -42,9 +42,8 @@ def _solver(rate: float) -> Solver:
             # σ̂(λ) rises with λ, so the fixed point lies beyond the image of any λ.
             low, high = (low, min(high, image)) if image < penalty else (max(low, image), high)
             if abs(image - penalty) <= 1e-7 * penalty or high - low <= 1e-9 * high:
-                return Trial(
-                    np.array([penalty]), np.zeros(1), slopes[None] / factors, residuals[None]
-                )
+                rows = (slopes / factors, residuals, residuals @ z * factors / len(z))
+                return Trial(np.array([penalty]), np.zeros(1), *(row[None] for row in rows))
             start, direction = _line_on_support(z, y, slopes)
             guess = max(_fixed_point(z, y, start, direction, rate), penalty / 30)
             inside = low * (1 - 1e-6) <= guess <= high * (1 + 1e-6) and guess != penalty

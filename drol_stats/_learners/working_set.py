@@ -26,6 +26,8 @@ class Trial(NamedTuple):
     intercepts: Array
     slopes: Array
     residuals: Array
+    score: Array
+    """Of the working set, from its centred columns, which no large origin can blur."""
 
 
 Solver = Callable[[Problem, Array, Array], Trial]
@@ -67,6 +69,7 @@ def solve_together(
         found = scores([problems[k] for k in open_], [trial.residuals for trial in trials])
         for k, trial, score in zip(open_, trials, found, strict=True):
             problem, own = problems[k], working[k]
+            score[:, own] = trial.score
             relative = problem.relative(score) / (trial.penalties[:, None] * problem.alpha)
             pressure[k] = np.abs(relative).max(axis=0)
             pressure[k][own] = 0

@@ -44,8 +44,8 @@ class CutBall:
         if size > MOST_SOURCES:
             raise DrolValueError(
                 f"`prior` is a ball that the simplex cuts. Regret on it is solved face by face, "
-                f"for at most {MOST_SOURCES} sources, and there are {size}. Use a `Box`, a ball that "
-                "lies inside the simplex, or another loss."
+                f"for at most {MOST_SOURCES} sources, and there are {size}. Use a `Box`, a ball "
+                "that lies inside the simplex, or another loss."
             )
         corners = np.eye(size)[ball.distance(np.eye(size)) <= ball.radius * (1 + _OUTSIDE)]
         faces = [_spheres(ball, factor, k) for k in range(2, min(size, len(ball.factor) + 1) + 1)]
@@ -95,7 +95,7 @@ def _peak(pull: Array, below: Array, side: int) -> Array:
     """
     reach = np.linalg.norm(pull, axis=1)
     if side < 0:
-        reach = np.minimum(reach, below[:, 1] * (1 - 1e-12))
+        reach = np.where(np.isfinite(below[:, 1]), below[:, 1] * (1 - 1e-12), reach)
     reach, squares = side * np.maximum(reach, 1e-80)[:, None], pull**2
     low, step = np.full((len(pull), 1), _SMALLEST_SHIFT), -_SMALLEST_SHIFT
     with np.errstate(all="ignore"):

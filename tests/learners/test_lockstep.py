@@ -61,3 +61,17 @@ def test_a_separable_fold_is_found_after_one_that_is_not():
     assert methods == ["logistic"] * 3 + ["logistic_l1", "logistic"]
     with pytest.raises(ValueError, match="fold 3: The source and target rows are separable"):
         ds.drol_fit([x], [x[:, 0]], target, ratio="logistic", **options)
+
+
+def test_columns_that_all_but_tie_are_fitted():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 40))
+    x[:, 1] = x[:, 0] + 1e-5 * rng.normal(size=60)
+    assert_allclose(ds.fit_lasso(x, y := x[:, 1] + x[:, 2]).predict(x), y, atol=1e-4)
+
+
+def test_a_large_origin_does_not_blur_the_certificate():
+    rng = np.random.default_rng(0)
+    x, target = rng.normal(size=(200, 3)), rng.normal(0.3, size=(300, 3))
+    far = ds.fit_logistic_ratio(x + [1e9, 0, 0], target + [1e9, 0, 0], 1e-6)
+    assert_allclose(far.coef, ds.fit_logistic_ratio(x, target, 1e-6).coef, atol=1e-5)

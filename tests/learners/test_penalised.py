@@ -110,6 +110,7 @@ def test_nothing_to_fit_gives_the_mean(penalty):
 
 def test_a_solver_that_gives_up_is_reported(monkeypatch, wide):
     monkeypatch.setattr(glmnet_call, "_MOST_PASSES", 1)
+    monkeypatch.setattr("drol_stats._learners.paths._nearly_tied", lambda *given: None)
     twice = {name: np.hstack([x, x]) for name, x in wide.xs.items()}  # ties go to glmnet
     with pytest.raises(ds.SolverError, match="source 's1', all rows: glmnet failed"):
         ds.drol_fit(twice, wide.ys)

@@ -297,3 +297,15 @@ def test_the_allowance_offsets_the_one_steps_shortfall_with_the_lasso():
     estimate = np.mean([found.value for found in fits])
     middle = np.mean([found.confint("value").to_numpy() for found in fits])
     assert abs(middle - truth) < truth - estimate
+
+
+def test_sources_with_and_without_clusters_can_come_in_any_order():
+    rng, even = np.random.default_rng(0), ds.Hull([[1 / 3] * 3])
+    xs = list(DATA.xs.values())
+    ys = [y + (k > 0) * 2 * np.sin(DAYS**2) for k, y in enumerate(DATA.ys.values())]
+    target, parts = rng.normal(size=(200, 5)), (xs, ys, [None, DAYS, DAYS])
+    tables = []
+    for order in ([0, 1, 2], [1, 2, 0]):
+        x, y, cluster = ([own[k] for k in order] for own in parts)
+        tables.append(ds.drol_fit(x, y, target, cluster=cluster, prior=even).confint())
+    np.testing.assert_allclose(*tables, atol=1e-8)

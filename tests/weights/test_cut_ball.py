@@ -113,3 +113,13 @@ def test_a_fit_its_path_and_its_plots_take_such_a_ball(arrays):
 def test_too_many_sources_are_refused():
     with pytest.raises(ValueError, match="at most 16 sources, and there are 17"):
         ds.regret_weights(np.eye(17), ds.Ball(np.eye(17)[0], 0.3))
+
+
+def test_a_local_maximum_whose_multiplier_lies_far_from_the_top_eigenvalue():
+    gamma = np.array(
+        [[12, 2, 7, -4, -10], [2, 27, 3, -18, -9], [7, 3, 19, -1, -7], [-4, -18, -1, 23, 3],
+         [-10, -9, -7, 3, 13]]
+    )  # fmt: skip
+    found = ds.regret_weights(gamma, ds.Ball([0.5, 0.1, 0.3, 0.1, 0], 0.6))
+    point = np.array([[0.2497569035, 0, 0.0585514769, 0.5602105216, 0.1314810980]])
+    assert regrets(point, found.weights, gamma)[0] <= found.value + 1e-8

@@ -56,7 +56,7 @@ def one_round(seed: int, setting: str, year: int, season: str, beijing: str) -> 
 def _theirs(data: Stations, target: Any) -> dict[str, Any]:
     """The sources' depth is chosen on the first of them, and pooling's on the pooled rows."""
     xs, ys = list(data.xs.values()), list(data.ys.values())
-    fit = Authors.of(data, target, boosting(best_depth(xs[0], ys[0])), "auto")
+    fit = Authors.of(data, target, boosting(best_depth(xs[0], ys[0])), "auto", normalize=True)
     learner = boosting(best_depth(np.vstack(xs), np.concatenate(ys)))
     return {
         "plug-in": fit.plugin,

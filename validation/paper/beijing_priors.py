@@ -22,7 +22,7 @@ def one_round(seed: int, year: int, beijing: str) -> Records:
     few, order = len(y) // 20, np.random.default_rng(seed).permutation(len(y))
     x, y = x[order], y[order]
     own, alone = _depths(beijing, year)
-    fit = Authors.of(data, x[few:], boosting(own))
+    fit = Authors.of(data, x[few:], boosting(own), "auto", normalize=True)
     return along_radii(
         fit, alone, (x[:few], y[:few]), x[few:], lambda f: ds.reward(y[few:], f), RADII
     )

@@ -47,15 +47,23 @@ class Authors:
     """Their Algorithm 1: the first term of Γ̂, and the models that are averaged, use all rows.
 
     The two folds are each source's first and second halves, and the ratios are not normalised.
+    On Beijing they must be: fitted on half a season, they reach exp(77) on the other half.
     """
 
     fit: ds.DrolFit
     loss: str = "reward"
 
     @classmethod
-    def of(cls, data: Any, x_target: Any, learner: Any, ratio: Any = "logistic") -> "Authors":
+    def of(
+        cls,
+        data: Any,
+        x_target: Any,
+        learner: Any,
+        ratio: Any = "logistic",
+        normalize: bool = False,
+    ) -> "Authors":
         halves = {s: 2 * np.arange(len(y)) // len(y) for s, y in data.ys.items()}
-        options: dict[str, Any] = {"folds": halves, "normalize_ratio": False, "progress": False}
+        options: dict[str, Any] = {"folds": halves, "normalize_ratio": normalize, "progress": False}
         return cls(ds.drol_fit(data.xs, data.ys, x_target, learner=learner, ratio=ratio, **options))
 
     @property
