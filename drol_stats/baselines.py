@@ -348,6 +348,7 @@ def compare(
         [] if sample_weight is None else by_source(sample_weight, names, "sample_weight")
     ):
         if given is not None:
+            arrays.require_same_index(by_source(ys, names, "ys")[k], given, "`sample_weight`")
             own = as_weights(given, f"`sample_weight` of {names[k]!r}", len(outcomes[k]))
             weights[k] = own / own[own > 0].mean()
     every, w = np.concatenate(outcomes), np.concatenate(weights)

@@ -1,7 +1,7 @@
 """The fitted robust model."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import FrozenInstanceError
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import FrozenInstanceError, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -374,10 +374,9 @@ class DrolFit:
         if not updating.needs_rows(estimate, settings, changed):
             estimate = solve(estimate.evidence, settings)
             return DrolFit(estimate, origin, kept, self._held, self.warnings)
-        held, inputs = updating.reread(self._held, origin, changes, changed)
-        data, origin = inputs.read(settings.folds)
-        estimate = updating.refit(estimate, held, kept, data, settings, changed)
-        return as_fit(estimate, inputs, data, origin, self.warnings)
+        found = updating.refit(estimate, origin, self._held, kept, settings, changes)
+        theirs = self._held.frames.items() if self._held else ()
+        return as_fit(*found, self.warnings, {k: v for k, v in theirs if k not in changes})
 
     def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
         """The worst case of any mixture of this fit's source models, under its loss and prior."""
@@ -445,10 +444,15 @@ def as_fit(
     data: Data,
     origin: Origin,
     known: Sequence[str] = (),
+    frames: Mapping[str, Any] | None = None,
 ) -> DrolFit:
-    """The fit of `data`, which were read from `inputs`."""
+    """`data` were read from `inputs`, which may hold our copies of the user's `frames`."""
     kept = KeptRows.of(data.sources, frames=estimate.evidence.benchmark.constant is None)
-    return DrolFit(estimate, origin, kept, Held.of(inputs, data, origin), known)
+    held = Held.of(inputs, data, origin)
+    held = replace(held, frames={**held.frames, **(frames or {})})
+    return DrolFit(
+        replace(estimate, settings=updating.frozen(estimate.settings)), origin, kept, held, known
+    )
 
 
 def _single(splits: Array) -> Array:

@@ -104,7 +104,9 @@ class Arrays:
             for s, x in zip(sources, matrices, strict=True)
         ]
         owner = pd.Index(names, tupleize_cols=False).repeat([*map(len, rows)])
-        index = pd.MultiIndex.from_arrays([owner, np.concatenate(rows)], names=["source", "row"])
+        index = pd.MultiIndex.from_arrays(
+            [owner, pd.Index(rows[0]).append([*map(pd.Index, rows[1:])])], names=["source", "row"]
+        )
         origin = Origin(
             "drol_fit(xs, ys" + ("" if target is None else ", x_target"),
             Reader(columns, width),

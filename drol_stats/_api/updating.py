@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from drol_stats._api.pipeline import Known, run
 from drol_stats._api.reading import Arrays, Data, Frames, shallow
@@ -13,6 +14,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import options
+from drol_stats._learners.plugins import is_estimator
 from drol_stats._results.kept_rows import KeptRows
 from drol_stats._results.origin import Origin
 from drol_stats._rows import Moments
@@ -22,6 +24,12 @@ _SOLVER_ONLY = {"loss", "prior", "correction", "n_jobs", "progress"}
 _OF_ROWS = {"cluster", "sample_weight", "seed"}
 _OF_MODELS = _OF_ROWS | {"learner", "borrow", "unpenalized"}
 _OF_SPLITS = _OF_ROWS | {"folds", "repeats"}
+_NAMES_A_COLUMN = {
+    "sample_weight": "data",
+    "cluster": "data",
+    "folds": "data",
+    "target_weight": "target",
+}
 _HELD_TARGET_BYTES = 2**25
 
 
@@ -32,6 +40,8 @@ class Held:
     inputs: Frames | Arrays
     weak: Any
     target: Moments | None
+    frames: Mapping[str, Any]
+    """Weak references to the user's own frames, which may gain a column of weights or labels."""
 
     @classmethod
     def of(cls, inputs: Frames | Arrays, data: Data, origin: Origin) -> "Held":
@@ -40,7 +50,30 @@ class Held:
         if large and type(given).__weakrefoffset__:
             given, weak = None, weakref.ref(given)
         own = replace(inputs.detached(origin), **{inputs.TARGET: shallow(given)})
-        return cls(own, weak, None if target is None else target.rows.moments)
+        frames = {
+            name: weakref.ref(frame)
+            for name in ("data", "target")
+            if isinstance(frame := getattr(inputs, name, None), pd.DataFrame)
+        }
+        return cls(own, weak, None if target is None else target.rows.moments, frames)
+
+
+def frozen(settings: Settings) -> Settings:
+    """With copies of the options that the user could go on to change in place."""
+    names = ("learner", "ratio", "folds", "unpenalized")
+    return replace(settings, **{name: _copy(getattr(settings, name)) for name in names})
+
+
+def _copy(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _copy(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(item) for item in value]
+    if is_estimator(value):
+        from sklearn.base import clone
+
+        return clone(value)
+    return value.copy() if isinstance(value, np.ndarray | pd.Series) else value
 
 
 def changed_settings(old: Settings, changes: Mapping[str, Any], origin: Origin) -> Settings:
@@ -56,10 +89,13 @@ def changed_settings(old: Settings, changes: Mapping[str, Any], origin: Origin) 
 
 
 def differences(old: Settings, new: Settings, changes: Mapping[str, Any]) -> set[str]:
+    """A column's name counts as a change, since the column may be new."""
     return {
         name
-        for name in changes
-        if name not in SETTINGS or not options.same(getattr(old, name), getattr(new, name))
+        for name, value in changes.items()
+        if name not in SETTINGS
+        or (name == "folds" and isinstance(value, str))
+        or not options.same(getattr(old, name), getattr(new, name))
     }
 
 
@@ -70,40 +106,80 @@ def needs_rows(estimate: Estimate, settings: Settings, changed: set[str]) -> boo
     return uncorrected or unsplit or not changed <= _SOLVER_ONLY
 
 
-def reread(
-    held: Held | None, origin: Origin, changes: Mapping[str, Any], changed: set[str]
-) -> tuple[Held, Frames | Arrays]:
-    """The inputs with these changes, or an error that says why they are gone."""
-    need = f"Changing {listing(sorted(changed))} needs"
+def refit(
+    estimate: Estimate,
+    origin: Origin,
+    held: Held | None,
+    kept: KeptRows,
+    new: Settings,
+    changes: Mapping[str, Any],
+) -> tuple[Estimate, Frames | Arrays, Data, Origin]:
+    """The new estimate, and what it was read from; or an error that says why the rows are gone."""
+    changed = differences(estimate.settings, new, changes)
     if held is None:
         why = "a pickle or a copy of a fit leaves them out" if origin.fitted_here else ""
         raise DrolValueError(
-            f"{need} the data, and {why or '`aggregate` never sees the rows'}. Fit again."
+            f"Changing {listing(sorted(changed))} needs the data, and "
+            f"{why or '`aggregate` never sees the rows'}. Fit again."
         )
     own = {name: value for name, value in changes.items() if name not in SETTINGS}
-    name = held.inputs.TARGET
-    if held.weak is not None and name not in own:
-        own[name] = held.weak()
-        if own[name] is None:
-            raise DrolValueError(
-                f"{need} the target's rows. A fit does not keep a large target alive, and yours "
-                f"is gone. Pass it too, as `{name}`."
-            )
-    return held, replace(held.inputs, **own)
-
-
-def refit(
-    estimate: Estimate, held: Held, kept: KeptRows, data: Data, new: Settings, changed: set[str]
-) -> Estimate:
-    of_target = changed & set(held.inputs.OF_TARGET)
-    if "sample_weight" not in changed:  # otherwise nothing is used again
-        kept.require_same(data.sources)
-    if held.target is not None and data.target is not None and not of_target:
+    inputs, of_target = _as_fitted(held, own), own.keys() & set(held.inputs.OF_TARGET)
+    data, origin = inputs.read(estimate.settings.folds)
+    kept.require_same(data.sources)
+    if held.target is not None and data.target is not None and inputs.TARGET not in own:
         now, then = data.target.rows.moments, held.target
         if not np.allclose(
             [now.mean, now.scale], [then.mean, then.scale], 1e-12, 1e-12 * then.scale
         ):
             raise DrolValueError("The target's covariates have changed since the fit. Fit again.")
+    if own or "folds" in changes:
+        inputs = _with_columns(replace(inputs, **own), held, changes)
+        data, origin = inputs.read(new.folds)
+    # A column with a new role leaves the dot, and its missing values drop rows.
+    known = (
+        Known() if kept.changed(data.sources) else _known(estimate, new, changed, bool(of_target))
+    )
+    return run(*data, new, known), inputs, data, origin
+
+
+def _as_fitted(held: Held, own: Mapping[str, Any]) -> Frames | Arrays:
+    """The inputs of the fit. A new target stands in for one that is gone."""
+    inputs, name = held.inputs, held.inputs.TARGET
+    vectors = ("target_weight", "target_cluster") if isinstance(inputs, Arrays) else ()
+    for vector in vectors if name in own else ():
+        if getattr(inputs, vector) is not None and vector not in own:
+            raise DrolValueError(f"`{vector}` is for the old target. Pass the new one's, or None.")
+    if held.weak is None:
+        return inputs
+    if name in own:
+        return replace(inputs, **{key: own[key] for key in (name, *vectors) if key in own})
+    if (target := held.weak()) is None:
+        raise DrolValueError(
+            "This change needs the target's rows. A fit does not keep a large target alive, and "
+            f"yours is gone. Pass it too, as `{name}`."
+        )
+    return replace(inputs, **{name: target})
+
+
+def _with_columns(
+    inputs: Frames | Arrays, held: Held, changes: Mapping[str, Any]
+) -> Frames | Arrays:
+    """A column that a change names is read from the user's frame as it is now."""
+    for option, argument in _NAMES_A_COLUMN.items():
+        column, frame = changes.get(option), getattr(inputs, argument, None)
+        if (
+            isinstance(frame, pd.DataFrame)
+            and isinstance(column, str)
+            and argument in held.frames
+            and argument not in changes
+        ):
+            now = held.frames[argument]()
+            if now is not None and column in now and now.index.equals(frame.index):
+                inputs = replace(inputs, **{argument: frame.assign(**{column: now[column].array})})
+    return inputs
+
+
+def _known(estimate: Estimate, new: Settings, changed: set[str], of_target: bool) -> Known:
     evidence = estimate.evidence
     # Only a user's learner sees whether its outcome is centred.
     recentred = "demean" in changed and not all(
@@ -114,4 +190,4 @@ def refit(
     fits = evidence.fits if models else ()
     if changed & _OF_SPLITS:
         fits = tuple(replace(fit, fold_models=()) for fit in fits)
-    return run(*data, new, Known(fits, evidence.corrections if ratios else ()))
+    return Known(fits, evidence.corrections if ratios else ())

@@ -80,14 +80,14 @@ def _forms(estimator: Any, x: Covariates) -> Iterator[_Form | None]:
         yield None
         if len(x) * x.rows.width > _MOST_DENSE_CELLS:
             return
-    if x.decoder is None or not any(_loses_factors(picker, design, x) for picker in pickers):
+    if x.decoder is None or not any(_loses_variables(picker, design, x) for picker in pickers):
         yield design
     if x.decoder is not None and (x.decoder.factors or x.decoder.types):
         yield x.decoder.frame
 
 
-def _loses_factors(picker: Any, design: _Form, x: Covariates) -> bool:
-    """Whether it selects factors by their type, and would drop their dummies in silence."""
+def _loses_variables(picker: Any, design: _Form, x: Covariates) -> bool:
+    """Whether it selects variables by their type, and would drop their columns in silence."""
     assert x.decoder is not None
     rules = [columns for _, step, columns in picker.transformers if step != "drop"]
     if picker.remainder != "drop" or not any(map(callable, rules)):
@@ -102,10 +102,9 @@ def _loses_factors(picker: Any, design: _Form, x: Covariates) -> bool:
         coded, labelled = picked(design(row)), picked(x.decoder.frame(row))
     except (ValueError, TypeError, KeyError):
         return False
-    return any(
-        factor.name in labelled and not coded & {x.decoder.columns[j] for j in factor.columns}
-        for factor in x.decoder.factors
-    )
+    names = x.decoder.columns
+    columns = {factor.name: {names[j] for j in factor.columns} for factor in x.decoder.factors}
+    return any(not coded & columns.get(name, {name}) for name in labelled)
 
 
 def _keep_groups(estimator: Any, x: Covariates, y: Array) -> None:

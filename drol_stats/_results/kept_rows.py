@@ -1,8 +1,9 @@
 """The sources' rows, which a fit keeps so that intervals can be computed on demand."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -39,19 +40,29 @@ class KeptRows:
         self.require_same(self.sources)
         return self.sources
 
+    def changed(self, sources: Sequence[Source]) -> list[Hashable]:
+        """The names of the sources whose rows, outcomes or weights are not those of the fit."""
+        triples = zip_longest(sources, self.sources, self.checksums)
+        return [(old or new).name for new, old, before in triples if not _same(new, old, before)]
+
     def require_same(self, sources: Sequence[Source]) -> None:
-        """Refuse rows that are not those of the fit."""
-        for source, old, before in zip_longest(sources, self.sources, self.checksums):
-            same = source and old and np.array_equal(source.y, old.y)
-            if same and source.x.rows.width == len(before):
-                moments = old.x.rows.moments
-                rounding = 1e-12 * len(old.y) * (np.abs(moments.mean) + moments.scale)
-                if np.all(np.abs(_checksum(source.x.rows) - before) <= rounding):
-                    continue
+        if names := self.changed(sources):
             raise DrolValueError(
-                f"The data of source {(old or source).name!r} have changed since the fit. "
-                "Fit again."
+                f"The data of source {names[0]!r} have changed since the fit. Fit again."
             )
+
+
+def _same(new: Source | None, old: Source | None, before: Array) -> bool:
+    if new is None or old is None or new.x.rows.width != len(before):
+        return False
+    pairs: list[tuple[Any, Any]] = [
+        (new.y, old.y), (new.x.rows.weights, old.x.rows.weights), (new.x.cluster, old.x.cluster)
+    ]  # fmt: skip
+    moments = old.x.rows.moments
+    rounding = 1e-12 * len(old.y) * (np.abs(moments.mean) + moments.scale)
+    return all(np.array_equal(*pair) for pair in pairs) and bool(
+        np.all(np.abs(_checksum(new.x.rows) - before) <= rounding)
+    )
 
 
 def _checksum(rows: Rows) -> Array:

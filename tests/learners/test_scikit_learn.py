@@ -177,3 +177,9 @@ def test_a_sample_of_estimators(options):
 def test_refusals(options, cause):
     with pytest.raises(TypeError, match=cause):
         fit(**options)
+
+
+def test_a_selector_of_whole_numbers_is_not_left_empty():
+    step = encoder(make_column_selector(dtype_include="int64"), "drop", (StandardScaler(), ["a"]))
+    ours = fit("y ~ a + k", learner=make_pipeline(step, LinearRegression()))
+    assert_allclose(ours.gamma_plugin, fit("y ~ a + factor(k)").gamma_plugin)

@@ -2,9 +2,11 @@ import gc
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
+from sklearn.linear_model import Ridge
 
 import drol_stats as ds
 from tests.weight_problems import solve
@@ -157,3 +159,38 @@ def test_the_path_of_a_fit(arrays):
     path = fit.radius_path([0.05, 2])
     assert_allclose(path.weights.loc[0.05], fit.update(prior=ds.Ball([1 / 3] * 3, 0.05)).weights)
     assert path.value.loc[2] == pytest.approx(fit.value)
+
+
+def test_update_is_not_misled_by_options_that_were_changed_in_place(arrays):
+    learner = Ridge(1)
+    fit = ds.drol_fit(*arrays, learner=learner)
+    learner.set_params(alpha=500)
+    assert_allclose(fit.update(learner=learner).coef, ds.drol_fit(*arrays, learner=learner).coef)
+    assert_allclose(fit.update(folds=3).coef, ds.drol_fit(*arrays, learner=Ridge(1), folds=3).coef)
+
+
+@pytest.mark.parametrize("option", ["sample_weight", "cluster", "folds", "target_weight"])
+@pytest.mark.parametrize("there_at_first", [False, True])
+def test_update_reads_a_named_column_as_it_is_now(data, option, there_at_first):
+    frames = labelled, target = data.frames()
+    for frame in frames if there_at_first else ():
+        frame["k"] = np.sin(frame.index)
+    fit = ds.drol("y ~ .", labelled, "source", target).update(seed=1)
+    for frame in frames:
+        frame["k"] = np.where(frame.index == 7, np.nan, 1 + frame.index % 6)
+    direct = ds.drol("y ~ .", labelled, "source", target, seed=1, **{option: "k"})
+    assert_allclose(fit.update(**{option: "k"}).coef, direct.coef)
+
+
+def test_a_new_target_needs_weights_of_its_own(arrays):
+    target = arrays[2]
+    fit = ds.drol_fit(*arrays, target_weight=np.arange(len(target)) % 3)
+    with pytest.raises(ValueError, match="`target_weight` is for the old target"):
+        fit.update(x_target=target + 1)
+    assert np.isfinite(fit.update(x_target=target + 1, target_weight=None).predict()).all()
+
+
+def test_sources_may_have_any_indexes(data):
+    xs = dict(data.xs)
+    xs["s1"] = pd.DataFrame(xs["s1"], pd.date_range("2020", periods=len(xs["s1"])))
+    assert ds.drol_fit(xs, data.ys).fitted["s1"].index[0] == pd.Timestamp("2020")
