@@ -92,6 +92,7 @@ def analyse(records: pd.DataFrame) -> Report:
         ax.set(title=setting, ylabel="worst-case reward less pooling's")
         ax.tick_params(axis="x", rotation=90)
         ax.sharey(axes[0])
+        ax.set_yscale("symlog", linthresh=0.1, linscale=2)
         ax.legend(fontsize=7)
     axes[0].autoscale()
     return Report(worst.reset_index(), figure, claims)

@@ -1,0 +1,12 @@
+"""The paper's rivals to DRoL, and a function to compare fitted models."""
+
+from drol_stats.baselines._compare import compare
+from drol_stats.baselines._rivals import (
+    Baseline,
+    group_dro,
+    importance_weighted,
+    pooled,
+    target_only,
+)
+
+__all__ = ["Baseline", "compare", "group_dro", "importance_weighted", "pooled", "target_only"]

@@ -1,0 +1,112 @@
+"""Score fitted models on labelled test sets."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drol_stats._api.scoring import reward
+from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._errors import DrolTypeError, DrolValueError, warn
+from drol_stats._inputs import arrays
+from drol_stats._inputs.observation_weights import as_weights
+from drol_stats._inputs.sources import (
+    by_source,
+    source_names,
+)
+from drol_stats._learners import plugins
+from drol_stats._types import (
+    Array,
+    BenchmarkRule,
+    Matrix,
+    PerSource,
+)
+
+
+def compare(
+    models: Mapping[Any, Any],
+    xs: PerSource[Matrix],
+    ys: PerSource[ArrayLike],
+    *,
+    benchmark: BenchmarkRule = None,
+    demean: bool = False,
+    sample_weight: PerSource[ArrayLike] | None = None,
+) -> pd.DataFrame:
+    r"""Score fitted models on labelled test sets, by reward and by worst-case reward.
+
+    The reward on a set is the mean of $(y - h)^2 - (y - f(x))^2$. All models are scored on the
+    same rows: a row with a missing outcome, or that some model cannot predict, is left out, with
+    a warning that counts them.
+
+    Parameters
+    ----------
+    models : dict
+        Fitted models, or functions of the rows, by name.
+    xs, ys : list or dict
+        The covariates and outcomes of each test set.
+    benchmark : None, float, "mean", callable or fitted model
+        "mean" is the mean of all the test outcomes.
+    demean : bool
+        Score the variance explained within each set, whatever its level.
+    sample_weight : list or dict of vectors, optional
+
+    Returns
+    -------
+    DataFrame
+        A row per model; a column per test set, then their `mean` and their `worst`.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> design = ds.datasets.dense_linear(shift=0)
+    >>> data, test = design.sample(500, 500), design.sample(2000, 1, seed=1)
+    >>> models = {"DRoL": ds.drol_fit(data.xs, data.ys, data.x_target),
+    ...           "pooled": ds.baselines.pooled(data.xs, data.ys)}
+    >>> list(ds.baselines.compare(models, test.xs, test.ys).columns)
+    ['s1', 's2', 's3', 'mean', 'worst']
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise DrolTypeError("`models` must be a dict of fitted models by name.")
+    names = source_names(xs)
+    if {"mean", "worst"} & set(names):
+        raise DrolValueError("A test set cannot be called 'mean' or 'worst': those are results.")
+    outcomes = [
+        arrays.as_outcome(y, f"`ys` of {name!r}", allow_nan=True)
+        for name, y in zip(names, by_source(ys, names, "ys"), strict=True)
+    ]
+    weights = [np.ones(len(y)) for y in outcomes]
+    for k, given in enumerate(
+        [] if sample_weight is None else by_source(sample_weight, names, "sample_weight")
+    ):
+        if given is not None:
+            arrays.require_same_index(by_source(ys, names, "ys")[k], given, "`sample_weight`")
+            own = as_weights(given, f"`sample_weight` of {names[k]!r}", len(outcomes[k]))
+            weights[k] = own / own[own > 0].mean()
+    every, w = np.concatenate(outcomes), np.concatenate(weights)
+    h = as_benchmark(benchmark, float(np.nansum(w * every) / (w @ ~np.isnan(every) or 1)))
+    scores, left_out = {}, 0
+    for name, x, y, w in zip(names, by_source(xs, names, "xs"), outcomes, weights, strict=True):
+        base = (
+            np.full(len(y), h.constant) if h.rule is None else _run(h.rule, "benchmark", name, x, y)
+        )
+        fitted = np.array([_run(model, label, name, x, y) for label, model in models.items()])
+        kept = ~np.isnan(y + base + fitted.sum(axis=0))
+        if not kept.any():
+            raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
+        left_out += int(np.sum(~kept))
+        scores[name] = [
+            reward(y[kept], own[kept], base[kept], demean=demean, sample_weight=w[kept])
+            for own in fitted
+        ]
+    if left_out:
+        warn(f"`compare` left out {left_out} rows for missing outcomes or predictions.")
+    table = pd.DataFrame(scores, index=pd.Index(list(models), name="model", tupleize_cols=False))
+    return table.assign(mean=table.mean(axis=1), worst=table.min(axis=1))
+
+
+def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array) -> Array:
+    with plugins.blame(f"Model {label!r} failed on test set {name!r}"):
+        values = model.predict(x) if hasattr(model, "predict") else model(x)
+        return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)
