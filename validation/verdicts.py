@@ -65,9 +65,8 @@ def exceeds(says: str, records: pd.DataFrame, value: str, larger: str, smaller: 
 
 def positive(says: str, values: pd.Series, measured: str) -> Claim:
     """The mean is above zero. Within two standard errors of it, that is undecided."""
-    return Claim(
-        says, measured, bool(values.mean() > 0), bool(abs(values.mean()) > 2 * values.sem())
-    )
+    mean, margin = values.mean(), 2 * values.sem()
+    return Claim(says, measured, bool(mean > margin), bool(abs(mean) > margin))
 
 
 def ratio_of_means(top: pd.Series, bottom: pd.Series) -> tuple[float, float]:

@@ -165,11 +165,19 @@ def _run(
     title: str,
 ) -> list[Any]:
     """In batches that the tasks alone decide, so that results are the same for any `n_jobs`."""
-    batches = []
-    for name, alike in groupby(tasks, lambda task: isinstance(task.spec, str) and task.spec):
+    batches: list[tuple[Any, list[_Task]]] = []
+    for _, of_source in groupby(tasks, lambda task: id(task.rows.training.rows.matrix)):
         # Dask sends an array to each worker once if it is an argument by itself.
-        bare, size = [_with_target(task, None) for task in alike], _TOGETHER if name else 1
-        batches += [(target.rows.matrix, bare[k : k + size]) for k in range(0, len(bare), size)]
+        bare = [_with_target(task, None) for task in of_source]
+        for name, alike in groupby(bare, lambda task: isinstance(task.spec, str) and task.spec):
+            own, size = list(alike), _TOGETHER if name else 1
+            last = batches[-1][1] if batches else []
+            if last and last[0].spec == name and len(last) + len(own) <= size:
+                last += own  # a source joins a batch whole, so it is solved as it would be alone
+            else:
+                batches += [
+                    (target.rows.matrix, own[k : k + size]) for k in range(0, len(own), size)
+                ]
     return [one for batch in settings.runner.map(function, batches, title) for one in batch]
 
 

@@ -127,13 +127,13 @@ def penalised(problems: Sequence[Problem], penalty: float | None = None) -> list
 
 
 def maximum_likelihood(problems: Sequence[Problem]) -> list[LinearRatio | None]:
-    """None where the rows are separable. Each problem first tries the solution of the last."""
+    """None where the rows are separable. Each problem first tries its neighbour's solution."""
     found: list[LinearRatio | None] = []
     near = None
-    for problem in problems:
+    for k, problem in enumerate(problems):
         which, null = np.flatnonzero(problem.moments.scale), problem.null_fit()
         design, y, theta = problem.design(which), problem.y, None
-        if near is not None:
+        if near is not None and problem.shares_source(problems[k - 1]):
             descent = Descent(design, y, problem.weights, near[np.append(0, 1 + which)])
             theta = descent.maximum(_WARM_STEPS) if descent.is_unique(0) else None
         if theta is None:

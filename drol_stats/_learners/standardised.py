@@ -157,6 +157,10 @@ class Problem:
         """Minus the gradient of the mean loss, for each row of the solvers' `residuals`."""
         return next(scores([self], [residuals]))
 
+    def shares_source(self, other: "Problem") -> bool:
+        """Only then may one start from the other, so that no other source can sway a result."""
+        return self.blocks[0].matrix is other.blocks[0].matrix
+
     def null_fit(self) -> Array:
         """The solvers' intercept and slopes without any column."""
         theta = np.zeros(1 + self.blocks[0].width)

@@ -55,7 +55,7 @@ def solve_together(
         for k in open_:
             problem = problems[k]
             if k not in starts:  # a ratio's steps are dear, and its neighbour's solution is near
-                near = problem.logistic and k > 0
+                near = problem.logistic and k > 0 and problem.shares_source(problems[k - 1])
                 starts[k] = (
                     problem.null_fit()
                     if not near
