@@ -309,3 +309,22 @@ def test_sources_with_and_without_clusters_can_come_in_any_order():
         x, y, cluster = ([own[k] for k in order] for own in parts)
         tables.append(ds.drol_fit(x, y, target, cluster=cluster, prior=even).confint())
     np.testing.assert_allclose(*tables, atol=1e-8)
+
+
+def test_a_level_and_the_mean_benchmark_err_together():
+    """With levels of ±5, Γ̂₁₁ = (ȳ₁ − h)² errs by 5 (δȳ₁ − δȳ₂), whose variance is 50 / n."""
+    rng = np.random.default_rng(0)
+    xs, ys = rng.normal(size=(2, 2000, 1)), rng.normal(size=(2, 2000)) + [[5], [-5]]
+    found = ds.drol_fit(xs, ys, xs[0], ratio="none", benchmark="mean")
+    errors = Noise.of(found._estimate.evidence, True).errors(found._intervals.draws(0.95).normals)
+    assert errors.gamma[:, 0, 0].var() == pytest.approx(50 / 2000, rel=0.15)
+
+
+def test_the_weights_errors_offset_those_of_opposite_slopes():
+    """The robust slope is 0 whatever the two estimates are, so only the margin is left."""
+    rng = np.random.default_rng(0)
+    xs = rng.normal(size=(2, 2000, 1))
+    ys = xs[..., 0] * [[1], [-2]] + rng.normal(size=(2, 2000))
+    found = ds.drol_fit(xs, ys, rng.normal(size=(2000, 1)), ratio="none")
+    fixed = found.update(prior=ds.Hull([found.weights.to_numpy()]))
+    assert found.tidy().loc["x0", "std_error"] < 0.7 * fixed.tidy().loc["x0", "std_error"]
