@@ -1,10 +1,11 @@
 """A spread of calls that a release accepted, each giving the estimates that users publish.
 
-`estimates.json` holds what commit e090a09 gave. To add a call, run this file as a script with that
-commit first on the path. Never record from later code.
+Each JSON file here holds what the commit of its name gave. To add a call, run this file with that
+commit's name as its argument and its code first on the path. Never record from later code.
 """
 
 import json
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +19,6 @@ from sklearn.preprocessing import StandardScaler
 
 import drol_stats as ds
 
-RECORD = Path(__file__).with_name("estimates.json")
 LOW = ds.datasets.dense_linear(p=4, heterogeneity=2, seed=3).sample([150, 170, 203], 400, seed=1)
 WIDE = ds.datasets.sparse_linear(p=120, s=3, shift=1.0, seed=2).sample(90, 300, seed=1)
 DAYS = {name: np.arange(len(y)) % 30 + 100 * k for k, (name, y) in enumerate(LOW.ys.items())}
@@ -92,7 +92,7 @@ def rest_passed_through():
 
 
 X, Y = WIDE.xs["s1"], WIDE.ys["s1"]
-CALLS = {
+E090A09 = {
     "default": arrays(LOW),
     "no target": arrays(LOW, False, benchmark="mean"),
     "algorithm 1": arrays(LOW, folds=2, refit=False, normalize_ratio=False),
@@ -134,9 +134,111 @@ CALLS = {
     },
 }
 
+RNG = np.random.default_rng(5)
+WEIGHTS = {name: RNG.lognormal(0, 0.5, len(y)) for name, y in LOW.ys.items()}
+WIDE_WEIGHTS = {name: RNG.lognormal(0, 0.5, len(y)) for name, y in WIDE.ys.items()}
+TARGET_WEIGHT = RNG.uniform(0.5, 2, 400)
+SHARED_DAYS = {name: np.arange(len(y)) % 30 for name, y in LOW.ys.items()}
+SHARED_LINES = {name: np.arange(90) // 2 for name in WIDE.ys}
+FACTORS = np.append([0, 0, np.inf], RNG.uniform(0.5, 2, 117))
+ALIKE = ds.datasets.sparse_linear(p=30, s=4, correlation=0.9, seed=4).sample(120, 200, seed=2)
+SURVEY = LABELLED.assign(w=RNG.uniform(0.5, 3, len(LABELLED)), day=LABELLED.index % 40)
+
+
+def survey(text, **options):
+    return lambda: estimates(ds.drol(text, SURVEY, "source", TARGET, **options))
+
+
+def updated():
+    fit = ds.drol_fit(LOW.xs, LOW.ys, LOW.x_target, correction="none")
+    return estimates(fit.update(learner="ridge", correction="onestep", demean=True, folds=3))
+
+
+def residuals():
+    fit = ds.drol("y ~ x0 + g", LABELLED, "source", demean=True)
+    return {"numbers": [*fit.residuals[:4], *fit.fitted[-4:], *fit.noise_variance]}
+
+
+def federated_with_weights():
+    options = {name: {"sample_weight": WEIGHTS[name], "demean": True} for name in LOW.xs}
+    fits = [ds.fit_source(LOW.xs[s], LOW.ys[s], s, learner="ridge", **options[s]) for s in LOW.xs]
+    parts = [
+        ds.correct_source(LOW.xs[s], LOW.ys[s], s, fits, LOW.x_target, **options[s]) for s in LOW.xs
+    ]
+    return estimates(ds.aggregate(fits, parts, LOW.x_target, demean=True, correction="calibrated"))
+
+
+def chosen(target, **options):
+    """The scores of the user's own candidates, and the winner's fit."""
+    candidates = {
+        "plain": {"learner": "ols"},
+        "borrowed": {"learner": "ridge", "borrow": True, "correction": "none"},
+        "box": {"learner": "lasso", "prior": ds.Box(0.2, 0.5)},
+    }
+
+    def call():
+        cv = ds.cv_drol_fit(LOW.xs, LOW.ys, target, candidates=candidates, cv=3, **options)
+        scores = np.ravel(cv.by_source.loc[list(candidates)]).tolist()
+        return estimates(cv.best) | {"scores": scores}
+
+    return call
+
+
+A5E0097 = {
+    "demean": arrays(LOW, demean=True, loss="squared_error"),
+    "demean, calibrated": arrays(WIDE, demean=True, correction="calibrated", repeats=2),
+    "demean, plug-in": arrays(LOW, False, demean=True, correction="none", refit=False),
+    "demean, forest": arrays(LOW, demean=True, learner=RandomForestRegressor(3)),
+    "borrow, ridge": arrays(
+        WIDE, learner="ridge", demean=True, borrow=True, cluster=SHARED_LINES, folds=3
+    ),
+    "borrow, lasso": arrays(WIDE, False, borrow=True, sample_weight=WIDE_WEIGHTS),
+    "borrow, lasso_cv": arrays(LOW, learner="lasso_cv", borrow=True, folds=2, unpenalized=[1]),
+    "borrow, estimator": arrays(LOW, learner=Ridge(30), borrow=True, folds=1),
+    "elastic net": arrays(LOW, learner="elastic_net", folds=2),
+    "unpenalized": arrays(WIDE, unpenalized=[0, 50], sample_weight=WIDE_WEIGHTS),
+    "weights": arrays(LOW, sample_weight=WEIGHTS, target_weight=TARGET_WEIGHT, benchmark="mean"),
+    "weights, clusters": arrays(
+        LOW, False, sample_weight=WEIGHTS, cluster=SHARED_DAYS, correction="calibrated", demean=True
+    ),
+    "some clusters": arrays(LOW, cluster=DAYS | {"s2": None}, correction="calibrated"),
+    "some weights": arrays(LOW, False, sample_weight=WEIGHTS | {"s2": None}, learner="ridge"),
+    "fold labels": arrays(LOW, folds={name: days % 3 for name, days in DAYS.items()}),
+    "alike columns": arrays(ALIKE, learner="lasso_cv", folds=2),
+    "cut ball": arrays(LOW, loss="regret", prior=ds.Ball([0.8, 0.1, 0.1], 0.4)),
+    "offset, spline": formula("y ~ ns(x0, 3) + relevel(factor(g), 'b') + offset(x1)"),
+    "r's functions": formula("y ~ I(x0^2) + ifelse(u, x1, 0) + I(g %in% c('a', 'c')) + log(k + 1)"),
+    "survey": survey("y ~ .", sample_weight="w", cluster="day", learner="ridge", unpenalized="x0"),
+    "update": updated,
+    "residuals": residuals,
+    "federated, weights": federated_with_weights,
+    "cv_drol": chosen(None, demean=True, cluster=SHARED_DAYS),
+    "cv_drol, target": chosen(LOW.x_target, sample_weight=WEIGHTS),
+    "cv_drol, sources": chosen(None, hold_out="sources"),
+    "fit_ridge": model(ds.fit_ridge, X, Y),
+    "fit_ridge, clusters": model(
+        ds.fit_ridge, X, Y, "cv_1se", cluster=np.arange(90) // 9, penalty_factor=FACTORS
+    ),
+    "fit_ridge, folds": model(ds.fit_ridge, X, Y, folds=5, sample_weight=WIDE_WEIGHTS["s1"]),
+    "fit_elastic_net": model(ds.fit_elastic_net, X, Y, folds=4, penalty_factor=FACTORS),
+    "fit_lasso, factors": model(ds.fit_lasso, X, Y, penalty_factor=FACTORS, post=True),
+    "fit_lasso, weights": model(ds.fit_lasso, X, Y, "cv", sample_weight=WIDE_WEIGHTS["s1"]),
+    "fit_ols, weights": model(ds.fit_ols, LOW.xs["s1"], LOW.ys["s1"], sample_weight=WEIGHTS["s1"]),
+    "ratio, weights": model(
+        ds.fit_logistic_ratio, LOW.xs["s1"], LOW.x_target, 0.01, target_weight=TARGET_WEIGHT
+    ),
+    "pooled, demean": model(ds.baselines.pooled, WIDE.xs, WIDE.ys, learner="ridge", demean=True),
+}
+CALLS = {"e090a09": E090A09, "a5e0097": A5E0097}
+
+
+def record_of(commit):
+    return Path(__file__).with_name(f"{commit}.json")
+
+
 if __name__ == "__main__":
     lines = []
-    for name, call in CALLS.items():
+    for name, call in CALLS[sys.argv[1]].items():
         found = {k: v if k == "terms" else np.round(v, 7).tolist() for k, v in call().items()}
         lines.append(f" {json.dumps(name)}: {json.dumps(found)}")
-    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    record_of(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")
