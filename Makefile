@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode
 
-.PHONY: example test lint docs studies installs oldest
+.PHONY: example test lint docs studies installs platforms oldest
 
 example: $(VENV)/.package
 	$(BIN)/python docs/examples/high_dimensional.py
@@ -25,6 +25,9 @@ studies: $(VENV)/.dev
 
 installs: $(VENV)/.dev
 	.ci/installs $(BIN)/python
+
+platforms: $(VENV)/.dev
+	.ci/platforms $(BIN)/python
 
 oldest: $(VENV)/.dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/oldest

@@ -69,6 +69,10 @@ class Rows:
         return None if self.all_weights is None else self.of(self.all_weights)
 
     @property
+    def weights_or_ones(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
     def effective_size(self) -> float:
         return len(self) if self.weights is None else kish(self.weights)
 
@@ -115,7 +119,7 @@ class Rows:
     def moments(self) -> Moments:
         if self.known_moments is not None:
             return self.known_moments
-        w = np.ones(len(self)) if self.weights is None else self.weights
+        w = self.weights_or_ones
         if sparse.issparse(self.matrix):
             return _sparse_moments(self.of(self.matrix), w)
         total, squares = np.zeros(self.width), np.zeros(self.width)
@@ -149,8 +153,10 @@ class Rows:
             return self.of(self.matrix[:, which].toarray())
         if self.index is not None and 4 * len(self.index) < len(self.matrix):
             return np.asarray(self.matrix[np.ix_(self.index, which)], dtype=float)
-        if len(which) == self.width and np.array_equal(which, np.arange(self.width)):
-            return np.asarray(self.of(self.matrix), dtype=float)
+        if 4 * len(which) > self.width and np.all(np.diff(which) == 1):
+            return np.asarray(self.of(self.matrix[:, which[0] : which[-1] + 1]), dtype=float)
+        if not len(which):
+            return np.empty((len(self), 0))
         # A few rows at a time, so that each is fetched from memory once.
         taken = np.empty((len(which), len(self.matrix)))
         for block in _blocks(len(self.matrix), max(len(which), 1), _BLOCK_CELLS // 8):
@@ -215,7 +221,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
 def stacked_weights(parts: Sequence[Rows]) -> Array | None:
     if all(part.weights is None for part in parts):
         return None
-    return np.concatenate([np.ones(len(p)) if p.weights is None else p.weights for p in parts])
+    return np.concatenate([part.weights_or_ones for part in parts])
 
 
 def _blocks(count: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:

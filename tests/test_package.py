@@ -11,9 +11,9 @@ import drol_stats as ds
 
 ROOT = Path(ds.__file__).parent
 LAYERS = [
-    "_types", "_errors", "_rows", "_memory_maps", "_parallel", "_weights", "_inputs", "_folds",
-    "_priors", "_learners", "_crossfit", "_inference", "_results", "_api", "_selection",
-    "datasets", "theory", "baselines", "federated", "",
+    "_types", "_errors", "_rows", "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
+    "_folds", "_priors", "_learners", "_crossfit", "_inference", "_results", "_api",
+    "_selection", "datasets", "theory", "baselines", "federated", "",
 ]  # fmt: skip
 
 

@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scheduler", metavar="ADDRESS", help="run on the workers of this Dask scheduler")
     add("--output", type=Path, default=Path("validation-output"), help="default: %(default)s")
     add("--beijing", type=Path, metavar="PATH", help="the folder or zip of UCI data set 501")
-    add("--sources", type=Path, metavar="PATH", help="the folder of wheat, barley and mice")
+    add("--sources", type=Path, metavar="PATH", help="the folder of wheat.csv.gz and its like")
     add("--fresh", action="store_true", help="discard the saved rounds of these studies")
     return parser
 

@@ -176,12 +176,13 @@ def drol_fit(
     learner : str, estimator, callable, or dict by source
         "ols", "lasso" (scaled), "lasso_cv", "ridge", "elastic_net", a scikit-learn regressor, or a
         function ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows
-        per column, and otherwise "lasso".
+        per column, and otherwise "lasso". "glmnet" is glmnet's own cross-validated Lasso, and needs
+        the extra `drol-stats[glmnet]`.
     ratio : str, estimator, callable, known_ratio, or dict by source
         "logistic", "logistic_l1", "none" (no shift), a scikit-learn classifier, or a function
         ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
         training set and the target have at least 20 rows per column and are not separable, and
-        otherwise "logistic_l1".
+        otherwise "logistic_l1". "glmnet" is glmnet's own cross-validated logistic Lasso.
     correction : "onestep", "none" or "calibrated"
         "none" is the plug-in. "calibrated" corrects the source models themselves, within their
         span, and shrinks a correction that is mostly noise.

@@ -18,6 +18,7 @@ from drol_stats._inputs import options
 from drol_stats._inputs.new_rows import Reader, target_placement
 from drol_stats._inputs.sources import as_source, as_target
 from drol_stats._inputs.tables import plain_label
+from drol_stats._learners.linear import warn_of_grid_end
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
 from drol_stats._results.kept_rows import KeptRows
@@ -96,7 +97,9 @@ def fit_source(
     sources = [as_source(plain_label(name), x, y, cluster, weights=sample_weight)]
     folds = sources[0].x.of_given(folds)
     splits = split_sources(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
-    return fit_sources(sources, splits, cross_fit, settings)[0]
+    (fit,) = fit_sources(sources, splits, cross_fit, settings)
+    warn_of_grid_end(fit.model)  # a message does not carry it
+    return fit
 
 
 def correct_source(

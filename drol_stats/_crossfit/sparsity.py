@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._inputs.sources import Source
-from drol_stats._learners.standardised import Problem
+from drol_stats._solver.problem import Problem
 from drol_stats._types import Array
 
 _FLIPS = 31
@@ -27,21 +27,22 @@ def missed_signal(source: Source, support: Array, seed: int) -> Missed:
     Flipping the signs of the residuals, by cluster, shows what that sum is without signal. A few
     missed columns are no sign of density, so the dense score leaves out the n / (4 log p) largest.
     """
-    problem, cluster = Problem((source.x.rows,), source.y), source.x.cluster
+    problem, cluster = Problem.regression([source.x.rows], source.y), source.x.cluster
     count, width = len(source.y), source.x.rows.width
     units = np.arange(count) if cluster is None else pd.factorize(cluster)[0]
     if 2 * len(support) >= count or len(support) == width or units.max() + 1 < _FEWEST_UNITS:
         return Missed()
-    basis = problem.span(support)
+    columns = problem.columns
+    basis, y = columns.span(support), problem.y * columns.root_weights
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FLIPS + 1, units.max() + 1))
     signs[0] = 1
-    residuals = signs[:, units] * (problem.y - basis @ (problem.y @ basis))
+    residuals = signs[:, units] * (y - basis @ (y @ basis))
     residuals -= residuals @ basis @ basis.T
     sizes = np.sqrt(np.mean(residuals**2, axis=1, keepdims=True))
     if sizes.min() < 1e-7:
         return Missed()
-    squares = problem.score(residuals / sizes)
-    few = min(math.ceil(problem.effective_size / (4 * math.log(max(width, 2)))), width)
+    squares = columns.score(residuals / sizes / columns.root_weights)
+    few = min(math.ceil(columns.effective_size / (4 * math.log(max(width, 2)))), width)
     np.square(squares, out=squares).partition(width - few, axis=1)
     whole, trimmed = squares.sum(axis=1), squares[:, : width - few].sum(axis=1)
     return Missed(float(np.clip(whole[0] - whole[1:].mean(), 0, 1)), _score(trimmed))

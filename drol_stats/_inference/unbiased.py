@@ -8,13 +8,11 @@ from scipy import linalg, sparse
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.leverage import adjust
 from drol_stats._learners.ols import ols
-from drol_stats._learners.penalised import lasso
-from drol_stats._learners.scaled import scaled_rate
-from drol_stats._learners.standardised import Problem
+from drol_stats._learners.penalised import lasso, scaled_rate
 from drol_stats._rows import Rows
+from drol_stats._solver.aliasing import ALIASED
+from drol_stats._solver.problem import Problem
 from drol_stats._types import Array
-
-_ALIASED = 1e-7  # of a standardised column's norm, as in least squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,28 +34,33 @@ class Unbiased:
 
 
 def by_least_squares(rows: Rows, y: Array, units: Array, which: Array) -> Unbiased:
-    problem = Problem((rows,), y)
+    problem = Problem.regression([rows], y)
     model = ols(problem)
     kept = np.setdiff1d(np.arange(rows.width), model.aliased)
     if len(kept) + 1 >= len(y):
         raise DrolValueError("its fit leaves no residual degrees of freedom.")
-    basis, triangle = np.linalg.qr(problem.standardised(kept))
+    basis, triangle = np.linalg.qr(problem.columns.weighted(kept))
     slopes = np.zeros((len(y), rows.width))
-    slopes[:, kept] = linalg.solve_triangular(triangle, basis.T).T * problem.inverse_scale[kept]
-    residuals = (problem.y - basis @ (basis.T @ problem.y)) * problem.unit
+    slopes[:, kept] = (
+        linalg.solve_triangular(triangle, basis.T).T * problem.columns.inverse_scale[kept]
+    )
+    outcome = _outcome(problem)
+    residuals = outcome - basis @ (basis.T @ outcome)
     directions = np.column_stack([_level(problem) / np.sqrt(len(y)), slopes[:, which]])
     adjusted, alone = adjust(np.column_stack([_level(problem), basis]), directions, units)
     # Each aliased column is a combination of the kept ones; a constant one is the empty one.
     aliased = np.array(model.aliased, dtype=int)
-    shares = linalg.solve_triangular(triangle, basis.T @ problem.standardised(aliased)).T
+    shares = linalg.solve_triangular(triangle, basis.T @ problem.columns.weighted(aliased)).T
     blind = np.zeros((len(aliased), rows.width))
-    blind[:, kept] = np.where(np.abs(shares) > _ALIASED, -shares, 0) * problem.inverse_scale[kept]
+    blind[:, kept] = (
+        np.where(np.abs(shares) > ALIASED, -shares, 0) * problem.columns.inverse_scale[kept]
+    )
     blind[np.arange(len(aliased)), aliased] = np.where(
-        problem.inverse_scale, problem.inverse_scale, 1
+        problem.columns.inverse_scale, problem.columns.inverse_scale, 1
     )[aliased]
     by_unit = _summing(units)
     return Unbiased(
-        np.append(problem.spread.mean, model.coef[which]),
+        np.append(problem.level, model.coef[which]),
         directions,
         adjusted,
         by_unit @ (adjusted * residuals[:, None]),
@@ -73,8 +76,8 @@ def by_debiased_lasso(rows: Rows, y: Array, units: Array, which: Array) -> Unbia
     Both sets are selected by the scaled Lasso. Projecting on them exactly, in place of using the
     nodewise Lasso's residual, leaves none of the shrinkage of the selected coefficients.
     """
-    problem, count = Problem((rows,), y), len(y)
-    support, outcome = np.flatnonzero(lasso(problem).coef), problem.y * problem.unit
+    problem, count = Problem.regression([rows], y), len(y)
+    support, outcome = np.flatnonzero(lasso(problem).coef), _outcome(problem)
     directions, adjusted, influence = np.zeros((3, count, len(which) + 1))
 
     def span(controls: Array) -> Array:
@@ -83,7 +86,7 @@ def by_debiased_lasso(rows: Rows, y: Array, units: Array, which: Array) -> Unbia
                 f"the Lasso selects {len(controls)} columns for {count} rows, and debiasing needs "
                 "sparsity."
             )
-        return problem.span(controls)
+        return problem.columns.span(controls)
 
     def record(k: int, direction: Array, basis: Array) -> bool:
         own, alone = adjust(basis, direction[:, None], units)
@@ -97,13 +100,13 @@ def by_debiased_lasso(rows: Rows, y: Array, units: Array, which: Array) -> Unbia
     for k, j in enumerate(which, start=1):
         if not rows.moments.scale[j]:
             continue
-        column = problem.standardised(np.array([j]))[:, 0]
+        column = problem.columns.weighted(np.array([j]))[:, 0]
         basis = span(np.union1d(support[support != j], _predictors(problem, j, column)))
         z = column - basis @ (basis.T @ column)
-        if z @ z > _ALIASED**2 * count:
+        if z @ z > ALIASED**2 * count:
             basis = np.column_stack([basis, z / np.linalg.norm(z)])
-            known[k] = record(k, z / (z @ z) * problem.inverse_scale[j], basis)
-    estimates = np.append(problem.spread.mean, outcome @ directions[:, 1:])
+            known[k] = record(k, z / (z @ z) * problem.columns.inverse_scale[j], basis)
+    estimates = np.append(problem.level, outcome @ directions[:, 1:])
     noise = np.sum((outcome - selected @ (selected.T @ outcome)) ** 2) / (count - selected.shape[1])
     blind, by_unit = (
         1.0 * (np.flatnonzero(~known)[:, None] == np.arange(len(known))),
@@ -114,7 +117,12 @@ def by_debiased_lasso(rows: Rows, y: Array, units: Array, which: Array) -> Unbia
 
 def _level(problem: Problem) -> Array:
     """The intercept's column, of unit length."""
-    return np.sqrt(problem.weights / len(problem.weights))
+    return np.sqrt(problem.columns.shares)
+
+
+def _outcome(problem: Problem) -> Array:
+    """Centred, and weighted as the columns are."""
+    return problem.y * problem.unit * problem.columns.root_weights
 
 
 def _summing(units: Array) -> sparse.csr_array:
@@ -123,11 +131,12 @@ def _summing(units: Array) -> sparse.csr_array:
 
 def _predictors(problem: Problem, j: int, column: Array) -> Array:
     """The other columns that the scaled Lasso selects for the standardised column j."""
-    (rows,) = problem.blocks
+    (rows,) = problem.columns.blocks
+    unweighted = column / problem.columns.root_weights
     others = np.arange(rows.width) != j
-    if np.abs(problem.score(column[None])[0] * others).max() <= scaled_rate(problem):
+    if np.abs(problem.columns.score(unweighted[None])[0] * others).max() <= scaled_rate(problem):
         return np.zeros(0, dtype=int)
     # A column that is declared constant is never selected, and no copy of the rest is needed.
     moments = replace(rows.moments, squares=rows.moments.squares * others)
-    rest = Problem((replace(rows, known_moments=moments),), column / np.sqrt(problem.weights))
+    rest = Problem.regression([replace(rows, known_moments=moments)], unweighted)
     return np.flatnonzero(lasso(rest).coef)

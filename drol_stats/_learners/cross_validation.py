@@ -1,22 +1,37 @@
 """Choose a penalty by cross-validation, as `cv.glmnet` does."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._errors import SolverError
-from drol_stats._learners.paths import solve_paths
-from drol_stats._learners.standardised import Path, Problem
+from drol_stats._rows import Rows
+from drol_stats._solver.paths import follow_paths
+from drol_stats._solver.problem import Path, Problem, share_null_scores
+from drol_stats._solver.working_set import is_small
 from drol_stats._types import Array
 
 CV_FOLDS = 10
 _GRID_SIZE = 100
-_SEGMENT = 10  # penalties solved between looks at the error
-_RISE_STEPS = 8  # the error has turned up once it is this many grid steps past its minimum
-_RISE_ERRORS = 3.0  # and this many paired standard errors above it
+_RISE_ERRORS = 3.0
 _LARGE_CELLS = 10**6
-_COSTLY_SEGMENT, _COSTLY_RISE_STEPS = 2, 3
+
+
+class _Pace(NamedTuple):
+    """In steps of the grid."""
+
+    stretch: int = 10
+    """How many are solved at a time."""
+    look: int = 10
+    """How often we ask whether the loss has turned up."""
+    patience: int = 8
+    """How far past its minimum the loss must be for that."""
+
+
+class Choice(NamedTuple):
+    penalty: float
+    at_grid_end: bool = False
+    """Whether the loss was still falling at the grid's last penalty."""
 
 
 class Curve(NamedTuple):
@@ -26,87 +41,107 @@ class Curve(NamedTuple):
     mean: Array
     error: Array
 
-    def choice(self, one_se: bool) -> float:
+    def choice(self, one_se: bool) -> Choice:
         """The penalty of least loss, or the largest within one standard error of it."""
         best = int(np.argmin(self.mean))
         within = self.mean <= self.mean[best] + self.error[best]
-        return float(self.penalties[np.argmax(within) if one_se else best])
+        chosen = np.argmax(within) if one_se else best
+        return Choice(float(self.penalties[chosen]), at_grid_end=best == _GRID_SIZE - 1)
+
+
+class _HeldOutBlock(NamedTuple):
+    rows: Rows
+    response: Array
+    shares: Array
+    """Of the weight of the whole fold."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    """The problem without one fold, and that fold's rows in each of the problem's blocks."""
+
+    training: Problem
+    held_out: list[_HeldOutBlock]
+
+    def loss(self, path: Path) -> Array:
+        """The mean squared error or deviance of the held-out rows, at each penalty."""
+        total = np.zeros(len(path.penalties))
+        for block, intercepts in zip(self.held_out, path.block_intercepts.T, strict=True):
+            link = intercepts + path.times(block.rows)
+            total += block.shares @ self.training.loss.deviance(block.response[:, None], link)
+        return total
 
 
 def penalty_grid(problem: Problem) -> Array:
     """glmnet's grid, but for ridge, where that one often stops short of the best penalty."""
-    if problem.alpha == 0:
-        top = 1e3 * np.sum(1 / problem.factors[problem.penalised])
-        return problem.unit * np.geomspace(top, 1e-6, _GRID_SIZE)
-    wide = len(problem.response) < len(problem.null_score)
-    largest = np.abs(problem.relative(problem.null_score)).max() * problem.unit / problem.alpha
-    return largest * np.geomspace(1, 1e-2 if wide else 1e-4, _GRID_SIZE)
+    if problem.penalty.alpha == 0:
+        return problem.unit * np.geomspace(1e3 * problem.inverse_factors.sum(), 1e-6, _GRID_SIZE)
+    is_wide = len(problem.columns) < problem.columns.width
+    largest = problem.largest_null_score * problem.unit / problem.penalty.alpha
+    return largest * np.geomspace(1, 1e-2 if is_wide else 1e-4, _GRID_SIZE)
 
 
-def cross_validate(problem: Problem, stacked: Array) -> Curve:
-    """`stacked` holds the fold of each row."""
-    grid, sizes = penalty_grid(problem), np.bincount(stacked, problem.weights)
-    labels = [stacked[part] for part in problem.parts]
-    blocks = [
-        b.training_sets(own, len(sizes)) for b, own in zip(problem.blocks, labels, strict=True)
-    ]
-    training = [
-        replace(
-            problem, blocks=tuple(filter(len, rows)), response=problem.response[stacked != fold]
-        )
-        for fold, rows in enumerate(zip(*blocks, strict=True))
-    ]
-    paths = None
-    losses = np.empty((0, len(training)))
+def cross_validate(problem: Problem, labels: Array) -> Curve:
+    """`labels` holds the fold of each row.
+
+    The curve covers the whole grid, unless the loss has clearly turned up before its end.
+    """
+    grid, pace = penalty_grid(problem), _pace(problem)
+    fold_shares = np.bincount(labels, problem.columns.shares)
+    folds = _folds(problem, labels, fold_shares)
+    trainings = [fold.training for fold in folds]
+    share_null_scores(trainings)
+    losses = np.empty((0, len(folds)))
+    for paths in follow_paths(trainings, np.split(grid, _GRID_SIZE // pace.stretch)):
+        by_fold = [fold.loss(path) for fold, path in zip(folds, paths, strict=True)]
+        losses = np.vstack([losses, np.column_stack(by_fold)])
+        for end in range(pace.look, len(losses) + 1, pace.look):
+            is_new = end > len(losses) - pace.stretch
+            if is_new and _has_turned_up(losses[:end], fold_shares, pace.patience):
+                return Curve(grid[:end], *_mean_and_error(losses[:end], fold_shares))
+    return Curve(grid, *_mean_and_error(losses, fold_shares))
+
+
+def _pace(problem: Problem) -> _Pace:
+    if problem.penalty.alpha == 0:  # one decomposition gives all of ridge's penalties
+        return _Pace(stretch=_GRID_SIZE, look=_GRID_SIZE)
+    if problem.loss.is_quadratic:
+        return _Pace(stretch=20) if is_small(problem) else _Pace()
     # Past its minimum, each step of a large logistic path costs more than all before it.
-    costly = problem.logistic and len(stacked) * len(problem.null_score) > _LARGE_CELLS
-    length, patience = (_COSTLY_SEGMENT, _COSTLY_RISE_STEPS) if costly else (_SEGMENT, _RISE_STEPS)
-    length = length if problem.alpha else _GRID_SIZE  # one decomposition gives all of ridge's
-    for start in range(0, _GRID_SIZE, length):
-        segment = grid[start : start + length]
-        try:
-            paths = solve_paths(training, [segment] * len(training), paths, rough=True)
-        except SolverError:
-            if start == 0:
-                raise
-            break  # like glmnet, end the path where the fit saturates
-        held_out = [
-            _held_out_loss(problem, training[a], stacked == a, path) for a, path in enumerate(paths)
-        ]
-        losses = np.vstack([losses, np.column_stack(held_out)])
-        if _has_turned_up(losses, sizes, patience):
-            break
-    return Curve(grid[: len(losses)], *_mean_and_error(losses, sizes))
+    is_large = len(problem.columns) * problem.columns.width > _LARGE_CELLS
+    return _Pace(stretch=2, look=2, patience=3) if is_large else _Pace()
 
 
-def _held_out_loss(problem: Problem, training: Problem, held: Array, path: Path) -> Array:
-    """Mean squared error or deviance on the `held` rows, at each penalty."""
-    total, trained = (
-        np.zeros(len(path.penalties)),
-        zip(training.blocks, training.spreads, strict=True),
-    )
-    for block, part in zip(problem.blocks, problem.parts, strict=True):
-        own = np.flatnonzero(held[part])
-        if len(own) == len(block):
-            continue  # its intercept is unknown, whatever the penalty
-        rest, spread = next(trained)
-        link, response = block.subset(own).times(path.coefs.T), problem.response[part][own, None]
-        if problem.logistic:
-            link += path.intercepts
-            losses = 2 * (np.logaddexp(0, link) - response * link)
-        else:
-            losses = (response - spread.mean - (link - path.coefs @ rest.moments.mean)) ** 2
-        total += problem.weights[part][own] @ losses
-    return total / problem.weights[held].sum()
+def _folds(problem: Problem, labels: Array, fold_shares: Array) -> list[_Fold]:
+    columns = problem.columns
+    training_rows: list[list[Rows]] = [[] for _ in fold_shares]
+    held_out: list[list[_HeldOutBlock]] = [[] for _ in fold_shares]
+    for block, part in zip(columns.blocks, columns.parts, strict=True):
+        for a, rest in enumerate(block.training_sets(labels[part], len(fold_shares))):
+            if not len(rest):
+                continue  # the block's intercept is unknown, whatever the penalty
+            held = np.flatnonzero(labels[part] == a)
+            shares = columns.shares[part][held] / fold_shares[a]
+            training_rows[a].append(rest)
+            held_out[a].append(
+                _HeldOutBlock(block.subset(held), problem.response[part][held], shares)
+            )
+    folds = []
+    for a, blocks in enumerate(training_rows):
+        outside = replace(columns, blocks=tuple(blocks))
+        training = replace(problem, columns=outside, response=problem.response[labels != a])
+        folds.append(_Fold(training, held_out[a]))
+    return folds
 
 
-def _mean_and_error(losses: Array, sizes: Array) -> tuple[Array, Array]:
-    mean = np.average(losses, axis=1, weights=sizes)
-    spread = np.average((losses - mean[:, None]) ** 2, axis=1, weights=sizes)
-    return mean, np.sqrt(spread / (len(sizes) - 1))
+def _mean_and_error(losses: Array, fold_shares: Array) -> tuple[Array, Array]:
+    mean = losses @ fold_shares
+    variance = (losses - mean[:, None]) ** 2 @ fold_shares
+    return mean, np.sqrt(variance / (len(fold_shares) - 1))
 
 
-def _has_turned_up(losses: Array, sizes: Array, patience: int) -> bool:
-    best = int(np.argmin(losses @ sizes))
-    rise, error = _mean_and_error(losses[-1:] - losses[best], sizes)
+def _has_turned_up(losses: Array, fold_shares: Array, patience: int) -> bool:
+    """Whether the last loss is far past the least, and some paired standard errors above it."""
+    best = int(np.argmin(losses @ fold_shares))
+    rise, error = _mean_and_error(losses[-1:] - losses[best], fold_shares)
     return len(losses) - 1 - best >= patience and bool(rise[0] > _RISE_ERRORS * error[0])

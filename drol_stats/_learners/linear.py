@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from drol_stats._errors import warn
 from drol_stats._inputs.arrays import Columns, as_matrix
 from drol_stats._rows import Rows
 from drol_stats._types import Array, read_only
@@ -19,6 +20,7 @@ class _Linear:
     columns: Columns = None
     aliased: tuple[int, ...] = ()
     alpha: float | None = None
+    at_grid_end: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "intercept", float(self.intercept))
@@ -28,12 +30,21 @@ class _Linear:
         return (
             f"{type(self).__name__}({self.method}: intercept {self.intercept:.4g}, "
             f"{np.count_nonzero(self.coef)} of {len(self.coef)} coefficients non-zero, "
-            f"penalty {self.penalty:.4g})"
+            f"penalty {self.penalty:.4g}{', the last of its grid' if self.at_grid_end else ''})"
         )
 
     def _link(self, x: Any) -> Array:
         matrix, _ = as_matrix(x, "`x`", self.columns, len(self.coef))
         return self.intercept + Rows(matrix).times(self.coef)
+
+
+def warn_of_grid_end(*models: object) -> None:
+    """For results that have no summary to say it in."""
+    if any(isinstance(model, _Linear) and model.at_grid_end for model in models):
+        warn(
+            "The best penalty is the last of the cross-validation grid, so a smaller one may "
+            "predict better. `fit_lasso` and its like take a number as `penalty`."
+        )
 
 
 class LinearModel(_Linear):
@@ -55,6 +66,8 @@ class LinearModel(_Linear):
         Columns that least squares could not estimate. Their coefficients are 0.
     alpha : float or None
         The elastic net's α.
+    at_grid_end : bool
+        Whether cross-validation's loss was still falling at the last penalty of its grid.
     """
 
     def predict(self, x: Any) -> Array:

@@ -12,16 +12,12 @@ from drol_stats._folds import random_folds
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import as_covariates, warn_of_weightless, weighted
 from drol_stats._learners.cross_validation import CV_FOLDS, cross_validate
-from drol_stats._learners.linear import LinearRatio
-from drol_stats._learners.newton import Descent
-from drol_stats._learners.paths import solve_paths
-from drol_stats._learners.standardised import Problem, independent_columns
+from drol_stats._learners.linear import LinearRatio, warn_of_grid_end
 from drol_stats._rows import Rows
-from drol_stats._types import Matrix, Seed
-
-# Newton's method needs under 20 steps when the maximum exists. When it does not, each step moves
-# some log-odds by about 1, and rounding would hide that movement after about 35.
-_MOST_STEPS, _WARM_STEPS = 30, 10
+from drol_stats._solver.likelihood import maximum_likelihood
+from drol_stats._solver.paths import solve_each
+from drol_stats._solver.problem import NO_SIGNAL, Path, Problem
+from drol_stats._types import Array, Matrix, Seed
 
 
 class SeparationError(DrolValueError):
@@ -86,72 +82,68 @@ def fit_logistic_ratio(
     elif penalty is not None:
         penalty = options.number(penalty, "penalty", least=0)
     model = logistic_ratio(source.rows, target.rows, penalty, options.as_seed(seed))
+    warn_of_grid_end(model)
     return replace(model, columns=source.columns)
 
 
 def logistic_ratio(
-    source: Rows, target: Rows, penalty: float | str | None, seed: int = 0
+    source: Rows, target: Rows, penalty: float | str | None, seed: int
 ) -> LinearRatio:
-    problem = Problem.classify(source, target)
+    problem = Problem.contrast(source, target)
     if not penalty:
-        (model,) = maximum_likelihood([problem])
+        (model,) = unpenalised_ratios([problem])
         if model is None:
             raise SeparationError
         return model
-    if penalty == "theory":
-        return penalised([problem])[0]
-    if isinstance(penalty, str):
-        folds = min(CV_FOLDS, len(source), len(target))
-        if folds < 2:
-            raise DrolValueError("penalty='cv' needs two rows each in `x_source` and `x_target`.")
-        if np.abs(problem.null_score).max() < 1e-12:
-            return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
-        labels = [random_folds(len(block), folds, None, seed) for block in problem.blocks]
-        penalty = cross_validate(problem, np.concatenate(labels)).choice(one_se=False)
-    return penalised([problem], penalty)[0]
+    if penalty == "cv":
+        return _cross_validated(problem, seed)
+    return penalised_ratios([problem], None if isinstance(penalty, str) else penalty)[0]
 
 
-def penalised(problems: Sequence[Problem], penalty: float | None = None) -> list[LinearRatio]:
+def penalised_ratios(
+    problems: Sequence[Problem], penalty: float | None = None
+) -> list[LinearRatio]:
     """At this penalty, or else at each problem's own by the theory."""
-    penalties = [np.array([penalty or _theory(problem)]) for problem in problems]
-    paths = solve_paths(problems, penalties) if problems else []
+    paths = solve_each(problems, [penalty or _theory(problem) for problem in problems])
+    return [_ratio(*pair, "logistic_l1") for pair in zip(problems, paths, strict=True)]
+
+
+def unpenalised_ratios(problems: Sequence[Problem]) -> list[LinearRatio | None]:
+    """By maximum likelihood; None where the rows are separable."""
     return [
-        LinearRatio(
-            path.intercepts[0] - p.null_fit()[0],
-            path.coefs[0],
-            float(path.penalties[0]),
-            "logistic_l1",
-        )
-        for p, path in zip(problems, paths, strict=True)
+        None if path is None else _ratio(problem, path, "logistic")
+        for problem, path in zip(problems, maximum_likelihood(problems), strict=True)
     ]
 
 
-def maximum_likelihood(problems: Sequence[Problem]) -> list[LinearRatio | None]:
-    """None where the rows are separable. Each problem first tries its neighbour's solution."""
-    found: list[LinearRatio | None] = []
-    near = None
-    for k, problem in enumerate(problems):
-        which, null = np.flatnonzero(problem.moments.scale), problem.null_fit()
-        design, y, theta = problem.design(which), problem.y, None
-        if near is not None and problem.shares_source(problems[k - 1]):
-            descent = Descent(design, y, problem.weights, near[np.append(0, 1 + which)])
-            theta = descent.maximum(_WARM_STEPS) if descent.is_unique(0) else None
-        if theta is None:
-            kept = independent_columns(z := design[:, 1:], z.T @ z)
-            which, design = which[kept], design[:, np.append(0, 1 + kept)]
-            start = np.append(null[0], np.zeros(len(which)))
-            theta = Descent(design, y, problem.weights, start).maximum(_MOST_STEPS)
-        if theta is None:
-            found.append(near := None)
-            continue
-        intercept, coef = problem.original_units(theta[:1], theta[None, 1:], which)
-        near = problem.solver_units(intercept[0], coef[0])
-        found.append(LinearRatio(intercept[0] - null[0], coef[0], method="logistic"))
-    return found
+def stratified_folds(source: Rows, target: Rows, seed: int) -> Array:
+    """Cross-validation folds for the source's rows and then the target's."""
+    folds = min(CV_FOLDS, len(source), len(target))
+    if folds < 2:
+        raise DrolValueError(
+            "Cross-validating a ratio needs two rows each in `x_source` and `x_target`."
+        )
+    return np.concatenate([random_folds(len(rows), folds, None, seed) for rows in (source, target)])
+
+
+def _cross_validated(problem: Problem, seed: int) -> LinearRatio:
+    source, target = problem.columns.blocks
+    labels = stratified_folds(source, target, seed)
+    if problem.largest_null_score < NO_SIGNAL:
+        return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
+    choice = cross_validate(problem, labels).choice(one_se=False)
+    return replace(penalised_ratios([problem], choice.penalty)[0], at_grid_end=choice.at_grid_end)
+
+
+def _ratio(problem: Problem, path: Path, method: str) -> LinearRatio:
+    """w = (m / N) · odds, and the null model's intercept is log(N / m)."""
+    intercept = path.intercepts[0] - problem.null_fit[0]
+    return LinearRatio(intercept, path.coef(0), float(path.penalties[0]), method)
 
 
 def _theory(problem: Problem) -> float:
     """π(1 − π) times the error of a difference of means, which weights make larger."""
-    share, error = problem.spread.mean[0], sum(1 / own.effective_size for own in problem.blocks)
-    width = problem.blocks[0].width
-    return float(share * (1 - share) * math.sqrt(2 * math.log(max(width, 2)) * error))
+    columns = problem.columns
+    error = sum(1 / block.effective_size for block in columns.blocks)
+    label_variance = float(columns.block_shares.prod())
+    return label_variance * math.sqrt(2 * math.log(max(columns.width, 2)) * error)

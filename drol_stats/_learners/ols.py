@@ -9,7 +9,8 @@ from scipy import linalg
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs.sources import as_regression
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.standardised import Problem, independent_columns
+from drol_stats._solver.aliasing import independent_columns
+from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Matrix
 
 
@@ -38,11 +39,11 @@ def fit_ols(x: Matrix, y: ArrayLike, *, sample_weight: ArrayLike | None = None) 
     (1.0, array([2.]))
     """
     source = as_regression(x, y, weights=sample_weight)
-    return replace(ols(Problem((source.x.rows,), source.y)), columns=source.x.columns)
+    return replace(ols(Problem.regression([source.x.rows], source.y)), columns=source.x.columns)
 
 
 def ols(problem: Problem) -> LinearModel:
-    varying, count = np.flatnonzero(problem.moments.scale), len(problem.response)
+    varying, count = np.flatnonzero(problem.columns.varies), len(problem.response)
     if len(varying) >= count:
         raise DrolValueError(
             f"Least squares needs more rows than columns, but there are {count} rows for "
@@ -53,12 +54,13 @@ def ols(problem: Problem) -> LinearModel:
 
 def least_squares(problem: Problem, which: Array) -> LinearModel:
     """Least squares on the columns `which`; all others count as aliased."""
-    problem = replace(problem, penalty_factor=None)
-    z = problem.standardised(which)
-    kept = independent_columns(z, z.T @ z)
-    slopes = np.zeros(0)
+    columns = problem.columns
+    z = columns.weighted(which)
+    kept = independent_columns(z)
+    theta = np.zeros(1 + len(kept))
     if len(kept):
-        slopes = linalg.lstsq(z[:, kept], problem.y, lapack_driver="gelsy", check_finite=False)[0]
-    intercept, coef = problem.original_units(np.zeros(1), slopes[None], which[kept])
-    aliased = np.setdiff1d(np.arange(len(problem.factors)), which[kept], assume_unique=True)
-    return LinearModel(intercept[0], coef[0], method="ols", aliased=tuple(aliased.tolist()))
+        y = problem.y * columns.root_weights
+        theta[1:] = linalg.lstsq(z[:, kept], y, lapack_driver="gelsy", check_finite=False)[0]
+    path = problem.path(np.zeros(1), which[kept], theta[None])
+    aliased = np.setdiff1d(np.arange(columns.width), which[kept], assume_unique=True).tolist()
+    return LinearModel(path.intercepts[0], path.coef(0), method="ols", aliased=tuple(aliased))

@@ -11,11 +11,12 @@ from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.sources import Covariates, pooled
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
+from drol_stats._learners.glmnet_fits import glmnet_lasso, require_glmnet
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import ols
 from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge, scaled_lassos
-from drol_stats._learners.standardised import Problem
 from drol_stats._rows import Rows
+from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Learner, Model
 
 OLS_ROWS_PER_COLUMN = 5
@@ -34,8 +35,7 @@ class Training:
 
     @property
     def problem(self) -> Problem:
-        blocks = tuple(part.rows for part in self.parts)
-        return Problem(blocks, self.y, penalty_factor=self.penalty_factor)
+        return Problem.regression([part.rows for part in self.parts], self.y, self.penalty_factor)
 
     @property
     def tuning(self) -> Tuning:
@@ -49,11 +49,14 @@ _BUILT_IN: dict[str, Callable[[Training], LinearModel]] = {
     "lasso_cv": lambda t: lasso(t.problem, "cv", t.tuning),
     "ridge": lambda t: ridge(t.problem, "cv", t.tuning),
     "elastic_net": lambda t: elastic_net(t.problem, "cv", t.tuning),
+    "glmnet": lambda t: glmnet_lasso(t.problem, t.tuning),
 }
 
 
 def check_learner(spec: object) -> None:
     plugins.check_spec(spec, "learner", ("auto", *_BUILT_IN), "predict", "(x, y) -> model")
+    if spec == "glmnet":
+        require_glmnet("learner")
     if not plugins.is_estimator(spec):
         return
     tags = plugins.tags_of(spec)
@@ -95,12 +98,12 @@ def fit_outcome(spec: Learner, training: Training) -> Model:
     x = parts[0] if len(parts) == 1 else pooled(parts)
     if not training.centred:
         return _fit_users(spec, x, training.y, training.seed)
-    sizes, level = [len(part) for part in parts], float(problem.spread.mean[0])
-    y = training.y - np.repeat([own.mean[0] for own in problem.spreads], sizes)
+    sizes, level = [len(part) for part in parts], problem.level
+    y = training.y - np.repeat(problem.scaling.levels, sizes)
     model = simplest(_fit_users(spec, x, y, training.seed), x.rows.width)
     if len(parts) > 1 and isinstance(model, LinearModel):  # which only a fit can tell
         shifts = np.repeat(
-            [part.rows.moments.mean - problem.moments.mean for part in parts], sizes, 0
+            [part.rows.moments.mean - problem.columns.moments.mean for part in parts], sizes, 0
         )
         within = Rows(x.rows.columns(np.arange(x.rows.width)) - shifts, all_weights=x.rows.weights)
         model = simplest(_fit_users(spec, replace(x, rows=within), y, training.seed), x.rows.width)
@@ -156,6 +159,7 @@ def combined(models: Sequence[Model], shares: Sequence[float], level: float = 0.
         intercept=level + np.dot(shares, [model.intercept for model in linear]),
         coef=np.dot(shares, [model.coef for model in linear]),
         aliased=tuple(sorted(set.intersection(*(set(model.aliased) for model in linear)))),
+        at_grid_end=any(model.at_grid_end for model in linear),
     )
 
 

@@ -1,21 +1,31 @@
 """Fit a penalised linear model, with a fixed, scaled or cross-validated penalty."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from drol_stats._errors import DrolValueError
 from drol_stats._folds import count_units, random_folds
-from drol_stats._learners.cross_validation import CV_FOLDS, Curve, cross_validate, penalty_grid
+from drol_stats._learners.cross_validation import (
+    CV_FOLDS,
+    Choice,
+    Curve,
+    cross_validate,
+    penalty_grid,
+)
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.ols import ols
-from drol_stats._learners.paths import solve_paths
-from drol_stats._learners.ridge import Spectrum
-from drol_stats._learners.scaled import SCALED_CONSTANT, scaled_paths
-from drol_stats._learners.standardised import Path, Problem, share_null_scores
+from drol_stats._solver.left_out import left_out_error
+from drol_stats._solver.paths import solve_each
+from drol_stats._solver.problem import NO_SIGNAL, Path, Problem, share_null_scores
+from drol_stats._solver.ridge import Spectrum
+from drol_stats._solver.scaled import solve_scaled
 from drol_stats._types import Array
 
+SCALED_CONSTANT = math.sqrt(2)
 ALPHAS = (0.0, 0.5, 1.0)
 
 
@@ -44,60 +54,82 @@ def lasso(
 ) -> LinearModel:
     if penalty == "scaled":
         return scaled_lassos([problem], constant)[0]
-    if (settled := _without_search(problem, penalty, "lasso")) is not None:
+    if (settled := without_search(problem, penalty, "lasso")) is not None:
         return settled
     return replace(
         elastic_net(problem, penalty, tuning or Tuning(), [1]), method="lasso", alpha=None
     )
 
 
+def scaled_rate(problem: Problem, constant: float = SCALED_CONSTANT) -> float:
+    """The scaled penalty per unit of σ̂. A column must correlate more than this to enter."""
+    columns = problem.columns
+    return constant * math.sqrt(math.log(max(columns.width, 2)) / columns.effective_size)
+
+
 def scaled_lassos(
     problems: Sequence[Problem], constant: float = SCALED_CONSTANT
 ) -> list[LinearModel]:
+    """The rate is that of a column with the mean positive penalty factor."""
     share_null_scores(problems)
-    settled = [_without_search(problem, "scaled", "lasso") for problem in problems]
+    settled = [without_search(problem, "scaled", "lasso") for problem in problems]
     left = [problem for problem, model in zip(problems, settled, strict=True) if model is None]
-    paths = iter(scaled_paths(left, constant))
+    rates = [scaled_rate(p, constant) / p.factors[p.penalised].mean() for p in left]
+    paths = iter(solve_scaled(left, rates))
     return [model or _model(next(paths), "lasso") for model in settled]
 
 
 def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel:
-    if (settled := _without_search(problem, penalty, "ridge")) is not None:
+    if (settled := without_search(problem, penalty, "ridge")) is not None:
         return settled
     if tuning.labels is not None or not isinstance(penalty, str):
         return replace(elastic_net(problem, penalty, tuning, [0]), method="ridge", alpha=None)
-    if count_units(len(problem.response), tuning.cluster) < 2:
+    count = len(problem.response)
+    if count_units(count, tuning.cluster) < 2:
         raise DrolValueError("Cross-validating the penalty needs at least two clusters.")
-    spectrum, grid = Spectrum.of(problem), penalty_grid(replace(problem, alpha=0))
-    chosen = Curve(grid, *spectrum.left_out(grid, tuning.cluster)).choice(penalty == "cv_1se")
-    return _model(spectrum.path(np.array([chosen])), "ridge")
+    groups = np.arange(count) if tuning.cluster is None else pd.factorize(tuning.cluster)[0]
+    spectrum = Spectrum.of(problem)
+    grid = penalty_grid(_with_alpha(problem, 0))
+    choice = Curve(grid, *left_out_error(spectrum, grid, groups)).choice(penalty == "cv_1se")
+    model = _model(spectrum.path(np.array([choice.penalty])), "ridge")
+    return replace(model, at_grid_end=choice.at_grid_end)
 
 
 def elastic_net(
     problem: Problem, penalty: float | str, tuning: Tuning, alphas: Sequence[float] = ALPHAS
 ) -> LinearModel:
-    if (settled := _without_search(problem, penalty, "elastic_net")) is not None:
+    if (settled := without_search(problem, penalty, "elastic_net")) is not None:
         return settled
-    problems, best = [replace(problem, alpha=alpha) for alpha in alphas], 0
+    problems = [_with_alpha(problem, alpha) for alpha in alphas]
     if isinstance(penalty, str):
-        curves = [cross_validate(own, tuning.folds(len(own.response))) for own in problems]
+        labels = tuning.folds(len(problem.response))
+        curves = [cross_validate(candidate, labels) for candidate in problems]
         best = int(np.argmin([curve.mean.min() for curve in curves]))
-        penalty = curves[best].choice(penalty == "cv_1se")
-    (path,) = solve_paths([problems[best]], [np.array([penalty])])
-    return replace(_model(path, "elastic_net"), alpha=float(alphas[best]))
+        choice = curves[best].choice(penalty == "cv_1se")
+    else:
+        best, choice = 0, Choice(penalty)
+    (path,) = solve_each([problems[best]], [choice.penalty])
+    model = _model(path, "elastic_net")
+    return replace(model, alpha=float(alphas[best]), at_grid_end=choice.at_grid_end)
 
 
-def _without_search(problem: Problem, penalty: float | str, method: str) -> LinearModel | None:
+def _with_alpha(problem: Problem, alpha: float) -> Problem:
+    if alpha == problem.penalty.alpha:
+        return problem  # with all that it has cached
+    return replace(problem, penalty=replace(problem.penalty, alpha=alpha))
+
+
+def without_search(problem: Problem, penalty: float | str, method: str) -> LinearModel | None:
     """The fit, if there is no penalty or nothing for one to shrink."""
     if penalty == 0 and np.isfinite(problem.factors).all():
         return ols(problem)
-    if np.abs(problem.null_score * problem.penalised).max() >= 1e-12:
-        if penalty == 0:
-            raise DrolValueError("An infinite `penalty_factor` needs a positive `penalty`.")
-        return None
-    intercept, coef = problem.original_units(np.zeros(1), np.zeros((1, 0)), np.zeros(0, dtype=int))
-    return LinearModel(intercept[0], coef[0], 0.0 if isinstance(penalty, str) else penalty, method)
+    if np.abs(problem.null_score * problem.penalised).max() < NO_SIGNAL:
+        given = 0.0 if isinstance(penalty, str) else penalty
+        return replace(_model(problem.null_path(), method), penalty=given)
+    if penalty == 0:
+        raise DrolValueError("An infinite `penalty_factor` needs a positive `penalty`.")
+    return None
 
 
 def _model(path: Path, method: str) -> LinearModel:
-    return LinearModel(path.intercepts[0], path.coefs[0], float(path.penalties[0]), method)
+    return LinearModel(path.intercepts[0], path.coef(0), float(path.penalties[0]), method)

@@ -11,9 +11,14 @@ from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.sources import Covariates, pooled
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
+from drol_stats._learners.glmnet_fits import glmnet_ratio, require_glmnet
 from drol_stats._learners.linear import LinearRatio
-from drol_stats._learners.logistic_ratio import SeparationError, maximum_likelihood, penalised
-from drol_stats._learners.standardised import Problem
+from drol_stats._learners.logistic_ratio import (
+    SeparationError,
+    penalised_ratios,
+    unpenalised_ratios,
+)
+from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Estimator, Model
 
 LOGISTIC_ROWS_PER_COLUMN = 20
@@ -79,8 +84,10 @@ class HeldOutRatio:
 
 def check_ratio(spec: object) -> None:
     if not isinstance(spec, _KnownRatio):
-        names = ("auto", "logistic", "logistic_l1", "none")
+        names = ("auto", "logistic", "logistic_l1", "glmnet", "none")
         plugins.check_spec(spec, "ratio", names, "predict_proba", "(x_source, x_target) -> model")
+    if spec == "glmnet":
+        require_glmnet("ratio")
 
 
 def settle_ratio(spec: Ratio, fewest_rows: float, width: int) -> Ratio:
@@ -121,12 +128,17 @@ def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
         return [_classifier_ratio(spec, *task) for task in tasks]
     if not isinstance(spec, str):
         return [_held_out(_users_model(spec, task), task, False) for task in tasks]
-    problems = [Problem.classify(task.training.rows, task.target.rows) for task in tasks]
+    problems = [Problem.contrast(task.training.rows, task.target.rows) for task in tasks]
+    if spec == "glmnet":
+        pairs = zip(problems, tasks, strict=True)
+        return [_held_out(glmnet_ratio(problem, task.seed), task, False) for problem, task in pairs]
     always = spec == "logistic_l1"
-    models = [None] * len(tasks) if always else maximum_likelihood(problems)
+    models = [None] * len(tasks) if always else unpenalised_ratios(problems)
     if spec == "logistic" and None in models:
         raise SeparationError
-    rest = iter(penalised([p for p, model in zip(problems, models, strict=True) if model is None]))
+    rest = iter(
+        penalised_ratios([p for p, model in zip(problems, models, strict=True) if model is None])
+    )
     return [
         _held_out(model or next(rest), task, model is None and not always)
         for model, task in zip(models, tasks, strict=True)

@@ -12,11 +12,17 @@ from drol_stats._errors import DrolValueError
 from drol_stats._folds import as_folds
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.sources import Source, as_regression
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, warn_of_grid_end
 from drol_stats._learners.ols import least_squares
-from drol_stats._learners.penalised import ALPHAS, Tuning, elastic_net, lasso, ridge
-from drol_stats._learners.scaled import SCALED_CONSTANT
-from drol_stats._learners.standardised import Problem
+from drol_stats._learners.penalised import (
+    ALPHAS,
+    SCALED_CONSTANT,
+    Tuning,
+    elastic_net,
+    lasso,
+    ridge,
+)
+from drol_stats._solver.problem import Problem
 from drol_stats._types import Matrix, Seed
 
 
@@ -33,10 +39,11 @@ def fit_lasso(
     penalty_factor: ArrayLike | Mapping[str, float] | None = None,
     sample_weight: ArrayLike | None = None,
 ) -> LinearModel:
-    r"""Fit the Lasso with glmnet.
+    r"""Fit the Lasso, on glmnet's scale.
 
     Minimises $\|y - a - X\beta\|^2 / 2n + \lambda \sum_j v_j s_j |\beta_j|$, where $s_j$ is the
-    standard deviation of column $j$ with divisor $n$.
+    standard deviation of column $j$ with divisor $n$. Where dependent columns leave many solutions,
+    it returns the one of least norm on the standardised scale, so equal columns share equally.
 
     Parameters
     ----------
@@ -45,7 +52,8 @@ def fit_lasso(
     penalty : float, "scaled", "cv" or "cv_1se"
         A number is λ, as in glmnet. ``"scaled"`` solves
         $\lambda = A \hat\sigma \sqrt{\log \max(p, 2) / n}$, with $\hat\sigma$ the root mean
-        squared residual at that λ. The other two are `cv.glmnet`'s `lambda.min` and `lambda.1se`.
+        squared residual at that λ. The other two are `cv.glmnet`'s `lambda.min` and `lambda.1se`,
+        with a warning if the loss is least at the grid's last penalty.
     constant : float
         $A$ in the scaled penalty.
     post : bool
@@ -83,7 +91,7 @@ def fit_lasso(
     if options.flag(post, "post"):
         refitted = least_squares(problem, np.flatnonzero(model.coef))
         model = replace(model, intercept=refitted.intercept, coef=refitted.coef)
-    return replace(model, columns=source.x.columns)
+    return _for_user(model, source)
 
 
 def fit_ridge(
@@ -120,7 +128,7 @@ def fit_ridge(
     """
     source = as_regression(x, y, cluster, sample_weight)
     model = ridge(_problem(source, penalty_factor), _penalty(penalty), _tuning(source, folds, seed))
-    return replace(model, columns=source.x.columns)
+    return _for_user(model, source)
 
 
 def fit_elastic_net(
@@ -163,7 +171,12 @@ def fit_elastic_net(
     if len(alphas) > 1 and not isinstance(rule, str):
         raise DrolValueError("A numeric `penalty` needs one `alpha`, such as alpha=0.5.")
     problem, tuning = _problem(source, penalty_factor), _tuning(source, folds, seed)
-    return replace(elastic_net(problem, rule, tuning, alphas), columns=source.x.columns)
+    return _for_user(elastic_net(problem, rule, tuning, alphas), source)
+
+
+def _for_user(model: LinearModel, source: Source) -> LinearModel:
+    warn_of_grid_end(model)
+    return replace(model, columns=source.x.columns)
 
 
 def _penalty(penalty: float | str, *others: str) -> float | str:
@@ -196,4 +209,4 @@ def _problem(source: Source, factors: Any) -> Problem:
                 f"`penalty_factor` must have one number of at least 0 for each of the {rows.width} "
                 "columns."
             )
-    return Problem((rows,), source.y, penalty_factor=factors)
+    return Problem.regression([rows], source.y, factors)

@@ -27,6 +27,7 @@ from drol_stats._inputs.sources import (
 )
 from drol_stats._learners import plugins
 from drol_stats._learners.group_dro import train_group_dro
+from drol_stats._learners.linear import warn_of_grid_end
 from drol_stats._learners.outcome import (
     predict_each,
     settle_learner,
@@ -295,8 +296,9 @@ def _sources(xs: Any, ys: Any, cluster: Any, weights: Any) -> list[Source]:
 def _fit(method: str, sources: Sequence[Source], learner: Learner, settings: Settings) -> Baseline:
     if isinstance(learner, Mapping | list | tuple):
         raise DrolTypeError(f"The {method} model has one `learner`, not one for each source.")
-    x = sources[0].x
-    return Baseline(method, fit_pooled(sources, learner, settings), Reader(x.columns, x.rows.width))
+    x, model = sources[0].x, fit_pooled(sources, learner, settings)
+    warn_of_grid_end(model)
+    return Baseline(method, model, Reader(x.columns, x.rows.width))
 
 
 def _mirrored_lasso(x: Any, y: Array, sample_weight: Array, seed: int) -> Model:

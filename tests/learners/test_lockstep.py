@@ -1,4 +1,4 @@
-"""Problems that are solved together, against the same problems alone and against glmnet."""
+"""Problems that are solved together, against the same problems alone."""
 
 import numpy as np
 import pytest
@@ -6,33 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import drol_stats as ds
-from drol_stats._learners.active_set import minimise
-from drol_stats._learners.glmnet_call import glmnet_path
-from drol_stats._learners.paths import linear_path
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_active_set_agrees_with_glmnet_from_any_start(seed):
-    rng = np.random.default_rng(seed)
-    z = rng.normal(size=(60, 25)) + rng.uniform(0, 3) * rng.normal(size=(60, 1))
-    z = (z - z.mean(axis=0)) / z.std(axis=0)
-    y = z[:, :6] @ rng.normal(size=6) + rng.normal(size=60)
-    y, penalty, factors = y - y.mean(), 10 ** rng.uniform(-2.5, 0), rng.uniform(0.5, 2, 25)
-    start = rng.normal(size=25) * (rng.random(25) < 0.5)
-    ours = minimise(z.T @ z / 60, y @ z / 60, penalty * factors, start)
-    assert_allclose(
-        ours, glmnet_path(z, y, np.array([penalty]), False, factors=factors)[1][0], atol=1e-5
-    )
-
-
-def test_tied_columns_are_split_as_glmnet_splits_them():
-    rng = np.random.default_rng(0)
-    z = rng.normal(size=(50, 3))[:, [0, 1, 2, 0]]
-    z = (z - z.mean(axis=0)) / z.std(axis=0)
-    y, penalties = z[:, :3] @ [2, 1, 0.5], np.array([0.1])
-    theirs = glmnet_path(z, y, penalties, False)[1]
-    for start in (np.zeros(4), np.array([0, 1, 0, 2.0])):
-        assert_allclose(linear_path(z, y, penalties, start, np.ones(4)), theirs)
 
 
 @pytest.mark.parametrize("storage", [np.asarray, sparse.csr_array])

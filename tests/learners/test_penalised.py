@@ -4,7 +4,6 @@ from scipy.special import expit
 from sklearn.linear_model import LassoCV
 
 import drol_stats as ds
-from drol_stats._learners import glmnet_call
 
 
 def correlated(n, p, seed, shift=0.0):
@@ -28,7 +27,7 @@ def test_lasso_meets_kkt(n, p, penalty):
     y = z[:, [0, 7, -1]] @ [2, -1, 1] + np.random.default_rng(1).normal(size=n)
     model = ds.fit_lasso(x, y, penalty)
     assert model.coef.any()
-    assert kkt_error(x, y - model.predict(x), model) < 1e-3
+    assert kkt_error(x, y - model.predict(x), model) < 1e-6
 
 
 @pytest.mark.parametrize("penalty", ["theory", "cv", 0.005])
@@ -38,7 +37,7 @@ def test_logistic_meets_kkt(m, p, penalty):
     model = ds.fit_logistic_ratio(source, target, penalty)
     x, label = np.vstack([source, target]), np.repeat([0, 1], [m, 400])
     assert model.coef.any()
-    assert kkt_error(x, label - expit(model.predict_log(x) + np.log(400 / m)), model) < 1e-3
+    assert kkt_error(x, label - expit(model.predict_log(x) + np.log(400 / m)), model) < 1e-6
 
 
 def test_a_column_that_matters_only_jointly_is_found():
@@ -109,11 +108,24 @@ def test_nothing_to_fit_gives_the_mean(penalty):
 
 
 def test_a_solver_that_gives_up_is_reported(monkeypatch, wide):
-    monkeypatch.setattr(glmnet_call, "_MOST_PASSES", 1)
-    monkeypatch.setattr("drol_stats._learners.paths._nearly_tied", lambda *given: None)
-    twice = {name: np.hstack([x, x]) for name, x in wide.xs.items()}  # ties go to glmnet
-    with pytest.raises(ds.SolverError, match="source 's1', all rows: glmnet failed"):
-        ds.drol_fit(twice, wide.ys)
+    monkeypatch.setattr("drol_stats._solver.active_set._TOLERANCE", 0.5)
+    with pytest.raises(ds.SolverError, match="source 's1', .*: The solution misses"):
+        ds.drol_fit(wide.xs, wide.ys)
+
+
+def test_the_end_of_the_grid_is_reported():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(40, 60)), rng.normal(size=40)
+    with pytest.warns(ds.DrolWarning, match="last of the cross-validation grid"):
+        model = ds.fit_lasso(x, x[:, 0], "cv")
+    assert model.penalty == pytest.approx(x[:, 0].std() / 100)
+    assert "last of its grid" in repr(model)
+    assert not ds.fit_lasso(x, x[:, 0] + noise, "cv").at_grid_end
+    ys = {"clean": x[:, 0], "noisy": x[:, 0] + noise}
+    fit = ds.drol_fit(dict.fromkeys(ys, x), ys, learner="lasso_cv", correction="none")
+    assert any("source 'clean', the best penalty is the last" in text for text in fit.warnings)
+    with pytest.warns(ds.DrolWarning, match="last of the cross-validation grid"):
+        ds.fit_source(x, x[:, 0], learner="lasso_cv", cross_fit=False)
 
 
 def test_a_large_logistic_path_stops_sooner_at_the_same_penalty(monkeypatch):

@@ -4,30 +4,48 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import drol_stats as ds
-from drol_stats._learners import ridge
-from drol_stats._learners.standardised import Problem
 from drol_stats._rows import Rows
+from drol_stats._solver import left_out, ridge
+from drol_stats._solver.problem import Problem
 
 RNG = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("p", [3, 70])
 @pytest.mark.parametrize("size", [1, 3, 13])
-def test_the_left_out_error_equals_that_of_refitting(p, size):
+def test_the_left_out_error_equals_that_of_refitting(p, size, monkeypatch):
+    monkeypatch.setattr(left_out, "_SMALL_GROUP", 4)
     x, y, w = RNG.normal(size=(40, p)), RNG.normal(size=40), RNG.uniform(0.5, 2, 40)
     cluster, factors = RNG.permutation(40) // size, np.append(0, RNG.uniform(1, 2, p - 1))
     blocks = (Rows(x[:25], all_weights=w[:25]), Rows(x[25:], all_weights=w[25:]))
-    problem = Problem(blocks, y, penalty_factor=factors)
-    found = ridge.Spectrum.of(problem).left_out(np.array([0.3]), cluster)[0]
+    problem = Problem.regression(blocks, y, factors)
+    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([0.3]), cluster)[0]
 
     design = np.column_stack([np.arange(40) < 25, np.arange(40) >= 25, x])
-    penalty = 0.3 * w.sum() / problem.unit * problem.factors * problem.moments.scale**2
+    penalty = 0.3 * w.sum() / problem.unit * problem.factors * problem.columns.moments.scale**2
     total = 0
     for g in np.unique(cluster):
         rest = design.T * (w * (cluster != g))
         coef = np.linalg.solve(rest @ design + np.diag([0, 0, *penalty]), rest @ y)
         total += (w * (cluster == g)) @ (y - design @ coef) ** 2
     assert_allclose(found, total / w.sum(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_the_left_out_error_stays_exact_near_interpolation(size):
+    rng = np.random.default_rng(1)
+    x, y, groups = rng.normal(size=(20, 40_000)), rng.normal(size=20), np.arange(20) // size
+    problem = Problem.regression([Rows(x)], y)
+    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([1e-6]), groups)[0]
+
+    z = (x - x.mean(axis=0)) / x.std(axis=0)
+    kernel, errors = z @ z.T / 20, []
+    for held in groups == np.unique(groups)[:, None]:
+        ones = np.ones((np.sum(~held), 1))
+        inner = kernel[~held][:, ~held] + 1e-6 / y.std() * np.eye(len(ones))
+        *dual, level = np.linalg.solve(np.block([[inner, ones], [ones.T, 0]]), [*y[~held], 0])
+        errors += [*(y[held] - level - kernel[held][:, ~held] @ dual)]
+    assert_allclose(found, np.mean(np.square(errors)), rtol=1e-5)
 
 
 def test_a_wide_fit_takes_one_decomposition_of_n_by_n(monkeypatch):

@@ -1,5 +1,6 @@
 """The baselines: the default estimator, with each fit sent straight to another package."""
 
+import importlib.util
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import statsmodels.api as sm
-from glmnet import GaussNet, LogNet
-from glmnet.paths.fastnet import FastNetControl
+
+HAS_GLMNET = importlib.util.find_spec("glmnet") is not None
 
 Fitter = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 """Rows, a response and a penalty, to an intercept and slopes."""
@@ -54,11 +55,11 @@ def cvxpy_reward(gamma: np.ndarray) -> np.ndarray:
 
 
 def glmnet_lasso(x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
-    return _glmnet(GaussNet, x, y, penalty)
+    return _glmnet("GaussNet", x, y, penalty)
 
 
 def glmnet_logistic(x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
-    return _glmnet(LogNet, x, y, penalty)
+    return _glmnet("LogNet", x, y, penalty)
 
 
 def warm_skglm(logistic: bool) -> Fitter:
@@ -88,8 +89,13 @@ def statsmodels_logit(x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarra
     return sm.Logit(y, sm.add_constant(x)).fit(disp=0).params
 
 
-def _glmnet(family: Any, x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
-    net = family(lambda_values=np.array([penalty]), control=FastNetControl(thresh=1e-10))
+def _glmnet(family: str, x: np.ndarray, y: np.ndarray, penalty: float) -> np.ndarray:
+    import glmnet
+    from glmnet.paths.fastnet import FastNetControl
+
+    net = getattr(glmnet, family)(
+        lambda_values=np.array([penalty]), control=FastNetControl(thresh=1e-10)
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         net.fit(x, y)

@@ -32,7 +32,10 @@ def input_bytes(data: Any) -> int:
 def wide() -> Iterator[Measurement]:
     data = wide_sample()
     work = "L = 5, n = 1000, N = 10,000, p = 2000, against 55 glmnet calls"
-    yield _against(work, data, direct.glmnet_lasso, direct.glmnet_logistic, 30, repeats=3)
+    if direct.HAS_GLMNET:
+        yield _against(work, data, direct.glmnet_lasso, direct.glmnet_logistic, 30, repeats=3)
+    else:
+        yield Measurement(work, "skipped: it needs glmstar")
     peers = direct.warm_skglm(False), direct.warm_skglm(True)
     small = wide_sample(2, 100, 300, 200)
     direct.direct_weights(small, drol(small), *peers)  # compiles skglm

@@ -9,15 +9,17 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import drol_stats as ds
-from validation.speed import fits, scale, tuning, weights
+from validation.speed import against_r, fits, scale, tuning, weights
 from validation.speed.measure import Measurement, duration
 
-BENCHMARKS: dict[str, Callable[[], Iterator[Measurement]]] = {
+BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "wide": fits.wide,
     "narrow": fits.narrow,
     "cv": tuning.lasso,
+    "cv-glmnet": against_r.cross_validated_lasso,
     "cv-ratio": tuning.ratio,
     "ridge": tuning.ridge,
+    "ridge-memory": tuning.ridge_memory,
     "sparse": fits.sparse_input,
     "factors": fits.factors,
     "formula": fits.formula,
@@ -27,6 +29,7 @@ BENCHMARKS: dict[str, Callable[[], Iterator[Measurement]]] = {
     "million": scale.million,
     "workers": scale.workers,
 }
+_READ_SOURCES = ("ridge", "cv-glmnet")
 
 
 def run_benchmarks(names: Sequence[str], threads: int, sources: Path | None = None) -> None:
@@ -38,7 +41,8 @@ def run_benchmarks(names: Sequence[str], threads: int, sources: Path | None = No
     with threadpool_limits(threads), warnings.catch_warnings():
         warnings.simplefilter("ignore", ds.DrolWarning)
         for name in names or BENCHMARKS:
-            for row in tuning.ridge(sources) if name == "ridge" else BENCHMARKS[name]():
+            arguments = [sources] if name in _READ_SOURCES else []
+            for row in BENCHMARKS[name](*arguments):
                 met = {True: "yes", False: "**no**", None: ""}[row.met]
                 read = "" if row.read is None else duration(row.read)
                 cells = [f"`{name}`", row.work, row.result, read, row.target, met]

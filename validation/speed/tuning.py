@@ -8,14 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from glmnet import LogNet
 from sklearn.linear_model import Lasso, LassoCV, RidgeCV
 from sklearn.model_selection import PredefinedSplit
 
 import drol_stats as ds
 from validation.speed import direct
 from validation.speed.fits import wide_sample
-from validation.speed.measure import Measurement, read_time, require_agreement, speed_up, timed
+from validation.speed.measure import (
+    Measurement,
+    peak_bytes,
+    read_time,
+    require_agreement,
+    speed_up,
+    timed,
+)
 
 
 def lasso() -> Iterator[Measurement]:
@@ -49,6 +55,9 @@ def ratio() -> Iterator[Measurement]:
     grid = grid[: np.argmin(np.abs(grid - best)) + 4]
     _skglm_path(x[::10, :50], y[::10], grid[-2:])  # compiles it
     peers = {"glmnet": _glmnet_path, "skglm": _skglm_path}
+    if not direct.HAS_GLMNET:
+        del peers["glmnet"]
+        yield Measurement("Cross-validated ratio, against glmnet", "skipped: it needs glmstar")
     *theirs, (fast, ours) = timed(
         *(partial(_cross_validated, path, x, y, folds, grid) for path in peers.values()),
         lambda: ds.fit_logistic_ratio(source, target, "cv"),
@@ -76,6 +85,18 @@ def ridge(sources: Path | None = None) -> Iterator[Measurement]:
     yield speed_up(work, slow, fast, 1, apart, read_time(z))
 
 
+def ridge_memory() -> Iterator[Measurement]:
+    rng = np.random.default_rng(0)
+    for rows, columns, clusters in ((40, 40_000, None), (20_000, 200, None), (1500, 2000, 3)):
+        x, y = rng.normal(size=(rows, columns)), rng.normal(size=rows)
+        cluster = None if clusters is None else np.arange(rows) % clusters
+        peak = peak_bytes(partial(ds.fit_ridge, x, y, cluster=cluster))
+        work = f"`fit_ridge`, {rows:,} × {columns:,}" + (
+            f", {clusters} clusters" if clusters else ""
+        )
+        yield Measurement(work, f"{peak / 1e6:.0f} MB, {peak / x.nbytes:.1f} times the input")
+
+
 def _cross_validated(path: Callable[..., Any], x: Any, y: Any, folds: Any, grid: Any) -> Any:
     deviance = np.zeros(len(grid))
     for a in range(folds.max() + 1):
@@ -86,6 +107,8 @@ def _cross_validated(path: Callable[..., Any], x: Any, y: Any, folds: Any, grid:
 
 
 def _glmnet_path(x: Any, y: Any, grid: Any) -> Any:
+    from glmnet import LogNet
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         net = LogNet(lambda_values=grid).fit(x, y)

@@ -1,7 +1,7 @@
 """Find statistical trouble in a fit, and say what to do about it. One message per cause."""
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._results.checks import columns, levels, overlap, sparsity, weights
+from drol_stats._results.checks import columns, levels, overlap, penalties, sparsity, weights
 from drol_stats._results.kept_rows import KeptRows
 from drol_stats._results.origin import Origin
 
@@ -15,6 +15,7 @@ def find_trouble(
         *overlap.check(estimate),
         *levels.check(estimate),
         *sparsity.check(estimate),
+        *penalties.check(estimate),
         *weights.check(estimate),
     ]
     return (

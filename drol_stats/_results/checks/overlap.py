@@ -58,7 +58,7 @@ def _uneven(fit: SourceFit, part: SourceCorrection) -> bool:
 
 def _overfitted(part: SourceCorrection) -> bool:
     """Whether uneven ratios point to the user's model: it cannot tell new rows apart."""
-    ours = part.ratio in ("logistic", "logistic_l1")
+    ours = part.ratio in ("logistic", "logistic_l1", "glmnet")
     return not ours and part.auc + 2 * part.auc_error < AUC_LIMIT
 
 

@@ -1,0 +1,181 @@
+"""Minimise θ'Hθ / 2 − b'θ + Σ bounds · |θ| exactly, whether H is singular or not.
+
+This is the active-set method of Osborne, Presnell and Turlach (2000), A new approach to variable
+selection in least squares problems. On a *face*, the coefficients that are non-zero and their
+signs, the penalty is linear, so one linear solve finds the minimum. A coefficient that would change
+its sign leaves the face, and one whose slope exceeds its bound enters. Every move is downhill.
+"""
+
+import numpy as np
+from scipy.linalg import blas
+
+from drol_stats._solver import face, ties
+from drol_stats._solver.gram import Gram
+from drol_stats._types import Array
+
+_TOLERANCE = 1e-10  # of a slope, as a share of the largest bound
+_ROUNDING = 1e-15  # of a slope, as a share of the sizes of the terms that it sums
+_AT_BOUND = 100  # tolerances within which a zero coefficient may be part of a tie
+_SMALL_PIVOT = 1e-4  # as a share of the largest that is possible; then the face may be singular
+_FEWEST_CANDIDATES = 16
+_MOST_REFINEMENTS = 30
+_MOST_MOVES = 200  # for each column
+
+
+class ActiveSet:
+    """A point and its face, which move on from one set of bounds to the next.
+
+    `slope` is b − Hθ at `start`. The coefficients that are `free` have a bound of zero, and the
+    first must be one. `sizes` weigh the squares in the norm that settles a tie.
+    """
+
+    def __init__(self, gram: Gram, slope: Array, start: Array, sizes: Array) -> None:
+        self._gram = gram
+        self._sizes = sizes
+        self._ridge: Array | None = None
+        free = sizes == 0
+        self._face = np.flatnonzero(free | (start != 0))
+        self._values = start[self._face]
+        self._signs = np.where(free, 0.0, np.sign(start))[self._face]
+        self._rows = gram.rows(self._face)
+        self._root = face.factorise(self._rows[:, self._face], gram.scale)
+        self._slope = slope
+        self._linear = slope + self._values @ self._rows
+        self._linear_size = float(np.abs(self._linear).max())
+
+    def set_ridge(self, ridge: Array) -> None:
+        """From now on, H has this much more on its diagonal."""
+        change = ridge if self._ridge is None else ridge - self._ridge
+        self._ridge = ridge
+        self._rows[np.arange(len(self._face)), self._face] += change[self._face]
+        self._root = face.factorise(self._rows[:, self._face], self._gram.scale)
+        self._slope = self._linear - self._values @ self._rows
+
+    def minimum(self, bounds: Array) -> Array:
+        """The solution under these bounds. If there are many, it is the one of least norm."""
+        accuracy = _TOLERANCE * bounds[bounds.argmax()]
+        refinements = 0
+        for _ in range(_MOST_MOVES * len(bounds)):
+            if not self._move(bounds):
+                continue
+            terms = self._linear_size + self._gram.scale * blas.dasum(self._values)
+            tolerance = accuracy + _ROUNDING * terms
+            excess = np.abs(self._slope) - bounds
+            excess[self._face] = -np.inf
+            largest = excess[excess.argmax()]
+            if largest > tolerance:
+                self._enter(excess, tolerance)
+                continue
+            # The factor's ε leaves a little of each move undone, most where H is nearly singular.
+            pull = self._pull(bounds)
+            if abs(pull[blas.idamax(pull)]) <= tolerance or refinements == _MOST_REFINEMENTS:
+                break
+            refinements += 1
+        theta = np.zeros(len(bounds))
+        theta[self._face] = self._values
+        margin = _AT_BOUND * tolerance
+        if largest > -margin or self._may_be_singular():
+            return self._least_norm(theta, np.flatnonzero(excess > -margin), margin)
+        return theta
+
+    def inverse_form(self, bounds: Array) -> float:
+        """g'H⁻¹g on the face, where g = bounds · signs is the penalty's gradient."""
+        gradient = bounds[self._face] * self._signs
+        return float(gradient @ face.solve(self._root, gradient))
+
+    def _pull(self, bounds: Array) -> Array:
+        """Minus the whole objective's gradient on the face."""
+        return self._slope[self._face] - bounds[self._face] * self._signs
+
+    def _move(self, bounds: Array) -> bool:
+        """Go towards the minimum on the face. Returns whether it was reached."""
+        pull = self._pull(bounds)
+        step = face.solve(self._root, pull)
+        target = self._values + step
+        (crossing,) = (self._signs * target < 0).nonzero()
+        if len(crossing):
+            self._stop_at_zero(pull, step, crossing)
+        else:
+            self._values = target
+        self._slope = self._linear - self._values @ self._rows
+        return not len(crossing)
+
+    def _stop_at_zero(self, pull: Array, step: Array, crossing: Array) -> None:
+        """Take the step as far as the first change of sign, and let that coefficient leave.
+
+        If it is downhill to take the whole step and stop all that cross at zero, do that instead.
+        """
+        if len(crossing) > 1:
+            clipped = step.copy()
+            clipped[crossing] = -self._values[crossing]
+            curve = self._root @ clipped
+            if clipped @ pull > curve @ curve / 2:
+                self._values = self._values + clipped
+                self._leave(crossing)
+                return
+        reach = -self._values[crossing] / step[crossing]
+        nearest = reach[reach.argmin()]
+        self._values = self._values + nearest * step
+        self._leave(crossing[reach == nearest])
+
+    def _leave(self, positions: Array) -> None:
+        staying = np.ones(len(self._face), dtype=bool)
+        staying[positions] = False
+        (kept,) = staying.nonzero()
+        self._root = face.without_columns(self._root, kept, positions)
+        self._face = self._face[kept]
+        self._values = self._values[kept]
+        self._signs = self._signs[kept]
+        self._rows = self._rows.take(kept, axis=0)
+
+    def _enter(self, excess: Array, tolerance: float) -> None:
+        """Add the columns that exceed their bounds most, but for those that a stronger one covers.
+
+        Neighbouring columns exceed their bounds together, and as a rule only one of them stays.
+        """
+        (entering,) = (excess > tolerance).nonzero()
+        if len(entering) > 1:
+            order = excess[entering].argsort()[::-1]
+            entering = entering[order[: max(_FEWEST_CANDIDATES, len(self._face) // 2)]]
+        signs = np.sign(self._slope[entering])
+        rows = self._rows_of(entering)
+        above = face.border(self._root, rows.take(self._face, axis=1).T)
+        remainder = rows.take(entering, axis=1) - above.T @ above
+        if len(entering) > 1:
+            chosen = _uncovered(excess[entering] * signs, remainder)
+            entering, signs, rows = entering[chosen], signs[chosen], rows[chosen]
+            above, remainder = above[:, chosen], remainder[chosen][:, chosen]
+        self._root = face.with_columns(self._root, above, remainder, self._gram.scale)
+        self._face = np.concatenate([self._face, entering])
+        self._values = np.concatenate([self._values, np.zeros(len(entering))])
+        self._signs = np.concatenate([self._signs, signs])
+        self._rows = np.concatenate([self._rows, rows])
+
+    def _least_norm(self, theta: Array, at_bound: Array, margin: float) -> Array:
+        """Among the solutions, to within `margin`, on the face and the columns `at_bound`."""
+        pressing = np.concatenate([self._face, at_bound])
+        signs = np.concatenate([self._signs, np.sign(self._slope[at_bound])])
+        longest_move = max(np.abs(theta[self._sizes > 0]).max(initial=0), 1e-100)
+        null = ties.null_directions(self._rows_of(pressing), pressing, margin / longest_move)
+        return ties.least_norm(theta, pressing, signs, null, self._sizes)
+
+    def _rows_of(self, which: Array) -> Array:
+        rows = self._gram.rows(which)
+        if self._ridge is not None:
+            rows[np.arange(len(which)), which] += self._ridge[which]
+        return rows
+
+    def _may_be_singular(self) -> bool:
+        squares = self._root.diagonal() ** 2
+        return bool(squares[squares.argmin()] < _SMALL_PIVOT**2 * self._gram.scale)
+
+
+def _uncovered(pulls: Array, hessian: Array) -> Array:
+    """The candidates whose pull would outlast the entry of each earlier one alone.
+
+    Entering j moves it by pull_j / H_jj, which takes H_ij · pull_j / H_jj from the pull on i.
+    """
+    covered = hessian * (pulls / pulls[:, None]) >= hessian.diagonal()
+    # Each covers itself, so it is chosen if it is the first to do so.
+    first_to_cover = covered.argmax(axis=1)
+    return (first_to_cover == np.arange(len(pulls))).nonzero()[0]

@@ -1,0 +1,63 @@
+"""The Cholesky factor of the Hessian on the non-zero coefficients, as they come and go.
+
+Columns are added by bordering and removed by a QR update (Golub and Van Loan, Matrix Computations,
+section 6.5), so a change costs O(k²) and not O(k³).
+
+The factor is that of H + εI, for an ε just above rounding, so it exists on dependent columns too.
+A step along a null direction is then very long, and ends where a coefficient reaches zero. Since
+the gradient is always that of H, ε changes the way to the solution and not the solution.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from drol_stats._errors import SolverError
+from drol_stats._types import Array
+
+_EPSILONS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)  # as shares of the Hessian's scale, tried in turn
+_QR_BLOCK = 8
+
+
+def solve(root: Array, right: Array) -> Array:
+    """(R'R)⁻¹ · right, for the upper triangle R."""
+    return blas.dtrsv(root, blas.dtrsv(root, right, trans=1), overwrite_x=1)
+
+
+def border(root: Array, products: Array) -> Array:
+    """R'⁻¹ · products: what stands above new columns in the factor."""
+    return lapack.dtrtrs(root, products, 0, 1)[0]
+
+
+def factorise(hessian: Array, scale: float) -> Array:
+    """The upper triangle R with R'R = H + εI."""
+    for epsilon in _EPSILONS:
+        padded = hessian.copy()
+        padded.ravel()[:: len(padded) + 1] += epsilon * scale
+        root, failed = lapack.dpotrf(padded.T, overwrite_a=True)
+        if not failed:
+            return root
+    raise SolverError("The columns' products are not finite. Centre and rescale extreme columns.")
+
+
+def with_columns(root: Array, above: Array, remainder: Array, scale: float) -> Array:
+    """Add columns, from their `border` and from their Hessian less that border's square."""
+    size = len(root)
+    grown = np.zeros((size + len(remainder),) * 2, order="F")
+    grown[:size, :size] = root
+    grown[:size, size:] = above
+    grown[size:, size:] = factorise(remainder, scale)
+    return grown
+
+
+def without_columns(root: Array, kept: Array, removed: Array) -> Array:
+    """Dropping columns of R leaves a triangle and a few spare rows, which QR folds into it."""
+    first = removed[0]  # the columns before it stay as they are
+    shrunk = np.zeros((len(kept), len(kept)), order="F")
+    shrunk[:first, :first] = root[:first, :first]
+    if first < len(kept):
+        later = root.T.take(kept[first:], axis=0)
+        shrunk[:first, first:] = later[:, :first].T
+        triangle, spare = later.take(kept[first:], axis=1).T, later.take(removed, axis=1).T
+        block = min(_QR_BLOCK, len(triangle))
+        shrunk[first:, first:] = lapack.dtpqrt(0, block, triangle, spare, True, True)[0]
+    return shrunk

@@ -1,0 +1,50 @@
+"""Logistic fits without a penalty, which exist only if the classes are not separable."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from drol_stats._solver.aliasing import independent_columns
+from drol_stats._solver.newton import Descent
+from drol_stats._solver.problem import Path, Problem
+from drol_stats._solver.subproblem import Subproblem
+from drol_stats._types import Array
+
+# Newton's method needs under 20 steps when the maximum exists. When it does not, each step moves
+# some log-odds by about 1, and rounding would hide that movement after about 35.
+_MOST_STEPS = 30
+_MOST_WARM_STEPS = 10
+
+
+def maximum_likelihood(problems: Sequence[Problem]) -> list[Path | None]:
+    """Each problem's fit, without aliased columns; None where it is separable.
+
+    A problem first tries the solution of the one before, if their rows are of one matrix.
+    """
+    paths: list[Path | None] = []
+    for k, problem in enumerate(problems):
+        neighbour = paths[-1] if k and problem.columns.starts_as(problems[k - 1].columns) else None
+        paths.append(_fit(problem, neighbour))
+    return paths
+
+
+def _fit(problem: Problem, neighbour: Path | None) -> Path | None:
+    which = np.flatnonzero(problem.columns.varies)
+    whole = Subproblem.of(problem, which)
+    theta = None
+    if neighbour is not None:
+        descent = Descent(whole, _start_from(neighbour, problem, which))
+        theta = descent.maximum_likelihood(_MOST_WARM_STEPS, check_rank=True)
+    if theta is None:
+        kept = which[independent_columns(whole.design[:, 1:])]
+        independent = whole if len(kept) == len(which) else Subproblem.of(problem, kept)
+        which = kept
+        start = np.append(problem.null_fit[0], np.zeros(len(which)))
+        theta = Descent(independent, start).maximum_likelihood(_MOST_STEPS)
+    return None if theta is None else problem.path(np.zeros(1), which, theta[None])
+
+
+def _start_from(neighbour: Path, problem: Problem, which: Array) -> Array:
+    """The neighbour's model, in this problem's units."""
+    coef, moments = neighbour.coef(0), problem.columns.moments
+    return np.append(neighbour.intercepts[0] + coef @ moments.mean, (coef * moments.scale)[which])

@@ -1,0 +1,111 @@
+"""Damped Newton steps, for a loss that is not quadratic. They converge from any start.
+
+With an L1 penalty, each step minimises the loss's quadratic expansion plus the penalty (Lee, Sun
+and Saunders 2014, Proximal Newton-type methods for minimizing composite functions). A Hessian costs
+as much as many gradients, so each is kept while the steps shrink fast.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from drol_stats._solver.active_set import ActiveSet
+from drol_stats._solver.gram import Gram, weighted_gram
+from drol_stats._solver.penalty import kkt_miss
+from drol_stats._solver.subproblem import Subproblem
+from drol_stats._types import Array
+
+_MOST_STEPS = 300
+_SLOW = 0.25  # a step that leaves more than this share of the error calls for a new Hessian
+_SHORT = 0.5  # a step that moves no linear predictor by more needs no line search
+_SETTLED = 1e-9  # the error that maximum likelihood may leave in a linear predictor
+_SINGULAR = 1e-9  # a squared pivot, as a share of its diagonal entry
+_LEAST_CURVATURE = 1e-12  # a row that is fitted with certainty must still resist a step
+
+
+class Descent:
+    """A point that moves downhill, with its linear predictor and its score."""
+
+    def __init__(self, problem: Subproblem, start: Array) -> None:
+        self._problem = problem
+        self._gram: Gram | None = None
+        self._move_to(start, problem.design @ start)
+
+    def penalised(self, penalty: float, tolerance: float) -> Array:
+        """The Lasso's solution, to within `tolerance` times the penalty in each slope."""
+        bounds = self._problem.bounds(penalty)
+        earlier_miss = kkt_miss(self._score, self._theta, bounds).max()
+        for _ in range(_MOST_STEPS):
+            if self._gram is None:
+                curvature = np.maximum(self._problem.loss.curvature(self._mean), _LEAST_CURVATURE)
+                self._gram = Gram(self._problem.design, self._problem.shares * curvature)
+            expansion = ActiveSet(self._gram, self._score, self._theta, self._problem.sizes)
+            self._step(expansion.minimum(bounds) - self._theta, bounds)
+            miss = kkt_miss(self._score, self._theta, bounds).max()
+            if miss <= tolerance * penalty:
+                break
+            if miss > _SLOW * earlier_miss:
+                self._gram = None
+            earlier_miss = miss
+        return self._theta
+
+    def maximum_likelihood(self, most_steps: int, check_rank: bool = False) -> Array | None:
+        """None if the steps do not shrink, as under separation, or if `check_rank` fails."""
+        hessian, earlier_size = self._hessian(), np.inf
+        if check_rank and not _has_full_rank(hessian):
+            return None
+        for _ in range(most_steps):
+            _, step, failed = lapack.dposv(hessian, self._score)
+            if failed or not np.isfinite(step).all():
+                return None
+            # If the steps go on shrinking at this rate, this one leaves size² / earlier_size.
+            enough = math.sqrt(_SETTLED * min(earlier_size, 1e-3))
+            size = self._step(step, np.zeros(len(step)), enough)
+            if size < enough:
+                return self._theta + step
+            if size > min(_SHORT, _SLOW**2 * earlier_size):
+                hessian = self._hessian()
+            earlier_size = size
+        return None
+
+    def _step(self, step: Array, bounds: Array, least: float = 0.0) -> float:
+        """Go along `step` as far as is downhill, unless its size is under `least`.
+
+        Returns that size: the largest change that it makes to a linear predictor.
+        """
+        move = self._problem.design @ step
+        size = float(max(move.max(), -move.min()))
+        if size < least:
+            return size
+        if size > _SHORT:
+            share = self._downhill_share(step, move, bounds)
+            step, move = share * step, share * move
+        move += self._link
+        self._move_to(self._theta + step, move)
+        return size
+
+    def _downhill_share(self, step: Array, move: Array, bounds: Array) -> float:
+        """Halve the step until the objective does not rise."""
+
+        def objective(share: float) -> float:
+            deviance = self._problem.loss.deviance(self._problem.y, self._link + share * move)
+            return self._problem.shares @ deviance / 2 + bounds @ np.abs(self._theta + share * step)
+
+        ceiling = objective(0.0) * (1 + 1e-13)
+        return next((s for s in 0.5 ** np.arange(100) if objective(s) <= ceiling), 0.0)
+
+    def _move_to(self, theta: Array, link: Array) -> None:
+        self._theta = theta
+        self._link = link
+        self._mean = self._problem.loss.mean(link)
+        self._score = self._problem.score(self._problem.y - self._mean)
+
+    def _hessian(self) -> Array:
+        curvature = self._problem.loss.curvature(self._mean)
+        return weighted_gram(self._problem.design, self._problem.shares * curvature)
+
+
+def _has_full_rank(hessian: Array) -> bool:
+    root, failed = lapack.dpotrf(hessian)
+    return not failed and bool(np.all(root.diagonal() ** 2 >= _SINGULAR * hessian.diagonal()))

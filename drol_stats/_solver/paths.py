@@ -1,0 +1,85 @@
+"""Solve penalised problems at given penalties, each solution starting from the one before."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from drol_stats._solver.active_set import ActiveSet
+from drol_stats._solver.gram import Gram
+from drol_stats._solver.newton import Descent
+from drol_stats._solver.problem import Path, Problem
+from drol_stats._solver.ridge import Spectrum
+from drol_stats._solver.subproblem import Subproblem
+from drol_stats._solver.working_set import WorkingSet, solve_together
+from drol_stats._types import Array
+
+CERTIFIED = 1e-6
+"""The largest miss of the optimality conditions in any fit that is returned, over its penalty."""
+_CERTIFIED_ROUGHLY = 1e-3  # for fits that are only compared with each other
+_AIM = {CERTIFIED: 1e-9, _CERTIFIED_ROUGHLY: 1e-4}  # where Newton's steps stop
+
+
+def solve_each(problems: Sequence[Problem], penalties: Sequence[float]) -> list[Path]:
+    """Problems of one loss and one α, each at its own penalty."""
+    grids = [np.array([penalty]) for penalty in penalties]
+    if problems and problems[0].penalty.alpha == 0:
+        return list(map(_ridge_path, grids, problems))
+    sets = [WorkingSet(problem) for problem in problems]
+    # Newton's steps are dear, so it pays to start from a neighbour's solution.
+    relay = not all(problem.loss.is_quadratic for problem in problems)
+    return _advance(sets, grids, CERTIFIED, relay)
+
+
+def follow_paths(
+    problems: Sequence[Problem], stretches: Sequence[Array]
+) -> Iterator[Iterable[Path]]:
+    """Rough paths of problems of one loss and one α, a stretch of falling penalties at a time."""
+    if problems[0].penalty.alpha == 0:
+        for stretch in stretches:
+            yield map(partial(_ridge_path, stretch), problems)  # one at a time: each is dense
+        return
+    sets = [WorkingSet(problem) for problem in problems]
+    for stretch in stretches:
+        yield _advance(sets, [stretch] * len(sets), _CERTIFIED_ROUGHLY)
+
+
+def start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
+    """For least squares, whose Hessian never changes."""
+    slope = problem.score(problem.residuals(start))
+    return ActiveSet(Gram(problem.design, problem.shares), slope, start, problem.sizes)
+
+
+def _ridge_path(penalties: Array, problem: Problem) -> Path:
+    return Spectrum.of(problem).path(penalties)
+
+
+def _advance(
+    sets: Sequence[WorkingSet], grids: Sequence[Array], tolerance: float, relay: bool = False
+) -> list[Path]:
+    methods = []
+    for working, grid in zip(sets, grids, strict=True):
+        penalties = grid / working.problem.unit
+        working.expect(penalties[-1])
+        if working.problem.loss.is_quadratic:
+            methods.append(partial(_by_active_set, penalties))
+        else:
+            methods.append(partial(_by_newton, penalties, _AIM[tolerance]))
+    return solve_together(sets, methods, tolerance, relay)
+
+
+def _by_active_set(penalties: Array, problem: Subproblem, start: Array) -> tuple[Array, Array]:
+    active_set = start_active_set(problem, start)
+    thetas = np.empty((len(penalties), len(start)))
+    for k, penalty in enumerate(penalties.tolist()):
+        if problem.alpha < 1:
+            active_set.set_ridge(problem.ridge(penalty))
+        thetas[k] = active_set.minimum(problem.bounds(penalty))
+    return penalties, thetas
+
+
+def _by_newton(
+    penalties: Array, tolerance: float, problem: Subproblem, start: Array
+) -> tuple[Array, Array]:
+    descent = Descent(problem, start)
+    return penalties, np.array([descent.penalised(penalty, tolerance) for penalty in penalties])

@@ -1,0 +1,163 @@
+"""A problem in the data's units, and its translation to and from the solver's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from drol_stats._errors import DrolValueError
+from drol_stats._rows import Rows
+from drol_stats._solver.aliasing import independent_columns
+from drol_stats._solver.losses import LOGISTIC, SQUARED, RowLoss, Scaling
+from drol_stats._solver.penalty import Penalty
+from drol_stats._solver.standardised import Standardised, scores
+from drol_stats._types import Array
+
+NO_SIGNAL = 1e-12
+"""A null score under this is rounding, and leaves a penalty nothing to shrink."""
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Solutions in the data's units at k penalties. Only the columns `which` may be non-zero."""
+
+    penalties: Array
+    which: Array
+    slopes: Array
+    """Of shape (k, len(which))."""
+    block_intercepts: Array
+    """Of shape (k, blocks)."""
+    intercepts: Array
+    """Their mean, by the blocks' weights."""
+    width: int
+
+    def coef(self, k: int) -> Array:
+        """The slopes of all columns at the k-th penalty."""
+        coef = np.zeros(self.width)
+        coef[self.which] = self.slopes[k]
+        return coef
+
+    def times(self, rows: Rows) -> Array:
+        """The rows' products with the slopes, of shape (rows, k)."""
+        coefs = np.zeros((self.width, len(self.slopes)))
+        coefs[self.which] = self.slopes.T
+        return rows.times(coefs)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise the weighted mean `loss` of `response` on `columns`, plus λ times `penalty`.
+
+    The solver's unknown is θ: an intercept, and then a slope for each standardised column.
+    """
+
+    columns: Standardised
+    response: Array
+    loss: RowLoss = SQUARED
+    penalty: Penalty = field(default_factory=Penalty)
+
+    @classmethod
+    def regression(
+        cls, blocks: Sequence[Rows], response: Array, factors: Array | None = None
+    ) -> "Problem":
+        """Least squares, with an intercept for each block."""
+        return cls(Standardised(tuple(blocks)), response, SQUARED, Penalty(factors=factors))
+
+    @classmethod
+    def contrast(cls, zeros: Rows, ones: Rows) -> "Problem":
+        """A logistic regression that tells two blocks of rows apart."""
+        columns = Standardised((zeros, ones), within_blocks=False)
+        problem = cls(columns, np.repeat([0.0, 1.0], [len(zeros), len(ones)]), LOGISTIC)
+        # The null model's residuals are constant in each block, so its score needs no pass.
+        gap = (ones.moments.mean - zeros.moments.mean) * columns.inverse_scale
+        vars(problem)["null_score"] = columns.block_shares.prod() * gap
+        return problem
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return self.loss.scaling(self.response, self.columns)
+
+    @property
+    def unit(self) -> float:
+        """What the response, and with it λ, is divided by."""
+        return self.scaling.unit or 1.0
+
+    @property
+    def level(self) -> float:
+        """The mean of what is taken from the response."""
+        return float(self.columns.block_shares @ self.scaling.levels)
+
+    @cached_property
+    def y(self) -> Array:
+        """The response as the solver sees it. A constant one is zero."""
+        levels = np.repeat(self.scaling.levels, [len(block) for block in self.columns.blocks])
+        return (self.response - levels) / (self.scaling.unit or np.inf)
+
+    @cached_property
+    def factors(self) -> Array:
+        return self.penalty.rescaled_factors(self.columns.width)
+
+    @cached_property
+    def penalised(self) -> Array:
+        """Which columns the penalty decides on."""
+        return self.columns.varies & (self.factors > 0) & (self.factors < np.inf)
+
+    @cached_property
+    def free(self) -> Array:
+        """The positions of the columns that have no penalty and are not aliased."""
+        which = np.flatnonzero(self.columns.varies & (self.factors == 0))
+        if not len(which):
+            return which
+        kept = which[independent_columns(self.columns.weighted(which))]
+        count = len(self.columns)
+        if len(kept) + len(self.columns.blocks) >= count:
+            raise DrolValueError(f"{len(which)} unpenalised columns are too many for {count} rows.")
+        return kept
+
+    @cached_property
+    def null_fit(self) -> Array:
+        """The intercept, and the slopes of the `free` columns, when all others are zero."""
+        if not len(self.free):
+            return np.array([self.loss.link(float(self.columns.shares @ self.y))])
+        weighted_y = self.y * self.columns.root_weights
+        return np.append(0.0, np.linalg.lstsq(self.columns.weighted(self.free), weighted_y)[0])
+
+    @property
+    def null_residuals(self) -> Array:
+        return self.y - self.loss.mean(self.columns.design(self.free) @ self.null_fit)
+
+    @cached_property
+    def null_score(self) -> Array:
+        """Minus the gradient of the mean loss at `null_fit`."""
+        return self.columns.score(self.null_residuals[None])[0]
+
+    @cached_property
+    def inverse_factors(self) -> Array:
+        """1 / v_j for the penalised columns, and 0 for the rest."""
+        return np.divide(1.0, self.factors, out=np.zeros(len(self.factors)), where=self.penalised)
+
+    @property
+    def largest_null_score(self) -> float:
+        """Per unit of its penalty factor. From this λα upwards, `null_fit` is the solution."""
+        return float(np.abs(self.null_score * self.inverse_factors).max())
+
+    def path(self, penalties: Array, which: Array, thetas: Array) -> Path:
+        """From the solver's penalties (k,) and its θ (k, 1 + len(which)), to the data's units."""
+        columns = self.columns
+        slopes = thetas[:, 1:] * (self.unit * columns.inverse_scale[which])
+        at_centres = self.scaling.levels + self.unit * thetas[:, :1]
+        by_block = at_centres - slopes @ columns.centres[:, which].T
+        intercepts = by_block @ columns.block_shares
+        return Path(penalties * self.unit, which, slopes, by_block, intercepts, columns.width)
+
+    def null_path(self) -> Path:
+        return self.path(np.zeros(1), self.free, self.null_fit[None])
+
+
+def share_null_scores(problems: Sequence[Problem]) -> None:
+    """Find the problems' `null_score` together, and leave each in its cache."""
+    residuals = [problem.null_residuals[None] for problem in problems]
+    found = scores([problem.columns for problem in problems], residuals)
+    for problem, score in zip(problems, found, strict=True):
+        vars(problem)["null_score"] = score[0]

@@ -1,0 +1,88 @@
+"""Ridge regression: one eigendecomposition gives every penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from drol_stats._solver.problem import Path, Problem
+from drol_stats._types import Array
+
+_BLOCK_CELLS = 2**17
+_NULL = 1e-13  # an eigenvalue, as a share of the largest
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Z = U √(n · values) V', for the penalised columns over the roots of their factors.
+
+    Rows are multiplied by the roots of their weights, and the free columns are projected out.
+    """
+
+    problem: Problem
+    u: Array
+    values: Array
+    free_basis: Array
+    free_triangle: Array
+    """The QR decomposition of the free columns."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Spectrum":
+        """From the smaller of ZZ' and Z'Z. A wide Z is read in blocks, and never held whole."""
+        which, count = np.flatnonzero(problem.penalised), len(problem.columns)
+        free_basis, free_triangle = np.linalg.qr(problem.columns.weighted(problem.free))
+
+        def z_over_root_n(some: Array) -> Array:
+            z = problem.columns.weighted(some)
+            if len(problem.free):
+                z -= free_basis @ (free_basis.T @ z)
+            z /= np.sqrt(problem.factors[some] * count)
+            return z
+
+        if len(which) > count:
+            # A block is no larger than the decomposition's own workspace, or else is small.
+            block_count = -(-len(which) // max(3 * count, _BLOCK_CELLS // count))
+            first, *others = np.array_split(which, block_count)
+            gram = (z := z_over_root_n(first)) @ z.T
+            for some in others:
+                gram += (z := z_over_root_n(some)) @ z.T
+            del z
+            values, u = _positive_part(gram)
+        else:
+            z = z_over_root_n(which)
+            values, v = _positive_part(z.T @ z)
+            u = _multiply_in_place(z, v / np.sqrt(values))
+        return cls(problem, u, values, free_basis, free_triangle)
+
+    @property
+    def y(self) -> Array:
+        """The response, weighted and projected as the columns are."""
+        return self.problem.null_residuals * self.problem.columns.root_weights
+
+    def path(self, penalties: Array) -> Path:
+        """β = Z'(ZZ' / n + λ)⁻¹ y / n, and the free columns fit what that leaves."""
+        problem, columns, free = self.problem, self.problem.columns, self.problem.free
+        penalties = penalties / problem.unit
+        dual = (self.y @ self.u) / (self.values + penalties[:, None]) @ self.u.T
+        thetas = np.zeros((len(penalties), 1 + columns.width))
+        slopes = thetas[:, 1:]
+        np.multiply(columns.score(dual / columns.root_weights), problem.inverse_factors, out=slopes)
+        if len(free):
+            overlap = len(columns) * columns.score(self.free_basis.T / columns.root_weights)
+            taken = linalg.solve_triangular(self.free_triangle, overlap @ slopes.T)
+            slopes[:, free] = problem.null_fit[1:] - taken.T
+        return problem.path(penalties, np.arange(columns.width), thetas)
+
+
+def _positive_part(gram: Array) -> tuple[Array, Array]:
+    values, vectors = linalg.eigh(gram.T, driver="evd", overwrite_a=True, check_finite=False)
+    null = np.searchsorted(values, _NULL * values.max(initial=0), side="right")
+    return values[null:], vectors[:, null:]
+
+
+def _multiply_in_place(z: Array, right: Array) -> Array:
+    """z · right, written over the first columns of z."""
+    product, step = z[:, : right.shape[1]], max(256, _BLOCK_CELLS // max(len(right), 1))
+    for start in range(0, len(z), step):
+        product[start : start + step] = z[start : start + step] @ right
+    return product

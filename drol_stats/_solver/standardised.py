@@ -1,0 +1,133 @@
+"""Columns that are centred and scaled to unit variance, without a copy of the whole."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from drol_stats._rows import Moments, Rows, crosses, pool
+from drol_stats._solver.aliasing import independent_columns
+from drol_stats._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """The columns of some blocks of rows, stacked."""
+
+    blocks: tuple[Rows, ...]
+    within_blocks: bool = True
+    """Whether each block is centred by its own means, and not by those of all rows."""
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Where each block lies in the stack."""
+        ends = accumulate(map(len, self.blocks), initial=0)
+        return [slice(start, end) for start, end in pairwise(ends)]
+
+    def __len__(self) -> int:
+        return self.parts[-1].stop
+
+    @property
+    def width(self) -> int:
+        return self.blocks[0].width
+
+    @property
+    def _is_weighted(self) -> bool:
+        return any(block.weights is not None for block in self.blocks)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each row's share of the total weight."""
+        if not self._is_weighted:
+            return np.broadcast_to(1 / len(self), len(self))
+        weights = np.concatenate([block.weights_or_ones for block in self.blocks])
+        return weights / weights.sum()
+
+    @cached_property
+    def block_shares(self) -> Array:
+        totals = np.array([block.total_weight for block in self.blocks])
+        return totals / totals.sum()
+
+    @cached_property
+    def effective_size(self) -> float:
+        return 1 / float(self.shares @ self.shares)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The means of all rows, and the spread about `centres`."""
+        parts = [block.moments for block in self.blocks]
+        if self.within_blocks and len(parts) > 1:
+            return replace(pool(parts), squares=np.sum([part.squares for part in parts], axis=0))
+        return pool(parts)
+
+    @cached_property
+    def centres(self) -> Array:
+        """What is taken from each block's columns, of shape (blocks, p)."""
+        if self.within_blocks:
+            return np.array([block.moments.mean for block in self.blocks])
+        return np.broadcast_to(self.moments.mean, (len(self.blocks), self.width))
+
+    @cached_property
+    def varies(self) -> Array:
+        return self.moments.scale > 0
+
+    @cached_property
+    def inverse_scale(self) -> Array:
+        """1 / standard deviation, and 0 for constant columns."""
+        return np.divide(1.0, self.moments.scale, out=np.zeros(self.width), where=self.varies)
+
+    def design(self, which: Array) -> Array:
+        """A column of ones, and then the columns `which`, in Fortran order."""
+        design = np.empty((len(self), 1 + len(which)), order="F")
+        design[:, 0] = 1
+        z = design[:, 1:]
+        for block, part, centre in zip(self.blocks, self.parts, self.centres, strict=True):
+            np.subtract(block.columns(which).T, centre[which, None], out=z.T[:, part], order="C")
+        z *= self.inverse_scale[which]
+        return design
+
+    @cached_property
+    def root_weights(self) -> Array:
+        """Rows that are multiplied by these turn weighted least squares into the plain kind."""
+        return np.sqrt(self.shares * len(self))
+
+    def weighted(self, which: Array) -> Array:
+        """The columns `which`, times `root_weights`."""
+        z = self.design(which)[:, 1:]
+        if self._is_weighted:
+            z *= self.root_weights[:, None]
+        return z
+
+    def span(self, which: Array) -> Array:
+        """An orthonormal basis of the weighted intercept and the weighted columns `which`."""
+        z = self.design(which) * self.root_weights[:, None]
+        return np.linalg.qr(z[:, independent_columns(z)])[0]
+
+    def score(self, residuals: Array) -> Array:
+        """Each column's weighted mean product with each row of `residuals`."""
+        return next(scores([self], [residuals]))
+
+    def starts_as(self, other: "Standardised") -> bool:
+        """Whether the first blocks of the two are rows of one matrix."""
+        return self.blocks[0].matrix is other.blocks[0].matrix
+
+
+def scores(columns: Sequence[Standardised], residuals: Sequence[Array]) -> Iterator[Array]:
+    """`Standardised.score` of each pair, from one pass over each matrix that they share."""
+    pulls = [values * z.shares for z, values in zip(columns, residuals, strict=True)]
+    pairs = [
+        (block, pull[:, part])
+        for z, pull in zip(columns, pulls, strict=True)
+        for block, part in zip(z.blocks, z.parts, strict=True)
+    ]
+    products = iter(crosses(pairs))
+    for z, pull in zip(columns, pulls, strict=True):
+        total = next(products)
+        for _ in z.blocks[1:]:
+            total += next(products)
+        block_sums = np.add.reduceat(pull, [part.start for part in z.parts], axis=1)
+        total -= block_sums @ z.centres
+        total *= z.inverse_scale
+        yield total
