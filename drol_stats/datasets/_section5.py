@@ -19,11 +19,19 @@ class _SineQuadratic(Design):
     """β_l as rows, (L, p)."""
     forms: Array
     """The symmetric parts of A_l, (L, p, p)."""
+    centred: bool
+
+    @property
+    def _levels(self) -> Array:
+        """What is taken from each function: its mean on the target if `centred`, and else 0."""
+        mean = self.target_mean
+        sines = np.sin(self.waves @ mean) * np.exp(-np.sum(self.waves**2, axis=1) / 2)
+        return self.centred * (sines + self.forms @ mean @ mean)
 
     def _means(self, rows: Rows) -> Array:
         x = rows.columns(np.arange(self.p))
         quadratic = np.sum((x @ self.forms) * x, axis=2).T - np.einsum("lii->l", self.forms)
-        return np.sin(x @ self.waves.T) + quadratic
+        return np.sin(x @ self.waves.T) + quadratic - self._levels
 
     def _gamma(self) -> Array:
         """Exact, from the Gaussian characteristic function and the moments of quadratic forms."""
@@ -39,10 +47,18 @@ class _SineQuadratic(Design):
         slopes = forms @ mean
         squares = np.outer(slopes @ mean, slopes @ mean) + 4 * slopes @ slopes.T
         squares += 2 * np.einsum("kij,lij->kl", forms, forms)
-        return sines.real / 2 + mixed.imag + mixed.imag.T + squares
+        uncentred = sines.real / 2 + mixed.imag + mixed.imag.T + squares
+        return uncentred - np.outer(self._levels, self._levels)
 
 
-def section5(n_sources: int = 3, *, shift: float = 1.0, noise: Any = 1.0, seed: Seed = 0) -> Design:
+def section5(
+    n_sources: int = 3,
+    *,
+    shift: float = 1.0,
+    noise: Any = 1.0,
+    seed: Seed = 0,
+    centred: bool = False,
+) -> Design:
     r"""The paper's Section 5: five covariates, nonlinear sources and a shifted target.
 
     $f_l(x) = \sin(x^\top \beta_l) + x^\top A_l x - \mathrm{tr} A_l$, with the entries of $\beta_l$
@@ -57,6 +73,8 @@ def section5(n_sources: int = 3, *, shift: float = 1.0, noise: Any = 1.0, seed: 
         The noise standard deviation.
     seed : int or Generator
         Sets the functions.
+    centred : bool
+        Take from each $f_l$ its mean on the target, as the authors' scripts do.
 
     Returns
     -------
@@ -73,4 +91,6 @@ def section5(n_sources: int = 3, *, shift: float = 1.0, noise: Any = 1.0, seed: 
     waves = rng.uniform(-1, 1, size=(n_sources, 5))
     forms = rng.uniform(-0.5, 0.5, size=(n_sources, 5, 5))
     mean = options.number(shift, "shift") * np.array(_TARGET_MEAN)
-    return _SineQuadratic(levels, read_only(mean), 0.0, waves, (forms + forms.swapaxes(1, 2)) / 2)
+    symmetric = (forms + forms.swapaxes(1, 2)) / 2
+    centred = options.flag(centred, "centred")
+    return _SineQuadratic(levels, read_only(mean), 0.0, waves, symmetric, centred)

@@ -7,6 +7,7 @@ from tests import slow_route
 
 DESIGNS = {
     "section 5": ds.datasets.section5(4, seed=1),
+    "section 5, centred": ds.datasets.section5(4, seed=1, centred=True),
     "appendix B.2": ds.datasets.appendix_b2(3, p=15),
     "dense": ds.datasets.dense_linear(correlation=0.5, noise=[0.5, 1, 2]),
     "sparse": ds.datasets.sparse_linear(p=12, s=4, correlation=-0.3),
@@ -31,6 +32,12 @@ def test_the_stated_truth_matches_a_large_sample(design):
 
 def test_section_5_sources_are_centred():
     assert_allclose(DESIGNS["section 5"].sample(200_000, 1).ys["s1"].mean(), 0, atol=0.02)
+
+
+def test_centring_moves_each_function_to_a_mean_of_zero_on_the_target():
+    plain, centred = DESIGNS["section 5"], DESIGNS["section 5, centred"]
+    x = plain.sample_target(400_000)
+    assert_allclose(centred.f(x[:50]), plain.f(x[:50]) - plain.f(x).mean(axis=0), atol=0.02)
 
 
 def test_the_exact_error_matches_monte_carlo():
