@@ -1,4 +1,4 @@
-"""The command line: python -m validation list | all | speed | NAME"""
+"""The command line: python -m validation list | all | speed | manual | NAME"""
 
 import argparse
 import shutil
@@ -8,9 +8,10 @@ from pathlib import Path
 
 import joblib
 
+from validation import manual
 from validation.catalogue import STUDIES
-from validation.reporting import write_report
-from validation.runner import run_study
+from validation.reporting import Results, write_report
+from validation.runner import UNCOMMITTED, commits_of, run_study
 from validation.study import Study
 
 
@@ -21,6 +22,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         for study in STUDIES.values():
             print(f"{study.name:18}{study.title}")
         print(f"{'speed':18}The benchmarks; add their names to run only some")
+        print(f"{'manual':18}Rebuild the manual's tables and figures from the stored results")
+    elif given.names == ["manual"]:
+        manual.rebuild()
     elif given.names[0] == "speed":
         from validation.speed.run import BENCHMARKS, run_benchmarks
 
@@ -37,7 +41,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m validation")
     add = parser.add_argument
-    add("names", nargs="+", metavar="NAME", help="list, all, speed, or the names of studies")
+    add(
+        "names", nargs="+", metavar="NAME", help="list, all, speed, manual, or the names of studies"
+    )
     add(
         "--profile",
         choices=["standard", "quick"],
@@ -51,12 +57,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--beijing", type=Path, metavar="PATH", help="the folder or zip of UCI data set 501")
     add("--sources", type=Path, metavar="PATH", help="the folder of wheat.csv.gz and its like")
     add("--fresh", action="store_true", help="discard the saved rounds of these studies")
+    add("--store", action="store_true", help="keep the results of a full run, for the manual")
     return parser
 
 
 def _chosen(parser: argparse.ArgumentParser, given: argparse.Namespace) -> list[Study]:
     if given.rounds is not None and given.rounds < 2:
         parser.error("--rounds must be at least 2")
+    if given.store and (given.rounds or given.profile == "quick"):
+        parser.error("--store is for full runs: leave out --rounds and --profile")
     for data in ("beijing", "sources"):
         if (path := getattr(given, data)) is not None and not path.exists():
             parser.error(f"--{data}: {path} does not exist")
@@ -95,5 +104,16 @@ def _run(study: Study, given: argparse.Namespace) -> None:
         shutil.rmtree(folder)
     extra = {data: str(getattr(given, data).resolve()) for data in study.data}
     cells = study.quick_cells if quick else study.cells
-    records = run_study(study, cells, rounds, folder, given.jobs, **extra)
-    print(write_report(study, study.analyse(records), rounds, folder, not quick), flush=True)
+    report = study.analyse(run_study(study, cells, rounds, folder, given.jobs, **extra))
+    is_full = not quick and given.rounds is None
+    if is_full and study.most_rounds and not all(claim.decided for claim in report.claims):
+        rounds = study.most_rounds
+        report = study.analyse(run_study(study, cells, rounds, folder, given.jobs, **extra))
+    results = Results.of(report, commits_of(study, folder), rounds, judged=not quick)
+    print(write_report(study, results, folder), flush=True)
+    if given.store:
+        if UNCOMMITTED in results.commits:
+            raise SystemExit(
+                f"Rounds of {study.name} ran on uncommitted code. Commit, then --fresh."
+            )
+        results.save(manual.STORE / f"{study.name}.json")

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import subprocess
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +17,7 @@ from tqdm import tqdm
 import drol_stats as ds
 from validation.study import Records, Study
 
+UNCOMMITTED = "uncommitted"
 _TASKS_PER_WORKER = 8  # between saves, on back ends that cannot hand results over one by one
 
 
@@ -29,11 +31,12 @@ def run_study(
 ) -> pd.DataFrame:
     """All the records. Round r of every cell has the seed r."""
     folder.mkdir(parents=True, exist_ok=True)
-    version = ds.__version__ + inspect.getsource(study.one_round)
-    log = folder / f"rounds-{hashlib.sha256(version.encode()).hexdigest()[:8]}.jsonl"
+    log = _log(study, folder)
     tasks = {json.dumps([r, cell]): (r, cell) for r in range(rounds) for cell in cells}
     done = _read(log)
     left = [(key, study.one_round, *task, extra) for key, task in tasks.items() if key not in done]
+    if left:
+        _note_commit(log.with_suffix(".commits"))
     bar = tqdm(desc=study.name, total=len(tasks), initial=len(tasks) - len(left), mininterval=1)
     with log.open("a", encoding="utf-8") as file, bar:
         for key, text in _results(left, n_jobs):
@@ -46,6 +49,28 @@ def run_study(
         for key, (r, cell) in tasks.items()
         for record in json.loads(done[key])
     )
+
+
+def commits_of(study: Study, folder: Path) -> list[str]:
+    """The commits whose code ran the saved rounds."""
+    return list(dict.fromkeys(_log(study, folder).with_suffix(".commits").read_text().split()))
+
+
+def _log(study: Study, folder: Path) -> Path:
+    version = ds.__version__ + inspect.getsource(study.one_round)
+    return folder / f"rounds-{hashlib.sha256(version.encode()).hexdigest()[:8]}.jsonl"
+
+
+def _note_commit(path: Path) -> None:
+    """The commit of the package that was imported; `UNCOMMITTED` if that is no clean checkout."""
+    command = ["git", "describe", "--always", "--abbrev=7", "--exclude=*", "--dirty"]
+    try:
+        folder = Path(ds.__file__).parent
+        commit = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout.strip()
+    except FileNotFoundError:
+        commit = ""
+    with path.open("a") as file:
+        print(commit if commit and not commit.endswith("dirty") else UNCOMMITTED, file=file)
 
 
 def _read(log: Path) -> dict[str, str]:

@@ -18,13 +18,16 @@ class Claim:
     """None for a figure that is reported with no pass band."""
     decided: bool = True
     """False if the figure is within two Monte Carlo standard errors of the other verdict."""
+    draws: tuple["Claim", ...] = ()
+    """The same claim for each draw of the design's functions, if those are held fixed."""
 
 
 @dataclass(frozen=True)
 class Report:
     table: pd.DataFrame
-    figure: Figure
     claims: Sequence[Claim]
+    points: pd.DataFrame
+    """All that the figure shows."""
 
 
 @dataclass(frozen=True)
@@ -32,19 +35,23 @@ class Study:
     """A grid of cells, each simulated for some rounds.
 
     `one_round(seed, **cell)` returns records, and must depend on nothing else. `analyse` gets
-    them all in one table, with the cell's values and the `round` as columns.
+    them all in one table, with the cell's values and the `round` as columns. `draw` gets the
+    report's points alone, so that a stored report can be drawn again.
     """
 
     name: str
     title: str
     one_round: Callable[..., Records]
     analyse: Callable[[pd.DataFrame], Report]
+    draw: Callable[[pd.DataFrame], Figure]
     cells: Records
     quick_cells: Records
     rounds: int
     quick_rounds: int = 2
     data: tuple[str, ...] = ()
     """The real data that it needs, "beijing" or "sources". `one_round` gets each path by name."""
+    most_rounds: int | None = None
+    """If a claim is undecided after `rounds`, the run goes on to this many."""
 
 
 def grid(**axes: Sequence[Any]) -> Records:

@@ -35,6 +35,23 @@ def slopes(records: pd.DataFrame, x: str, value: str, by: Sequence[str]) -> pd.D
     return pd.DataFrame(rows)
 
 
+def power_law(
+    records: pd.DataFrame, xs: Sequence[str], value: str, by: Sequence[str]
+) -> dict[str, pd.DataFrame]:
+    """For each of `xs`, its exponent in each group, from one regression on all their logarithms.
+
+    As in `loglog_slope`, an exponent is a contrast of log means, whose error is taken over rounds.
+    """
+    rows: dict[str, list[dict[str, object]]] = {x: [] for x in xs}
+    for key, group in records.groupby(list(by), sort=False):
+        errors = group.pivot(index="round", columns=list(xs), values=value)
+        logs = np.log(errors.columns.to_frame().to_numpy(float))
+        for x, contrast in zip(xs, np.linalg.pinv(logs - logs.mean(axis=0)), strict=True):
+            slope, se = contrast @ np.log(errors.mean()), (errors / errors.mean() @ contrast).sem()
+            rows[x].append(dict(zip(by, key, strict=True)) | {"slope": slope, "se": se})
+    return {x: pd.DataFrame(found) for x, found in rows.items()}
+
+
 def slope_claim(says: str, table: pd.DataFrame, centre: float, half: float) -> Claim:
     """Every slope lies in the band."""
     inside = (table["slope"] - centre).abs() <= half

@@ -1,6 +1,7 @@
 """The calibrated correction against the other two, with the package's defaults."""
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 import drol_stats as ds
 from validation import estimators
@@ -25,18 +26,25 @@ def one_round(seed: int, learner: str) -> Records:
 
 
 def analyse(records: pd.DataFrame) -> Report:
-    groups = list(records.groupby("learner", sort=False))
-    figure, axes = panels(len(groups))
     claims = []
-    for ax, (learner, own) in zip(axes, groups, strict=True):
+    for learner, own in records.groupby("learner", sort=False):
         errors = own.pivot(index="round", columns="method", values="error")
         rival, most = TARGETS[str(learner)]
         ratio, error = ratio_of_means(errors["calibrated"], errors[rival])
         says = f"With {learner}, the calibrated ‖f̂ − f*‖ is at most {most} of the {rival}'s"
         claims.append(Claim(says, f"{ratio:.3f} ± {error:.3f}", ratio <= most))
+    table = means(records, "error", ["learner"], "method")
+    return Report(table, claims, records[["learner", "round", "method", "error"]])
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    groups = list(points.groupby("learner", sort=False))
+    figure, axes = panels(len(groups))
+    for ax, (learner, own) in zip(axes, groups, strict=True):
+        errors = own.pivot(index="round", columns="method", values="error")
         ax.boxplot(errors.to_numpy(), tick_labels=list(errors.columns))
         ax.set(title=learner, ylabel="‖f̂ − f*‖", ylim=(0, None))
-    return Report(means(records, "error", ["learner"], "method"), figure, claims)
+    return figure
 
 
 STUDY = Study(
@@ -44,6 +52,7 @@ STUDY = Study(
     "The calibrated correction, with the Lasso and with boosting",
     one_round,
     analyse,
+    draw,
     grid(learner=list(TARGETS)),
     grid(learner=["Lasso"]),
     rounds=50,

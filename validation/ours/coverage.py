@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import drol_stats as ds
 from validation import estimators
@@ -160,15 +161,19 @@ def analyse(records: pd.DataFrame) -> Report:
         says = f"In regular designs, coefficients' are at most {MOST_LENGTH} times the ideal length"
         measured = f"{regular.min():.2f} to {regular.max():.2f}"
         claims.append(Claim(says, measured, bool(regular.max() <= MOST_LENGTH)))
+    return Report(table.reset_index(), claims, table.reset_index())
+
+
+def draw(points: pd.DataFrame) -> Figure:
     figure, (ax,) = panels(1)
-    for kind, own in table.groupby("kind", sort=False):
+    for kind, own in points.groupby("kind", sort=False):
         ax.plot(own["length"], own["least coverage"], "o", label=kind)
-    ax.plot(table["naive length"], table["naive coverage"], "kx", label="naive")
+    ax.plot(points["naive length"], points["naive coverage"], "kx", label="naive")
     ax.axhline(LEAST_COVERAGE, color="0.6", lw=1)
     ax.axvline(MOST_LENGTH, color="0.6", lw=1)
     ax.set(xlabel="length against the ideal", ylabel="least coverage")
     ax.legend(fontsize=8)
-    return Report(table.reset_index(), figure, claims)
+    return figure
 
 
 LOW = [
@@ -190,6 +195,7 @@ STUDY = Study(
     "Coverage and length of the intervals, in low dimensions",
     one_round,
     analyse,
+    draw,
     grid(case=LOW),
     grid(case=["clustered"]),
     rounds=500,

@@ -10,6 +10,7 @@ Pass bands, for each kind: the mean coverage is at least 93%, and at most 5% of 
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy import stats
 
 import drol_stats as ds
@@ -56,9 +57,8 @@ def analyse(records: pd.DataFrame) -> Report:
     traits = pd.DataFrame({d: Population.draw(d).traits for d in records["design"].unique()}).T
     table = table.reset_index().join(traits, on="design")
     table["below"] = table["min"] < table["band"] - 1e-9
-    figure, axes = panels(4)
     claims = []
-    for ax, (kind, own) in zip(axes, table.groupby("kind", sort=False), strict=True):
+    for kind, own in table.groupby("kind", sort=False):
         holds = own["mean"].mean() >= LEAST_COVERAGE and own["below"].mean() <= MOST_BELOW
         by_learner = own.groupby("learner")["mean"].mean()
         measured = (
@@ -69,19 +69,26 @@ def analyse(records: pd.DataFrame) -> Report:
             f"{kind}: mean at least {LEAST_COVERAGE:.0%}, at most {MOST_BELOW:.0%} below the band"
         )
         claims.append(Claim(says, measured, bool(holds)))
-        own = own.sort_values("design")
-        ax.fill_between(own["design"], own["band"], 1, step="mid", color="0.9", label="band")
-        for learner, points in own.groupby("learner"):
-            ax.plot(points["design"], points["min"], ".", label=learner)
-        for row in own[own["below"]].itertuples():
-            ax.annotate(f" {row.design}", (row.design, row.min), fontsize=7)
-        ax.set(title=kind, xlabel="design", ylabel="least coverage")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     lasso = records.join(traits, on="design").query("learner == 'lasso'")
     for used, own in lasso.groupby("used"):
         says = f"Lasso fits with {used} of 200 slopes that warn of a dense signal"
         claims.append(Claim(says, f"{own['dense'].mean():.1%}", None))
-    return Report(table[table["below"]].drop(columns=["size", "below"]), figure, claims)
+    points = table[["kind", "design", "learner", "min", "band", "below"]]
+    return Report(table[table["below"]].drop(columns=["size", "below"]), claims, points)
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    figure, axes = panels(4)
+    for ax, (kind, own) in zip(axes, points.groupby("kind", sort=False), strict=True):
+        own = own.sort_values("design")
+        ax.fill_between(own["design"], own["band"], 1, step="mid", color="0.9", label="band")
+        for learner, designs in own.groupby("learner"):
+            ax.plot(designs["design"], designs["min"], ".", label=learner)
+        for row in own[own["below"]].itertuples():
+            ax.annotate(f" {row.design}", (row.design, row.min), fontsize=7)
+        ax.set(title=kind, xlabel="design", ylabel="least coverage")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    return figure
 
 
 STUDY = Study(
@@ -89,6 +96,7 @@ STUDY = Study(
     "Coverage in designs drawn at random; the table names those below the band",
     one_round,
     analyse,
+    draw,
     grid(design=list(range(120))),
     grid(design=[1000]),
     rounds=100,

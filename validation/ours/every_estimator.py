@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils import all_estimators
 
@@ -55,10 +56,15 @@ def analyse(records: pd.DataFrame) -> Report:
     counts = records.groupby(["option", "result"]).size()
     measured = ", ".join(f"{option} {result}: {n}" for (option, result), n in counts.items())
     sound = bool(records["result"].isin(["works", "refused"]).all())
-    figure, (ax,) = panels(1)
-    counts.unstack(fill_value=0).plot.barh(ax=ax, stacked=True)
     table = records.loc[records["result"] != "works", ["option", "estimator", "result", "reason"]]
-    return Report(table, figure, [Claim("Each works or is refused by name", measured, sound)])
+    claim = Claim("Each works or is refused by name", measured, sound)
+    return Report(table, [claim], counts.unstack(fill_value=0).reset_index())
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    figure, (ax,) = panels(1)
+    points.set_index("option").plot.barh(ax=ax, stacked=True)
+    return figure
 
 
 STUDY = Study(
@@ -66,6 +72,7 @@ STUDY = Study(
     "Every scikit-learn regressor as the learner, and every classifier as the ratio",
     one_round,
     analyse,
+    draw,
     grid(option=list(_KINDS)),
     grid(option=["ratio"]),
     rounds=1,

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.stats import norm
 
 import drol_stats as ds
@@ -50,8 +51,21 @@ def one_round(seed: int, design: str, columns: str, shift: float) -> Records:
 def analyse(records: pd.DataFrame) -> Report:
     keys = ["design", "columns", "shift"]
     table = records.groupby(keys, sort=False)[["warned", "auc"]].mean().reset_index()
+    claims = []
+    for shift, rates in table.groupby("shift")["warned"]:
+        says, holds = "The share of fits with a warning at 1.5", None
+        if shift == 0.5:
+            says, holds = "At most 5% of fits warn at 0.5", bool(rates.max() <= 0.05)
+        elif shift == 3:
+            says, holds = "At least 95% of fits warn at 3", bool(rates.min() >= 0.95)
+        measured = f"{rates.min():.1%} to {rates.max():.1%} over {len(rates)} designs"
+        claims.append(Claim(f"{says} standard deviations", measured, holds))
+    return Report(table, claims, table)
+
+
+def draw(points: pd.DataFrame) -> Figure:
     figure, (left, right) = panels(2)
-    for (design, columns), own in table.groupby(keys[:2], sort=False):
+    for (design, columns), own in points.groupby(["design", "columns"], sort=False):
         style = {"color": f"C{list(SIZES).index(str(design))}", "marker": "o", "ms": 3, "lw": 1}
         style |= {"label": design} if columns == "one" else {"ls": ":"}
         left.plot(own["shift"], own["warned"], **style)
@@ -62,17 +76,7 @@ def analyse(records: pd.DataFrame) -> Report:
     left.set(xlabel=axis, ylabel="share of fits with a warning")
     right.set(xlabel=axis, ylabel="mean AUC")
     right.legend(fontsize=8)
-
-    claims = []
-    for shift, rates in table.groupby("shift")["warned"]:
-        says, holds = "The share of fits with a warning at 1.5", None
-        if shift == 0.5:
-            says, holds = "At most 5% of fits warn at 0.5", bool(rates.max() <= 0.05)
-        elif shift == 3:
-            says, holds = "At least 95% of fits warn at 3", bool(rates.min() >= 0.95)
-        measured = f"{rates.min():.1%} to {rates.max():.1%} over {len(rates)} designs"
-        claims.append(Claim(f"{says} standard deviations", measured, holds))
-    return Report(table, figure, claims)
+    return figure
 
 
 STUDY = Study(
@@ -80,6 +84,7 @@ STUDY = Study(
     "The warning of poor overlap, for small and large p",
     one_round,
     analyse,
+    draw,
     grid(design=list(SIZES)[:-1], columns=["one", "all"], shift=SHIFTS)
     + grid(design=list(SIZES)[-1:], columns=["one"], shift=SHIFTS),
     grid(design=["p = 5"], columns=["one"], shift=SHIFTS),

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import drol_stats as ds
 from validation.figures import panels
@@ -73,10 +74,8 @@ def analyse(records: pd.DataFrame) -> Report:
     sums = records.groupby([*keys, "source"], sort=False)[["explained", "total"]].sum()
     shares = (sums["explained"] / sums["total"]).groupby(keys, sort=False)
     scores = shares.agg(worst="min", mean="mean")
-    names = list(records["data"].unique())
-    figure, axes = panels(len(names))
     claims = []
-    for ax, data in zip(axes, names, strict=True):
+    for data in records["data"].unique():
         own = scores.xs(data)
         gain = own.xs(ADVISED) - own.xs("pooled ridge")
         worst, least = gain["worst"].mean(), LEAST_GAIN.get(data, AIM)
@@ -85,12 +84,19 @@ def analyse(records: pd.DataFrame) -> Report:
         close = bool(abs(gain["mean"].mean()) <= MOST_MEAN_LOSS) if data in CLUSTERS else None
         says = f"{data}: the mean source is within {MOST_MEAN_LOSS} of pooling"
         claims.append(Claim(says, mean_and_error(gain["mean"]), close))
-        for method, points in own.groupby("method", sort=False):
-            ax.plot(points["mean"], points["worst"], "o", label=method)
+    table = scores.groupby(keys[:2], sort=False).agg(mean_and_error).reset_index()
+    return Report(table, claims, scores.reset_index())
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    groups = list(points.groupby("data", sort=False))
+    figure, axes = panels(len(groups))
+    for ax, (data, own) in zip(axes, groups, strict=True):
+        for method, rounds in own.groupby("method", sort=False):
+            ax.plot(rounds["mean"], rounds["worst"], "o", label=method)
         ax.set(title=data, xlabel="variance explained: mean source", ylabel="worst source")
     axes[0].legend(fontsize=8)
-    table = scores.groupby(keys[:2], sort=False).agg(mean_and_error).reset_index()
-    return Report(table, figure, claims)
+    return figure
 
 
 STUDY = Study(
@@ -98,6 +104,7 @@ STUDY = Study(
     "Variance explained in held-out rows of real data, against pooled ridge",
     one_round,
     analyse,
+    draw,
     grid(data=[*CLUSTERS, "beijing"]),
     grid(data=["barley"]),
     rounds=5,

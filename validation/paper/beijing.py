@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import drol_stats as ds
 from validation import estimators
@@ -70,10 +71,8 @@ def _theirs(data: Stations, target: Any) -> dict[str, Any]:
 def analyse(records: pd.DataFrame) -> Report:
     keys = ["setting", "year", "season"]
     worst = records.groupby([*keys, "method"], sort=False)["reward"].min().unstack(sort=False)
-    settings = list(records["setting"].unique())
-    figure, axes = panels(len(settings))
     claims = []
-    for ax, setting in zip(axes, settings, strict=True):
+    for setting in records["setting"].unique():
         own = worst.loc[setting].dropna(axis=1)
         gains = own.drop(columns="pooled").sub(own["pooled"], axis=0)
         for method, gain in gains.items():
@@ -82,12 +81,21 @@ def analyse(records: pd.DataFrame) -> Report:
                 f"{mean_and_error(gain)}; ahead in {(gain > 0).sum()} of {len(gain)}"
             )
             claims.append(positive(f"{setting}: {method} beats pooling", gain, measured))
-            names = [f"{season[:2]} {year % 100}" for year, season in gain.index]
-            ax.plot(names, gain, marker="o", ms=3, lw=1, label=method)
         if setting == "theirs":
             wins = int((own["one-step"] > own[RIVALS].max(axis=1)).sum())
             says = f"theirs: the one-step beats all three rivals in at least {LEAST_WINS} seasons"
             claims.append(Claim(says, f"in {wins} of {len(own)}", wins >= LEAST_WINS))
+    return Report(worst.reset_index(), claims, worst.reset_index())
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    groups = list(points.groupby("setting", sort=False))
+    figure, axes = panels(len(groups))
+    for ax, (setting, own) in zip(axes, groups, strict=True):
+        names = [f"{row.season[:2]} {row.year % 100}" for row in own.itertuples()]
+        rewards = own.drop(columns=["setting", "year", "season", "pooled"]).dropna(axis=1)
+        for method, reward in rewards.items():
+            ax.plot(names, reward - own["pooled"], marker="o", ms=3, lw=1, label=method)
         ax.axhline(0, color="0.6", lw=1)
         ax.set(title=setting, ylabel="worst-case reward less pooling's")
         ax.tick_params(axis="x", rotation=90)
@@ -95,7 +103,7 @@ def analyse(records: pd.DataFrame) -> Report:
         ax.set_yscale("symlog", linthresh=0.1, linscale=2)
         ax.legend(fontsize=7)
     axes[0].autoscale()
-    return Report(worst.reset_index(), figure, claims)
+    return figure
 
 
 STUDY = Study(
@@ -103,6 +111,7 @@ STUDY = Study(
     "Section 6: worst-case reward in 16 seasons, in three settings",
     one_round,
     analyse,
+    draw,
     grid(setting=["theirs", "ours", "advised"], year=[2013, 2014, 2015, 2016], season=SEASONS),
     grid(setting=["advised"], year=[2016], season=["spring"]),
     rounds=1,

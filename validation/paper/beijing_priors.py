@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.paper.priors import along_radii
 from validation.paper.protocol import Authors, best_depth, boosting
 from validation.paper.stations import season_of
@@ -42,8 +42,8 @@ def analyse(records: pd.DataFrame) -> Report:
         exceeds("A prior from labels beats none (ρ ≤ 0.2)", tight, "reward", "Label", "Default"),
         exceeds("DRoL beats the target's labels alone", tight, "reward", "Default", "TargetOnly"),
     ]
-    figure = curves(records, "radius", "reward", ("ρ", "reward at Nongzhanguan"), "year")
-    return Report(means(records, "reward", ["year", "radius"], "method"), figure, claims)
+    points = curve_points(records, "radius", "reward", "year")
+    return Report(means(records, "reward", ["year", "radius"], "method"), claims, points)
 
 
 STUDY = Study(
@@ -51,6 +51,10 @@ STUDY = Study(
     "Section 6: priors at Nongzhanguan in summer",
     one_round,
     analyse,
+    Curves(
+        "Section 6: priors of growing radius, in summer.",
+        Axes("the prior's radius, ρ", "reward at Nongzhanguan"),
+    ),
     grid(year=[2013, 2014, 2015, 2016]),
     grid(year=[2016]),
     rounds=8,

@@ -1,4 +1,4 @@
-"""Section 5.3: does correction beat the plug-in under boosting? Each round draws new functions.
+"""Section 5.3: does correction beat the plug-in under boosting?
 
 Beside the paper's three estimators stand our calibration, on the same halves, and a probe of the
 cause: their estimator given the true source models, which leaves only the noise of D.
@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation.figures import draw, panels
-from validation.paper.protocol import Authors, boosting, section5_depth
+from validation.figures import Axes, Curves, curve_points
+from validation.paper.draws import MOST_ROUNDS, ROUNDS, by_draw, draw_of, gains, with_draws
+from validation.paper.protocol import Authors, Functions
 from validation.study import Records, Report, Study, grid
-from validation.verdicts import exceeds, means
+from validation.verdicts import means
 
 
 def one_round(seed: int, n: int) -> Records:
-    design = ds.datasets.section5(3, seed=seed)
+    functions = Functions(draw_of(seed), 3)
+    design = functions.design
     data = design.sample(n, 20_000, seed=seed + 1000 * n)
-    theirs, oracle = (
-        Authors.of(data, data.x_target, boosting(section5_depth((n,)))),
-        ds.known_ratio(design.ratio),
-    )
+    theirs = Authors.of(data, data.x_target, functions.learners([n] * 3))
+    oracle = ds.known_ratio(design.ratio)
     known = {name: _knowing(design, k) for k, name in enumerate(design.sources)}
     fits: dict[str, Any] = {
         "PlugIn": theirs.plugin,
@@ -49,19 +49,26 @@ def _knowing(design: Any, k: int) -> Any:
 
 
 def analyse(records: pd.DataFrame) -> Report:
+    records = with_draws(records)
     claims = [
-        exceeds("Correction lowers ‖q̂ − q*‖", records, "weights", "PlugIn", "Logistic"),
-        exceeds("Correction lowers ‖f̂ − f*‖", records, "model", "PlugIn", "Logistic"),
-        exceeds("True ratios do better still (‖q̂ − q*‖)", records, "weights", "Logistic", "Oracle"),
-        exceeds("Ours: calibrated beats it (‖f̂ − f*‖)", records, "model", "Logistic", "calibrated"),
+        by_draw(says, gains(records, value, larger, smaller))
+        for says, value, larger, smaller in (
+            ("Correction lowers ‖q̂ − q*‖", "weights", "PlugIn", "Logistic"),
+            ("Correction lowers ‖f̂ − f*‖", "model", "PlugIn", "Logistic"),
+            ("True ratios do better still (‖q̂ − q*‖)", "weights", "Logistic", "Oracle"),
+            ("Ours: calibrated beats it (‖f̂ − f*‖)", "model", "Logistic", "calibrated"),
+        )
     ]
-    figure, axes = panels(2)
-    draw(axes[0], records, "n", "weights", ("n", "mean ‖q̂ − q*‖"), True)
-    draw(axes[1], records, "n", "model", ("n", "mean ‖f̂ − f*‖"), True)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
+    largest = records[records["n"] == records["n"].max()]
+    says = f"Correction lowers ‖q̂ − q*‖ at n = {records['n'].max()} alone"
+    claims.insert(1, by_draw(says, gains(largest, "weights", "PlugIn", "Logistic")))
     names = {"weights": "‖q̂ − q*‖", "model": "‖f̂ − f*‖", "gamma": "bias of diag Γ̂", "ess": "ess"}
     tables = {name: means(records, value, ["n"], "method") for value, name in names.items()}
-    return Report(pd.concat(tables, names=["mean"]).reset_index(level=0), figure, claims)
+    return Report(
+        pd.concat(tables, names=["mean"]).reset_index(level=0),
+        claims,
+        curve_points(records, "n", "weights", "draw"),
+    )
 
 
 STUDY = Study(
@@ -69,7 +76,12 @@ STUDY = Study(
     "Section 5.3: plug-in, logistic, oracle and calibrated",
     one_round,
     analyse,
+    Curves(
+        "Section 5.3: the error of the weights under boosting, by draw of the functions.",
+        Axes("rows per source, n", "mean ‖q̂ − q*‖", True),
+    ),
     grid(n=[100, 300, 500, 1000]),
     grid(n=[100]),
-    rounds=20,
+    rounds=ROUNDS,
+    most_rounds=MOST_ROUNDS,
 )

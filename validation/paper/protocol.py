@@ -2,9 +2,10 @@
 
 XGBoost has 200 trees, a learning rate of 0.1, and row and column subsampling of 0.8. Its depth is 3
 or 6, by shuffled five-fold cross-validation. They choose it in every fit. We choose it once for
-each cell, on rows of a draw that is not scored, except on Beijing.
+each draw of the functions, cell and source, on a sample that is not scored.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -15,7 +16,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 
 import drol_stats as ds
 
-_PILOT = 10**7
+PILOT = 10**7
 
 
 def boosting(depth: int) -> Any:
@@ -35,11 +36,35 @@ def best_depth(x: Any, y: Any) -> int:
     return int(search.fit(x, y).best_params_["max_depth"])
 
 
+@dataclass(frozen=True)
+class Functions:
+    """One draw of Section 5's functions, centred on the target, and the learners tuned to it."""
+
+    draw: int
+    sources: int
+    shift: float = 1.0
+    noise: float | tuple[float, ...] = 1.0
+
+    @property
+    def design(self) -> Any:
+        return ds.datasets.section5(
+            self.sources, shift=self.shift, noise=self.noise, seed=self.draw, centred=True
+        )
+
+    def learners(self, sizes: Sequence[int]) -> list[Any]:
+        """One for each source."""
+        return [boosting(_depth(self, tuple(sizes), (name,))) for name in self.design.sources]
+
+    def pooled_learner(self, sizes: Sequence[int]) -> Any:
+        return boosting(_depth(self, tuple(sizes), self.design.sources))
+
+
 @cache
-def section5_depth(sizes: tuple[int, ...], noise: float = 1.0) -> int:
-    """For the pooled rows of sources of these sizes, in the design of Section 5."""
-    data = ds.datasets.section5(len(sizes), noise=noise, seed=_PILOT).sample(sizes, 1, seed=_PILOT)
-    return best_depth(np.vstack(list(data.xs.values())), np.concatenate(list(data.ys.values())))
+def _depth(functions: Functions, sizes: tuple[int, ...], names: tuple[str, ...]) -> int:
+    """For the pooled rows of these sources."""
+    pilot = functions.design.sample(sizes, 1, seed=PILOT)
+    x = np.vstack([pilot.xs[name] for name in names])
+    return best_depth(x, np.concatenate([pilot.ys[name] for name in names]))
 
 
 @dataclass(frozen=True)

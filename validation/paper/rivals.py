@@ -1,4 +1,4 @@
-"""Section 5.1: the worst-case reward against three rivals. Each round draws new functions."""
+"""Section 5.1: the worst-case reward against three rivals."""
 
 from typing import Any
 
@@ -6,20 +6,22 @@ import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation.figures import curves
-from validation.paper.protocol import Authors, boosting, section5_depth
-from validation.study import Claim, Records, Report, Study, grid
-from validation.verdicts import exceeds, means
+from validation.figures import Axes, Curves, curve_points
+from validation.paper.draws import MOST_ROUNDS, ROUNDS, by_draw, draw_of, gains, with_draws
+from validation.paper.protocol import Authors, Functions
+from validation.study import Records, Report, Study, grid
+from validation.verdicts import means
 
 RIVALS = ("ERM", "ImpWeight", "GroupDRO")
 
 
 def one_round(seed: int, sizes: str, sources: int) -> Records:
-    design = ds.datasets.section5(sources, seed=seed)
+    functions = Functions(draw_of(seed), sources)
+    design = functions.design
     n = [1000] * sources if sizes == "even" else [500 * sources] + [500] * (sources - 1)
     data = design.sample(n, 20_000, seed=seed)
-    own = {s: boosting(section5_depth((size,))) for s, size in zip(data.xs, n, strict=True)}
-    theirs, learner = Authors.of(data, data.x_target, own), boosting(section5_depth(tuple(n)))
+    theirs = Authors.of(data, data.x_target, functions.learners(n))
+    learner = functions.pooled_learner(n)
     models: dict[str, Any] = {
         "DRoL": theirs,
         "DRoL plug-in": theirs.plugin,
@@ -39,22 +41,29 @@ def one_round(seed: int, sizes: str, sources: int) -> Records:
 
 
 def analyse(records: pd.DataFrame) -> Report:
+    records = with_draws(records)
+    rewards = records.pivot(index="round", columns=["method", "sizes", "sources"], values="reward")
+    everywhere = pd.concat([rewards["DRoL"] - rewards[rival] for rival in RIVALS], axis=1)
     claims = [
-        exceeds(f"DRoL's worst-case reward beats {rival}'s", records, "reward", "DRoL", rival)
-        for rival in RIVALS
+        *(
+            by_draw(
+                f"DRoL's worst-case reward beats {rival}'s", gains(records, "reward", "DRoL", rival)
+            )
+            for rival in RIVALS
+        ),
+        by_draw("It is best at every L, in both schemes", everywhere),
+        by_draw(
+            "Ours: the plug-in beats GroupDRO", gains(records, "reward", "DRoL plug-in", "GroupDRO")
+        ),
     ]
-    rewards = records.pivot(index=["sizes", "sources", "round"], columns="method", values="reward")
-    gains = rewards[list(RIVALS)].rsub(rewards["DRoL"], axis=0).groupby(["sizes", "sources"])
-    scores = (gains.mean() / gains.sem()).min(axis=1)
-    ahead, behind = int((scores > 2).sum()), int((scores < -2).sum())
-    measured = f"of {len(scores)} cells, clearly best in {ahead} and clearly not in {behind}"
-    every = ahead == len(scores)
-    claims += [
-        Claim("It is best at every L", measured, every, every or behind > 0),
-        exceeds("Ours: the plug-in beats GroupDRO", records, "reward", "DRoL plug-in", "GroupDRO"),
-    ]
-    figure = curves(records, "sources", "reward", ("L", "worst-case reward"), "sizes")
-    return Report(means(records, "reward", ["sizes", "sources"], "method"), figure, claims)
+    panel = "draw " + records["draw"].astype(str) + ", " + records["sizes"] + " sizes"
+    points = curve_points(
+        records.assign(panel=panel).sort_values("sizes", kind="stable"),
+        "sources",
+        "reward",
+        "panel",
+    )
+    return Report(means(records, "reward", ["sizes", "sources"], "method"), claims, points)
 
 
 STUDY = Study(
@@ -62,7 +71,12 @@ STUDY = Study(
     "Section 5.1: DRoL against pooling, importance weighting and Group DRO",
     one_round,
     analyse,
+    Curves(
+        "Section 5.1: the worst-case reward, by draw of the functions. f* is the best possible.",
+        Axes("sources, L", "worst-case reward"),
+    ),
     grid(sizes=["even", "uneven"], sources=[3, 5, 7, 10]),
     grid(sizes=["uneven"], sources=[3]),
-    rounds=10,
+    rounds=ROUNDS,
+    most_rounds=MOST_ROUNDS,
 )

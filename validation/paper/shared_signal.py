@@ -1,7 +1,7 @@
 """Appendix B.2: p = 200, the cross-validated Lasso, no splitting and no shift.
 
-The paper draws the sources' three varying coefficients once; here each round draws them. The
-target's are standard normal, so the expected reward is ‖β_base‖² − ‖β̂ − β_base‖².
+A draw fixes the sources' three varying coefficients. The target's are standard normal, so the
+expected reward is ‖β_base‖² − ‖β̂ − β_base‖².
 """
 
 import numpy as np
@@ -9,15 +9,16 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import draw, panels
-from validation.study import Claim, Records, Report, Study, grid
-from validation.verdicts import exceeds, mean_and_error, means
+from validation.figures import Axes, Curves, curve_points
+from validation.paper.draws import MOST_ROUNDS, ROUNDS, by_draw, draw_of, gains, with_draws
+from validation.study import Records, Report, Study, grid
+from validation.verdicts import means
 
 NEAR_ZERO = 0.05
 
 
 def one_round(seed: int, n: int) -> Records:
-    design = ds.datasets.appendix_b2(seed=seed)
+    design = ds.datasets.appendix_b2(seed=draw_of(seed))
     data = design.sample(n, 10_000, seed=seed + 1000 * n)
     coefs = {
         "DRoL0": estimators.drol(data, learner="lasso_cv", ratio="none", folds=1).coef.to_numpy(),
@@ -30,25 +31,25 @@ def one_round(seed: int, n: int) -> Records:
 
 
 def analyse(records: pd.DataFrame) -> Report:
+    records = with_draws(records)
     n = records["n"]
     last = records[n == n.max()].pivot(index="round", columns="method", values="distance")
-    excess = last["DRoL0"] - last["f*"]
     claims = [
-        exceeds(f"DRoL0's reward beats ERM's at n = {k}", records[n == k], "reward", "DRoL0", "ERM")
-        for k in (n.min(), n.max())
-    ] + [
-        Claim(
-            f"Its squared distance from the shared coefficients nears 0 (under {NEAR_ZERO})",
-            f"{mean_and_error(last['DRoL0'])}, of which f* itself has {last['f*'].mean():.3f} "
-            f"and estimation adds {mean_and_error(excess)}",
-            bool(last["DRoL0"].mean() < NEAR_ZERO),
-        )
+        *(
+            by_draw(
+                f"DRoL0's reward beats ERM's at n = {size}",
+                gains(records[n == size], "reward", "DRoL0", "ERM"),
+            )
+            for size in (n.min(), n.max())
+        ),
+        by_draw(
+            f"It nears the shared coefficients: {NEAR_ZERO}, less its squared distance",
+            NEAR_ZERO - last["DRoL0"],
+        ),
+        by_draw("The squared distance of f* itself", last["f*"], judged=False),
     ]
-    figure, axes = panels(2)
-    draw(axes[0], records, "n", "reward", ("n", "expected reward on the target"))
-    draw(axes[1], records, "n", "distance", ("n", "‖β̂ − β_base‖²"))
-    axes[0].legend(fontsize=8)
-    return Report(means(records, "distance", ["n"], "method"), figure, claims)
+    points = curve_points(records, "n", "distance", "draw")
+    return Report(means(records, "distance", ["n"], "method"), claims, points)
 
 
 STUDY = Study(
@@ -56,7 +57,12 @@ STUDY = Study(
     "Appendix B.2: recovering the shared coefficients at p = 200",
     one_round,
     analyse,
+    Curves(
+        "Appendix B.2: the distance from the shared coefficients. DRoL0 should near f*.",
+        Axes("rows per source, n", "‖β̂ − β_base‖²"),
+    ),
     grid(n=[100, 200, 400, 800, 1200]),
     grid(n=[400]),
-    rounds=30,
+    rounds=ROUNDS,
+    most_rounds=MOST_ROUNDS,
 )

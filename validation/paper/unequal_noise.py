@@ -1,24 +1,24 @@
-"""Appendix B.1: two sources, no shift, n = 2000, σ₁ = 1. Each round draws new functions."""
+"""Appendix B.1: two sources, no shift, n = 2000, σ₁ = 1."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-import drol_stats as ds
-from validation.figures import curves
-from validation.paper.protocol import Authors, boosting, section5_depth
-from validation.study import Claim, Records, Report, Study, grid
-from validation.verdicts import mean_and_error, means, positive
+from validation.figures import Axes, Curves, curve_points
+from validation.paper.draws import MOST_ROUNDS, ROUNDS, by_draw, draw_of, with_draws
+from validation.paper.protocol import Authors, Functions
+from validation.study import Records, Report, Study, grid
+from validation.verdicts import means
 
 LEAST_MOVE, MOST_MOVE = 0.25, 0.1  # of the second source's weight, from least to most noise
 
 
 def one_round(seed: int, noise: float) -> Records:
-    design = ds.datasets.section5(2, shift=0, noise=[1, noise], seed=seed)
+    functions = Functions(draw_of(seed), 2, shift=0, noise=(1, noise))
+    design = functions.design
     data = design.sample(2000, 5000, seed=seed)
-    learners = [boosting(section5_depth((2000,), own)) for own in (1.0, noise)]
-    theirs = Authors.of(data, data.x_target, learners, "none")
+    theirs = Authors.of(data, data.x_target, functions.learners([2000, 2000]), "none")
     fits: dict[str, Any] = {
         "reward": theirs,
         "squared error": Authors(theirs.fit, "squared_error"),
@@ -38,32 +38,22 @@ def one_round(seed: int, noise: float) -> Records:
 
 
 def analyse(records: pd.DataFrame) -> Report:
-    second = records[records["method"] == "source 2"]
+    second = with_draws(records[records["method"] == "source 2"])
     weights = second.pivot(index=["loss", "round"], columns="noise", values="weight")
     move = weights.iloc[:, -1] - weights.iloc[:, 0]
-    bias = second[second["loss"] == "reward"].groupby("noise")["bias"]
+    within = pd.concat([MOST_MOVE - move["reward"], MOST_MOVE + move["reward"]], axis=1)
+    bias = second[second["loss"] == "reward"].pivot(index="round", columns="noise", values="bias")
     claims = [
-        positive(
-            f"Squared error favours the noisier source: its weight rises by over {LEAST_MOVE}",
+        by_draw(
+            f"Squared error favours the noisier source: its weight's rise, less {LEAST_MOVE}",
             move["squared error"] - LEAST_MOVE,
-            mean_and_error(move["squared error"]),
         ),
-        positive(
-            f"The reward does not: its weight moves by under {MOST_MOVE}",
-            MOST_MOVE - move["reward"] * np.sign(move["reward"].mean()),
-            mean_and_error(move["reward"]),
-        ),
-        Claim("The same move under the plug-in", mean_and_error(move["reward, plug-in"]), None),
-        Claim(
-            "The one-step's bias in Γ₂₂ at the least and the most noise",
-            " and ".join(bias.agg(mean_and_error).iloc[[0, -1]]),
-            None,
-        ),
+        by_draw(f"The reward does not: {MOST_MOVE}, less the size of its move", within),
+        by_draw("That move under the plug-in", move["reward, plug-in"], judged=False),
+        by_draw("The one-step's bias in Γ₂₂ at the most noise", bias.iloc[:, -1], judged=False),
     ]
-    figure = curves(
-        records, "noise", "distance", ("σ₂ / σ₁", "distance from f̂ to the source"), "loss"
-    )
-    return Report(means(second, "weight", ["noise"], "loss"), figure, claims)
+    points = curve_points(second.assign(method=second["loss"]), "noise", "weight", "draw")
+    return Report(means(second, "weight", ["noise"], "loss"), claims, points)
 
 
 STUDY = Study(
@@ -71,7 +61,12 @@ STUDY = Study(
     "Appendix B.1: squared error favours the noisier source",
     one_round,
     analyse,
+    Curves(
+        "Appendix B.1: in theory the reward's weights ignore noise, and squared error's follow it.",
+        Axes("σ₂ / σ₁", "the second source's weight"),
+    ),
     grid(noise=[0.25, 0.5, 1.0, 2.0, 4.0]),
     grid(noise=[0.25, 4.0]),
-    rounds=15,
+    rounds=ROUNDS,
+    most_rounds=MOST_ROUNDS,
 )

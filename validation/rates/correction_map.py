@@ -9,11 +9,12 @@ The paper's claim passes if, above that line, the one-step is never worse by two
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import panels
+from validation.figures import caption, panels
 from validation.study import Claim, Records, Report, Study, grid
 
 P, S, N = 300, 5, 2000
@@ -50,37 +51,46 @@ def boundary(n: float) -> float:
 
 
 def analyse(records: pd.DataFrame) -> Report:
-    figure, axes = panels(len(PANELS))
-    figure.set_size_inches(13, 4.4)
-    claims, tables = [], {}
-    for ax, (measure, method, title) in zip(axes, PANELS, strict=True):
+    claims, maps = [], []
+    for measure, method, title in PANELS:
         errors = records.pivot(index=["norm", "n", "round"], columns="method", values=measure)
         cells = errors.assign(gain=errors["plug-in"] - errors[method]).groupby(["norm", "n"])
-        ratio = tables[title] = (cells[method].mean() / cells["plug-in"].mean()).unstack()
-        score = (cells["gain"].mean() / cells["gain"].sem()).unstack()
-        above = np.greater.outer(ratio.index.to_numpy(), [boundary(n) for n in ratio.columns])
-        better, worse = (int(np.sum(above & (sign * score.to_numpy() > 2))) for sign in (1, -1))
-        measured = f"of {above.sum()} cells, better in {better} and worse in {worse}"
+        ratio = cells[method].mean() / cells["plug-in"].mean()
+        score = cells["gain"].mean() / cells["gain"].sem()
+        maps.append(pd.DataFrame({"panel": title, "ratio": ratio, "score": score}).reset_index())
+        above = score[[norm > boundary(n) for norm, n in score.index]]
+        better, worse = int((above > 2).sum()), int((above < -2).sum())
+        measured = f"of {len(above)} cells, better in {better} and worse in {worse}"
         says = f"Above the line, never worse than the plug-in ({title})"
         claims.append(Claim(says, measured, worse == 0 if method == "one-step" else None))
+    points = pd.concat(maps)
+    table = points.pivot(index=["panel", "norm"], columns="n", values="ratio").reset_index()
+    return Report(table, claims, points)
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    figure, axes = panels(len(PANELS))
+    figure.set_size_inches(13, 4.4)
+    for ax, (title, cells) in zip(axes, points.groupby("panel", sort=False), strict=True):
+        ratio = cells.pivot(index="norm", columns="n", values="ratio")
         x, y = np.log10(ratio.columns.to_numpy(float)), np.log10(ratio.index.to_numpy(float))
         ax.pcolormesh(x, y, np.log2(ratio), cmap="RdBu_r", vmin=-2, vmax=2, shading="nearest")
-        for i, j in np.ndindex(ratio.shape):
-            value, clear = ratio.iat[i, j], abs(score.iat[i, j]) > 2
-            colour = "white" if abs(np.log2(value)) > 1.2 else "black"
-            text = f"{value:.2f}" if clear else f"({value:.2f})"
-            ax.text(x[j], y[i], text, ha="center", va="center", fontsize=8, color=colour)
+        for cell in cells.itertuples():
+            colour = "white" if abs(np.log2(cell.ratio)) > 1.2 else "black"
+            text = f"{cell.ratio:.2f}" if abs(cell.score) > 2 else f"({cell.ratio:.2f})"
+            place = np.log10([cell.n, cell.norm])
+            ax.text(*place, text, ha="center", va="center", fontsize=8, color=colour)
         limits, line = ax.get_ylim(), np.linspace(ax.get_xlim()[0], ax.get_xlim()[1], 30)
         ax.plot(line, np.log10([boundary(10**at) for at in line]), "k--", lw=1.5)
         ax.set_xticks(x, ratio.columns)
         ax.set_yticks(y, [f"{norm:g}" for norm in ratio.index])
         ax.set(title=title, xlabel="rows per source, n", ylabel="signal norm, M", ylim=limits)
-    figure.suptitle(
+    caption(
+        figure,
         "Error over the plug-in's: blue favours correcting, and brackets are within noise. "
         "Above the dashed line, the paper's bounds favour the one-step.",
-        fontsize=10,
     )
-    return Report(pd.concat(tables, names=["error"]).reset_index(), figure, claims)
+    return figure
 
 
 STUDY = Study(
@@ -88,6 +98,7 @@ STUDY = Study(
     "Where a correction beats the plug-in, over the signal's norm and n",
     one_round,
     analyse,
+    draw,
     grid(norm=[0.03, 0.1, 0.3, 1, 3, 10], n=[100, 200, 400, 800, 1600]),
     grid(norm=[0.3, 3], n=[100, 200]),
     rounds=40,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import drol_stats as ds
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.study import Records, Report, Study
 from validation.verdicts import CONTROL, control_claim, slope_claim, slopes
 
@@ -34,8 +34,8 @@ def analyse(records: pd.DataFrame) -> Report:
         slope_claim("‖γ̂ − γ‖ on √(s log p / (n + N))", table[~control], *BAND),
         control_claim(table[control], *BAND),
     ]
-    labels = ("√(s log p / (n + N))", "mean ‖γ̂ − γ‖")
-    return Report(table, curves(records, "rate", "error", labels, None, True, 1), claims)
+    points = curve_points(records, "rate", "error", None, fit=True)
+    return Report(table, claims, points)
 
 
 STUDY = Study(
@@ -43,6 +43,10 @@ STUDY = Study(
     "The rate of the penalised logistic density ratio",
     one_round,
     analyse,
+    Curves(
+        "The error of the penalised ratio's coefficients is proportional to its rate.",
+        Axes("√(s log p / (n + N))", "mean ‖γ̂ − γ‖", True, 1),
+    ),
     [BASE | move for move in MOVES],
     [BASE, BASE | {"n": 1000}],
     rounds=100,

@@ -5,7 +5,7 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import CONTROL, control_claim, slope_claim, slopes
 
@@ -38,8 +38,8 @@ def analyse(records: pd.DataFrame) -> Report:
         for name, says in MEASURES.items()
     ]
     claims.append(control_claim(tables["model"][tables["model"]["method"] == CONTROL], *BAND))
-    figure = curves(records, "n", "model", ("n", "mean ‖f̂ − f*‖"), "shift", True, -0.5)
-    return Report(pd.concat(tables, names=["error of"]).reset_index(level=0), figure, claims)
+    points = curve_points(records, "n", "model", "shift", fit=True)
+    return Report(pd.concat(tables, names=["error of"]).reset_index(level=0), claims, points)
 
 
 STUDY = Study(
@@ -47,6 +47,10 @@ STUDY = Study(
     "The 1/√n rate with five covariates",
     one_round,
     analyse,
+    Curves(
+        "With p fixed, the error falls as 1/√n.",
+        Axes("rows per source, n", "mean ‖f̂ − f*‖", True, -0.5),
+    ),
     grid(shift=estimators.SHIFTS, n=[200, 800, 3200, 12800]),
     grid(shift=[0.5], n=[200, 800]),
     rounds=100,

@@ -1,6 +1,6 @@
 """The error grows as √(log p), from p = 100 to 50,000.
 
-This is the base of `high_dimensions` with its shift: n = 600, N = 1200 and s = 6. A round draws
+This is the shifted design of `high_dimensions`, with n = 600, N = 1200 and s = 6. A round draws
 50,000 columns once, and each p takes the first of them. Pass band: the slope of log error on
 log log p is 0.5 ± 0.15, for the two estimators that the paper bounds.
 """
@@ -10,7 +10,7 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import slope_claim, slope_range, slopes
 
@@ -40,8 +40,8 @@ def analyse(records: pd.DataFrame) -> Report:
         slope_claim("The plug-in and one-step errors on log p", table[~ours], *BAND),
         Claim("The calibrated error's slope", slope_range(table[ours]), None),
     ]
-    labels = ("log p", "mean ‖f̂ − f*‖")
-    return Report(table, curves(records, "log p", "error", labels, None, True, 0.5), claims)
+    points = curve_points(records, "log p", "error", None, fit=True)
+    return Report(table, claims, points)
 
 
 STUDY = Study(
@@ -49,6 +49,9 @@ STUDY = Study(
     "The exponent of log p",
     one_round,
     analyse,
+    Curves(
+        "With the Lasso, the error grows as √(log p).", Axes("log p", "mean ‖f̂ − f*‖", True, 0.5)
+    ),
     grid(widest=[50_000]),
     grid(widest=[1500]),
     rounds=40,

@@ -8,7 +8,7 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import means
 
@@ -37,11 +37,10 @@ def analyse(records: pd.DataFrame) -> Report:
         f"in {(share <= 1 + 1e-6).sum()} of {len(share)} fits; at most {share.max():.2f} of it",
         bool(share.max() <= 1 + 1e-6),
     )
-    figure = curves(records, "diameter", "error", ("diameter of H", "mean ‖q̂ − q*‖"), "shift", True)
-    for ax in figure.axes:
-        ax.axline((0.1, 0.1), (0.2, 0.2), color="k", ls="--", lw=1, label="the cap")
-    figure.axes[0].legend(fontsize=8)
-    return Report(means(records, "error", ["shift", "diameter"], "method"), figure, [claim])
+    points = curve_points(records, "diameter", "error", "shift")
+    cap = points.drop_duplicates(["panel", "x"]).assign(method="theory: the cap", se=0.0)
+    points = pd.concat([points, cap.assign(mean=cap["x"])])
+    return Report(means(records, "error", ["shift", "diameter"], "method"), [claim], points)
 
 
 STUDY = Study(
@@ -49,6 +48,10 @@ STUDY = Study(
     "The cap that the prior's diameter puts on the weight error",
     one_round,
     analyse,
+    Curves(
+        "Lemma 1: the prior's diameter caps the error of the weights.",
+        Axes("diameter of H", "mean ‖q̂ − q*‖", True),
+    ),
     grid(shift=estimators.SHIFTS),
     grid(shift=[0.5]),
     rounds=100,

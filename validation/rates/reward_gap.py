@@ -5,7 +5,7 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import slope_claim, slopes
 
@@ -44,9 +44,7 @@ def analyse(records: pd.DataFrame) -> Report:
     ]
     bound = records[records["method"] == "one-step"].assign(method="bound (one-step)")
     shown = pd.concat([records, bound.assign(gap=bound["bound"])])
-    return Report(
-        table, curves(shown, "n", "gap", ("n", "mean reward gap"), "shift", True, -0.5), claims
-    )
+    return Report(table, claims, curve_points(shown, "n", "gap", "shift", fit=True))
 
 
 STUDY = Study(
@@ -54,6 +52,10 @@ STUDY = Study(
     "Theorem 4.3: the reward gap and its bound",
     one_round,
     analyse,
+    Curves(
+        "Theorem 4.3: the gap in reward stays under its bound, and falls as 1/√n.",
+        Axes("rows per source, n", "mean reward gap", True, -0.5),
+    ),
     grid(shift=estimators.SHIFTS, n=[150, 600, 2400, 9600]),
     grid(shift=[0.5], n=[150, 600]),
     rounds=100,

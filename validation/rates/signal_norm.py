@@ -9,7 +9,7 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import ratio_of_means, slope_claim, slope_range, slopes
 
@@ -51,17 +51,7 @@ def analyse(records: pd.DataFrame) -> Report:
             Claim(says, f"{measured} of the plug-in's", bool((ratio + 2 * error).max() < 1))
         )
     claims.append(Claim("The corrected error's own slope on M", slope_range(table[~plugin]), None))
-    labels = ("M", "mean largest error of Γ̂")
-    figure = curves(
-        records.sort_values("shift", ascending=False, kind="stable"),
-        "norm",
-        "error",
-        labels,
-        "shift",
-        True,
-        1,
-    )
-    return Report(table, figure, claims)
+    return Report(table, claims, curve_points(records, "norm", "error", "shift", fit=True))
 
 
 STUDY = Study(
@@ -69,6 +59,10 @@ STUDY = Study(
     "Theorem 4.2 against 4.1 as the signal grows",
     one_round,
     analyse,
+    Curves(
+        "The error of Γ̂ grows with the signal's norm, by less when it is corrected.",
+        Axes("signal norm, M", "mean largest error of Γ̂", True, 1),
+    ),
     grid(shift=estimators.SHIFTS, norm=[4, 12, 36]),
     grid(shift=[0.5], norm=[4, 36]),
     rounds=100,

@@ -9,7 +9,7 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.rates.fixed_p import BAND
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import slope_claim, slopes
@@ -30,8 +30,8 @@ def one_round(seed: int, n: int) -> Records:
 def analyse(records: pd.DataFrame) -> Report:
     table = slopes(records, "n", "error", ["method"])
     claim = slope_claim("The error of the squared-error weights falls as 1/√n", table, *BAND)
-    figure = curves(records, "n", "error", ("n", "mean ‖q̂ − q*‖"), None, True, -0.5)
-    return Report(table, figure, [claim])
+    points = curve_points(records, "n", "error", None, fit=True)
+    return Report(table, [claim], points)
 
 
 STUDY = Study(
@@ -39,6 +39,10 @@ STUDY = Study(
     "The rate of the squared-error weights",
     one_round,
     analyse,
+    Curves(
+        "The error of the squared-error loss's weights falls as 1/√n.",
+        Axes("rows per source, n", "mean ‖q̂ − q*‖", True, -0.5),
+    ),
     grid(n=[200, 800, 3200, 12800]),
     grid(n=[200, 800]),
     rounds=600,

@@ -6,7 +6,7 @@ import pandas as pd
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import curves
+from validation.figures import Axes, Curves, curve_points
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import slope_claim, slopes
 
@@ -28,8 +28,8 @@ def _knowing(coef: Any) -> Any:
 def analyse(records: pd.DataFrame) -> Report:
     table = slopes(records, "n_target", "error", ["shift", "method"])
     claim = slope_claim("With known source models, ‖f̂ − f*‖ falls as 1/√N", table, *BAND)
-    figure = curves(records, "n_target", "error", ("N", "mean ‖f̂ − f*‖"), "shift", True, -0.5)
-    return Report(table, figure, [claim])
+    points = curve_points(records, "n_target", "error", "shift", fit=True)
+    return Report(table, [claim], points)
 
 
 STUDY = Study(
@@ -37,6 +37,10 @@ STUDY = Study(
     "The 1/√N term of Theorems 4.1 and 4.2",
     one_round,
     analyse,
+    Curves(
+        "With known source models, the error falls as 1/√N.",
+        Axes("target rows, N", "mean ‖f̂ − f*‖", True, -0.5),
+    ),
     grid(shift=estimators.SHIFTS, n_target=[200, 800, 3200, 12800]),
     grid(shift=[0.5], n_target=[200, 800]),
     rounds=100,
