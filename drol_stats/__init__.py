@@ -8,10 +8,10 @@ from drol_stats._api.drol import drol, drol_fit
 from drol_stats._api.fit import DrolFit
 from drol_stats._api.scoring import label_weights, reward
 from drol_stats._api.steps import aggregate, correct_source, fit_source
-from drol_stats._crossfit.correcting import SourceCorrection
-from drol_stats._crossfit.fitting import SourceFit
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import DrolError, DrolWarning, SolverError
-from drol_stats._folds import make_folds
+from drol_stats._folds.assignment import make_folds
 from drol_stats._learners.linear import LinearModel, LinearRatio
 from drol_stats._learners.logistic_ratio import fit_logistic_ratio
 from drol_stats._learners.ols import fit_ols

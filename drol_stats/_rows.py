@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from drol_stats._types import Array
+from drol_stats._units import Units, stacked_units
 
 _BLOCK_CELLS = 2**16  # a block of this many doubles stays in the processor's cache
 _SWAMPED = 1e-2  # a variance under this share of the mean square has lost digits
@@ -30,11 +31,6 @@ class Moments:
         return np.where(scale > _ROUNDING * np.abs(self.mean), scale, 0.0)
 
 
-def kish(weights: Array) -> float:
-    """The effective sample size, (Σw)² / Σw²."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
 def pool(parts: Sequence[Moments]) -> Moments:
     """The moments of the parts' rows taken together."""
     if len(parts) == 1:
@@ -53,8 +49,8 @@ class Rows:
     matrix: Any
     index: Array | None = None
     known_moments: Moments | None = None
-    all_weights: Array | None = None
-    """One for each row of `matrix`; None if they are equal."""
+    all_units: Units | None = None
+    """Of all rows of `matrix`. By default each row is a unit, and their weights are equal."""
     _fold_moments: dict[bytes, list[Moments]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -65,20 +61,10 @@ class Rows:
         return self.matrix.shape[1]
 
     @cached_property
-    def weights(self) -> Array | None:
-        return None if self.all_weights is None else self.of(self.all_weights)
-
-    @property
-    def weights_or_ones(self) -> Array:
-        return np.ones(len(self)) if self.weights is None else self.weights
-
-    @property
-    def effective_size(self) -> float:
-        return len(self) if self.weights is None else kish(self.weights)
-
-    @property
-    def total_weight(self) -> float:
-        return len(self) if self.weights is None else float(self.weights.sum())
+    def units(self) -> Units:
+        if self.all_units is None:
+            return Units(len(self))
+        return self.all_units if self.index is None else self.all_units.subset(self.index)
 
     @property
     def nbytes(self) -> int:
@@ -86,16 +72,16 @@ class Rows:
 
     def subset(self, positions: Array, moments: Moments | None = None) -> "Rows":
         index = positions if self.index is None else self.index[positions]
-        return Rows(self.matrix, index, moments, self.all_weights)
+        return Rows(self.matrix, index, moments, self.all_units)
 
     def of(self, values: Array) -> Array:
         """These rows' entries of something that has one for each row of `matrix`."""
         return values if self.index is None else values[self.index]
 
-    def weighted(self, weights: Array | None) -> "Rows":
-        """The whole matrix, with these weights."""
-        same = weights is None and self.all_weights is None
-        return self if same else Rows(self.matrix, all_weights=weights)
+    def with_units(self, units: Units) -> "Rows":
+        """The whole matrix, in these units."""
+        keeps_moments = units.weights is self.units.weights
+        return Rows(self.matrix, None, self.moments if keeps_moments else None, units)
 
     def training_sets(self, labels: Array, count: int | None = None) -> list["Rows"]:
         """For each of `count` folds, the rows outside it; all rows if there is only one fold."""
@@ -119,26 +105,29 @@ class Rows:
     def moments(self) -> Moments:
         if self.known_moments is not None:
             return self.known_moments
-        w = self.weights_or_ones
+        w = self.units.weights_or_ones
         if sparse.issparse(self.matrix):
             return _sparse_moments(self.of(self.matrix), w)
         total, squares = np.zeros(self.width), np.zeros(self.width)
         for block, values in self._in_blocks():
             total += w[block] @ values
-            if self.weights is None:
-                squares += np.einsum("ij,ij->j", values, values)
-            else:
+            if self.units.is_weighted:
                 squares += w[block] @ np.square(values)
+            else:
+                squares += np.einsum("ij,ij->j", values, values)
         count = w.sum()
-        mean, spread = total / count, squares - total**2 / count
+        mean = total / count
+        spread = squares - total**2 / count
         # Where a large origin swamps the spread, measure again from the first row.
         if len(far := np.flatnonzero(~(spread >= _SWAMPED * squares))):
             origin = self.subset(np.arange(1)).columns(far)[0]
             total, squares = np.zeros((2, len(far)))
             for block, values in self._in_blocks():
                 offset = values[:, far] - origin
-                total, squares = total + w[block] @ offset, squares + w[block] @ np.square(offset)
-            mean[far], spread[far] = origin + total / count, squares - total**2 / count
+                total += w[block] @ offset
+                squares += w[block] @ np.square(offset)
+            mean[far] = origin + total / count
+            spread[far] = squares - total**2 / count
         return Moments(count, mean, spread)
 
     def _in_blocks(self) -> Iterator[tuple[slice, Array]]:
@@ -193,11 +182,12 @@ def crosses(pairs: Sequence[tuple[Rows, Array]]) -> list[Array]:
         sharing.setdefault(id(rows.matrix), []).append(k)
     found: dict[int, Array] = {}
     for members in sharing.values():
-        matrix, ends = pairs[members[0]][0].matrix, np.cumsum([len(pairs[k][1]) for k in members])
+        matrix = pairs[members[0]][0].matrix
+        ends = np.cumsum([len(pairs[k][1]) for k in members])
         padded = np.zeros((ends[-1], matrix.shape[0]))
-        for k, own in zip(members, np.split(padded, ends[:-1]), strict=True):
+        for k, place in zip(members, np.split(padded, ends[:-1]), strict=True):
             rows, values = pairs[k]
-            own[:, slice(None) if rows.index is None else rows.index] = values
+            place[:, slice(None) if rows.index is None else rows.index] = values
         if matrix.dtype == float:
             product = np.ascontiguousarray(padded @ matrix)
         else:
@@ -215,13 +205,8 @@ def stack(parts: Sequence[Rows]) -> Rows:
         matrix = sparse.vstack([sparse.csc_array(m, dtype=float) for m in matrices], format="csc")
     else:
         matrix = np.concatenate(matrices, dtype=float)
-    return Rows(matrix, None, pool([part.moments for part in parts]), stacked_weights(parts))
-
-
-def stacked_weights(parts: Sequence[Rows]) -> Array | None:
-    if all(part.weights is None for part in parts):
-        return None
-    return np.concatenate([part.weights_or_ones for part in parts])
+    moments = pool([part.moments for part in parts])
+    return Rows(matrix, None, moments, stacked_units([part.units for part in parts]))
 
 
 def _blocks(count: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
@@ -230,12 +215,15 @@ def _blocks(count: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice
 
 
 def _sparse_moments(matrix: Any, w: Array) -> Moments:
-    width, total, own = matrix.shape[1], w.sum(), w[matrix.indices]
+    width, total = matrix.shape[1], w.sum()
+    entry_weights = w[matrix.indices]
     stored = np.diff(matrix.indptr)
     column = np.repeat(np.arange(width), stored)
-    zeros = np.where(stored < len(w), total - np.bincount(column, own, width), 0)
-    mean = np.bincount(column, own * matrix.data, width) / total
+    zeros = np.where(stored < len(w), total - np.bincount(column, entry_weights, width), 0)
+    mean = np.bincount(column, entry_weights * matrix.data, width) / total
     # A second pass removes the rounding of the first, so that constant columns come out exact.
-    mean += (np.bincount(column, own * (matrix.data - mean[column]), width) - zeros * mean) / total
-    squares = np.bincount(column, own * (matrix.data - mean[column]) ** 2, width)
+    mean += (
+        np.bincount(column, entry_weights * (matrix.data - mean[column]), width) - zeros * mean
+    ) / total
+    squares = np.bincount(column, entry_weights * (matrix.data - mean[column]) ** 2, width)
     return Moments(total, mean, squares + zeros * mean**2)

@@ -11,8 +11,10 @@ import drol_stats as ds
 
 ROOT = Path(ds.__file__).parent
 LAYERS = [
-    "_types", "_errors", "_rows", "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
-    "_folds", "_priors", "_learners", "_crossfit", "_inference", "_results", "_api",
+    "_types", "_errors", "_numbers", "_seeds", "_equations", "_units", "_rows",
+    "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
+    "_folds", "_priors", "_learners", "_crossfit", "_data",
+    "_inference", "_results", "_api",
     "_selection", "datasets", "theory", "baselines", "federated", "",
 ]  # fmt: skip
 
@@ -94,6 +96,12 @@ def test_no_modules_import_each_other_in_a_circle():
     graph = imports()
     assert "drol_stats._api.fit" in graph["drol_stats._api.drol"]
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(file.read_text(encoding="utf-8")) for file in ROOT.rglob("*.py")]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name in names if names.count(name) > 1] == []
 
 
 def test_public_dataclasses_have_no_private_fields():

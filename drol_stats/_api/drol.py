@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
-from drol_stats._api.reading import Arrays, Frames
 from drol_stats._crossfit.settings import Settings
+from drol_stats._data.reading import Arrays, Frames
 from drol_stats._inputs import options
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior

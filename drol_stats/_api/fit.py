@@ -1,7 +1,7 @@
 """The fitted robust model."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import FrozenInstanceError, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import FrozenInstanceError
 from functools import partial
 from typing import Any, Literal
 
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._api import updating
-from drol_stats._api.reading import Arrays, Data, Frames
-from drol_stats._api.updating import Held
-from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.estimate import Estimate, solve
-from drol_stats._crossfit.fitting import SourceFit
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.origin import Origin
+from drol_stats._data.reading import Arrays, Data, Frames
 from drol_stats._errors import DrolValueError, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.frames import Placement
@@ -24,11 +25,8 @@ from drol_stats._results import broom, labelled
 from drol_stats._results.checks import find_trouble
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._results.intervals import ENDS, Intervals
-from drol_stats._results.kept_rows import KeptRows
-from drol_stats._results.origin import Origin
 from drol_stats._results.plots import by_row, geometry, path, plot
 from drol_stats._results.render import Summary
-from drol_stats._results.sizes import column_scales
 from drol_stats._results.summary import brief, summarise
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 from drol_stats._weights.geometry import Geometry
@@ -66,14 +64,13 @@ class DrolFit:
     _estimate: Estimate
     _origin: Origin
     _intervals: Intervals
-    _held: Held | None
+    _kept: KeptRows
 
     def __init__(
         self,
         estimate: Estimate,
         origin: Origin,
         kept: KeptRows,
-        held: Held | None = None,
         known: Sequence[str] = (),
     ) -> None:
         """Warn of any trouble that is not already `known`."""
@@ -87,7 +84,7 @@ class DrolFit:
             notes=notes,
             _estimate=estimate,
             _origin=origin,
-            _held=held,
+            _kept=kept,
             _intervals=Intervals(
                 estimate, origin.reader.term_index(), kept, origin.placement.means
             ),
@@ -150,7 +147,7 @@ class DrolFit:
     @property
     def gamma_raw(self) -> pd.DataFrame:
         """Γ̂ before its negative eigenvalues were set to zero."""
-        return self._square(self._estimate.raw)
+        return self._square(self._estimate.raw_gamma)
 
     @property
     def gamma_plugin(self) -> pd.DataFrame:
@@ -177,12 +174,12 @@ class DrolFit:
 
         Rows that were left out are NaN. After `drol_fit` the index is the source, then the row.
         """
-        return labelled.fitted(self._estimate, self._intervals.kept, self._origin)
+        return labelled.fitted(self._estimate, self._kept, self._origin)
 
     @property
     def residuals(self) -> pd.Series:
         """The outcome less `fitted`. Under `demean` they still hold each source's own level."""
-        return labelled.residuals(self._estimate, self._intervals.kept, self._origin)
+        return labelled.residuals(self._estimate, self._kept, self._origin)
 
     @property
     def folds(self) -> dict[Hashable, Array | None]:
@@ -334,13 +331,13 @@ class DrolFit:
                 by_row.coefficients,
                 self.source_coef,
                 self.coef,
-                column_scales(self._intervals.kept),
+                self._kept.column_scales,
             ),
             "overlap": lambda: partial(
                 by_row.overlap, estimate.evidence.corrections, self.diagnostics
             ),
             "residuals": lambda: partial(
-                by_row.residuals, labelled.by_source(estimate, self._intervals.kept)
+                by_row.residuals, labelled.residuals_by_source(estimate, self._kept)
             ),
             "path": lambda: partial(path.draw, estimate),
             "geometry": lambda: partial(geometry.draw, estimate),
@@ -368,15 +365,14 @@ class DrolFit:
         >>> ds.drol_fit(data.xs, data.ys, data.x_target).update(learner="ridge", demean=True).call
         'drol_fit(xs, ys, x_target, learner="ridge", demean=True)'
         """
-        estimate, origin, kept = self._estimate, self._origin, self._intervals.kept
-        settings = updating.changed_settings(estimate.settings, changes, origin)
-        changed = updating.differences(estimate.settings, settings, changes)
-        if not updating.needs_rows(estimate, settings, changed):
-            estimate = solve(estimate.evidence, settings)
-            return DrolFit(estimate, origin, kept, self._held, self.warnings)
-        found = updating.refit(estimate, origin, self._held, kept, settings, changes)
-        theirs = self._held.frames.items() if self._held else ()
-        return as_fit(*found, self.warnings, {k: v for k, v in theirs if k not in changes})
+        old = self._estimate
+        settings = updating.changed_settings(old.settings, changes, self._origin)
+        changed = updating.differences(old.settings, settings, changes)
+        if not updating.needs_rows(old, settings, changed):
+            return DrolFit(solve(old.evidence, settings), self._origin, self._kept, self.warnings)
+        estimate, inputs, data, origin = updating.refit(old, self._kept, settings, changes)
+        kept = _keep(estimate, inputs, data, origin).following(self._kept, changes)
+        return DrolFit(updating.frozen(estimate), origin, kept, self.warnings)
 
     def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
         """The worst case of any mixture of this fit's source models, under its loss and prior."""
@@ -416,7 +412,7 @@ class DrolFit:
 
     def __getstate__(self) -> bytes:
         # Plain pickle refuses the lambdas and modules that benchmarks and formulas often hold.
-        return cloudpickle.dumps(vars(self) | {"_held": None})
+        return cloudpickle.dumps(vars(self))
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
@@ -438,21 +434,13 @@ class DrolFit:
         return pd.DataFrame(matrix, index=self._index(), columns=self._index(), copy=True)
 
 
-def as_fit(
-    estimate: Estimate,
-    inputs: Frames | Arrays,
-    data: Data,
-    origin: Origin,
-    known: Sequence[str] = (),
-    frames: Mapping[str, Any] | None = None,
-) -> DrolFit:
-    """`data` were read from `inputs`, which may hold our copies of the user's `frames`."""
-    kept = KeptRows.of(data.sources, frames=estimate.evidence.benchmark.constant is None)
-    held = Held.of(inputs, data, origin)
-    held = replace(held, frames={**held.frames, **(frames or {})})
-    return DrolFit(
-        replace(estimate, settings=updating.frozen(estimate.settings)), origin, kept, held, known
-    )
+def as_fit(estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin) -> DrolFit:
+    """`data` were read from `inputs`."""
+    return DrolFit(updating.frozen(estimate), origin, _keep(estimate, inputs, data, origin))
+
+
+def _keep(estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin) -> KeptRows:
+    return KeptRows.of(inputs, data, origin, frames=estimate.evidence.benchmark.constant is None)
 
 
 def _single(splits: Array) -> Array:

@@ -5,15 +5,19 @@ from collections.abc import Hashable, Sequence
 from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit
-from drol_stats._api.pipeline import split_sources
 from drol_stats._crossfit import agreement
-from drol_stats._crossfit.correcting import SourceCorrection, correct_sources
+from drol_stats._crossfit.correcting import correct_sources
 from drol_stats._crossfit.estimate import solve
-from drol_stats._crossfit.fitting import SourceFit, fit_sources
+from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.gamma import gather
+from drol_stats._crossfit.ratios import cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
-from drol_stats._folds import are_labels
+from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._inputs import options
 from drol_stats._inputs.new_rows import Reader, target_placement
 from drol_stats._inputs.sources import as_source, as_target
@@ -21,8 +25,6 @@ from drol_stats._inputs.tables import plain_label
 from drol_stats._learners.linear import warn_of_grid_end
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
-from drol_stats._results.kept_rows import KeptRows
-from drol_stats._results.origin import Origin
 from drol_stats._types import (
     BenchmarkRule,
     Correction,
@@ -96,8 +98,8 @@ def fit_source(
         raise DrolValueError("refit=False averages the fold models, so it needs cross_fit=True.")
     sources = [as_source(plain_label(name), x, y, cluster, weights=sample_weight)]
     folds = sources[0].x.of_given(folds)
-    splits = split_sources(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
-    (fit,) = fit_sources(sources, splits, cross_fit, settings)
+    plans = plan_folds(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
+    (fit,) = fit_sources(sources, plans, cross_fit, settings)
     warn_of_grid_end(fit.model)  # a message does not carry it
     return fit
 
@@ -158,28 +160,31 @@ def correct_source(
     )  # fmt: skip
     fits = agreement.as_fits(sources)
     agreement.require_same_splits(fits)
-    own = next((fit for fit in fits if fit.name == name), None)
-    if own is None:
+    this_fit = next((fit for fit in fits if fit.name == name), None)
+    if this_fit is None:
         raise DrolValueError(
             f"`sources` lacks the models of source {name!r} itself; "
             f"it holds {listing(fit.name for fit in fits)}."
         )
-    source = as_source(own.name, x, y, cluster, own.columns, own.n_columns, weights=sample_weight)
-    if len(source.y) != own.n_rows:
+    source = as_source(
+        this_fit.name, x, y, cluster, this_fit.columns, this_fit.n_columns, weights=sample_weight
+    )
+    if len(source.y) != this_fit.n_rows:
         raise DrolValueError(
             f"`x` of source {name!r} has {len(source.y)} rows, but its models were fitted on "
-            f"{own.n_rows}."
+            f"{this_fit.n_rows}."
         )
     if folds is None:
-        folds = own.n_folds if own.folds is None else own.folds
+        folds = this_fit.n_folds if this_fit.folds is None else this_fit.folds
     given = [source.x.of_given(folds)] if are_labels(folds) else folds
-    splits = split_sources([source], given, len(own.fold_models), settings.seed)
-    if splits[0].max() + 1 != own.n_folds:
+    plans = plan_folds([source], given, len(this_fit.fold_models), settings.seed)
+    if plans[0].n_folds != this_fit.n_folds:
         raise DrolValueError(
-            f"`folds` of source {name!r} must be the {own.n_folds} of `fit_source`."
+            f"`folds` of source {name!r} must be the {this_fit.n_folds} of `fit_source`."
         )
-    target = as_target(x_target, own.columns, own.n_columns, weights=target_weight)
-    (made,) = correct_sources([source], splits, fits, target, False, settings)
+    target = as_target(x_target, this_fit.columns, this_fit.n_columns, weights=target_weight)
+    ratios = cross_fit_ratios([source], plans, target, False, settings)
+    (made,) = correct_sources([source], plans, ratios, fits, target, settings)
     return made if target is None else agreement.stamped(made, fits, target, settings)
 
 

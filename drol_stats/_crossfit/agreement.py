@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
-from drol_stats._crossfit.correcting import SourceCorrection
-from drol_stats._crossfit.fitting import SourceFit, pooled_mean
 from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import SourceFit, pooled_mean
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs.sources import Covariates
 from drol_stats._types import Array
@@ -73,19 +73,7 @@ def as_corrections(
                 "Pass the same `demean` to `correct_source` and `aggregate`."
             )
         _require_same_target(piece, benchmark, target, means)
-        order = [piece.sources.index(name) for name in names]
-        wider, means_with, terms = [*order, -2, -1], piece.mean_covariance, piece.terms
-        ordered.append(
-            replace(
-                piece,
-                sources=names,
-                bias=piece.bias[order],
-                covariance=piece.covariance[np.ix_([*order, -1], [*order, -1])],
-                mean_covariance=None if means_with is None else means_with[wider],
-                terms=None if terms is None else terms.iloc[:, wider],
-                fingerprints=tuple(fit.fingerprint for fit in fits),
-            )
-        )
+        ordered.append(_in_order(piece, fits))
     return ordered
 
 
@@ -95,6 +83,23 @@ def stamped(
     """With a record of the target that it was made for, which `as_corrections` checks."""
     means = _target_means(target, as_benchmark(settings.benchmark, pooled_mean(fits)))
     return replace(correction, target_rows=len(target), target_means=means)
+
+
+def _in_order(correction: SourceCorrection, fits: Sequence[SourceFit]) -> SourceCorrection:
+    """With its entries for the sources in the order of `fits`."""
+    order = [correction.sources.index(fit.name) for fit in fits]
+    then_noise = [*order, -1]
+    then_noise_and_mean = [*order, -2, -1]
+    with_mean, terms = correction.mean_covariance, correction.terms
+    return replace(
+        correction,
+        sources=tuple(fit.name for fit in fits),
+        bias=correction.bias[order],
+        covariance=correction.covariance[np.ix_(then_noise, then_noise)],
+        mean_covariance=None if with_mean is None else with_mean[then_noise_and_mean],
+        terms=None if terms is None else terms.iloc[:, then_noise_and_mean],
+        fingerprints=tuple(fit.fingerprint for fit in fits),
+    )
 
 
 def _target_means(target: Covariates, benchmark: Benchmark) -> Array:

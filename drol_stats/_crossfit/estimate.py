@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drol_stats._crossfit.fitting import describe
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.source_correction import bias_covariance
+from drol_stats._crossfit.source_fit import SourceFit, final_models
 from drol_stats._errors import DrolValueError, NotLinearError, listing
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.outcome import predict_each
 from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
 from drol_stats._types import Array
 from drol_stats._weights.geometry import Geometry, repair
@@ -21,50 +21,48 @@ from drol_stats._weights.region import Region
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Γ̂ before and after repair, σ̂², the calibration B if there is one, and the solution."""
+    """The robust model is Σ q̂_l times the l-th of the *averaged models*.
+
+    Those are the f̂_l, or under calibration h + Σ_k B_kl û_k. `demean` moves them to one level.
+    """
 
     evidence: Evidence
     settings: Settings
-    raw: Array
+    raw_gamma: Array
+    """Γ̂ before its repair."""
     gamma: Array
     noise: Array
-    mixing: Array | None
+    """σ̂²."""
+    calibration: Array | None
+    """B, if the correction is the calibrated one."""
     region: Region
     optimum: Optimum
-
-    @property
-    def shifts(self) -> Array:
-        """What `demean` adds to each model that is averaged, so that all have the same level."""
-        evidence = self.evidence
-        if evidence.level is None:
-            return np.zeros(len(evidence.fits))
-        centres = evidence.means - evidence.mean(evidence.h)
-        mixed = centres if self.mixing is None else centres @ self.mixing
-        return evidence.level - evidence.mean(evidence.h) - mixed
 
     def under(self, prior: Prior) -> Optimum:
         """The solution with another prior."""
         return solve(self.evidence, replace(self.settings, prior=prior)).optimum
 
     def on_target(self) -> Array:
-        """The models that are averaged, on the target's rows."""
-        u, h, level = self.evidence.u, self.evidence.h, self.evidence.level
-        h = h if level is None else h - self.evidence.mean(h) + level
-        return h[:, None] + (u if self.mixing is None else u @ self.mixing)
+        """The averaged models on the target's rows."""
+        evidence = self.evidence
+        h = evidence.h
+        if evidence.demean:
+            h = evidence.target.centred(h) + evidence.guessed_level
+        return h[:, None] + self._calibrated(evidence.u)
 
     def at(self, x: Covariates) -> Array:
-        """The models that are averaged, on other rows."""
+        """The averaged models on other rows."""
         fits = self.evidence.fits
         if not len(x):
             return np.empty((0, len(fits)))
-        values = predict_each([fit.model for fit in fits], x, [describe(f.name) for f in fits])
-        if self.mixing is not None:
+        f = final_models(fits).predict(x)
+        if self.calibration is not None:
             h = self.evidence.benchmark.at(x, "`x`")[:, None]
-            values = h + (values - h) @ self.mixing
-        return values + self.shifts
+            f = h + self._calibrated(f - h)
+        return f + self._shifts
 
     def coefficients(self, terms: Sequence[str]) -> Array:
-        """Those models' intercepts and slopes, with a column for each."""
+        """The averaged models' intercepts and slopes, with a column for each model."""
         fits = self.evidence.fits
         if others := {fit.learner for fit in fits if not isinstance(fit.model, LinearModel)}:
             raise NotLinearError(
@@ -72,46 +70,72 @@ class Estimate:
             )
         models = [fit.model for fit in fits if isinstance(fit.model, LinearModel)]
         coef = np.column_stack([np.append(model.intercept, model.coef) for model in models])
-        if self.mixing is not None:
-            benchmark = self.evidence.benchmark
-            h = benchmark.linear(terms)
-            if h is None or (self.evidence.has_offset and benchmark.constant is None):
-                raise NotLinearError(
-                    "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
-                    "that is a constant or, without an offset, a linear model of the same columns."
-                )
-            coef = h[:, None] + (coef - h[:, None]) @ self.mixing
-        coef[0] += self.shifts
+        if self.calibration is not None:
+            h = self._benchmark_coefficients(terms)[:, None]
+            coef = h + self._calibrated(coef - h)
+        coef[0] += self._shifts
+        return coef
+
+    def _calibrated(self, u: Array) -> Array:
+        return u if self.calibration is None else u @ self.calibration
+
+    @property
+    def _shifts(self) -> Array:
+        """What `demean` adds to each averaged model, so that all have one mean on the target."""
+        evidence = self.evidence
+        if not evidence.demean:
+            return np.zeros(len(evidence.fits))
+        mean_h = evidence.target.mean(evidence.h)
+        return evidence.guessed_level - (mean_h + self._calibrated(evidence.means - mean_h))
+
+    def _benchmark_coefficients(self, terms: Sequence[str]) -> Array:
+        benchmark = self.evidence.benchmark
+        coef = benchmark.linear(terms)
+        if coef is None or (self.evidence.has_offset and benchmark.constant is None):
+            raise NotLinearError(
+                "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
+                "that is a constant or, without an offset, a linear model of the same columns."
+            )
         return coef
 
 
 def solve(evidence: Evidence, settings: Settings) -> Estimate:
-    mixing, noise = None, np.array([part.noise_variance for part in evidence.corrections])
-    if not settings.corrected:
-        raw = gamma = evidence.plugin
-        noise = np.array(
-            [
-                f.residual_variance if settings.demean and f.residual_variance >= 0 else f.mse
-                for f in evidence.fits
-            ]
-        )
-    elif not evidence.corrections:
+    """The last lines of Algorithms 1 and 2: Γ̂, and then the weights q̂ that are best under it."""
+    if settings.corrected and not evidence.corrections:
         raise DrolValueError(
             f"correction={settings.correction!r} needs each source's correction, and the plug-in "
             "computes none. Fit again with that `correction`."
         )
+    calibration = None
+    if settings.correction == "onestep":
+        raw_gamma = evidence.onestep
+        gamma = repair(raw_gamma)
     elif settings.correction == "calibrated":
-        mixing = evidence.calibration
-        raw = gamma = evidence.gram(evidence.u @ mixing)
+        calibration = evidence.calibration
+        raw_gamma = gamma = evidence.calibrated
     else:
-        raw, gamma = evidence.onestep, repair(evidence.onestep)
+        raw_gamma = gamma = evidence.plugin
+    noise = _noise_variances(evidence, settings)
     _require_solvable(evidence, noise, settings)
+
     geometry = Geometry.of(gamma)
     region = region_of(settings.prior, evidence.names, geometry)
-    found = optimum(settings.loss, geometry, region, noise)
+    best = optimum(settings.loss, geometry, region, noise)
     if settings.borrow and (settings.correction, settings.loss) == ("onestep", "reward"):
-        found = _steadied(found, evidence, geometry, region)
-    return Estimate(evidence, settings, raw, gamma, noise, mixing, region, found)
+        best = _steadied(best, evidence, geometry, region)
+    return Estimate(evidence, settings, raw_gamma, gamma, noise, calibration, region, best)
+
+
+def _noise_variances(evidence: Evidence, settings: Settings) -> Array:
+    """σ̂². The plug-in has no ratios, so it takes the plain mean of the squared residuals."""
+    if settings.corrected:
+        return np.array([correction.noise_variance for correction in evidence.corrections])
+    return np.array([_plain_noise_variance(fit, settings.demean) for fit in evidence.fits])
+
+
+def _plain_noise_variance(fit: SourceFit, demean: bool) -> float:
+    is_known = not np.isnan(fit.residual_variance)  # a version 1 message lacks it
+    return fit.residual_variance if demean and is_known else fit.mse
 
 
 def _steadied(best: Optimum, evidence: Evidence, geometry: Geometry, region: Region) -> Optimum:
@@ -120,11 +144,13 @@ def _steadied(best: Optimum, evidence: Evidence, geometry: Geometry, region: Reg
     Borrowed models differ little, so the noise in D would pick among them. τ is two standard errors
     of a source's reward for the mixture s. The value is the true worst case of these weights.
     """
-    shares = evidence.shares
-    variances = [4 * shares @ part.covariance[:-1, :-1] @ shares for part in evidence.corrections]
-    apart = np.eye(len(shares)) - shares[:, None]
-    ridge = 2 * np.sqrt(np.mean(variances)) * apart.T @ apart
-    weights = optimum("reward", Geometry.of(geometry.gamma + ridge), region).weights
+    s = evidence.row_shares
+    # That reward holds −2 s'D_l, whose variance is 4 s'S_l s.
+    variances = [4 * s @ bias_covariance(correction) @ s for correction in evidence.corrections]
+    tau = 2 * np.sqrt(np.mean(variances))
+    departure = np.eye(len(s)) - s[:, None]  # on the simplex, it takes q to q − s
+    penalised = Geometry.of(geometry.gamma + tau * departure.T @ departure)
+    weights = optimum("reward", penalised, region).weights
     value, mixture = worst("reward", geometry, region, weights, None)
     return Optimum(weights, value, best.gap + max(best.value - value, 0), mixture)
 

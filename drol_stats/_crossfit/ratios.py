@@ -1,24 +1,24 @@
-"""Cross-fit each source's density ratio, and measure its overlap with the target."""
+"""Step 2, at each source: cross-fit its density ratio ŵ_l, and measure its overlap."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import groupby
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from drol_stats._crossfit.fitting import describe, fewest_training_rows
 from drol_stats._crossfit.overlap import (
     NEAR_LIMIT,
     Auc,
     TargetParts,
     area,
-    direction_scores,
-    held_out_labels,
+    direction_rankings,
+    overlap_labels,
 )
-from drol_stats._crossfit.settings import Settings, task_seed
-from drol_stats._errors import DrolError, DrolValueError
+from drol_stats._crossfit.ratio_jobs import RatioJob, fit_jobs, rank_jobs
+from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import failure_of
+from drol_stats._errors import DrolValueError
+from drol_stats._folds.plan import ALL_ROWS, Fold, Plan, fewest_training_rows
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import LinearRatio
@@ -26,203 +26,210 @@ from drol_stats._learners.ratio import (
     HeldOutRatio,
     Ratio,
     RatioTask,
-    Scores,
-    fit_ratios,
     forgiving,
     given_log_ratio,
     needs_fitting,
     ratio_name,
     settle_ratio,
 )
+from drol_stats._seeds import OVERLAP, task_seed
 from drol_stats._types import Array
+from drol_stats._units import Units
 
 _LARGEST_LOG_RATIO = 50.0
-_TOGETHER = 25  # built-in ratios that share a pass over the target
 
 
 @dataclass(frozen=True, eq=False)
-class CrossFitted:
-    """One source's w, of shape (repeats, rows). `SourceCorrection` describes the rest."""
+class CrossFittedRatio:
+    """One source's ŵ, of shape (splits, rows). `SourceCorrection` describes the rest."""
 
     w: Array
     name: str
-    models: tuple[LinearRatio, ...]
-    separable_folds: int
-    clipped_rows: int
-    auc: Auc
+    models: tuple[LinearRatio, ...] = ()
+    separable_folds: int = 0
+    clipped_rows: int = 0
+    auc: Auc = Auc()
+
+    @classmethod
+    def of(cls, correction: SourceCorrection) -> "CrossFittedRatio":
+        """The ratio that a correction was made with, here and not at another site."""
+        assert correction.ratios is not None
+        return cls(
+            correction.ratios,
+            correction.ratio,
+            correction.ratio_models,
+            correction.separable_folds,
+            correction.clipped_rows,
+            Auc(correction.auc, correction.auc_error),
+        )
 
 
-class _Task(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Contrast:
+    """One source whose ratio must be fitted, and the target that it is told from."""
+
+    source: Source
+    plan: Plan
     spec: Ratio
-    owner: str
-    rows: RatioTask
+    targets: Mapping[Fold, Covariates]
+    """The target's rows that train each fold's ratio."""
+    parts: TargetParts
+    overlap_labels: Array
+    """The source's folds for measuring overlap."""
 
 
 def cross_fit_ratios(
     sources: Sequence[Source],
-    splits: Sequence[Array],
+    plans: Sequence[Plan],
     target: Covariates | None,
-    pooled: bool,
+    is_pooled: bool,
     settings: Settings,
-) -> list[CrossFitted]:
-    """If the target is the `pooled` source rows, a fold's rows are held out of it too."""
-    fewest = fewest_training_rows(sources, splits)
-    fewest = fewest if target is None else min(fewest, target.rows.effective_size)
-    given = settings.ratios(tuple(source.name for source in sources))
-    specs = [settle_ratio(spec, fewest, sources[0].x.rows.width) for spec in given]
-    chosen = [k for k, spec in enumerate(specs) if needs_fitting(spec)]
-    folds: list[list[HeldOutRatio]] = [[] for _ in sources]
-    aucs = [Auc()] * len(sources)
-    if chosen:
-        if target is None:
-            raise DrolValueError(
-                "Estimating `ratio` needs `x_target`. Otherwise use ratio='none' or a known_ratio."
-            )
-        target, seed = target.for_models(), task_seed(settings.seed, 3)
-        held = [held_out_labels(s.x, own[0], seed) for s, own in zip(sources, splits, strict=True)]
-        whole = TargetParts.of(target, np.hstack(held) if pooled else None, seed)
-        starts = np.cumsum([0, *map(len, held)])
-        parts = {
-            k: whole.without(starts[k], starts[k + 1], seed) if pooled else whole for k in chosen
-        }
-        others = [target.training_sets(s) if pooled else [target] for s in np.hstack(splits)]
-        tasks = {
-            (k, r, a): task
-            for k in chosen
-            for r, split in enumerate(splits[k])
-            for a, task in enumerate(
-                _tasks(sources[k], specs[k], split, others[r], parts[k], settings.seed, 2, r)
-            )
-        }
-        fitted = _run(_fit, list(tasks.values()), target, settings, "Density ratios")
-        for (k, _, _), ratio in zip(tasks, fitted, strict=True):
-            folds[k].append(ratio)
-        for k in chosen:
-            honest = pooled and splits[k].max() > 0
-            ranked = [ratio.scores for ratio in folds[k][: splits[k].max() + 1]]
-            cheap = area(ranked, splits[k][0], sources[k].x, parts[k])
-            aucs[k] = _auc(sources[k], specs[k], held[k], parts[k], cheap, honest, settings)
+) -> list[CrossFittedRatio]:
+    """If the target `is_pooled` from the sources' rows, a fold's rows are held out of it too."""
+    specs = _settled_ratios(sources, plans, target, settings)
+    fitted: dict[int, CrossFittedRatio] = {}
+    if any(map(needs_fitting, specs)):
+        contrasts = _contrasts(sources, plans, specs, target, is_pooled, settings.seed)
+        jobs = [job for contrast in contrasts.values() for job in _jobs(contrast, settings.seed)]
+        results = iter(fit_jobs(jobs, settings.runner))
+        for s, contrast in contrasts.items():
+            by_fold = {fold: next(results) for fold in contrast.plan.folds}
+            fitted[s] = _from_folds(contrast, by_fold, is_pooled, settings)
     return [
-        CrossFitted(
-            _ratios(source, spec, own, fitted, settings.normalize_ratio),
-            ratio_name(spec),
-            tuple(ratio.model for ratio in fitted if ratio.model is not None),
-            sum(ratio.separable for ratio in fitted),
-            sum(ratio.clipped for ratio in fitted),
-            auc,
-        )
-        for source, spec, own, fitted, auc in zip(sources, specs, splits, folds, aucs, strict=True)
+        fitted[s] if s in fitted else _given(sources[s], plans[s], specs[s], settings)
+        for s in range(len(sources))
     ]
 
 
-def _auc(
-    source: Source,
-    spec: Ratio,
-    labels: Array,
-    target: TargetParts,
-    ranked: Auc,
-    honest: bool,
-    settings: Settings,
-) -> Auc:
-    """The better of the ratio's AUC and that of the direction between the means."""
-    splittable, along = labels.max() > 0 and len(target.means) > 1, Auc()
-    if splittable:
-        scores = list(direction_scores(source.x.rows, labels, target))
-        along = area(scores, labels, source.x, target)
-    # A ratio flatters the rows that trained it. Refit only if that could decide the warning.
-    if ranked.value > NEAR_LIMIT and not honest:
-        if along.poor or not splittable:
-            return along
-        others = target.x.training_sets(target.labels)
-        tasks = _tasks(source, forgiving(spec), labels, others, target, settings.seed, 3)
-        ranked = area(_run(_rank, tasks, target.x, settings, "Overlap"), labels, source.x, target)
-    return ranked if np.isnan(along.value) or ranked.least >= along.least else along
+def _settled_ratios(
+    sources: Sequence[Source], plans: Sequence[Plan], target: Covariates | None, settings: Settings
+) -> list[Ratio]:
+    fewest = fewest_training_rows(sources, plans)
+    if target is not None:
+        fewest = min(fewest, target.units.effective_rows)
+    given = settings.ratios(tuple(source.name for source in sources))
+    return [settle_ratio(spec, fewest, sources[0].x.rows.width) for spec in given]
 
 
-def _tasks(
-    source: Source,
-    spec: Ratio,
-    split: Array,
-    targets: Sequence[Covariates],
-    parts: TargetParts,
-    *seed: int,
-) -> list[_Task]:
-    tasks, x = [], source.x.for_models()
-    for a, training in enumerate(x.training_sets(split)):
-        target = targets[a % len(targets)]
-        held_out = x.subset(np.flatnonzero(split == a))
-        scored = parts.x.subset(parts.sample[parts.scored(a)])
-        rows = RatioTask(training, target, held_out, task_seed(*seed, a), scored)
-        tasks.append(_Task(spec, describe(source.name, a, "ratio"), rows))
-    return tasks
-
-
-def _run(
-    function: Callable[..., list[Any]],
-    tasks: Sequence[_Task],
-    target: Covariates,
-    settings: Settings,
-    title: str,
-) -> list[Any]:
-    """In batches that the tasks alone decide, so that results are the same for any `n_jobs`."""
-    batches: list[tuple[Any, list[_Task]]] = []
-    for _, of_source in groupby(tasks, lambda task: id(task.rows.training.rows.matrix)):
-        # Dask sends an array to each worker once if it is an argument by itself.
-        bare = [_with_target(task, None) for task in of_source]
-        for name, alike in groupby(bare, lambda task: isinstance(task.spec, str) and task.spec):
-            own, size = list(alike), _TOGETHER if name else 1
-            last = batches[-1][1] if batches else []
-            if last and last[0].spec == name and len(last) + len(own) <= size:
-                last += own  # a source joins a batch whole, so it is solved as it would be alone
-            else:
-                batches += [
-                    (target.rows.matrix, own[k : k + size]) for k in range(0, len(own), size)
-                ]
-    return [one for batch in settings.runner.map(function, batches, title) for one in batch]
-
-
-def _with_target(task: _Task, matrix: Any) -> _Task:
-    target, scored = task.rows.target, task.rows.scored
-    assert scored is not None
-    rows = replace(target.rows, matrix=matrix, known_moments=target.rows.moments)
-    own = task.rows._replace(
-        target=replace(target, rows=rows),
-        scored=replace(scored, rows=replace(scored.rows, matrix=matrix)),
-    )
-    return task._replace(rows=own)
-
-
-def _fit(matrix: Any, tasks: Sequence[_Task]) -> list[HeldOutRatio]:
-    rows = [_with_target(task, matrix).rows for task in tasks]
-    return plugins.together(partial(fit_ratios, tasks[0].spec), rows, [t.owner for t in tasks])
-
-
-def _rank(matrix: Any, tasks: Sequence[_Task]) -> list[Scores | None]:
-    """A refit that fails, as a classifier can on fewer rows, costs only its part of the AUC."""
-    try:
-        return [ratio.scores for ratio in _fit(matrix, tasks)]
-    except DrolError:
-        return [None] * len(tasks)
-
-
-def _ratios(
-    source: Source, spec: Ratio, splits: Array, fitted: Sequence[HeldOutRatio], normalize: bool
-) -> Array:
-    log_w = np.empty(splits.shape)
-    with plugins.blame(describe(source.name, None, "ratio")):
+def _contrasts(
+    sources: Sequence[Source],
+    plans: Sequence[Plan],
+    specs: Sequence[Ratio],
+    target: Covariates | None,
+    is_pooled: bool,
+    seed: int,
+) -> dict[int, _Contrast]:
+    """By the position of each source whose ratio needs fitting."""
+    if target is None:
+        raise DrolValueError(
+            "Estimating `ratio` needs `x_target`. Otherwise use ratio='none' or a known_ratio."
+        )
+    target = target.for_models()
+    seed = task_seed(seed, OVERLAP)
+    labels = [overlap_labels(s.x.units, plan, seed) for s, plan in zip(sources, plans, strict=True)]
+    if is_pooled:
+        targets = Plan(np.hstack([plan.labels for plan in plans])).training_rows(target)
+        whole = TargetParts.of(target, np.hstack(labels), seed)
+    else:
+        targets = {fold: target for plan in plans for fold in plan.folds}
+        whole = TargetParts.of(target, None, seed)
+    starts = np.cumsum([0, *map(len, labels)])
+    contrasts = {}
+    for s, spec in enumerate(specs):
         if needs_fitting(spec):
-            for position, ratio in enumerate(fitted):
-                r, a = divmod(position, int(splits.max()) + 1)
-                log_w[r, splits[r] == a] = ratio.log_ratio
-        else:
-            log_w[:] = given_log_ratio(spec, source.x)
-        largest = log_w.max(axis=1, keepdims=True)
-        if normalize and np.isfinite(largest).all():
-            w = np.exp(log_w - largest)
-            return w / np.average(w, 1, source.x.rows.weights, keepdims=True)
-        if not np.all(np.abs(largest) < _LARGEST_LOG_RATIO):
-            raise DrolValueError(
-                f"the largest ratio is exp({largest.max():.0f}), so the source and the target do "
-                "not overlap. Use correction='none'."
-            )
+            parts = whole.without(starts[s], starts[s + 1], seed) if is_pooled else whole
+            contrasts[s] = _Contrast(sources[s], plans[s], spec, targets, parts, labels[s])
+    return contrasts
+
+
+def _jobs(contrast: _Contrast, seed: int) -> list[RatioJob]:
+    seeds = {fold: fold.ratio_seed(seed) for fold in contrast.plan.folds}
+    return _jobs_of(contrast, contrast.spec, contrast.plan, contrast.targets, seeds)
+
+
+def _jobs_of(
+    contrast: _Contrast,
+    spec: Ratio,
+    plan: Plan,
+    targets: Mapping[Fold, Covariates],
+    seeds: Mapping[Fold, int],
+) -> list[RatioJob]:
+    x = contrast.source.x.for_models()
+    jobs = []
+    for fold, training in plan.training_rows(x).items():
+        held_out = x.subset(plan.held_out(fold))
+        ranked = contrast.parts.ranked_rows(fold.number)
+        task = RatioTask(training, targets[fold], held_out, seeds[fold], ranked)
+        jobs.append(RatioJob(spec, task, failure_of(contrast.source.name, fold, "ratio")))
+    return jobs
+
+
+def _from_folds(
+    contrast: _Contrast, by_fold: Mapping[Fold, HeldOutRatio], is_pooled: bool, settings: Settings
+) -> CrossFittedRatio:
+    source, plan = contrast.source, contrast.plan
+    rankings = [by_fold[fold].ranking for fold in plan.folds_of(0)]
+    by_ratio = area(rankings, plan.labels[0], source.x.units, contrast.parts)
+    auc = _auc(contrast, by_ratio, is_pooled and plan.is_split, settings)
+    log_w = plan.assemble({fold: ratio.log_ratio for fold, ratio in by_fold.items()})
+    with plugins.blame(failure_of(source.name, ALL_ROWS, "ratio")):
+        w = _ratios(log_w, source.x.units, settings.normalize_ratio)
+    return CrossFittedRatio(
+        w,
+        ratio_name(contrast.spec),
+        tuple(ratio.model for ratio in by_fold.values() if ratio.model is not None),
+        sum(ratio.separable for ratio in by_fold.values()),
+        sum(ratio.clipped for ratio in by_fold.values()),
+        auc,
+    )
+
+
+def _given(source: Source, plan: Plan, spec: Ratio, settings: Settings) -> CrossFittedRatio:
+    with plugins.blame(failure_of(source.name, ALL_ROWS, "ratio")):
+        log_w = np.tile(given_log_ratio(spec, source.x), (plan.n_splits, 1))
+        w = _ratios(log_w, source.x.units, settings.normalize_ratio)
+    return CrossFittedRatio(w, ratio_name(spec))
+
+
+def _ratios(log_w: Array, units: Units, normalize: bool) -> Array:
+    largest = log_w.max(axis=1, keepdims=True)
+    if normalize and np.isfinite(largest).all():
+        w = np.exp(log_w - largest)
+        return w / units.mean(w.T)[:, None]
+    if not np.all(np.abs(largest) < _LARGEST_LOG_RATIO):
+        raise DrolValueError(
+            f"the largest ratio is exp({largest.max():.0f}), so the source and the target do not "
+            "overlap. Use correction='none'."
+        )
     return np.exp(log_w)
+
+
+def _auc(contrast: _Contrast, by_ratio: Auc, is_held_out: bool, settings: Settings) -> Auc:
+    """The higher of the ratio's AUC and that of the direction between the means.
+
+    A ratio flatters the target rows that trained it. So unless those that it ranked were held out,
+    it is fitted again without them, where that could decide the warning.
+    """
+    source, labels, parts = contrast.source, contrast.overlap_labels, contrast.parts
+    can_hold_out = labels.max() > 0 and parts.count > 1
+    by_direction = Auc()
+    if can_hold_out:
+        rankings = direction_rankings(source.x.rows, labels, parts)
+        by_direction = area(rankings, labels, source.x.units, parts)
+    if by_ratio.value > NEAR_LIMIT and not is_held_out:
+        if by_direction.poor or not can_hold_out:
+            return by_direction
+        by_ratio = _held_out_auc(contrast, settings)
+    if np.isnan(by_direction.value) or by_ratio.least >= by_direction.least:
+        return by_ratio
+    return by_direction
+
+
+def _held_out_auc(contrast: _Contrast, settings: Settings) -> Auc:
+    parts, plan = contrast.parts, Plan(contrast.overlap_labels[None])
+    outside = parts.x.training_sets(parts.labels)
+    targets = {fold: outside[fold.number % parts.count] for fold in plan.folds}
+    seeds = {fold: task_seed(settings.seed, OVERLAP, fold.number) for fold in plan.folds}
+    jobs = _jobs_of(contrast, forgiving(contrast.spec), plan, targets, seeds)
+    rankings = rank_jobs(jobs, settings.runner)
+    return area(rankings, contrast.overlap_labels, contrast.source.x.units, parts)

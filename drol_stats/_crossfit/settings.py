@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,8 +54,7 @@ class Settings:
         options.choice(self.correction, "correction", get_args(Correction))
         as_benchmark(self.benchmark, 0.0)
         for given, check in ((self.learner, check_learner), (self.ratio, check_ratio)):
-            several = given.values() if isinstance(given, Mapping) else [given]
-            for spec in given if isinstance(given, list | tuple) else several:
+            for spec in _each(given):
                 check(spec)
         options.whole_number(self.repeats, "repeats")
         options.flag(self.refit, "refit")
@@ -90,18 +89,16 @@ class Settings:
     def check_for(self, names: Names) -> None:
         """Check what depends on the sources' names, before the long work starts."""
         self.ratios(names)
-        if not depends_on_gamma(self.prior):
-            region = region_of(self.prior, names, None)
-            if not region.is_simplex:
-                optimum(
-                    self.loss,
-                    Geometry.of(np.eye(len(names))),
-                    region,
-                    np.ones(len(names)),
-                    ties=False,
-                )
+        if depends_on_gamma(self.prior):
+            return
+        region = region_of(self.prior, names, None)
+        if not region.is_simplex:  # solving for any Γ shows whether the loss takes this prior
+            any_gamma, any_noise = Geometry.of(np.eye(len(names))), np.ones(len(names))
+            optimum(self.loss, any_gamma, region, any_noise, ties=False)
 
 
-def task_seed(seed: int, *path: int) -> int:
-    """A seed for one fit. It ignores the source, so that the order of sources does not matter."""
-    return int(np.random.SeedSequence([seed, *path]).generate_state(1)[0] >> 1)
+def _each(option: Any) -> list[Any]:
+    """The values of an option that may be given by source."""
+    if isinstance(option, Mapping):
+        return list(option.values())
+    return list(option) if isinstance(option, list | tuple) else [option]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drol_stats._crossfit.correcting import SourceCorrection, unit_terms
 from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._types import Array
 
 
@@ -25,7 +25,7 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Errors:
+class DrawnErrors:
     """A draw per row: of Γ̂ (L, L), of σ̂² (L,), and of the models' means on the target (L,)."""
 
     gamma: Array
@@ -34,64 +34,70 @@ class Errors:
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class FirstOrderErrors:
     blocks: Sequence[Block]
-    target: Array
-    """A root for the upper triangle of Ḡ, and then the models' means."""
-    pull: Array
+    target_root: Array
+    """For the upper triangle of Ḡ, and then the models' means."""
+    benchmark_effect: Array
     """∂Γ/∂h, if the benchmark h is the outcome's mean and so an estimate; otherwise zero."""
-    shares: Array
+    row_shares: Array
 
     @classmethod
-    def of(cls, evidence: Evidence, estimated_benchmark: bool) -> "Noise":
+    def of(cls, evidence: Evidence, estimated_benchmark: bool) -> "FirstOrderErrors":
         first, second = np.triu_indices(len(evidence.fits))
         products = np.zeros((len(evidence.u), len(first)))
-        for u in evidence.fold_u:
-            products += u[:, first] * u[:, second] / len(evidence.fold_u)
-        terms = unit_terms(np.hstack([products, evidence.u]), evidence.cluster, evidence.weights)
-        means = evidence.mean(evidence.u) * estimated_benchmark
-        return cls(_blocks(evidence), _root(terms), -(means[:, None] + means), evidence.shares)
+        for u in evidence.u_by_fold:
+            products += u[:, first] * u[:, second] / len(evidence.u_by_fold)
+        influence = evidence.target.influence(np.hstack([products, evidence.u]))
+        # Γ_kl = E_Q[(f_k − h)(f_l − h)], so ∂Γ_kl/∂h = −E_Q[u_k + u_l].
+        means = evidence.target.mean(evidence.u) * estimated_benchmark
+        benchmark_effect = -(means[:, None] + means)
+        return cls(_blocks(evidence), _root(influence), benchmark_effect, evidence.row_shares)
 
     @property
     def sizes(self) -> list[int]:
         """How many normals each block, and last the target, needs."""
-        return [*(len(block.root) for block in self.blocks), len(self.target)]
+        return [*(len(block.root) for block in self.blocks), len(self.target_root)]
 
-    def errors(self, normals: Sequence[Array]) -> Errors:
-        size, count = len(self.shares), len(normals[0])
-        own, target = np.empty((count, size, size + 2)), normals[-1] @ self.target
+    def drawn(self, normals: Sequence[Array]) -> DrawnErrors:
+        n_sources, n_draws = len(self.row_shares), len(normals[0])
+        by_source = np.empty((n_draws, n_sources, n_sources + 2))
         for z, block in zip(normals, self.blocks, strict=False):
-            own[:, block.members] = (z @ block.root).reshape(count, -1, size + 2)
-        first, second = np.triu_indices(size)
-        gamma = np.empty((count, size, size))
-        gamma[:, first, second] = gamma[:, second, first] = target[:, :-size]
-        gamma -= own[..., :size] + own[..., :size].mT
-        gamma += (own[..., -1] @ self.shares)[:, None, None] * self.pull
-        return Errors(gamma, own[..., size], target[:, -size:])
+            by_source[:, block.members] = (z @ block.root).reshape(n_draws, -1, n_sources + 2)
+        bias, noise, y_mean = by_source[..., :-2], by_source[..., -2], by_source[..., -1]
+
+        triangle, means = np.hsplit(normals[-1] @ self.target_root, [-n_sources])
+        first, second = np.triu_indices(n_sources)
+        gram = np.empty((n_draws, n_sources, n_sources))
+        gram[:, first, second] = gram[:, second, first] = triangle
+
+        benchmark = y_mean @ self.row_shares
+        gamma = gram - (bias + bias.mT) + benchmark[:, None, None] * self.benchmark_effect
+        return DrawnErrors(gamma, noise, means)
 
 
 def _blocks(evidence: Evidence) -> list[Block]:
-    parts = evidence.corrections
-    shared = [
-        k for k, fit in enumerate(evidence.fits) if fit.clustered and parts[k].terms is not None
-    ]
-    blocks = [
-        Block([k], _square_root(_covariance(part, fit.y_variance)), part.terms)
-        for k, (part, fit) in enumerate(zip(parts, evidence.fits, strict=True))
-        if k not in shared
-    ]
-    if shared:
-        joint = pd.concat([parts[k].terms for k in shared], axis=1, sort=False).fillna(0)
-        blocks.append(Block(shared, _root(joint.to_numpy()), joint))
+    """A block for each source, but one for all whose clusters are at hand."""
+    blocks, clustered = [], {}
+    for k, (fit, correction) in enumerate(zip(evidence.fits, evidence.corrections, strict=True)):
+        if fit.clustered and correction.terms is not None:
+            clustered[k] = correction.terms
+        else:
+            root = _square_root(_covariance(correction, fit.y_variance))
+            blocks.append(Block([k], root, correction.terms))
+    if clustered:
+        terms = pd.concat(clustered.values(), axis=1, sort=False).fillna(0)
+        blocks.append(Block(list(clustered), _root(terms.to_numpy()), terms))
     return blocks
 
 
-def _covariance(part: SourceCorrection, y_variance: float) -> Array:
-    whole = np.pad(part.covariance, (0, 1))
-    if part.mean_covariance is None:  # a version 1 message: take a cluster as one row
-        whole[-1, -1] = y_variance / part.n_clusters
+def _covariance(correction: SourceCorrection, y_variance: float) -> Array:
+    """Of D's column, σ̂² and ȳ."""
+    whole = np.pad(correction.covariance, (0, 1))
+    if correction.mean_covariance is None:  # a version 1 message: take a cluster as one row
+        whole[-1, -1] = y_variance / correction.n_clusters
     else:
-        whole[-1] = whole[:, -1] = part.mean_covariance
+        whole[-1] = whole[:, -1] = correction.mean_covariance
     return whole
 
 

@@ -3,26 +3,27 @@
 import numpy as np
 
 from drol_stats._types import Array
+from drol_stats._units import Units
 
 _ALONE = 1e-8  # one less a leverage that counts as 1
 _ROUNDING = 1e-7
 
 
-def adjust(basis: Array, directions: Array, units: Array) -> tuple[Array, Array]:
+def adjust(basis: Array, directions: Array, units: Units) -> tuple[Array, Array]:
     """(I − H_gg)^(−1/2) times each unit's rows of `directions`, for the hat matrix H of `basis`.
 
     An estimate is its column of `directions` times y. A unit of leverage 1 leaves no residual, so
     the second result has a row for each such unit: what it alone adds to each estimate.
     """
-    sizes, order = np.bincount(units), np.argsort(units, kind="stable")
-    adjusted, starts, alone = directions.copy(), np.cumsum(sizes) - sizes, []
-    for size in np.unique(sizes):
-        rows = order[starts[sizes == size, None] + np.arange(size)]
-        if size == 1:
+    adjusted, alone = directions.copy(), []
+    for rows in units.rows_by_size():
+        # H_gg = B_g B_g', so the SVD of the unit's rows B_g gives its eigenvectors and leverages.
+        if rows.shape[1] == 1:
             vectors, roots = np.ones((len(rows), 1, 1)), np.linalg.norm(basis[rows], axis=2)
         else:
             vectors, roots, _ = np.linalg.svd(basis[rows], full_matrices=False)
-        along, left = vectors.mT @ directions[rows], 1 - roots**2
+        along = vectors.mT @ directions[rows]
+        left = 1 - roots**2
         factors = (left > _ALONE) / np.sqrt(left.clip(_ALONE))
         adjusted[rows] += vectors @ ((factors - 1)[..., None] * along)
         alone.append(along[left <= _ALONE])

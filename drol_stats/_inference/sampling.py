@@ -1,4 +1,8 @@
-"""Guo's sampling method: solve for the weights under many plausible values of Γ."""
+"""Guo's sampling method: solve for the weights under many plausible values of Γ.
+
+It is that of Guo (2024), Statistical inference for maximin effects. Some draw lies close to the
+true Γ, so its weights lie close to the true ones, even at a bound or where the optimum is flat.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,11 +13,11 @@ from scipy.special import ndtri, stdtrit
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.gamma import Evidence
-from drol_stats._crossfit.settings import task_seed
 from drol_stats._errors import DrolValueError
-from drol_stats._inference.allowance import shortfall
-from drol_stats._inference.covariance import Noise
+from drol_stats._inference.allowance import allowance
+from drol_stats._inference.covariance import FirstOrderErrors
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
+from drol_stats._seeds import INTERVAL_DRAWS, task_seed
 from drol_stats._types import Array
 from drol_stats._weights.batches import optima
 from drol_stats._weights.geometry import repair
@@ -30,7 +34,7 @@ class Draws:
 
     weights: Array
     values: Array
-    noise: Noise
+    errors: FirstOrderErrors
     normals: Sequence[Array]
     """What each block's errors, and last the target's, were made from."""
     means: Array
@@ -38,7 +42,9 @@ class Draws:
     widening: float
     """The factor by which all first-order errors were multiplied."""
     units: int
+    """The fewest in any source."""
     tail: float
+    """The share of the draws that is cut from each end of their range."""
 
     def range(self, values: Array, estimate: Array | float) -> Array:
         """The draws' trimmed range, extended to the estimate. The ends are the last axis."""
@@ -64,9 +70,8 @@ def refusal(evidence: Evidence) -> str | None:
             )
     if evidence.fits[0].n_folds < 2:
         return "Intervals need cross-fitting. Fit with `folds` of 2 or more."
-    target = len(evidence.u) if evidence.cluster is None else len(set(evidence.cluster))
     units = {f"source {part.name!r}": part.n_clusters for part in evidence.corrections}
-    for owner, count in (units | {"the target": target}).items():
+    for owner, count in (units | {"the target": evidence.target.count}).items():
         if count < FEWEST_UNITS:
             return (
                 f"Intervals need {FEWEST_UNITS} independent rows or clusters; {owner} has {count}."
@@ -81,21 +86,32 @@ def sample(estimate: Estimate, level: float, together: int = 1) -> Draws:
         raise DrolValueError(reason)
     if level > 0.999:
         raise DrolValueError("`level` can be at most 0.999: the draws do not reach further out.")
-    pairs = math.ceil(round(_PAIRS_AT_95 * max(0.05 / (1 - level), 1) * max(together / 5, 1), 6))
-    rng = np.random.default_rng(task_seed(settings.seed, 3))
-    rough, missed = shortfall(evidence, rng, pairs)
+    rng = np.random.default_rng(task_seed(settings.seed, INTERVAL_DRAWS))
+    pairs = _pairs_needed(level, together)
+    rough, rough_errors = allowance(evidence, rng, pairs)
+    shortfalls = rough + _mirrored(rough_errors)
+
     # With few clusters the covariance is itself uncertain: widen as Student's t does.
-    units = min(part.n_clusters for part in evidence.corrections)
+    units = min(correction.n_clusters for correction in evidence.corrections)
     widening = stdtrit(units - 1, (1 + level) / 2) / ndtri((1 + level) / 2)
-    noise = Noise.of(evidence, isinstance(settings.benchmark, str))
-    normals = [widening * _mirrored(z) for z in _normals(rng, pairs, noise.sizes)]
-    errors, missed = noise.errors(normals), rough + _mirrored(missed)
-    gammas = repair(evidence.onestep + missed + errors.gamma)
-    noises = [part.noise_variance for part in evidence.corrections] + errors.noise
-    noises = (noises - missed.diagonal(axis1=1, axis2=2)).clip(0)
+    errors = FirstOrderErrors.of(evidence, estimated_benchmark=isinstance(settings.benchmark, str))
+    normals = [widening * _mirrored(z) for z in _normals(rng, pairs, errors.sizes)]
+    drawn = errors.drawn(normals)
+
+    gammas = repair(evidence.onestep + shortfalls + drawn.gamma)
+    # The squared residuals hold the model's squared error too, which is Δ's diagonal.
+    noise = np.array([correction.noise_variance for correction in evidence.corrections])
+    noises = (noise + drawn.noise - shortfalls.diagonal(axis1=1, axis2=2)).clip(0)
     weights, values = optima(settings.loss, gammas, estimate.region, noises)
     tail = _TRIMMED * (1 - level) / together
-    return Draws(weights, values, noise, normals, errors.means, widening, units, tail)
+    return Draws(weights, values, errors, normals, drawn.means, widening, units, tail)
+
+
+def _pairs_needed(level: float, together: int) -> int:
+    """More for a thinner tail, so that as many draws lie beyond it."""
+    for_level = max(0.05 / (1 - level), 1)
+    for_number = max(together / 5, 1)
+    return math.ceil(round(_PAIRS_AT_95 * for_level * for_number, 6))
 
 
 def _normals(rng: np.random.Generator, count: int, sizes: Sequence[int]) -> list[Array]:

@@ -1,123 +1,188 @@
-"""One source's coefficients without the learner's bias, and each row's influence on them."""
+"""One source's coefficients without the learner's bias, and each unit's influence on them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.leverage import adjust
+from drol_stats._inputs.sources import Source
+from drol_stats._learners import plugins
 from drol_stats._learners.ols import ols
+from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._learners.penalised import lasso, scaled_rate
-from drol_stats._rows import Rows
 from drol_stats._solver.aliasing import ALIASED
 from drol_stats._solver.problem import Problem
+from drol_stats._solver.standardised import Standardised
 from drol_stats._types import Array
+from drol_stats._units import Units
+
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Unbiased:
-    """Estimates of the mean outcome and then of some slopes: `directions`' times the outcomes.
+    """θ̂: the mean outcome ȳ, and then some slopes. Arrays have a column for each of those."""
 
-    `adjusted` are the directions under HC2 or CR2, and `influence` has their products with the
-    residuals, summed by unit. `by_unit` makes such sums. The rows of `blind` are what the data
-    cannot judge: a functional with a part along one has no interval.
-    """
-
-    estimates: Array
+    values: Array
+    column_means: Array
+    """x̄, for the slopes' columns."""
+    units: Units
     directions: Array
+    """Each estimate is its column's product with the outcomes, times the roots of their weights."""
     adjusted: Array
+    """The directions under HC2 or CR2."""
     influence: Array
-    by_unit: sparse.csr_array
+    """Their products with the residuals, summed by unit."""
     noise_variance: float
     blind: Array
+    """Rows along which the data cannot judge θ."""
+
+    def about_means(self, loadings: Array) -> Array:
+        """From loadings on the intercept and the slopes to loadings on θ, by a = ȳ − x̄·β."""
+        return loadings - self._through_intercept(loadings)
+
+    def is_blind_to(self, loadings: Array) -> Array:
+        """For each row of loadings on the intercept and the slopes."""
+        along = np.abs(self.about_means(loadings) @ self.blind.T)
+        sizes = np.abs(loadings) + np.abs(self._through_intercept(loadings))
+        return np.any(along > _ROUNDING * sizes @ np.abs(self.blind).T, axis=1)
+
+    def _through_intercept(self, loadings: Array) -> Array:
+        return loadings[:, :1] * np.append(0, self.column_means)
 
 
-def by_least_squares(rows: Rows, y: Array, units: Array, which: Array) -> Unbiased:
-    problem = Problem.regression([rows], y)
-    model = ols(problem)
-    kept = np.setdiff1d(np.arange(rows.width), model.aliased)
-    if len(kept) + 1 >= len(y):
-        raise DrolValueError("its fit leaves no residual degrees of freedom.")
-    basis, triangle = np.linalg.qr(problem.columns.weighted(kept))
-    slopes = np.zeros((len(y), rows.width))
-    slopes[:, kept] = (
-        linalg.solve_triangular(triangle, basis.T).T * problem.columns.inverse_scale[kept]
-    )
-    outcome = _outcome(problem)
-    residuals = outcome - basis @ (basis.T @ outcome)
-    directions = np.column_stack([_level(problem) / np.sqrt(len(y)), slopes[:, which]])
-    adjusted, alone = adjust(np.column_stack([_level(problem), basis]), directions, units)
-    # Each aliased column is a combination of the kept ones; a constant one is the empty one.
+class _Combination(NamedTuple):
+    """One estimate's column of `directions` and of `adjusted`, and its regression's residuals."""
+
+    direction: Array
+    adjusted: Array
+    residuals: Array
+    is_known: bool
+
+
+def unbiased(source: Source, learner: str, which: Array) -> Unbiased:
+    """With the slopes of the columns `which`."""
+    rows = source.x.rows
+    problem = Problem.regression([rows], source.y)
+    is_narrow = learner == "ols" or len(rows) >= OLS_ROWS_PER_COLUMN * rows.width
+    with plugins.blame(f"No interval for source {source.name!r}"):
+        return (_by_least_squares if is_narrow else _by_debiased_lasso)(problem, which)
+
+
+def _by_least_squares(problem: Problem, which: Array) -> Unbiased:
+    columns, model = problem.columns, ols(problem)
     aliased = np.array(model.aliased, dtype=int)
-    shares = linalg.solve_triangular(triangle, basis.T @ problem.columns.weighted(aliased)).T
-    blind = np.zeros((len(aliased), rows.width))
-    blind[:, kept] = (
-        np.where(np.abs(shares) > ALIASED, -shares, 0) * problem.columns.inverse_scale[kept]
-    )
-    blind[np.arange(len(aliased)), aliased] = np.where(
-        problem.columns.inverse_scale, problem.columns.inverse_scale, 1
-    )[aliased]
-    by_unit = _summing(units)
+    kept = np.setdiff1d(np.arange(columns.width), aliased)
+    residual_freedom = len(columns) - len(kept) - 1
+    if residual_freedom < 1:
+        raise DrolValueError("its fit leaves no residual degrees of freedom.")
+    basis, triangle = np.linalg.qr(columns.weighted(kept))
+    of_slopes = np.zeros((len(columns), columns.width))
+    of_slopes[:, kept] = linalg.solve_triangular(triangle, basis.T).T * columns.inverse_scale[kept]
+    directions = np.column_stack([_mean_direction(columns), of_slopes[:, which]])
+    residuals = _beyond(basis, _outcome(problem))
+    with_intercept = np.column_stack([np.sqrt(columns.shares), basis])
+    adjusted, decided_alone = adjust(with_intercept, directions, columns.units)
+    relations = linalg.solve_triangular(triangle, basis.T @ columns.weighted(aliased)).T
+    hidden = _hidden_by_aliasing(columns, kept, aliased, relations)[:, which]
     return Unbiased(
-        np.append(problem.level, model.coef[which]),
-        directions,
-        adjusted,
-        by_unit @ (adjusted * residuals[:, None]),
-        by_unit,
-        residuals @ residuals / (len(y) - len(kept) - 1),
-        np.vstack([np.pad(blind[:, which], ((0, 0), (1, 0))), alone]),
+        values=np.append(problem.level, model.coef[which]),
+        column_means=columns.moments.mean[which],
+        units=columns.units,
+        directions=directions,
+        adjusted=adjusted,
+        influence=columns.units.sums(adjusted * residuals[:, None]),
+        noise_variance=residuals @ residuals / residual_freedom,
+        blind=np.vstack([np.pad(hidden, ((0, 0), (1, 0))), decided_alone]),
     )
 
 
-def by_debiased_lasso(rows: Rows, y: Array, units: Array, which: Array) -> Unbiased:
+def _hidden_by_aliasing(
+    columns: Standardised, kept: Array, aliased: Array, relations: Array
+) -> Array:
+    """For each aliased column, a change of the slopes that changes no fitted value.
+
+    Its row of `relations` writes it in terms of the kept columns; a constant column's is zero.
+    """
+    hidden = np.zeros((len(aliased), columns.width))
+    hidden[:, kept] = np.where(np.abs(relations) > ALIASED, -relations, 0)
+    hidden[np.arange(len(aliased)), aliased] = 1
+    return hidden * np.where(columns.varies, columns.inverse_scale, 1)
+
+
+def _by_debiased_lasso(problem: Problem, which: Array) -> Unbiased:
     """θ̂_j = z'y / z'x_j, where z is x_j's residual on the columns that predict x_j or y.
 
-    Both sets are selected by the scaled Lasso. Projecting on them exactly, in place of using the
-    nodewise Lasso's residual, leaves none of the shrinkage of the selected coefficients.
+    This is the double selection of Belloni, Chernozhukov and Hansen (2014), by the scaled Lasso.
+    Projecting on both sets exactly leaves none of the shrinkage of the selected coefficients.
     """
-    problem, count = Problem.regression([rows], y), len(y)
-    support, outcome = np.flatnonzero(lasso(problem).coef), _outcome(problem)
-    directions, adjusted, influence = np.zeros((3, count, len(which) + 1))
-
-    def span(controls: Array) -> Array:
-        if 2 * (len(controls) + 2) > count:
-            raise DrolValueError(
-                f"the Lasso selects {len(controls)} columns for {count} rows, and debiasing needs "
-                "sparsity."
-            )
-        return problem.columns.span(controls)
-
-    def record(k: int, direction: Array, basis: Array) -> bool:
-        own, alone = adjust(basis, direction[:, None], units)
-        directions[:, k], adjusted[:, k] = direction, own[:, 0]
-        influence[:, k] = own[:, 0] * (outcome - basis @ (basis.T @ outcome))
-        return not len(alone)
-
-    selected, known = span(support), np.zeros(len(which) + 1, dtype=bool)
-    record(0, _level(problem) / np.sqrt(count), selected)
-    known[0] = True
-    for k, j in enumerate(which, start=1):
-        if not rows.moments.scale[j]:
-            continue
-        column = problem.columns.weighted(np.array([j]))[:, 0]
-        basis = span(np.union1d(support[support != j], _predictors(problem, j, column)))
-        z = column - basis @ (basis.T @ column)
-        if z @ z > ALIASED**2 * count:
-            basis = np.column_stack([basis, z / np.linalg.norm(z)])
-            known[k] = record(k, z / (z @ z) * problem.columns.inverse_scale[j], basis)
-    estimates = np.append(problem.level, outcome @ directions[:, 1:])
-    noise = np.sum((outcome - selected @ (selected.T @ outcome)) ** 2) / (count - selected.shape[1])
-    blind, by_unit = (
-        1.0 * (np.flatnonzero(~known)[:, None] == np.arange(len(known))),
-        _summing(units),
+    columns, outcome = problem.columns, _outcome(problem)
+    support = np.flatnonzero(lasso(problem).coef)
+    selected = _span(columns, support)
+    mean = _combination(problem, _mean_direction(columns), selected)._replace(is_known=True)
+    estimates = [mean, *(_debiased_slope(problem, support, j) for j in which)]
+    directions, adjusted, residuals, is_known = map(np.array, zip(*estimates, strict=True))
+    return Unbiased(
+        values=np.append(problem.level, directions[1:] @ outcome),
+        column_means=columns.moments.mean[which],
+        units=columns.units,
+        directions=directions.T,
+        adjusted=adjusted.T,
+        influence=columns.units.sums((adjusted * residuals).T),
+        noise_variance=mean.residuals @ mean.residuals / (len(columns) - selected.shape[1]),
+        blind=1.0 * (np.flatnonzero(~is_known)[:, None] == np.arange(len(is_known))),
     )
-    return Unbiased(estimates, directions, adjusted, by_unit @ influence, by_unit, noise, blind)
 
 
-def _level(problem: Problem) -> Array:
-    """The intercept's column, of unit length."""
-    return np.sqrt(problem.columns.shares)
+def _debiased_slope(problem: Problem, support: Array, j: int) -> _Combination:
+    columns = problem.columns
+    zeros = np.zeros(len(columns))
+    unknown = _Combination(zeros, zeros, zeros, is_known=False)
+    if not columns.varies[j]:
+        return unknown
+    column = columns.weighted(np.array([j]))[:, 0]
+    controls = _span(columns, np.union1d(support[support != j], _predictors(problem, j, column)))
+    z = _beyond(controls, column)
+    if z @ z <= ALIASED**2 * len(z):
+        return unknown
+    basis = np.column_stack([controls, z / np.linalg.norm(z)])
+    return _combination(problem, z / (z @ z) * columns.inverse_scale[j], basis)
+
+
+def _combination(problem: Problem, direction: Array, basis: Array) -> _Combination:
+    """An estimate from the regression on the orthonormal `basis`."""
+    adjusted, decided_alone = adjust(basis, direction[:, None], problem.columns.units)
+    residuals = _beyond(basis, _outcome(problem))
+    return _Combination(direction, adjusted[:, 0], residuals, is_known=not len(decided_alone))
+
+
+def _span(columns: Standardised, controls: Array) -> Array:
+    if 2 * (len(controls) + 2) > len(columns):
+        raise DrolValueError(
+            f"the Lasso selects {len(controls)} columns for {len(columns)} rows, and debiasing "
+            "needs sparsity."
+        )
+    return columns.span(controls)
+
+
+def _predictors(problem: Problem, j: int, column: Array) -> Array:
+    """The other columns that the scaled Lasso selects for the weighted, standardised column j."""
+    (rows,) = problem.columns.blocks
+    response = column / problem.columns.root_weights
+    is_other = np.arange(rows.width) != j
+    if np.abs(problem.columns.score(response[None])[0] * is_other).max() <= scaled_rate(problem):
+        return np.zeros(0, dtype=int)
+    # A column that is declared constant is never selected, and no copy of the rest is needed.
+    moments = replace(rows.moments, squares=rows.moments.squares * is_other)
+    on_others = Problem.regression([replace(rows, known_moments=moments)], response)
+    return np.flatnonzero(lasso(on_others).coef)
+
+
+def _mean_direction(columns: Standardised) -> Array:
+    return columns.root_weights / len(columns)
 
 
 def _outcome(problem: Problem) -> Array:
@@ -125,18 +190,5 @@ def _outcome(problem: Problem) -> Array:
     return problem.y * problem.unit * problem.columns.root_weights
 
 
-def _summing(units: Array) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
-
-
-def _predictors(problem: Problem, j: int, column: Array) -> Array:
-    """The other columns that the scaled Lasso selects for the standardised column j."""
-    (rows,) = problem.columns.blocks
-    unweighted = column / problem.columns.root_weights
-    others = np.arange(rows.width) != j
-    if np.abs(problem.columns.score(unweighted[None])[0] * others).max() <= scaled_rate(problem):
-        return np.zeros(0, dtype=int)
-    # A column that is declared constant is never selected, and no copy of the rest is needed.
-    moments = replace(rows.moments, squares=rows.moments.squares * others)
-    rest = Problem.regression([replace(rows, known_moments=moments)], unweighted)
-    return np.flatnonzero(lasso(rest).coef)
+def _beyond(basis: Array, values: Array) -> Array:
+    return values - basis @ (basis.T @ values)

@@ -25,9 +25,9 @@ class Factor:
 
     def read(self, x: Array) -> Any:
         """Rows that match no level, as the average of them does not, are missing."""
-        own = x[:, self.columns]
-        codes = np.argmin(np.sum(self.coding**2, axis=1) - 2 * own @ self.coding.T, axis=1)
-        exact = np.isclose(own, self.coding[codes]).all(axis=1)
+        coded = x[:, self.columns]
+        codes = np.argmin(np.sum(self.coding**2, axis=1) - 2 * coded @ self.coding.T, axis=1)
+        exact = np.isclose(coded, self.coding[codes]).all(axis=1)
         return pd.api.extensions.take(self.labels, np.where(exact, codes, -1), allow_fill=True)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,16 @@ import pandas as pd
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import arrays, remarks, tables
 from drol_stats._inputs.formula.columns import Locate
-from drol_stats._inputs.formula.design import Design, learn_design, read_outcome
+from drol_stats._inputs.formula.design import FormulaDesign, learn_design, read_outcome
 from drol_stats._inputs.formula.functions import capture
 from drol_stats._inputs.formula.terms import Expression, read_formula
 from drol_stats._inputs.formula.unseen import affected, report
 from drol_stats._inputs.labels import factorized, positions, sorted_labels
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.sources import Covariates, Source, require_few_sources
-from drol_stats._rows import Rows, stacked_weights
+from drol_stats._rows import Rows, pool
 from drol_stats._types import Array, read_only
+from drol_stats._units import Units, stacked_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +50,16 @@ class Placement:
         return full if self.index is None else pd.Series(full, index=self.index, name="fit")
 
 
+def pooled_placement(labelled: Placement, sources: Sequence[Source]) -> Placement:
+    """Of the sources' rows when they stand in for the target."""
+    return replace(labelled, means=pool([source.x.rows.moments for source in sources]).mean)
+
+
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """What `drol` hands to the array code."""
 
-    design: Design
+    design: FormulaDesign
     sources: list[Source]
     folds: Any
     target: Covariates | None
@@ -108,13 +115,13 @@ def prepare(
     given = _weights(frame, sample_weight, "sample_weight", kept, locate_any)
     dropped, weightless = {}, {}
     for code, name in enumerate(names):
-        own = source_of == code
-        if not kept[own].any():
-            _refuse_empty(f"Source {name!r}", frame.loc[own, needed])
-        if not given[own].any():
+        in_source = source_of == code
+        if not kept[in_source].any():
+            _refuse_empty(f"Source {name!r}", frame.loc[in_source, needed])
+        if not given[in_source].any():
             raise DrolValueError(f"`sample_weight` is zero in every row of source {name!r}.")
-        dropped[name] = int(np.sum(~kept[own]))
-        weightless[name] = int(np.sum(kept[own] & (given[own] == 0)))
+        dropped[name] = int(np.sum(~kept[in_source]))
+        weightless[name] = int(np.sum(kept[in_source] & (given[in_source] == 0)))
     kept = given > 0
     # The rows are stacked source by source, so that each source is a slice of one matrix.
     rows = np.flatnonzero(kept)[np.argsort(source_of[kept], kind="stable")]
@@ -137,24 +144,27 @@ def prepare(
     y = y if offset is None else y - offset
     clusters = _labels(stacked, cluster)
     ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))
-    parts = [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
+    parts = [slice(start, end) for start, end in pairwise(ends.tolist())]
     sources, terms = [], design.terms
     for name, part in zip(names, parts, strict=True):
-        own_clusters = None if clusters is None else clusters[part]
+        weights = rescaled(given[rows[part]])
+        units = Units(part.stop - part.start, weights, None if clusters is None else clusters[part])
         x = Covariates(
-            Rows(matrix[part], all_weights=rescaled(given[rows[part]])), design.columns,
-            own_clusters, stacked.iloc[part], terms, decoder,
+            Rows(matrix[part], all_units=units),
+            design.columns,
+            stacked.iloc[part],
+            terms,
+            decoder,
             None if offset is None else offset[part],
-        )  # fmt: skip
+        )
         sources.append(Source(name, x, read_only(y[part])))
-    design = design.admitting(unseen, values, stacked_weights([s.x.rows for s in sources]))
+    design = design.admitting(unseen, values, stacked_weights([s.x.units for s in sources]))
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
 
     order = np.argsort(rows)
-    placement = in_data = Placement(
-        kept, frame.index, offset=None if offset is None else offset[order]
-    )
+    in_data = Placement(kept, frame.index, offset=None if offset is None else offset[order])
+    placement = pooled_placement(in_data, sources)
     covariates, on_target = None, values
     if target is not None:
         covariates, placement, on_target = read_rows(
@@ -172,7 +182,7 @@ def prepare(
 
 
 def read_rows(
-    design: Design,
+    design: FormulaDesign,
     data: Any,
     argument: str,
     na_action: str | None,
@@ -220,19 +230,19 @@ def read_rows(
             raise unseen[0].refusal(locate, reason)
     if not sound.all():
         kept[rows[~sound]], matrix, complete = False, matrix[sound], complete.iloc[sound]
-        values = {part: own[sound] for part, own in values.items()}
+        values = {part: column[sound] for part, column in values.items()}
     clusters = None
     if cluster in frame.columns:
         tables.require_columns(frame, [str(cluster)], f"`{argument}`")
         codes = factorized(complete[cluster])[0]
         clusters = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # unlabelled rows alone
-    rows, weights = np.flatnonzero(kept), rescaled(given[kept])
+    rows = np.flatnonzero(kept)
     offset = design.offset(values, None if na_action is None else locate)
-    own = Rows(read_only(matrix), all_weights=weights)
+    coded = Rows(read_only(matrix), all_units=Units(len(rows), rescaled(given[kept]), clusters))
     told = report(unseen, design.unseen, argument, len(frame)) if unseen else ""
-    means = None if na_action is None else own.moments.mean
+    means = None if na_action is None else coded.moments.mean
     placement = Placement(kept, frame.index, told, int(strange.sum()), means, offset, weightless)
-    return Covariates(own, design.columns, clusters, complete, offset=offset), placement, values
+    return Covariates(coded, design.columns, complete, offset=offset), placement, values
 
 
 def _weights(

@@ -10,7 +10,7 @@ from scipy import sparse
 from drol_stats._errors import warn
 from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.arrays import Columns
-from drol_stats._inputs.formula.design import Design
+from drol_stats._inputs.formula.design import FormulaDesign
 from drol_stats._inputs.frames import Placement, read_rows
 from drol_stats._inputs.sources import Covariates
 
@@ -19,7 +19,7 @@ from drol_stats._inputs.sources import Covariates
 class Reader:
     columns: Columns
     width: int
-    design: Design | None = None
+    design: FormulaDesign | None = None
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._inputs.formula.design import Design
+from drol_stats._inputs.formula.design import FormulaDesign
 from drol_stats._inputs.formula.terms import Expression
 from drol_stats._inputs.labels import look_alikes
 from drol_stats._types import Array
@@ -33,13 +33,13 @@ class Gap:
 Remark = Twins | Gap
 
 
-def twins(group: str, names: Sequence[Any], design: Design) -> list[Twins]:
+def twins(group: str, names: Sequence[Any], design: FormulaDesign) -> list[Twins]:
     labelled = [(group, names), *((column.name, column.levels) for column in design.inputs)]
     return [Twins(column, alike) for column, labels in labelled if (alike := look_alikes(labels))]
 
 
 def gaps(
-    design: Design,
+    design: FormulaDesign,
     values: Mapping[Expression, Array],
     parts: Mapping[Hashable, slice],
     on_target: Mapping[Expression, Array],

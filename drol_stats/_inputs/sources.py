@@ -16,6 +16,7 @@ from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.options import suggestion
 from drol_stats._rows import Rows, stack
 from drol_stats._types import Array, Names, read_only
+from drol_stats._units import Units
 
 _ALONE = ("a model of no source",)
 MOST_SOURCES = 500
@@ -32,7 +33,6 @@ class Covariates:
 
     rows: Rows
     columns: Columns = None
-    cluster: Array | None = None
     frame: pd.DataFrame | None = None
     terms: Mapping[str, range] = field(default_factory=dict)
     """The columns of each of a formula's terms."""
@@ -45,16 +45,22 @@ class Covariates:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def units(self) -> Units:
+        return self.rows.units
+
+    def with_weights(self, weights: Array | None) -> "Covariates":
+        return replace(self, rows=self.rows.with_units(self.units.with_weights(weights)))
+
     def as_given(self) -> Any:
         if self.frame is None:
             return self.rows.copy()
         return self.frame.copy() if self.rows.index is None else self.frame.take(self.rows.index)
 
     def subset(self, positions: Array, rows: Rows | None = None) -> "Covariates":
-        cluster = None if self.cluster is None else self.cluster[positions]
         offset = None if self.offset is None else self.offset[positions]
         rows = rows or self.rows.subset(positions)
-        return replace(self, rows=rows, cluster=cluster, offset=offset, kept=None)
+        return replace(self, rows=rows, offset=offset, kept=None)
 
     @property
     def weightless(self) -> int:
@@ -84,7 +90,7 @@ class Covariates:
             return []
         names = self.columns or arrays.default_columns(self.rows.width)
         known = {name: range(j, j + 1) for j, name in enumerate(names)} | dict(self.terms)
-        respelled = {_term_key(name): own for name, own in self.terms.items()}
+        respelled = {_term_key(name): columns for name, columns in self.terms.items()}
         found: list[int] = []
         for item in named if np.ndim(named) else [named]:
             whole = isinstance(item, Integral) and not isinstance(item, bool)
@@ -113,15 +119,13 @@ def _term_key(name: str) -> tuple[str, ...]:
     )
 
 
-def pooled(parts: Sequence[Covariates]) -> Covariates:
+def stacked(parts: Sequence[Covariates]) -> Covariates:
     """All the parts' rows in one matrix."""
     frames = [part.as_given() for part in parts if part.frame is not None]
-    clusters = [part.cluster for part in parts if part.cluster is not None]
     offsets = [part.offset for part in parts if part.offset is not None]
     return Covariates(
         stack([part.rows for part in parts]),
         parts[0].columns,
-        np.concatenate(clusters) if len(clusters) == len(parts) else None,
         pd.concat(frames) if len(frames) == len(parts) else None,
         parts[0].terms,
         parts[0].decoder,
@@ -147,9 +151,10 @@ def as_covariates(
     rows, names = arrays.as_rows(x, where, columns, width)
     if cluster is not None:
         arrays.require_same_index(x, cluster, cluster_where)
-        cluster = arrays.as_labels(cluster, cluster_where, len(rows))
+        labels = arrays.as_labels(cluster, cluster_where, len(rows))
+        rows = rows.with_units(Units(len(rows), cluster=labels))
     frame = tables.as_frame(x, where) if tables.is_table(x) else None
-    return Covariates(rows, names or columns, cluster, frame)
+    return Covariates(rows, names or columns, frame)
 
 
 def weighted(x: Covariates, given: Any, weights: Any, where: str) -> Covariates:
@@ -160,9 +165,10 @@ def weighted(x: Covariates, given: Any, weights: Any, where: str) -> Covariates:
     values = as_weights(weights, where, len(x))
     if not (kept := values > 0).all():
         positions = np.flatnonzero(kept)
-        matrix, frame = x.rows.matrix[positions], None if x.frame is None else x.frame[kept]
-        x = replace(x.subset(positions, Rows(matrix)), frame=frame, kept=kept)
-    return replace(x, rows=x.rows.weighted(rescaled(values[kept])))
+        rows = Rows(x.rows.matrix[positions], all_units=x.units.subset(positions))
+        frame = None if x.frame is None else x.frame[kept]
+        x = replace(x.subset(positions, rows), frame=frame, kept=kept)
+    return x.with_weights(rescaled(values[kept]))
 
 
 def as_target(
@@ -249,10 +255,10 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> li
     sources: list[Source] = []
     columns: Columns = None
     width = None
-    for name, x, y, labels, own in zip(
+    for name, x, y, labels, sampling in zip(
         names, matrices, by_source(ys, names, "ys"), clusters, each, strict=True
     ):
-        sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys"), own))
+        sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys"), sampling))
         columns, width = columns or sources[-1].x.columns, sources[-1].x.rows.width
         frame = sources[-1].x.frame
         if frame is not None and columns is not None and frame.shape[1] > len(columns):

@@ -48,7 +48,7 @@ def fit_estimator(estimator: Any, x: Covariates, y: Array, seed: int) -> Any:
     for form in _forms(estimator, x):
         fitted = seeded_clone(estimator, seed)
         _keep_groups(fitted, x, y)
-        weights = x.rows.weights
+        weights = x.units.weights
         passed = {} if weights is None else {_weight_argument(fitted): weights.copy()}
         rows = x.rows.copy() if form is None else form(x.rows.copy())
         try:
@@ -121,9 +121,9 @@ def _keep_groups(estimator: Any, x: Covariates, y: Array) -> None:
         return
     routing = getattr(parameters["cv"], "get_metadata_routing", None)
     if routing is not None and routing().consumes("split", ["groups"]):
-        if x.cluster is None:
+        if not x.units.is_clustered:
             raise DrolValueError(f"{name_of(parameters['cv'])} needs groups. Pass `cluster`.")
-        groups = pd.factorize(x.cluster)[0]
+        groups = x.units.codes
         estimator.set_params(cv=list(parameters["cv"].split(np.zeros((len(y), 1)), y, groups)))
 
 

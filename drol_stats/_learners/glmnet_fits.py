@@ -11,7 +11,7 @@ from scipy import sparse
 
 from drol_stats._errors import DrolValueError
 from drol_stats._learners.linear import LinearModel, LinearRatio
-from drol_stats._learners.logistic_ratio import stratified_folds
+from drol_stats._learners.logistic_ratio import ratio_intercept, stratified_folds
 from drol_stats._learners.penalised import Tuning, without_search
 from drol_stats._rows import stack
 from drol_stats._solver.losses import LOGISTIC
@@ -44,7 +44,7 @@ def glmnet_lasso(problem: Problem, tuning: Tuning) -> LinearModel:
         x = x.toarray() if sparse.issparse(x) else x
         x -= np.repeat(columns.centres - columns.moments.mean, sizes, axis=0)
         y = y - np.repeat(problem.scaling.levels - problem.level, sizes)
-    return _cross_validated(problem, x, y, tuning.folds(len(y)))
+    return _cross_validated(problem, x, y, tuning.folds(problem))
 
 
 def glmnet_ratio(problem: Problem, seed: int) -> LinearRatio:
@@ -55,7 +55,7 @@ def glmnet_ratio(problem: Problem, seed: int) -> LinearRatio:
         return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
     x = stack([source, target]).copy()
     odds = _cross_validated(problem, x, problem.response, labels)
-    intercept = odds.intercept - problem.null_fit[0]
+    intercept = ratio_intercept(odds.intercept, problem)
     return LinearRatio(
         intercept, odds.coef, odds.penalty, "logistic_l1", at_grid_end=odds.at_grid_end
     )

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from drol_stats._rows import Rows
 from drol_stats._types import Array
+from drol_stats._units import Units
 
 _CHECK_EVERY = 20
 _AVERAGING = 0.03  # the players circle the saddle point, so the network's running mean is kept
@@ -42,29 +43,32 @@ def train_group_dro(
     group_rate: float,
     seed: int,
     demean: bool,
-    weights: Array | None,
+    units: Units,
 ) -> Network:
     from sklearn import config_context
     from sklearn.neural_network import MLPRegressor
 
     rng = np.random.default_rng(seed)
     x, y, h = np.vstack(xs), np.concatenate(ys), np.concatenate(benchmarks)
-    groups = np.split(np.arange(len(y)), np.cumsum([len(own) for own in ys])[:-1])
+    groups = np.split(np.arange(len(y)), np.cumsum([*map(len, ys)])[:-1])
 
-    w = np.ones(len(y)) if weights is None else weights
+    w = units.weights_or_ones
 
     def means(values: Array, parts: Sequence[Array]) -> Array:
         """Of each of the stacked parts' values."""
-        own, starts = w[np.concatenate(parts)], np.cumsum([0, *map(len, parts)])[:-1]
-        return np.add.reduceat(own * values, starts) / np.add.reduceat(own, starts)
+        part_weights = w[np.concatenate(parts)]
+        starts = np.cumsum([0, *map(len, parts)])[:-1]
+        return np.add.reduceat(part_weights * values, starts) / np.add.reduceat(
+            part_weights, starts
+        )
 
     def within(values: Array, parts: Sequence[Array]) -> Array:
         """The stacked parts' values; under `demean`, less each part's mean."""
         return values - np.repeat(means(values, parts), [*map(len, parts)]) if demean else values
 
-    y_mean = np.average(y, 0, weights)
+    y_mean = units.mean(y)
     y = within(y, groups) + demean * y_mean
-    moments = Rows(x, all_weights=weights).moments
+    moments = Rows(x, all_units=units).moments
     x_scale, y_scale = np.where(moments.scale > 0, moments.scale, 1), y.std() or 1.0
     z, y, h = (x - moments.mean) / x_scale, (y - y_mean) / y_scale, (h - y_mean) / y_scale
     baseline = within(y - h, groups) ** 2
@@ -76,7 +80,7 @@ def train_group_dro(
     def rewards(network: Any, parts: Sequence[Array]) -> Array:
         rows = np.concatenate(parts)
         gains = baseline[rows] - within(y[rows] - network.predict(z[rows]), parts) ** 2
-        return means(gains, parts) / (np.average(baseline, 0, weights) or 1.0)
+        return means(gains, parts) / (units.mean(baseline) or 1.0)
 
     mlp = MLPRegressor(
         hidden_layer_sizes=hidden,

@@ -1,14 +1,14 @@
 """Density ratios from a logistic regression of target rows against source rows."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drol_stats._equations import log_density_ratio, ratio_penalty
 from drol_stats._errors import DrolValueError
-from drol_stats._folds import random_folds
+from drol_stats._folds.random import random_folds
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import as_covariates, warn_of_weightless, weighted
 from drol_stats._learners.cross_validation import CV_FOLDS, cross_validate
@@ -118,12 +118,12 @@ def unpenalised_ratios(problems: Sequence[Problem]) -> list[LinearRatio | None]:
 
 def stratified_folds(source: Rows, target: Rows, seed: int) -> Array:
     """Cross-validation folds for the source's rows and then the target's."""
-    folds = min(CV_FOLDS, len(source), len(target))
+    folds = min(CV_FOLDS, source.units.count, target.units.count)
     if folds < 2:
         raise DrolValueError(
             "Cross-validating a ratio needs two rows each in `x_source` and `x_target`."
         )
-    return np.concatenate([random_folds(len(rows), folds, None, seed) for rows in (source, target)])
+    return np.concatenate([random_folds(rows.units, folds, seed) for rows in (source, target)])
 
 
 def _cross_validated(problem: Problem, seed: int) -> LinearRatio:
@@ -135,15 +135,17 @@ def _cross_validated(problem: Problem, seed: int) -> LinearRatio:
     return replace(penalised_ratios([problem], choice.penalty)[0], at_grid_end=choice.at_grid_end)
 
 
+def ratio_intercept(log_odds_intercept: float, problem: Problem) -> float:
+    source, target = (block.units.total_weight for block in problem.columns.blocks)
+    return float(log_density_ratio(log_odds_intercept, source, target))
+
+
 def _ratio(problem: Problem, path: Path, method: str) -> LinearRatio:
-    """w = (m / N) · odds, and the null model's intercept is log(N / m)."""
-    intercept = path.intercepts[0] - problem.null_fit[0]
+    intercept = ratio_intercept(path.intercepts[0], problem)
     return LinearRatio(intercept, path.coef(0), float(path.penalties[0]), method)
 
 
 def _theory(problem: Problem) -> float:
-    """π(1 − π) times the error of a difference of means, which weights make larger."""
     columns = problem.columns
-    error = sum(1 / block.effective_size for block in columns.blocks)
-    label_variance = float(columns.block_shares.prod())
-    return label_variance * math.sqrt(2 * math.log(max(columns.width, 2)) * error)
+    m, n_target = (block.units.effective_rows for block in columns.blocks)
+    return ratio_penalty(float(columns.block_shares[1]), m, n_target, columns.width)

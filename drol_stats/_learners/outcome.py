@@ -1,4 +1,4 @@
-"""The `learner` option: fit an outcome model of any kind, and predict with it."""
+"""The `learner` option: fit an outcome model of any kind."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._inputs.arrays import LARGEST
-from drol_stats._inputs.sources import Covariates, pooled
+from drol_stats._inputs.sources import Covariates, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_lasso, require_glmnet
 from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.models import combined, simplest
 from drol_stats._learners.ols import ols
 from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge, scaled_lassos
 from drol_stats._rows import Rows
@@ -30,7 +30,7 @@ class Training:
     y: Array
     seed: int
     penalty_factor: Array | None = None
-    centred: bool = False
+    demean: bool = False
     """Whether a user's learner gets the outcome centred, so that no level can sway it."""
 
     @property
@@ -39,17 +39,16 @@ class Training:
 
     @property
     def tuning(self) -> Tuning:
-        clusters = [part.cluster for part in self.parts if part.cluster is not None]
-        return Tuning(np.concatenate(clusters) if clusters else None, self.seed)
+        return Tuning(self.seed)
 
 
 _BUILT_IN: dict[str, Callable[[Training], LinearModel]] = {
-    "ols": lambda t: ols(t.problem),
-    "lasso": lambda t: lasso(t.problem),
-    "lasso_cv": lambda t: lasso(t.problem, "cv", t.tuning),
-    "ridge": lambda t: ridge(t.problem, "cv", t.tuning),
-    "elastic_net": lambda t: elastic_net(t.problem, "cv", t.tuning),
-    "glmnet": lambda t: glmnet_lasso(t.problem, t.tuning),
+    "ols": lambda training: ols(training.problem),
+    "lasso": lambda training: lasso(training.problem),
+    "lasso_cv": lambda training: lasso(training.problem, "cv", training.tuning),
+    "ridge": lambda training: ridge(training.problem, "cv", training.tuning),
+    "elastic_net": lambda training: elastic_net(training.problem, "cv", training.tuning),
+    "glmnet": lambda training: glmnet_lasso(training.problem, training.tuning),
 }
 
 
@@ -94,78 +93,28 @@ def fit_outcome(spec: Learner, training: Training) -> Model:
         raise DrolValueError(
             f"`unpenalized` is for the built-in learners, not {plugins.name_of(spec)}."
         )
-    parts, problem = training.parts, training.problem
-    x = parts[0] if len(parts) == 1 else pooled(parts)
-    if not training.centred:
-        return _fit_users(spec, x, training.y, training.seed)
-    sizes, level = [len(part) for part in parts], problem.level
+    parts = training.parts
+    x = parts[0] if len(parts) == 1 else stacked(parts)
+    if training.demean:
+        return _fit_users_demeaned(spec, x, training)
+    return _fit_users(spec, x, training.y, training.seed)
+
+
+def _fit_users_demeaned(spec: Any, x: Covariates, training: Training) -> Model:
+    """Centre the outcome within each part. If the model proves linear, centre the columns too."""
+    problem, width = training.problem, x.rows.width
+    sizes = [len(part) for part in training.parts]
     y = training.y - np.repeat(problem.scaling.levels, sizes)
-    model = simplest(_fit_users(spec, x, y, training.seed), x.rows.width)
-    if len(parts) > 1 and isinstance(model, LinearModel):  # which only a fit can tell
-        shifts = np.repeat(
-            [part.rows.moments.mean - problem.columns.moments.mean for part in parts], sizes, 0
-        )
-        within = Rows(x.rows.columns(np.arange(x.rows.width)) - shifts, all_weights=x.rows.weights)
-        model = simplest(_fit_users(spec, replace(x, rows=within), y, training.seed), x.rows.width)
-    return combined([model], [1], level)
+    model = simplest(_fit_users(spec, x, y, training.seed), width)
+    if len(sizes) > 1 and isinstance(model, LinearModel):
+        shifts = np.repeat(problem.columns.centres - problem.columns.moments.mean, sizes, axis=0)
+        within = Rows(x.rows.columns(np.arange(width)) - shifts, all_units=x.units)
+        model = simplest(_fit_users(spec, replace(x, rows=within), y, training.seed), width)
+    return combined([model], [1], problem.level)
 
 
 def _fit_users(spec: Any, x: Covariates, y: Array, seed: int) -> Model:
     if plugins.is_estimator(spec):
         return fit_estimator(spec, x, y, seed)
-    weighted = plugins.with_weights(spec, sample_weight=x.rows.weights)
+    weighted = plugins.with_weights(spec, sample_weight=x.units.weights)
     return plugins.checked_model(spec(x.rows.copy(), y.copy(), **weighted))
-
-
-def simplest(model: Model, width: int) -> Model:
-    """As coefficients if it is linear. A function may have fitted one to columns of its own."""
-    linear = plugins.as_linear(model)
-    return linear if linear is not None and len(linear.coef) == width else model
-
-
-def predict_each(models: Sequence[Model], x: Covariates, owners: Sequence[str]) -> Array:
-    """Predictions of shape (rows, models). `owners` name the models in errors."""
-    linear = [m for m in models if isinstance(m, LinearModel) and len(m.coef) == x.rows.width]
-    if len(linear) == len(models):
-        together = x.rows.times(np.column_stack([model.coef for model in linear]))
-        together += [model.intercept for model in linear]
-        if np.abs(together).max(initial=0) < LARGEST:
-            return together
-    predictions = np.empty((len(x), len(models)), order="F")
-    for j, (model, owner) in enumerate(zip(models, owners, strict=True)):
-        with plugins.blame(owner):
-            predictions[:, j] = plugins.checked_predictions(model.predict(x.rows.copy()), len(x))
-    return predictions
-
-
-@dataclass(frozen=True, eq=False)
-class _Combined:
-    models: tuple[Model, ...]
-    shares: tuple[float, ...]
-    level: float
-
-    def predict(self, x: Any) -> Array:
-        each = [np.ravel(model.predict(x)) for model in self.models]
-        return self.level + np.array(self.shares) @ np.array(each, dtype=float)
-
-
-def combined(models: Sequence[Model], shares: Sequence[float], level: float = 0.0) -> Model:
-    """The model that predicts level + Σ share · model. Its penalty is the last model's."""
-    linear = [model for model in models if isinstance(model, LinearModel)]
-    if len(linear) < len(models):
-        return _Combined(tuple(models), tuple(shares), level)
-    return replace(
-        linear[-1],
-        intercept=level + np.dot(shares, [model.intercept for model in linear]),
-        coef=np.dot(shares, [model.coef for model in linear]),
-        aliased=tuple(sorted(set.intersection(*(set(model.aliased) for model in linear)))),
-        at_grid_end=any(model.at_grid_end for model in linear),
-    )
-
-
-def average(models: Sequence[Model]) -> Model:
-    """The model that predicts the mean of the models' predictions."""
-    mean = combined(models, [1 / len(models)] * len(models))
-    if not isinstance(mean, LinearModel):
-        return mean
-    return replace(mean, penalty=float(np.mean([getattr(m, "penalty", 0) for m in models])))

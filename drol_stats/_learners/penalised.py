@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
+from drol_stats._equations import lasso_penalty
 from drol_stats._errors import DrolValueError
-from drol_stats._folds import count_units, random_folds
+from drol_stats._folds.random import random_folds
 from drol_stats._learners.cross_validation import (
     CV_FOLDS,
     Choice,
@@ -31,16 +31,16 @@ ALPHAS = (0.0, 0.5, 1.0)
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    """How a penalty is cross-validated: by the user's `labels`, or else at random by `cluster`."""
+    """How a penalty is cross-validated: by the user's `labels`, or else by random folds."""
 
-    cluster: Array | None = None
     seed: int = 0
     labels: Array | None = None
 
-    def folds(self, count: int) -> Array:
-        labels, units = self.labels, count_units(count, self.cluster)
+    def folds(self, problem: Problem) -> Array:
+        labels = self.labels
         if labels is None:
-            labels = random_folds(count, min(CV_FOLDS, units), self.cluster, self.seed)
+            units = problem.columns.units
+            labels = random_folds(units, min(CV_FOLDS, units.count), self.seed)
         if labels.max() == 0:
             raise DrolValueError("Cross-validating the penalty needs at least two `folds`.")
         return labels
@@ -63,8 +63,7 @@ def lasso(
 
 def scaled_rate(problem: Problem, constant: float = SCALED_CONSTANT) -> float:
     """The scaled penalty per unit of σ̂. A column must correlate more than this to enter."""
-    columns = problem.columns
-    return constant * math.sqrt(math.log(max(columns.width, 2)) / columns.effective_size)
+    return lasso_penalty(1.0, problem.columns.effective_rows, problem.columns.width, constant)
 
 
 def scaled_lassos(
@@ -74,7 +73,10 @@ def scaled_lassos(
     share_null_scores(problems)
     settled = [without_search(problem, "scaled", "lasso") for problem in problems]
     left = [problem for problem, model in zip(problems, settled, strict=True) if model is None]
-    rates = [scaled_rate(p, constant) / p.factors[p.penalised].mean() for p in left]
+    rates = [
+        scaled_rate(problem, constant) / problem.factors[problem.penalised].mean()
+        for problem in left
+    ]
     paths = iter(solve_scaled(left, rates))
     return [model or _model(next(paths), "lasso") for model in settled]
 
@@ -84,13 +86,11 @@ def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel
         return settled
     if tuning.labels is not None or not isinstance(penalty, str):
         return replace(elastic_net(problem, penalty, tuning, [0]), method="ridge", alpha=None)
-    count = len(problem.response)
-    if count_units(count, tuning.cluster) < 2:
+    if problem.columns.units.count < 2:
         raise DrolValueError("Cross-validating the penalty needs at least two clusters.")
-    groups = np.arange(count) if tuning.cluster is None else pd.factorize(tuning.cluster)[0]
     spectrum = Spectrum.of(problem)
     grid = penalty_grid(_with_alpha(problem, 0))
-    choice = Curve(grid, *left_out_error(spectrum, grid, groups)).choice(penalty == "cv_1se")
+    choice = Curve(grid, *left_out_error(spectrum, grid)).choice(penalty == "cv_1se")
     model = _model(spectrum.path(np.array([choice.penalty])), "ridge")
     return replace(model, at_grid_end=choice.at_grid_end)
 
@@ -102,7 +102,7 @@ def elastic_net(
         return settled
     problems = [_with_alpha(problem, alpha) for alpha in alphas]
     if isinstance(penalty, str):
-        labels = tuning.folds(len(problem.response))
+        labels = tuning.folds(problem)
         curves = [cross_validate(candidate, labels) for candidate in problems]
         best = int(np.argmin([curve.mean.min() for curve in curves]))
         choice = curves[best].choice(penalty == "cv_1se")

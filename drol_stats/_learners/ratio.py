@@ -1,14 +1,14 @@
 """The `ratio` option: estimate a density ratio of any kind on held-out rows."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from drol_stats._equations import log_density_ratio
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._inputs.sources import Covariates, pooled
+from drol_stats._inputs.sources import Covariates, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_ratio, require_glmnet
@@ -18,6 +18,7 @@ from drol_stats._learners.logistic_ratio import (
     penalised_ratios,
     unpenalised_ratios,
 )
+from drol_stats._rows import Rows
 from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Estimator, Model
 
@@ -64,7 +65,7 @@ def known_ratio(fn: Callable[[Any], Any]) -> _KnownRatio:
     return _KnownRatio(fn)
 
 
-class Scores(NamedTuple):
+class Ranking(NamedTuple):
     """Something that rises with w, on source rows and on target rows."""
 
     source: Array
@@ -79,7 +80,7 @@ class HeldOutRatio:
     model: LinearRatio | None = None
     separable: bool = False
     clipped: int = 0
-    scores: Scores | None = None
+    ranking: Ranking | None = None
 
 
 def check_ratio(spec: object) -> None:
@@ -113,58 +114,36 @@ def given_log_ratio(spec: Any, x: Covariates) -> Array:
 
 
 class RatioTask(NamedTuple):
-    """Fit on `training` and `target`. `scored` holds target rows to rank against `held_out`."""
+    """Fit on `training` and `target`. `ranked` holds target rows to rank against `held_out`."""
 
     training: Covariates
     target: Covariates
     held_out: Covariates
     seed: int
-    scored: Covariates | None = None
+    ranked: Covariates
 
 
 def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
     """The built-in ratios are solved together."""
     if plugins.is_estimator(spec):
-        return [_classifier_ratio(spec, *task) for task in tasks]
+        return [_classifier_ratio(spec, task) for task in tasks]
     if not isinstance(spec, str):
-        return [_held_out(_users_model(spec, task), task, False) for task in tasks]
+        return [_held_out(_users_model(spec, task), task) for task in tasks]
     problems = [Problem.contrast(task.training.rows, task.target.rows) for task in tasks]
     if spec == "glmnet":
-        pairs = zip(problems, tasks, strict=True)
-        return [_held_out(glmnet_ratio(problem, task.seed), task, False) for problem, task in pairs]
-    always = spec == "logistic_l1"
-    models = [None] * len(tasks) if always else unpenalised_ratios(problems)
-    if spec == "logistic" and None in models:
+        seeds = [task.seed for task in tasks]
+        return list(map(_held_out, map(glmnet_ratio, problems, seeds), tasks))
+    if spec == "logistic_l1":
+        return list(map(_held_out, penalised_ratios(problems), tasks))
+    models = unpenalised_ratios(problems)
+    separable = [problem for problem, model in zip(problems, models, strict=True) if model is None]
+    if separable and spec != _LOGISTIC_UNLESS_SEPARABLE:
         raise SeparationError
-    rest = iter(
-        penalised_ratios([p for p, model in zip(problems, models, strict=True) if model is None])
-    )
+    fallbacks = iter(penalised_ratios(separable))
     return [
-        _held_out(model or next(rest), task, model is None and not always)
+        _held_out(model or next(fallbacks), task, separable=model is None)
         for model, task in zip(models, tasks, strict=True)
     ]
-
-
-def _users_model(function: Any, task: RatioTask) -> Model:
-    own, target = task.training.rows, task.target.rows
-    weights = plugins.with_weights(
-        function, sample_weight=own.weights, target_weight=target.weights
-    )
-    return plugins.checked_model(function(own.copy(), target.copy(), **weights))
-
-
-def _held_out(model: Model, task: RatioTask, separable: bool) -> HeldOutRatio:
-    held_out, scored = task.held_out, task.scored
-    if isinstance(model, LinearRatio) and len(model.coef) == held_out.rows.width:
-        coef = model.coef
-        link = held_out.rows.times(coef)
-        scores = _scores(link, lambda x: x.rows.times(coef), scored)
-        return HeldOutRatio(model.intercept + link, model, separable, scores=scores)
-    ratio = plugins.checked_predictions(model.predict(held_out.rows.copy()), len(held_out)).copy()
-    log_ratio = _checked_log(ratio, len(held_out))
-    return HeldOutRatio(
-        log_ratio, scores=_scores(ratio, lambda x: model.predict(x.rows.copy()), scored)
-    )
 
 
 def forgiving(spec: Any) -> Any:
@@ -172,49 +151,60 @@ def forgiving(spec: Any) -> Any:
     return _LOGISTIC_UNLESS_SEPARABLE if isinstance(spec, str) and spec == "logistic" else spec
 
 
-def _scores(
-    own: Array, score: Callable[[Covariates], Any], scored: Covariates | None
-) -> Scores | None:
+def _users_model(function: Any, task: RatioTask) -> Model:
+    source, target = task.training.rows, task.target.rows
+    weights = plugins.with_weights(
+        function, sample_weight=source.units.weights, target_weight=target.units.weights
+    )
+    return plugins.checked_model(function(source.copy(), target.copy(), **weights))
+
+
+def _held_out(model: Model, task: RatioTask, separable: bool = False) -> HeldOutRatio:
+    rows = task.held_out.rows
+    if isinstance(model, LinearRatio) and len(model.coef) == rows.width:
+        coef = model.coef
+        link = rows.times(coef)
+        ranking = _ranking(link, lambda other: other.times(coef), task.ranked)
+        return HeldOutRatio(model.intercept + link, model, separable, ranking=ranking)
+    ratio = plugins.checked_predictions(model.predict(rows.copy()), len(rows)).copy()
+    ranking = _ranking(ratio, lambda other: model.predict(other.copy()), task.ranked)
+    return HeldOutRatio(_checked_log(ratio, len(rows)), ranking=ranking)
+
+
+def _ranking(on_source: Array, score: Callable[[Rows], Any], ranked: Covariates) -> Ranking | None:
     """The estimate needs no ratio on target rows, so a model may overflow or fail there."""
-    if scored is None or not len(scored):
+    if not len(ranked):
         return None
     try:
         with np.errstate(all="ignore"):
-            values = np.array(score(scored), dtype=float).reshape(len(scored))
+            on_target = np.array(score(ranked.rows), dtype=float).reshape(len(ranked))
     except Exception:
         return None
-    return None if np.isnan(values).any() else Scores(own, values)
+    return None if np.isnan(on_target).any() else Ranking(on_source, on_target)
 
 
-def _classifier_ratio(
-    spec: Any,
-    training: Covariates,
-    target: Covariates,
-    held_out: Covariates,
-    seed: int,
-    scored: Covariates | None,
-) -> HeldOutRatio:
+def _classifier_ratio(spec: Any, task: RatioTask) -> HeldOutRatio:
     for name, value in spec.get_params(deep=True).items():
         if name.rpartition("__")[2] == "class_weight" and value is not None:
             raise DrolValueError(
                 f"`{name}` distorts the probabilities that the ratio is read from. Leave it unset."
             )
-    labels = np.repeat([0, 1], [len(training), len(target)])
-    if training.cluster is not None and target.cluster is None:  # each row is a group of its own
-        target = replace(target, cluster=-1 - np.arange(len(target)))
-    classifier = fit_estimator(spec, pooled([training, target]), labels, seed)
-    both = np.asarray(classifier.predict_proba(held_out.rows.copy()))
-    probability = plugins.checked_predictions(both[:, 1], len(held_out))
-    scores = _scores(
-        probability, lambda x: np.asarray(classifier.predict_proba(x.rows.copy()))[:, 1], scored
-    )
+    source, target = task.training, task.target
+    labels = np.repeat([0, 1], [len(source), len(target)])
+    classifier = fit_estimator(spec, stacked([source, target]), labels, task.seed)
+
+    def chance_of_target(rows: Rows) -> Array:
+        return np.asarray(classifier.predict_proba(rows.copy()))[:, 1]
+
+    chance = plugins.checked_predictions(chance_of_target(task.held_out.rows), len(task.held_out))
+    ranking = _ranking(chance, chance_of_target, task.ranked)
     # The data cannot support a probability nearer to certainty than one row in all.
     least = 1 / (len(labels) + 1)
-    certain = (probability <= 0) | (probability >= 1)
-    probability = np.where(certain, np.clip(probability, least, 1 - least), probability)
-    log_odds = np.log(probability) - np.log1p(-probability)
-    prior_odds = math.log(target.rows.total_weight / training.rows.total_weight)
-    return HeldOutRatio(log_odds - prior_odds, clipped=int(certain.sum()), scores=scores)
+    is_certain = (chance <= 0) | (chance >= 1)
+    chance = np.where(is_certain, np.clip(chance, least, 1 - least), chance)
+    log_odds = np.log(chance) - np.log1p(-chance)
+    log_ratio = log_density_ratio(log_odds, source.units.total_weight, target.units.total_weight)
+    return HeldOutRatio(np.asarray(log_ratio), clipped=int(is_certain.sum()), ranking=ranking)
 
 
 def _checked_log(values: Any, count: int) -> Array:

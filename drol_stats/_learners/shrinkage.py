@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drol_stats._errors import DrolValueError
-from drol_stats._folds import as_folds
+from drol_stats._folds.assignment import assign_folds
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.sources import Source, as_regression
 from drol_stats._learners.linear import LinearModel, warn_of_grid_end
@@ -164,7 +164,8 @@ def fit_elastic_net(
     >>> ds.fit_elastic_net([-1, 1], [-1, 1], alpha=0.5, penalty=0.5).coef.round(6)
     array([0.6])
     """
-    source, rule = as_regression(x, y, cluster, sample_weight), _penalty(penalty)
+    source = as_regression(x, y, cluster, sample_weight)
+    rule = _penalty(penalty)
     alphas = arrays.as_outcome(np.atleast_1d(alpha), "`alpha`").tolist()
     if not alphas or min(alphas) < 0 or max(alphas) > 1:
         raise DrolValueError(f"`alpha` must lie between 0 and 1, not {alpha}.")
@@ -186,10 +187,11 @@ def _penalty(penalty: float | str, *others: str) -> float | str:
 
 
 def _tuning(source: Source, folds: Any, seed: Seed) -> Tuning:
-    seed, cluster = options.as_seed(seed), source.x.cluster
-    folds = source.x.of_given(folds)
-    labels = None if folds is None else as_folds(folds, len(source.y), cluster, 1, seed, "`x`")[0]
-    return Tuning(cluster, seed, labels)
+    seed = options.as_seed(seed)
+    if folds is None:
+        return Tuning(seed)
+    (splits,) = assign_folds([source.x.of_given(folds)], [source.x.units], 1, seed, ["`x`"])
+    return Tuning(seed, splits[0])
 
 
 def _problem(source: Source, factors: Any) -> Problem:

@@ -61,8 +61,8 @@ class Prior(ABC):
         vector = BySource.of(weights, "`weights`")
         matrix, names = (None, None) if gamma is None else as_gamma(gamma)
         size = vector.values.shape[1] if matrix is None else len(matrix)
-        own = self._own_names()
-        names = names or vector.names or (own if len(own) == size else tuple(range(size)))
+        named = self._own_names()
+        names = names or vector.names or (named if len(named) == size else tuple(range(size)))
         q = vector.aligned(names)[0]
         region = region_of(self, names, None if matrix is None else Geometry.of(matrix))
         return region.violation(q) <= THIN and (region.points is None or in_hull(region.points, q))

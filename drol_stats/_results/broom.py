@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolValueError, warn
 from drol_stats._inputs import options
 from drol_stats._results.intervals import ENDS, Intervals
-from drol_stats._results.origin import Origin
 
 
 def tidy(coef: pd.Series, intervals: Intervals, level: float) -> pd.DataFrame:
     level, values = options.level(level), np.full((len(coef), 4), np.nan)
     try:
         found = intervals.named(np.eye(len(coef)), coef.index)
-        values = np.column_stack([found.error, found.ends(level), found.p_values])
+        values = np.column_stack([found.standard_error, found.ends(level), found.p_values])
     except DrolValueError as error:
         warn(f"The table has estimates alone. {error}")
     table = pd.DataFrame(values, coef.index, ["std_error", *ENDS, "p_value"])

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.gamma import Evidence
+from drol_stats._data.origin import Origin
 from drol_stats._learners.linear import LinearModel
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._results.origin import Origin
 
 
 def diagnostics(evidence: Evidence, origin: Origin) -> pd.DataFrame:

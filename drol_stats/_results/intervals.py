@@ -7,22 +7,17 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.settings import task_seed
+from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
-from drol_stats._inference.functionals import (
-    Functionals,
-    Level,
-    functionals,
-    needed_columns,
-    unbiased,
-)
+from drol_stats._inference.functionals import Functionals, functionals, needed_columns
+from drol_stats._inference.joint_draws import GuessedLevel, JointDraws
 from drol_stats._inference.sampling import Draws, sample
-from drol_stats._inference.unbiased import Unbiased
+from drol_stats._inference.unbiased import Unbiased, unbiased
 from drol_stats._inputs import arrays, options, tables
 from drol_stats._parallel import Runner
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._results.kept_rows import KeptRows
-from drol_stats._rows import Rows, pool
+from drol_stats._rows import Rows
+from drol_stats._seeds import JOINT_DRAWS, task_seed
 from drol_stats._types import Array
 
 ENDS = ["lower", "upper"]
@@ -37,7 +32,7 @@ class Intervals:
     terms: pd.Index
     kept: KeptRows
     target_means: Array | None
-    """Of the columns; None if the pooled sources are the target."""
+    """Of the columns."""
     drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
     debiased: dict[bytes, list[Unbiased]] = field(default_factory=dict)
 
@@ -60,7 +55,8 @@ class Intervals:
         """The worst of noisy entries is biased, and its draws more so: add their mirror image."""
         draws = self.draws(level)
         ends = draws.range(draws.values, self.estimate.optimum.value)
-        both = np.append(ends, 2 * draws.values[0] - draws.range(draws.values, draws.values[0]))
+        centre = draws.values[0]
+        both = np.append(ends, 2 * centre - draws.range(draws.values, centre))
         return pd.DataFrame([[max(both.min(), 0), both.max()]], ["value"], ENDS)
 
     def predictions(self, rows: Rows, level: float) -> Array:
@@ -79,25 +75,29 @@ class Intervals:
 
     def linear(self, loadings: Array, joint: bool = False) -> Functionals:
         self.estimate.coefficients(self.terms[1:])  # refuses learners that are not linear
-        draws, evidence = self.draws(0.95), self.estimate.evidence
-        if not self.kept.sources:
-            raise DrolValueError(
-                "Intervals for coefficients need the sources' rows, which `aggregate` never sees. "
-                "Those for 'weights' and 'value' do not."
-            )
-        sources, which = self.kept.unchanged(), needed_columns(loadings)
-        if which.tobytes() not in self.debiased:
-            tasks = [(s, fit.learner, which) for s, fit in zip(sources, evidence.fits, strict=True)]
+        draws, which = self.draws(0.95), needed_columns(loadings)
+        joint_draws = JointDraws(self._unbiased(which), draws, self._guessed_level(which))
+        seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None
+        return functionals(joint_draws, loadings[:, np.append(0, 1 + which)], seed)
+
+    def _unbiased(self, which: Array) -> list[Unbiased]:
+        sources = self.kept.unchanged_sources(
+            "Intervals for coefficients", "Those for 'weights' and 'value' do not."
+        )
+        key = which.tobytes()
+        if key not in self.debiased:
+            learners = [fit.learner for fit in self.estimate.evidence.fits]
+            tasks = [(s, learner, which) for s, learner in zip(sources, learners, strict=True)]
             self.debiased.clear()
-            self.debiased[which.tobytes()] = Runner(progress="auto").map(
-                unbiased, tasks, "Debiasing"
-            )
-        level, means = None, self.target_means
-        if evidence.level is not None:
-            means = pool([s.x.rows.moments for s in sources]).mean if means is None else means
-            level = Level(means, evidence.shares)
-        seed = task_seed(self.estimate.settings.seed, 5) if joint else None
-        return functionals(sources, self.debiased[which.tobytes()], loadings, draws, level, seed)
+            self.debiased[key] = Runner(progress="auto").map(unbiased, tasks, "Debiasing")
+        return self.debiased[key]
+
+    def _guessed_level(self, which: Array) -> GuessedLevel | None:
+        evidence = self.estimate.evidence
+        if not evidence.demean:
+            return None
+        assert self.target_means is not None
+        return GuessedLevel(np.append(1, self.target_means[which]), evidence.row_shares)
 
     def draws(self, level: float, together: int = 1) -> Draws:
         key = (options.level(level), together)
@@ -112,9 +112,8 @@ def _loadings(parm: Any, terms: pd.Index) -> tuple[Array, pd.Index]:
     if tables.is_table(parm):
         frame = tables.as_frame(parm, "parm")
         loadings = np.zeros((len(frame), len(terms)))
-        loadings[:, _positions(list(frame.columns), terms)] = arrays.as_rows(frame, "`parm`")[
-            0
-        ].copy()
+        rows, _ = arrays.as_rows(frame, "`parm`")
+        loadings[:, _positions(list(frame.columns), terms)] = rows.copy()
         return loadings, frame.index
     names = terms if parm is None else [parm] if isinstance(parm, str) else parm
     if hasattr(names, "__len__") and all(isinstance(name, str) for name in names):

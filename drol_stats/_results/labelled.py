@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._errors import DrolValueError
-from drol_stats._results.kept_rows import KeptRows
-from drol_stats._results.origin import Origin
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.origin import Origin
 from drol_stats._types import Array
 
 
@@ -20,21 +19,16 @@ def fitted(estimate: Estimate, kept: KeptRows, origin: Origin) -> pd.Series:
 
 
 def residuals(estimate: Estimate, kept: KeptRows, origin: Origin) -> pd.Series:
-    values = np.concatenate(list(by_source(estimate, kept).values()))
+    values = np.concatenate(list(residuals_by_source(estimate, kept).values()))
     assert origin.labelled is not None
     return replace(origin.labelled, offset=None).spread(values[origin.order]).rename("residual")
 
 
-def by_source(estimate: Estimate, kept: KeptRows) -> dict[Hashable, Array]:
-    """The residuals."""
+def residuals_by_source(estimate: Estimate, kept: KeptRows) -> dict[Hashable, Array]:
     pairs = zip(kept.sources, _predictions(estimate, kept), strict=True)
     return {source.name: source.y - values for source, values in pairs}
 
 
 def _predictions(estimate: Estimate, kept: KeptRows) -> list[Array]:
-    if not kept.sources:
-        raise DrolValueError(
-            "Fitted values and residuals need the sources' rows, which `aggregate` never sees. "
-            "Call `predict` at each site."
-        )
-    return [estimate.at(source.x) @ estimate.optimum.weights for source in kept.unchanged()]
+    sources = kept.unchanged_sources("Fitted values and residuals", "Call `predict` at each site.")
+    return [estimate.at(source.x) @ estimate.optimum.weights for source in sources]

@@ -6,18 +6,16 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolError
 from drol_stats._inference.sampling import refusal
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
+from drol_stats._numbers import figure
 from drol_stats._priors.sets import Simplex
 from drol_stats._results.checks.finding import outcome_spread
-from drol_stats._results.figures import figure
 from drol_stats._results.intervals import Intervals
-from drol_stats._results.origin import Origin
 from drol_stats._results.render import Summary
-from drol_stats._results.sizes import column_scales
 from drol_stats._results.tables import text_table
-from drol_stats._rows import kish
 from drol_stats._types import Array
 
 _MOST_TERMS = 20
@@ -50,7 +48,8 @@ def summarise(
         del sources["ess"], sources["max_ratio"]
     coefficients, caption, shown = None, "", np.zeros(0, dtype=int)
     if coef is not None:
-        coef = _without_rounding(coef, estimate, scales := column_scales(intervals.kept))
+        scales = intervals.kept.column_scales
+        coef = _without_rounding(coef, estimate, scales)
         shown, caption = _largest(coef.to_numpy()[1:], scales)
         coefficients = coef.iloc[shown].to_frame("estimate")
     summary = Summary(
@@ -159,16 +158,16 @@ def _method(
         against = ", as variance explained"
     borrowing = "; each source borrows from the pooled model" if settings.borrow else ""
     levels = []
-    if evidence.level is not None:
-        level = figure(evidence.level, 4, outcome_spread(estimate))
+    if evidence.demean:
+        level = figure(evidence.guessed_level, 4, outcome_spread(estimate))
         guess = (
             f"each source has its own (demean). The target's, {level}, is a guess: it cannot be "
             "learnt without labels"
         )
         levels.append(("Level", guess))
     target = f"{len(evidence.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
-    if evidence.weights is not None:
-        target += f", weighted to an effective {kish(evidence.weights):.0f}"
+    if evidence.target.is_weighted:
+        target += f", weighted to an effective {evidence.target.effective_rows:.0f}"
     return (
         ("Loss", _LOSS_NAMES[settings.loss] + against),
         (

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from drol_stats._results.figures import figure
+from drol_stats._numbers import figure
 
 _SMALL = 1e-4
 _FORMATS = {

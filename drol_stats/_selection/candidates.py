@@ -28,11 +28,11 @@ _GRID: dict[str, dict[Any, str]] = {
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`own` are the options that set it apart. A `radius` is about the sources' shares of rows."""
+    """`options` are those that set it apart. A `radius` is about the sources' shares of rows."""
 
     name: str
     settings: Settings
-    own: Mapping[str, Any]
+    options: Mapping[str, Any]
     radius: float | None = None
     pooled: bool = False
 
@@ -40,12 +40,12 @@ class Candidate:
         """The settings for these sources."""
         if self.radius is None:
             return self.settings
-        total, radius = sum(len(source.y) for source in sources), self.radius
+        total = sum(len(source.y) for source in sources)
         shares = {source.name: len(source.y) / total for source in sources}
         if self.settings.loss != "regret":
-            return replace(self.settings, prior=Ball(shares, radius))
-        lower = {name: max(share - radius, 0.0) for name, share in shares.items()}
-        upper = {name: min(share + radius, 1.0) for name, share in shares.items()}
+            return replace(self.settings, prior=Ball(shares, self.radius))
+        lower = {name: max(share - self.radius, 0.0) for name, share in shares.items()}
+        upper = {name: min(share + self.radius, 1.0) for name, share in shares.items()}
         return replace(self.settings, prior=Box(lower, upper))
 
 
@@ -54,18 +54,18 @@ def default_candidates(common: Settings, fixed: Mapping[str, Any]) -> list[Candi
     free = [option for option in _GRID if option not in fixed]
     found = []
     for values in product(*(_GRID[option] for option in free)):
-        own = dict(zip(free, values, strict=True))
-        name = ", ".join(filter(None, (_GRID[option][own[option]] for option in free)))
-        radius = own.pop("prior", None)
-        if radius == 0 and own.get("correction") == "onestep":
+        chosen = dict(zip(free, values, strict=True))
+        name = ", ".join(filter(None, (_GRID[option][chosen[option]] for option in free)))
+        radius = chosen.pop("prior", None)
+        if radius == 0 and chosen.get("correction") == "onestep":
             continue  # the weights are fixed, so it is the plug-in
-        found.append(Candidate(name or "DRoL", replace(common, **own), own, radius))
+        found.append(Candidate(name or "DRoL", replace(common, **chosen), chosen, radius))
     return found
 
 
 def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> list[Candidate]:
     if not isinstance(given, Mapping) or not all(
-        isinstance(name, str) and isinstance(own, Mapping) for name, own in given.items()
+        isinstance(name, str) and isinstance(chosen, Mapping) for name, chosen in given.items()
     ):
         raise DrolTypeError(
             "`candidates` must map names to dicts of options, as {'dense': {'learner': 'ridge'}}."
@@ -74,8 +74,8 @@ def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> 
         raise DrolValueError("`candidates` is empty. Leave it out to try the default ones.")
     allowed = [option for option in SETTINGS if option not in _SHARED]
     found = []
-    for name, own in given.items():
-        for option in own:
+    for name, chosen in given.items():
+        for option in chosen:
             if option not in allowed:
                 raise DrolTypeError(
                     f"Candidate {name!r} sets {option!r}, but candidates can differ only in "
@@ -87,8 +87,8 @@ def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> 
                     "Give it in one place."
                 )
         try:
-            options.whole_number(own.get("folds", 1), "folds")
-            found.append(Candidate(name, replace(common, **own), dict(own)))
+            options.whole_number(chosen.get("folds", 1), "folds")
+            found.append(Candidate(name, replace(common, **chosen), dict(chosen)))
         except (DrolTypeError, DrolValueError) as error:
             raise type(error)(f"Candidate {name!r}: {error}") from None
     return found

@@ -9,9 +9,9 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from drol_stats._api.drol import drol, drol_fit
-from drol_stats._api.reading import Arrays, Frames
 from drol_stats._api.updating import SETTINGS
 from drol_stats._crossfit.settings import Settings
+from drol_stats._data.reading import Arrays, Frames
 from drol_stats._errors import DrolTypeError
 from drol_stats._inputs.options import as_seed, suggestion
 from drol_stats._selection.result import DrolCV

@@ -1,17 +1,19 @@
 """Score held-out predictions, source by source."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._crossfit.ratios import cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
+from drol_stats._data.reading import Data
+from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Source
-from drol_stats._selection.holding_out import Problem
+from drol_stats._seeds import MERGED_UNITS
 from drol_stats._types import Array
+from drol_stats._units import Units, stacked_units
 
 _MOST_UNITS = 1000  # more clusters are merged at random; a standard error then varies by 2%
 
@@ -26,71 +28,62 @@ class Scores:
     """(candidates, L, units): what each independent unit adds to the noise in `reward`."""
 
 
-def _mean(values: Array, weights: Array) -> Array:
-    return np.average(values, axis=0, weights=weights)
+def scoring_units(data: Data, folds: Sequence[Array], settings: Settings) -> list[Units]:
+    """Each source's rows as they are scored: with a target, weighted by cross-fitted ratios too."""
+    units = _merged([source.x.units for source in data.sources], settings.seed)
+    if data.target is None:
+        return units
+    plans = [Plan(labels[None]) for labels in folds]
+    ratios = cross_fit_ratios(data.sources, plans, data.target, False, settings)
+    return [part.reweighted(ratio.w[0]) for part, ratio in zip(units, ratios, strict=True)]
 
 
-def _sampling_weights(source: Source) -> Array:
-    weights = source.x.rows.weights
-    return np.ones(len(source.y)) if weights is None else weights
-
-
-def row_weights(problem: Problem, folds: Sequence[Array], settings: Settings) -> list[Array]:
-    """The observation weights, times the cross-fitted density ratios if there is a target."""
-    sources, target = problem.sources, problem.target
-    weights = [_sampling_weights(source) for source in sources]
-    if target is None:
-        return weights
-    splits = [labels[None] for labels in folds]
-    ratios = cross_fit_ratios(sources, splits, target, False, settings)
-    return [own * ratio.w[0] for own, ratio in zip(weights, ratios, strict=True)]
-
-
-def held_out_benchmark(problem: Problem, fold: Array, settings: Settings) -> Array:
+def held_out_benchmark(sources: Sequence[Source], fold: Array, settings: Settings) -> Array:
     """h on the stacked rows. For "mean", that of the rows outside each row's `fold`."""
-    sources = problem.sources
     if not isinstance(settings.benchmark, str):
         benchmark = as_benchmark(settings.benchmark, 0.0)
         return np.concatenate([benchmark.at(s.x, f"source {s.name!r}") for s in sources])
     y = np.concatenate([source.y for source in sources])
-    w = np.concatenate([_sampling_weights(source) for source in sources])
-    return np.array([_mean(y[fold != a], w[fold != a]) for a in range(fold.max() + 1)])[fold]
+    units = stacked_units([source.x.units for source in sources])
+    outside = [np.flatnonzero(fold != a) for a in range(fold.max() + 1)]
+    return np.array([units.subset(rows).mean(y[rows]) for rows in outside])[fold]
 
 
 def score(
     sources: Sequence[Source],
     predictions: Array,
     folds: Sequence[Array],
-    weights: Sequence[Array],
-    settings: Settings,
+    units: Sequence[Units],
+    demean: bool,
 ) -> Scores:
-    """The mean of (y − h)² − (y − f̂)². `predictions` has h first, then a column per candidate.
-
-    Under `demean`, residuals are centred within each source and fold.
-    """
-    ends = np.cumsum([len(source.y) for source in sources])[:-1]
-    unit = _units(sources, settings.seed)
+    """The mean of (y − h)² − (y − f̂)². `predictions` has h first, then a column per candidate."""
+    by_source = np.split(predictions, np.cumsum([len(source.y) for source in sources])[:-1])
     reward, error = np.empty((2, predictions.shape[1] - 1, len(sources)))
-    influence = np.zeros((*reward.shape, unit.max() + 1))
-    parts = zip(np.split(predictions, ends), np.split(unit, ends), folds, weights, strict=True)
-    for s, (fitted, own, fold, w) in enumerate(parts):
-        residuals = sources[s].y[:, None] - fitted
-        for a in np.unique(fold[w > 0]) if settings.demean else ():
-            residuals[fold == a] -= _mean(residuals[fold == a], w[fold == a])
-        squares = residuals**2
-        terms = squares[:, :1] - squares[:, 1:]
-        reward[:, s], error[:, s] = _mean(terms, w), _mean(squares[:, 1:], w)
-        sums = pd.DataFrame((terms - reward[:, s]) * (w / w.sum())[:, None]).groupby(own).sum()
-        correction = np.sqrt(len(sums) / max(len(sums) - 1, 1))
-        influence[:, s, sums.index] = correction * sums.to_numpy().T
+    influence = np.zeros((*reward.shape, 1 + max(part.labels.max() for part in units)))
+    for s, source in enumerate(sources):
+        residuals = source.y[:, None] - by_source[s]
+        if demean:
+            residuals = _centred_by_fold(residuals, folds[s], units[s])
+        of_benchmark, of_candidates = np.hsplit(residuals**2, [1])
+        gains = of_benchmark - of_candidates
+        reward[:, s] = units[s].mean(gains)
+        error[:, s] = units[s].mean(of_candidates)
+        influence[:, s, units[s].labels.astype(int)] = units[s].influence(gains).T
     return Scores(reward, error, influence)
 
 
-def _units(sources: Sequence[Source], seed: int) -> Array:
-    """A code for each stacked row's cluster, which sources may share, or else for the row."""
-    clusters = [source.x.cluster for source in sources if source.x.cluster is not None]
-    if clusters:
-        codes = pd.factorize(np.concatenate(clusters))[0]
-    else:
-        codes = np.arange(sum(len(source.y) for source in sources))
-    return np.random.default_rng([seed, 4]).permutation(codes.max() + 1)[codes] % _MOST_UNITS
+def _centred_by_fold(residuals: Array, fold: Array, units: Units) -> Array:
+    centred = residuals.copy()
+    for a in np.unique(fold[units.shares > 0]):
+        rows = np.flatnonzero(fold == a)
+        centred[rows] = units.subset(rows).centred(residuals[rows])
+    return centred
+
+
+def _merged(parts: Sequence[Units], seed: int) -> list[Units]:
+    """With whole numbers as clusters, under `_MOST_UNITS`. Sources may share them."""
+    whole = stacked_units(parts)
+    order = np.random.default_rng([seed, MERGED_UNITS]).permutation(whole.count)
+    merged = order[whole.codes] % _MOST_UNITS
+    by_source = np.split(merged, np.cumsum([part.n_rows for part in parts])[:-1])
+    return [replace(part, cluster=labels) for part, labels in zip(parts, by_source, strict=True)]

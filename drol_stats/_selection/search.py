@@ -8,8 +8,8 @@ import pandas as pd
 
 from drol_stats._api.fit import as_fit
 from drol_stats._api.pipeline import run
-from drol_stats._api.reading import Arrays, Frames
 from drol_stats._crossfit.settings import Settings
+from drol_stats._data.reading import Arrays, Data, Frames
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._inputs import options
 from drol_stats._priors.closed_forms import source_index
@@ -20,10 +20,10 @@ from drol_stats._selection.candidates import (
     given_candidates,
     pooled_rivals,
 )
-from drol_stats._selection.comparison import compare
-from drol_stats._selection.holding_out import Problem, predict_fold, row_folds
+from drol_stats._selection.comparison import gains_over_pooling
+from drol_stats._selection.holding_out import folds_for, predict_fold, row_folds
 from drol_stats._selection.result import DrolCV
-from drol_stats._selection.scores import held_out_benchmark, row_weights, score
+from drol_stats._selection.scores import held_out_benchmark, score, scoring_units
 from drol_stats._selection.verdict import verdict
 from drol_stats._types import Array, read_only
 
@@ -38,8 +38,7 @@ def search(
 ) -> DrolCV:
     """`fixed` are the options in the call, and `given` is the user's `candidates` or None."""
     data, origin = inputs.read(common.folds)
-    problem = Problem(*data)
-    sources, names = problem.sources, problem.names
+    sources, names = data.sources, data.names
     options.choice(hold_out, "hold_out", ("rows", "sources"))
     options.whole_number(cv, "cv", least=2)
     common.check_for(names)
@@ -50,19 +49,19 @@ def search(
     groups = families(candidates) + [[c] for c in pooled_rivals(candidates, common, names)]
 
     by_row = row_folds(sources, cv, common.seed)
-    whole = [read_only(np.full(len(source.y), s)) for s, source in enumerate(sources)]
-    folds = by_row if hold_out == "rows" else whole
-    _require_enough(problem, hold_out, folds, common)
-    weights = row_weights(problem, by_row, common)
-    benchmark = held_out_benchmark(problem, np.concatenate(folds), common)
-    predictions, failures = _predict(problem, folds, groups, common)
+    by_whole_source = [read_only(np.full(len(source.y), s)) for s, source in enumerate(sources)]
+    folds = by_row if hold_out == "rows" else by_whole_source
+    _require_enough(data, hold_out, folds, common)
+    units = scoring_units(data, by_row, common)
+    benchmark = held_out_benchmark(sources, np.concatenate(folds), common)
+    predictions, failures = _predict(data, folds, groups, common)
     fitted = [c for group in groups for c in group if c.name in predictions]
     if failures and (given is not None or len({c.pooled for c in fitted}) < 2):
         name, reason = next(iter(failures.items()))
         raise DrolValueError(f"Candidate {name!r} could not be fitted: {reason}")
 
     stacked = np.column_stack([benchmark, *(predictions[c.name] for c in fitted)])
-    scores = score(sources, stacked, folds, weights, common)
+    scores = score(sources, stacked, folds, units, common.demean)
     # Candidates that differ by the solver's tolerance alone keep their order.
     rounded = np.round(scores.reward / (scores.error.mean() or 1.0), 7)
     order = np.lexsort((-rounded.mean(axis=1), -rounded.min(axis=1)))
@@ -70,12 +69,12 @@ def search(
     pooling = next(c for c in order if fitted[c].pooled)
     index = pd.Index([c.name for c in fitted], name="candidate")
     family = {c.name: _family_name(group) for group in groups for c in group}
-    table = pd.DataFrame(compare(scores, pooling, common.seed), index).assign(
+    table = pd.DataFrame(gains_over_pooling(scores, pooling, common.seed), index).assign(
         pooled=[c.pooled for c in fitted], family=[family[c.name] for c in fitted]
     )
 
     settings = winner.on(sources)
-    estimate = run(sources, problem.target, problem.folds_for(settings), settings)
+    estimate = run(sources, data.target, folds_for(data, settings), settings)
     return DrolCV(
         table=table.iloc[order],
         by_source=pd.DataFrame(scores.reward, index, source_index(names)).iloc[order],
@@ -84,22 +83,22 @@ def search(
         pooling=index[pooling],
         verdict=verdict(table, winner.name, index[pooling], scores.error[pooling].mean()),
         candidates={
-            c.name: {**c.own, **({} if c.radius is None else {"prior": c.on(sources).prior})}
+            c.name: {**c.options, **({} if c.radius is None else {"prior": c.on(sources).prior})}
             for c in candidates
         },
         failures=failures,
         folds=dict(zip(names, folds, strict=True)),
-        method=_method(problem, hold_out, cv, common),
+        method=_method(data, hold_out, cv, common),
     )
 
 
 def _predict(
-    problem: Problem, folds: Sequence[Array], groups: Sequence[list[Candidate]], common: Settings
+    data: Data, folds: Sequence[Array], groups: Sequence[list[Candidate]], common: Settings
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Held-out predictions for the stacked rows, and the reasons of candidates that have none."""
     fold = np.concatenate(folds)
     keys = [(a, group) for a in range(fold.max() + 1) for group in groups]
-    tasks = [(problem, [own == a for own in folds], group) for a, group in keys]
+    tasks = [(data, [labels == a for labels in folds], group) for a, group in keys]
     predictions = {c.name: np.empty(len(fold)) for group in groups for c in group}
     failures: dict[str, str] = {}
     results = common.runner.map(predict_fold, tasks, "Cross-validation")
@@ -109,20 +108,18 @@ def _predict(
                 failures.setdefault(name, f"with fold {a} held out, {values}")
             else:
                 predictions[name][fold == a] = values
-    return {name: own for name, own in predictions.items() if name not in failures}, failures
+    return {name: values for name, values in predictions.items() if name not in failures}, failures
 
 
-def _require_enough(
-    problem: Problem, hold_out: str, folds: Sequence[Array], common: Settings
-) -> None:
+def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: Settings) -> None:
     least = 2 if hold_out == "rows" else 3
-    if len(problem.sources) < least:
+    if len(data.sources) < least:
         raise DrolValueError(
             f"hold_out={hold_out!r} needs at least {least} sources, so that each fit has two to "
-            f"weigh; the data have {len(problem.sources)}."
+            f"weigh; the data have {len(data.sources)}."
         )
-    for name, own in zip(problem.names, folds, strict=True):
-        if common.demean and len(own) < 2 * len(np.unique(own)):
+    for name, labels in zip(data.names, folds, strict=True):
+        if common.demean and len(labels) < 2 * len(np.unique(labels)):
             raise DrolValueError(
                 f"With `demean` a score is a variance, but source {name!r} has under two rows for "
                 "each fold. Use a smaller `cv`."
@@ -132,12 +129,12 @@ def _require_enough(
 def _family_name(group: Sequence[Candidate]) -> str:
     """The parts that all the names have, such as "ridge, borrow", or else the first name."""
     parts = [candidate.name.split(", ") for candidate in group]
-    shared = ", ".join(part for part in parts[0] if all(part in own for own in parts))
+    shared = ", ".join(part for part in parts[0] if all(part in others for others in parts))
     return shared or (group[0].name + " and its updates")
 
 
-def _method(problem: Problem, hold_out: str, cv: int, common: Settings) -> str:
-    clustered = problem.sources[0].x.cluster is not None
+def _method(data: Data, hold_out: str, cv: int, common: Settings) -> str:
+    clustered = any(source.x.units.is_clustered for source in data.sources)
     if hold_out == "rows":
         held = f"Held out: {cv} folds of {'whole clusters' if clustered else 'rows'}."
     else:
@@ -147,5 +144,5 @@ def _method(problem: Problem, hold_out: str, cv: int, common: Settings) -> str:
     what = "variance explained" if common.demean else "fall in mean squared error"
     if common.benchmark is not None or not common.demean:
         what += ", against the benchmark"
-    weighted = "" if problem.target is None else ", weighted towards the target"
+    weighted = "" if data.target is None else ", weighted towards the target"
     return f"{held} Score: {what}{weighted}; higher is better."

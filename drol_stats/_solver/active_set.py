@@ -81,7 +81,7 @@ class ActiveSet:
     def inverse_form(self, bounds: Array) -> float:
         """g'H⁻¹g on the face, where g = bounds · signs is the penalty's gradient."""
         gradient = bounds[self._face] * self._signs
-        return float(gradient @ face.solve(self._root, gradient))
+        return float(gradient @ face.solve_with(self._root, gradient))
 
     def _pull(self, bounds: Array) -> Array:
         """Minus the whole objective's gradient on the face."""
@@ -90,7 +90,7 @@ class ActiveSet:
     def _move(self, bounds: Array) -> bool:
         """Go towards the minimum on the face. Returns whether it was reached."""
         pull = self._pull(bounds)
-        step = face.solve(self._root, pull)
+        step = face.solve_with(self._root, pull)
         target = self._values + step
         (crossing,) = (self._signs * target < 0).nonzero()
         if len(crossing):
@@ -157,7 +157,7 @@ class ActiveSet:
         signs = np.concatenate([self._signs, np.sign(self._slope[at_bound])])
         longest_move = max(np.abs(theta[self._sizes > 0]).max(initial=0), 1e-100)
         null = ties.null_directions(self._rows_of(pressing), pressing, margin / longest_move)
-        return ties.least_norm(theta, pressing, signs, null, self._sizes)
+        return ties.least_norm_solution(theta, pressing, signs, null, self._sizes)
 
     def _rows_of(self, which: Array) -> Array:
         rows = self._gram.rows(which)

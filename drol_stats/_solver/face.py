@@ -18,7 +18,7 @@ _EPSILONS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)  # as shares of the Hessian's scale
 _QR_BLOCK = 8
 
 
-def solve(root: Array, right: Array) -> Array:
+def solve_with(root: Array, right: Array) -> Array:
     """(R'R)⁻¹ · right, for the upper triangle R."""
     return blas.dtrsv(root, blas.dtrsv(root, right, trans=1), overwrite_x=1)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from drol_stats._solver.ridge import Spectrum
 from drol_stats._types import Array
+from drol_stats._units import Units
 
 _BLOCK_CELLS = 2**19
 _ROUNDING = 1e-13  # of an entry of P
@@ -20,28 +21,27 @@ _DECIDES = 1 - 1e-10  # a group with this leverage on an unpenalised coefficient
 _SMALL_GROUP = 48
 
 
-def left_out_error(spectrum: Spectrum, penalties: Array, groups: Array) -> tuple[Array, Array]:
-    """The mean squared error at each penalty, and its standard error. `groups` count from 0."""
+def left_out_error(spectrum: Spectrum, penalties: Array) -> tuple[Array, Array]:
+    """The mean squared error of the units at each penalty, and its standard error."""
     problem = spectrum.problem
-    count, group_count = len(groups), int(groups.max()) + 1
-    # The mean is Σ e_g / n. Its variance is that of e_g − w_g · mean, for the groups' weights w_g.
+    units = problem.columns.units
+    # The mean is Σ e_g / n, and its variance is that of e_g − w_g · mean, for the groups' weights
+    # w_g. That is `Units.influence`, summed as the groups come so that none need be kept.
     sum_e, sum_ee, sum_ew = np.zeros((3, len(penalties)))
     sum_ww = 0.0
-    for rows, squared_errors in _squared_errors(spectrum, penalties / problem.unit, groups):
-        weights = count * problem.columns.shares[rows].sum(axis=1)
+    for rows, squared_errors in _squared_errors(spectrum, penalties / problem.unit):
+        weights = units.n_rows * units.shares[rows].sum(axis=1)
         sum_e += squared_errors.sum(axis=0)
         sum_ee += (squared_errors**2).sum(axis=0)
         sum_ew += weights @ squared_errors
         sum_ww += weights @ weights
-    mean = sum_e / count
+    mean = sum_e / units.n_rows
     spread = np.maximum(sum_ee - 2 * mean * sum_ew + mean**2 * sum_ww, 0)
-    error = np.sqrt(spread * group_count / (group_count - 1)) / count
+    error = np.sqrt(spread * units.count / (units.count - 1)) / units.n_rows
     return mean * problem.unit**2, error * problem.unit**2
 
 
-def _squared_errors(
-    spectrum: Spectrum, penalties: Array, groups: Array
-) -> Iterator[tuple[Array, Array]]:
+def _squared_errors(spectrum: Spectrum, penalties: Array) -> Iterator[tuple[Array, Array]]:
     """Some groups' rows (groups, size), and their sums of squared errors (groups, penalties)."""
     shrunk = penalties / (spectrum.values[:, None] + penalties)
     y = spectrum.y
@@ -50,22 +50,20 @@ def _squared_errors(
     if np.abs(unspanned).max() < _ROUNDING * len(y):
         unspanned[:] = 0
     pulls = shrunk * coordinates[:, None]
-    for rows in _batches(groups, len(coordinates), len(penalties)):
+    for rows in _batches(spectrum.problem.columns.units, len(coordinates), len(penalties)):
         u = spectrum.u[rows]
         from_shrinkage = u.reshape(rows.size, -1) @ pulls
         residuals = unspanned[rows][..., None] + from_shrinkage.reshape(*rows.shape, -1)
         yield rows, _of_groups(_unpenalised_basis(spectrum, rows), u, residuals, shrunk)
 
 
-def _batches(groups: Array, rank: int, penalty_count: int) -> Iterator[Array]:
+def _batches(units: Units, rank: int, penalty_count: int) -> Iterator[Array]:
     """The rows of a few groups of one size at a time."""
-    sizes, order = np.bincount(groups), np.argsort(groups, kind="stable")
-    starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes).tolist():
-        alike = np.flatnonzero(sizes == size)
+    for rows in units.rows_by_size():
+        size = rows.shape[1]
         step = max(1, _BLOCK_CELLS // (size * max(rank, penalty_count * min(size, rank + 1))))
-        for first in range(0, len(alike), step):
-            yield order[starts[alike[first : first + step], None] + np.arange(size)]
+        for first in range(0, len(rows), step):
+            yield rows[first : first + step]
 
 
 def _unpenalised_basis(spectrum: Spectrum, rows: Array) -> Array:

@@ -52,7 +52,7 @@ class Squared:
     def scaling(self, response: Array, columns: Standardised) -> Scaling:
         """Each block's mean, and the standard deviation within blocks; 0 if there is none."""
         pairs = zip(columns.blocks, columns.parts, strict=True)
-        blocks = (Rows(response[part, None], all_weights=block.weights) for block, part in pairs)
+        blocks = (Rows(response[part, None], all_units=block.units) for block, part in pairs)
         as_column = Standardised(tuple(blocks))
         return Scaling(as_column.centres[:, 0], float(as_column.moments.scale[0]))
 

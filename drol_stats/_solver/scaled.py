@@ -21,7 +21,7 @@ _MOST_TURNS = 200
 
 
 def solve_scaled(problems: Sequence[Problem], rates: Sequence[float]) -> list[Path]:
-    """Least-squares problems, each at its own rate."""
+    """Least-squares problems, each at its own rate: its penalty when σ̂ is 1."""
     sets = [WorkingSet(problem) for problem in problems]
     for working, rate in zip(sets, rates, strict=True):
         working.expect(rate / 2)  # σ̂ is at most 1 in the solver's units

@@ -10,6 +10,7 @@ import numpy as np
 from drol_stats._rows import Moments, Rows, crosses, pool
 from drol_stats._solver.aliasing import independent_columns
 from drol_stats._types import Array
+from drol_stats._units import Units, stacked_units, stacked_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +34,27 @@ class Standardised:
     def width(self) -> int:
         return self.blocks[0].width
 
-    @property
-    def _is_weighted(self) -> bool:
-        return any(block.weights is not None for block in self.blocks)
+    @cached_property
+    def units(self) -> Units:
+        return stacked_units([block.units for block in self.blocks])
 
     @cached_property
+    def _weighting(self) -> Units:
+        """The units without their clusters, which are dear to stack and do not affect a fit."""
+        return Units(len(self), stacked_weights([block.units for block in self.blocks]))
+
+    @property
     def shares(self) -> Array:
-        """Each row's share of the total weight."""
-        if not self._is_weighted:
-            return np.broadcast_to(1 / len(self), len(self))
-        weights = np.concatenate([block.weights_or_ones for block in self.blocks])
-        return weights / weights.sum()
+        return self._weighting.shares
+
+    @property
+    def effective_rows(self) -> float:
+        return self._weighting.effective_rows
 
     @cached_property
     def block_shares(self) -> Array:
-        totals = np.array([block.total_weight for block in self.blocks])
+        totals = np.array([block.units.total_weight for block in self.blocks])
         return totals / totals.sum()
-
-    @cached_property
-    def effective_size(self) -> float:
-        return 1 / float(self.shares @ self.shares)
 
     @cached_property
     def moments(self) -> Moments:
@@ -96,7 +98,7 @@ class Standardised:
     def weighted(self, which: Array) -> Array:
         """The columns `which`, times `root_weights`."""
         z = self.design(which)[:, 1:]
-        if self._is_weighted:
+        if self._weighting.is_weighted:
             z *= self.root_weights[:, None]
         return z
 

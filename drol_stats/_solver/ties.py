@@ -62,7 +62,9 @@ def find_copies(design: Array, factors: Array) -> Copies | None:
     return Copies(leaders, group, signs * signs[leader_of], counts)
 
 
-def least_norm(theta: Array, pressing: Array, signs: Array, null: Array, sizes: Array) -> Array:
+def least_norm_solution(
+    theta: Array, pressing: Array, signs: Array, null: Array, sizes: Array
+) -> Array:
     """From the solution θ to the one of least Σ sizes · θ².
 
     Only the columns that are `pressing` on their bounds can be non-zero, and only with their

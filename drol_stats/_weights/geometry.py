@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.linalg import lapack
 
+from drol_stats._equations import regrets
 from drol_stats._types import Array
 
 ROUNDING = 1e-13  # eigenvalues under this share of Γ's trace are zero
@@ -45,7 +46,7 @@ class Geometry:
         return bool(lapack.dsyevd(self.gamma, compute_v=0)[0][0] <= self.cutoff)
 
     def squared_distance(self, points: Array, center: Array) -> Array:
-        return np.sum(((points - center) @ self.factor.T) ** 2, axis=-1)
+        return regrets(self.factor, center, points)
 
 
 @lru_cache(maxsize=64)

@@ -5,6 +5,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 from scipy.linalg import null_space
 
+from drol_stats._equations import rewards, squared_errors
 from drol_stats._types import Array, Loss
 from drol_stats._weights.chebyshev import enclose, enclosing_mixture
 from drol_stats._weights.curved import farthest_point, inner_ball, lone_ball, polyhedral_vertices
@@ -64,9 +65,9 @@ def optimum(
 def mixture_scores(loss: Loss, geometry: Geometry, weights: Array, noise: Array | None) -> Array:
     """The reward or mean squared error of the model `weights` if the target is each source."""
     if loss == "reward":
-        pull = geometry.gamma @ weights
-        return 2 * pull - weights @ pull
-    return noise + geometry.squared_distance(np.eye(len(weights)), weights)
+        return rewards(geometry.gamma, weights)
+    assert noise is not None
+    return squared_errors(geometry.factor, weights, noise)
 
 
 def worst(

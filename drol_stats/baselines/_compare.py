@@ -82,8 +82,8 @@ def compare(
     ):
         if given is not None:
             arrays.require_same_index(by_source(ys, names, "ys")[k], given, "`sample_weight`")
-            own = as_weights(given, f"`sample_weight` of {names[k]!r}", len(outcomes[k]))
-            weights[k] = own / own[own > 0].mean()
+            values = as_weights(given, f"`sample_weight` of {names[k]!r}", len(outcomes[k]))
+            weights[k] = values / values[values > 0].mean()
     every, w = np.concatenate(outcomes), np.concatenate(weights)
     h = as_benchmark(benchmark, float(np.nansum(w * every) / (w @ ~np.isnan(every) or 1)))
     scores, left_out = {}, 0
@@ -97,8 +97,8 @@ def compare(
             raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
         left_out += int(np.sum(~kept))
         scores[name] = [
-            reward(y[kept], own[kept], base[kept], demean=demean, sample_weight=w[kept])
-            for own in fitted
+            reward(y[kept], prediction[kept], base[kept], demean=demean, sample_weight=w[kept])
+            for prediction in fitted
         ]
     if left_out:
         warn(f"`compare` left out {left_out} rows for missing outcomes or predictions.")

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.fitting import describe
 from drol_stats._crossfit.pooling import fit_pooled
-from drol_stats._crossfit.settings import Settings, task_seed
+from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.source_fit import failure_of
 from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.new_rows import Reader
@@ -28,8 +28,8 @@ from drol_stats._inputs.sources import (
 from drol_stats._learners import plugins
 from drol_stats._learners.group_dro import train_group_dro
 from drol_stats._learners.linear import warn_of_grid_end
+from drol_stats._learners.models import predict_one
 from drol_stats._learners.outcome import (
-    predict_each,
     settle_learner,
 )
 from drol_stats._learners.ratio import (
@@ -41,7 +41,7 @@ from drol_stats._learners.ratio import (
     settle_ratio,
 )
 from drol_stats._learners.shrinkage import fit_lasso
-from drol_stats._rows import stacked_weights
+from drol_stats._seeds import task_seed
 from drol_stats._types import (
     Array,
     BenchmarkRule,
@@ -51,6 +51,7 @@ from drol_stats._types import (
     PerSource,
     Seed,
 )
+from drol_stats._units import stacked_units, stacked_weights
 
 
 class Baseline:
@@ -88,7 +89,7 @@ class Baseline:
         rows, placement = self._reader.read(x, "x")
         if not len(rows.rows):
             return placement.spread(np.empty(0))
-        return placement.spread(predict_each([self.model], rows, [f"{self!r} failed"])[:, 0])
+        return placement.spread(predict_one(self.model, rows, f"{self!r} failed"))
 
     def __repr__(self) -> str:
         return f"Baseline({self.method})"
@@ -158,15 +159,16 @@ def importance_weighted(
     target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width)
     target = weighted(target, x_target, target_weight, "`target_weight`")
     warn_of_weightless(target)
-    sizes = [source.x.rows.effective_size for source in sources]
-    fewest = min(target.rows.effective_size, *sizes)
+    sizes = [source.x.units.effective_rows for source in sources]
+    fewest = min(target.units.effective_rows, *sizes)
     specs = settings.ratios(tuple(source.name for source in sources))
+    unranked = target.subset(np.zeros(0, dtype=int))
     log_ratios, strained = [], []
     for source, spec in zip(sources, specs, strict=True):
         spec, x = settle_ratio(spec, fewest, first.rows.width), source.x.for_models()
-        with plugins.blame(describe(source.name, None, "ratio")):
+        with plugins.blame(failure_of(source.name, option="ratio")):
             if needs_fitting(spec):
-                (fitted,) = fit_ratios(spec, [RatioTask(x, target, x, task_seed(seed))])
+                (fitted,) = fit_ratios(spec, [RatioTask(x, target, x, task_seed(seed), unranked)])
                 log_ratios.append(fitted.log_ratio)
                 strained += [source.name] if fitted.separable or fitted.clipped else []
             else:
@@ -179,13 +181,12 @@ def importance_weighted(
             "their ratios were penalised or clipped."
         )
     w = softmax(np.concatenate(log_ratios)) * sum(map(len, log_ratios)) + 1e-300
-    if (given := stacked_weights([source.x.rows for source in sources])) is not None:
+    if (given := stacked_weights([source.x.units for source in sources])) is not None:
         w *= given / np.mean(w * given)
+    by_source = np.split(w, np.cumsum([*map(len, log_ratios)])[:-1])
     reweighted = [
-        replace(source, x=replace(source.x, rows=source.x.rows.weighted(own)))
-        for source, own in zip(
-            sources, np.split(w, np.cumsum([*map(len, log_ratios)])[:-1]), strict=True
-        )
+        replace(source, x=source.x.with_weights(weights))
+        for source, weights in zip(sources, by_source, strict=True)
     ]
     if learner == "lasso_cv" and not demean and unpenalized is None and cluster is None:
         learner = partial(_mirrored_lasso, seed=task_seed(seed))
@@ -243,8 +244,8 @@ def group_dro(
     for source in sources:
         if len(source.y) < 5:
             raise DrolValueError(f"Group DRO needs 5 rows per source; {source.name!r} has fewer.")
-    weights = stacked_weights([source.x.rows for source in sources])
-    mean = np.average(np.concatenate([source.y for source in sources]), 0, weights)
+    units = stacked_units([source.x.units for source in sources])
+    mean = units.mean(np.concatenate([source.y for source in sources]))
     h = as_benchmark(benchmark, float(mean))
     if not isinstance(hidden, list | tuple):
         raise DrolTypeError("`hidden` must be a tuple of layer widths, such as (64, 32).")
@@ -260,7 +261,7 @@ def group_dro(
             options.number(group_rate, "group_rate", least=0),
             task_seed(options.as_seed(seed)),
             options.flag(demean, "demean"),
-            weights,
+            units,
         )
     return Baseline("Group DRO", network, Reader(sources[0].x.columns, sources[0].x.rows.width))
 

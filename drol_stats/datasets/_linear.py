@@ -111,8 +111,8 @@ def sparse_linear(
         raise DrolValueError(f"`s` and `s_shift` cannot exceed `p`, which is {p}.")
     rng = np.random.default_rng(options.as_seed(seed))
     coef = np.zeros((p, options.whole_number(n_sources, "n_sources")))
-    own = options.number(heterogeneity, "heterogeneity", 0) * rng.normal(size=(s, n_sources))
-    coef[:s] = rng.choice([-1.0, 1.0], size=(s, 1)) + own
+    departures = options.number(heterogeneity, "heterogeneity", 0) * rng.normal(size=(s, n_sources))
+    coef[:s] = rng.choice([-1.0, 1.0], size=(s, 1)) + departures
     coef *= options.number(norm, "norm", 0) / np.linalg.norm(coef, axis=0)
     ratio_coef = np.where(np.arange(p) < shifted, options.number(shift, "shift") / shifted**0.5, 0)
     return LinearDesign.from_coef(coef, ratio_coef, noise, correlation)

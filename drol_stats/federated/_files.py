@@ -7,8 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from drol_stats._crossfit.correcting import SourceCorrection
-from drol_stats._crossfit.fitting import SourceFit
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats.federated._fields import Fields
 from drol_stats.federated._messages import (

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._crossfit.correcting import SourceCorrection
-from drol_stats._crossfit.fitting import SourceFit, fingerprint
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import SourceFit, fingerprint
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._learners.linear import LinearModel
 from drol_stats._types import Model

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from drol_stats._crossfit.settings import task_seed
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import arrays, options
+from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
 from drol_stats.datasets._design import Design, Sample
 

@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import drol_stats as ds
-from drol_stats._folds import assign_folds
+from drol_stats._folds.assignment import assign_folds
+from drol_stats._units import Units
 
 
 @given(
@@ -43,7 +44,7 @@ def test_own_folds_must_not_split_a_cluster():
 def assign(clusters, folds=5, repeats=1, seed=0):
     given = folds if isinstance(folds, list) else [folds] * len(clusters)
     owners = [f"source {s}" for s in range(len(clusters))]
-    return assign_folds(given, [len(c) for c in clusters], clusters, repeats, seed, owners)
+    return assign_folds(given, [Units(len(c), cluster=c) for c in clusters], repeats, seed, owners)
 
 
 def folds_by_cluster(clusters, splits):

@@ -7,6 +7,7 @@ import drol_stats as ds
 from drol_stats._rows import Rows
 from drol_stats._solver import left_out, ridge
 from drol_stats._solver.problem import Problem
+from drol_stats._units import Units
 
 RNG = np.random.default_rng(0)
 
@@ -17,9 +18,10 @@ def test_the_left_out_error_equals_that_of_refitting(p, size, monkeypatch):
     monkeypatch.setattr(left_out, "_SMALL_GROUP", 4)
     x, y, w = RNG.normal(size=(40, p)), RNG.normal(size=40), RNG.uniform(0.5, 2, 40)
     cluster, factors = RNG.permutation(40) // size, np.append(0, RNG.uniform(1, 2, p - 1))
-    blocks = (Rows(x[:25], all_weights=w[:25]), Rows(x[25:], all_weights=w[25:]))
+    units = Units(40, w, cluster)
+    blocks = [Rows(x[rows], all_units=units.subset(rows)) for rows in np.split(np.arange(40), [25])]
     problem = Problem.regression(blocks, y, factors)
-    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([0.3]), cluster)[0]
+    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([0.3]))[0]
 
     design = np.column_stack([np.arange(40) < 25, np.arange(40) >= 25, x])
     penalty = 0.3 * w.sum() / problem.unit * problem.factors * problem.columns.moments.scale**2
@@ -35,8 +37,8 @@ def test_the_left_out_error_equals_that_of_refitting(p, size, monkeypatch):
 def test_the_left_out_error_stays_exact_near_interpolation(size):
     rng = np.random.default_rng(1)
     x, y, groups = rng.normal(size=(20, 40_000)), rng.normal(size=20), np.arange(20) // size
-    problem = Problem.regression([Rows(x)], y)
-    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([1e-6]), groups)[0]
+    problem = Problem.regression([Rows(x, all_units=Units(20, cluster=groups))], y)
+    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([1e-6]))[0]
 
     z = (x - x.mean(axis=0)) / x.std(axis=0)
     kernel, errors = z @ z.T / 20, []

@@ -1,11 +1,12 @@
-"""Whatever the frame, `drol` gives valid weights or one of our own errors."""
+"""Whatever the frame, `drol` gives valid weights or our own error. A sound one is never refused."""
 
 import datetime
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
-from hypothesis import event, given, settings
+import pytest
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drol_stats as ds
@@ -60,16 +61,40 @@ def frames(draw):
     return both
 
 
-@settings(max_examples=150)
-@given(frames(), st.sampled_from(FORMULAS), OPTIONS, st.sampled_from([None, None, None, "a"]))
-def test_valid_weights_or_our_own_error(both, formula, options, cluster):
-    data, target = both
-    try:
-        fit = ds.drol(formula, data=data, group="g", target=target, cluster=cluster, **options)
-    except ds.DrolError:
-        event("refused")
-        return
+def assert_valid(fit, target):
     assert fit.weights.min() >= 0
     assert abs(fit.weights.sum() - 1) < 1e-8
     assert fit.predict().index.equals(target.index)
     assert fit.call in " ".join(str(fit.summary()).split())
+
+
+def test_valid_weights_or_our_own_error():
+    fitted = []
+
+    @settings(max_examples=150)
+    @given(frames(), st.sampled_from(FORMULAS), OPTIONS, st.sampled_from([None, None, None, "a"]))
+    def check(both, formula, options, cluster):
+        data, target = both
+        try:
+            fit = ds.drol(formula, data=data, group="g", target=target, cluster=cluster, **options)
+        except ds.DrolError:
+            return
+        assert_valid(fit, target)
+        fitted.append(formula)
+
+    check()
+    assert len(fitted) >= 15
+
+
+@pytest.mark.parametrize("outcome", ["normal", "huge", "tiny", "nullable", "boolean", "decimal"])
+@pytest.mark.parametrize("kind", [*SOUND, "category", "intervals"])
+def test_sound_frames_are_fitted(outcome, kind):
+    rng = np.random.default_rng(0)
+    data, target = (
+        pd.DataFrame(
+            {"y": SOUND[outcome](rng, n), "a": COLUMNS[kind](rng, n), "b": rng.normal(size=n)}
+        )
+        for n in (140, 40)
+    )
+    fit = ds.drol("y ~ a * b", data.assign(g=data.index % 2), "g", target, benchmark="mean")
+    assert_valid(fit, target)

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._inference.covariance import Noise
+from drol_stats._inference.covariance import FirstOrderErrors
 from drol_stats._weights.batches import optima
 from drol_stats._weights.geometry import Geometry, repair
 from drol_stats._weights.losses import LOSSES, optimum
@@ -157,8 +157,8 @@ def test_the_covariance_of_gamma_matches_its_spread_over_samples(benchmark):
         data = design.sample(300, 3000, seed=seed)
         found = fit(data, ratio=ds.known_ratio(design.ratio), benchmark=benchmark)
         estimates.append([*found.gamma_raw.to_numpy()[first, second], *found.noise_variance])
-        noise = Noise.of(found._estimate.evidence, benchmark is not None)
-        errors = noise.errors(np.hsplit(np.eye(sum(noise.sizes)), np.cumsum(noise.sizes)[:-1]))
+        noise = FirstOrderErrors.of(found._estimate.evidence, benchmark is not None)
+        errors = noise.drawn(np.hsplit(np.eye(sum(noise.sizes)), np.cumsum(noise.sizes)[:-1]))
         root = np.hstack([errors.gamma[:, first, second], errors.noise])
         variances.append(root.T @ root)
     spread, scale = np.cov(np.transpose(estimates)), np.std(estimates, axis=0)
@@ -247,7 +247,7 @@ def test_a_level_that_one_source_lacks_has_no_interval_and_the_others_do(absent)
 
 @pytest.mark.parametrize("copied", [True, False])
 def test_changing_the_data_afterwards_never_changes_an_interval(copied, monkeypatch):
-    monkeypatch.setattr("drol_stats._results.kept_rows._COPIED_BYTES", 2**25 * copied)
+    monkeypatch.setattr("drol_stats._data.kept_rows._COPIED_BYTES", 2**25 * copied)
     xs = {s: x.copy() for s, x in DATA.xs.items()}
     found = ds.drol_fit(xs, DATA.ys, DATA.x_target)
     xs["s2"][:] = xs["s2"][::-1]
@@ -316,7 +316,9 @@ def test_a_level_and_the_mean_benchmark_err_together():
     rng = np.random.default_rng(0)
     xs, ys = rng.normal(size=(2, 2000, 1)), rng.normal(size=(2, 2000)) + [[5], [-5]]
     found = ds.drol_fit(xs, ys, xs[0], ratio="none", benchmark="mean")
-    errors = Noise.of(found._estimate.evidence, True).errors(found._intervals.draws(0.95).normals)
+    errors = FirstOrderErrors.of(found._estimate.evidence, True).drawn(
+        found._intervals.draws(0.95).normals
+    )
     assert errors.gamma[:, 0, 0].var() == pytest.approx(50 / 2000, rel=0.15)
 
 

@@ -1,4 +1,5 @@
 import gc
+import importlib
 import pickle
 
 import numpy as np
@@ -39,6 +40,23 @@ def test_update_to_the_plugin(arrays):
     assert_allclose(updated.noise_variance, direct.noise_variance)
 
 
+@pytest.fixture
+def calls(monkeypatch):
+    """A word for each outcome model and each ratio that is fitted, of whatever kind."""
+    made = []
+
+    def counting(name, word):
+        module, _, function = name.rpartition(".")
+        fit = getattr(importlib.import_module(module), function)
+        monkeypatch.setattr(
+            name, lambda spec, tasks: made.extend([word] * len(tasks)) or fit(spec, tasks)
+        )
+
+    counting("drol_stats._crossfit.fitting.fit_outcomes", "model")
+    counting("drol_stats._crossfit.ratio_jobs.fit_ratios", "ratio")
+    return made
+
+
 @pytest.mark.parametrize(
     ("first", "change", "models", "ratios"),
     [
@@ -52,8 +70,8 @@ def test_update_to_the_plugin(arrays):
         ({}, {"repeats": 2}, 30, 30),
         ({}, {"seed": 1}, 18, 15),
         ({}, {"demean": True}, 18, 0),
-        ({}, {"learner": "ridge", "borrow": True, "unpenalized": [0]}, 0, 0),
-        ({}, {"ratio": "logistic_l1", "normalize_ratio": False}, 0, 0),
+        ({}, {"learner": "ridge", "borrow": True, "unpenalized": [0]}, 24, 0),
+        ({}, {"ratio": "logistic_l1", "normalize_ratio": False}, 0, 15),
         ({}, {"x_target": np.random.default_rng(0).normal(size=(300, 5))}, 0, 15),
         ({}, {"target_weight": 1 + np.arange(400) % 2}, 0, 15),
         ({}, {"sample_weight": [np.arange(200) % 3] * 3}, 18, 15),
@@ -61,18 +79,10 @@ def test_update_to_the_plugin(arrays):
     ],
     ids=lambda value: ",".join(value) if isinstance(value, dict) else None,
 )
-def test_update_equals_a_new_fit_and_refits_only_what_it_must(first, change, models, ratios):
-    data, calls = ds.datasets.dense_linear(shift=0.2).sample(200, 400), []
-
-    def learner(x, y, **weights):
-        calls.append("model")
-        return ds.fit_ols(x, y, **weights)
-
-    def ratio(x, target, **weights):
-        calls.append("ratio")
-        return ds.fit_logistic_ratio(x, target, **weights)
-
-    options = {"x_target": data.x_target, "learner": learner, "ratio": ratio} | first
+def test_update_equals_a_new_fit_and_refits_only_what_it_must(first, change, models, ratios, calls):
+    data = ds.datasets.dense_linear(shift=0.2).sample(200, 400)
+    options = {"x_target": data.x_target, "learner": ds.fit_ols, "ratio": ds.fit_logistic_ratio}
+    options |= first
     fit = ds.drol_fit(data.xs, data.ys, **options)
     calls.clear()
     updated = fit.update(**change)
@@ -109,7 +119,7 @@ def test_update_says_why_it_lacks_the_rows(data, monkeypatch):
     xs["s2"][0] += 1
     with pytest.raises(ValueError, match="'s2' have changed"):
         fit.update(ratio="none")
-    monkeypatch.setattr("drol_stats._api.updating._HELD_TARGET_BYTES", 0)
+    monkeypatch.setattr("drol_stats._data.kept_rows._HELD_TARGET_BYTES", 0)
     fit = ds.drol_fit(xs, data.ys, target.copy())
     gc.collect()
     with pytest.raises(ValueError, match="Pass it too, as `x_target`"):

@@ -34,7 +34,7 @@ _FACTOR_MAKERS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class FormulaDesign:
     """Terms, with the factor levels, spline knots and centring learned from the pooled sources."""
 
     formula: Formula
@@ -55,7 +55,7 @@ class Design:
 
     def admitting(
         self, unseen: str, values: Mapping[Expression, Array], weights: Array | None
-    ) -> "Design":
+    ) -> "FormulaDesign":
         """This design under a rule for unseen levels, given the sources' `values`."""
         if unseen == "raise":
             return self
@@ -103,10 +103,10 @@ class Design:
             else:
                 labels = pd.Categorical.from_codes(codes, variable.levels, variable.ordered)
                 if node in _calls(term[0], _FACTOR_MAKERS) and len(term[0].columns) == 1:
-                    (own,) = term[0].columns
-                    uses = sum(own in part.columns for part in self.formula.expressions)
-                    bare = any(getattr(a, "id", "") == own for a in getattr(node, "args", ()))
-                    name = own if bare and uses == 1 else name
+                    (column,) = term[0].columns
+                    uses = sum(column in part.columns for part in self.formula.expressions)
+                    bare = any(getattr(a, "id", "") == column for a in getattr(node, "args", ()))
+                    name = column if bare and uses == 1 else name
             factors.append(Factor(name, columns, coding.columns(codes[:, None] * 1.0), labels))
         types = {
             name: getattr(dtype, "numpy_dtype", dtype)
@@ -140,16 +140,16 @@ class Design:
                 data[name] = column.read(stand_in, locate)
         values = {}
         for part, variable in self.variables.items():
-            own, new = variable.values(data, self.scope, len(frame))
+            found, new = variable.values(data, self.scope, len(frame))
             told = _rows_of(part, unseen, len(frame))
-            rows = np.isnan(own).any(axis=1) & bool(_calls(part, _FACTOR_MAKERS | {"cut"}))
+            rows = np.isnan(found).any(axis=1) & bool(_calls(part, _FACTOR_MAKERS | {"cut"}))
             if new:
-                rows |= own[:, 0] >= len(variable.levels)
-                codes = np.unique(own[~told & (own[:, 0] >= len(variable.levels)), 0])
+                rows |= found[:, 0] >= len(variable.levels)
+                codes = np.unique(found[~told & (found[:, 0] >= len(variable.levels)), 0])
                 new = [new[int(code) - len(variable.levels)] for code in codes]
             if (rows & ~told).any():
                 admit(Unseen(part.name, new, rows & ~told, [part], variable.levels))
-            values[part] = np.where((rows | told)[:, None], np.nan, own) if unseen else own
+            values[part] = np.where((rows | told)[:, None], np.nan, found) if unseen else found
         return values, unseen
 
     def matrix(
@@ -169,11 +169,11 @@ class Design:
             for start, block in self.blocks:
                 factors = []
                 for key, coding in zip(block, codings(block, self.variables), strict=True):
-                    own = coding.columns(values[key[0]])
+                    coded = coding.columns(values[key[0]])
                     if averaged:
                         rows = _rows_of(key[0], averaged, len(frame))
-                        own = np.where(rows[:, None], self.means[key], own)
-                    factors.append(own)
+                        coded = np.where(rows[:, None], self.means[key], coded)
+                    factors.append(coded)
                 product = reduce(_products, factors)
                 matrix[:, start : start + product.shape[1]] = product
             suspect = np.flatnonzero(~(np.einsum("ij,ij->j", matrix, matrix) < LARGEST**2))
@@ -187,7 +187,7 @@ class Design:
 
 def learn_design(
     formula: Formula, scope: Mapping[str, Any], frame: pd.DataFrame, locate: Locate, rows: int
-) -> Design:
+) -> FormulaDesign:
     """`rows` counts the target's too, so that a design too large to build is refused first."""
     kinds = dict(zip(frame.columns, frame.dtypes, strict=True))
     interacting = {part for term in formula.terms if len(term) > 1 for part in term}
@@ -217,7 +217,7 @@ def learn_design(
             columns += [":".join(reversed(parts)) for parts in itertools.product(*names)]
     if not columns:
         raise DrolValueError("`formula` gives no covariates: it needs a term that can vary.")
-    return Design(
+    return FormulaDesign(
         formula, scope, inputs, variables, tuple(blocks), plain, tuple(columns), tuple(starts)
     )
 

@@ -190,14 +190,14 @@ def capture(
 
 def _find(word: str, called: bool, caller: Mapping[str, Any], columns: Sequence[str]) -> Any:
     first, *rest = word.split(".")
-    own = word in _STANDARD
+    is_standard = word in _STANDARD
     for names in (caller, _STANDARD, vars(builtins)):
         try:
             value = names[word] if word in names else reduce(getattr, rest, names[first])
         except (KeyError, AttributeError):
             continue
         # As in R, a variable called `scale` does not hide the function. Nor does NumPy's `log`.
-        hidden = called and (not callable(value) or (own and isinstance(value, np.ufunc)))
+        hidden = called and (not callable(value) or (is_standard and isinstance(value, np.ufunc)))
         if not hidden:
             return value.copy() if isinstance(value, np.ndarray | list | dict) else value
     if word in ("is.na", "NA"):

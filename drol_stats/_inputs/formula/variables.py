@@ -80,12 +80,14 @@ class Variable:
         self, data: Data, scope: Mapping[str, Any], values: Array, new: list[Any]
     ) -> None:
         """A function of many rows gives itself away on the extreme ones, alone and together."""
-        own = {name: data[name] for name in self.expression.columns}
-        keys = [c.cat.codes if holds_labels(c) else c for c in own.values()] + [values.sum(axis=1)]
+        columns = {name: data[name] for name in self.expression.columns}
+        keys = [c.cat.codes if holds_labels(c) else c for c in columns.values()] + [
+            values.sum(axis=1)
+        ]
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
         knowing = replace(self, levels=(*self.levels, *new))
         for rows in _telling_subsets(keys):
-            some = {name: type(c)(c.array[rows]) for name, c in own.items()}
+            some = {name: type(c)(c.array[rows]) for name, c in columns.items()}
             try:
                 raw = evaluate(self.expression, some, scope, self.memory, len(rows))[0]
             except DrolError as error:

@@ -1,9 +1,9 @@
 """Find statistical trouble in a fit, and say what to do about it. One message per cause."""
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.origin import Origin
 from drol_stats._results.checks import columns, levels, overlap, penalties, sparsity, weights
-from drol_stats._results.kept_rows import KeptRows
-from drol_stats._results.origin import Origin
 
 
 def find_trouble(

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import linalg
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
 from drol_stats._inputs.remarks import Gap, Twins
 from drol_stats._learners.linear import LinearModel
+from drol_stats._numbers import percent
 from drol_stats._results.checks.finding import FEW_ROWS, Finding
-from drol_stats._results.figures import percent
-from drol_stats._results.kept_rows import KeptRows
-from drol_stats._results.origin import Origin
-from drol_stats._rows import Rows, pool
+from drol_stats._rows import Rows
 from drol_stats._types import Array
 
 
@@ -68,23 +68,24 @@ def _aliased(
         by_fold = [model for split in fit.fold_models for model in split]
         anywhere = _left_out([fit.model, *by_fold])
         told = tuple(f"{gap.factor}[" for gap in gaps if gap.source == fit.name)
-        own = np.array([j for j in anywhere if not _codes_only(terms[j], told)], dtype=int)
-        if not len(own):
+        untold = np.array([j for j in anywhere if not _codes_only(terms[j], told)], dtype=int)
+        if not len(untold):
             continue
         met = np.zeros(0, dtype=int)
         final = _left_out([fit.model] if fit.refit else by_fold)
         if len(final):
-            means = _target_means(origin, kept)
+            means = origin.placement.means
             met = final
             if means is not None and kept.sources:
                 met = _broken(kept.sources[k].x.rows, final, means)
-        harmful[fit.name], harmless[fit.name] = np.intersect1d(own, met), np.setdiff1d(own, met)
+        harmful[fit.name] = np.intersect1d(untold, met)
+        harmless[fit.name] = np.setdiff1d(untold, met)
     for found, in_doubt, end in (
         (harmful, True, "The target may differ in that, and then its predictions are arbitrary. "
          "Remove those columns, or use a penalised `learner`."),
         (harmless, False, "That hardly affects the target's predictions."),
     ):  # fmt: skip
-        if names := [name for name, own in found.items() if len(own)]:
+        if names := [name for name, columns in found.items() if len(columns)]:
             listed = listing(terms[j] for j in np.unique(np.concatenate(list(found.values()))))
             yield Finding(
                 f"Aliased columns: {listed} are constant, or combinations of earlier columns, in "
@@ -104,21 +105,16 @@ def _left_out(models: Sequence[object]) -> Array:
     return np.array(sorted({j for model in linear for j in model.aliased}), dtype=int)
 
 
-def _target_means(origin: Origin, kept: KeptRows) -> Array | None:
-    if origin.pooled and kept.sources:
-        return pool([source.x.rows.moments for source in kept.sources]).mean
-    return origin.placement.means
-
-
 def _broken(rows: Rows, aliased: Array, means: Array) -> Array:
     """The aliased columns whose relation to the others fails at the target's column means."""
     moments = rows.moments
     others = np.setdiff1d(np.flatnonzero(moments.scale), aliased)
-    own, shift = rows.columns(aliased), means - moments.mean
+    shift = means - moments.mean
     departure = shift[aliased]
     if len(others) and moments.scale[aliased].any():
         z = (rows.columns(others) - moments.mean[others]) / moments.scale[others]
-        relation = linalg.lstsq(z, own - moments.mean[aliased], lapack_driver="gelsy")[0]
+        centred = rows.columns(aliased) - moments.mean[aliased]
+        relation = linalg.lstsq(z, centred, lapack_driver="gelsy")[0]
         departure = departure - (shift[others] / moments.scale[others]) @ relation
     rounding = 1e-6 * moments.scale[aliased] + 1e-10 * np.abs(moments.mean[aliased])
     return aliased[np.abs(departure) > rounding]

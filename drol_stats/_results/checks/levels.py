@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.fitting import pooled_mean
+from drol_stats._crossfit.source_fit import pooled_mean
+from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
-from drol_stats._results.figures import figure, percent
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
@@ -18,7 +18,7 @@ def check(estimate: Estimate) -> Iterator[Finding]:
 
 def _mostly_levels(estimate: Estimate) -> Iterator[Finding]:
     """The models' variance about their average is that of their levels plus that of the rest."""
-    u, mean = estimate.evidence.u, estimate.evidence.mean
+    u, mean = estimate.evidence.u, estimate.evidence.target.mean
     apart = u - u.mean(axis=1, keepdims=True)
     total, levels = np.mean(mean(apart**2)), np.mean(mean(apart) ** 2)
     if len(u) == 1 or levels <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
@@ -44,5 +44,5 @@ def _uncentred(estimate: Estimate) -> Iterator[Finding]:
         f"The outcome is not centred (mean {figure(mean, 4)}, standard deviation "
         f"{figure(spread, scale=abs(mean) / 1e4)}) and the benchmark is zero, so the reward simply "
         "favours the source whose mean is nearest zero. Use benchmark='mean' or demean=True.",
-        np.sqrt(evidence.mean(apart**2).max()) > tolerance(estimate),
+        np.sqrt(evidence.target.mean(apart**2).max()) > tolerance(estimate),
     )

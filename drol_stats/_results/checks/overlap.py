@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from drol_stats._crossfit.correcting import SourceCorrection
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.fitting import SourceFit
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._crossfit.overlap import AUC_LIMIT, Auc
+from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import listing
+from drol_stats._numbers import figure
 from drol_stats._results.checks.finding import Finding
-from drol_stats._results.figures import figure
 from drol_stats._types import Array
 
 _LEAST_OVERLAP = 0.1  # effective sample size, as a share of the rows

@@ -6,8 +6,8 @@ import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._errors import listing
+from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
-from drol_stats._results.figures import figure, percent
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 
@@ -27,7 +27,7 @@ def _one_step(estimate: Estimate) -> Iterator[Finding]:
     """A noisy or repaired correction matters as far as it moves the plug-in's predictions."""
     evidence, limit = estimate.evidence, tolerance(estimate)
     noise = 1 - evidence.signal_share.mean()
-    values = np.linalg.eigvalsh(estimate.raw)
+    values = np.linalg.eigvalsh(estimate.raw_gamma)
     repaired = -values[0] / (np.abs(values).max() or 1)
     # An error of λ in Γ is an error of √λ in the distances between models.
     large_repair = repaired > 1e-10 and -values[0] > limit**2
@@ -93,10 +93,11 @@ def _not_identified(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
-    own, value = estimate.gamma.diagonal().mean(), estimate.optimum.value
-    if estimate.settings.loss != "reward" or value > _NEAR_ZERO * own:
+    at_home = estimate.gamma.diagonal().mean()
+    value = estimate.optimum.value
+    if estimate.settings.loss != "reward" or value > _NEAR_ZERO * at_home:
         return
-    if own <= (1e-8 * outcome_spread(estimate)) ** 2:
+    if at_home <= (1e-8 * outcome_spread(estimate)) ** 2:
         yield Finding(
             "No source's model found any signal, so the robust model is the benchmark. If the "
             "signal may be dense and weak, try learner='ridge' and borrow=True.",
@@ -104,7 +105,7 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
         )
         return
     yield Finding(
-        f"The worst-case reward is near zero ({percent(value / own)} of what a source's model "
+        f"The worst-case reward is near zero ({percent(value / at_home)} of what a source's model "
         "earns on its own outcome): the fitted models share no signal, and the robust model is "
         "nearly the benchmark. Narrow the `prior`, or use loss='regret'.",
         True,

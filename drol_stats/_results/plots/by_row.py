@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._crossfit.correcting import SourceCorrection
+from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.sampling import refusal
 from drol_stats._inputs import options
-from drol_stats._results.figures import figure
+from drol_stats._numbers import figure
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.plots.style import label, legend_outside, name_rows, source_style
 from drol_stats._types import Array
@@ -49,9 +49,9 @@ def coefficients(
         options.choice(term, "terms", list(table.index))
     rows, count = np.arange(len(terms)), table.shape[1]
     ax.axvline(0, color="0.7", lw=1)
-    for k, (name, own) in enumerate(table.loc[terms].items()):
+    for k, (name, values) in enumerate(table.loc[terms].items()):
         offset = 0.5 * ((k + 0.5) / count - 0.5)
-        ax.plot(own, rows + offset, ls="", ms=4, alpha=0.8, label=label(name), **source_style(k))
+        ax.plot(values, rows + offset, ls="", ms=4, alpha=0.8, label=label(name), **source_style(k))
     ax.plot(robust.loc[terms], rows, "k|", ms=15, mew=2.5, label="robust")
     for row in rows[1::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
@@ -63,11 +63,11 @@ def coefficients(
 def residuals(by_source: Mapping[Hashable, Array], ax: Any) -> None:
     each = list(by_source.values())
     ax.axvline(0, color="0.7", lw=1)
-    rows = _spreads(ax, np.array([np.quantile(own, _SHARES) for own in each]).T)
+    rows = _spreads(ax, np.array([np.quantile(values, _SHARES) for values in each]).T)
     name_rows(ax, by_source)
     ax.set(title="Residuals of the robust model", xlabel=f"residual: {_SPREADS}")
     right = ax.secondary_yaxis("right")
-    right.set_yticks(rows, [figure(float(np.sqrt(np.mean(own**2)))) for own in each])
+    right.set_yticks(rows, [figure(float(np.sqrt(np.mean(values**2)))) for values in each])
     right.set_ylabel("root mean square")
 
 

@@ -38,9 +38,9 @@ def draw(estimate: Estimate, ax: Any) -> None:
         try:
             if loss == "squared_error" and np.isnan(noise).any():
                 raise DrolValueError("The fit has no noise variances.")
-            own = loss == estimate.settings.loss
+            is_fitted = loss == estimate.settings.loss
             place = (
-                estimate.optimum if own else optimum(loss, geometry, region, noise)
+                estimate.optimum if is_fitted else optimum(loss, geometry, region, noise)
             ).weights @ points
         except DrolValueError:
             ax.plot([], [], ls="", label=f"{name} (not available)")

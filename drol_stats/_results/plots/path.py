@@ -19,9 +19,9 @@ def draw(
     if center is None and isinstance(prior, Ball | ModelBall):
         center = prior._center.aligned(names)[0]
     if shape is None:  # regret is dear on a ball that leaves the simplex, so it must be the fit's
-        own = "model_ball" if isinstance(prior, ModelBall) else "ball"
+        like_prior = "model_ball" if isinstance(prior, ModelBall) else "ball"
         chosen = isinstance(prior, Ball | ModelBall) and len(names) <= MOST_SOURCES
-        shape = own if loss != "regret" or chosen else "box"
+        shape = like_prior if loss != "regret" or chosen else "box"
     if radii is None:
         width = np.sqrt((gamma.diagonal()[:, None] + gamma.diagonal() - 2 * gamma).max())
         radii = np.linspace(0, (width or 1) if shape == "model_ball" else 1, 41)

@@ -13,7 +13,7 @@ from drol_stats._inputs.frames import Placement
 from drol_stats._inputs.new_rows import Reader
 from drol_stats._inputs.remarks import Remark
 from drol_stats._learners.plugins import name_of
-from drol_stats._results.figures import figure
+from drol_stats._numbers import figure
 from drol_stats._types import Array
 
 

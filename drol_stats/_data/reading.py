@@ -8,12 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drol_stats._folds import are_labels
+from drol_stats._data.origin import Origin, shown
+from drol_stats._folds.assignment import are_labels
 from drol_stats._inputs import options
-from drol_stats._inputs.frames import Placement, prepare
+from drol_stats._inputs.frames import Placement, pooled_placement, prepare
 from drol_stats._inputs.new_rows import Reader, target_placement
 from drol_stats._inputs.sources import Covariates, Source, as_sources, as_target, by_source
-from drol_stats._results.origin import Origin, shown
+from drol_stats._types import Names
 
 
 class Data(NamedTuple):
@@ -22,6 +23,10 @@ class Data(NamedTuple):
     sources: Sequence[Source]
     target: Covariates | None
     folds: Any
+
+    @property
+    def names(self) -> Names:
+        return tuple(source.name for source in self.sources)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,7 @@ class Frames:
 
     TARGET: ClassVar = "target"
     OF_TARGET: ClassVar = ("target", "target_weight", "unseen", "na_action")
+    TARGET_VECTORS: ClassVar = ()
 
     def read(self, folds: Any) -> tuple[Data, Origin]:
         options.choice(self.na_action, "na_action", ("drop", "raise"))
@@ -86,6 +92,7 @@ class Arrays:
 
     TARGET: ClassVar = "x_target"
     OF_TARGET: ClassVar = ("x_target", "target_weight", "target_cluster")
+    TARGET_VECTORS: ClassVar = ("target_weight", "target_cluster")
 
     def read(self, folds: Any) -> tuple[Data, Origin]:
         sources = as_sources(self.xs, self.ys, self.cluster, self.sample_weight)
@@ -94,7 +101,7 @@ class Arrays:
         names = tuple(source.name for source in sources)
         if are_labels(folds):
             given = by_source(folds, names, "folds")
-            folds = [s.x.of_given(own) for s, own in zip(sources, given, strict=True)]
+            folds = [s.x.of_given(labels) for s, labels in zip(sources, given, strict=True)]
         kept = np.concatenate([source.x.mask for source in sources])
         matrices = self.xs.values() if isinstance(self.xs, Mapping) else self.xs
         rows = [
@@ -110,7 +117,9 @@ class Arrays:
         origin = Origin(
             "drol_fit(xs, ys" + ("" if target is None else ", x_target"),
             Reader(columns, width),
-            Placement(kept) if target is None else target_placement(self.x_target, target),
+            pooled_placement(Placement(kept), sources)
+            if target is None
+            else target_placement(self.x_target, target),
             pooled=target is None,
             labelled=Placement(kept, index),
             weightless={source.name: source.x.weightless for source in sources},

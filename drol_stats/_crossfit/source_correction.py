@@ -1,0 +1,93 @@
+"""What step 2 gives: one source's column of D, with its covariance and its diagnostics."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._learners.linear import LinearRatio
+from drol_stats._types import Array, Names
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SourceCorrection:
+    """One source's estimate of the bias in Γ, from `correct_source`.
+
+    Attributes
+    ----------
+    name : hashable
+    sources : tuple
+        The sources whose models were corrected; this is the order of `bias`.
+    bias : ndarray of shape (L,)
+        This source's column of D.
+    noise_variance : float
+        The ratio-weighted mean of the squared out-of-fold residuals.
+    covariance : ndarray of shape (L + 1, L + 1)
+        The estimated covariance of `bias` and, last, `noise_variance`.
+    n_clusters : int
+        The number of independent units behind that covariance.
+    ratio : str
+        How the density ratio was found.
+    effective_rows, largest_ratio : float
+        (Σw)² / Σw², with any observation weights in w too, and the largest ratio.
+    separable_folds, clipped_rows : int
+        Folds that fell back on the penalised ratio, and rows with a probability of 0 or 1.
+    fingerprints : tuple of str
+        Which models were corrected.
+    benchmark : float or None
+        The benchmark, if it is a constant.
+    target_rows : int or None
+    target_means : ndarray or None
+        The means of the target's columns and, last, of the benchmark on it; None if no target
+        was given.
+    ratios : ndarray of shape (repeats, n_rows) or None
+        The cross-fitted w of each row. They are never written to a message.
+    ratio_models : tuple of LinearRatio
+        The fitted ratios, by split and fold, if they are linear. Never written to a message.
+    auc, auc_error : float
+        The chance that a target row ranks above a held-out row of the source, and its standard
+        error: 0.5 if they look alike, and 1 if they do not overlap. NaN if no ratio was fitted,
+        or if read from a version 1 message.
+    mean_covariance : ndarray of shape (L + 2,) or None
+        The covariance of the outcome's mean with `bias`, `noise_variance` and itself. None if read
+        from a version 1 message.
+    terms : DataFrame or None
+        A row per cluster, or per row, whose cross product holds both covariances. Never written to
+        a message.
+    demean : bool
+    """
+
+    name: Hashable
+    sources: Names
+    bias: Array
+    noise_variance: float
+    covariance: Array
+    n_clusters: int
+    ratio: str
+    effective_rows: float
+    largest_ratio: float
+    separable_folds: int
+    clipped_rows: int
+    fingerprints: tuple[str, ...]
+    benchmark: float | None
+    target_rows: int | None
+    target_means: Array | None
+    ratios: Array | None = None
+    ratio_models: tuple[LinearRatio, ...] = ()
+    auc: float = np.nan
+    auc_error: float = np.nan
+    mean_covariance: Array | None = None
+    terms: pd.DataFrame | None = None
+    demean: bool = False
+
+    def __repr__(self) -> str:
+        return (
+            f"SourceCorrection({self.name!r}: {len(self.sources)} models, ratio {self.ratio}, "
+            f"effective sample size {self.effective_rows:.0f})"
+        )
+
+
+def bias_covariance(correction: SourceCorrection) -> Array:
+    """S_l, the covariance of the source's column of D."""
+    return correction.covariance[:-1, :-1]

@@ -1,0 +1,133 @@
+"""What step 1 gives: one source's fitted models."""
+
+import hashlib
+import uuid
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey
+from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.sources import as_covariates
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.models import Models, predict_one
+from drol_stats._types import Array, Matrix, Model
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SourceFit:
+    """One source's fitted models, from `fit_source`. It holds no rows.
+
+    Attributes
+    ----------
+    name : hashable
+    learner : str
+    model : model
+        The model that is averaged: the fit on all rows, or the mean of the fold models.
+    fold_models : tuple of tuple of model
+        ``fold_models[r][a]`` was fitted without fold a of split r. Empty if there is no split.
+    refit : bool
+        Whether `model` is the fit on all rows.
+    columns : tuple of str or None
+        The column names, if the covariates were a table.
+    n_rows, n_columns : int
+    y_mean, y_variance : float
+    mse : float
+        The mean squared out-of-fold residual; NaN without fold models.
+    folds : ndarray of shape (repeats, n_rows) or None
+        The fold labels. They are never written to a message.
+    fingerprint : str
+        Identifies these models, so that a correction can be matched to them.
+    clustered : bool
+        Whether the rows had clusters, which `correct_source` must then be given too.
+    residual_variance : float
+        `mse`, with the residuals centred.
+    borrowed : bool
+        Whether the models hold a part that was fitted to all sources.
+    missed_share, dense_score : float
+        For the scaled Lasso, and otherwise NaN: the share of its residuals' variance that the
+        columns could still explain; and the evidence for that, in standard errors, without the few
+        columns that explain most.
+    kish_rows : float or None
+        The effective size under the observation weights, (Σw)² / Σw²; None without any.
+    weightless_rows : int
+        Rows of the arrays that were left out for a weight of zero. `n_rows` does not count them.
+    """
+
+    name: Hashable
+    learner: str
+    model: Model
+    fold_models: tuple[tuple[Model, ...], ...]
+    refit: bool
+    columns: Columns
+    n_rows: int
+    n_columns: int
+    y_mean: float
+    y_variance: float
+    mse: float
+    folds: Array | None
+    fingerprint: str
+    clustered: bool = False
+    residual_variance: float = np.nan
+    borrowed: bool = False
+    missed_share: float = np.nan
+    dense_score: float = np.nan
+    kish_rows: float | None = None
+    weightless_rows: int = 0
+
+    @property
+    def n_folds(self) -> int:
+        """K, or 0 without fold models."""
+        return len(self.fold_models[0]) if self.fold_models else 0
+
+    def predict(self, x: Matrix) -> Array:
+        """The source model's predictions. A table's columns are matched by name."""
+        rows = as_covariates(x, "`x`", self.columns, self.n_columns)
+        return predict_one(self.model, rows, failure_of(self.name))
+
+    def __repr__(self) -> str:
+        return (
+            f"SourceFit({self.name!r}: {self.learner} on {self.n_rows} rows and "
+            f"{self.n_columns} columns, {self.n_folds} folds)"
+        )
+
+
+def failure_of(name: Hashable, key: ModelKey = ALL_ROWS, option: str = "learner") -> str:
+    """The start of an error about one model."""
+    return f"`{option}` failed for source {name!r}, {key}"
+
+
+def final_models(fits: Sequence[SourceFit]) -> Models:
+    """f̂_l, for each source l."""
+    return Models([fit.model for fit in fits], [failure_of(fit.name) for fit in fits])
+
+
+def models_by_fold(fits: Sequence[SourceFit]) -> dict[Fold, Models]:
+    """For each fold a, every source's f̂_l^a."""
+    found = {}
+    for split, number in np.ndindex(len(fits[0].fold_models), fits[0].n_folds):
+        fold = Fold(split, number)
+        models = [fit.fold_models[split][number] for fit in fits]
+        found[fold] = Models(models, [failure_of(fit.name, fold) for fit in fits])
+    return found
+
+
+def row_shares(fits: Sequence[SourceFit]) -> Array:
+    """Each source's share of the labelled rows."""
+    sizes = np.array([fit.n_rows for fit in fits])
+    return sizes / sizes.sum()
+
+
+def pooled_mean(fits: Sequence[SourceFit]) -> float:
+    return float(np.average([fit.y_mean for fit in fits], weights=[fit.n_rows for fit in fits]))
+
+
+def fingerprint(models: Sequence[Model]) -> str:
+    """A digest of linear models' numbers. Other models get a token of their own."""
+    digest = hashlib.sha256()
+    for model in models:
+        if not isinstance(model, LinearModel):
+            return uuid.uuid4().hex
+        digest.update((np.append(model.intercept, model.coef) + 0.0).astype("<f8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Folds: which rows go in which, and which rows train which model."""

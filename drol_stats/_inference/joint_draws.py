@@ -1,0 +1,188 @@
+"""Draw the robust model's coefficients, Σ_l q_l θ_l, with the errors of q̂ and θ̂ together.
+
+A source's rows decide both its θ̂ and its column of D, so those errors are dependent. Both are sums
+over its units. The draws of D are made from some standard normals z. Regressing θ̂'s terms on D's
+splits θ̂'s error into a part that is linear in z, which is drawn with it, and an independent rest,
+whose variance is added exactly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._inference.covariance import Block
+from drol_stats._inference.leverage import freedom
+from drol_stats._inference.sampling import Draws
+from drol_stats._inference.unbiased import Unbiased
+from drol_stats._types import Array
+
+_CURVATURE = 4.0  # the even part of the draws counts this many times more in the variance
+_MARGIN = 0.25  # of the variance that the weights alone add, which rests on heavy-tailed ratios
+
+
+@dataclass(frozen=True, eq=False)
+class GuessedLevel:
+    """Under `demean`: the target's mean row, and the shares in which the levels are averaged."""
+
+    mean_row: Array
+    """1, and then the means of the columns that the loadings use."""
+    shares: Array
+
+
+class Spread(NamedTuple):
+    """Of m functionals. Those that some source cannot judge have NaN."""
+
+    centre: Array
+    standard_error: Array
+    freedom: Array
+    root: Array
+    """A matrix of m columns, whose cross product has the errors' correlations."""
+
+
+class _Term(NamedTuple):
+    """One source's part of the functionals: its weight in each draw, times loadings · θ̂."""
+
+    source: int
+    weights: Array
+    loadings: Array
+
+
+class _SplitError(NamedTuple):
+    """θ̂'s error is z · `shared`, plus other normals times `rest`."""
+
+    shared: Array
+    rest: Array
+
+
+@dataclass(frozen=True, eq=False)
+class JointDraws:
+    estimates: Sequence[Unbiased]
+    """θ̂, by source."""
+    draws: Draws
+    level: GuessedLevel | None
+
+    def spread(self, loadings: Array) -> Spread:
+        """`loadings` has a row for each functional, and the intercept's column first."""
+        terms = self._terms(loadings)
+        by_weights = np.zeros((len(self.draws.weights), len(loadings)))
+        for term in chain.from_iterable(terms):
+            by_weights += np.outer(term.weights, term.loadings @ self.estimates[term.source].values)
+        drawn = by_weights + self._level_errors(loadings)
+        rest_variance, rest_roots = np.zeros(len(loadings)), []
+        for block, z in zip(self.draws.errors.blocks, self.draws.normals, strict=False):
+            block_terms = [term for source in block.members for term in terms[source]]
+            drawn += self._shared_errors(block_terms, z)
+            variance, root = self._rest(block_terms)
+            rest_variance += variance
+            rest_roots.append(root)
+
+        moves = self._moves(drawn)
+        # A linear function of the errors changes its sign when they do. So the part of the moves
+        # that does not, their even part, shows how far a bound or a flat optimum bends the weights.
+        # There the draws' spread can fall short of the estimate's, so that part counts for more.
+        even = np.mean(np.split(moves, 2), axis=0)
+        variance = (
+            rest_variance.clip(0)
+            + np.mean(moves**2, axis=0)
+            + _CURVATURE * np.mean(even**2, axis=0)
+            + _MARGIN * np.mean(self._moves(by_weights) ** 2, axis=0)
+        )
+        is_unknown = self._is_unknown(loadings)
+        return Spread(
+            np.where(is_unknown, np.nan, drawn[0]),
+            np.where(is_unknown, np.nan, np.sqrt(variance)),
+            np.minimum(self._freedom(terms), self.draws.units - 1),
+            np.vstack([moves / np.sqrt(len(moves)), *rest_roots]),
+        )
+
+    def _pieces(self, loadings: Array) -> list[tuple[Array, Array]]:
+        """Weights by draw and source, and the loadings that they multiply.
+
+        Under `demean`, q multiplies the departure from the target's mean row, and the fixed shares
+        multiply that row.
+        """
+        q = self.draws.weights
+        if self.level is None:
+            return [(q, loadings)]
+        at_mean = loadings[:, :1] * self.level.mean_row
+        return [(q, loadings - at_mean), (np.broadcast_to(self.level.shares, q.shape), at_mean)]
+
+    def _terms(self, loadings: Array) -> list[list[_Term]]:
+        pieces = self._pieces(loadings)
+        return [
+            [_Term(s, weights[:, s], estimate.about_means(piece)) for weights, piece in pieces]
+            for s, estimate in enumerate(self.estimates)
+        ]
+
+    def _is_unknown(self, loadings: Array) -> Array:
+        pieces = [piece for _, piece in self._pieces(loadings)]
+        return np.any([e.is_blind_to(piece) for e in self.estimates for piece in pieces], axis=0)
+
+    def _level_errors(self, loadings: Array) -> Array:
+        """The target's mean row is an estimate too."""
+        q = self.draws.weights
+        if self.level is None:
+            return np.zeros((len(q), len(loadings)))
+        return np.outer(np.sum((self.level.shares - q) * self.draws.means, axis=1), loadings[:, 0])
+
+    def _shared_errors(self, terms: Sequence[_Term], z: Array) -> Array:
+        """The part of Σ q_l θ̂_l's error that a block's normals z decide, in each draw."""
+        total = np.zeros((len(z), len(terms[0].loadings)))
+        for term in terms:
+            per_normal = self._split[term.source].shared @ term.loadings.T
+            total += term.weights[:, None] * (z @ per_normal)
+        return total
+
+    def _rest(self, terms: Sequence[_Term]) -> tuple[Array, Array]:
+        """The other part's variance, averaged over the draws, and its root at the mean weights."""
+        weights = np.array([term.weights for term in terms])
+        roots = np.array([self._split[term.source].rest @ term.loadings.T for term in terms])
+        mean_products = weights @ weights.T / weights.shape[1]
+        variance = np.sum(np.tensordot(mean_products, roots, 1) * roots, axis=(0, 1))
+        return variance, np.tensordot(weights.mean(axis=1), roots, 1)
+
+    def _moves(self, values: Array) -> Array:
+        """From draw 0, without the widening, for which Student's t allows instead."""
+        return (values[1:] - values[0]) / self.draws.widening
+
+    def _freedom(self, terms: Sequence[Sequence[_Term]]) -> Array:
+        """Satterthwaite's degrees of freedom for the sum. Sources that share clusters add none."""
+        variances, degrees = [], []
+        for estimate, source_terms in zip(self.estimates, terms, strict=True):
+            typical = sum(np.sqrt(np.mean(t.weights**2)) * t.loadings for t in source_terms)
+            squares = estimate.units.sums((estimate.directions @ np.transpose(typical)) ** 2)
+            adjusted = estimate.units.sums((estimate.adjusted @ np.transpose(typical)) ** 2)
+            variances.append(estimate.noise_variance * squares.sum(axis=0))
+            degrees.append(freedom(squares, adjusted))
+        total = np.sum(variances, axis=0)
+        shares = np.array(variances) / np.where(total > 0, total, 1)
+        are_independent = len(self.draws.errors.blocks) == len(self.estimates)
+        return 1 / np.sum(shares ** (2 if are_independent else 1) / degrees, axis=0).clip(1e-12)
+
+    @cached_property
+    def _split(self) -> dict[int, _SplitError]:
+        found: dict[int, _SplitError] = {}
+        for block in self.draws.errors.blocks:
+            estimates = [self.estimates[source] for source in block.members]
+            found.update(zip(block.members, _split_errors(block, estimates), strict=True))
+        return found
+
+
+def _split_errors(block: Block, estimates: Sequence[Unbiased]) -> list[_SplitError]:
+    assert block.terms is not None
+    by_source = [pd.DataFrame(estimate.influence, estimate.units.labels) for estimate in estimates]
+    influence = np.hstack([table.reindex(block.terms.index, fill_value=0) for table in by_source])
+    # The block's terms are basis · root, so `basis` says what each unit adds to each normal.
+    scale = np.linalg.norm(block.root, axis=0)
+    scale[scale == 0] = 1
+    basis = block.terms.to_numpy() / scale @ np.linalg.pinv(block.root / scale, rtol=1e-7)
+    shared = basis.T @ influence
+    rest = np.linalg.qr(influence - basis @ shared, mode="r")
+    return list(
+        map(_SplitError, np.hsplit(shared, len(estimates)), np.hsplit(rest, len(estimates)))
+    )

@@ -1,0 +1,18 @@
+"""Seeds for the random steps of a fit, all derived from the user's one."""
+
+import numpy as np
+
+# Each kind of step has a stream. Released results depend on these numbers.
+OUTCOME_FOLDS = 1
+RATIO_FOLDS = 2
+OVERLAP = 3
+INTERVAL_DRAWS = 3
+SIGN_FLIPS = 4
+MERGED_UNITS = 4
+JOINT_DRAWS = 5
+MULTIPLIERS = 5
+
+
+def task_seed(seed: int, *path: int) -> int:
+    """A seed for one step. It ignores the source, so that the order of sources does not matter."""
+    return int(np.random.SeedSequence([seed, *path]).generate_state(1)[0] >> 1)

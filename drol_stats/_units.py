@@ -1,0 +1,154 @@
+"""The units of a population: its rows' weights and clusters, and the means that they imply."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from drol_stats._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Rows with sampling weights, in independent units. A unit is a cluster, or else one row.
+
+    Wherever a method takes `values`, their first axis runs over the rows.
+    """
+
+    n_rows: int
+    weights: Array | None = None
+    """None if they are all equal."""
+    cluster: Array | None = None
+    """A label for each row; None if each row is a unit."""
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.cluster is not None
+
+    @property
+    def weights_or_ones(self) -> Array:
+        return np.ones(self.n_rows) if self.weights is None else self.weights
+
+    @property
+    def total_weight(self) -> float:
+        return self.n_rows if self.weights is None else float(self.weights.sum())
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each row's share of the total weight."""
+        if self.weights is None:
+            return np.broadcast_to(1 / max(self.n_rows, 1), self.n_rows)
+        return self.weights / self.total_weight
+
+    @property
+    def effective_rows(self) -> float:
+        """Kish's effective size, (Σw)² / Σw²."""
+        return self.n_rows if self.weights is None else 1 / float(self.shares @ self.shares)
+
+    @property
+    def codes(self) -> Array:
+        """Each row's unit, numbered from 0 in order of appearance."""
+        return self._numbered[0]
+
+    @property
+    def labels(self) -> pd.Index:
+        """The units' labels in that order. Those of single rows are their positions."""
+        return self._numbered[1]
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    @property
+    def noun(self) -> str:
+        """What a message calls the units."""
+        return "clusters" if self.is_clustered else "rows"
+
+    def mean(self, values: Array) -> Any:
+        return np.average(values, axis=0, weights=self.weights)
+
+    def centred(self, values: Array) -> Array:
+        return values - self.mean(values)
+
+    def variance(self, values: Array) -> Any:
+        """With divisor n."""
+        return self.mean(self.centred(values) ** 2)
+
+    def sums(self, values: Array) -> Array:
+        """By unit."""
+        return self._summing @ values if self.is_clustered else values
+
+    def influence(self, values: Array) -> Array:
+        """What each unit adds to the error of `mean`, with a row for each unit.
+
+        Its cross product is the sandwich estimate of that mean's covariance.
+        """
+        deviations = (self.centred(values).T * self.shares).T
+        return self.sums(deviations) * np.sqrt(self.count / max(self.count - 1, 1))
+
+    def rows_by_size(self) -> Iterator[Array]:
+        """For each size of unit, the positions of those units' rows, of shape (units, size)."""
+        sizes, order = np.bincount(self.codes), np.argsort(self.codes, kind="stable")
+        starts = np.cumsum(sizes) - sizes
+        for size in np.unique(sizes):
+            yield order[starts[sizes == size, None] + np.arange(size)]
+
+    def subset(self, positions: Array) -> "Units":
+        """`positions` are whole numbers."""
+        weights = None if self.weights is None else self.weights[positions]
+        cluster = None if self.cluster is None else self.cluster[positions]
+        return Units(len(positions), weights, cluster)
+
+    def with_weights(self, weights: Array | None) -> "Units":
+        return Units(self.n_rows, weights, self.cluster)
+
+    def reweighted(self, factors: Array) -> "Units":
+        return self.with_weights(self.weights_or_ones * factors)
+
+    def same_as(self, other: "Units") -> bool:
+        pairs: list[tuple[Any, Any]] = [
+            (self.weights, other.weights),
+            (self.cluster, other.cluster),
+        ]
+        return self.n_rows == other.n_rows and all(np.array_equal(*pair) for pair in pairs)
+
+    @cached_property
+    def _numbered(self) -> tuple[Array, pd.Index]:
+        if self.cluster is None:
+            return np.arange(self.n_rows), pd.RangeIndex(self.n_rows)
+        codes, labels = pd.factorize(self.cluster)
+        return codes, pd.Index(labels, dtype=object, tupleize_cols=False)
+
+    @cached_property
+    def _summing(self) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(self.n_rows), (self.codes, np.arange(self.n_rows))))
+
+
+def stacked_weights(parts: Sequence[Units]) -> Array | None:
+    if not any(part.is_weighted for part in parts):
+        return None
+    return np.concatenate([part.weights_or_ones for part in parts])
+
+
+def stacked_units(parts: Sequence[Units]) -> Units:
+    """Equal labels are one cluster, in whichever parts. A part with no labels keeps single rows."""
+    if len(parts) == 1:
+        return parts[0]
+    cluster = None
+    if any(part.is_clustered for part in parts):
+        cluster = np.concatenate([_cluster_of(part, k) for k, part in enumerate(parts)])
+    return Units(sum(part.n_rows for part in parts), stacked_weights(parts), cluster)
+
+
+def _cluster_of(part: Units, position: int) -> Array:
+    if part.cluster is not None:
+        return part.cluster
+    return np.fromiter((("a row alone", position, row) for row in range(part.n_rows)), object)
