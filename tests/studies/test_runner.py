@@ -6,8 +6,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from validation import manual
 from validation.catalogue import STUDIES
 from validation.command import main
+from validation.reporting import Results
 from validation.runner import run_study
 from validation.verdicts import control_claim, exceeds, slope_claim
 
@@ -62,3 +64,23 @@ def test_the_command_says_what_is_wrong(arguments, message, capsys):
     with pytest.raises(SystemExit):
         main(arguments)
     assert message in capsys.readouterr().err
+
+
+def test_the_manuals_tables_are_those_of_the_stored_results():
+    results = manual.stored()
+    pages = [page.read_text(encoding="utf-8") for page in manual.DOCS.glob("*.md")]
+    for text in pages:
+        assert manual.with_tables(text, results) == text
+    for name in results:
+        assert f"<!-- claims: {name} -->" in "".join(pages)
+
+
+def test_a_figure_is_drawn_from_saved_results_alone(tmp_path):
+    main(["target-size", "--profile", "quick", "--jobs", "1", "--output", str(tmp_path)])
+    results = Results.load(tmp_path / "quick" / "target-size" / "results.json")
+    (ax, *_) = STUDY.draw(results.points).axes
+    labels = ax.get_legend_handles_labels()[1]
+    assert "theory: slope -0.5" in labels
+    assert any(f"slope {results.table['slope'][0]:.2f} ±" in label for label in labels)
+    place = "<!-- claims: target-size -->\nstale\n<!-- end -->"
+    assert results.claims["measured"][0] in manual.with_tables(place, {"target-size": results})
