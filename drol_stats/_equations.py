@@ -32,16 +32,16 @@ def fold_gram(u_by_fold: Sequence[Array], shares: Array) -> Array:
 
 
 def bias_terms(w: Array, u: Array, residuals: Array) -> Array:
-    """Each row's term of D (Section 3.2): ŵ(x) · û_k(x) · (f̂(x) − y), of shape (rows, L).
+    """Each row's term of D (Section 3.3): ŵ(x) · û_k(x) · (f̂(x) − y), of shape (rows, L).
 
     Their mean over the rows of source l is column l of D. It estimates E_Q[û_k (f̂_l − f_l)].
     """
     return (w * residuals)[:, None] * u
 
 
-def onestep_gamma(g_bar: Array, d: Array) -> Array:
+def onestep_gamma(g_bar: Array, bias: Array) -> Array:
     """Γ̂ = Ḡ − D − D' (Algorithm 1). It need not be positive semidefinite."""
-    return g_bar - (d + d.T)
+    return g_bar - (bias + bias.T)
 
 
 def noise_variance(w: Array, residuals: Array, shares: Array) -> float:
@@ -59,16 +59,16 @@ def whitener(g_bar: Array) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T
 
 
-def signal_share(whiten: Array, d_l: Array, s_l: Array) -> float:
-    """max(0, 1 − tr(Ḡ⁺S_l) / D_l'Ḡ⁺D_l), for column l of D and its covariance S_l."""
-    size = np.sum((whiten @ d_l) ** 2)
-    noise = max(np.sum((whiten @ s_l) * whiten), 0.0)
+def signal_share(whiten: Array, bias: Array, covariance: Array) -> float:
+    """s_l = max(0, 1 − tr(Ḡ⁺S_l) / D_l'Ḡ⁺D_l), for column l of D and its covariance S_l."""
+    size = np.sum((whiten @ bias) ** 2)
+    noise = max(np.sum((whiten @ covariance) * whiten), 0.0)
     return float(1 - noise / size) if size > noise else 0.0
 
 
-def calibration(whiten: Array, d: Array, s: Array) -> Array:
+def calibration(whiten: Array, bias: Array, signal_shares: Array) -> Array:
     """B = I − Ḡ⁺ D diag(s). Column l gives u_l's projection on the span of the fitted models."""
-    return np.eye(len(d)) - whiten.T @ (whiten @ d) * s
+    return np.eye(len(bias)) - (whiten.T @ (whiten @ bias)) * signal_shares
 
 
 def calibrated_gamma(u: Array, b: Array, shares: Array) -> Array:
@@ -106,12 +106,14 @@ def lasso_penalty(sigma: float, n: float, p: int, constant: float) -> float:
 def ratio_penalty(pi: float, m: float, n_target: float, p: int) -> float:
     """λ = π (1 − π) √(2 log p · (1 / m + 1 / N)), for m source rows and N of the target.
 
-    π is the target's share of the weight. Without observation weights it is N / (m + N), and then
+    π is the target's share of the weight. With no shift, a column's score is π (1 − π) times a
+    difference of two means, so λ is √(2 log p) of its standard errors. Without observation weights
+    π is N / (m + N), and then
     λ = √(2 π (1 − π) log p / (m + N)).
     """
     return pi * (1 - pi) * math.sqrt(2 * math.log(max(p, 2)) * (1 / m + 1 / n_target))
 
 
 def log_density_ratio(log_odds: Array | float, m: float, n_target: float) -> Array | float:
-    """log ŵ(x) = log odds(x) + log(m / N), for a classifier of the target's rows (Section 3.3)."""
+    """log ŵ(x) = log odds(x) + log(m / N), for the odds of the target's rows (Appendix A.4)."""
     return log_odds + math.log(m / n_target)

@@ -31,7 +31,8 @@ def run(
 ) -> Estimate:
     """Algorithm 1, or without a correction Algorithm 2.
 
-    Without a `target`, the pooled source rows stand in. `folds` is a number, or labels.
+    Without a `target`, the pooled source rows stand in. `folds` is the option of that name, with
+    any labels read for these rows.
     """
     known = known or Known()
     settings.check_for(tuple(source.name for source in sources))

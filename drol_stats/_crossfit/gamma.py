@@ -101,7 +101,8 @@ class Evidence:
     def model_variance(self) -> Array:
         """Each fold model's variance on the target, by the jackknife over folds; 0 without any.
 
-        The jackknife overstates it for trees, so it is capped at the out-of-fold squared error.
+        The jackknife's factor is K − 1 for a model of all rows, and so K for one of (K − 1) / K.
+        It overstates it for trees, so it is capped at the out-of-fold squared error.
         """
         if not self.u_by_fold:
             return np.zeros(len(self.fits))

@@ -80,7 +80,7 @@ class TargetParts:
 
 def overlap_labels(units: Units, plan: Plan, seed: int) -> Array:
     """A source's first split; or, for a fit without sample splitting, one made for the purpose."""
-    return plan.labels[0] if plan.is_split else _dealt(units, seed)
+    return plan.labels[0] if plan.holds_out else _dealt(units, seed)
 
 
 def direction_rankings(source: Rows, labels: Array, target: TargetParts) -> list[Ranking]:

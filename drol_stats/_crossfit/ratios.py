@@ -170,7 +170,7 @@ def _from_folds(
     source, plan = contrast.source, contrast.plan
     rankings = [by_fold[fold].ranking for fold in plan.folds_of(0)]
     by_ratio = area(rankings, plan.labels[0], source.x.units, contrast.parts)
-    auc = _auc(contrast, by_ratio, is_pooled and plan.is_split, settings)
+    auc = _auc(contrast, by_ratio, is_pooled and plan.holds_out, settings)
     log_w = plan.assemble({fold: ratio.log_ratio for fold, ratio in by_fold.items()})
     with plugins.blame(failure_of(source.name, ALL_ROWS, "ratio")):
         w = _ratios(log_w, source.x.units, settings.normalize_ratio)

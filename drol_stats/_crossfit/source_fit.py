@@ -26,7 +26,8 @@ class SourceFit:
     model : model
         The model that is averaged: the fit on all rows, or the mean of the fold models.
     fold_models : tuple of tuple of model
-        ``fold_models[r][a]`` was fitted without fold a of split r. Empty if there is no split.
+        ``fold_models[r][a]`` was fitted without fold a of split r. Empty without cross-fitting.
+        With one fold, it is the model of all rows.
     refit : bool
         Whether `model` is the fit on all rows.
     columns : tuple of str or None
@@ -34,7 +35,7 @@ class SourceFit:
     n_rows, n_columns : int
     y_mean, y_variance : float
     mse : float
-        The mean squared out-of-fold residual; NaN without fold models.
+        The mean squared out-of-fold residual; NaN without fold models, and in-sample with one fold.
     folds : ndarray of shape (repeats, n_rows) or None
         The fold labels. They are never written to a message.
     fingerprint : str

@@ -60,7 +60,7 @@ class Plan:
         return len(self.labels)
 
     @property
-    def is_split(self) -> bool:
+    def holds_out(self) -> bool:
         return self.n_folds > 1
 
     @property
@@ -76,7 +76,7 @@ class Plan:
 
     def training(self, key: ModelKey) -> Array:
         """The positions of the rows that a model is fitted on."""
-        if isinstance(key, Fold) and self.is_split:
+        if isinstance(key, Fold) and self.holds_out:
             return np.flatnonzero(self.labels[key.split] != key.number)
         return np.arange(self.labels.shape[1])
 
@@ -90,10 +90,10 @@ class Plan:
 
     def model_for(self, fold: Fold) -> ModelKey:
         """The outcome model that predicts the fold's rows."""
-        return fold if self.is_split else ALL_ROWS
+        return fold if self.holds_out else ALL_ROWS
 
     def models_needed(self, cross_fit: bool, refit: bool) -> list[ModelKey]:
-        if not (cross_fit and self.is_split):
+        if not (cross_fit and self.holds_out):
             return [ALL_ROWS]
         return [ALL_ROWS, *self.folds] if refit else [*self.folds]
 

@@ -2,7 +2,7 @@
 
 Given the models and the true ratios, D_kl has the mean E_Q[û_k e_l]. With u = û − e,
 
-    Γ = E_Q[(û − e)(û − e)'] = Ḡ − D − D' + Δ.
+    Γ = E_Q[(û − e)(û − e)'] = Ḡ − E[D + D'] + Δ.
 
 Nothing estimates Δ well, so the intervals add a rough value, and draw its error too. The constants
 were set by simulation (docs/intervals.md).
@@ -30,20 +30,28 @@ def allowance(evidence: Evidence, rng: np.random.Generator, count: int) -> Allow
     coordinates = evidence.whitener @ evidence.bias
     spanned = 2 * coordinates.T @ coordinates
     # The folds show each model's variance, but not what the Lasso shrinks away in every fold. That
-    # is the signal left in its residuals. Two sources may have missed the same signal, or not.
+    # is the signal left in its residuals. We do not know how far two sources missed the same
+    # signal, so that correlation is taken to be uniform on (0, 1).
     missed = np.nan_to_num([_missed_variance(fit) for fit in evidence.fits])
-    if_same_signal = np.sqrt(np.outer(missed, missed)) - np.diag(missed)
-    rough = spanned + np.diag(evidence.model_variance + missed) + if_same_signal / 2
+    off_diagonal = np.sqrt(np.outer(missed, missed)) - np.diag(missed)
+    rough = spanned + np.diag(evidence.model_variance + missed) + off_diagonal / 2
 
-    scale, sameness = rng.uniform(-1, 1, size=(2, count, 1, 1))
-    scatter = np.triu(rng.normal(0, 0.5, (count, *rough.shape)))
-    scatter += np.triu(scatter, 1).mT
-    sizes = np.sqrt(rough.diagonal())
-    errors = scale * rough + sameness * if_same_signal / 2 + scatter * np.outer(sizes, sizes)
+    # Three errors: of its size, from none of it to twice; of that correlation, about its mean of ½;
+    # and of each entry by itself, with a standard deviation of √(Δ_kk Δ_ll) / 2.
+    of_size, of_correlation = rng.uniform(-1, 1, size=(2, count, 1, 1))
+    of_entries = np.triu(rng.normal(0, 0.5, (count, *rough.shape)))
+    of_entries += np.triu(of_entries, 1).mT
+    roots = np.sqrt(rough.diagonal())
+    errors = (
+        of_size * rough + of_correlation / 2 * off_diagonal + of_entries * np.outer(roots, roots)
+    )
     return Allowance(rough, errors)
 
 
 def _missed_variance(fit: SourceFit) -> float:
-    """The refit hides part of a dense signal, so its share counts up to twice, by its score."""
+    """`missed_share` follows a refit on the support, which absorbs part of a dense signal.
+
+    So it counts for more as the evidence of density grows, up to twice at three standard errors.
+    """
     doubling = 1 + np.clip(np.nan_to_num(fit.dense_score) / 3, 0, 1)
     return float(np.minimum(fit.missed_share * doubling, 1) * fit.residual_variance)

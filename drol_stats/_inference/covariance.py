@@ -16,12 +16,12 @@ class Block:
     """Sources whose errors may be dependent, because clusters such as days span them.
 
     For each member, `root` has columns for D's column, σ̂² and ȳ, and its cross product is their
-    covariance. So is that of `terms`, which has a row per independent unit if the rows are at hand.
+    covariance. So is that of `influence`, which has a row per unit, if the rows are at hand.
     """
 
     members: list[int]
     root: Array
-    terms: pd.DataFrame | None
+    influence: pd.DataFrame | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,9 @@
 """Draw the robust model's coefficients, Σ_l q_l θ_l, with the errors of q̂ and θ̂ together.
 
 A source's rows decide both its θ̂ and its column of D, so those errors are dependent. Both are sums
-over its units. The draws of D are made from some standard normals z. Regressing θ̂'s terms on D's
-splits θ̂'s error into a part that is linear in z, which is drawn with it, and an independent rest,
-whose variance is added exactly.
+over its units. The draws of D are made from some standard normals z. Regressing θ̂'s influence on
+D's splits θ̂'s error into a part that is linear in z, which is drawn with it, and an independent
+rest, whose variance is added exactly.
 """
 
 from collections.abc import Sequence
@@ -44,7 +44,7 @@ class Spread(NamedTuple):
     """A matrix of m columns, whose cross product has the errors' correlations."""
 
 
-class _Term(NamedTuple):
+class _Summand(NamedTuple):
     """One source's part of the functionals: its weight in each draw, times loadings · θ̂."""
 
     source: int
@@ -68,16 +68,19 @@ class JointDraws:
 
     def spread(self, loadings: Array) -> Spread:
         """`loadings` has a row for each functional, and the intercept's column first."""
-        terms = self._terms(loadings)
-        by_weights = np.zeros((len(self.draws.weights), len(loadings)))
-        for term in chain.from_iterable(terms):
-            by_weights += np.outer(term.weights, term.loadings @ self.estimates[term.source].values)
-        drawn = by_weights + self._level_errors(loadings)
+        summands = self._summands(loadings)
+        with_theta_fixed = np.zeros((len(self.draws.weights), len(loadings)))
+        for summand in chain.from_iterable(summands):
+            with_theta_fixed += np.outer(
+                summand.weights, summand.loadings @ self.estimates[summand.source].values
+            )
+        drawn = with_theta_fixed + self._level_errors(loadings)
         rest_variance, rest_roots = np.zeros(len(loadings)), []
-        for block, z in zip(self.draws.errors.blocks, self.draws.normals, strict=False):
-            block_terms = [term for source in block.members for term in terms[source]]
-            drawn += self._shared_errors(block_terms, z)
-            variance, root = self._rest(block_terms)
+        *of_blocks, _of_target = self.draws.normals  # the target's rows do not enter θ̂
+        for block, z in zip(self.draws.errors.blocks, of_blocks, strict=True):
+            block_summands = [summand for source in block.members for summand in summands[source]]
+            drawn += self._shared_errors(block_summands, z)
+            variance, root = self._rest(block_summands)
             rest_variance += variance
             rest_roots.append(root)
 
@@ -85,18 +88,19 @@ class JointDraws:
         # A linear function of the errors changes its sign when they do. So the part of the moves
         # that does not, their even part, shows how far a bound or a flat optimum bends the weights.
         # There the draws' spread can fall short of the estimate's, so that part counts for more.
-        even = np.mean(np.split(moves, 2), axis=0)
+        with_errors, with_reversed_errors = np.split(moves, 2)
+        even = (with_errors + with_reversed_errors) / 2
         variance = (
             rest_variance.clip(0)
             + np.mean(moves**2, axis=0)
             + _CURVATURE * np.mean(even**2, axis=0)
-            + _MARGIN * np.mean(self._moves(by_weights) ** 2, axis=0)
+            + _MARGIN * np.mean(self._moves(with_theta_fixed) ** 2, axis=0)
         )
         is_unknown = self._is_unknown(loadings)
         return Spread(
             np.where(is_unknown, np.nan, drawn[0]),
             np.where(is_unknown, np.nan, np.sqrt(variance)),
-            np.minimum(self._freedom(terms), self.draws.units - 1),
+            np.minimum(self._freedom(summands), self.draws.units - 1),
             np.vstack([moves / np.sqrt(len(moves)), *rest_roots]),
         )
 
@@ -112,10 +116,10 @@ class JointDraws:
         at_mean = loadings[:, :1] * self.level.mean_row
         return [(q, loadings - at_mean), (np.broadcast_to(self.level.shares, q.shape), at_mean)]
 
-    def _terms(self, loadings: Array) -> list[list[_Term]]:
+    def _summands(self, loadings: Array) -> list[list[_Summand]]:
         pieces = self._pieces(loadings)
         return [
-            [_Term(s, weights[:, s], estimate.about_means(piece)) for weights, piece in pieces]
+            [_Summand(s, weights[:, s], estimate.about_means(piece)) for weights, piece in pieces]
             for s, estimate in enumerate(self.estimates)
         ]
 
@@ -130,18 +134,23 @@ class JointDraws:
             return np.zeros((len(q), len(loadings)))
         return np.outer(np.sum((self.level.shares - q) * self.draws.means, axis=1), loadings[:, 0])
 
-    def _shared_errors(self, terms: Sequence[_Term], z: Array) -> Array:
+    def _shared_errors(self, summands: Sequence[_Summand], z: Array) -> Array:
         """The part of Σ q_l θ̂_l's error that a block's normals z decide, in each draw."""
-        total = np.zeros((len(z), len(terms[0].loadings)))
-        for term in terms:
-            per_normal = self._split[term.source].shared @ term.loadings.T
-            total += term.weights[:, None] * (z @ per_normal)
+        total = np.zeros((len(z), len(summands[0].loadings)))
+        for summand in summands:
+            per_normal = self._split[summand.source].shared @ summand.loadings.T
+            total += summand.weights[:, None] * (z @ per_normal)
         return total
 
-    def _rest(self, terms: Sequence[_Term]) -> tuple[Array, Array]:
-        """The other part's variance, averaged over the draws, and its root at the mean weights."""
-        weights = np.array([term.weights for term in terms])
-        roots = np.array([self._split[term.source].rest @ term.loadings.T for term in terms])
+    def _rest(self, summands: Sequence[_Summand]) -> tuple[Array, Array]:
+        """The other part's variance, averaged over the draws, and its root at the mean weights.
+
+        With r_s the root of summand s, that variance is Σ_st mean(q_s q_t) · r_s'r_t.
+        """
+        weights = np.array([summand.weights for summand in summands])
+        roots = np.array(
+            [self._split[summand.source].rest @ summand.loadings.T for summand in summands]
+        )
         mean_products = weights @ weights.T / weights.shape[1]
         variance = np.sum(np.tensordot(mean_products, roots, 1) * roots, axis=(0, 1))
         return variance, np.tensordot(weights.mean(axis=1), roots, 1)
@@ -150,19 +159,24 @@ class JointDraws:
         """From draw 0, without the widening, for which Student's t allows instead."""
         return (values[1:] - values[0]) / self.draws.widening
 
-    def _freedom(self, terms: Sequence[Sequence[_Term]]) -> Array:
-        """Satterthwaite's degrees of freedom for the sum. Sources that share clusters add none."""
+    def _freedom(self, summands: Sequence[Sequence[_Summand]]) -> Array:
+        """Satterthwaite's degrees of freedom for the sum: 1 / Σ v_l² / ν_l, for its shares v_l of
+        the variance. Estimates from the same clusters may err together, and then Σ v_l / ν_l bounds
+        that denominator. All sources of one block are taken to do so.
+        """
         variances, degrees = [], []
-        for estimate, source_terms in zip(self.estimates, terms, strict=True):
-            typical = sum(np.sqrt(np.mean(t.weights**2)) * t.loadings for t in source_terms)
+        for estimate, source_summands in zip(self.estimates, summands, strict=True):
+            typical = sum(np.sqrt(np.mean(t.weights**2)) * t.loadings for t in source_summands)
             squares = estimate.units.sums((estimate.directions @ np.transpose(typical)) ** 2)
             adjusted = estimate.units.sums((estimate.adjusted @ np.transpose(typical)) ** 2)
             variances.append(estimate.noise_variance * squares.sum(axis=0))
             degrees.append(freedom(squares, adjusted))
         total = np.sum(variances, axis=0)
-        shares = np.array(variances) / np.where(total > 0, total, 1)
+        of_variance = np.array(variances) / np.where(total > 0, total, 1)
         are_independent = len(self.draws.errors.blocks) == len(self.estimates)
-        return 1 / np.sum(shares ** (2 if are_independent else 1) / degrees, axis=0).clip(1e-12)
+        return 1 / np.sum(of_variance ** (2 if are_independent else 1) / degrees, axis=0).clip(
+            1e-12
+        )
 
     @cached_property
     def _split(self) -> dict[int, _SplitError]:
@@ -174,13 +188,17 @@ class JointDraws:
 
 
 def _split_errors(block: Block, estimates: Sequence[Unbiased]) -> list[_SplitError]:
-    assert block.terms is not None
+    assert block.influence is not None
     by_source = [pd.DataFrame(estimate.influence, estimate.units.labels) for estimate in estimates]
-    influence = np.hstack([table.reindex(block.terms.index, fill_value=0) for table in by_source])
-    # The block's terms are basis · root, so `basis` says what each unit adds to each normal.
+    influence = np.hstack(
+        [table.reindex(block.influence.index, fill_value=0) for table in by_source]
+    )
+    # D's influence (units, columns) and its root (normals, columns) have one cross product. So the
+    # first is basis · root, for a basis (units, normals) with orthonormal columns. Projecting on it
+    # gives θ̂'s influence = basis · shared + a remainder, and `rest` is a root of the remainder.
     scale = np.linalg.norm(block.root, axis=0)
     scale[scale == 0] = 1
-    basis = block.terms.to_numpy() / scale @ np.linalg.pinv(block.root / scale, rtol=1e-7)
+    basis = block.influence.to_numpy() / scale @ np.linalg.pinv(block.root / scale, rtol=1e-7)
     shared = basis.T @ influence
     rest = np.linalg.qr(influence - basis @ shared, mode="r")
     return list(

@@ -23,7 +23,7 @@ from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Estimator, Model
 
 LOGISTIC_ROWS_PER_COLUMN = 20
-_LOGISTIC_UNLESS_SEPARABLE = "auto"
+_LOGISTIC_UNLESS_SEPARABLE = "logistic unless separable"
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,11 @@ def check_ratio(spec: object) -> None:
 
 
 def settle_ratio(spec: Ratio, fewest_rows: float, width: int) -> Ratio:
-    """ "auto" stays only where it means maximum likelihood with a fallback."""
-    few = fewest_rows < LOGISTIC_ROWS_PER_COLUMN * width
-    return "logistic_l1" if spec == "auto" and few else spec
+    """Replace "auto" by its choice."""
+    if spec != "auto":
+        return spec
+    has_enough = fewest_rows >= LOGISTIC_ROWS_PER_COLUMN * width
+    return _LOGISTIC_UNLESS_SEPARABLE if has_enough else "logistic_l1"
 
 
 def ratio_name(spec: Any) -> str:

@@ -42,28 +42,30 @@ def _lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
     The minimum of noisy scores is biased, so each difference d is bounded by itself, which gives
     max_k min_l (d_clk − z · se_clk). That is too high only if, for some c and k, the bound fails at
     the one l that attains the true minimum. So z need allow only for the many c and k: it is the
-    bootstrap quantile of the largest standardised error over those.
+    bootstrap quantile of the largest standardised error over those. That l is unknown, so the one
+    that binds in the sample stands in, which makes the bound approximate. Any set of k gives a
+    valid bound; keeping to those near pooling's worst lowers z.
     """
-    rivals = _near_worst(scores, pooling)
-    rival_influence = scores.influence[pooling, rivals]
-    differences = scores.reward[:, :, None] - scores.reward[pooling, rivals]
-    se = np.empty(differences.shape)
+    near = _near_worst(scores, pooling)
+    near_influence = scores.influence[pooling, near]
+    differences = scores.reward[:, :, None] - scores.reward[pooling, near]
+    se = np.empty(differences.shape)  # by c, l and k
     for c, source in np.ndindex(scores.reward.shape):
-        se[c, source] = np.linalg.norm(scores.influence[c, source] - rival_influence, axis=1)
+        se[c, source] = np.linalg.norm(scores.influence[c, source] - near_influence, axis=1)
 
     single = special.ndtri(LEVEL)
-    binding = np.argmin(differences - single * se, axis=1)
+    binding = np.argmin(differences - single * se, axis=1)  # l, by c and k
     largest = np.zeros(_DRAWS)
     for c in np.delete(np.arange(len(binding)), pooling):
-        errors = (scores.influence[c, binding[c]] - rival_influence) @ multipliers
-        scale = se[c, binding[c], np.arange(len(rivals))]
+        errors = (scores.influence[c, binding[c]] - near_influence) @ multipliers
+        scale = se[c, binding[c], np.arange(len(near))]
         standardised = errors / np.where(scale > 0, scale, np.inf)[:, None]
         largest = np.maximum(largest, standardised.max(axis=0))
     z = max(np.quantile(largest, LEVEL), single)
 
     # With few clusters the standard errors are noisy themselves, so use Student's t.
     units = np.count_nonzero(scores.influence.any(axis=0), axis=1)
-    freedom = np.maximum(np.minimum.outer(units, units[rivals]) - 1, 1)
+    freedom = np.maximum(np.minimum.outer(units, units[near]) - 1, 1)
     t = special.stdtrit(freedom, special.ndtr(z))
     lower = (differences - t * se).min(axis=1).max(axis=1)
     lower[pooling] = 0.0

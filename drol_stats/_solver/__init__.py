@@ -5,7 +5,7 @@ A problem is standardised columns, a response, a loss and a penalty. From the ou
 - `working_set` picks the few columns that may be non-zero, and proves the rest zero.
 - `paths` and `scaled` solve on those columns, at given penalties or at the scaled Lasso's.
 - `newton` turns a loss that is not quadratic into a series of quadratics.
-- `active_set` minimises a quadratic with an L1 penalty, and `face` keeps its Cholesky factor.
+- `active_set` minimises a quadratic with an L1 penalty, and `cholesky` keeps its Cholesky factor.
 - `ties` chooses among solutions that are equally good.
 
 Ridge has a closed form, in `ridge`. Each module cites the source of its algorithm.

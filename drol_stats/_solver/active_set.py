@@ -3,18 +3,18 @@
 This is the active-set method of Osborne, Presnell and Turlach (2000), A new approach to variable
 selection in least squares problems. On a *face*, the coefficients that are non-zero and their
 signs, the penalty is linear, so one linear solve finds the minimum. A coefficient that would change
-its sign leaves the face, and one whose slope exceeds its bound enters. Every move is downhill.
+its sign leaves the face, and one whose score exceeds its bound enters. Every move is downhill.
 """
 
 import numpy as np
 from scipy.linalg import blas
 
-from drol_stats._solver import face, ties
+from drol_stats._solver import cholesky, ties
 from drol_stats._solver.gram import Gram
 from drol_stats._types import Array
 
-_TOLERANCE = 1e-10  # of a slope, as a share of the largest bound
-_ROUNDING = 1e-15  # of a slope, as a share of the sizes of the terms that it sums
+_TOLERANCE = 1e-10  # of a score, as a share of the largest bound
+_ROUNDING = 1e-15  # of a score, as a share of the sizes of the terms that it sums
 _AT_BOUND = 100  # tolerances within which a zero coefficient may be part of a tie
 _SMALL_PIVOT = 1e-4  # as a share of the largest that is possible; then the face may be singular
 _FEWEST_CANDIDATES = 16
@@ -25,11 +25,14 @@ _MOST_MOVES = 200  # for each column
 class ActiveSet:
     """A point and its face, which move on from one set of bounds to the next.
 
-    `slope` is b − Hθ at `start`. The coefficients that are `free` have a bound of zero, and the
-    first must be one. `sizes` weigh the squares in the norm that settles a tie.
+    The *score* is b − Hθ, and `score` is that at `start`. `sizes` weigh the squares in the norm
+    that settles a tie. A size of zero marks a coefficient without a penalty, as the first must be.
+
+    For the columns in `_face`, the state holds their values, their signs (0 without a penalty),
+    their rows of H, and the Cholesky factor `_root` of H on them. `_linear` is b.
     """
 
-    def __init__(self, gram: Gram, slope: Array, start: Array, sizes: Array) -> None:
+    def __init__(self, gram: Gram, score: Array, start: Array, sizes: Array) -> None:
         self._gram = gram
         self._sizes = sizes
         self._ridge: Array | None = None
@@ -38,9 +41,9 @@ class ActiveSet:
         self._values = start[self._face]
         self._signs = np.where(free, 0.0, np.sign(start))[self._face]
         self._rows = gram.rows(self._face)
-        self._root = face.factorise(self._rows[:, self._face], gram.scale)
-        self._slope = slope
-        self._linear = slope + self._values @ self._rows
+        self._root = cholesky.factorise(self._rows[:, self._face], gram.scale)
+        self._score = score
+        self._linear = score + self._values @ self._rows
         self._linear_size = float(np.abs(self._linear).max())
 
     def set_ridge(self, ridge: Array) -> None:
@@ -48,11 +51,14 @@ class ActiveSet:
         change = ridge if self._ridge is None else ridge - self._ridge
         self._ridge = ridge
         self._rows[np.arange(len(self._face)), self._face] += change[self._face]
-        self._root = face.factorise(self._rows[:, self._face], self._gram.scale)
-        self._slope = self._linear - self._values @ self._rows
+        self._root = cholesky.factorise(self._rows[:, self._face], self._gram.scale)
+        self._score = self._linear - self._values @ self._rows
 
     def minimum(self, bounds: Array) -> Array:
-        """The solution under these bounds. If there are many, it is the one of least norm."""
+        """The solution under these bounds. If there are many, it is the one of least norm.
+
+        If it runs out of moves, it returns where it is, and the caller's certificate fails.
+        """
         accuracy = _TOLERANCE * bounds[bounds.argmax()]
         refinements = 0
         for _ in range(_MOST_MOVES * len(bounds)):
@@ -60,7 +66,7 @@ class ActiveSet:
                 continue
             terms = self._linear_size + self._gram.scale * blas.dasum(self._values)
             tolerance = accuracy + _ROUNDING * terms
-            excess = np.abs(self._slope) - bounds
+            excess = np.abs(self._score) - bounds
             excess[self._face] = -np.inf
             largest = excess[excess.argmax()]
             if largest > tolerance:
@@ -78,26 +84,26 @@ class ActiveSet:
             return self._least_norm(theta, np.flatnonzero(excess > -margin), margin)
         return theta
 
-    def inverse_form(self, bounds: Array) -> float:
-        """g'H⁻¹g on the face, where g = bounds · signs is the penalty's gradient."""
-        gradient = bounds[self._face] * self._signs
-        return float(gradient @ face.solve_with(self._root, gradient))
+    def inverse_form(self, factors: Array) -> float:
+        """g'H⁻¹g on the face, where g = factors · signs is the penalty's gradient per unit of λ."""
+        gradient = factors[self._face] * self._signs
+        return float(gradient @ cholesky.solve_with(self._root, gradient))
 
     def _pull(self, bounds: Array) -> Array:
         """Minus the whole objective's gradient on the face."""
-        return self._slope[self._face] - bounds[self._face] * self._signs
+        return self._score[self._face] - bounds[self._face] * self._signs
 
     def _move(self, bounds: Array) -> bool:
         """Go towards the minimum on the face. Returns whether it was reached."""
         pull = self._pull(bounds)
-        step = face.solve_with(self._root, pull)
+        step = cholesky.solve_with(self._root, pull)
         target = self._values + step
         (crossing,) = (self._signs * target < 0).nonzero()
         if len(crossing):
             self._stop_at_zero(pull, step, crossing)
         else:
             self._values = target
-        self._slope = self._linear - self._values @ self._rows
+        self._score = self._linear - self._values @ self._rows
         return not len(crossing)
 
     def _stop_at_zero(self, pull: Array, step: Array, crossing: Array) -> None:
@@ -109,6 +115,7 @@ class ActiveSet:
             clipped = step.copy()
             clipped[crossing] = -self._values[crossing]
             curve = self._root @ clipped
+            # A step s on the face lowers the objective by s'pull − s'Hs / 2.
             if clipped @ pull > curve @ curve / 2:
                 self._values = self._values + clipped
                 self._leave(crossing)
@@ -122,7 +129,7 @@ class ActiveSet:
         staying = np.ones(len(self._face), dtype=bool)
         staying[positions] = False
         (kept,) = staying.nonzero()
-        self._root = face.without_columns(self._root, kept, positions)
+        self._root = cholesky.without_columns(self._root, kept, positions)
         self._face = self._face[kept]
         self._values = self._values[kept]
         self._signs = self._signs[kept]
@@ -137,15 +144,15 @@ class ActiveSet:
         if len(entering) > 1:
             order = excess[entering].argsort()[::-1]
             entering = entering[order[: max(_FEWEST_CANDIDATES, len(self._face) // 2)]]
-        signs = np.sign(self._slope[entering])
+        signs = np.sign(self._score[entering])
         rows = self._rows_of(entering)
-        above = face.border(self._root, rows.take(self._face, axis=1).T)
+        above = cholesky.border(self._root, rows.take(self._face, axis=1).T)
         remainder = rows.take(entering, axis=1) - above.T @ above
         if len(entering) > 1:
             chosen = _uncovered(excess[entering] * signs, remainder)
             entering, signs, rows = entering[chosen], signs[chosen], rows[chosen]
             above, remainder = above[:, chosen], remainder[chosen][:, chosen]
-        self._root = face.with_columns(self._root, above, remainder, self._gram.scale)
+        self._root = cholesky.with_columns(self._root, above, remainder, self._gram.scale)
         self._face = np.concatenate([self._face, entering])
         self._values = np.concatenate([self._values, np.zeros(len(entering))])
         self._signs = np.concatenate([self._signs, signs])
@@ -154,7 +161,7 @@ class ActiveSet:
     def _least_norm(self, theta: Array, at_bound: Array, margin: float) -> Array:
         """Among the solutions, to within `margin`, on the face and the columns `at_bound`."""
         pressing = np.concatenate([self._face, at_bound])
-        signs = np.concatenate([self._signs, np.sign(self._slope[at_bound])])
+        signs = np.concatenate([self._signs, np.sign(self._score[at_bound])])
         longest_move = max(np.abs(theta[self._sizes > 0]).max(initial=0), 1e-100)
         null = ties.null_directions(self._rows_of(pressing), pressing, margin / longest_move)
         return ties.least_norm_solution(theta, pressing, signs, null, self._sizes)
@@ -174,6 +181,7 @@ def _uncovered(pulls: Array, hessian: Array) -> Array:
     """The candidates whose pull would outlast the entry of each earlier one alone.
 
     Entering j moves it by pull_j / H_jj, which takes H_ij · pull_j / H_jj from the pull on i.
+    `covered[i, j]` says that this is all of that pull.
     """
     covered = hessian * (pulls / pulls[:, None]) >= hessian.diagonal()
     # Each covers itself, so it is chosen if it is the first to do so.

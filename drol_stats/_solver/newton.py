@@ -33,7 +33,7 @@ class Descent:
         self._move_to(start, problem.design @ start)
 
     def penalised(self, penalty: float, tolerance: float) -> Array:
-        """The Lasso's solution, to within `tolerance` times the penalty in each slope."""
+        """The Lasso's solution, to within `tolerance` times the penalty in each score."""
         bounds = self._problem.bounds(penalty)
         earlier_miss = kkt_miss(self._score, self._theta, bounds).max()
         for _ in range(_MOST_STEPS):

@@ -46,8 +46,8 @@ def follow_paths(
 
 def start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
     """For least squares, whose Hessian never changes."""
-    slope = problem.score(problem.residuals(start))
-    return ActiveSet(Gram(problem.design, problem.shares), slope, start, problem.sizes)
+    score = problem.score(problem.residuals(start))
+    return ActiveSet(Gram(problem.design, problem.shares), score, start, problem.sizes)
 
 
 def _ridge_path(penalties: Array, problem: Problem) -> Path:

@@ -27,10 +27,10 @@ class Penalty:
         return self.factors / (mean or 1)
 
 
-def kkt_miss(slope: Array, theta: Array, bounds: Array) -> Array:
+def kkt_miss(score: Array, theta: Array, bounds: Array) -> Array:
     """By how much each coefficient misses its condition for a minimum under Σ bounds · |θ|.
 
-    `slope` is minus the gradient of the rest of the objective. It must equal bound · sign θ where
+    `score` is minus the gradient of the rest of the objective. It must equal bound · sign θ where
     θ ≠ 0, and lie within the bound where θ = 0.
     """
-    return np.where(theta == 0, np.abs(slope) - bounds, np.abs(slope - bounds * np.sign(theta)))
+    return np.where(theta == 0, np.abs(score) - bounds, np.abs(score - bounds * np.sign(theta)))

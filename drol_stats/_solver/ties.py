@@ -91,7 +91,7 @@ def least_norm_solution(
 
 
 def null_directions(rows: Array, pressing: Array, tolerance: float) -> Array:
-    """Combinations of the `pressing` columns that move no slope by more than `tolerance`.
+    """Combinations of the `pressing` columns that move no score by more than `tolerance`.
 
     `rows` are their rows of the Hessian. Cholesky's method with pivoting writes its last columns in
     terms of its first.
@@ -103,7 +103,7 @@ def null_directions(rows: Array, pressing: Array, tolerance: float) -> Array:
         return null
     null[order[:rank] - 1] = -lapack.dtrtrs(root[:rank, :rank], root[:rank, rank:])[0]
     null[order[rank:] - 1] = np.eye(len(pressing) - rank)
-    # Columns that differ in their sixth digit pass that test, but still move the others' slopes.
+    # Columns that differ in their sixth digit pass that test, but still move the others' scores.
     moved = np.abs(null.T @ rows).max(axis=1)
     return null[:, moved <= tolerance]
 

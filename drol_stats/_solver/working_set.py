@@ -165,7 +165,7 @@ def _run(method: Method, problem: Subproblem, start: Array) -> Trial:
     penalties, thetas = method(problem, start)
     residuals = problem.residuals(thetas)
     each = penalties[:, None]
-    slope = problem.score(residuals) - problem.ridge(each) * thetas
-    misses = kkt_miss(slope, thetas, problem.bounds(each)).max(axis=1)
+    score = problem.score(residuals) - problem.ridge(each) * thetas
+    misses = kkt_miss(score, thetas, problem.bounds(each)).max(axis=1)
     rounding = _ROUNDING * (1 + np.abs(thetas).sum(axis=1))
     return Trial(penalties, thetas, residuals, float(((misses - rounding) / penalties).max()))
