@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from drol_stats._types import Array
 
@@ -68,12 +69,20 @@ class Units:
         return len(self.labels)
 
     @property
+    def effective_count(self) -> float:
+        """Kish's size of the units' total weights. It is `count` if those are equal."""
+        totals = self.sums(self.weights_or_ones)
+        return float(totals.sum() ** 2 / (totals @ totals))
+
+    @property
     def noun(self) -> str:
         """What a message calls the units."""
         return "clusters" if self.is_clustered else "rows"
 
     def mean(self, values: Array) -> Any:
-        return np.average(values, axis=0, weights=self.weights)
+        if self.weights is None:
+            return np.mean(values, axis=0)
+        return np.tensordot(self.shares, values, 1)[()]
 
     def centred(self, values: Array) -> Array:
         return values - self.mean(values)
@@ -146,6 +155,14 @@ def stacked_units(parts: Sequence[Units]) -> Units:
     if any(part.is_clustered for part in parts):
         cluster = np.concatenate([_cluster_of(part, k) for k, part in enumerate(parts)])
     return Units(sum(part.n_rows for part in parts), stacked_weights(parts), cluster)
+
+
+def linked_groups(parts: Sequence[Units]) -> Array:
+    """A number for each part, which is the same for those that shared clusters link."""
+    codes = stacked_units(parts).codes
+    part = np.repeat(np.arange(len(parts)), [units.n_rows for units in parts])
+    membership = sparse.csr_array((np.ones(len(codes)), (codes, part)))
+    return connected_components(membership.T @ membership, directed=False)[1]
 
 
 def _cluster_of(part: Units, position: int) -> Array:

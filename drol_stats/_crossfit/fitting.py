@@ -207,6 +207,8 @@ def _source_fit(
         dense_score=missed.dense_score,
         kish_rows=units.effective_rows if units.is_weighted else None,
         weightless_rows=source.x.weightless,
+        n_units=units.count,
+        effective_units=units.effective_count,
     )
 
 

@@ -54,6 +54,9 @@ class SourceFit:
         The effective size under the observation weights, (Σw)² / Σw²; None without any.
     weightless_rows : int
         Rows of the arrays that were left out for a weight of zero. `n_rows` does not count them.
+    n_units, effective_units : int, float
+        The number of clusters, or else of rows, and Kish's effective size of their total weights.
+        Both are None if read from a message before version 3.
     """
 
     name: Hashable
@@ -76,6 +79,8 @@ class SourceFit:
     dense_score: float = np.nan
     kish_rows: float | None = None
     weightless_rows: int = 0
+    n_units: int | None = None
+    effective_units: float | None = None
 
     @property
     def n_folds(self) -> int:
@@ -112,6 +117,11 @@ def models_by_fold(fits: Sequence[SourceFit]) -> dict[Fold, Models]:
         models = [fit.fold_models[split][number] for fit in fits]
         found[fold] = Models(models, [failure_of(fit.name, fold) for fit in fits])
     return found
+
+
+def independent_units(fit: SourceFit) -> float:
+    """The effective number. An older message has only that of the rows."""
+    return fit.effective_units or fit.kish_rows or fit.n_rows
 
 
 def row_shares(fits: Sequence[SourceFit]) -> Array:

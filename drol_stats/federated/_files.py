@@ -17,9 +17,9 @@ from drol_stats.federated._messages import (
     encode_correction,
     encode_fit,
 )
-from drol_stats.federated._migration import from_version_1
+from drol_stats.federated._migration import up_to_date
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The version of the messages that this release writes. It reads all up to this one."""
 
 _FORMAT = "drol-stats"
@@ -110,7 +110,7 @@ def read_message(path: str | os.PathLike[str]) -> Any:
         fields.count("version", least=1)
         kind = fields.get("kind", str)
         fields.require(kind in ("models", "correction"), "kind")
-        fields = Fields(from_version_1(content, kind)) if version == 1 else fields
+        fields = Fields(up_to_date(content, kind, fields.count("version")))
         return decode_fit(fields) if kind == "models" else decode_correction(fields)
     except DrolValueError as error:
         raise DrolValueError(f"{title} is damaged: {error}. Ask for it again.") from None

@@ -34,6 +34,8 @@ def encode_fit(fit: SourceFit) -> dict[str, Any]:
         "dense_score": _nan_to_null(fit.dense_score),
         "kish_rows": fit.kish_rows,
         "weightless_rows": fit.weightless_rows,
+        "n_units": fit.n_units,
+        "effective_units": fit.effective_units,
     }
 
 
@@ -69,6 +71,8 @@ def decode_fit(fields: Fields) -> SourceFit:
         dense_score=_null_to_nan(fields.number("dense_score", optional=True)),
         kish_rows=fields.number("kish_rows", 0, optional=True),
         weightless_rows=fields.count("weightless_rows"),
+        n_units=fields.count("n_units", least=1, optional=True),
+        effective_units=fields.number("effective_units", least=0, optional=True),
     )
 
 
@@ -140,6 +144,7 @@ def _encode_model(model: Model, fit: SourceFit) -> dict[str, Any]:
         "values": model.coef[support].tolist(),
         "aliased": list(model.aliased),
         "alpha": model.alpha,
+        "at_grid_end": bool(model.at_grid_end),
     }
 
 
@@ -155,6 +160,7 @@ def _decode_model(content: Any, width: int) -> LinearModel:
         fields.get("method", str),
         aliased=fields.positions("aliased", width),
         alpha=fields.number("alpha", least=0, optional=True),
+        at_grid_end=fields.get("at_grid_end", bool),
     )
 
 

@@ -102,7 +102,7 @@ def test_messages_do_not_grow_with_the_rows(tmp_path):
     assert sizes[0] == sizes[1] < 200
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_messages_still_open(version):
     """These files are what users have stored. Never rewrite them."""
     folder = HERE / f"version{version}"
@@ -127,7 +127,7 @@ def holds(new, old):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", ["models", "correction"])
 def test_nothing_is_lost_on_the_way_through(kind, version, tmp_path):
     stored = HERE / f"version{version}" / f"a.{kind}.json"
@@ -160,7 +160,7 @@ def test_messages_carry_the_new_options_the_warnings_and_the_intervals(demean, t
     assert "Poor overlap" in "".join(found.warnings)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("kind", ["models", "correction"])
 def test_damaged_messages_are_refused_by_name(kind, version, tmp_path):
     text = (HERE / f"version{version}" / f"a.{kind}.json").read_text()
@@ -173,7 +173,7 @@ def test_damaged_messages_are_refused_by_name(kind, version, tmp_path):
 
     for length in range(0, len(text) - 1, 37):
         refused(text[:length], "is truncated")
-    refused(json.dumps(content | {"version": 3}), "version 3, which is newer")
+    refused(json.dumps(content | {"version": 4}), "version 4, which is newer")
     refused("[1, 2]", "not a drol-stats message")
     for key in set(content) - {"format"}:
         refused(json.dumps({k: v for k, v in content.items() if k != key}), f"'{key}' is missing")
