@@ -3,7 +3,10 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from types import FrameType
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -34,10 +37,21 @@ class DrolWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `DrolWarning` that points at the user's own line."""
-    frame, level = sys._getframe(), 1
+    warnings.warn(message, DrolWarning, stacklevel=_users_frame()[1])
+
+
+def callers_names() -> Mapping[str, Any]:
+    """The variables that the user's own line sees."""
+    frame, _ = _users_frame()
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _users_frame() -> tuple[FrameType, int]:
+    """The first frame outside the package, and its level, with our caller's as 1."""
+    frame, level = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DrolWarning, stacklevel=level)
+    return frame, level
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

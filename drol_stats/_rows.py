@@ -74,7 +74,7 @@ class Rows:
         index = positions if self.index is None else self.index[positions]
         return Rows(self.matrix, index, moments, self.all_units)
 
-    def of(self, values: Array) -> Array:
+    def of(self, values: Any) -> Any:
         """These rows' entries of something that has one for each row of `matrix`."""
         return values if self.index is None else values[self.index]
 

@@ -4,6 +4,7 @@ from validation.ours import (
     calibration,
     coverage,
     coverage_random,
+    coverage_weighted,
     every_estimator,
     overlap,
     real_data,
@@ -58,6 +59,7 @@ _MODULES = (
     overlap,
     every_estimator,
     coverage_random,
+    coverage_weighted,
     coverage,
 )
 STUDIES: dict[str, Study] = {module.STUDY.name: module.STUDY for module in _MODULES}

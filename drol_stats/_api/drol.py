@@ -1,7 +1,5 @@
 """DRoL in one call, from a formula or from arrays."""
 
-import sys
-from collections import ChainMap
 from collections.abc import Sequence
 from typing import Literal
 
@@ -11,7 +9,9 @@ from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Arrays, Frames
+from drol_stats._errors import callers_names
 from drol_stats._inputs import options
+from drol_stats._inputs.habits import with_pointers
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
 from drol_stats._types import (
@@ -27,6 +27,7 @@ from drol_stats._types import (
 )
 
 
+@with_pointers
 def drol(
     formula: str,
     data: Table,
@@ -107,8 +108,7 @@ def drol(
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
     )  # fmt: skip
-    caller = sys._getframe(1)
-    names = ChainMap(dict(caller.f_locals), caller.f_globals)
+    names = callers_names()
     inputs = Frames(
         formula,
         data,
@@ -125,6 +125,7 @@ def drol(
     return as_fit(run(*read, settings), inputs, read, origin)
 
 
+@with_pointers
 def drol_fit(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],

@@ -19,10 +19,11 @@ from drol_stats._data.reading import Arrays, Data, Frames
 from drol_stats._errors import DrolValueError, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.frames import Placement
+from drol_stats._inputs.habits import with_pointers
 from drol_stats._priors import closed_forms
 from drol_stats._priors.sets import Prior, Simplex
 from drol_stats._results import broom, labelled
-from drol_stats._results.checks import find_trouble
+from drol_stats._results.checks import find_trouble, outcome
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._results.intervals import ENDS, Intervals
 from drol_stats._results.plots import by_row, geometry, path, plot
@@ -36,7 +37,8 @@ class DrolFit:
     r"""A distributionally robust model, $\hat f = \sum_l \hat q_l \hat f_l$.
 
     `drol`, `drol_fit` and `aggregate` make one. It is immutable: each table that it returns is
-    a copy. It pickles, but a pickle is not a stored format and may not open in another version.
+    a copy. It pickles, but a pickle is not a stored format, and it holds your data: see "Keep
+    results" in the manual.
 
     Attributes
     ----------
@@ -211,6 +213,7 @@ class DrolFit:
         """Each source's correction and ratios, as `correct_source` returns them."""
         return {part.name: part for part in self._estimate.evidence.corrections}
 
+    @with_pointers
     def predict(
         self,
         x: Matrix | Table | None = None,
@@ -222,7 +225,8 @@ class DrolFit:
         Parameters
         ----------
         x : array or data frame, optional
-            Rows in the form that the fit was given. A table's columns are matched by name.
+            Rows in the form that the fit was given. A table's columns are matched by name. A
+            Series is one row.
         interval : None or "confidence"
             Add an interval for the robust model's value at each row of `x`. Linear learners only.
         level : float
@@ -244,7 +248,12 @@ class DrolFit:
             ends = self._intervals.predictions(new.rows, level)
             return placement.spread(np.column_stack([centre, ends]), ["fit", *ENDS])
         values, placement = self._source_predictions(x)
-        return placement.spread(values @ self._estimate.optimum.weights)
+        predictions = values @ self._estimate.optimum.weights
+        if x is not None and outcome.is_binary(self._estimate):
+            for finding in outcome.outside_probabilities(predictions):
+                if finding.in_doubt:
+                    warn(finding.text)
+        return placement.spread(predictions)
 
     def confint(self, parm: Any = None, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         r"""Confidence intervals that allow for the weights being estimated.
@@ -350,13 +359,19 @@ class DrolFit:
         values, placement = self._source_predictions(x)
         return placement.spread(values, self.sources)
 
-    def update(self, **changes: Any) -> "DrolFit":
-        """A new fit with other options: any of `drol`'s or `drol_fit`'s, or another target.
+    def update(self, formula: str | None = None, **changes: Any) -> "DrolFit":
+        """A new fit with another formula, another target, or any other option of the fit.
 
-        Only what the change needs is fitted again. A new `loss`, `prior` or `correction` needs
-        nothing, unless it asks a plug-in fit for what that skipped. A new `learner` keeps the
-        ratios; a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those
-        changes need the data, which `aggregate` never sees and a pickle leaves out.
+        It equals a fresh fit with your other arguments as they were, or it is refused. Only what
+        the change needs is fitted again. A new `loss`, `prior` or `correction` needs nothing,
+        unless it asks a plug-in fit for what that skipped. A new `learner` keeps the ratios; a new
+        `ratio` or target keeps the models; a new `benchmark` keeps both. Those changes read the
+        data again, which a fit from `aggregate` or from a pickle cannot.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As in R, a dot stands for the same side of the old one: ``". ~ . + x"``.
 
         Examples
         --------
@@ -366,7 +381,10 @@ class DrolFit:
         'drol_fit(xs, ys, x_target, learner="ridge", demean=True)'
         """
         old = self._estimate
+        if formula is not None:
+            changes["formula"] = formula
         settings = updating.changed_settings(old.settings, changes, self._origin)
+        changes = dict(updating.with_whole_formula(changes, self._origin))
         changed = updating.differences(old.settings, settings, changes)
         if not updating.needs_rows(old, settings, changed):
             return DrolFit(solve(old.evidence, settings), self._origin, self._kept, self.warnings)
@@ -440,7 +458,7 @@ def as_fit(estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Orig
 
 
 def _keep(estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin) -> KeptRows:
-    return KeptRows.of(inputs, data, origin, frames=estimate.evidence.benchmark.constant is None)
+    return KeptRows.of(inputs, data, origin, estimate.evidence.benchmark)
 
 
 def _single(splits: Array) -> Array:

@@ -1,7 +1,10 @@
 """The three steps in a row, for checked sources that are all in one place."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from drol_stats._crossfit.agreement import require_same_splits
 from drol_stats._crossfit.correcting import correct_sources
@@ -12,7 +15,9 @@ from drol_stats._crossfit.ratios import CrossFittedRatio, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._folds.assignment import plan_folds
+from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Covariates, Source, stacked
+from drol_stats._types import Array
 
 
 class Known(NamedTuple):
@@ -20,6 +25,15 @@ class Known(NamedTuple):
 
     fits: Sequence[SourceFit] = ()
     ratios: Sequence[CrossFittedRatio] = ()
+    folds: Sequence[Array | None] = ()
+    """The labels that they were cross-fitted by."""
+
+    def under(self, plans: Sequence[Plan]) -> "Known":
+        """With other folds, only the models of all rows still hold."""
+        pairs = zip(self.folds, plans, strict=False)
+        if all(old is not None and np.array_equal(old, plan.labels) for old, plan in pairs):
+            return self
+        return Known([replace(fit, fold_models=()) for fit in self.fits])
 
 
 def run(
@@ -34,9 +48,9 @@ def run(
     Without a `target`, the pooled source rows stand in. `folds` is the option of that name, with
     any labels read for these rows.
     """
-    known = known or Known()
     settings.check_for(tuple(source.name for source in sources))
     plans = plan_folds(sources, folds, settings.repeats, settings.seed)
+    known = (known or Known()).under(plans)
     is_pooled = target is None
     if target is None:
         target = stacked([source.x for source in sources])

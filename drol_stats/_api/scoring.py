@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from drol_stats._api.fit import DrolFit
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays, options
+from drol_stats._inputs.alignment import aligned, index_of
 from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._priors.closed_forms import reward_weights
 from drol_stats._types import Array, Matrix, Table
@@ -48,23 +49,23 @@ def reward(
     outcome = arrays.as_outcome(y, "`y`")
     if not len(outcome):
         raise DrolValueError("`y` has no values.")
-    arrays.require_same_index(y, prediction, "`prediction`")
+    prediction = aligned(prediction, index_of(y), "`prediction`")
     fitted = arrays.as_outcome(prediction, "`prediction`", len(outcome))
     if np.ndim(benchmark) == 0:
         h: Any = options.number(benchmark, "benchmark")
     else:
-        arrays.require_same_index(y, benchmark, "`benchmark`")
+        benchmark = aligned(benchmark, index_of(y, prediction), "`benchmark`")
         h = arrays.as_outcome(benchmark, "`benchmark`", len(outcome))
     gain, error = fitted - h, outcome - fitted
-    w = _weights(sample_weight, y, len(outcome))
+    w = _weights(sample_weight, index_of(y, prediction), len(outcome))
     if options.flag(demean, "demean"):
         gain, error = gain - w @ gain, error - w @ error
     return float(w @ (gain * (gain + 2 * error)))
 
 
-def _weights(given: ArrayLike | None, y: ArrayLike, count: int) -> Array:
+def _weights(given: ArrayLike | None, index: pd.Index | None, count: int) -> Array:
     """With a sum of 1."""
-    arrays.require_same_index(y, given, "`sample_weight`")
+    given = aligned(given, index, "`sample_weight`")
     weights = np.ones(count) if given is None else as_weights(given, "`sample_weight`", count)
     return (relative := weights / weights.max()) / relative.sum()
 
@@ -101,13 +102,16 @@ def label_weights(
     """
     if not isinstance(fit, DrolFit) or x is None:
         raise DrolTypeError("`label_weights` takes a DrolFit, then the rows `x` and their `y`.")
-    arrays.require_same_index(x, y, "`y`")
+    y = aligned(y, index_of(x), "`y`")
     predictions = fit.predict_sources(x)
     outcome = arrays.as_outcome(y, "`y`", len(predictions), allow_nan=True)
     # Weights sum to 1, so the residual of a mixture is the mixture of the residuals.
     residuals = predictions.sub(outcome, axis=0)
     complete = residuals.notna().all(axis=1).to_numpy()
-    if not complete.any() or not (w := _weights(sample_weight, y, len(outcome))[complete]).any():
+    if (
+        not complete.any()
+        or not (w := _weights(sample_weight, index_of(x, y), len(outcome))[complete]).any()
+    ):
         raise DrolValueError("`x` and `y` have no complete row.")
     residuals = residuals[complete]
     if left_out := len(outcome) - len(residuals):

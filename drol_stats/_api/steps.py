@@ -19,6 +19,7 @@ from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._inputs import options
+from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.new_rows import Reader, target_placement
 from drol_stats._inputs.sources import as_source, as_target
 from drol_stats._inputs.tables import plain_label
@@ -37,6 +38,7 @@ from drol_stats._types import (
 )
 
 
+@with_pointers
 def fit_source(
     x: Matrix,
     y: ArrayLike,
@@ -100,10 +102,11 @@ def fit_source(
     folds = sources[0].x.of_given(folds)
     plans = plan_folds(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
     (fit,) = fit_sources(sources, plans, cross_fit, settings)
-    warn_of_grid_end(fit.model)  # a message does not carry it
+    warn_of_grid_end(fit.model)
     return fit
 
 
+@with_pointers
 def correct_source(
     x: Matrix,
     y: ArrayLike,

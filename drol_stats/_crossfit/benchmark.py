@@ -28,7 +28,7 @@ class Benchmark:
         if self.constant is not None:
             return np.full(len(x.rows), self.constant)
         with plugins.blame(f"`benchmark` failed on {owner}"):
-            values = plugins.checked_predictions(predict_given(self.rule, x), len(x.rows))
+            values = plugins.checked_predictions(predict_given(self.rule, x), len(x), x.frame_index)
         return values if x.offset is None else values - x.offset  # a rule predicts the outcome
 
     def linear(self, columns: Sequence[str]) -> Array | None:

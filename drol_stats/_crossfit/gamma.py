@@ -1,5 +1,6 @@
 """Step 3, at the target: the pieces of which each estimate of Γ is made."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -55,6 +56,12 @@ class Evidence:
         """The mean prediction that `demean` gives the robust model."""
         return float(self.row_shares @ self.means)
 
+    def with_benchmark(self, same: Benchmark) -> "Evidence":
+        """With a copy of its benchmark. All that it has computed still holds."""
+        evidence = copy.copy(self)
+        vars(evidence)["benchmark"] = same
+        return evidence
+
     @cached_property
     def plugin(self) -> Array:
         """G(û)."""
@@ -106,8 +113,12 @@ class Evidence:
         """
         if not self.u_by_fold:
             return np.zeros(len(self.fits))
-        mean = sum(self.u_by_fold) / len(self.u_by_fold)
-        spread = np.mean([self.target.mean((u - mean) ** 2) for u in self.u_by_fold], axis=0)
+        spread = np.array(
+            [
+                self.target.mean(np.var([u[:, k] for u in self.u_by_fold], axis=0))
+                for k in range(len(self.fits))
+            ]
+        )
         noise = [correction.noise_variance for correction in self.corrections]
         return np.minimum(self.fits[0].n_folds * spread, noise)
 

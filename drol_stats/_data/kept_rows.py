@@ -10,21 +10,41 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from drol_stats._crossfit.benchmark import Benchmark
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames, shallow
 from drol_stats._errors import DrolValueError
+from drol_stats._inputs.formula.updating import names_in
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._rows import Moments, Rows, pool
 from drol_stats._types import Array
+from drol_stats._units import Units
 
 _COPIED_BYTES = 2**25  # larger dense sources stay the user's own arrays
 _HELD_TARGET_BYTES = 2**25  # a larger target stays only while the user keeps it
-_FRAME_OF_COLUMN = {
-    "sample_weight": "data",
-    "cluster": "data",
-    "folds": "data",
-    "target_weight": "target",
-}
+_COLUMN_OPTIONS = {"data": ("sample_weight", "cluster", "folds"), "target": ("target_weight",)}
+_PROBED_ROWS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class _Signature:
+    """Enough of some rows to tell if a value, a weight or their order has changed."""
+
+    sums: Array
+    """Of each column, with uneven weights."""
+    rounding: Array
+    units: Units
+
+    @classmethod
+    def of(cls, x: Covariates) -> "_Signature":
+        moments = x.rows.moments
+        sums = x.rows.cross(np.sin(np.arange(1.0, len(x) + 1))[None])[0]
+        return cls(sums, 1e-12 * len(x) * (np.abs(moments.mean) + moments.scale), x.units)
+
+    def matches(self, x: Covariates | None) -> bool:
+        if x is None or x.rows.width != len(self.sums) or not x.units.same_as(self.units):
+            return False
+        return bool(np.all(np.abs(_Signature.of(x).sums - self.sums) <= self.rounding))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,18 +52,23 @@ class KeptRows:
     """Empty after `aggregate`, which never sees any rows. A pickle holds the first two fields."""
 
     sources: tuple[Source, ...] = ()
-    checksums: tuple[Array, ...] = ()
+    signatures: tuple[_Signature, ...] = ()
     inputs: Frames | Arrays | None = None
     """The arguments that the data were read from, for `update` to read them again."""
     large_target: weakref.ref[Any] | None = None
     """It stands in for the target in `inputs`."""
-    target_moments: Moments | None = None
+    target: _Signature | None = None
+    benchmark_values: Array | None = None
+    """Of a function or model, on a few rows."""
     users_frames: Mapping[str, weakref.ref[Any]] = field(default_factory=dict)
     """By argument. They may gain a column of weights or labels that an update names."""
 
     @classmethod
-    def of(cls, inputs: Frames | Arrays, data: Data, origin: Origin, frames: bool) -> "KeptRows":
-        """`frames` keeps the sources' rows as they were given too, for a benchmark to read."""
+    def of(
+        cls, inputs: Frames | Arrays, data: Data, origin: Origin, benchmark: Benchmark
+    ) -> "KeptRows":
+        """For a `benchmark` that reads the rows, they are kept as they were given too."""
+        frames = benchmark.constant is None
         is_small = sum(source.x.rows.nbytes for source in data.sources) <= _COPIED_BYTES
         sources = tuple(_kept(source, is_small, frames) for source in data.sources)
         target, large_target = getattr(inputs, inputs.TARGET), None
@@ -53,15 +78,16 @@ class KeptRows:
         arguments = {name: getattr(inputs, name, None) for name in ("data", "target")}
         return cls(
             sources,
-            tuple(_checksum(source.x.rows) for source in sources),
+            tuple(_Signature.of(source.x) for source in sources),
             replace(inputs.detached(origin), **{inputs.TARGET: shallow(target)}),
             large_target,
-            None if data.target is None else data.target.rows.moments,
+            None if data.target is None else _Signature.of(data.target),
+            _probed(benchmark, sources) if frames else None,
             {name: weakref.ref(v) for name, v in arguments.items() if isinstance(v, pd.DataFrame)},
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return KeptRows, (self.sources, self.checksums)
+        return KeptRows, (self.sources, self.signatures)
 
     @property
     def moments(self) -> Moments | None:
@@ -84,7 +110,7 @@ class KeptRows:
 
     def differing(self, sources: Sequence[Source]) -> list[Hashable]:
         """The names of the sources whose rows, outcomes or units are not those of the fit."""
-        triples = zip_longest(sources, self.sources, self.checksums)
+        triples = zip_longest(sources, self.sources, self.signatures)
         return [(old or new).name for new, old, before in triples if not _same(new, old, before)]
 
     def read_again(
@@ -94,13 +120,26 @@ class KeptRows:
         inputs = self._old_inputs(changes, purpose)
         data, origin = inputs.read(old_folds)
         self._require_same(data.sources)
-        if inputs.TARGET not in changes:
-            self._require_same_target(data.target)
+        if inputs.TARGET not in changes and self.target and not self.target.matches(data.target):
+            raise DrolValueError("The target's covariates have changed since the fit. Fit again.")
         if changes:
             arguments = {name: value for name, value in changes.items() if name != "folds"}
+            if isinstance(inputs, Frames):
+                arguments["names"] = {**inputs.names, **changes.get("names", {})}
             inputs = self._with_named_columns(replace(inputs, **arguments), changes)
             data, origin = inputs.read(changes.get("folds", old_folds))
         return inputs, data, origin
+
+    def require_same_benchmark(self, benchmark: Benchmark) -> None:
+        """A function cannot be copied, and may read something that has changed."""
+        before = self.benchmark_values
+        if before is not None and not np.allclose(
+            _probed(benchmark, self.sources), before, 1e-6, 0
+        ):
+            raise DrolValueError(
+                "`benchmark` no longer gives the values that it gave at the fit. To use it as it "
+                "is now, pass it to `update` again."
+            )
 
     def following(self, earlier: "KeptRows", changes: Mapping[str, Any]) -> "KeptRows":
         """An update reads our copies of the user's frames, so it inherits the links to theirs."""
@@ -112,14 +151,6 @@ class KeptRows:
             raise DrolValueError(
                 f"The data of source {names[0]!r} have changed since the fit. Fit again."
             )
-
-    def _require_same_target(self, target: Covariates | None) -> None:
-        then = self.target_moments
-        if then is None or target is None:
-            return
-        now, rounding = target.rows.moments, 1e-12 * then.scale
-        if not np.allclose([now.mean, now.scale], [then.mean, then.scale], 1e-12, rounding):
-            raise DrolValueError("The target's covariates have changed since the fit. Fit again.")
 
     def _old_inputs(self, changes: Mapping[str, Any], purpose: str) -> Frames | Arrays:
         """The inputs of the fit. A new target stands in for a large one, which may be gone."""
@@ -150,20 +181,19 @@ class KeptRows:
     def _with_named_columns(
         self, inputs: Frames | Arrays, changes: Mapping[str, Any]
     ) -> Frames | Arrays:
-        """A column that a change names is read from the user's frame as it is now."""
-        for option, argument in _FRAME_OF_COLUMN.items():
-            column = changes.get(option)
-            if (
-                not isinstance(column, str)
-                or argument in changes
-                or argument not in self.users_frames
-            ):
+        """A column that an option names, or that is new to a formula, is read as it is now."""
+        for argument, reference in self.users_frames.items():
+            ours, theirs = getattr(inputs, argument), reference()
+            if argument in changes or theirs is None:
                 continue
-            ours, theirs = getattr(inputs, argument), self.users_frames[argument]()
-            if theirs is not None and column in theirs and theirs.index.equals(ours.index):
-                inputs = replace(
-                    inputs, **{argument: ours.assign(**{column: theirs[column].array})}
-                )
+            given = [changes.get(option) for option in _COLUMN_OPTIONS[argument]]
+            named = [name for name in given if isinstance(name, str)]
+            if "formula" in changes:
+                named += names_in(changes["formula"], theirs.columns) - set(ours.columns)
+            columns = [name for name in theirs.columns if name in named]
+            if columns and theirs.index.equals(ours.index):
+                now = {name: theirs[name].array.copy() for name in columns}
+                inputs = replace(inputs, **{argument: ours.assign(**now)})
         return inputs
 
 
@@ -174,16 +204,12 @@ def _kept(source: Source, copy: bool, frames: bool) -> Source:
     return replace(source, x=replace(source.x, rows=rows, frame=source.x.frame if frames else None))
 
 
-def _same(new: Source | None, old: Source | None, checksum: Array) -> bool:
-    if new is None or old is None or new.x.rows.width != len(checksum):
+def _same(new: Source | None, old: Source | None, signature: _Signature) -> bool:
+    if new is None or old is None:
         return False
-    if not (np.array_equal(new.y, old.y) and new.x.units.same_as(old.x.units)):
-        return False
-    moments = old.x.rows.moments
-    rounding = 1e-12 * len(old.y) * (np.abs(moments.mean) + moments.scale)
-    return bool(np.all(np.abs(_checksum(new.x.rows) - checksum) <= rounding))
+    return np.array_equal(new.y, old.y) and signature.matches(new.x)
 
 
-def _checksum(rows: Rows) -> Array:
-    """Weighted column sums, which change if a value changes or the rows are reordered."""
-    return rows.cross(np.sin(np.arange(1.0, len(rows) + 1))[None])[0]
+def _probed(benchmark: Benchmark, sources: Sequence[Source]) -> Array:
+    x = sources[0].x
+    return benchmark.at(x, f"source {sources[0].name!r}")[:: 1 + len(x) // _PROBED_ROWS]

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from drol_stats._errors import DrolValueError
 from drol_stats._folds.random import shuffled
 from drol_stats._inputs.tables import plain_label
 from drol_stats._types import Array
-from drol_stats._units import Units, stacked_units
+from drol_stats._units import Units, linked_groups, stacked_units
 
 _ATTEMPTS = 30  # orders in which shared clusters are dealt before the search is given up
 
@@ -45,7 +44,7 @@ class SharedClusters:
     @cached_property
     def _group(self) -> Array:
         """By source. Those that shared clusters link form a group, and are dealt together."""
-        return connected_components(self._shares.T @ self._shares, directed=False)[1]
+        return linked_groups(self.parts)
 
     def reconciled(self, folds: Array, salt: str) -> Array:
         """The rows' `folds`, dealt again in each group of sources that parts some cluster."""

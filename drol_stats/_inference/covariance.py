@@ -8,7 +8,9 @@ import pandas as pd
 
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._inference.target_errors import target_influence
 from drol_stats._types import Array
+from drol_stats._units import Units, linked_groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +46,15 @@ class FirstOrderErrors:
 
     @classmethod
     def of(cls, evidence: Evidence, estimated_benchmark: bool) -> "FirstOrderErrors":
-        first, second = np.triu_indices(len(evidence.fits))
-        products = np.zeros((len(evidence.u), len(first)))
-        for u in evidence.u_by_fold:
-            products += u[:, first] * u[:, second] / len(evidence.u_by_fold)
-        influence = evidence.target.influence(np.hstack([products, evidence.u]))
         # Γ_kl = E_Q[(f_k − h)(f_l − h)], so ∂Γ_kl/∂h = −E_Q[u_k + u_l].
         means = evidence.target.mean(evidence.u) * estimated_benchmark
         benchmark_effect = -(means[:, None] + means)
-        return cls(_blocks(evidence), _root(influence), benchmark_effect, evidence.row_shares)
+        return cls(
+            _blocks(evidence),
+            _root(target_influence(evidence)),
+            benchmark_effect,
+            evidence.row_shares,
+        )
 
     @property
     def sizes(self) -> list[int]:
@@ -77,7 +79,7 @@ class FirstOrderErrors:
 
 
 def _blocks(evidence: Evidence) -> list[Block]:
-    """A block for each source, but one for all whose clusters are at hand."""
+    """A block for each source, but one for all that shared clusters link, if those are at hand."""
     blocks, clustered = [], {}
     for k, (fit, correction) in enumerate(zip(evidence.fits, evidence.corrections, strict=True)):
         if fit.clustered and correction.terms is not None:
@@ -85,9 +87,13 @@ def _blocks(evidence: Evidence) -> list[Block]:
         else:
             root = _square_root(_covariance(correction, fit.y_variance))
             blocks.append(Block([k], root, correction.terms))
-    if clustered:
-        terms = pd.concat(clustered.values(), axis=1, sort=False).fillna(0)
-        blocks.append(Block(list(clustered), _root(terms.to_numpy()), terms))
+    if not clustered:
+        return blocks
+    group = linked_groups([Units(len(t), cluster=t.index.to_numpy()) for t in clustered.values()])
+    for g in np.unique(group):
+        members = np.array(list(clustered))[group == g].tolist()
+        influence = pd.concat([clustered[k] for k in members], axis=1, sort=False).fillna(0)
+        blocks.append(Block(members, _root(influence.to_numpy()), influence))
     return blocks
 
 

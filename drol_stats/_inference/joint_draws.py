@@ -162,13 +162,16 @@ class JointDraws:
     def _freedom(self, summands: Sequence[Sequence[_Summand]]) -> Array:
         """Satterthwaite's degrees of freedom for the sum: 1 / Σ v_l² / ν_l, for its shares v_l of
         the variance. Estimates from the same clusters may err together, and then Σ v_l / ν_l bounds
-        that denominator. All sources of one block are taken to do so.
+        that denominator.
         """
         variances, degrees = [], []
         for estimate, source_summands in zip(self.estimates, summands, strict=True):
             typical = sum(np.sqrt(np.mean(t.weights**2)) * t.loadings for t in source_summands)
-            squares = estimate.units.sums((estimate.directions @ np.transpose(typical)) ** 2)
-            adjusted = estimate.units.sums((estimate.adjusted @ np.transpose(typical)) ** 2)
+            # Sampling weights leave the outcomes' variances equal, so those of the weighted rows
+            # are in proportion to the weights.
+            units, of_rows = estimate.units, estimate.units.weights_or_ones[:, None]
+            squares = units.sums(of_rows * (estimate.directions @ np.transpose(typical)) ** 2)
+            adjusted = units.sums(of_rows * (estimate.adjusted @ np.transpose(typical)) ** 2)
             variances.append(estimate.noise_variance * squares.sum(axis=0))
             degrees.append(freedom(squares, adjusted))
         total = np.sum(variances, axis=0)

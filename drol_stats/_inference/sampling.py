@@ -13,6 +13,7 @@ from scipy.special import ndtri, stdtrit
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.source_fit import independent_units
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.allowance import allowance
 from drol_stats._inference.covariance import FirstOrderErrors
@@ -41,8 +42,8 @@ class Draws:
     """The errors of the models' means on the target."""
     widening: float
     """The factor by which all first-order errors were multiplied."""
-    units: int
-    """The fewest in any source."""
+    units: float
+    """The fewest effective units in any source."""
     tail: float
     """The share of the draws that is cut from each end of their range."""
 
@@ -70,13 +71,20 @@ def refusal(evidence: Evidence) -> str | None:
             )
     if evidence.fits[0].n_folds < 2:
         return "Intervals need cross-fitting. Fit with `folds` of 2 or more."
-    units = {f"source {part.name!r}": part.n_clusters for part in evidence.corrections}
-    for owner, count in (units | {"the target": evidence.target.count}).items():
-        if count < FEWEST_UNITS:
+    units = dict(zip(map("source {!r}".format, evidence.names), _units(evidence), strict=True))
+    for owner, count in (units | {"the target": evidence.target.effective_count}).items():
+        if round(count) < FEWEST_UNITS:
             return (
-                f"Intervals need {FEWEST_UNITS} independent rows or clusters; {owner} has {count}."
+                f"Intervals need {FEWEST_UNITS} independent rows or clusters; {owner} has "
+                f"{round(count)}, counted by their weights and sizes."
             )
     return None
+
+
+def _units(evidence: Evidence) -> list[float]:
+    """Each source's effective number."""
+    pairs = zip(evidence.fits, evidence.corrections, strict=True)
+    return [min(independent_units(fit), correction.n_clusters) for fit, correction in pairs]
 
 
 def sample(estimate: Estimate, level: float, together: int = 1) -> Draws:
@@ -92,7 +100,7 @@ def sample(estimate: Estimate, level: float, together: int = 1) -> Draws:
     shortfalls = rough + _mirrored(rough_errors)
 
     # With few clusters the covariance is itself uncertain: widen as Student's t does.
-    units = min(correction.n_clusters for correction in evidence.corrections)
+    units = min(_units(evidence))
     widening = stdtrit(units - 1, (1 + level) / 2) / ndtri((1 + level) / 2)
     errors = FirstOrderErrors.of(evidence, estimated_benchmark=isinstance(settings.benchmark, str))
     normals = [widening * _mirrored(z) for z in _normals(rng, pairs, errors.sizes)]

@@ -137,17 +137,6 @@ def require_finite(values: Array, where: str, numbers: Array | None = None) -> N
         )
 
 
-def require_same_index(x: Any, other: Any, where: str) -> None:
-    """Rows are matched by position, so refuse pandas objects that hold them in different orders."""
-    if isinstance(x, pd.DataFrame | pd.Series) and isinstance(other, pd.DataFrame | pd.Series):
-        shuffled = len(x) == len(other) and not x.index.equals(other.index)
-        if shuffled and x.index.isin(other.index).all():
-            raise DrolValueError(
-                f"{where} has the same index as the rows that it goes with, but in another "
-                "order. Rows are matched by position: reorder it, or pass `.to_numpy()`."
-            )
-
-
 def _from_table(x: Any, where: str, columns: Sequence[str] | None) -> tuple[Array, Columns]:
     frame = tables.as_frame(x, where)
     names = tuple(frame.columns if columns is None else columns)

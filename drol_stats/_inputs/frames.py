@@ -12,12 +12,12 @@ from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import arrays, remarks, tables
 from drol_stats._inputs.formula.columns import Locate
 from drol_stats._inputs.formula.design import FormulaDesign, learn_design, read_outcome
-from drol_stats._inputs.formula.functions import capture
+from drol_stats._inputs.formula.names import capture, unresolved_removals
 from drol_stats._inputs.formula.terms import Expression, read_formula
 from drol_stats._inputs.formula.unseen import affected, report
 from drol_stats._inputs.labels import factorized, positions, sorted_labels
 from drol_stats._inputs.observation_weights import as_weights, rescaled
-from drol_stats._inputs.sources import Covariates, Source, require_few_sources
+from drol_stats._inputs.sources import Covariates, Source, by_source, require_few_sources
 from drol_stats._rows import Rows, pool
 from drol_stats._types import Array, read_only
 from drol_stats._units import Units, stacked_weights
@@ -100,6 +100,7 @@ def prepare(
         raise DrolTypeError("`folds` must be a number or the name of a column of `data`.")
     reserved = [name for name in roles.values() if name is not None]
     parsed = read_formula(formula, frame.columns, [*reserved, *filter(None, [target_weight])])
+    not_removed = unresolved_removals(parsed, caller)
     scope = capture([parsed.outcome, *parsed.expressions], caller, frame.columns)
     needed = list(dict.fromkeys([*parsed.outcome.columns, *parsed.used, *reserved]))
     tables.require_columns(frame, needed, "`data`")
@@ -130,9 +131,8 @@ def prepare(
     def locate(row: int) -> str:
         return locate_any(int(rows[row]))
 
-    in_order = np.flatnonzero(kept)  # the outcome may use a vector of the caller's
-    labelled_rows = frame[list(parsed.outcome.columns)].iloc[in_order]
-    y = read_outcome(parsed.outcome, scope, labelled_rows, lambda row: locate_any(in_order[row]))
+    in_order = np.flatnonzero(kept)
+    y = read_outcome(parsed.outcome, scope, frame, in_order, lambda row: locate_any(in_order[row]))
     y = y[np.searchsorted(in_order, rows)]
     target = None if target is None else tables.as_frame(target, "target")
     design = learn_design(
@@ -156,11 +156,15 @@ def prepare(
             terms,
             decoder,
             None if offset is None else offset[part],
+            index=stacked.index[part],
         )
         sources.append(Source(name, x, read_only(y[part])))
     design = design.admitting(unseen, values, stacked_weights([s.x.units for s in sources]))
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
+    elif isinstance(folds, Mapping):
+        given_folds = by_source(folds, names, "folds")
+        folds = [s.x.of_given(labels) for s, labels in zip(sources, given_folds, strict=True)]
 
     order = np.argsort(rows)
     in_data = Placement(kept, frame.index, offset=None if offset is None else offset[order])
@@ -172,6 +176,7 @@ def prepare(
         )
         covariates = replace(covariates, decoder=decoder)
     notes: list[remarks.Remark] = [
+        *remarks.doubts(design, not_removed, frame.columns),
         *remarks.twins(group, names, design),
         *remarks.gaps(design, values, dict(zip(names, parts, strict=True)), on_target),
     ]

@@ -31,6 +31,8 @@ class Reader:
 
     def read(self, x: Any, argument: str) -> tuple[Covariates, Placement]:
         """The complete rows, and where they lie among those given."""
+        if isinstance(x, pd.Series) and self._is_one_row(x):
+            x = x.to_frame().T.infer_objects()
         if self.design is not None:
             covariates, placement, _ = read_rows(self.design, x, argument, None)
             if placement.unseen:
@@ -47,6 +49,10 @@ class Reader:
             matrix, frame = matrix[np.flatnonzero(kept)], None if frame is None else frame[kept]
         rows = arrays.checked_rows(matrix, names, where, np.flatnonzero(kept))
         return Covariates(rows, self.columns, frame=frame), placement_of(x, kept)
+
+    def _is_one_row(self, x: pd.Series) -> bool:
+        """With a single covariate, a Series is a column unless it is labelled as a row is."""
+        return self.design is not None or self.width > 1 or self.terms[0] in x.index
 
 
 def placement_of(x: Any, kept: Any) -> Placement:

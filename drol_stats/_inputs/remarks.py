@@ -1,15 +1,19 @@
 """What the labels in a frame give reason to say. The fit decides how loudly."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import ast
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from drol_stats._errors import listing
 from drol_stats._inputs.formula.design import FormulaDesign
 from drol_stats._inputs.formula.terms import Expression
 from drol_stats._inputs.labels import look_alikes
 from drol_stats._types import Array
+
+_YEARS = range(1800, 2200)
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,45 @@ class Gap:
     share: float
 
 
-Remark = Twins | Gap
+@dataclass(frozen=True)
+class Doubt:
+    """Something in the formula or its columns that may not mean what the user thinks."""
+
+    text: str
+
+
+Remark = Twins | Gap | Doubt
+
+
+def doubts(
+    design: FormulaDesign, not_removed: Sequence[str], columns: Collection[str]
+) -> list[Doubt]:
+    """`not_removed` are the names after a minus that are no `columns`."""
+    texts = []
+    if not_removed:
+        texts.append(
+            f"`formula` removes {listing(not_removed)}, but `data` has no such column, so nothing "
+            "was removed for it."
+        )
+    for column in design.inputs:
+        words = [level for level in column.levels if isinstance(level, str)]
+        numbers = [level for level in column.levels if isinstance(level, int | float)]
+        if words and numbers and not column.is_named_factor:
+            texts.append(
+                f"Column {column.name!r} mixes numbers ({listing(numbers, 3)}) with text "
+                f"({listing(words, 3)}), and was taken as a factor. If it is a number with "
+                "labelled values, read it with convert_categoricals=False. If it is a factor, "
+                f"write C({column.name})."
+            )
+    expressions = [design.formula.outcome, *design.formula.expressions]
+    nodes = [node for part in expressions if not part.is_column for node in ast.walk(part.node)]
+    for node in nodes:
+        if isinstance(node, ast.Constant) and node.value in _YEARS and str(node.value) in columns:
+            texts.append(
+                f"`formula` has the number {node.value!r}, and `data` has a column of that name. "
+                "To mean the column, put it in backticks."
+            )
+    return [Doubt(text) for text in dict.fromkeys(texts)]
 
 
 def twins(group: str, names: Sequence[Any], design: FormulaDesign) -> list[Twins]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._inputs import arrays, tables
+from drol_stats._inputs.alignment import aligned, index_of
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.decoder import Decoder
 from drol_stats._inputs.observation_weights import as_weights, rescaled
@@ -41,6 +42,8 @@ class Covariates:
     """A formula's offset, which has been taken from the outcome."""
     kept: Array | None = None
     """Which of the rows that were given these are; None if all."""
+    index: pd.Index | None = None
+    """Of the rows that were given, if they had one."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -57,10 +60,15 @@ class Covariates:
             return self.rows.copy()
         return self.frame.copy() if self.rows.index is None else self.frame.take(self.rows.index)
 
+    @property
+    def frame_index(self) -> pd.Index | None:
+        """That of `as_given`."""
+        return None if self.frame is None else self.rows.of(self.frame.index)
+
     def subset(self, positions: Array, rows: Rows | None = None) -> "Covariates":
         offset = None if self.offset is None else self.offset[positions]
         rows = rows or self.rows.subset(positions)
-        return replace(self, rows=rows, offset=offset, kept=None)
+        return replace(self, rows=rows, offset=offset, kept=None, index=None)
 
     @property
     def weightless(self) -> int:
@@ -73,6 +81,9 @@ class Covariates:
 
     def of_given(self, labels: Any) -> Any:
         """These rows' part of fold labels, if there is one for each row that was given."""
+        if isinstance(labels, list | tuple) and index_of(*labels) is not None:
+            return [self.of_given(split) for split in labels]
+        labels = aligned(labels, self.index, "`folds`")
         if self.kept is None or np.shape(labels)[-1:] != self.kept.shape:
             return labels
         return np.asarray(labels)[..., self.kept]
@@ -107,7 +118,7 @@ class Covariates:
 
     def for_models(self) -> "Covariates":
         """Without what no learner reads, which need not travel to a worker."""
-        return replace(self, frame=None)
+        return replace(self, frame=None, index=None)
 
 
 def _term_key(name: str) -> tuple[str, ...]:
@@ -147,27 +158,29 @@ def as_covariates(
     width: int | None = None,
     cluster: Any = None,
     cluster_where: str = "`cluster`",
+    y: Any = None,
 ) -> Covariates:
+    """If `x` has no index, its rows have that of their outcome `y`."""
+    index = index_of(x, y)
     rows, names = arrays.as_rows(x, where, columns, width)
     if cluster is not None:
-        arrays.require_same_index(x, cluster, cluster_where)
+        cluster = aligned(cluster, index, cluster_where)
         labels = arrays.as_labels(cluster, cluster_where, len(rows))
         rows = rows.with_units(Units(len(rows), cluster=labels))
     frame = tables.as_frame(x, where) if tables.is_table(x) else None
-    return Covariates(rows, names or columns, frame)
+    return Covariates(rows, names or columns, frame, index=index)
 
 
-def weighted(x: Covariates, given: Any, weights: Any, where: str) -> Covariates:
-    """With these weights, and without the rows whose weight is zero. `x` was read from `given`."""
+def weighted(x: Covariates, weights: Any, where: str) -> Covariates:
+    """With these weights, and without the rows whose weight is zero."""
     if weights is None:
         return x
-    arrays.require_same_index(given, weights, where)
-    values = as_weights(weights, where, len(x))
+    values = as_weights(aligned(weights, x.index, where), where, len(x))
     if not (kept := values > 0).all():
         positions = np.flatnonzero(kept)
         rows = Rows(x.rows.matrix[positions], all_units=x.units.subset(positions))
         frame = None if x.frame is None else x.frame[kept]
-        x = replace(x.subset(positions, rows), frame=frame, kept=kept)
+        x = replace(x.subset(positions, rows), frame=frame, kept=kept, index=x.index)
     return x.with_weights(rescaled(values[kept]))
 
 
@@ -180,7 +193,7 @@ def as_target(
                 raise DrolValueError(f"`{argument}` needs `x_target`.")
         return None
     rows = as_covariates(x, "`x_target`", columns, width, cluster, "`target_cluster`")
-    return weighted(rows, x, weights, "`target_weight`")
+    return weighted(rows, weights, "`target_weight`")
 
 
 def as_source(
@@ -194,10 +207,10 @@ def as_source(
     weights: Any = None,
 ) -> Source:
     of = "" if name is _ALONE else f" of source {name!r}"
-    rows = as_covariates(x, f"`{arguments[0]}`{of}", columns, width, cluster, f"`cluster`{of}")
-    arrays.require_same_index(x, y, f"`{arguments[1]}`{of}")
+    rows = as_covariates(x, f"`{arguments[0]}`{of}", columns, width, cluster, f"`cluster`{of}", y)
+    y = aligned(y, rows.index, f"`{arguments[1]}`{of}")
     outcome = arrays.as_outcome(y, f"`{arguments[1]}`{of}", len(rows))
-    rows = weighted(rows, x, weights, f"`sample_weight`{of}")
+    rows = weighted(rows, weights, f"`sample_weight`{of}")
     outcome = outcome if rows.kept is None else read_only(outcome[rows.kept])
     return Source(_source_name(name), rows, outcome)
 

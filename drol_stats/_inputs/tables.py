@@ -49,7 +49,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
             data.isetitem(j, as_series(data.iloc[:, j]))
     if all(isinstance(name, str) for name in data.columns):
         return data
-    return data.set_axis([str(name) for name in data.columns], axis=1)
+    return data.set_axis([str(_as_text(name)) for name in data.columns], axis=1)
 
 
 def as_series(values: Any) -> pd.Series:
@@ -66,6 +66,25 @@ def as_series(values: Any) -> pd.Series:
     if isinstance(values, list | tuple):
         return pd.Series(values, dtype=object)
     return pd.Series(values)
+
+
+def decoded(column: pd.Series) -> pd.Series:
+    """With text in place of bytes, which is how pandas reads the text of SAS files."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        has_bytes = any(isinstance(level, bytes) for level in column.cat.categories)
+        return column.cat.rename_categories(_as_text) if has_bytes else column
+    if column.dtype.kind in "OS" and any(isinstance(value, bytes) for value in column.to_numpy()):
+        return column.astype(object).map(_as_text)
+    return column
+
+
+def _as_text(value: Any) -> Any:
+    if not isinstance(value, bytes):
+        return value
+    try:
+        return value.decode("utf-8")
+    except UnicodeDecodeError:
+        return value.decode("latin-1")  # SAS's usual encoding, in which all bytes are letters
 
 
 def require_columns(frame: pd.DataFrame, names: Sequence[str], where: str) -> None:

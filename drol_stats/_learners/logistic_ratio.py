@@ -10,6 +10,7 @@ from drol_stats._equations import log_density_ratio, ratio_penalty
 from drol_stats._errors import DrolValueError
 from drol_stats._folds.random import random_folds
 from drol_stats._inputs import options
+from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import as_covariates, warn_of_weightless, weighted
 from drol_stats._learners.cross_validation import CV_FOLDS, cross_validate
 from drol_stats._learners.linear import LinearRatio, warn_of_grid_end
@@ -31,6 +32,7 @@ class SeparationError(DrolValueError):
         )
 
 
+@with_pointers
 def fit_logistic_ratio(
     x_source: Matrix,
     x_target: Matrix,
@@ -73,9 +75,9 @@ def fit_logistic_ratio(
     (-0.5, array([1.]))
     """
     source = as_covariates(x_source, "`x_source`")
-    source = weighted(source, x_source, sample_weight, "`sample_weight`")
+    source = weighted(source, sample_weight, "`sample_weight`")
     target = as_covariates(x_target, "`x_target`", source.columns, source.rows.width)
-    target = weighted(target, x_target, target_weight, "`target_weight`")
+    target = weighted(target, target_weight, "`target_weight`")
     warn_of_weightless(source, target)
     if isinstance(penalty, str):
         options.choice(penalty, "penalty", ("theory", "cv"))

@@ -26,7 +26,7 @@ class Models:
         if self._coefficients is not None and len(self._coefficients) == 1 + x.rows.width:
             together = x.rows.times(self._coefficients[1:])
             together += self._coefficients[0]
-            if np.abs(together).max(initial=0) < LARGEST:
+            if max(together.max(initial=0), -together.min(initial=0)) < LARGEST:
                 return together
         predictions = np.empty((len(x), len(self.models)), order="F")
         for j, (model, owner) in enumerate(zip(self.models, self.owners, strict=True)):
@@ -62,8 +62,10 @@ class _Combined:
     level: float
 
     def predict(self, x: Any) -> Array:
-        each = [np.ravel(model.predict(x)) for model in self.models]
-        return self.level + np.array(self.shares) @ np.array(each, dtype=float)
+        each = [
+            plugins.checked_predictions(model.predict(x), np.shape(x)[0]) for model in self.models
+        ]
+        return self.level + np.array(self.shares) @ np.array(each)
 
 
 def combined(models: Sequence[Model], shares: Sequence[float], level: float = 0.0) -> Model:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
+from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import as_regression
 from drol_stats._learners.linear import LinearModel
 from drol_stats._solver.aliasing import independent_columns
@@ -14,6 +15,7 @@ from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Matrix
 
 
+@with_pointers
 def fit_ols(x: Matrix, y: ArrayLike, *, sample_weight: ArrayLike | None = None) -> LinearModel:
     r"""Fit least squares with an intercept.
 

@@ -6,8 +6,10 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, SolverError
+from drol_stats._inputs.alignment import require_in_order
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.options import choice
 from drol_stats._learners.linear import LinearModel
@@ -47,8 +49,9 @@ def together(
     return results
 
 
-def checked_predictions(values: Any, count: int) -> Array:
-    """One finite number per row."""
+def checked_predictions(values: Any, count: int, index: pd.Index | None = None) -> Array:
+    """One finite number per row. `index` is that of the rows, if they were given as a frame."""
+    require_in_order(values, index)
     array = np.asarray(values, dtype=float)
     if array.shape not in ((count,), (count, 1)):
         raise DrolValueError(f"it returned shape {array.shape} for {count} rows.")

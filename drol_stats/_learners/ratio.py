@@ -8,6 +8,7 @@ import numpy as np
 
 from drol_stats._equations import log_density_ratio
 from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._inputs.alignment import require_in_order
 from drol_stats._inputs.sources import Covariates, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
@@ -111,7 +112,7 @@ def needs_fitting(spec: Any) -> bool:
 def given_log_ratio(spec: Any, x: Covariates) -> Array:
     """log w on all rows, for a ratio that needs no fitting."""
     if isinstance(spec, _KnownRatio):
-        return _checked_log(spec.function(x.as_given()), len(x.rows))
+        return _checked_log(spec.function(x.as_given()), len(x), x.frame_index)
     return np.zeros(len(x.rows))
 
 
@@ -196,7 +197,9 @@ def _classifier_ratio(spec: Any, task: RatioTask) -> HeldOutRatio:
     classifier = fit_estimator(spec, stacked([source, target]), labels, task.seed)
 
     def chance_of_target(rows: Rows) -> Array:
-        return np.asarray(classifier.predict_proba(rows.copy()))[:, 1]
+        chances = classifier.predict_proba(rows.copy())
+        require_in_order(chances, None)
+        return np.asarray(chances)[:, 1]
 
     chance = plugins.checked_predictions(chance_of_target(task.held_out.rows), len(task.held_out))
     ranking = _ranking(chance, chance_of_target, task.ranked)
@@ -209,8 +212,8 @@ def _classifier_ratio(spec: Any, task: RatioTask) -> HeldOutRatio:
     return HeldOutRatio(np.asarray(log_ratio), clipped=int(is_certain.sum()), ranking=ranking)
 
 
-def _checked_log(values: Any, count: int) -> Array:
-    ratio = plugins.checked_predictions(values, count)
+def _checked_log(values: Any, count: int, index: Any = None) -> Array:
+    ratio = plugins.checked_predictions(values, count, index)
     if (ratio < 0).any():
         raise DrolValueError("it returned negative values; it must return w, not log w.")
     return np.log(ratio, out=np.full(count, -np.inf), where=ratio > 0)

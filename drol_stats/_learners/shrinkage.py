@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from drol_stats._errors import DrolValueError
 from drol_stats._folds.assignment import assign_folds
 from drol_stats._inputs import arrays, options
+from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import Source, as_regression
 from drol_stats._learners.linear import LinearModel, warn_of_grid_end
 from drol_stats._learners.ols import least_squares
@@ -26,6 +27,7 @@ from drol_stats._solver.problem import Problem
 from drol_stats._types import Matrix, Seed
 
 
+@with_pointers
 def fit_lasso(
     x: Matrix,
     y: ArrayLike,
@@ -94,6 +96,7 @@ def fit_lasso(
     return _for_user(model, source)
 
 
+@with_pointers
 def fit_ridge(
     x: Matrix,
     y: ArrayLike,
@@ -131,6 +134,7 @@ def fit_ridge(
     return _for_user(model, source)
 
 
+@with_pointers
 def fit_elastic_net(
     x: Matrix,
     y: ArrayLike,

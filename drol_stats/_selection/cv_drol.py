@@ -1,8 +1,6 @@
 """Cross-validated DRoL in one call, from a formula or from arrays."""
 
 import inspect
-import sys
-from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
@@ -12,7 +10,8 @@ from drol_stats._api.drol import drol, drol_fit
 from drol_stats._api.updating import SETTINGS
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Arrays, Frames
-from drol_stats._errors import DrolTypeError
+from drol_stats._errors import DrolTypeError, callers_names
+from drol_stats._inputs.habits import pointer
 from drol_stats._inputs.options import as_seed, suggestion
 from drol_stats._selection.result import DrolCV
 from drol_stats._selection.search import search
@@ -74,8 +73,7 @@ def cv_drol(
     (600,)
     """
     common, reading = _split(options, drol)
-    caller = sys._getframe(1)
-    names = ChainMap(dict(caller.f_locals), caller.f_globals)
+    names = callers_names()
     inputs = Frames(formula, data, group, target, names, **reading)
     return search(inputs, common, options, candidates, hold_out, cv)
 
@@ -126,7 +124,10 @@ def _split(options: Mapping[str, Any], fit: Callable[..., Any]) -> tuple[Setting
         if name not in values:
             raise DrolTypeError(
                 f"`cv_{fit.__name__}` has no option {name!r}."
-                + suggestion(name, [*values, "candidates", "hold_out", "cv"])
+                + (
+                    pointer(name, values)
+                    or suggestion(name, [*values, "candidates", "hold_out", "cv"])
+                )
             )
     values |= options
     values["seed"] = as_seed(values["seed"])

@@ -11,6 +11,7 @@ from drol_stats._api.scoring import reward
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays
+from drol_stats._inputs.alignment import aligned, index_of, require_in_order
 from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._inputs.sources import (
     by_source,
@@ -72,22 +73,26 @@ def compare(
     names = source_names(xs)
     if {"mean", "worst"} & set(names):
         raise DrolValueError("A test set cannot be called 'mean' or 'worst': those are results.")
-    outcomes = [
-        arrays.as_outcome(y, f"`ys` of {name!r}", allow_nan=True)
-        for name, y in zip(names, by_source(ys, names, "ys"), strict=True)
-    ]
-    weights = [np.ones(len(y)) for y in outcomes]
-    for k, given in enumerate(
-        [] if sample_weight is None else by_source(sample_weight, names, "sample_weight")
-    ):
-        if given is not None:
-            arrays.require_same_index(by_source(ys, names, "ys")[k], given, "`sample_weight`")
-            values = as_weights(given, f"`sample_weight` of {names[k]!r}", len(outcomes[k]))
-            weights[k] = values / values[values > 0].mean()
+    tests = list(zip(names, by_source(xs, names, "xs"), by_source(ys, names, "ys"), strict=True))
+    given = (
+        [None] * len(names)
+        if sample_weight is None
+        else by_source(sample_weight, names, "sample_weight")
+    )
+    outcomes, weights = [], []
+    for (name, x, y), sampling in zip(tests, given, strict=True):
+        where = f"`ys` of {name!r}"
+        outcomes.append(arrays.as_outcome(aligned(y, index_of(x), where), where, allow_nan=True))
+        values = np.ones(len(outcomes[-1]))
+        if sampling is not None:
+            where = f"`sample_weight` of {name!r}"
+            values = as_weights(aligned(sampling, index_of(x, y), where), where, len(values))
+            values = values / values[values > 0].mean()
+        weights.append(values)
     every, w = np.concatenate(outcomes), np.concatenate(weights)
     h = as_benchmark(benchmark, float(np.nansum(w * every) / (w @ ~np.isnan(every) or 1)))
     scores, left_out = {}, 0
-    for name, x, y, w in zip(names, by_source(xs, names, "xs"), outcomes, weights, strict=True):
+    for (name, x, _), y, w in zip(tests, outcomes, weights, strict=True):
         base = (
             np.full(len(y), h.constant) if h.rule is None else _run(h.rule, "benchmark", name, x, y)
         )
@@ -109,4 +114,5 @@ def compare(
 def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array) -> Array:
     with plugins.blame(f"Model {label!r} failed on test set {name!r}"):
         values = model.predict(x) if hasattr(model, "predict") else model(x)
+        require_in_order(values, index_of(x))
         return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)

@@ -16,6 +16,7 @@ from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import failure_of
 from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
 from drol_stats._inputs import options
+from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.new_rows import Reader
 from drol_stats._inputs.sources import (
     Source,
@@ -95,6 +96,7 @@ class Baseline:
         return f"Baseline({self.method})"
 
 
+@with_pointers
 def pooled(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],
@@ -124,6 +126,7 @@ def pooled(
     return _fit("pooled", _sources(xs, ys, cluster, sample_weight), learner, settings)
 
 
+@with_pointers
 def importance_weighted(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],
@@ -157,7 +160,7 @@ def importance_weighted(
     )
     first = sources[0].x
     target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width)
-    target = weighted(target, x_target, target_weight, "`target_weight`")
+    target = weighted(target, target_weight, "`target_weight`")
     warn_of_weightless(target)
     sizes = [source.x.units.effective_rows for source in sources]
     fewest = min(target.units.effective_rows, *sizes)

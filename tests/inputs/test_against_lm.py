@@ -10,10 +10,11 @@ import drol_stats as ds
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 ANSWERS = pd.read_csv(REFERENCE / "formulas_answers.csv")
-ROWS = pd.read_csv(REFERENCE / "formulas_data.csv").astype(
+ROWS = pd.read_csv(REFERENCE / "formulas_data.csv", parse_dates=["day"]).astype(
     {"f": pd.CategoricalDtype(["w", "e"]), "o": pd.CategoricalDtype(["lo", "mid", "hi"], True)}
 )
 DATA, NEW = ROWS[:240].assign(g=1), ROWS[240:]
+LATER_COLUMNS = ["day", "Wt..kg.", ".z"]  # which the dot of the first 800 formulas lacks
 # What the manual says is refused: see its section on formulas.
 REFUSED = "depends on other rows|is not a number|gives no covariates|depend on the contrasts"
 
@@ -25,8 +26,9 @@ def digest(values):
 
 def refusal(row):
     """Why the formula is refused, or None after checking its fit against R's."""
+    data = DATA.drop(columns=LATER_COLUMNS) if row.Index < 800 else DATA
     try:
-        fit = ds.drol(row.formula, DATA, "g", learner="ols", correction="none")
+        fit = ds.drol(row.formula, data, "g", learner="ols", correction="none")
     except ds.DrolError as error:
         return str(error)
     if not np.isnan(row.rows):

@@ -67,16 +67,39 @@ expand <- function(text) {
 
 # Two sums with uneven weights stand for all the values.
 digest <- function(values) signif(c(mean(values * sin(seq_along(values))), mean(values * cos(seq_along(values)^2))), 10)
-answer <- function(text) tryCatch(suppressWarnings({
+answer <- function(text, is_first_set) tryCatch(suppressWarnings({
+  if (is_first_set) data <- data[setdiff(names(data), later)]
   fit <- lm(as.formula(text), data)
   # Where columns are aliased, or cut() would find new breaks, R's prediction is not one to match.
-  settled <- !anyNA(coef(fit)) && !grepl("cut\\([zk], (3|quantile)|as.numeric\\(.*(factor|ordered)", text)
+  settled <- !anyNA(coef(fit)) && !grepl("cut\\([zk], (3|quantile)|as.numeric\\(.*(factor|ordered|interaction)", text)
   predicted <- if (settled) tryCatch(digest(predict(fit, new)), error = function(e) c(NA, NA)) else c(NA, NA)
   c(nobs(fit), digest(fitted(fit)), predicted)
 }), error = function(e) rep(NA, 5))
 
 formulas <- head(unique(replicate(1000, expand("<formula>"))), 800)
-answers <- t(sapply(formulas, answer))
+
+# A second set leans on what R users type less often. It has three more columns.
+data$day <- as.Date("2020-01-01") + sample(0:900, nrow(data), TRUE)
+new$day <- as.Date("2021-01-01") + sample(0:900, nrow(new), TRUE)
+data$Wt..kg. <- round(rnorm(nrow(data)), 3)
+new$Wt..kg. <- round(rnorm(nrow(new)), 3)
+data$.z <- round(rnorm(nrow(data)), 3)
+new$.z <- round(rnorm(nrow(new)), 3)
+rules$sum <- c("<term> + <rare>", "<rare>", "<rare> * <plain>", "<rare> + # a comment, with a ' and a +\n <term>",
+               "<rare> + <rare> # - a")
+rules$rare <- c("I(<member>)", "I(<member>)", "ifelse(<member>, a, b)", "<crossed>", "as.numeric(<crossed>)",
+                "splines::ns(<real>, 3)", "stats::poly(<real>, 2)", "base::log(z)", "splines::bs(a, df = 4)",
+                "base::factor(k)", "as.numeric(day)", "I(as.integer(day) %% 7)", "poly(as.numeric(day), 2)",
+                "Wt..kg.", ".z", "I(.z * Wt..kg.)", "exp(-.z)", "I(soil == '#')", "C(factor(k), contr.helmert(4))")
+rules$member <- c("u %in% c(1)", "u %in% 0", "u %in% TRUE", "k %in% 2", "k %in% TRUE", "k %in% c(TRUE, 3)",
+                  "soil %in% 'clay'", "f %in% 'e'", "u %in% 'TRUE'", "k %in% '2'", "(a > 0) %in% c(0, 2)",
+                  "factor(u) %in% c(1, 'FALSE')", "o %in% c('lo', 2)", "!u %in% base::c(FALSE)")
+rules$crossed <- c("interaction(<label>, <label>)", "interaction(<label>, <label>, drop = TRUE)",
+                   "interaction(<label>, <label>, lex.order = TRUE)", "interaction(u, f, <label>, sep = '_')")
+rules$label <- c("u", "soil", "f", "o", "k", "k > 2", "factor(k, levels = 5:1)")
+formulas <- c(formulas, head(unique(replicate(400, expand("<formula>"))), 200))
+later <- c("day", "Wt..kg.", ".z")
+answers <- t(mapply(answer, formulas, rep(c(TRUE, FALSE), c(800, 200))))
 colnames(answers) <- c("rows", "fitted1", "fitted2", "predicted1", "predicted2")
 write.csv(data.frame(formula = formulas, answers), "formulas_answers.csv", row.names = FALSE, na = "")
 write.csv(rbind(data, new), "formulas_data.csv", row.names = FALSE, quote = FALSE)

@@ -2,8 +2,11 @@ import re
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import drol_stats as ds
 from drol_stats._results.plots.geometry import coordinates
@@ -82,3 +85,21 @@ def test_two_sources_are_drawn_at_their_true_distances():
     points, shown = coordinates(gamma)
     np.testing.assert_allclose(points @ points.T, gamma)
     assert shown == pytest.approx(1)
+
+
+def test_users_text_stays_text_in_every_plot(data):
+    names = ["_first", "cost $^ or ^$", "third"]
+    xs = {
+        name: pd.DataFrame(x[:, :3], columns=names)
+        for name, x in zip(names, data.xs.values(), strict=True)
+    }
+    ys = list(data.ys.values())
+    fit = ds.drol_fit(xs, ys)
+    kinds = ("weights", "coefficients", "overlap", "residuals", "path", "geometry")
+    cv = ds.cv_drol_fit(xs, ys, candidates={names[0]: {}, names[1]: {"learner": "ridge"}}, cv=2)
+    for ax in (*map(fit.plot, kinds), cv.plot()):
+        ax.figure.canvas.draw()
+        texts = " ".join(text.get_text() for text in ax.figure.findobj(Text))
+        assert "_first" in texts
+        assert r"cost \$^ or ^\$" in texts
+        pyplot.close(ax.figure)

@@ -9,6 +9,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
 from drol_stats._inference.covariance import FirstOrderErrors
+from drol_stats._inference.target_errors import target_influence
 from drol_stats._weights.batches import optima
 from drol_stats._weights.geometry import Geometry, repair
 from drol_stats._weights.losses import LOSSES, optimum
@@ -330,3 +331,25 @@ def test_the_weights_errors_offset_those_of_opposite_slopes():
     found = ds.drol_fit(xs, ys, rng.normal(size=(2000, 1)), ratio="none")
     fixed = found.update(prior=ds.Hull([found.weights.to_numpy()]))
     assert found.tidy().loc["x0", "std_error"] < 0.7 * fixed.tidy().loc["x0", "std_error"]
+
+
+def test_merging_the_targets_units_keeps_their_covariance(monkeypatch):
+    data = ds.datasets.dense_linear().sample(200, 6000)
+    cluster = np.arange(6000) // 2
+    found = fit(data, target_weight=1 + cluster % 3, target_cluster=cluster)
+    whole = target_influence(found._estimate.evidence)
+    monkeypatch.setattr("drol_stats._inference.target_errors._MOST_CELLS", 0)
+    merged = target_influence(found._estimate.evidence)
+    assert (len(whole), len(merged)) == (3000, 1000)
+    np.testing.assert_allclose(
+        np.linalg.norm(merged, axis=0), np.linalg.norm(whole, axis=0), rtol=0.08
+    )
+
+
+def test_uneven_weights_cost_degrees_of_freedom():
+    """For a weighted mean, Satterthwaite's are (Σw²)² / Σw⁴: here 3.1, with 57 effective rows."""
+    rng = np.random.default_rng(0)
+    x, y, w = rng.normal(size=(200, 1)), rng.normal(size=200), np.append([20.0, 20], np.ones(198))
+    found = ds.drol_fit([x], [y], sample_weight=[w], ratio="none")
+    at_mean = found._intervals.linear(np.array([[1, np.average(x[:, 0], weights=w)]]))
+    assert at_mean.freedom[0] == pytest.approx((w @ w) ** 2 / np.sum(w**4), rel=0.1)

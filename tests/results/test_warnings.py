@@ -85,3 +85,44 @@ def test_the_remedies_work():
     assert (
         fit(Design([[1, -1], [1, -1]]), prior=ds.Box([0.8, 0], 1), correction="none").warnings == ()
     )
+
+
+def said(fit, words):
+    return any(words in text for text in fit.warnings)
+
+
+def test_a_few_heavy_rows_or_one_cluster_carry_a_source(data, arrays):
+    heavy = {"s1": np.append(9999, np.ones(149)), "s2": None, "s3": None}
+    lumped = {"s1": np.maximum(np.arange(150), 120), "s2": None, "s3": None}
+    for options, words in (
+        ({"sample_weight": heavy}, "'s1' (1.0 of 150 rows)"),
+        ({"cluster": lumped}, "'s1' (1.5 of 30 clusters)"),
+        ({"target_weight": np.append(9999, np.ones(399))}, "`target_weight`"),
+    ):
+        fit = ds.drol_fit(*arrays, folds=2, **options)
+        assert said(fit, words)
+        with pytest.raises(ds.DrolError, match="10 independent rows or clusters"):
+            fit.confint("weights")
+    mild = {name: 1 + np.arange(len(y)) % 3 for name, y in data.ys.items()}
+    assert not said(ds.drol_fit(*arrays, sample_weight=mild), "heavy")
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "regret"}, {"unpenalized": [0]}])
+def test_a_lasso_that_selects_nothing(options):
+    rng = np.random.default_rng(0)
+    xs, ys = rng.normal(size=(2, 40, 300)), 3 + rng.normal(size=(2, 40))
+    assert said(ds.drol_fit(xs, ys, correction="none", **options), "'lasso_cv' shrinks less")
+    ys[0] += 3 * xs[0, :, 5]
+    assert not said(ds.drol_fit(xs, ys, correction="none", **options), "selected no column")
+
+
+def test_predictions_that_are_no_probabilities():
+    rng = np.random.default_rng(0)
+    xs = rng.uniform(size=(2, 300, 1))
+    ys = 1.0 * (rng.uniform(size=(2, 300)) < 0.3 + 0.4 * xs[..., 0])
+    fit = ds.drol_fit(xs, ys, correction="none")
+    assert "[0, 1]" not in " ".join(fit.warnings + fit.notes)
+    assert said(fit.update(x_target=xs[0] + 3), "outside [0, 1]")
+    assert not said(ds.drol_fit(xs, 2 * ys, xs[0] + 3, correction="none"), "outside [0, 1]")
+    with pytest.warns(ds.DrolWarning, match=r"outside \[0, 1\]"):
+        fit.predict(xs[0] - 3)

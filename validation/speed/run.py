@@ -26,6 +26,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
     "growth": scale.growth,
+    "growth-intervals": scale.intervals,
     "million": scale.million,
     "workers": scale.workers,
 }

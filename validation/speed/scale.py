@@ -36,6 +36,27 @@ def growth() -> Iterator[Measurement]:
         yield _tenfold(f"Ten times the data: {work}", base, wide_sample(**sizes), repeats=3)
 
 
+def intervals() -> Iterator[Measurement]:
+    """`confint("weights")` as the target and the number of sources grow. The fit is not timed."""
+    for sources, n_target in ((6, 20_000), (6, 200_000), (60, 20_000), (60, 200_000)):
+        data = ds.datasets.dense_linear(sources, 5).sample(200, n_target)
+        fit = drol(data, ratio="none")
+        ((seconds, _),) = timed(partial(fit.confint, "weights"), repeats=1)
+        # A fit remembers its draws, and an update does not.
+        peak = peak_bytes(partial(fit.update(loss="reward").confint, "weights")) / 1e6
+        with_fit = peak_bytes(partial(_fit_and_intervals, data)) / 1e6
+        yield Measurement(
+            f"Intervals, L = {sources}, N = {n_target:,}",
+            f"{duration(seconds)} and {peak:.0f} MB; {with_fit:.0f} MB with the fit",
+            "under 1 GB",
+            with_fit < 1000,
+        )
+
+
+def _fit_and_intervals(data: Any) -> Any:
+    return drol(data, ratio="none").confint()
+
+
 def million() -> Iterator[Measurement]:
     """A target of 8 GB in a temporary file, against its first tenth."""
     data, step = wide_sample(n_target=1), 10_000

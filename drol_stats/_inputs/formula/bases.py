@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.formula.values import numbers
 from drol_stats._types import Array
 
@@ -12,12 +13,17 @@ _MOST_COLUMNS = 1000
 
 
 @stateful_transform
-def poly(x: Any, degree: Any = 1, raw: bool = False, _state: Any = None) -> Any:
+def poly(x: Any, *given: Any, degree: Any = 1, raw: bool = False, _state: Any = None) -> Any:
+    """`degree` and `raw` may be given by position."""
     x = np.asarray(numbers(x), dtype=float)
-    if np.ndim(degree) or x.ndim != 1:
-        raise TypeError("`poly` takes one variable; write poly(a, 2) * poly(b, 2)")
+    if any(map(np.ndim, (*given, degree))) or x.ndim != 1 or len(given) > 2:
+        raise DrolTypeError("`poly` takes one variable; write poly(a, 2) * poly(b, 2)")
+    degree = given[0] if given else degree
+    raw = given[1] if len(given) > 1 else raw
     if not raw and not _state and degree >= (distinct := len(np.unique(x))):
-        raise ValueError(f"degree {degree} needs more than the {distinct} distinct values it has")
+        raise DrolValueError(
+            f"degree {degree} needs more than the {distinct} distinct values it has"
+        )
     return TRANSFORMS["poly"](x, _count(degree, "degree"), raw, _state=_state)
 
 
@@ -74,7 +80,7 @@ def ns(
             knots = _quantiles(x, low, high, _count(df, "df") - 1 - bool(intercept))
         inner = _inner([] if knots is None else knots, low, high)
         if low == high or np.isin(inner, (low, high)).any():
-            raise ValueError("a knot lies on a boundary knot; lower `df`, or give `knots`")
+            raise DrolValueError("a knot lies on a boundary knot; lower `df`, or give `knots`")
         _state["knots"] = np.concatenate([[low] * 4, inner, [high] * 4])
     knots = _state["knots"]
     spline = BSpline(knots, np.eye(len(knots) - 4)[:, int(not intercept) :], 3)
@@ -91,18 +97,18 @@ def scale(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
 
 def _count(value: Any, argument: str, least: int = 1) -> int:
     if value != int(value) or not least <= value <= _MOST_COLUMNS:
-        raise ValueError(f"`{argument}` must be a whole number from {least} to {_MOST_COLUMNS}")
+        raise DrolValueError(f"`{argument}` must be a whole number from {least} to {_MOST_COLUMNS}")
     return int(value)
 
 
 def _quantiles(x: Array, low: float, high: float, count: int) -> Array:
     if count < 0:
-        raise ValueError("`df` is too small")
+        raise DrolValueError("`df` is too small")
     return np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, count + 2)[1:-1])
 
 
 def _inner(knots: Any, low: float, high: float) -> Array:
     inner = np.sort(np.ravel(knots).astype(float))
     if len(inner) and not low <= inner[0] <= inner[-1] <= high:
-        raise ValueError(f"`knots` must lie between the boundary knots, {low:g} and {high:g}")
+        raise DrolValueError(f"`knots` must lie between the boundary knots, {low:g} and {high:g}")
     return inner

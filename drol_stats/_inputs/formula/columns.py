@@ -1,8 +1,9 @@
 """The columns that a formula reads, with the type and levels that the sources gave them."""
 
+import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,26 +18,32 @@ from drol_stats._types import Array
 
 Locate = Callable[[int], str]
 """Says where a row is, such as "source 'A', row 17"."""
+Use = Literal["outcome", "number", "factor", "term"]
+"""How a formula uses a column: as the outcome, in `as.numeric`, in `factor`, or otherwise."""
 
 _MOST_TEXT_LEVELS = 30  # beyond this, text with a new value in most rows is taken for an ID
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column of `kind` "number", "code" (too long for a float), "boolean", "text" or "category".
+    """A column of `kind` "number", "code" (too long for a float), "boolean", "time" or of labels.
 
-    The last two have `levels`. Those of a category include any that no row has.
+    Labels are "text" or "category", and have `levels`. A category's include any that no row has.
     """
 
     name: str
     kind: str
     levels: tuple[Any, ...] = ()
     ordered: bool = False
+    is_named_factor: bool = False
+    """Whether the formula itself makes a factor of it."""
 
     def read(self, column: pd.Series, locate: Locate) -> pd.Series:
         """The values of a column that has none missing, as expressions see them."""
+        if self.kind == "time":
+            return self._times(column, locate)
         if self.kind in ("text", "category"):
-            factor = with_levels(column, self.levels, self.ordered)
+            factor = with_levels(tables.decoded(column), self.levels, self.ordered)
             return Text(factor) if self.kind == "text" else factor
         values = self.numbers(column, locate)
         if self.kind == "boolean":
@@ -56,6 +63,15 @@ class Column:
             return pd.Series(np.array(found, dtype=None if self.kind == "code" else float)[codes])
         return pd.Series(values)
 
+    def _times(self, column: pd.Series, locate: Locate) -> pd.Series:
+        """Dates, in UTC if they have a time zone, or durations."""
+        values = column.to_numpy(dtype=object)
+        if all(isinstance(value, datetime.timedelta) for value in values):
+            return pd.Series(pd.to_timedelta(values))
+        if not all(isinstance(value, datetime.date | np.datetime64) for value in values):
+            raise _not_numbers(self.name, column, locate, "it must hold dates or durations")
+        return pd.Series(pd.to_datetime(values, utc=True).tz_localize(None))
+
     def numbers(self, column: pd.Series, locate: Locate) -> Array:
         column = column.astype(object) if tables.kind_of(column) == "category" else column
         if tables.kind_of(column) not in ("number", "boolean"):
@@ -66,29 +82,31 @@ class Column:
         return values
 
 
-def learn_column(
-    name: str, column: pd.Series, locate: Locate, forced_factor: bool, is_outcome: bool
-) -> Column:
+def learn_column(name: str, column: pd.Series, locate: Locate, use: Use) -> Column:
     """Decide what a source column is, refusing what would be misread."""
-    kind = tables.kind_of(column)
+    column = tables.decoded(column)
+    kind, is_named_factor = tables.kind_of(column), use == "factor"
+    if kind == "date" and use == "number":
+        return Column(name, "time")
     if kind in ("number", "boolean"):
         whole = column.dtype.kind != "f" and _too_long(tables.as_floats(column))
         return Column(name, "code" if whole else kind)
-    if is_outcome:
+    if use == "outcome":
         raise _not_numbers(name, column, locate, "the outcome must be numeric")
     if kind == "other":
         raise _not_numbers(name, column, locate, "a covariate must be a number or a label")
     if isinstance(column.dtype, pd.CategoricalDtype):
         declared = factorized(column.cat.categories)[1]
-        return Column(name, kind, tuple(declared), bool(column.cat.ordered))
-    variable = Column(name, "text", levels_of(column))
-    if forced_factor or kind == "category":
+        return Column(name, kind, tuple(declared), bool(column.cat.ordered), is_named_factor)
+    variable = Column(name, "text", levels_of(column), is_named_factor=is_named_factor)
+    if is_named_factor or kind == "category":
         return variable
     hidden = tables.disguised(column) if kind == "text" else None
     if kind == "date" or (hidden and hidden[0] == "dates"):
         raise DrolTypeError(
             f"Column {name!r} holds dates ({locate(0)} is {str(column.iloc[0])!r}). Turn them into "
-            "numbers, such as days since a start, or leave the column out of the formula."
+            f"numbers, as as.numeric({name}) does for a column of a date type, or leave the column "
+            "out of the formula."
         )
     if hidden:
         raise DrolTypeError(

@@ -2,7 +2,7 @@
 
 import ast
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -11,17 +11,20 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolValueError
+from drol_stats._inputs.alignment import aligned
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.decoder import Decoder, Factor
 from drol_stats._inputs.formula.blocks import Block, codings, codings_of_r, width, without_repeats
-from drol_stats._inputs.formula.columns import Column, Locate, infinite, learn_column
+from drol_stats._inputs.formula.columns import Column, Locate, Use, infinite, learn_column
+from drol_stats._inputs.formula.syntax import function_name
 from drol_stats._inputs.formula.terms import Expression, Formula
 from drol_stats._inputs.formula.unseen import Unseen, affected
-from drol_stats._inputs.formula.variables import Variable, as_outcome, evaluate, learn_variable
+from drol_stats._inputs.formula.variables import Variable, evaluate, learn_variable, outcome_values
 from drol_stats._types import Array
 
 MOST_CELLS = 500_000_000
 """Of the design's computed columns, over the sources and the target: 4 GB."""
+_NUMBER_MAKERS = {"as.numeric", "as.double", "as.integer"}
 _FACTOR_MAKERS = {
     "C",
     "factor",
@@ -223,23 +226,41 @@ def learn_design(
 
 
 def read_outcome(
-    outcome: Expression, scope: Mapping[str, Any], frame: pd.DataFrame, locate: Locate
+    outcome: Expression, scope: Mapping[str, Any], frame: pd.DataFrame, kept: Array, locate: Locate
 ) -> Array:
-    inputs = _learn_columns([outcome], frame, locate, outcome.is_column)
-    data = {column.name: column.read(frame[column.name], locate) for column in inputs}
-    values = as_outcome(outcome, evaluate(outcome, data, scope, {}, len(frame))[0], len(frame))
+    """For the rows of `frame` at the positions `kept`. It may use vectors of the caller's."""
+    rows = frame[list(outcome.columns)].iloc[kept]
+
+    def place(vector: Any, name: str) -> Any:
+        """The vector's entries for those rows, if it is one for them or for the whole frame."""
+        where = f"`{name}` in the outcome"
+        if len(vector) != len(rows):
+            vector = aligned(vector, frame.index, where, strict=True)
+            if len(vector) == len(frame):
+                return vector.iloc[kept]
+        return aligned(vector, rows.index, where, strict=True)
+
+    inputs = _learn_columns([outcome], rows, locate, "outcome" if outcome.is_column else "term")
+    data = {column.name: column.read(rows[column.name], locate) for column in inputs}
+    raw, _ = evaluate(outcome, data, scope, {}, len(rows), place)
+    values = outcome_values(outcome, raw, len(rows))
     if not np.all(np.abs(values) < LARGEST):
         raise infinite(f"The outcome {outcome.name!r}", values, locate)
     return values
 
 
 def _learn_columns(
-    parts: Iterable[Expression], frame: pd.DataFrame, locate: Locate, is_outcome: bool = False
+    parts: Sequence[Expression], frame: pd.DataFrame, locate: Locate, plain_use: Use = "term"
 ) -> tuple[Column, ...]:
-    makers = [call for part in parts for call in _calls(part, _FACTOR_MAKERS)]
-    forced = {getattr(argument, "id", "") for call in makers for argument in call.args}
-    names = dict.fromkeys(name for part in parts for name in part.columns)
-    return tuple(learn_column(n, frame[n], locate, n in forced, is_outcome) for n in names)
+    uses = {name: plain_use for part in parts for name in part.columns}
+    for part in parts:
+        for call in _calls(part, _NUMBER_MAKERS):
+            within = {node.id for node in ast.walk(call) if isinstance(node, ast.Name)}
+            uses |= dict.fromkeys(within.intersection(uses), "number")
+    for call in (call for part in parts for call in _calls(part, _FACTOR_MAKERS)):
+        arguments = {getattr(argument, "id", "") for argument in call.args}
+        uses |= dict.fromkeys(arguments.intersection(uses), "factor")
+    return tuple(learn_column(name, frame[name], locate, use) for name, use in uses.items())
 
 
 def _require_room(blocks: list[Block], variables: Mapping[Expression, Variable], rows: int) -> None:
@@ -255,7 +276,7 @@ def _require_room(blocks: list[Block], variables: Mapping[Expression, Variable],
 
 def _calls(part: Expression, names: set[str]) -> list[ast.Call]:
     calls = [node for node in ast.walk(part.node) if isinstance(node, ast.Call)]
-    return [call for call in calls if getattr(call.func, "id", "") in names]
+    return [call for call in calls if function_name(call) in names]
 
 
 def _rows_of(part: Expression, unseen: Sequence[Unseen], count: int) -> Array:

@@ -1,30 +1,50 @@
 """Compute an expression from the columns of some rows."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drol_stats._errors import DrolError, DrolTypeError, DrolValueError
+from drol_stats._inputs.alignment import index_of, require_in_order
 from drol_stats._inputs.formula import values
+from drol_stats._inputs.formula.failures import failure_of_call
 from drol_stats._inputs.formula.functions import ROW_BY_ROW, sequence
 
 _OURS = {id(function) for function in ROW_BY_ROW.values()}
+_TAKE_TABLES = ("map", "replace", "isin", "reindex", "get")  # methods whose argument is not by row
+
+Place = Callable[[Any, str], Any]
+"""Puts a named pandas object of the caller's in the order of the rows."""
 
 
 @dataclass
 class Evaluation:
+    """Every vector of rows has a fresh index here, so that pandas pairs them by position."""
+
     columns: Mapping[str, pd.Series]
     scope: Mapping[str, Any]
     memory: dict[Any, Any]
     """What each call learnt from the sources. The first evaluation fills it."""
     count: int
+    place: Place | None = None
     foreign: bool = False
     """Whether it met something that is not known to work row by row."""
 
     def value(self, node: ast.expr) -> Any:
+        try:
+            return self._value(node)
+        except DrolError:
+            raise
+        except Exception as error:
+            raise DrolValueError(
+                f"the parts of {ast.unparse(node)} do not fit together, in kind or in length"
+            ) from error
+
+    def _value(self, node: ast.expr) -> Any:
         match node:
             case ast.Constant(value):
                 return value
@@ -33,14 +53,20 @@ class Evaluation:
             case ast.Name(name):
                 self.foreign |= not np.isscalar(self.scope[name])
                 return self.scope[name]
+            case ast.BinOp(left, ast.MatMult() as sign, right):
+                self.foreign = True
+                return values.binary(sign, self.beside(left, node), self.value(right))
             case ast.BinOp(left, sign, right):
-                self.foreign |= isinstance(sign, ast.MatMult)
-                return values.binary(sign, self.value(left), self.value(right))
+                return values.binary(sign, self.beside(left, node), self.beside(right, node))
             case ast.UnaryOp(sign, operand):
                 return values.unary(sign, self.value(operand))
+            case ast.Compare(left, [ast.In() as test], [right]):
+                self.foreign = True
+                members = self.value(left)
+                return _labelled(values.compare(test, members, self.value(right)), [members])
             case ast.Compare(left, [test], [right]):
-                self.foreign |= isinstance(test, ast.In)
-                return values.compare(test, self.value(left), self.value(right))
+                operands = [self.beside(left, node), self.beside(right, node)]
+                return _labelled(values.compare(test, *operands), operands)
             case ast.Slice(ast.expr() as start, ast.expr() as stop):
                 self.foreign = True
                 return sequence(self.value(start), self.value(stop))
@@ -49,34 +75,69 @@ class Evaluation:
         self.foreign = True
         match node:
             case ast.Attribute(owner, name):
-                return getattr(_own_copy(self.value(owner)), name)
+                if not hasattr(found := self.value(owner), name):
+                    raise DrolValueError(f"{ast.unparse(owner)} has no attribute {name!r}")
+                return getattr(_own_copy(found), name)
             case ast.Subscript(owner, index):
-                return self.value(owner)[self.by_python(ast.Subscript(_INDEX, index, ast.Load()))]
+                found = self.value(owner)[self.by_python(ast.Subscript(_INDEX, index, ast.Load()))]
+                return _by_position(found) if self.reads_rows(index) else found
             case ast.List(items) | ast.Tuple(items):
-                return (list if isinstance(node, ast.List) else tuple)(self.each(items))
+                found = self.each(items, lambda item: self.beside(item, node))
+                return found if isinstance(node, ast.List) else tuple(found)
         return self.by_python(node)
 
+    def reads_rows(self, node: ast.expr) -> bool:
+        return any(getattr(part, "id", None) in self.columns for part in ast.walk(node))
+
+    def beside(self, node: ast.expr, whole: ast.expr) -> Any:
+        """An operand. A vector of the caller's is put in the rows' order where it meets them."""
+        value = self.value(node)
+        if self.place is None or index_of(value) is None:
+            return value
+        if self.reads_rows(node) or not self.reads_rows(whole):
+            return value
+        placed = self.place(value, ast.unparse(node))
+        return _by_position(placed) if len(placed) == self.count else placed
+
     def call(self, node: ast.Call) -> Any:
-        named = isinstance(node.func, ast.Name)
-        function = self.scope[f"{ast.unparse(node.func)}("] if named else self.value(node.func)
+        name = ast.unparse(node.func)
+        function = (
+            self.scope[f"{name}("] if isinstance(node.func, ast.Name) else self.value(node.func)
+        )
         remembers = getattr(function, "__is_stateful_transform__", False)
-        argument = self.remembered if remembers else self.value
-        given = self.each(node.args[:1]) + self.each(node.args[1:], argument)
+
+        def argument(item: ast.expr) -> Any:
+            takes_table = getattr(node.func, "attr", None) in _TAKE_TABLES
+            return self.value(item) if takes_table else self.beside(item, node)
+
+        setting = self.remembered if remembers else argument
+        given = self.each(node.args[:1], argument) + self.each(node.args[1:], setting)
         options: dict[str, Any] = {}
         for item in node.keywords:
-            value = argument(item.value)
+            value = setting(item.value)
             options |= {item.arg.replace(".", "_"): value} if item.arg else value
         if id(function) not in _OURS:
             self.foreign = True
             given = [_own_copy(value) for value in given]
             options = {name: _own_copy(value) for name, value in options.items()}
         if isinstance(function, np.ufunc) and len(given) > function.nin:
-            raise TypeError(f"NumPy's {function.__name__} takes {function.nin} argument(s)")
+            raise DrolTypeError(f"NumPy's {function.__name__} takes {function.nin} argument(s)")
         if remembers:
             options["_state"] = self.memory.setdefault((node, "state"), {})
             if not given and "x" in options:
                 given = [options.pop("x")]
-        return function(*given, **options)
+        try:
+            result = function(*given, **options)
+        except DrolError:
+            raise
+        except Exception as error:
+            raise DrolValueError(failure_of_call(name, function, error)) from error
+        if not self.reads_rows(node):
+            return _labelled(result, given)
+        if index_of(result) is None or len(result) != self.count:
+            return result
+        require_in_order(result, None)
+        return _by_position(result)
 
     def remembered(self, node: ast.expr) -> Any:
         """A setting, such as `knots=quantile(x, 0.5)`, keeps the value it had in the sources."""
@@ -87,8 +148,8 @@ class Evaluation:
             self.memory[node], self.foreign = value, foreign
         return value
 
-    def each(self, nodes: list[ast.expr], value: Any = None) -> list[Any]:
-        value, found = value or self.value, []
+    def each(self, nodes: list[ast.expr], value: Callable[[ast.expr], Any]) -> list[Any]:
+        found = []
         for node in nodes:
             found += list(value(node.value)) if isinstance(node, ast.Starred) else [value(node)]
         return found
@@ -102,6 +163,22 @@ class Evaluation:
 
 
 _INDEX = ast.Name("<index>", ast.Load())
+
+
+def _by_position(value: Any) -> Any:
+    index = index_of(value)
+    if index is None or index.equals(pd.RangeIndex(len(index))):
+        return value
+    return value.reset_index(drop=True)
+
+
+def _labelled(result: Any, operands: Sequence[Any]) -> Any:
+    """What is computed row by row from a vector of the caller's keeps that vector's index."""
+    index, found = index_of(*operands), index_of(result)
+    if index is None or type(result) not in (np.ndarray, pd.Series) or result.shape != index.shape:
+        return result
+    has_lost_it = found is None or found.equals(pd.RangeIndex(len(index)))
+    return pd.Series(result).set_axis(index) if has_lost_it else result
 
 
 def _own_copy(value: Any) -> Any:

@@ -1,14 +1,18 @@
 """R's functions that make factors. Each remembers the levels that it found in the sources."""
 
+import inspect
+import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from drol_stats._errors import listing
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import labels as label_tools
+from drol_stats._inputs.formula import bases
 from drol_stats._inputs.formula.values import (
     as_text,
     holds_labels,
@@ -16,6 +20,8 @@ from drol_stats._inputs.formula.values import (
     known_levels,
     numbers,
 )
+
+_MOST_COMBINATIONS = 2_000_000
 
 
 def levels_of(x: Any) -> tuple[Any, ...]:
@@ -55,7 +61,7 @@ def factor(
         _require_declared(made, len(known))
     names = known if labels is None else list(labels)
     if len(names) != len(known):
-        raise ValueError(f"`labels` has {len(names)} entries for {len(known)} levels")
+        raise DrolValueError(f"`labels` has {len(names)} entries for {len(known)} levels")
     codes, merged = label_tools.factorized([*names, *made.cat.categories[len(known) :]])
     return _factor(np.append(codes, -1)[made.cat.codes], merged, ordered, made.attrs["new"])
 
@@ -72,6 +78,9 @@ def ordered(x: Any, levels: Any = None, labels: Any = None, _state: Any = None) 
 
 def coded(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
     """`C`: a factor with contrasts of its own, which formulaic supplies."""
+    if inspect.isbuiltin(contrasts) or contrasts is bases.poly:
+        name = contrasts.__name__
+        raise DrolValueError(f"write the contrasts in full, as contr.{name} in place of {name}")
     if levels is not None:
         levels = [label_tools.plain_label(level) for level in levels]
         x = with_levels(x, levels)
@@ -81,12 +90,16 @@ def coded(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) 
 
 def relevel(x: Any, ref: Any) -> pd.Series:
     """As in R, `ref` is a level if it is text, and otherwise a position from 1."""
-    if not holds_labels(x) or getattr(x.dtype, "ordered", False):
-        raise TypeError("`relevel` needs a factor that is not ordered; wrap numbers in factor()")
+    if not holds_labels(x) or not np.ndim(x):
+        raise DrolTypeError("`relevel` needs a factor; wrap numbers in factor()")
+    if getattr(x.dtype, "ordered", False):
+        raise DrolTypeError(
+            "`relevel` cannot reorder an ordered factor; wrap that in factor(f, ordered = FALSE)"
+        )
     levels = known_levels(x) if hasattr(x, "cat") else list(levels_of(x))
     names = list(as_text(levels)) if isinstance(ref, str) else list(range(1, len(levels) + 1))
     if ref not in names:
-        raise ValueError(f"`ref` must be one of {listing(names)}, not {ref!r}")
+        raise DrolValueError(f"`ref` must be one of {listing(names)}, not {ref!r}")
     first = levels.pop(names.index(ref))
     return with_levels(x, [first, *levels])
 
@@ -113,16 +126,28 @@ def cut(
         return pd.Series(codes + 1.0)
     names = _interval_names(ends, right, include_lowest, dig_lab) if labels is None else labels
     if len(names) != len(ends) - 1:
-        raise ValueError(f"`labels` has {len(names)} entries for {len(ends) - 1} intervals")
+        raise DrolValueError(f"`labels` has {len(names)} entries for {len(ends) - 1} intervals")
     merged, levels = label_tools.factorized(list(names))
     codes = np.append(merged, -1)[np.nan_to_num(codes, nan=-1).astype(int)]
     return _factor(codes, levels, ordered_result)
 
 
-def interaction(*parts: Any, drop: bool = False, sep: str = ".") -> pd.Series:
-    """Only the combinations that occur get a column, so `drop` changes no fit."""
+@stateful_transform
+def interaction(
+    *parts: Any, drop: bool = False, sep: str = ".", lex_order: bool = False, _state: Any = None
+) -> pd.Series:
+    """The first part varies fastest. Only the combinations that occur get a column."""
     first, *others = map(as_text, parts)
-    return first.str.cat(others, sep=sep) if others else first
+    combined = first.str.cat(others, sep=sep) if others else first
+    if "levels" not in _state:
+        each = [list(as_text(known_levels(x) if is_factor(x) else levels_of(x))) for x in parts]
+        if math.prod(map(len, each)) > _MOST_COMBINATIONS:
+            raise DrolValueError(f"it has over {_MOST_COMBINATIONS:,} combinations of levels")
+        rows = product(*each) if lex_order else (row[::-1] for row in product(*each[::-1]))
+        occurs = set(combined)
+        names = dict.fromkeys(map(sep.join, rows))
+        _state["levels"] = [name for name in names if name in occurs or not drop]
+    return with_levels(combined, _state["levels"])
 
 
 def _breaks(values: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -130,7 +155,7 @@ def _breaks(values: np.ndarray, given: np.ndarray) -> np.ndarray:
         return given
     low, high = np.nanmin(values), np.nanmax(values)
     if not 2 <= given[0] <= len(values) or low == high:
-        raise ValueError("`breaks` must be from 2 to the number of rows, of values that differ")
+        raise DrolValueError("`breaks` must be from 2 to the number of rows, of values that differ")
     inner = low + np.arange(1, int(given[0])) * ((high - low) / int(given[0]))
     return np.array([low - (high - low) / 1000, *inner, high + (high - low) / 1000])
 
@@ -158,4 +183,4 @@ def _factor(codes: Any, levels: Sequence[Any], ordered: bool, new: int = 0) -> p
 
 def _require_declared(x: pd.Series, count: int) -> None:
     if len(extra := x.cat.categories[count:]):
-        raise ValueError(f"`levels` lacks {listing(extra)}")
+        raise DrolValueError(f"`levels` lacks {listing(extra)}")

@@ -1,8 +1,6 @@
-"""The names that a formula can use: R's everyday functions, formulaic's, and the caller's own."""
+"""The functions that a formula can use: R's everyday ones, and formulaic's."""
 
-import ast
-import builtins
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -10,18 +8,19 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.formula import bases, factors
-from drol_stats._inputs.formula.terms import Expression
 from drol_stats._inputs.formula.values import (
     as_text,
     factor_codes,
     holds_labels,
     is_factor,
+    is_time,
     logical,
     numbers,
 )
-from drol_stats._inputs.options import suggestion
+
+_EPOCH = pd.Timestamp("1970-01-01")
 
 
 def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -46,7 +45,7 @@ def _round(x: Any, digits: int = 0) -> Any:
 def _extreme(pick: np.ufunc) -> Callable[..., Any]:
     def extreme(*values: Any, na_rm: bool = False) -> Any:
         if na_rm:
-            raise ValueError(_ABOUT_MISSING)
+            raise DrolValueError(ABOUT_MISSING)
         return reduce(pick, map(numbers, values))
 
     return extreme
@@ -55,11 +54,11 @@ def _extreme(pick: np.ufunc) -> Callable[..., Any]:
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:
     test = logical(test)
     if not np.ndim(test):
-        raise ValueError("its test must have a value for each row")
+        raise DrolValueError("its test must have a value for each row")
     if any(holds_labels(x) and not is_factor(x) for x in (yes, no)):
         yes, no = as_text(yes), as_text(no)
     elif is_factor(yes) or is_factor(no):
-        raise TypeError("R would take the factor's codes; write as.character() or as.numeric()")
+        raise DrolTypeError("R would take the factor's codes; write as.character() or as.numeric()")
     test = pd.Series(test, dtype="boolean")
     chosen = pd.Series(np.where(test.fillna(False), yes, no))
     if not test.hasnans:
@@ -70,6 +69,8 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Any:
 def _as_numeric(x: Any) -> Any:
     if is_factor(x):
         return factor_codes(x)
+    if is_time(x):  # in days, and for a date since 1970, as R's Date
+        return (x - _EPOCH if x.dtype.kind == "M" else x) / pd.Timedelta(days=1)
     return pd.to_numeric(as_text(x)) * 1.0 if holds_labels(x) else 1.0 * numbers(x)
 
 
@@ -84,7 +85,9 @@ def sequence(*ends: Any, length_out: int | None = None, **named: Any) -> Any:
     step = given.pop("by", 1 if stop >= start else -1)
     count = int((stop - start) / step + 1e-10) + 1 if length_out is None else length_out
     if given or not 0 < count <= 10**6:
-        raise ValueError("`seq` takes from, to, and by or length.out, for up to a million values")
+        raise DrolValueError(
+            "`seq` takes from, to, and by or length.out, for up to a million values"
+        )
     return (
         start + step * np.arange(count) if length_out is None else np.linspace(start, stop, count)
     )
@@ -101,9 +104,7 @@ def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False)
     return np.quantile(numbers(x), probs)
 
 
-_ABOUT_MISSING = (
-    "rows with a missing value are dropped before any term is computed; fill them first"
-)
+ABOUT_MISSING = "rows with a missing value are dropped before any term is computed; fill them first"
 _SAME_NAME = "abs sqrt exp expm1 exp2 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
 _RENAMED = {
     "ceiling": "ceil",
@@ -145,7 +146,7 @@ ROW_BY_ROW: dict[str, Any] = {
 }
 """A row's value depends on that row alone, given what the function remembers of the sources."""
 
-_STANDARD: dict[str, Any] = {
+STANDARD: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name != "Q"},
     **ROW_BY_ROW,
     "c": _combine,
@@ -165,48 +166,3 @@ _STANDARD: dict[str, Any] = {
         "F": False,
     },
 }
-
-
-def capture(
-    expressions: Iterable[Expression], caller: Mapping[str, Any], columns: Sequence[str]
-) -> dict[str, Any]:
-    """The values, as they are now, of the names that are not columns. A function's ends in "("."""
-    scope = {}
-    for expression in expressions:
-        if expression.is_column:
-            continue
-        parts = list(ast.walk(expression.node))
-        called = [part.func for part in parts if isinstance(part, ast.Call)]
-        local = {part.arg for part in parts if isinstance(part, ast.arg)}
-        names = [part for part in parts if isinstance(part, ast.Name)]
-        local |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
-        for name in names:
-            if name.id not in local and (name in called or name.id not in expression.columns):
-                scope[name.id + "(" * (name in called)] = _find(
-                    name.id, name in called, caller, columns
-                )
-    return scope
-
-
-def _find(word: str, called: bool, caller: Mapping[str, Any], columns: Sequence[str]) -> Any:
-    first, *rest = word.split(".")
-    is_standard = word in _STANDARD
-    for names in (caller, _STANDARD, vars(builtins)):
-        try:
-            value = names[word] if word in names else reduce(getattr, rest, names[first])
-        except (KeyError, AttributeError):
-            continue
-        # As in R, a variable called `scale` does not hide the function. Nor does NumPy's `log`.
-        hidden = called and (not callable(value) or (is_standard and isinstance(value, np.ufunc)))
-        if not hidden:
-            return value.copy() if isinstance(value, np.ndarray | list | dict) else value
-    if word in ("is.na", "NA"):
-        raise DrolValueError(f"`formula` uses {word!r}, but {_ABOUT_MISSING}.")
-    raise DrolValueError(
-        f"`formula` uses {word!r}, which is neither a column of `data` nor a "
-        + (
-            f"function that formulas or the caller have.{suggestion(word, list(ROW_BY_ROW))}"
-            if called
-            else f"name that the caller has.{suggestion(word, columns)} Put odd names in backticks."
-        )
-    )

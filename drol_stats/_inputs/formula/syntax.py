@@ -7,19 +7,11 @@ stand beside R's, and `ast.unparse` names the terms. A name's `id` is its text, 
 import ast
 import re
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 from drol_stats._errors import DrolValueError
+from drol_stats._inputs.formula.tokens import Token, tokens
 
-_TOKEN = re.compile(
-    r"""\s*(?:(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?
-    |(?P<text>[rR]?(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"))
-    |`(?P<quoted>[^`]*)`
-    |(?P<word>[^\W\d]\w*(?:\.\w+)*)
-    |(?P<sign>%in%|%/%|%\*%|%%|\*\*|//|[<>=!]=|&&|\|\||\S))""",
-    re.VERBOSE,
-)
-_WORDS = {"and", "or", "not", "in", "if", "else", "for", "lambda"}
 _CONSTANTS = {"True": True, "False": False, "None": None}
 _COMPARISONS = {
     "==": ast.Eq, "!=": ast.NotEq, "<": ast.Lt, "<=": ast.LtE, ">": ast.Gt, ">=": ast.GtE,
@@ -44,16 +36,10 @@ _PREFIX = {
 }  # fmt: skip
 
 
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    end: int
-
-
 def parse(formula: str, columns: Collection[str]) -> tuple[ast.expr, ast.expr]:
     """The two sides. R's `a:b` is a slice, `a %in% b` is `a in b`, and the dot is `...`."""
     parser = _Parser(formula, columns)
-    if parser.at("~") or not any(token[:2] == ("sign", "~") for token in parser.tokens):
+    if parser.at("~") or not any(token.is_sign("~") for token in parser.tokens):
         raise DrolValueError(f"`formula` needs an outcome, as in 'y ~ x', but it is {formula!r}.")
     left = parser.expression()
     parser.expect("~")
@@ -68,18 +54,13 @@ class _Parser:
 
     def __init__(self, formula: str, columns: Collection[str]) -> None:
         self.formula, self.columns, self.position = formula, columns, 0
-        self.tokens: list[_Token] = []
-        for found in _TOKEN.finditer(formula):
-            kind = str(found.lastgroup)
-            keyword = kind == "word" and found[kind] in _WORDS and found[kind] not in columns
-            self.tokens.append(_Token("sign" if keyword else kind, found[kind], found.end()))
-        self.tokens.append(_Token("end", "", len(formula)))
+        self.tokens = [*tokens(formula, columns), Token("end", "", len(formula), len(formula))]
         binders = re.findall(r"\blambda\b([^:]*):|\bfor\b(.*?)\bin\b", formula)
         self.bound = set(re.findall(r"\w+", str(binders)))
 
     def at(self, *signs: str, ahead: int = 0) -> bool:
         token = self.tokens[min(self.position + ahead, len(self.tokens) - 1)]
-        return token.kind == "sign" and token.text in signs
+        return token.is_sign(*signs)
 
     def take(self, sign: str) -> bool:
         found = self.at(sign)
@@ -102,7 +83,7 @@ class _Parser:
         """`colon` is False where a colon belongs to a dict or a subscript."""
         left = self.operand(colon)
         while True:
-            kind, sign, _ = self.tokens[self.position]
+            kind, sign, *_ = self.tokens[self.position]
             power = _INFIX.get(sign, 0) if kind == "sign" and (colon or sign != ":") else 0
             if power <= floor:
                 return left
@@ -135,14 +116,14 @@ class _Parser:
         return chain
 
     def operand(self, colon: bool) -> ast.expr:
-        kind, text, _ = self.tokens[self.position]
+        kind, text, *_ = self.tokens[self.position]
         if kind == "end" or (kind == "sign" and text not in (*_PREFIX, *"([{.", "lambda")):
             self.fail()
         self.position += 1
         if kind == "number":
             return ast.Constant(float(text) if re.search("[.eE]", text) else int(text))
         if kind == "text":
-            return ast.Constant(ast.literal_eval(text))
+            return ast.Constant(_string(text))
         if kind == "quoted":
             return ast.Name(text, ast.Load())
         if kind == "word":
@@ -157,6 +138,8 @@ class _Parser:
 
     def name(self, word: str) -> ast.expr:
         """In `PM2.5.abs()`, the column is the longest dotted prefix that is one."""
+        if "::" in word:
+            return ast.Name(word.replace(":::", "::"), ast.Load())
         parts = word.split(".")
         for end in range(len(parts) - self.at("("), 0, -1):
             if (start := ".".join(parts[:end])) in self.columns or start in self.bound:
@@ -219,6 +202,11 @@ class _Parser:
         return self.expression(colon=False), self.expression() if self.take(":") else None
 
     def subscript(self) -> ast.expr:
+        if self.at(","):
+            raise DrolValueError(
+                "`formula` has R's indexing of a matrix, such as [, 1]. A term with one column, as "
+                "scale(x), needs none; otherwise compute that column beforehand."
+            )
         parts: list[Any] = []
         while not parts or (len(parts) < 3 and self.take(":")):
             blank = self.at(":") or (parts and self.at(",", "]"))
@@ -230,6 +218,21 @@ class _Parser:
             self.fail()
         self.position += 1
         return self.tokens[self.position - 1].text
+
+
+def function_name(node: ast.AST) -> str:
+    """Of a call to a plain name, without R's package; empty for anything else."""
+    return getattr(getattr(node, "func", None), "id", "").rpartition("::")[2]
+
+
+def _string(text: str) -> str:
+    try:
+        return str(ast.literal_eval(text))
+    except (SyntaxError, ValueError):
+        raise DrolValueError(
+            f"`formula` has the text {text}, with a backslash or a line break that cannot be read. "
+            "Write a backslash twice."
+        ) from None
 
 
 def _attributes(value: ast.expr, names: list[str]) -> ast.expr:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NoReturn
 
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._inputs.formula.syntax import parse
+from drol_stats._inputs.formula.syntax import function_name, parse
 
 MOST_TERMS = 100_000
 """From one product or power. `(.)^2` on 100 columns has 5050."""
@@ -38,6 +38,8 @@ class Formula:
     outcome: Expression
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...] = ()
+    removed: tuple[Expression, ...] = ()
+    """The variables of the terms that follow a minus."""
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -74,7 +76,9 @@ def read_formula(text: object, columns: Sequence[str], reserved: Collection[str]
                 "coefficient, so it cannot interact. Add it by itself: y ~ a * b + offset(o)."
             )
     terms = [term for term in terms if term not in offsets]
-    formula = Formula(text, outcome, tuple(terms), tuple(term[0] for term in offsets))
+    formula = Formula(
+        text, outcome, tuple(terms), tuple(term[0] for term in offsets), tuple(algebra.removed)
+    )
     if len(outcome.columns) == 1 and outcome.columns[0] in formula.used:
         raise DrolValueError(f"`formula` has the outcome {outcome.columns[0]!r} on both sides.")
     return formula
@@ -93,6 +97,7 @@ class _Algebra:
     known: Collection[str]
     dot: list[str]
     intercept: bool = True
+    removed: dict[Expression, None] = field(default_factory=dict)
 
     def terms(self, node: ast.expr, sign: bool = True) -> _Terms:
         """`sign` is False within what is being removed, where 1 and 0 change places."""
@@ -113,6 +118,7 @@ class _Algebra:
                     total.setdefault(key, term)
                 else:
                     total.pop(key, None)
+                    self.removed |= dict.fromkeys(term)
         return total
 
     def product(self, node: ast.expr, sign: bool) -> _Terms:
@@ -137,6 +143,8 @@ class _Algebra:
                 return _power(self.factors(left), degree)
             case ast.BinOp(op=ast.BitOr()):
                 _refuse(node, "There are no random effects. For a logical 'or', wrap it in I().")
+            case ast.Constant(value=value) if str(value) in self.known:
+                _refuse(node, "For the column of that name, put it in backticks.")
             case ast.Constant() | ast.BinOp(op=ast.Pow()) | ast.Compare(ops=[ast.In()]):
                 _refuse(node, "To compute with numbers, wrap the term in I().")
         return _unique([(_expression(node, self.known),)])
@@ -154,7 +162,7 @@ def _is_offset(node: ast.expr) -> bool:
 
 
 def _is_vector(node: ast.expr) -> bool:
-    return isinstance(node, ast.List) or getattr(getattr(node, "func", None), "id", "") == "c"
+    return isinstance(node, ast.List) or function_name(node) == "c"
 
 
 def _unique(terms: Iterable[Term]) -> _Terms:

@@ -6,11 +6,13 @@ Numbers are floats, logicals are booleans, and factors are categoricals. NaN or 
 import ast
 import operator
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import labels
 from drol_stats._types import Array
 
@@ -49,6 +51,11 @@ def is_logical(x: Any) -> bool:
     return isinstance(x, bool) or getattr(getattr(x, "dtype", None), "kind", "") == "b"
 
 
+def is_time(x: Any) -> bool:
+    """Dates or durations."""
+    return getattr(getattr(x, "dtype", None), "kind", "f") in "Mm"
+
+
 def holds_labels(x: Any) -> bool:
     return isinstance(x, str) or getattr(getattr(x, "dtype", None), "kind", "f") in "OUST"
 
@@ -56,14 +63,14 @@ def holds_labels(x: Any) -> bool:
 def numbers(x: Any) -> Any:
     """What arithmetic sees: a logical is 0 or 1, and a factor is an error."""
     if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
-        raise TypeError("it does arithmetic on text or a factor")
+        raise DrolTypeError("it does arithmetic on text or a factor")
     return x.astype(float) if is_logical(x) and np.ndim(x) else x
 
 
 def logical(x: Any) -> Any:
     """Non-zero is true, and NaN is NA."""
     if holds_labels(x):
-        raise TypeError("it uses text or a factor as true or false")
+        raise DrolTypeError("it uses text or a factor as true or false")
     return x if is_logical(x) else _with_missing(x != 0, x)
 
 
@@ -86,7 +93,7 @@ def unary(sign: ast.unaryop, x: Any) -> Any:
 
 def compare(sign: ast.cmpop, left: Any, right: Any) -> Any:
     if isinstance(sign, ast.In):
-        return pd.Series(left if np.ndim(left) else [left]).pipe(as_text).isin(as_text(right))
+        return _is_in(left, right)
     test = _COMPARISONS[type(sign)]
     if not (holds_labels(left) or holds_labels(right)):
         return _with_missing(test(numbers(left), numbers(right)), left, right)
@@ -94,12 +101,12 @@ def compare(sign: ast.cmpop, left: Any, right: Any) -> Any:
         return _with_missing(test(as_text(left), as_text(right)), left, right)
     ordered = [x for x in (left, right) if is_factor(x) and x.dtype.ordered]
     if not ordered:
-        raise TypeError("only numbers and ordered factors can be larger or smaller")
+        raise DrolTypeError("only numbers and ordered factors can be larger or smaller")
     levels = known_levels(ordered[0])
     if not all(
         np.ndim(x) == 0 or (is_factor(x) and known_levels(x) == levels) for x in (left, right)
     ):
-        raise TypeError("it compares an ordered factor with something that has other levels")
+        raise DrolTypeError("it compares an ordered factor with something that has other levels")
     return compare(sign, _rank(left, levels), _rank(right, levels))
 
 
@@ -113,11 +120,20 @@ def as_text(x: Any) -> Any:
     )
 
 
+def _is_in(x: Any, table: Any) -> pd.Series:
+    """As R's `match`: if neither side holds labels, a logical is 0 or 1."""
+    x = pd.Series(x if np.ndim(x) else [x])
+    items = list(table) if np.ndim(table) or isinstance(table, set | frozenset | dict) else [table]
+    if not holds_labels(x) and all(isinstance(item, Real | np.bool_) for item in items):
+        x, items = numbers(x), [int(item) if is_logical(item) else item for item in items]
+    return as_text(x).isin(as_text(items))
+
+
 def _rank(x: Any, levels: Sequence[Any]) -> Any:
     if np.ndim(x):
         return factor_codes(x)
     if (written := labels.written(x)) not in (known := list(map(labels.written, levels))):
-        raise ValueError(f"{x!r} is not a level of the ordered factor")
+        raise DrolValueError(f"{x!r} is not a level of the ordered factor")
     return 1 + known.index(written)
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.transforms import TRANSFORMS
 
-from drol_stats._errors import DrolError, DrolValueError
+from drol_stats._errors import DrolError, DrolValueError, listing
 from drol_stats._inputs import tables
-from drol_stats._inputs.formula.evaluation import Evaluation
+from drol_stats._inputs.formula.evaluation import Evaluation, Place
 from drol_stats._inputs.formula.factors import levels_of, with_levels
 from drol_stats._inputs.formula.terms import Expression
-from drol_stats._inputs.formula.values import holds_labels, is_factor, is_logical
+from drol_stats._inputs.formula.values import holds_labels, is_factor, is_logical, is_time
 from drol_stats._types import Array
 
 MOST_LEVELS = 5000
@@ -81,9 +81,8 @@ class Variable:
     ) -> None:
         """A function of many rows gives itself away on the extreme ones, alone and together."""
         columns = {name: data[name] for name in self.expression.columns}
-        keys = [c.cat.codes if holds_labels(c) else c for c in columns.values()] + [
-            values.sum(axis=1)
-        ]
+        keys = [c.cat.codes if holds_labels(c) else c for c in columns.values()]
+        keys.append(values.sum(axis=1))
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
         knowing = replace(self, levels=(*self.levels, *new))
         for rows in _telling_subsets(keys):
@@ -134,21 +133,27 @@ def learn_variable(
 
 
 def evaluate(
-    expression: Expression, data: Data, scope: Mapping[str, Any], memory: dict[Any, Any], count: int
+    expression: Expression,
+    data: Data,
+    scope: Mapping[str, Any],
+    memory: dict[Any, Any],
+    count: int,
+    place: Place | None = None,
 ) -> tuple[Any, bool]:
     """The expression's value, and whether it might depend on other rows."""
-    evaluation = Evaluation({name: data[name] for name in expression.columns}, scope, memory, count)
+    columns = {name: data[name] for name in expression.columns}
+    evaluation = Evaluation(columns, scope, memory, count, place)
     try:
         with np.errstate(all="ignore"):
             return evaluation.value(expression.node), evaluation.foreign
-    except Exception as error:
+    except DrolError as error:
         reason = str(error).rstrip(".")
         raise DrolValueError(
             f"`formula` cannot be evaluated at {expression.name}: {reason}."
-        ) from None
+        ) from error.__cause__
 
 
-def as_outcome(expression: Expression, raw: Any, count: int) -> Array:
+def outcome_values(expression: Expression, raw: Any, count: int) -> Array:
     raw = getattr(raw, "__wrapped__", raw)
     numeric = expression.columns and np.ndim(raw) and not holds_labels(raw)
     if not numeric or (values := _table(expression, raw, count)[1]).shape[1] != 1:
@@ -163,7 +168,11 @@ def _contrasts(name: str, encoder: Any, each: pd.Series, reduced: bool) -> Codin
     try:
         coded = encoder(each, reduced, [], {}, ModelSpec(formula=[], output="numpy"))
     except Exception as error:
-        raise DrolValueError(f"`formula` cannot code the factor {name}: {error}") from None
+        raise DrolValueError(
+            f"`formula` cannot code the factor {name}, whose levels are {listing(each)}. Name the "
+            "contrasts without a count, as in C(f, contr.sum). The argument of contr.treatment is "
+            "the reference level."
+        ) from error
     about = coded.__formulaic_metadata__
     names = [about.format.format(name=name, field=field) for field in about.column_names]
     if each.dtype.kind == "f":
@@ -177,7 +186,7 @@ def _table(expression: Expression, raw: Any, count: int) -> tuple[list[Any], Arr
         raw = pd.DataFrame({key: np.asarray(column) for key, column in raw.items()})
     _require_rows(expression, raw, count)
     try:
-        if np.iscomplexobj(raw) or np.ndim(raw) > 2:
+        if np.iscomplexobj(raw) or np.ndim(raw) > 2 or is_time(raw):
             raise TypeError
         if np.ndim(raw) == 1:
             return [], tables.as_floats(pd.Series(raw))[:, None]

@@ -3,7 +3,16 @@
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
-from drol_stats._results.checks import columns, levels, overlap, penalties, sparsity, weights
+from drol_stats._results.checks import (
+    columns,
+    levels,
+    outcome,
+    overlap,
+    penalties,
+    sparsity,
+    units,
+    weights,
+)
 
 
 def find_trouble(
@@ -12,11 +21,13 @@ def find_trouble(
     """The warnings, which put the target's predictions in doubt, and the notes, which do not."""
     found = [
         *columns.check(estimate, origin, kept),
+        *units.check(estimate),
+        *outcome.check(estimate, kept),
         *overlap.check(estimate),
         *levels.check(estimate),
         *sparsity.check(estimate),
         *penalties.check(estimate),
-        *weights.check(estimate),
+        *weights.check(estimate, kept),
     ]
     return (
         tuple(finding.text for finding in found if finding.in_doubt),

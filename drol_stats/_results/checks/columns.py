@@ -9,7 +9,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
-from drol_stats._inputs.remarks import Gap, Twins
+from drol_stats._inputs.remarks import Doubt, Gap, Twins
 from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import percent
 from drol_stats._results.checks.finding import FEW_ROWS, Finding
@@ -18,6 +18,7 @@ from drol_stats._types import Array
 
 
 def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
+    yield from (Finding(doubt.text, True) for doubt in origin.notes if isinstance(doubt, Doubt))
     for twins in origin.notes:
         if isinstance(twins, Twins):
             yield Finding(

@@ -20,7 +20,8 @@ def _mostly_levels(estimate: Estimate) -> Iterator[Finding]:
     """The models' variance about their average is that of their levels plus that of the rest."""
     u, mean = estimate.evidence.u, estimate.evidence.target.mean
     apart = u - u.mean(axis=1, keepdims=True)
-    total, levels = np.mean(mean(apart**2)), np.mean(mean(apart) ** 2)
+    levels = np.mean(mean(apart) ** 2)
+    total = np.mean(mean(np.square(apart, out=apart)))
     if len(u) == 1 or levels <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
         return
     yield Finding(
@@ -44,5 +45,5 @@ def _uncentred(estimate: Estimate) -> Iterator[Finding]:
         f"The outcome is not centred (mean {figure(mean, 4)}, standard deviation "
         f"{figure(spread, scale=abs(mean) / 1e4)}) and the benchmark is zero, so the reward simply "
         "favours the source whose mean is nearest zero. Use benchmark='mean' or demean=True.",
-        np.sqrt(evidence.target.mean(apart**2).max()) > tolerance(estimate),
+        np.sqrt(evidence.target.mean(np.square(apart, out=apart)).max()) > tolerance(estimate),
     )

@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import listing
 from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
+from drol_stats._results.checks.outcome import selects_nothing
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 
@@ -16,8 +18,9 @@ _ALIKE = 2.0  # squared distance between two models, in units of their summed va
 _NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
 
 
-def check(estimate: Estimate) -> Iterator[Finding]:
-    yield from _no_shared_signal(estimate)
+def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
+    if not selects_nothing(estimate, kept):  # that has a warning of its own
+        yield from _no_shared_signal(estimate)
     if estimate.settings.correction == "onestep":
         yield from _one_step(estimate)
     yield from _not_identified(estimate)

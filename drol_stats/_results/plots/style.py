@@ -7,10 +7,15 @@ _LONGEST = 32
 
 
 def label(name: object) -> str:
-    """A name as plain text that fits: never mathematics, and never hidden from a legend."""
+    """A name as `plain` text that fits."""
     text = " ".join(str(name).split())
     if len(text) > _LONGEST:
         text = f"{text[: _LONGEST // 2]}…{text[1 - _LONGEST // 2 :]}"
+    return plain(text)
+
+
+def plain(text: str) -> str:
+    """Never mathematics, and never hidden from a legend."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 

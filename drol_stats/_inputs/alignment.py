@@ -1,0 +1,73 @@
+"""Pair a vector that has an index with its rows: by that index, or not at all.
+
+A vector can be read by position, if it has as many entries as there are rows, and by its index, if
+that has the rows' labels. Where only one reading is possible, or the two agree, it is taken. Where
+they differ, either could be meant, and the vector is refused.
+
+An index that counts from 0 is *fresh*: pandas makes one whenever it is given none.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._errors import DrolValueError
+
+
+def index_of(*values: Any) -> pd.Index | None:
+    """That of the first pandas object among them."""
+    return next((v.index for v in values if isinstance(v, pd.Series | pd.DataFrame)), None)
+
+
+def aligned(values: Any, rows: pd.Index | None, where: str, strict: bool = False) -> Any:
+    """`values`, with its entries in the order of `rows`. The caller checks its length.
+
+    Labels that are partly the rows' are read by position, as for a lagged series, unless `strict`.
+    """
+    labels = index_of(values)
+    if labels is None or rows is None or labels.equals(rows):
+        return values
+    if len(labels) != len(rows):
+        # Fresh labels would match the first entries of any longer vector, whatever rows they mean.
+        can_match = labels.is_unique and not _is_fresh(rows) and rows.isin(labels).all()
+        return values.iloc[labels.get_indexer(rows)] if can_match else values
+    if _reorders(labels, rows):
+        raise DrolValueError(
+            f"{where} has the same index as the rows that it goes with, but in another order. To "
+            "match them by index, reorder it with `.loc[rows.index]`; to match them by position, "
+            "pass `.to_numpy()`."
+        )
+    if strict and not (_is_fresh(labels) or _is_fresh(rows)) and rows.isin(labels).any():
+        raise DrolValueError(
+            f"{where} has only some of the rows' labels in its index. To match them by index, "
+            "make it a column of the frame; to match them by position, pass `.to_numpy()`."
+        )
+    return values
+
+
+def require_in_order(result: Any, rows: pd.Index | None) -> None:
+    """Of what a function returned for these rows, or for an array. A fresh index is positional."""
+    labels = index_of(result)
+    if labels is None or _is_fresh(labels) or (rows is not None and labels.equals(rows)):
+        return
+    positions = pd.RangeIndex(len(labels))
+    if _reorders(labels, positions) or (rows is not None and _reorders(labels, rows)):
+        raise DrolValueError(
+            "it returned its values under the rows' index, but in another order. To match them by "
+            "index, return `result.loc[rows.index]`; to match them by position, return "
+            "`result.to_numpy()`."
+        )
+
+
+def _is_fresh(index: pd.Index) -> bool:
+    return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def _reorders(labels: pd.Index, rows: pd.Index) -> bool:
+    """Whether these are the rows' labels in another order, perhaps under the keys of a groupby."""
+    if labels.nlevels > rows.nlevels:
+        labels = labels.droplevel(list(range(labels.nlevels - rows.nlevels)))
+    if len(labels) != len(rows) or labels.nlevels != rows.nlevels or labels.equals(rows):
+        return False
+    return bool(rows.isin(labels).all() and labels.isin(rows).all())

@@ -1,0 +1,120 @@
+"""What the names in a formula stand for, when they are not columns."""
+
+import ast
+import builtins
+import difflib
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._errors import DrolValueError
+from drol_stats._inputs.formula.functions import ABOUT_MISSING, ROW_BY_ROW, STANDARD
+from drol_stats._inputs.formula.terms import Expression, Formula
+from drol_stats._inputs.options import suggestion
+
+_PACKAGES = ("base", "stats", "splines")
+_NOT_FOR_COLUMNS = ("math", "cmath", "logging")
+_ALIKE = 0.75  # one letter in four may differ
+
+
+def capture(
+    expressions: Iterable[Expression], caller: Mapping[str, Any], columns: Sequence[str]
+) -> dict[str, Any]:
+    """The values, as they are now, of the names that are not columns. A function's ends in "("."""
+    scope = {}
+    for expression in expressions:
+        for word, is_called in _outside_names(expression):
+            scope[word + "(" * is_called] = _find(word, is_called, caller, columns)
+    return scope
+
+
+def unresolved_removals(formula: Formula, caller: Mapping[str, Any]) -> list[str]:
+    """The names after a minus that are no columns. One that looks like a slip is an error."""
+    found = []
+    for expression in formula.removed:
+        is_bare = isinstance(expression.node, ast.Name)
+        for word, is_called in _outside_names(expression):
+            is_constant = not is_bare and (word in caller or word in STANDARD)
+            if not is_called and not is_constant:
+                found.append(word)
+    for word in found:
+        if alike := [column for column in formula.used if _spelt_alike(word, column)]:
+            raise DrolValueError(
+                f"`formula` removes {word!r}, which is not a column of `data`, so {alike[0]!r} "
+                "would stay in the model. Correct the name, or take it out of the formula."
+            )
+    return list(dict.fromkeys(found))
+
+
+def _outside_names(expression: Expression) -> Iterator[tuple[str, bool]]:
+    """Each name that is no column and that no lambda or loop binds, and whether it is called."""
+    if expression.is_column:
+        return
+    parts = list(ast.walk(expression.node))
+    called = [part.func for part in parts if isinstance(part, ast.Call)]
+    names = [part for part in parts if isinstance(part, ast.Name)]
+    local = {part.arg for part in parts if isinstance(part, ast.arg)}
+    local |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    for name in names:
+        if name.id not in local and (name in called or name.id not in expression.columns):
+            yield name.id, name in called
+
+
+def _spelt_alike(one: str, other: str) -> bool:
+    one, other = (re.sub(r"[\W_]", "", name.casefold()) for name in (one, other))
+    if one != other and re.sub(r"\d+", "0", one) == re.sub(r"\d+", "0", other):
+        return False  # week1 is no slip for week2
+    return (
+        sorted(one) == sorted(other) or difflib.SequenceMatcher(None, one, other).ratio() >= _ALIKE
+    )
+
+
+def _find(word: str, is_called: bool, caller: Mapping[str, Any], columns: Sequence[str]) -> Any:
+    if "::" in word:
+        return _from_package(word)
+    first, *rest = word.split(".")
+    for names in (caller, STANDARD, vars(builtins)):
+        try:
+            value = names[word] if word in names else reduce(getattr, rest, names[first])
+        except (KeyError, AttributeError):
+            continue
+        if not is_called:
+            return (
+                value.copy() if isinstance(value, np.ndarray | pd.Series | list | dict) else value
+            )
+        # As in R, a variable called `scale` does not hide the function.
+        if callable(value) and not (word in STANDARD and _is_namesake(value)):
+            return value
+    if word in ("is.na", "NA"):
+        raise DrolValueError(f"`formula` uses {word!r}, but {ABOUT_MISSING}.")
+    start = f"`formula` uses {word!r}, which is neither a column of `data` nor a"
+    if is_called:
+        advice = suggestion(word, list(ROW_BY_ROW))
+        raise DrolValueError(f"{start} function that formulas or the caller have.{advice}")
+    advice = suggestion(word, columns)
+    raise DrolValueError(f"{start} name that the caller has.{advice} Put odd names in backticks.")
+
+
+def _is_namesake(function: Any) -> bool:
+    """Whether it is an import that shares a name with R's function, but cannot stand in for it."""
+    is_scalar = getattr(function, "__module__", None) in _NOT_FOR_COLUMNS
+    return is_scalar or isinstance(function, np.ufunc) or function is np.poly
+
+
+def _from_package(word: str) -> Any:
+    package, _, name = word.partition("::")
+    if name == "offset":
+        raise DrolValueError(
+            f"`formula` uses {word!r}, which some versions of R take for an ordinary term. Write "
+            "offset()."
+        )
+    if package not in _PACKAGES or name not in STANDARD:
+        raise DrolValueError(
+            f"`formula` uses {word!r}. Of R's packages, formulas have only some functions of base, "
+            f"stats and splines.{suggestion(name, list(ROW_BY_ROW))}"
+        )
+    return STANDARD[name]

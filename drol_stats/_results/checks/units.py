@@ -1,0 +1,49 @@
+"""A population that a few heavy rows or clusters carry."""
+
+from collections.abc import Iterator
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.source_fit import independent_units
+from drol_stats._inference.sampling import FEWEST_UNITS
+from drol_stats._results.checks.finding import Finding
+
+_SHOWN = 3
+
+
+def check(estimate: Estimate) -> Iterator[Finding]:
+    evidence = estimate.evidence
+    carried = [
+        fit
+        for fit in evidence.fits
+        if _is_carried(independent_units(fit), fit.n_units or fit.n_rows)
+    ]
+    if carried:
+        worth = [
+            f"{fit.name!r} ({independent_units(fit):.1f} of {fit.n_units or fit.n_rows} "
+            f"{'clusters' if fit.clustered else 'rows'})"
+            for fit in carried
+        ]
+        more = f" and {len(worth) - _SHOWN} more" if len(worth) > _SHOWN else ""
+        is_weighted = any(fit.kish_rows for fit in carried)
+        yield _finding(f"source {', '.join(worth[:_SHOWN])}{more}", "sample_weight" * is_weighted)
+    target = evidence.target
+    if _is_carried(target.effective_count, target.count):
+        worth_of_target = (
+            f"the target ({target.effective_count:.1f} of {target.count} {target.noun})"
+        )
+        yield _finding(worth_of_target, "target_weight" * target.is_weighted)
+
+
+def _is_carried(effective: float, count: int) -> bool:
+    return effective < min(FEWEST_UNITS, count / 2)
+
+
+def _finding(whose: str, argument: str) -> Finding:
+    advice = "Check that `cluster` does not lump unrelated rows under one label."
+    if argument:
+        advice = f"Check `{argument}` for codes such as 9999, or trim its largest values."
+    return Finding(
+        f"A few heavy rows or clusters carry {whose}: that is its effective number of units. "
+        f"The fit rests on those few, and has no intervals. {advice}",
+        True,
+    )
