@@ -354,6 +354,7 @@ class DrolFit:
         draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
         return plot(draw, kind, ax, len(self.sources), settings)
 
+    @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
         """Like `predict`, with a column for each of the models that are averaged."""
         values, placement = self._source_predictions(x)

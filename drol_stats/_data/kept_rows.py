@@ -13,7 +13,7 @@ from scipy import sparse
 from drol_stats._crossfit.benchmark import Benchmark
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames, shallow
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs.formula.updating import names_in
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._rows import Moments, Rows, pool
@@ -181,20 +181,47 @@ class KeptRows:
     def _with_named_columns(
         self, inputs: Frames | Arrays, changes: Mapping[str, Any]
     ) -> Frames | Arrays:
-        """A column that an option names, or that is new to a formula, is read as it is now."""
+        """A column that an option names, or that is new to the formula, is read as it is now."""
         for argument, reference in self.users_frames.items():
             ours, theirs = getattr(inputs, argument), reference()
             if argument in changes or theirs is None:
                 continue
             given = [changes.get(option) for option in _COLUMN_OPTIONS[argument]]
-            named = [name for name in given if isinstance(name, str)]
+            named = {name for name in given if isinstance(name, str)}
             if "formula" in changes:
-                named += names_in(changes["formula"], theirs.columns) - set(ours.columns)
+                assert isinstance(self.inputs, Frames)
+                before = names_in(self.inputs.formula, theirs.columns)
+                named |= names_in(changes["formula"], theirs.columns) - before
             columns = [name for name in theirs.columns if name in named]
-            if columns and theirs.index.equals(ours.index):
-                now = {name: theirs[name].array.copy() for name in columns}
-                inputs = replace(inputs, **{argument: ours.assign(**now)})
+            if columns:
+                inputs = replace(
+                    inputs, **{argument: _with_columns(ours, theirs, columns, argument)}
+                )
         return inputs
+
+
+def _with_columns(
+    ours: pd.DataFrame, theirs: pd.DataFrame, columns: Sequence[str], argument: str
+) -> pd.DataFrame:
+    """Our copy of a frame, with these columns of the user's, if its rows are still in our order."""
+    shared = [name for name in ours.columns if name in theirs and name not in columns]
+    is_reordered = any(
+        not ours[name].equals(theirs[name]) and _has_same_values(ours[name], theirs[name])
+        for name in shared
+    )
+    if theirs.index.equals(ours.index) and not is_reordered:
+        return ours.assign(**{name: theirs[name].array.copy() for name in columns})
+    if all(name in ours and _has_same_values(ours[name], theirs[name]) for name in columns):
+        return ours
+    raise DrolValueError(
+        f"The rows of `{argument}` have changed since the fit, so its column {listing(columns)} "
+        "cannot be paired with them. Fit again."
+    )
+
+
+def _has_same_values(one: pd.Series, other: pd.Series) -> bool:
+    """In any order."""
+    return sorted(map(str, one)) == sorted(map(str, other))
 
 
 def _kept(source: Source, copy: bool, frames: bool) -> Source:

@@ -7,12 +7,15 @@ they differ, either could be meant, and the vector is refused.
 An index that counts from 0 is *fresh*: pandas makes one whenever it is given none.
 """
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolValueError
+from drol_stats._types import Array
 
 
 def index_of(*values: Any) -> pd.Index | None:
@@ -60,8 +63,67 @@ def require_in_order(result: Any, rows: pd.Index | None) -> None:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class LabelledRows:
+    """The rows of a frame with this `index` that are at the positions `kept`."""
+
+    index: pd.Index
+    kept: Array
+
+    @property
+    def has_labels(self) -> bool:
+        return not _is_fresh(self.index[self.kept])
+
+    def place(self, vector: Any, where: str) -> Any:
+        """The vector's entries for these rows, if it is one for them or for the whole frame."""
+        if len(vector) != len(self.kept):
+            vector = aligned(vector, self.index, where, strict=True)
+            if len(vector) == len(self.index):
+                return vector.iloc[self.kept]
+        return aligned(vector, self.index[self.kept], where, strict=True)
+
+    def require_blind_to_index(
+        self,
+        name: str,
+        function: Any,
+        given: Sequence[Any],
+        options: Mapping[str, Any],
+        result: Any,
+    ) -> None:
+        """A function gave `result` for rows with a fresh index. Would their own index change it?
+
+        It would if the function pairs them with a Series that it holds itself.
+        """
+        rows = self.index[self.kept]
+        if not self.has_labels or not rows.is_unique:
+            return
+
+        def labelled(value: Any) -> Any:
+            has_rows = index_of(value) is not None and len(value) == len(rows)
+            return value.set_axis(rows) if has_rows else value
+
+        try:
+            other = function(*map(labelled, given), **{k: labelled(v) for k, v in options.items()})
+        except (KeyError, ValueError):
+            return  # it needs the fresh index, so there is one reading
+        if index_of(other) is None or not rows.isin(other.index).all() or not other.index.is_unique:
+            return
+        if _same_values(result, other.loc[rows]) or _same_values(result, other):
+            return
+        if _same_values(result, function(*given, **options)):  # or else it is random
+            raise DrolValueError(
+                f"`{name}` pairs the rows with a Series of its own, and by index that gives other "
+                "values than by position. Make that Series a column of the frame, or to match by "
+                "position, use its `.to_numpy()`"
+            )
+
+
 def _is_fresh(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
+
+
+def _same_values(one: Any, other: Any) -> bool:
+    return bool(one.reset_index(drop=True).equals(other.reset_index(drop=True)))
 
 
 def _reorders(labels: pd.Index, rows: pd.Index) -> bool:

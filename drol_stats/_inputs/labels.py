@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._inputs.tables import as_series, plain_label
+from drol_stats._inputs.tables import as_series, from_bytes, plain_label
 from drol_stats._types import Array
 
 
@@ -41,7 +41,7 @@ def positions(labels: Sequence[Any], levels: Sequence[Any]) -> Array:
 
 def written(label: Any) -> str:
     """A label as R writes it."""
-    label = plain_label(label)
+    label = from_bytes(plain_label(label))
     if isinstance(label, bool):
         return str(label).upper()
     return f"{label:.15g}" if isinstance(label, float) else str(label)

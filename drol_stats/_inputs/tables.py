@@ -49,7 +49,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
             data.isetitem(j, as_series(data.iloc[:, j]))
     if all(isinstance(name, str) for name in data.columns):
         return data
-    return data.set_axis([str(_as_text(name)) for name in data.columns], axis=1)
+    return data.set_axis([str(from_bytes(name)) for name in data.columns], axis=1)
 
 
 def as_series(values: Any) -> pd.Series:
@@ -70,15 +70,12 @@ def as_series(values: Any) -> pd.Series:
 
 def decoded(column: pd.Series) -> pd.Series:
     """With text in place of bytes, which is how pandas reads the text of SAS files."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        has_bytes = any(isinstance(level, bytes) for level in column.cat.categories)
-        return column.cat.rename_categories(_as_text) if has_bytes else column
     if column.dtype.kind in "OS" and any(isinstance(value, bytes) for value in column.to_numpy()):
-        return column.astype(object).map(_as_text)
+        return column.astype(object).map(from_bytes)
     return column
 
 
-def _as_text(value: Any) -> Any:
+def from_bytes(value: Any) -> Any:
     if not isinstance(value, bytes):
         return value
     try:

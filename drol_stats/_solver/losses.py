@@ -23,7 +23,7 @@ class RowLoss(Protocol):
 
     def mean(self, link: Array) -> Array: ...
 
-    def link(self, mean: float) -> float: ...
+    def best_constant(self, y: Array, shares: Array) -> float: ...
 
     def curvature(self, mean: Array) -> Array: ...
 
@@ -40,8 +40,8 @@ class Squared:
     def mean(self, link: Array) -> Array:
         return link
 
-    def link(self, mean: float) -> float:
-        return mean
+    def best_constant(self, y: Array, shares: Array) -> float:
+        return float(shares @ y)
 
     def curvature(self, mean: Array) -> Array:
         return np.ones(len(mean))
@@ -69,8 +69,8 @@ class Logistic:
         values += 1
         return np.reciprocal(values, out=values)
 
-    def link(self, mean: float) -> float:
-        return float(np.log(mean / (1 - mean)))
+    def best_constant(self, y: Array, shares: Array) -> float:
+        return float(np.log(shares @ y) - np.log(shares @ (1 - y)))
 
     def curvature(self, mean: Array) -> Array:
         return mean * (1 - mean)

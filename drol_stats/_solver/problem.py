@@ -119,7 +119,7 @@ class Problem:
     def null_fit(self) -> Array:
         """The intercept, and the slopes of the `free` columns, when all others are zero."""
         if not len(self.free):
-            return np.array([self.loss.link(float(self.columns.shares @ self.y))])
+            return np.array([self.loss.best_constant(self.y, self.columns.shares)])
         weighted_y = self.y * self.columns.root_weights
         return np.append(0.0, np.linalg.lstsq(self.columns.weighted(self.free), weighted_y)[0])
 

@@ -198,6 +198,7 @@ def importance_weighted(
     return _fit("importance-weighted", reweighted, settled, settings)
 
 
+@with_pointers
 def group_dro(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],
@@ -269,6 +270,7 @@ def group_dro(
     return Baseline("Group DRO", network, Reader(sources[0].x.columns, sources[0].x.rows.width))
 
 
+@with_pointers
 def target_only(
     x: Matrix,
     y: ArrayLike,

@@ -26,6 +26,8 @@ OUTCOMES = [
     "y - other.b",
     "np.subtract(y, before)",
     "y.sub(before)",
+    "-before.sub(y)",
+    "-other['b'].sub(y)",
     "y - ifelse(before > 0, before, before)",
     "y - np.where(before > 0, before, before)",
     "y - pmax(before, y - 100)",
@@ -61,6 +63,16 @@ def test_a_longer_vector_is_matched_and_an_ambiguous_one_refused(outcome):
 def test_a_table_to_look_up_in_is_left_alone(outcome):
     expected = fit("y - b", SORTED.assign(b=D["b"].to_numpy()[SORTED["k"]]), D["b"])
     assert_allclose(fit(outcome, SORTED, D["b"]).coef, expected.coef)
+
+
+def test_pairing_that_is_hidden_from_the_formula_is_refused():
+    def change(y):
+        return y - D["b"]
+
+    for outcome, words in (("change(y)", "a Series of its own"), ("y - D.b[y.index]", "no index")):
+        assert_allclose(ds.drol(f"{outcome} ~ a", D, "g").coef, ds.drol("y - b ~ a", D, "g").coef)
+        with pytest.raises(ds.DrolError, match=words):
+            ds.drol(f"{outcome} ~ a", SORTED, "g")
 
 
 def test_folds_and_other_vectors():

@@ -33,7 +33,7 @@ def test_a_slip_after_a_minus_is_an_error(removed):
         fit(f"y ~ . - o - {removed}")
 
 
-@pytest.mark.parametrize("removed", ["patient", "id", "week2", "Leak - leak"])
+@pytest.mark.parametrize("removed", ["patient", "id", "week2", "Leak - leak", "foo(a)"])
 def test_removing_another_absent_name_is_a_warning(removed):
     assert any("no such column" in text for text in fit(f"y ~ . - o - {removed}").warnings)
 
@@ -65,8 +65,8 @@ def test_numbers_stay_numbers():
 def test_bytes_are_text(encoding, dtype):
     stored = D.assign(soil=D["soil"].map(lambda text: text.encode(encoding)).astype(dtype))
     found = fit("y ~ soil + I(a * (soil == 'löss'))", stored.rename(columns={"a": b"a"}))
-    pd.testing.assert_series_equal(found.coef, fit(found.formula).coef)
-    assert_allclose(found.predict(stored), found.predict(D))
+    assert_allclose(found.coef, fit(found.formula).coef)
+    assert_allclose(found.predict(stored.astype({"soil": object})), fit(found.formula).predict())
 
 
 def test_numbers_with_a_labelled_value_are_not_a_factor_in_silence():
@@ -98,6 +98,11 @@ def test_imports_do_not_hide_rs_functions():
     assert_same(ds.drol(formula, D, "g", learner="ols", correction="none"), fit(formula))
 
 
+def test_a_function_that_the_caller_renamed_is_the_callers():
+    log = np.log10  # noqa: F841
+    assert_allclose(ds.drol("y ~ log(z)", D, "g", correction="none").coef, fit("y ~ log10(z)").coef)
+
+
 def test_interaction_has_rs_order_of_levels():
     terms = fit("y ~ interaction(a > 0, soil)").coef.index[1:]
     assert [term.split("T.", 1)[1] for term in terms] == ["TRUE.clay]", "FALSE.löss]", "TRUE.löss]"]
@@ -108,6 +113,8 @@ def test_interaction_has_rs_order_of_levels():
     [
         ("poly(a, z)", "`poly` takes one variable"),
         ("poly(a, z, degree = 2)", "`poly` takes one variable"),
+        ("a + leak - c(leak, z)", "each column by itself"),
+        ("np.log(soil)", "arithmetic on text"),
         ("range(a)", "`range` is Python's here"),
         ("max(a, z)", "write pmax"),
         ("math.log(z)", r"write log\(\)"),

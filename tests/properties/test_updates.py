@@ -125,3 +125,16 @@ def test_a_new_formula(data, old, new, whole):
         updated.predict(), ds.drol(whole, labelled, "source", target, demean=True).predict()
     )
     assert_allclose(updated.update(seed=1).update(seed=0).predict(), updated.predict())
+
+
+def test_a_column_is_read_as_it_is_now_unless_the_rows_have_moved(data):
+    labelled = data.frames()[0]
+    fit = ds.drol("y ~ x0", labelled, "source")
+    labelled["x1"] *= 100
+    assert_allclose(fit.update(". ~ . + x1").coef, ds.drol("y ~ x0 + x1", labelled, "source").coef)
+    labelled["w"] = 1 + labelled["x2"] ** 2
+    labelled.sort_values("x3", inplace=True, ignore_index=True)
+    with pytest.raises(ds.DrolError, match="rows of `data` have changed"):
+        fit.update(sample_weight="w")
+    as_it_was = ds.drol("y ~ x0 + x2", data.frames()[0], "source")
+    assert_allclose(fit.update(". ~ . + x2").coef, as_it_was.coef)

@@ -26,9 +26,9 @@ _MOST_TEXT_LEVELS = 30  # beyond this, text with a new value in most rows is tak
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column of `kind` "number", "code" (too long for a float), "boolean", "time" or of labels.
+    """A column of `kind` "number", "code" (too long for a float), "boolean", "date" or "duration".
 
-    Labels are "text" or "category", and have `levels`. A category's include any that no row has.
+    Or else it is "text" or "category", and has `levels`. A category's include any that no row has.
     """
 
     name: str
@@ -40,10 +40,13 @@ class Column:
 
     def read(self, column: pd.Series, locate: Locate) -> pd.Series:
         """The values of a column that has none missing, as expressions see them."""
-        if self.kind == "time":
+        if self.kind in ("date", "duration"):
             return self._times(column, locate)
         if self.kind in ("text", "category"):
-            factor = with_levels(tables.decoded(column), self.levels, self.ordered)
+            has_bytes = any(isinstance(level, bytes) for level in self.levels)
+            factor = with_levels(
+                column if has_bytes else tables.decoded(column), self.levels, self.ordered
+            )
             return Text(factor) if self.kind == "text" else factor
         values = self.numbers(column, locate)
         if self.kind == "boolean":
@@ -66,10 +69,14 @@ class Column:
     def _times(self, column: pd.Series, locate: Locate) -> pd.Series:
         """Dates, in UTC if they have a time zone, or durations."""
         values = column.to_numpy(dtype=object)
-        if all(isinstance(value, datetime.timedelta) for value in values):
+        types = datetime.timedelta if self.kind == "duration" else datetime.date | np.datetime64
+        if not all(isinstance(value, types) for value in values):
+            raise DrolTypeError(
+                f"Column {self.name!r} must hold {self.kind}s, but {locate(0)} is {values[0]!r}. "
+                "Convert it, with `pd.to_datetime`, `pd.to_timedelta` or `.dt.to_timestamp()`."
+            )
+        if self.kind == "duration":
             return pd.Series(pd.to_timedelta(values))
-        if not all(isinstance(value, datetime.date | np.datetime64) for value in values):
-            raise _not_numbers(self.name, column, locate, "it must hold dates or durations")
         return pd.Series(pd.to_datetime(values, utc=True).tz_localize(None))
 
     def numbers(self, column: pd.Series, locate: Locate) -> Array:
@@ -84,10 +91,13 @@ class Column:
 
 def learn_column(name: str, column: pd.Series, locate: Locate, use: Use) -> Column:
     """Decide what a source column is, refusing what would be misread."""
-    column = tables.decoded(column)
+    if not isinstance(column.dtype, pd.CategoricalDtype):  # declared levels stay as they are
+        column = tables.decoded(column)
     kind, is_named_factor = tables.kind_of(column), use == "factor"
     if kind == "date" and use == "number":
-        return Column(name, "time")
+        return Column(
+            name, "duration" if isinstance(column.iloc[0], datetime.timedelta) else "date"
+        )
     if kind in ("number", "boolean"):
         whole = column.dtype.kind != "f" and _too_long(tables.as_floats(column))
         return Column(name, "code" if whole else kind)

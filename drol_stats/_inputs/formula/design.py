@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolValueError
-from drol_stats._inputs.alignment import aligned
+from drol_stats._inputs.alignment import LabelledRows
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.decoder import Decoder, Factor
 from drol_stats._inputs.formula.blocks import Block, codings, codings_of_r, width, without_repeats
@@ -230,19 +230,9 @@ def read_outcome(
 ) -> Array:
     """For the rows of `frame` at the positions `kept`. It may use vectors of the caller's."""
     rows = frame[list(outcome.columns)].iloc[kept]
-
-    def place(vector: Any, name: str) -> Any:
-        """The vector's entries for those rows, if it is one for them or for the whole frame."""
-        where = f"`{name}` in the outcome"
-        if len(vector) != len(rows):
-            vector = aligned(vector, frame.index, where, strict=True)
-            if len(vector) == len(frame):
-                return vector.iloc[kept]
-        return aligned(vector, rows.index, where, strict=True)
-
     inputs = _learn_columns([outcome], rows, locate, "outcome" if outcome.is_column else "term")
     data = {column.name: column.read(rows[column.name], locate) for column in inputs}
-    raw, _ = evaluate(outcome, data, scope, {}, len(rows), place)
+    raw, _ = evaluate(outcome, data, scope, {}, len(rows), LabelledRows(frame.index, kept))
     values = outcome_values(outcome, raw, len(rows))
     if not np.all(np.abs(values) < LARGEST):
         raise infinite(f"The outcome {outcome.name!r}", values, locate)

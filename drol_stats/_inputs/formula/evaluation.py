@@ -3,22 +3,19 @@
 import ast
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolError, DrolTypeError, DrolValueError
-from drol_stats._inputs.alignment import index_of, require_in_order
+from drol_stats._inputs.alignment import LabelledRows, index_of, require_in_order
 from drol_stats._inputs.formula import values
 from drol_stats._inputs.formula.failures import failure_of_call
 from drol_stats._inputs.formula.functions import ROW_BY_ROW, sequence
 
 _OURS = {id(function) for function in ROW_BY_ROW.values()}
 _TAKE_TABLES = ("map", "replace", "isin", "reindex", "get")  # methods whose argument is not by row
-
-Place = Callable[[Any, str], Any]
-"""Puts a named pandas object of the caller's in the order of the rows."""
 
 
 @dataclass
@@ -30,7 +27,8 @@ class Evaluation:
     memory: dict[Any, Any]
     """What each call learnt from the sources. The first evaluation fills it."""
     count: int
-    place: Place | None = None
+    rows: LabelledRows | None = None
+    """Where vectors of the caller's can meet the rows, which is in the outcome."""
     foreign: bool = False
     """Whether it met something that is not known to work row by row."""
 
@@ -77,8 +75,10 @@ class Evaluation:
             case ast.Attribute(owner, name):
                 if not hasattr(found := self.value(owner), name):
                     raise DrolValueError(f"{ast.unparse(owner)} has no attribute {name!r}")
+                self.require_no_index(node)
                 return getattr(_own_copy(found), name)
             case ast.Subscript(owner, index):
+                self.require_no_index(index)
                 found = self.value(owner)[self.by_python(ast.Subscript(_INDEX, index, ast.Load()))]
                 return _by_position(found) if self.reads_rows(index) else found
             case ast.List(items) | ast.Tuple(items):
@@ -89,26 +89,37 @@ class Evaluation:
     def reads_rows(self, node: ast.expr) -> bool:
         return any(getattr(part, "id", None) in self.columns for part in ast.walk(node))
 
+    def require_no_index(self, node: ast.expr) -> None:
+        """`column.index` would be the fresh index, and the caller would mean the frame's."""
+        if self.rows is None or not self.rows.has_labels:
+            return
+        for part in ast.walk(node):
+            if getattr(part, "attr", None) == "index" and self.reads_rows(cast(ast.expr, part)):
+                raise DrolValueError(
+                    "a column has no index inside a formula. Use your vector as it is, or make it "
+                    "a column of the frame"
+                )
+
     def beside(self, node: ast.expr, whole: ast.expr) -> Any:
         """An operand. A vector of the caller's is put in the rows' order where it meets them."""
         value = self.value(node)
-        if self.place is None or index_of(value) is None:
-            return value
         if self.reads_rows(node) or not self.reads_rows(whole):
             return value
-        placed = self.place(value, ast.unparse(node))
+        return self.placed(value, ast.unparse(node))
+
+    def placed(self, value: Any, name: str) -> Any:
+        if self.rows is None or index_of(value) is None:
+            return value
+        placed = self.rows.place(value, f"`{name}`")
         return _by_position(placed) if len(placed) == self.count else placed
 
     def call(self, node: ast.Call) -> Any:
         name = ast.unparse(node.func)
-        function = (
-            self.scope[f"{name}("] if isinstance(node.func, ast.Name) else self.value(node.func)
-        )
+        function = self.function(node)
         remembers = getattr(function, "__is_stateful_transform__", False)
 
         def argument(item: ast.expr) -> Any:
-            takes_table = getattr(node.func, "attr", None) in _TAKE_TABLES
-            return self.value(item) if takes_table else self.beside(item, node)
+            return self.value(item) if _takes_table(node) else self.beside(item, node)
 
         setting = self.remembered if remembers else argument
         given = self.each(node.args[:1], argument) + self.each(node.args[1:], setting)
@@ -122,6 +133,8 @@ class Evaluation:
             options = {name: _own_copy(value) for name, value in options.items()}
         if isinstance(function, np.ufunc) and len(given) > function.nin:
             raise DrolTypeError(f"NumPy's {function.__name__} takes {function.nin} argument(s)")
+        if isinstance(function, np.ufunc) and any(map(values.holds_labels, given)):
+            given = [values.numbers(value) for value in given]
         if remembers:
             options["_state"] = self.memory.setdefault((node, "state"), {})
             if not given and "x" in options:
@@ -137,7 +150,27 @@ class Evaluation:
         if index_of(result) is None or len(result) != self.count:
             return result
         require_in_order(result, None)
+        is_opaque = id(function) not in _OURS and not _is_method_of_vector(function)
+        if self.rows and is_opaque and isinstance(node.func, ast.Name):
+            self.rows.require_blind_to_index(name, function, given, options, result)
         return _by_position(result)
+
+    def function(self, call: ast.Call) -> Any:
+        match call.func:
+            case ast.Name(name):
+                function = self.scope[f"{name}("]
+                if _is_method_of_vector(function) and self.pairs_with_rows(call):
+                    vector_name, _, method = name.rpartition(".")
+                    vector = self.placed(function.__self__, vector_name or name)
+                    return getattr(_own_copy(vector), method if vector_name else function.__name__)
+                return function
+            case ast.Attribute(owner, name) if not (_takes_table(call) or self.reads_rows(owner)):
+                self.foreign = True
+                return getattr(_own_copy(self.beside(owner, call)), name)
+        return self.value(call.func)
+
+    def pairs_with_rows(self, call: ast.Call) -> bool:
+        return self.reads_rows(call) and not _takes_table(call)
 
     def remembered(self, node: ast.expr) -> Any:
         """A setting, such as `knots=quantile(x, 0.5)`, keeps the value it had in the sources."""
@@ -163,6 +196,16 @@ class Evaluation:
 
 
 _INDEX = ast.Name("<index>", ast.Load())
+
+
+def _takes_table(call: ast.Call) -> bool:
+    name = getattr(call.func, "attr", None) or getattr(call.func, "id", "").rpartition(".")[2]
+    return name in _TAKE_TABLES
+
+
+def _is_method_of_vector(function: Any) -> bool:
+    """As `before.sub` is, which R's syntax reads as one name."""
+    return index_of(getattr(function, "__self__", None)) is not None
 
 
 def _by_position(value: Any) -> Any:

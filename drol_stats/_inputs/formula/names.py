@@ -38,8 +38,8 @@ def unresolved_removals(formula: Formula, caller: Mapping[str, Any]) -> list[str
     for expression in formula.removed:
         is_bare = isinstance(expression.node, ast.Name)
         for word, is_called in _outside_names(expression):
-            is_constant = not is_bare and (word in caller or word in STANDARD)
-            if not is_called and not is_constant:
+            is_known = "::" in word or word in STANDARD or word.partition(".")[0] in caller
+            if is_bare or not (is_known or (is_called and word in vars(builtins))):
                 found.append(word)
     for word in found:
         if alike := [column for column in formula.used if _spelt_alike(word, column)]:
@@ -87,7 +87,7 @@ def _find(word: str, is_called: bool, caller: Mapping[str, Any], columns: Sequen
                 value.copy() if isinstance(value, np.ndarray | pd.Series | list | dict) else value
             )
         # As in R, a variable called `scale` does not hide the function.
-        if callable(value) and not (word in STANDARD and _is_namesake(value)):
+        if callable(value) and not (word in STANDARD and _is_namesake(value, word)):
             return value
     if word in ("is.na", "NA"):
         raise DrolValueError(f"`formula` uses {word!r}, but {ABOUT_MISSING}.")
@@ -99,8 +99,10 @@ def _find(word: str, is_called: bool, caller: Mapping[str, Any], columns: Sequen
     raise DrolValueError(f"{start} name that the caller has.{advice} Put odd names in backticks.")
 
 
-def _is_namesake(function: Any) -> bool:
+def _is_namesake(function: Any, word: str) -> bool:
     """Whether it is an import that shares a name with R's function, but cannot stand in for it."""
+    if getattr(function, "__name__", None) != word:
+        return False  # the caller chose to give it this name
     is_scalar = getattr(function, "__module__", None) in _NOT_FOR_COLUMNS
     return is_scalar or isinstance(function, np.ufunc) or function is np.poly
 

@@ -113,6 +113,8 @@ class _Algebra:
         for part, added in reversed(parts):
             if not added and _is_offset(part):
                 _refuse(part, "R would add this offset. Put the sign inside: + offset(-o).")
+            if not added and (_is_vector(part) or isinstance(part, ast.Tuple)):
+                _refuse(part, "Remove each column by itself: y ~ . - a - b.")
             for key, term in self.terms(part, sign == added).items():
                 if added:
                     total.setdefault(key, term)

@@ -12,7 +12,8 @@ from formulaic.transforms import TRANSFORMS
 
 from drol_stats._errors import DrolError, DrolValueError, listing
 from drol_stats._inputs import tables
-from drol_stats._inputs.formula.evaluation import Evaluation, Place
+from drol_stats._inputs.alignment import LabelledRows
+from drol_stats._inputs.formula.evaluation import Evaluation
 from drol_stats._inputs.formula.factors import levels_of, with_levels
 from drol_stats._inputs.formula.terms import Expression
 from drol_stats._inputs.formula.values import holds_labels, is_factor, is_logical, is_time
@@ -138,11 +139,11 @@ def evaluate(
     scope: Mapping[str, Any],
     memory: dict[Any, Any],
     count: int,
-    place: Place | None = None,
+    rows: LabelledRows | None = None,
 ) -> tuple[Any, bool]:
     """The expression's value, and whether it might depend on other rows."""
     columns = {name: data[name] for name in expression.columns}
-    evaluation = Evaluation(columns, scope, memory, count, place)
+    evaluation = Evaluation(columns, scope, memory, count, rows)
     try:
         with np.errstate(all="ignore"):
             return evaluation.value(expression.node), evaluation.foreign
