@@ -17,7 +17,7 @@ _MARKERS = "osD^vP<X"
 def panels(count: int, columns: int | None = None) -> tuple[Figure, Any]:
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3)
     rows = -(-count // columns)
-    figure = Figure(figsize=(max(4.2 * columns, 6), 3.5 * rows + 0.5), layout="constrained")
+    figure = Figure(figsize=(max(4.2 * columns, 6), 3.9 * rows + 0.5), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
@@ -63,9 +63,14 @@ class Curves:
             draw_curves(ax, own, self.others.get(str(panel), self.axes), methods)
             ax.set_title(panel)
             if "slope" in own and own["slope"].notna().any() or ax is axes[0]:
-                ax.legend(fontsize=7)
+                legend_below(ax)
         caption(figure, f"{self.title} Bars are two standard errors.")
         return figure
+
+
+def legend_below(ax: Any) -> None:
+    """Where it hides no point."""
+    ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
 
 
 def caption(figure: Figure, text: str) -> None:
