@@ -12,6 +12,7 @@ nav:
   - High dimensions: high-dimensions.md
   - Wheat, worked through: wheat.md
   - Beijing, worked through: beijing.md
+  - What a fit is worth: assessment.md
   - Intervals: intervals.md
   - Federated use: federated.md
   - Validation: validation.md

@@ -14,7 +14,7 @@ LAYERS = [
     "_types", "_errors", "_numbers", "_seeds", "_equations", "_units", "_rows",
     "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
     "_folds", "_priors", "_learners", "_crossfit", "_data",
-    "_inference", "_results", "_api",
+    "_inference", "_assessment", "_results", "_api",
     "_selection", "datasets", "theory", "baselines", "federated", "",
 ]  # fmt: skip
 

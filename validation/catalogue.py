@@ -1,12 +1,14 @@
 """Every study, in the order of the manual."""
 
 from validation.ours import (
+    assessment,
     calibration,
     coverage,
     coverage_random,
     coverage_weighted,
     every_estimator,
     overlap,
+    prediction,
     real_data,
 )
 from validation.paper import (
@@ -55,6 +57,8 @@ _MODULES = (
     beijing,
     beijing_priors,
     real_data,
+    assessment,
+    prediction,
     calibration,
     overlap,
     every_estimator,

@@ -55,6 +55,7 @@ def drol(
     unseen: Literal["raise", "missing", "average"] = "raise",
     sample_weight: str | None = None,
     target_weight: str | None = None,
+    target_mean: float | None = None,
 ) -> DrolFit:
     r"""Fit a distributionally robust model from a formula.
 
@@ -107,6 +108,7 @@ def drol(
         correction=correction, folds=folds, repeats=repeats, refit=refit,
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
+        target_mean=target_mean,
     )  # fmt: skip
     names = callers_names()
     inputs = Frames(
@@ -151,6 +153,7 @@ def drol_fit(
     unpenalized: str | int | Sequence[str | int] | None = None,
     sample_weight: PerSource[ArrayLike] | None = None,
     target_weight: ArrayLike | None = None,
+    target_mean: float | None = None,
 ) -> DrolFit:
     r"""Fit a distributionally robust model from arrays.
 
@@ -178,7 +181,8 @@ def drol_fit(
         "ols", "lasso" (scaled), "lasso_cv", "ridge", "elastic_net", a scikit-learn regressor, or a
         function ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows
         per column, and otherwise "lasso". "glmnet" is glmnet's own cross-validated Lasso, and needs
-        the extra `drol-stats[glmnet]`.
+        the extra `drol-stats[glmnet]`. For an outcome of 0 and 1, a logical or a factor of two
+        levels: "logistic", "logistic_l1", or a scikit-learn classifier that has probabilities.
     ratio : str, estimator, callable, known_ratio, or dict by source
         "logistic", "logistic_l1", "none" (no shift), a scikit-learn classifier, or a function
         ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
@@ -218,6 +222,9 @@ def drol_fit(
         of weight zero is left out, and counted.
     target_weight : vector, optional
         The same for the target's rows.
+    target_mean : float, optional
+        Under `demean`, the target's mean outcome, if a census or a register gives it. It replaces
+        the guess, so that the predictions have this mean on the target.
 
     Returns
     -------
@@ -236,6 +243,7 @@ def drol_fit(
         correction=correction, folds=folds, repeats=repeats, refit=refit,
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
+        target_mean=target_mean,
     )  # fmt: skip
     inputs = Arrays(xs, ys, x_target, cluster, target_cluster, sample_weight, target_weight)
     read, origin = inputs.read(folds)

@@ -23,12 +23,14 @@ from drol_stats._inputs.habits import with_pointers
 from drol_stats._priors import closed_forms
 from drol_stats._priors.sets import Prior, Simplex
 from drol_stats._results import broom, labelled
+from drol_stats._results.assessment import Assessment
 from drol_stats._results.checks import find_trouble, outcome
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._results.intervals import ENDS, Intervals
-from drol_stats._results.plots import by_row, geometry, path, plot
+from drol_stats._results.plots import by_row, geometry, path, plot, rewards
 from drol_stats._results.render import Summary
 from drol_stats._results.summary import brief, summarise
+from drol_stats._results.worth import Worth
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 from drol_stats._weights.geometry import Geometry
 
@@ -66,6 +68,7 @@ class DrolFit:
     _estimate: Estimate
     _origin: Origin
     _intervals: Intervals
+    _worth: Worth
     _kept: KeptRows
 
     def __init__(
@@ -78,6 +81,8 @@ class DrolFit:
         """Warn of any trouble that is not already `known`."""
         settings = estimate.settings
         trouble, notes = find_trouble(estimate, origin, kept)
+        evidence_under = partial(updating.evidence_under, estimate, kept)
+        terms = origin.reader.term_index()
         vars(self).update(
             loss=settings.loss,
             prior=settings.prior or Simplex(),
@@ -87,9 +92,8 @@ class DrolFit:
             _estimate=estimate,
             _origin=origin,
             _kept=kept,
-            _intervals=Intervals(
-                estimate, origin.reader.term_index(), kept, origin.placement.means
-            ),
+            _intervals=Intervals(estimate, terms, kept, origin.placement.means, evidence_under),
+            _worth=Worth(estimate, origin, kept, evidence_under),
         )
         for message in trouble:
             if message not in known:
@@ -123,7 +127,10 @@ class DrolFit:
 
     @property
     def value(self) -> float:
-        """The estimated worst-case reward, mean squared error or regret."""
+        """The ideal model's estimated worst-case reward, mean squared error or regret.
+
+        That is the robust model which unlimited data would give. For this fit's own, see `assess`.
+        """
         return self._estimate.optimum.value
 
     @property
@@ -158,17 +165,21 @@ class DrolFit:
 
     @property
     def source_coef(self) -> pd.DataFrame:
-        """Coefficients of the models that are averaged, term by source. Linear learners only."""
-        coef = self._estimate.coefficients(self._origin.reader.terms)
+        """Coefficients of the models that are averaged, term by source. Linear learners only.
+
+        With the logistic learners they are each source's own, as log-odds.
+        """
+        coef = self._estimate.log_odds
+        if coef is None:
+            coef = self._estimate.coefficients(self._origin.reader.terms)
         return pd.DataFrame(coef, self._origin.reader.term_index(), self._index())
 
     @property
     def coef(self) -> pd.Series:
         """The robust model's coefficients, intercept first. Linear learners only."""
-        table = self.source_coef
-        return pd.Series(
-            table.to_numpy() @ self._estimate.optimum.weights, table.index, name="coef"
-        )
+        reader = self._origin.reader
+        coef = self._estimate.coefficients(reader.terms) @ self._estimate.optimum.weights
+        return pd.Series(coef, reader.term_index(), name="coef")
 
     @property
     def fitted(self) -> pd.Series:
@@ -217,7 +228,7 @@ class DrolFit:
     def predict(
         self,
         x: Matrix | Table | None = None,
-        interval: Literal["confidence"] | None = None,
+        interval: Literal["confidence", "prediction"] | None = None,
         level: float = 0.95,
     ) -> Any:
         """Predict for new rows, or for the target's.
@@ -227,8 +238,10 @@ class DrolFit:
         x : array or data frame, optional
             Rows in the form that the fit was given. A table's columns are matched by name. A
             Series is one row.
-        interval : None or "confidence"
-            Add an interval for the robust model's value at each row of `x`. Linear learners only.
+        interval : None, "confidence" or "prediction"
+            "confidence" is for the robust model's value at each row of `x`, and needs a linear
+            learner. "prediction" is for the outcome, whatever mixture of the sources it follows:
+            the prediction ± the widest of the sources' conformal quantiles of its absolute errors.
         level : float
 
         Returns
@@ -240,20 +253,60 @@ class DrolFit:
             `unseen`, with a warning that counts the rows.
         """
         if interval is not None:
-            options.choice(interval, "interval", ("confidence",))
+            options.choice(interval, "interval", ("confidence", "prediction"))
+        if interval == "confidence":
             if x is None:
                 raise DrolValueError("A fit does not keep the target's rows: pass them as `x`.")
             new, placement = self._origin.reader.read(x, "x")
-            centre = self._estimate.at(new) @ self._estimate.optimum.weights
+            centre = self._estimate.mixed(self._estimate.at(new))
             ends = self._intervals.predictions(new.rows, level)
             return placement.spread(np.column_stack([centre, ends]), ["fit", *ENDS])
         values, placement = self._source_predictions(x)
-        predictions = values @ self._estimate.optimum.weights
+        predictions = self._estimate.mixed(values)
+        if interval == "prediction":
+            half = self._worth.half_width(level)
+            table = self._estimate.clipped(predictions[:, None] + [0, -half, half])
+            return placement.spread(table, ["fit", *ENDS])
         if x is not None and outcome.is_binary(self._estimate):
             for finding in outcome.outside_probabilities(predictions):
                 if finding.in_doubt:
                     warn(finding.text)
         return placement.spread(predictions)
+
+    def assess(self, level: float = 0.95) -> Assessment:
+        r"""What this fitted model is worth on the target, with a lower confidence bound.
+
+        If the target's outcomes follow source $l$, the reward of $\hat u = \hat f - h$ is about
+        $$\hat R_l = \operatorname{mean}_Q(2 \hat u \hat u_l - \hat u^2)
+        - 2 \operatorname{mean}_l(\hat w \hat u\, (\hat f_l - y)),$$
+        with every model out of fold and $\hat w$ balanced against the target. The bound is
+        $\min_{v \in H} \sum_l v_l (\hat R_l - t \cdot \mathrm{se}_l)$. It is for the reward
+        whatever the fit's `loss`, and needs neither linearity nor sparsity. A plug-in fit first
+        fits the fold models and ratios that it skipped.
+
+        Parameters
+        ----------
+        level : float
+            The bounds are one-sided.
+
+        Returns
+        -------
+        Assessment
+            With `by_source` (`reward`, `std_error`, `lower`), and `worst` and `lower` over the
+            prior.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> worth = ds.drol_fit(data.xs, data.ys, data.x_target).assess()
+        >>> list(worth.by_source), 0 < worth.lower < worth.worst
+        (['reward', 'std_error', 'lower'], True)
+        """
+        assessment = self._worth.assessment(level)
+        for message in assessment.warnings:
+            warn(message)
+        return assessment
 
     def confint(self, parm: Any = None, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         r"""Confidence intervals that allow for the weights being estimated.
@@ -327,11 +380,11 @@ class DrolFit:
 
         Parameters
         ----------
-        kind : "weights", "coefficients", "overlap", "residuals", "path" or "geometry"
+        kind : "weights", "coefficients", "overlap", "residuals", "path", "geometry" or "rewards"
         ax : Axes, optional
         **settings
-            `level` for the weights, `terms` for the coefficients, and the `radii`, `center` and
-            `shape` of `radius_path` for the path.
+            `level` for the weights and the rewards, `terms` for the coefficients, and the `radii`,
+            `center` and `shape` of `radius_path` for the path.
         """
         estimate = self._estimate
         kinds: dict[str, Callable[[], Callable[..., None]]] = {
@@ -339,7 +392,7 @@ class DrolFit:
             "coefficients": lambda: partial(
                 by_row.coefficients,
                 self.source_coef,
-                self.coef,
+                getattr(self, "coef", None),
                 self._kept.column_scales,
             ),
             "overlap": lambda: partial(
@@ -350,24 +403,26 @@ class DrolFit:
             ),
             "path": lambda: partial(path.draw, estimate),
             "geometry": lambda: partial(geometry.draw, estimate),
+            "rewards": lambda: partial(rewards.draw, self._worth),
         }
         draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
-        return plot(draw, kind, ax, len(self.sources), settings)
+        rows = min(len(self.sources), rewards.MOST_ROWS) if kind == "rewards" else len(self.sources)
+        return plot(draw, kind, ax, rows, settings)
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
         """Like `predict`, with a column for each of the models that are averaged."""
         values, placement = self._source_predictions(x)
-        return placement.spread(values, self.sources)
+        return placement.spread(self._estimate.clipped(values), self.sources)
 
     def update(self, formula: str | None = None, **changes: Any) -> "DrolFit":
         """A new fit with another formula, another target, or any other option of the fit.
 
         It equals a fresh fit with your other arguments as they were, or it is refused. Only what
-        the change needs is fitted again. A new `loss`, `prior` or `correction` needs nothing,
-        unless it asks a plug-in fit for what that skipped. A new `learner` keeps the ratios; a new
-        `ratio` or target keeps the models; a new `benchmark` keeps both. Those changes read the
-        data again, which a fit from `aggregate` or from a pickle cannot.
+        the change needs is fitted again. A new `loss`, `prior`, `correction` or `target_mean` needs
+        nothing, unless it asks a plug-in fit for what that skipped. A new `learner` keeps the
+        ratios; a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those
+        changes read the data again, which a fit from `aggregate` or from a pickle cannot.
 
         Parameters
         ----------
@@ -412,13 +467,13 @@ class DrolFit:
 
     def summary(self) -> Summary:
         """The call, any warnings, the method, the sources, the largest coefficients and notes."""
-        coef = self.coef if hasattr(self, "coef") else None
         return summarise(
             self._estimate,
             self._origin,
             self.diagnostics,
-            coef,
+            getattr(self, "coef", None),
             self._intervals,
+            self._worth,
             self.warnings,
             self.notes,
         )

@@ -204,6 +204,7 @@ def aggregate(
     seed: Seed = 0,
     demean: bool = False,
     target_weight: ArrayLike | None = None,
+    target_mean: float | None = None,
 ) -> DrolFit:
     r"""Step 3: estimate Γ on the target's rows and find the weights.
 
@@ -240,7 +241,7 @@ def aggregate(
         correction = "none" if corrections is None else "onestep"
     settings = Settings(
         loss=loss, prior=prior, benchmark=benchmark, correction=correction,
-        seed=options.as_seed(seed), demean=demean,
+        seed=options.as_seed(seed), demean=demean, target_mean=target_mean,
     )  # fmt: skip
     fits = agreement.as_fits(sources)
     columns, width = fits[0].columns, fits[0].n_columns

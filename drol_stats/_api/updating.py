@@ -13,19 +13,20 @@ import pandas as pd
 
 from drol_stats._api.pipeline import Known, run
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.gamma import Evidence
 from drol_stats._crossfit.ratios import CrossFittedRatio
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames
-from drol_stats._errors import DrolTypeError, callers_names, listing
+from drol_stats._errors import DrolTypeError, callers_names, listing, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.formula.updating import names_in, updated_formula
 from drol_stats._inputs.habits import pointer
 from drol_stats._learners.plugins import is_estimator
 
 SETTINGS = tuple(field.name for field in fields(Settings))
-_SOLVER_ONLY = {"loss", "prior", "correction", "n_jobs", "progress"}
+_SOLVER_ONLY = {"loss", "prior", "correction", "target_mean", "n_jobs", "progress"}
 _OF_ROWS = {"cluster", "sample_weight", "seed"}
 _OF_MODELS = _OF_ROWS | {"learner", "borrow", "unpenalized"}
 _OF_RATIOS = _OF_ROWS | {"ratio", "normalize_ratio"}
@@ -122,6 +123,8 @@ def refit(
     of_data = {k: v for k, v in changes.items() if k not in SETTINGS or k == "folds"}
     purpose = f"Changing {listing(sorted(changed - {'names'}))}"
     inputs, data, origin = kept.read_again(estimate.settings.folds, of_data, purpose)
+    if inputs.TARGET in changes and new.target_mean is not None and "target_mean" not in changes:
+        warn(f"`target_mean` is still {new.target_mean}, as it was for the old target.")
     if "benchmark" not in changes:
         kept.require_same_benchmark(estimate.evidence.benchmark)
     # A column with a new role leaves the dot, and its missing values drop rows.
@@ -129,6 +132,15 @@ def refit(
     if "formula" not in changed and not kept.differing(data.sources):
         known = _known(estimate, new, changed, not changed.isdisjoint(inputs.OF_TARGET))
     return run(*data, new, known), inputs, data, origin
+
+
+def evidence_under(estimate: Estimate, kept: KeptRows, purpose: str, **changes: Any) -> Evidence:
+    """That of the corrected fit with these options changed. All that still holds is used again."""
+    settings = replace(
+        estimate.settings, correction="onestep", loss="reward", prior=None, **changes
+    )
+    _, data, _ = kept.read_again(settings.folds, {}, purpose)
+    return run(*data, settings, _known(estimate, settings, set(changes), False)).evidence
 
 
 def _known(estimate: Estimate, new: Settings, changed: set[str], has_new_target: bool) -> Known:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from drol_stats import _equations
 from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
+from drol_stats._crossfit.gamma import Evidence
 from drol_stats._crossfit.ratios import CrossFittedRatio
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection
@@ -29,6 +30,8 @@ class OutOfFold(NamedTuple):
     """û_k, of shape (splits, rows, L)."""
     residuals: Array
     """f̂_l − y for the source's own model, of shape (splits, rows)."""
+    h: Array
+    """The benchmark, of shape (rows,)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,13 @@ class FoldModels:
             levels = {fold: target.units.mean(f.predict(target) - h) for fold, f in models.items()}
         return cls(tuple(fit.name for fit in fits), models, benchmark, levels)
 
+    @classmethod
+    def gathered(cls, evidence: Evidence) -> "FoldModels":
+        """The same, from what the target has already found."""
+        models = models_by_fold(evidence.fits)
+        levels = dict(zip(models, evidence.levels_by_fold, strict=True))
+        return cls(evidence.names, models, evidence.benchmark, levels)
+
     def out_of_fold(self, source: Source, plan: Plan) -> OutOfFold:
         position = self.names.index(source.name)
         h = self.benchmark.at(source.x, f"source {source.name!r}")
@@ -66,7 +76,7 @@ class FoldModels:
             f = self.models[fold].predict(source.x.subset(rows))
             u[fold] = f - h[rows, None] - self.levels[fold]
             residuals[fold] = f[:, position] - source.y[rows]
-        return OutOfFold(plan.assemble(u), plan.assemble(residuals))
+        return OutOfFold(plan.assemble(u), plan.assemble(residuals), h)
 
 
 def correct_sources(

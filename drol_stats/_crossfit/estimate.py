@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from drol_stats._crossfit.source_correction import bias_covariance
 from drol_stats._crossfit.source_fit import SourceFit, final_models
 from drol_stats._errors import DrolValueError, NotLinearError, listing
 from drol_stats._inputs.sources import Covariates
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, LogisticModel
 from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
 from drol_stats._types import Array
+from drol_stats._units import Units
 from drol_stats._weights.geometry import Geometry, repair
 from drol_stats._weights.losses import Optimum, optimum, worst
 from drol_stats._weights.region import Region
@@ -42,13 +44,42 @@ class Estimate:
         """The solution with another prior."""
         return solve(self.evidence, replace(self.settings, prior=prior)).optimum
 
+    @property
+    def gives_probabilities(self) -> bool:
+        return all(fit.gives_probabilities for fit in self.evidence.fits)
+
+    @cached_property
+    def level(self) -> float:
+        """Under `demean`, the robust model's mean on the target, before any offset or clipping."""
+        evidence, known = self.evidence, self.settings.target_mean
+        if known is None:
+            return evidence.guessed_level
+        if not self.gives_probabilities:
+            return known - (evidence.mean_offset or 0.0)
+        centred = evidence.target.centred(evidence.h) + evidence.u @ self._mixture
+        return _level_before_clipping(centred, evidence.target, known)
+
+    @cached_property
+    def lift(self) -> float:
+        """The constant in f̂ = h + lift + Σ c_k û_k. Only `demean` has one."""
+        evidence = self.evidence
+        return self.level - evidence.target.mean(evidence.h) if evidence.demean else 0.0
+
+    def robust(self, h: Array, u: Array) -> Array:
+        """The robust model's predictions, from the benchmark's and from û_k on the last axis."""
+        return self.clipped(h + self.lift + u @ self._mixture)
+
+    def mixed(self, averaged: Array) -> Array:
+        """The robust model's predictions, from those of the averaged models."""
+        return self.clipped(averaged @ self.optimum.weights)
+
+    def clipped(self, predictions: Array) -> Array:
+        """Calibration and `demean` can take probabilities out of [0, 1]."""
+        return predictions.clip(0, 1) if self.gives_probabilities else predictions
+
     def on_target(self) -> Array:
         """The averaged models on the target's rows."""
-        evidence = self.evidence
-        h = evidence.h
-        if evidence.demean:
-            h = evidence.target.centred(h) + evidence.guessed_level
-        return h[:, None] + self._calibrated(evidence.u)
+        return (self.evidence.h + self.lift)[:, None] + self._calibrated(self.evidence.u)
 
     def at(self, x: Covariates) -> Array:
         """The averaged models on other rows."""
@@ -64,6 +95,11 @@ class Estimate:
     def coefficients(self, terms: Sequence[str]) -> Array:
         """The averaged models' intercepts and slopes, with a column for each model."""
         fits = self.evidence.fits
+        if self.log_odds is not None:
+            raise NotLinearError(
+                "A mixture of logistic models has no coefficients. Each source's are in "
+                "`source_coef`, as log-odds; for what the mixture is worth, call `assess`."
+            )
         if others := {fit.learner for fit in fits if not isinstance(fit.model, LinearModel)}:
             raise NotLinearError(
                 f"Coefficients need linear learners, and {listing(sorted(others))} is not one."
@@ -76,8 +112,22 @@ class Estimate:
         coef[0] += self._shifts
         return coef
 
+    @property
+    def log_odds(self) -> Array | None:
+        """The sources' own intercepts and slopes, with a column for each, if they are logistic."""
+        models = [fit.model for fit in self.evidence.fits if isinstance(fit.model, LogisticModel)]
+        if len(models) < len(self.evidence.fits):
+            return None
+        return np.column_stack([np.append(model.intercept, model.coef) for model in models])
+
     def _calibrated(self, u: Array) -> Array:
         return u if self.calibration is None else u @ self.calibration
+
+    @property
+    def _mixture(self) -> Array:
+        """c, the robust model's coefficients on the û_k: q̂, or under calibration B q̂."""
+        weights = self.optimum.weights
+        return weights if self.calibration is None else self.calibration @ weights
 
     @property
     def _shifts(self) -> Array:
@@ -86,7 +136,7 @@ class Estimate:
         if not evidence.demean:
             return np.zeros(len(evidence.fits))
         mean_h = evidence.target.mean(evidence.h)
-        return evidence.guessed_level - (mean_h + self._calibrated(evidence.means - mean_h))
+        return self.level - (mean_h + self._calibrated(evidence.means - mean_h))
 
     def _benchmark_coefficients(self, terms: Sequence[str]) -> Array:
         benchmark = self.evidence.benchmark
@@ -99,6 +149,16 @@ class Estimate:
         return coef
 
 
+def _level_before_clipping(centred: Array, target: Units, mean: float) -> float:
+    """The level at which probabilities that are clipped to [0, 1] have this mean."""
+    from scipy.optimize import brentq
+
+    def excess(level: float) -> float:
+        return float(target.mean((level + centred).clip(0, 1)) - mean)
+
+    return float(brentq(excess, -1 - centred.max(), 2 - centred.min(), xtol=1e-14))
+
+
 def solve(evidence: Evidence, settings: Settings) -> Estimate:
     """The last lines of Algorithms 1 and 2: Γ̂, and then the weights q̂ that are best under it."""
     if settings.corrected and not evidence.corrections:
@@ -106,6 +166,7 @@ def solve(evidence: Evidence, settings: Settings) -> Estimate:
             f"correction={settings.correction!r} needs each source's correction, and the plug-in "
             "computes none. Fit again with that `correction`."
         )
+    _require_possible_mean(evidence, settings.target_mean)
     calibration = None
     if settings.correction == "onestep":
         raw_gamma = evidence.onestep
@@ -153,6 +214,13 @@ def _steadied(best: Optimum, evidence: Evidence, geometry: Geometry, region: Reg
     weights = optimum("reward", penalised, region).weights
     value, mixture = worst("reward", geometry, region, weights, None)
     return Optimum(weights, value, best.gap + max(best.value - value, 0), mixture)
+
+
+def _require_possible_mean(evidence: Evidence, mean: float | None) -> None:
+    if mean is not None and all(f.gives_probabilities for f in evidence.fits) and not 0 < mean < 1:
+        raise DrolValueError(
+            f"`target_mean` is a probability here, so it must lie between 0 and 1, not {mean}."
+        )
 
 
 def _require_solvable(evidence: Evidence, noise: Array, settings: Settings) -> None:

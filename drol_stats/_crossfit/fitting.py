@@ -14,15 +14,26 @@ from drol_stats._errors import DrolValueError
 from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan, fewest_training_rows
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._learners.logistic import departed
 from drol_stats._learners.models import average, combined, predict_one, simplest
-from drol_stats._learners.outcome import Training, fit_outcomes, in_lockstep, settle_learner
+from drol_stats._learners.outcome import (
+    Training,
+    fit_outcomes,
+    gives_probabilities,
+    in_lockstep,
+    require_suited,
+    settle_learner,
+)
 from drol_stats._seeds import SIGN_FLIPS, task_seed
 from drol_stats._types import Array, Learner, Model
 
 
 class _Job(NamedTuple):
-    """One model to fit. With a `pooled` model ĝ, it is ĝ plus the learner on ĝ's residuals."""
+    """One model to fit. With a `pooled` model ĝ, it is ĝ plus the learner on ĝ's residuals.
+
+    For a logistic ĝ, the two are added as log-odds.
+    """
 
     training: Training
     owner: str
@@ -41,6 +52,8 @@ def fit_sources(
     The models of `known` fits are used again, unless "auto" now means another learner.
     """
     learners = _settled_learners(sources, plans, settings)
+    for learner, source in zip(learners, sources, strict=True):
+        require_suited(learner, source)
     reused = list(map(_reusable, known, learners)) or [{} for _ in sources]
     keys = [plan.models_needed(cross_fit, settings.refit) for plan in plans]
     trainings = [
@@ -145,6 +158,8 @@ def _fit_all(
 
 
 def _fit_batch(learner: Learner, jobs: Sequence[_Job]) -> list[Model]:
+    if isinstance(jobs[0].pooled, LogisticModel):
+        return list(map(_logistic_departure, jobs))
     trainings = [_less_pooled(job) for job in jobs]
     fitted = plugins.together(partial(fit_outcomes, learner), trainings, [j.owner for j in jobs])
     models = []
@@ -152,6 +167,12 @@ def _fit_batch(learner: Learner, jobs: Sequence[_Job]) -> list[Model]:
         model = simplest(model, job.training.parts[0].rows.width)
         models.append(model if job.pooled is None else combined([job.pooled, model], [1, 1]))
     return models
+
+
+def _logistic_departure(job: _Job) -> Model:
+    assert isinstance(job.pooled, LogisticModel)
+    with plugins.blame(job.owner):
+        return departed(job.pooled, job.training.logistic_problem)
 
 
 def _less_pooled(job: _Job) -> Training:
@@ -209,6 +230,7 @@ def _source_fit(
         weightless_rows=source.x.weightless,
         n_units=units.count,
         effective_units=units.effective_count,
+        gives_probabilities=gives_probabilities(learner),
     )
 
 

@@ -41,7 +41,14 @@ class Evidence:
     """The same for the models of each split and fold; empty without corrections."""
     means: Array
     """Each f̂_l's mean on the target."""
-    has_offset: bool
+    levels_by_fold: tuple[Array, ...]
+    """What `demean` took from each of `u_by_fold`; zeros without it."""
+    mean_offset: float | None
+    """The formula's offset, on the target; None if it has none."""
+
+    @property
+    def has_offset(self) -> bool:
+        return self.mean_offset is not None
 
     @property
     def names(self) -> Names:
@@ -53,7 +60,7 @@ class Evidence:
 
     @property
     def guessed_level(self) -> float:
-        """The mean prediction that `demean` gives the robust model."""
+        """The mean prediction that `demean` gives the robust model, if the target's is unknown."""
         return float(self.row_shares @ self.means)
 
     def with_benchmark(self, same: Benchmark) -> "Evidence":
@@ -140,8 +147,10 @@ def gather(
     values = Models(models, owners).predict(target)
     means = target.units.mean(values[:, : len(fits)])
     values -= h[:, None]
+    levels = np.zeros(len(models))
     if settings.demean:
-        values -= target.units.mean(values)
+        levels = target.units.mean(values)
+        values -= levels
     u, *u_by_fold = np.hsplit(values, len(groups))
     return Evidence(
         fits=tuple(fits),
@@ -153,5 +162,6 @@ def gather(
         u=u,
         u_by_fold=tuple(u_by_fold),
         means=means,
-        has_offset=target.offset is not None,
+        levels_by_fold=tuple(np.split(levels, len(groups))[1:]),
+        mean_offset=None if target.offset is None else float(target.units.mean(target.offset)),
     )

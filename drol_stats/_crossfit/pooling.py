@@ -8,7 +8,7 @@ from drol_stats._crossfit.settings import Settings
 from drol_stats._inputs.sources import Source, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.models import simplest
-from drol_stats._learners.outcome import Training, fit_outcome, settle_learner
+from drol_stats._learners.outcome import Training, fit_outcome, require_suited, settle_learner
 from drol_stats._seeds import task_seed
 from drol_stats._types import Learner, Model
 
@@ -22,6 +22,8 @@ def fit_pooled(sources: Sequence[Source], learner: Learner, settings: Settings) 
     seed, factors = task_seed(settings.seed), settings.factors(parts[0])
     width = parts[0].rows.width
     learner = settle_learner(learner, sum(part.units.effective_rows for part in parts), width)
+    for source in sources:
+        require_suited(learner, source)
     with plugins.blame("`learner` failed for the pooled model"):
         model = fit_outcome(learner, Training(parts, y, seed, factors, settings.demean))
     # A weighted estimator stays as its learner returned it, for `Baseline.model`.

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._errors import DrolValueError
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates, shared_or_by_source
 from drol_stats._learners.outcome import check_learner
@@ -43,6 +44,7 @@ class Settings:
     refit: bool = True
     normalize_ratio: bool = True
     demean: bool = False
+    target_mean: float | None = None
     borrow: bool = False
     unpenalized: str | int | Sequence[str | int] | None = None
     seed: int = 0
@@ -53,14 +55,21 @@ class Settings:
         options.choice(self.loss, "loss", LOSSES)
         options.choice(self.correction, "correction", get_args(Correction))
         as_benchmark(self.benchmark, 0.0)
-        for given, check in ((self.learner, check_learner), (self.ratio, check_ratio)):
-            for spec in _each(given):
-                check(spec)
+        for spec in _each(self.learner):
+            check_learner(spec, options.flag(self.borrow, "borrow"))
+        for spec in _each(self.ratio):
+            check_ratio(spec)
         options.whole_number(self.repeats, "repeats")
         options.flag(self.refit, "refit")
         options.flag(self.normalize_ratio, "normalize_ratio")
         options.flag(self.demean, "demean")
-        options.flag(self.borrow, "borrow")
+        if self.target_mean is not None:
+            options.number(self.target_mean, "target_mean")
+            if not self.demean:
+                raise DrolValueError(
+                    "`target_mean` sets the level that `demean` leaves open, so it needs "
+                    "demean=True."
+                )
         options.as_runner(self.n_jobs, self.progress)
 
     @property

@@ -57,6 +57,8 @@ class SourceFit:
     n_units, effective_units : int, float
         The number of clusters, or else of rows, and Kish's effective size of their total weights.
         Both are None if read from a message before version 3.
+    gives_probabilities : bool
+        Whether the learner is a logistic one or a classifier.
     """
 
     name: Hashable
@@ -81,6 +83,7 @@ class SourceFit:
     weightless_rows: int = 0
     n_units: int | None = None
     effective_units: float | None = None
+    gives_probabilities: bool = False
 
     @property
     def n_folds(self) -> int:

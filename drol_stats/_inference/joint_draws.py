@@ -26,12 +26,13 @@ _MARGIN = 0.25  # of the variance that the weights alone add, which rests on hea
 
 
 @dataclass(frozen=True, eq=False)
-class GuessedLevel:
-    """Under `demean`: the target's mean row, and the shares in which the levels are averaged."""
+class Level:
+    """Under `demean`, the prediction at the target's mean row: `known` + Σ shares_l · f_l there."""
 
     mean_row: Array
     """1, and then the means of the columns that the loadings use."""
     shares: Array
+    known: float
 
 
 class Spread(NamedTuple):
@@ -64,7 +65,7 @@ class JointDraws:
     estimates: Sequence[Unbiased]
     """θ̂, by source."""
     draws: Draws
-    level: GuessedLevel | None
+    level: Level | None
 
     def spread(self, loadings: Array) -> Spread:
         """`loadings` has a row for each functional, and the intercept's column first."""
@@ -74,7 +75,7 @@ class JointDraws:
             with_theta_fixed += np.outer(
                 summand.weights, summand.loadings @ self.estimates[summand.source].values
             )
-        drawn = with_theta_fixed + self._level_errors(loadings)
+        drawn = with_theta_fixed + self._of_level(loadings)
         rest_variance, rest_roots = np.zeros(len(loadings)), []
         *of_blocks, _of_target = self.draws.normals  # the target's rows do not enter θ̂
         for block, z in zip(self.draws.errors.blocks, of_blocks, strict=True):
@@ -127,12 +128,13 @@ class JointDraws:
         pieces = [piece for _, piece in self._pieces(loadings)]
         return np.any([e.is_blind_to(piece) for e in self.estimates for piece in pieces], axis=0)
 
-    def _level_errors(self, loadings: Array) -> Array:
-        """The target's mean row is an estimate too."""
+    def _of_level(self, loadings: Array) -> Array:
+        """Its known part, and the errors that come of the target's mean row being an estimate."""
         q = self.draws.weights
         if self.level is None:
             return np.zeros((len(q), len(loadings)))
-        return np.outer(np.sum((self.level.shares - q) * self.draws.means, axis=1), loadings[:, 0])
+        errors = np.sum((self.level.shares - q) * self.draws.means, axis=1)
+        return np.outer(self.level.known + errors, loadings[:, 0])
 
     def _shared_errors(self, summands: Sequence[_Summand], z: Array) -> Array:
         """The part of Σ q_l θ̂_l's error that a block's normals z decide, in each draw."""

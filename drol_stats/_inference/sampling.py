@@ -27,6 +27,7 @@ FEWEST_UNITS = 10
 _TRIMMED = 0.1  # the share of 1 − level that is cut from each end of the draws' range
 _PAIRS_AT_95 = 250
 _DENSE = ("ridge", "elastic_net")
+_ASSESS = "For a bound on this fit's reward, call fit.assess()."
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +61,19 @@ def refusal(evidence: Evidence) -> str | None:
             "Intervals need the sources' corrections, and the plug-in computes none. Fit with the "
             "default `correction`; `update(correction='none')` then keeps the intervals."
         )
-    if any(fit.borrowed for fit in evidence.fits):
-        return "There are no intervals with `borrow`: all models share the pooled one's bias."
     for fit in evidence.fits:
-        if fit.learner in _DENSE and fit.n_rows < OLS_ROWS_PER_COLUMN * fit.n_columns:
+        if fit.n_rows >= OLS_ROWS_PER_COLUMN * fit.n_columns:
+            continue
+        need = (
+            f"intervals need {OLS_ROWS_PER_COLUMN} rows per column, and source {fit.name!r} has "
+            f"{fit.n_rows} for {fit.n_columns}"
+        )
+        if fit.borrowed:
+            return f"With `borrow`, {need}: the pooled model's bias cannot be undone. {_ASSESS}"
+        if fit.learner in _DENSE:
             return (
-                f"With learner={fit.learner!r}, intervals need {OLS_ROWS_PER_COLUMN} rows per "
-                f"column, and source {fit.name!r} has {fit.n_rows} for {fit.n_columns}: its "
-                "shrinkage cannot be undone. If the signal may be sparse, use 'lasso_cv'."
+                f"With learner={fit.learner!r}, {need}: its shrinkage cannot be undone. If the "
+                f"signal may be sparse, use 'lasso_cv'. {_ASSESS}"
             )
     if evidence.fits[0].n_folds < 2:
         return "Intervals need cross-fitting. Fit with `folds` of 2 or more."
@@ -87,11 +93,9 @@ def _units(evidence: Evidence) -> list[float]:
     return [min(independent_units(fit), correction.n_clusters) for fit, correction in pairs]
 
 
-def sample(estimate: Estimate, level: float, together: int = 1) -> Draws:
-    """Draws for intervals at `level`, of which this many must hold `together`."""
-    evidence, settings = estimate.evidence, estimate.settings
-    if reason := refusal(evidence):
-        raise DrolValueError(reason)
+def sample(estimate: Estimate, evidence: Evidence, level: float, together: int) -> Draws:
+    """Draws about the `evidence`, for intervals at `level`, of which so many hold `together`."""
+    settings = estimate.settings
     if level > 0.999:
         raise DrolValueError("`level` can be at most 0.999: the draws do not reach further out.")
     rng = np.random.default_rng(task_seed(settings.seed, INTERVAL_DRAWS))

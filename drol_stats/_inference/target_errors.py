@@ -12,7 +12,7 @@ _GROUPS = 1000  # a standard error from this many varies by 2%
 
 
 def target_influence(evidence: Evidence) -> Array:
-    """A row for each unit. The columns are the upper triangle of Ḡ, and then the means of û.
+    """A row for each unit. The columns are the upper triangle of Ḡ, and then the means of f̂.
 
     That takes N · L² / 2 numbers. Where those are too many, units are merged into groups at random.
     A group's influence is the sum of its units', which is a Gram matrix of its rows.
@@ -23,7 +23,7 @@ def target_influence(evidence: Evidence) -> Array:
         products = np.zeros((units.n_rows, len(first)))
         for u in evidence.u_by_fold:
             products += u[:, first] * u[:, second] / len(evidence.u_by_fold)
-        return units.influence(np.hstack([products, evidence.u]))
+        return units.influence(np.hstack([products, evidence.u + evidence.h[:, None]]))
 
     group = (np.random.default_rng(0).permutation(units.count) % _GROUPS)[units.codes]
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
@@ -32,5 +32,6 @@ def target_influence(evidence: Evidence) -> Array:
     for g, rows in enumerate(members):
         shares = units.shares[rows] / totals[g]
         g_bar = _equations.fold_gram([u[rows] for u in evidence.u_by_fold], shares)
-        means[g] = np.append(g_bar[first, second], shares @ evidence.u[rows])
+        f_means = shares @ evidence.u[rows] + shares @ evidence.h[rows]
+        means[g] = np.append(g_bar[first, second], f_means)
     return Units(len(members), totals).influence(means)

@@ -132,7 +132,9 @@ def prepare(
         return locate_any(int(rows[row]))
 
     in_order = np.flatnonzero(kept)
-    y = read_outcome(parsed.outcome, scope, frame, in_order, lambda row: locate_any(in_order[row]))
+    y, levels = read_outcome(
+        parsed.outcome, scope, frame, in_order, lambda row: locate_any(in_order[row])
+    )
     y = y[np.searchsorted(in_order, rows)]
     target = None if target is None else tables.as_frame(target, "target")
     design = learn_design(
@@ -158,7 +160,7 @@ def prepare(
             None if offset is None else offset[part],
             index=stacked.index[part],
         )
-        sources.append(Source(name, x, read_only(y[part])))
+        sources.append(Source(name, x, read_only(y[part]), levels))
     design = design.admitting(unseen, values, stacked_weights([s.x.units for s in sources]))
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
@@ -239,8 +241,7 @@ def read_rows(
     clusters = None
     if cluster in frame.columns:
         tables.require_columns(frame, [str(cluster)], f"`{argument}`")
-        codes = factorized(complete[cluster])[0]
-        clusters = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # unlabelled rows alone
+        clusters = _target_clusters(complete[cluster])
     rows = np.flatnonzero(kept)
     offset = design.offset(values, None if na_action is None else locate)
     coded = Rows(read_only(matrix), all_units=Units(len(rows), rescaled(given[kept]), clusters))
@@ -291,6 +292,13 @@ def _group_codes(column: pd.Series, labelled: Array) -> tuple[tuple[Any, ...], A
 
 def _labels(frame: pd.DataFrame, name: str | None) -> Array | None:
     return None if name is None else arrays.as_labels(frame[name], "`cluster`", len(frame))
+
+
+def _target_clusters(column: pd.Series) -> Array:
+    """A row with no label is a cluster of its own."""
+    codes, found = factorized(column)
+    labels = (found[code] if code >= 0 else ("no label", row) for row, code in enumerate(codes))
+    return np.fromiter(labels, object, len(codes))
 
 
 def _refuse_empty(owner: str, frame: pd.DataFrame) -> None:

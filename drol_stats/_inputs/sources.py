@@ -15,6 +15,7 @@ from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.decoder import Decoder
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.options import suggestion
+from drol_stats._inputs.two_levels import TwoLevels, two_levels
 from drol_stats._rows import Rows, stack
 from drol_stats._types import Array, Names, read_only
 from drol_stats._units import Units
@@ -149,6 +150,8 @@ class Source:
     name: Hashable
     x: Covariates
     y: Array
+    levels: TwoLevels | None = None
+    """What 0 and 1 stand for, if the outcome was a factor."""
 
 
 def as_covariates(
@@ -265,12 +268,13 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> li
     matrices = list(xs.values()) if isinstance(xs, Mapping) else list(xs)
     clusters = [None] * len(names) if cluster is None else by_source(cluster, names, "cluster")
     each = [None] * len(names) if weights is None else by_source(weights, names, "sample_weight")
+    outcomes = by_source(ys, names, "ys")
+    if levels := two_levels(outcomes):
+        outcomes = [_with_index_of(y, levels.coded(y)) for y in outcomes]
     sources: list[Source] = []
     columns: Columns = None
     width = None
-    for name, x, y, labels, sampling in zip(
-        names, matrices, by_source(ys, names, "ys"), clusters, each, strict=True
-    ):
+    for name, x, y, labels, sampling in zip(names, matrices, outcomes, clusters, each, strict=True):
         sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys"), sampling))
         columns, width = columns or sources[-1].x.columns, sources[-1].x.rows.width
         frame = sources[-1].x.frame
@@ -279,7 +283,11 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> li
                 f"`xs` of source {name!r} has columns that an earlier source lacks: "
                 f"{listing(c for c in frame.columns if c not in columns)}."
             )
-    return [replace(source, x=replace(source.x, columns=columns)) for source in sources]
+    return [replace(s, x=replace(s.x, columns=columns), levels=levels) for s in sources]
+
+
+def _with_index_of(original: Any, values: Array) -> Any:
+    return pd.Series(values, original.index) if isinstance(original, pd.Series) else values
 
 
 def by_source(values: Any, names: Names, argument: str) -> list[Any]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from drol_stats._errors import warn
 from drol_stats._inputs.arrays import Columns, as_matrix
@@ -73,6 +74,21 @@ class LinearModel(_Linear):
     def predict(self, x: Any) -> Array:
         """f(x) for each row. A table's columns are matched by name."""
         return self._link(x)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LogisticModel(_Linear):
+    """A probability whose log-odds are intercept + x·coef.
+
+    It has the attributes of `LinearModel`. `method` is ``"logistic"`` or ``"logistic_l1"``, and
+    `separable` says that the penalty was used because the likelihood has no maximum.
+    """
+
+    separable: bool = False
+
+    def predict(self, x: Any) -> Array:
+        """The probability for each row."""
+        return expit(self._link(x))
 
 
 class LinearRatio(_Linear):

@@ -17,19 +17,13 @@ from drol_stats._learners.linear import LinearRatio, warn_of_grid_end
 from drol_stats._rows import Rows
 from drol_stats._solver.likelihood import maximum_likelihood
 from drol_stats._solver.paths import solve_each
-from drol_stats._solver.problem import NO_SIGNAL, Path, Problem
+from drol_stats._solver.problem import NO_SIGNAL, Path, Problem, SeparationError
 from drol_stats._types import Array, Matrix, Seed
 
-
-class SeparationError(DrolValueError):
-    """The likelihood has no maximum."""
-
-    def __init__(self, message: str = "") -> None:
-        super().__init__(
-            message
-            or "The source and target rows are separable, so the logistic likelihood has no "
-            "maximum. Use the penalised fit: ratio='logistic_l1', or penalty='theory'."
-        )
+SEPARABLE = (
+    "The source and target rows are separable, so the logistic likelihood has no maximum. Use the "
+    "penalised fit: ratio='logistic_l1', or penalty='theory'."
+)
 
 
 @with_pointers
@@ -95,7 +89,7 @@ def logistic_ratio(
     if not penalty:
         (model,) = unpenalised_ratios([problem])
         if model is None:
-            raise SeparationError
+            raise SeparationError(SEPARABLE)
         return model
     if penalty == "cv":
         return _cross_validated(problem, seed)

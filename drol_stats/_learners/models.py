@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, LogisticModel
 from drol_stats._types import Array, Model
 
 
@@ -27,7 +28,7 @@ class Models:
             together = x.rows.times(self._coefficients[1:])
             together += self._coefficients[0]
             if max(together.max(initial=0), -together.min(initial=0)) < LARGEST:
-                return together
+                return expit(together) if isinstance(self.models[0], LogisticModel) else together
         predictions = np.empty((len(x), len(self.models)), order="F")
         for j, (model, owner) in enumerate(zip(self.models, self.owners, strict=True)):
             with plugins.blame(owner):
@@ -38,8 +39,9 @@ class Models:
     @cached_property
     def _coefficients(self) -> Array | None:
         """Intercepts and then slopes, a column for each model, if one product serves them all."""
-        linear = [model for model in self.models if isinstance(model, LinearModel)]
-        if len(linear) < len(self.models) or len({len(model.coef) for model in linear}) > 1:
+        linear = [model for model in self.models if isinstance(model, LinearModel | LogisticModel)]
+        kinds = {(type(model), len(model.coef)) for model in linear}
+        if len(linear) < len(self.models) or len(kinds) > 1:
             return None
         slopes = np.column_stack([model.coef for model in linear])
         return np.vstack([[model.intercept for model in linear], slopes])
@@ -53,6 +55,16 @@ def simplest(model: Model, width: int) -> Model:
     """As coefficients if it is linear. A function may have fitted one to columns of its own."""
     linear = plugins.as_linear(model)
     return linear if linear is not None and len(linear.coef) == width else model
+
+
+@dataclass(frozen=True, eq=False)
+class Probability:
+    """A classifier that was fitted to outcomes of 0 and 1, as a model of their mean."""
+
+    classifier: Any
+
+    def predict(self, x: Any) -> Array:
+        return np.asarray(self.classifier.predict_proba(x))[:, 1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._inputs.sources import Covariates, stacked
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._inputs.sources import Covariates, Source, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_lasso, require_glmnet
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.models import combined, simplest
+from drol_stats._learners.logistic import constant_model, logistic
+from drol_stats._learners.models import Probability, combined, simplest
 from drol_stats._learners.ols import ols
 from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge, scaled_lassos
 from drol_stats._rows import Rows
+from drol_stats._solver.losses import LOGISTIC
 from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Learner, Model
 
@@ -38,34 +40,78 @@ class Training:
         return Problem.regression([part.rows for part in self.parts], self.y, self.penalty_factor)
 
     @property
+    def logistic_problem(self) -> Problem:
+        return replace(self.problem, loss=LOGISTIC)
+
+    @property
     def tuning(self) -> Tuning:
         return Tuning(self.seed)
 
 
-_BUILT_IN: dict[str, Callable[[Training], LinearModel]] = {
+_BUILT_IN: dict[str, Callable[[Training], Model]] = {
     "ols": lambda training: ols(training.problem),
     "lasso": lambda training: lasso(training.problem),
     "lasso_cv": lambda training: lasso(training.problem, "cv", training.tuning),
     "ridge": lambda training: ridge(training.problem, "cv", training.tuning),
     "elastic_net": lambda training: elastic_net(training.problem, "cv", training.tuning),
     "glmnet": lambda training: glmnet_lasso(training.problem, training.tuning),
+    "logistic": lambda training: logistic(training.logistic_problem, penalised=False),
+    "logistic_l1": lambda training: logistic(training.logistic_problem, penalised=True),
 }
 
 
-def check_learner(spec: object) -> None:
-    plugins.check_spec(spec, "learner", ("auto", *_BUILT_IN), "predict", "(x, y) -> model")
+def check_learner(spec: object, borrow: bool = False) -> None:
+    method = "predict_proba" if _is_classifier(spec) else "predict"
+    plugins.check_spec(spec, "learner", ("auto", *_BUILT_IN), method, "(x, y) -> model")
     if spec == "glmnet":
         require_glmnet("learner")
-    if not plugins.is_estimator(spec):
-        return
-    tags = plugins.tags_of(spec)
-    kind = tags.estimator_type if tags else getattr(spec, "_estimator_type", None)
-    if kind not in ("regressor", None) or hasattr(spec, "predict_proba"):
+    if plugins.is_estimator(spec) and _kind(spec) not in ("regressor", "classifier", None):
         raise DrolTypeError(
-            f"`learner` must be a regressor, not {plugins.name_of(spec)}, which is a "
-            f"{(kind or 'classifier').replace('_', ' ')}. For a 0/1 outcome, a regressor "
-            "estimates the probability."
+            f"`learner` must be a regressor or a classifier, not {plugins.name_of(spec)}, which is "
+            f"a {str(_kind(spec)).replace('_', ' ')}."
         )
+    if borrow and _is_classifier(spec):
+        raise DrolValueError(
+            f"`borrow` fits each source with the pooled log-odds as an offset, which "
+            f"{plugins.name_of(spec)} cannot take. Use learner='logistic' or 'logistic_l1'."
+        )
+
+
+def gives_probabilities(spec: Learner) -> bool:
+    return spec in ("logistic", "logistic_l1") if isinstance(spec, str) else _is_classifier(spec)
+
+
+def require_suited(spec: Learner, source: Source) -> None:
+    """Probabilities need outcomes of 0 and 1, and a factor as the outcome needs probabilities."""
+    name = plugins.name_of(spec)
+    if not gives_probabilities(spec):
+        if source.levels is not None:
+            raise DrolTypeError(
+                f"The outcome holds the labels {listing(source.levels)}, and for {name} the "
+                "outcome must be numeric. Use learner='logistic', or code it as 0 and 1."
+            )
+    elif source.x.offset is not None:
+        raise DrolValueError(
+            f"An offset is taken from the outcome, which {name} needs to be 0 or 1. Make it a term "
+            "of the formula, or use it as the `benchmark`."
+        )
+    elif len(others := source.y[(source.y != 0) & (source.y != 1)]):
+        raise DrolValueError(
+            f"With {name} as the `learner`, the outcome must be 0 or 1, a logical, or a factor of "
+            f"two levels, but source {source.name!r} has {others[0]:g}. Recode it, or use a "
+            "regressor."
+        )
+
+
+def _kind(estimator: Any) -> str | None:
+    tags = plugins.tags_of(estimator)
+    return tags.estimator_type if tags else getattr(estimator, "_estimator_type", None)
+
+
+def _is_classifier(spec: object) -> bool:
+    if not plugins.is_estimator(spec):
+        return False
+    return _kind(spec) == "classifier" or (_kind(spec) is None and hasattr(spec, "predict_proba"))
 
 
 def settle_learner(spec: Learner, fewest_rows: float, width: int) -> Learner:
@@ -95,6 +141,10 @@ def fit_outcome(spec: Learner, training: Training) -> Model:
         )
     parts = training.parts
     x = parts[0] if len(parts) == 1 else stacked(parts)
+    if _is_classifier(spec):
+        if np.ptp(training.y) == 0:
+            return constant_model(training.logistic_problem)
+        return Probability(fit_estimator(spec, x, training.y.astype(int), training.seed))
     if training.demean:
         return _fit_users_demeaned(spec, x, training)
     return _fit_users(spec, x, training.y, training.seed)

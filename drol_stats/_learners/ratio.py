@@ -15,12 +15,12 @@ from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_ratio, require_glmnet
 from drol_stats._learners.linear import LinearRatio
 from drol_stats._learners.logistic_ratio import (
-    SeparationError,
+    SEPARABLE,
     penalised_ratios,
     unpenalised_ratios,
 )
 from drol_stats._rows import Rows
-from drol_stats._solver.problem import Problem
+from drol_stats._solver.problem import Problem, SeparationError
 from drol_stats._types import Array, Estimator, Model
 
 LOGISTIC_ROWS_PER_COLUMN = 20
@@ -141,7 +141,7 @@ def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
     models = unpenalised_ratios(problems)
     separable = [problem for problem, model in zip(problems, models, strict=True) if model is None]
     if separable and spec != _LOGISTIC_UNLESS_SEPARABLE:
-        raise SeparationError
+        raise SeparationError(SEPARABLE)
     fallbacks = iter(penalised_ratios(separable))
     return [
         _held_out(model or next(fallbacks), task, separable=model is None)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._data.origin import Origin
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, LogisticModel
 from drol_stats._priors.closed_forms import source_index
 
 
@@ -13,7 +13,7 @@ def diagnostics(evidence: Evidence, origin: Origin) -> pd.DataFrame:
     corrections = {part.name: part for part in evidence.corrections}
     rows = []
     for fit in evidence.fits:
-        linear = fit.model if isinstance(fit.model, LinearModel) else None
+        linear = fit.model if isinstance(fit.model, LinearModel | LogisticModel) else None
         part = corrections.get(fit.name)
         ratio = "none" if part is None else part.ratio
         if part is not None and part.separable_folds:

@@ -1,19 +1,23 @@
 """Read `parm`, and label the intervals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.gamma import Evidence
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.functionals import Functionals, functionals, needed_columns
-from drol_stats._inference.joint_draws import GuessedLevel, JointDraws
-from drol_stats._inference.sampling import Draws, sample
+from drol_stats._inference.joint_draws import JointDraws, Level
+from drol_stats._inference.sampling import Draws, refusal, sample
 from drol_stats._inference.unbiased import Unbiased, unbiased
 from drol_stats._inputs import arrays, options, tables
+from drol_stats._learners.linear import LinearModel
 from drol_stats._parallel import Runner
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._rows import Rows
@@ -33,8 +37,26 @@ class Intervals:
     kept: KeptRows
     target_means: Array | None
     """Of the columns."""
+    evidence_under: Callable[..., Evidence]
+    """Takes a purpose and other options, and fits what they need."""
     drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
     debiased: dict[bytes, list[Unbiased]] = field(default_factory=dict)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        """What the draws are about.
+
+        Borrowed models share the pooled one's bias. The robust model does not depend on how we
+        borrow, so its intervals come from models that do not: least squares, if they are linear.
+        """
+        evidence = self.estimate.evidence
+        if reason := refusal(evidence):
+            raise DrolValueError(reason)
+        if not any(fit.borrowed for fit in evidence.fits):
+            return evidence
+        is_linear = all(isinstance(fit.model, LinearModel) for fit in evidence.fits)
+        changes = {"learner": "ols"} if is_linear else {}
+        return self.evidence_under("With `borrow`, an interval", borrow=False, **changes)
 
     def table(self, parm: Any, level: float, joint: bool = False) -> pd.DataFrame:
         level, joint = options.level(level), options.flag(joint, "joint")
@@ -76,7 +98,7 @@ class Intervals:
     def linear(self, loadings: Array, joint: bool = False) -> Functionals:
         self.estimate.coefficients(self.terms[1:])  # refuses learners that are not linear
         draws, which = self.draws(0.95), needed_columns(loadings)
-        joint_draws = JointDraws(self._unbiased(which), draws, self._guessed_level(which))
+        joint_draws = JointDraws(self._unbiased(which), draws, self._level(which))
         seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None
         return functionals(joint_draws, loadings[:, np.append(0, 1 + which)], seed)
 
@@ -86,23 +108,26 @@ class Intervals:
         )
         key = which.tobytes()
         if key not in self.debiased:
-            learners = [fit.learner for fit in self.estimate.evidence.fits]
+            learners = [fit.learner for fit in self._evidence.fits]
             tasks = [(s, learner, which) for s, learner in zip(sources, learners, strict=True)]
             self.debiased.clear()
             self.debiased[key] = Runner(progress="auto").map(unbiased, tasks, "Debiasing")
         return self.debiased[key]
 
-    def _guessed_level(self, which: Array) -> GuessedLevel | None:
-        evidence = self.estimate.evidence
-        if not evidence.demean:
+    def _level(self, which: Array) -> Level | None:
+        estimate = self.estimate
+        if not estimate.evidence.demean:
             return None
         assert self.target_means is not None
-        return GuessedLevel(np.append(1, self.target_means[which]), evidence.row_shares)
+        mean_row, shares = np.append(1, self.target_means[which]), estimate.evidence.row_shares
+        if estimate.settings.target_mean is None:
+            return Level(mean_row, shares, 0.0)
+        return Level(mean_row, np.zeros(len(shares)), estimate.level)
 
     def draws(self, level: float, together: int = 1) -> Draws:
         key = (options.level(level), together)
         if key not in self.drawn:
-            self.drawn[key] = sample(self.estimate, *key)
+            self.drawn[key] = sample(self.estimate, self._evidence, *key)
         return self.drawn[key]
 
 

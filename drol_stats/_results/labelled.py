@@ -31,4 +31,4 @@ def residuals_by_source(estimate: Estimate, kept: KeptRows) -> dict[Hashable, Ar
 
 def _predictions(estimate: Estimate, kept: KeptRows) -> list[Array]:
     sources = kept.unchanged_sources("Fitted values and residuals", "Call `predict` at each site.")
-    return [estimate.at(source.x) @ estimate.optimum.weights for source in sources]
+    return [estimate.mixed(estimate.at(source.x)) for source in sources]

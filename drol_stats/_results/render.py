@@ -9,7 +9,7 @@ import pandas as pd
 from drol_stats._results.markup import html_table, latex_table, latex_text
 from drol_stats._results.tables import text_table
 
-_WIDTH = 88
+WIDTH = 88
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,10 +23,13 @@ class Summary:
     sources : DataFrame
         The weight and the diagnostics of each source.
     value : str
+        The ideal model's worst case.
     caption : str
         Which coefficients are shown.
     coefficients : DataFrame or None
     notes, warnings : tuple of str
+    bound : str
+        What the fitted model itself is worth, or how to find that out.
     """
 
     call: str
@@ -37,6 +40,7 @@ class Summary:
     coefficients: pd.DataFrame | None
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    bound: str = ""
 
     def as_text(self) -> str:
         """The summary as plain text."""
@@ -49,7 +53,8 @@ class Summary:
             ),
             *(f"{title}:\n{text_table(table)}" for title, table in self._tables()),
         ]
-        blocks += [_wrap(self.value, "", ""), *_bullets("Notes", self.notes)]
+        blocks.append("\n".join(_wrap(line, "", "") for line in self._values()))
+        blocks += _bullets("Notes", self.notes)
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
@@ -61,7 +66,7 @@ class Summary:
             f"<p>{method}</p>",
         ]
         blocks += [f"<b>{escape(title)}</b>{html_table(table)}" for title, table in self._tables()]
-        blocks += [f"<p>{escape(line)}</p>" for line in (self.value, *self.notes)]
+        blocks += [f"<p>{escape(line)}</p>" for line in (*self._values(), *self.notes)]
         # The classes stop a notebook's MathJax from reading dollar signs in names as mathematics.
         return "<div class='tex2jax_ignore mathjax_ignore'>\n" + "\n".join(blocks) + "\n</div>"
 
@@ -76,8 +81,11 @@ class Summary:
         ]
         for title, table in self._tables():
             blocks.append(f"\\textbf{{{latex_text(title)}}}\\\\\n{latex_table(table)}")
-        blocks += map(latex_text, (self.value, *self.notes))
+        blocks += map(latex_text, (*self._values(), *self.notes))
         return "\\begin{flushleft}\n" + "\n\n\\medskip\n".join(blocks) + "\n\\end{flushleft}\n"
+
+    def _values(self) -> list[str]:
+        return [line for line in (self.value, self.bound) if line]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         both = [("Sources", self.sources), (self.caption, self.coefficients)]
@@ -96,5 +104,5 @@ def _bullets(title: str, items: tuple[str, ...]) -> list[str]:
 
 def _wrap(text: str, first: str, rest: str) -> str:
     return textwrap.fill(
-        text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+        text, WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
     )

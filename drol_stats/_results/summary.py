@@ -6,19 +6,24 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolError
 from drol_stats._inference.sampling import refusal
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._numbers import figure
+from drol_stats._priors.closed_forms import source_index
 from drol_stats._priors.sets import Simplex
+from drol_stats._results.assessment import conclusion
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.render import Summary
 from drol_stats._results.tables import text_table
+from drol_stats._results.worth import Worth
 from drol_stats._types import Array
 
-_MOST_TERMS = 20
+_TO_ASSESS = "For what this fit itself is worth, call fit.assess()."
+_MOST_TERMS, _MOST_SOURCES = 20, 6
 _CHEAP_SOURCES, _CHEAP_COLUMNS = 12, 50
 _LOSS_NAMES = {"reward": "reward", "squared_error": "mean squared error", "regret": "regret"}
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
@@ -30,6 +35,7 @@ def summarise(
     diagnostics: pd.DataFrame,
     coef: pd.Series | None,
     intervals: Intervals,
+    worth: Worth,
     warnings: tuple[str, ...],
     notes: tuple[str, ...],
 ) -> Summary:
@@ -52,15 +58,18 @@ def summarise(
         coef = _without_rounding(coef, estimate, scales)
         shown, caption = _largest(coef.to_numpy()[1:], scales)
         coefficients = coef.iloc[shown].to_frame("estimate")
+    elif estimate.log_odds is not None:
+        coefficients, caption = _log_odds(estimate, intervals)
     summary = Summary(
         call=origin.call(estimate.settings),
-        method=_method(estimate, origin, diagnostics),
+        method=(*_event(worth.kept), *_method(estimate, origin, diagnostics)),
         sources=sources.dropna(axis=1, how="all"),
         value=_value(estimate),
         caption=caption,
         coefficients=coefficients,
         notes=(*_dropped(origin), *notes),
         warnings=warnings,
+        bound=_bound(worth),
     )
     try:
         return _with_intervals(summary, estimate, intervals, shown)
@@ -76,7 +85,7 @@ def _with_intervals(
     plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
     if reason := refusal(evidence):
         return replace(summary, notes=(*summary.notes, reason))
-    if not plain or count > _CHEAP_SOURCES:
+    if not plain or count > _CHEAP_SOURCES or estimate.settings.borrow:
         note = "For intervals, call fit.confint(), fit.confint('weights') or fit.confint('value')."
         return replace(summary, notes=(*summary.notes, note))
     sources, coefficients = summary.sources.copy(), summary.coefficients
@@ -86,7 +95,7 @@ def _with_intervals(
     decimals = 3 - int(np.floor(np.log10(ends["upper"] or 1)))  # four digits of the larger end
     lower, upper = (_loss_figure(round(float(end), decimals), estimate) for end in ends)
     note = "Intervals are at the 95% level."
-    if coefficients is not None and intervals.kept.sources:
+    if coefficients is not None and len(shown) and intervals.kept.sources:
         if all(
             f.n_columns <= min(_CHEAP_COLUMNS, f.n_rows / OLS_ROWS_PER_COLUMN)
             for f in evidence.fits
@@ -100,7 +109,7 @@ def _with_intervals(
         summary,
         sources=sources,
         coefficients=coefficients,
-        value=f"{summary.value} ({lower} to {upper})",
+        value=_value(estimate, f" ({lower} to {upper})"),
         notes=(*summary.notes, note),
     )
 
@@ -110,16 +119,32 @@ def brief(estimate: Estimate, origin: Origin, warnings: tuple[str, ...]) -> str:
         {"weight": estimate.optimum.weights}, list(map(str, estimate.evidence.names))
     )
     call = origin.call(estimate.settings)
-    blocks = [f"Call:\n{call}", f"Weights:\n{text_table(weights)}", _value(estimate)]
+    blocks = [f"Call:\n{call}", f"Weights:\n{text_table(weights)}"]
+    blocks.append(_value(estimate) + f"\n{_TO_ASSESS}" * origin.fitted_here)
     if warnings:
         count = "is 1 warning" if len(warnings) == 1 else f"are {len(warnings)} warnings"
         blocks.append(f"There {count}: see fit.warnings or fit.summary().")
     return "\n\n".join(blocks)
 
 
-def _value(estimate: Estimate) -> str:
-    name = _LOSS_NAMES[estimate.settings.loss]
-    return f"Estimated worst-case {name}: {_loss_figure(estimate.optimum.value, estimate)}"
+def _value(estimate: Estimate, interval: str = "") -> str:
+    value = _loss_figure(estimate.optimum.value, estimate)
+    return f"Estimated worst-case {_loss_name(estimate)}: {value}{interval}, for the ideal model."
+
+
+def _bound(worth: Worth) -> str:
+    if not worth.needs_no_fit:
+        return _TO_ASSESS if worth.kept.sources else ""
+    try:
+        assessment = worth.assessment(0.95)
+    except DrolError as error:
+        return f"There is no bound on this fit's own reward. {error}"
+    return " ".join([conclusion(assessment), *assessment.warnings])
+
+
+def _loss_name(estimate: Estimate) -> str:
+    is_brier = estimate.gives_probabilities and estimate.settings.loss == "squared_error"
+    return "Brier score" if is_brier else _LOSS_NAMES[estimate.settings.loss]
 
 
 def _loss_figure(value: float, estimate: Estimate) -> str:
@@ -156,6 +181,9 @@ def _method(
     against = f", against {_benchmark(estimate)}" if settings.loss == "reward" else ""
     if settings.demean and evidence.benchmark.constant is not None and against:
         against = ", as variance explained"
+    of_brier = ""
+    if estimate.gives_probabilities and settings.loss != "squared_error":
+        of_brier = " in Brier score"
     borrowing = "; each source borrows from the pooled model" if settings.borrow else ""
     levels = []
     if evidence.demean:
@@ -164,12 +192,15 @@ def _method(
             f"each source has its own (demean). The target's, {level}, is a guess: it cannot be "
             "learnt without labels"
         )
+        if settings.target_mean is not None:
+            known = figure(settings.target_mean, 6)
+            guess = f"each source has its own (demean). The target's mean is given: {known}"
         levels.append(("Level", guess))
     target = f"{len(evidence.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
     if evidence.target.is_weighted:
         target += f", weighted to an effective {evidence.target.effective_rows:.0f}"
     return (
-        ("Loss", _LOSS_NAMES[settings.loss] + against),
+        ("Loss", _loss_name(estimate) + of_brier + against),
         (
             "Prior",
             "the simplex" if isinstance(settings.prior, Simplex | None) else repr(settings.prior),
@@ -180,6 +211,23 @@ def _method(
         ("Correction", correction),
         ("Target", target),
     )
+
+
+def _event(kept: KeptRows) -> list[tuple[str, str]]:
+    if not kept.sources or (levels := kept.sources[0].levels) is None:
+        return []
+    return [("Outcome", f"the probability of {levels.event!r}, and not {levels.absent!r}")]
+
+
+def _log_odds(estimate: Estimate, intervals: Intervals) -> tuple[pd.DataFrame, str]:
+    """The sources' own coefficients, since their mixture has none, and their caption."""
+    coef, weights = np.asarray(estimate.log_odds), estimate.optimum.weights
+    heaviest = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
+    shown, caption = _largest(np.abs(coef[1:, heaviest]).max(axis=1), intervals.kept.column_scales)
+    names = source_index(estimate.evidence.names)
+    which = "each source" if len(names) <= _MOST_SOURCES else "the sources of most weight"
+    table = pd.DataFrame(coef, intervals.terms, names).iloc[shown, heaviest]
+    return table, caption.replace("Coefficients", f"Log-odds in {which}")
 
 
 def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None) -> pd.Series:

@@ -115,7 +115,7 @@ class _SharedFit:
                 self._averaged_models[is_calibrated] = values
         except DrolError as error:
             return error
-        return self._averaged_models[is_calibrated] @ estimate.optimum.weights
+        return estimate.mixed(self._averaged_models[is_calibrated])
 
     def _gathered(self, settings: Settings) -> Evidence:
         if self._evidence is None:
@@ -132,8 +132,11 @@ class _SharedFit:
 
 
 def _inner(settings: Settings, whole: Data, training: Data) -> Settings:
-    """Quiet and serial, and without the options of a source that is held out."""
-    settings = replace(settings, n_jobs=1, progress=False)
+    """Quiet and serial, and without the options of a source that is held out.
+
+    The sources' rows are scored, so the target's level has no part.
+    """
+    settings = replace(settings, n_jobs=1, progress=False, target_mean=None)
     if training.names == whole.names:
         return settings
     kept = [whole.names.index(name) for name in training.names]

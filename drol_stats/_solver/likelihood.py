@@ -5,14 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from drol_stats._solver.aliasing import independent_columns
-from drol_stats._solver.newton import Descent
+from drol_stats._solver.newton import STEPS_TO_MAXIMUM, Descent
 from drol_stats._solver.problem import Path, Problem
-from drol_stats._solver.subproblem import Subproblem
 from drol_stats._types import Array
 
-# Newton's method needs under 20 steps when the maximum exists. When it does not, each step moves
-# some log-odds by about 1, and rounding would hide that movement after about 35.
-_MOST_STEPS = 30
 _MOST_WARM_STEPS = 10
 
 
@@ -30,17 +26,17 @@ def maximum_likelihood(problems: Sequence[Problem]) -> list[Path | None]:
 
 def _fit(problem: Problem, neighbour: Path | None) -> Path | None:
     which = np.flatnonzero(problem.columns.varies)
-    whole = Subproblem.of(problem, which)
+    whole = problem.on(which)
     theta = None
     if neighbour is not None:
         descent = Descent(whole, _start_from(neighbour, problem, which))
         theta = descent.maximum_likelihood(_MOST_WARM_STEPS, check_rank=True)
     if theta is None:
         kept = which[independent_columns(whole.design[:, 1:])]
-        independent = whole if len(kept) == len(which) else Subproblem.of(problem, kept)
+        independent = whole if len(kept) == len(which) else problem.on(kept)
         which = kept
-        start = np.append(problem.null_fit[0], np.zeros(len(which)))
-        theta = Descent(independent, start).maximum_likelihood(_MOST_STEPS)
+        start = np.append(problem.constant_fit, np.zeros(len(which)))
+        theta = Descent(independent, start).maximum_likelihood(STEPS_TO_MAXIMUM)
     return None if theta is None else problem.path(np.zeros(1), which, theta[None])
 
 

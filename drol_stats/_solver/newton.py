@@ -17,6 +17,9 @@ from drol_stats._solver.subproblem import Subproblem
 from drol_stats._types import Array
 
 _MOST_STEPS = 300
+# Newton's method needs under 20 steps when the likelihood has a maximum. When it has none, each
+# step moves some log-odds by about 1, and rounding would hide that movement after about 35.
+STEPS_TO_MAXIMUM = 30
 _SLOW = 0.25  # a step that leaves more than this share of the error calls for a new Hessian
 _SHORT = 0.5  # a step that moves no linear predictor by more needs no line search
 _SETTLED = 1e-9  # the error that maximum likelihood may leave in a linear predictor
@@ -30,7 +33,7 @@ class Descent:
     def __init__(self, problem: Subproblem, start: Array) -> None:
         self._problem = problem
         self._gram: Gram | None = None
-        self._move_to(start, problem.design @ start)
+        self._move_to(start, problem.link(start))
 
     def penalised(self, penalty: float, tolerance: float) -> Array:
         """The Lasso's solution, to within `tolerance` times the penalty in each score."""

@@ -10,12 +10,18 @@ from drol_stats._errors import DrolValueError
 from drol_stats._rows import Rows
 from drol_stats._solver.aliasing import independent_columns
 from drol_stats._solver.losses import LOGISTIC, SQUARED, RowLoss, Scaling
+from drol_stats._solver.newton import STEPS_TO_MAXIMUM, Descent
 from drol_stats._solver.penalty import Penalty
 from drol_stats._solver.standardised import Standardised, scores
+from drol_stats._solver.subproblem import Subproblem
 from drol_stats._types import Array
 
 NO_SIGNAL = 1e-12
 """A null score under this is rounding, and leaves a penalty nothing to shrink."""
+
+
+class SeparationError(DrolValueError):
+    """A logistic likelihood has no maximum."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +62,8 @@ class Problem:
     response: Array
     loss: RowLoss = SQUARED
     penalty: Penalty = field(default_factory=Penalty)
+    offset: Array | None = None
+    """A known part of the log-odds. For least squares, take it from the response instead."""
 
     @classmethod
     def regression(
@@ -115,17 +123,36 @@ class Problem:
             raise DrolValueError(f"{len(which)} unpenalised columns are too many for {count} rows.")
         return kept
 
+    def on(self, which: Array) -> Subproblem:
+        """With these columns alone."""
+        design, shares = self.columns.design(which), self.columns.shares
+        factors = np.concatenate([[0.0], self.factors[which]])
+        alpha = self.penalty.alpha
+        return Subproblem(design, self.y, shares, self.loss, alpha, factors, factors, self.offset)
+
+    @property
+    def constant_fit(self) -> float:
+        """The best intercept without any slopes, if the offset is constant."""
+        best = self.loss.best_constant(self.y, self.columns.shares)
+        return best if self.offset is None else best - float(self.columns.shares @ self.offset)
+
     @cached_property
     def null_fit(self) -> Array:
         """The intercept, and the slopes of the `free` columns, when all others are zero."""
-        if not len(self.free):
-            return np.array([self.loss.best_constant(self.y, self.columns.shares)])
-        weighted_y = self.y * self.columns.root_weights
-        return np.append(0.0, np.linalg.lstsq(self.columns.weighted(self.free), weighted_y)[0])
+        if not len(self.free) and self.offset is None:
+            return np.array([self.constant_fit])
+        if self.loss.is_quadratic:
+            weighted_y = self.y * self.columns.root_weights
+            return np.append(0.0, np.linalg.lstsq(self.columns.weighted(self.free), weighted_y)[0])
+        start = np.append(self.constant_fit, np.zeros(len(self.free)))
+        theta = Descent(self.on(self.free), start).maximum_likelihood(STEPS_TO_MAXIMUM)
+        if theta is None:
+            raise SeparationError("The unpenalised columns separate the outcomes.")
+        return theta
 
     @property
     def null_residuals(self) -> Array:
-        return self.y - self.loss.mean(self.columns.design(self.free) @ self.null_fit)
+        return self.on(self.free).residuals(self.null_fit)
 
     @cached_property
     def null_score(self) -> Array:

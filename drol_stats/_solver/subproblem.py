@@ -1,11 +1,8 @@
 """A problem on a few of its columns, as dense arrays in the solver's units."""
 
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from drol_stats._solver.losses import RowLoss
-from drol_stats._solver.problem import Problem
 from drol_stats._solver.ties import Copies
 from drol_stats._types import Array
 
@@ -24,20 +21,14 @@ class Subproblem:
     alpha: float
     factors: Array
     sizes: Array
-
-    @classmethod
-    def of(cls, problem: Problem, which: Array) -> "Subproblem":
-        design = problem.columns.design(which)
-        factors = np.concatenate([[0.0], problem.factors[which]])
-        shares, alpha = problem.columns.shares, problem.penalty.alpha
-        return cls(design, problem.y, shares, problem.loss, alpha, factors, factors)
+    offset: Array | None = None
 
     def merged(self, copies: Copies) -> "Subproblem":
         """m copies that share θ equally have the same Σ |θ_j| as one, and 1 / m of its Σ θ_j²."""
         design = self.design[:, copies.leaders]
         factors = self.factors[copies.leaders]
         sizes = factors / copies.counts
-        return Subproblem(design, self.y, self.shares, self.loss, self.alpha, factors, sizes)
+        return replace(self, design=design, factors=factors, sizes=sizes)
 
     def bounds(self, penalty: float | Array) -> Array:
         return penalty * self.alpha * self.factors
@@ -45,8 +36,13 @@ class Subproblem:
     def ridge(self, penalty: float | Array) -> Array:
         return penalty * (1 - self.alpha) * self.sizes
 
+    def link(self, thetas: Array) -> Array:
+        """The linear predictor."""
+        link = thetas @ self.design.T
+        return link if self.offset is None else link + self.offset
+
     def residuals(self, thetas: Array) -> Array:
-        return self.y - self.loss.mean(thetas @ self.design.T)
+        return self.y - self.loss.mean(self.link(thetas))
 
     def score(self, residuals: Array) -> Array:
         """Minus the gradient of the mean loss."""

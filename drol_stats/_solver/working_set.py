@@ -83,7 +83,7 @@ class WorkingSet:
         self.which = np.sort(np.concatenate([self.which, pressing]))
 
     def attempt(self, method: Method) -> Trial:
-        whole, start = Subproblem.of(self.problem, self.which), self._theta[self._places]
+        whole, start = self.problem.on(self.which), self._theta[self._places]
         copies = find_copies(whole.design, whole.factors)
         if copies is None:
             trial = _run(method, whole, start)

@@ -49,8 +49,20 @@ def test_steadier_weights_are_nearer_the_shares_and_keep_a_true_value(arrays):
     assert_allclose(fit.radius_path([2]).weights.iloc[0], fit.weights)
 
 
-def test_intervals_and_federation_refuse_it_by_name(arrays):
-    with pytest.raises(ds.DrolError, match="`borrow`"):
-        ds.drol_fit(*arrays, borrow=True).confint()
+def test_federation_refuses_it_by_name(arrays):
     with pytest.raises(ds.DrolError, match="`borrow`"):
         ds.fit_source(arrays[0]["s1"], arrays[1]["s1"], borrow=True)
+
+
+def test_intervals_do_not_depend_on_how_we_borrow():
+    data = ds.datasets.dense_linear().sample(200, 500)
+    plain = ds.drol_fit(data.xs, data.ys, data.x_target, learner="ols", demean=True)
+    borrowed = plain.update(learner="ridge", borrow=True)
+    assert np.allclose(borrowed.confint(), plain.confint())
+    assert np.allclose(borrowed.tidy()["p_value"], plain.tidy()["p_value"])
+    ends = borrowed.confint("weights")
+    assert borrowed.weights.between(ends["lower"], ends["upper"]).all()
+    assert "intervals" in borrowed.plot().get_title().removesuffix("no intervals)")
+    narrow = ds.datasets.dense_linear().sample(20, 500)
+    with pytest.raises(ds.DrolError, match=r"5 rows per column.*fit\.assess"):
+        ds.drol_fit(narrow.xs, narrow.ys, learner="ridge", borrow=True).confint()

@@ -10,8 +10,6 @@ on wheat and barley, and at most 0.02 below on mice; the mean source is within 0
 The aim is to be no more than 0.01 below in the worst source of any data set.
 """
 
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,22 +18,18 @@ from matplotlib.figure import Figure
 
 import drol_stats as ds
 from validation.figures import panels
-from validation.paper.stations import season_of
+from validation.ours.real_sources import common_folds, load
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import mean_and_error
 
-CLUSTERS = {"wheat": "line", "barley": "line", "mice": "cage"}
 LEAST_GAIN = {"wheat": 0.05, "barley": 0.05, "mice": -0.02}
 MOST_MEAN_LOSS, AIM = 0.045, -0.01
 ADVISED = "ridge, demean, borrow"
 
 
 def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
-    xs, ys, clusters = _load(data, sources, beijing)
-    everyone = np.concatenate(list(clusters.values()))
-    ends = np.cumsum([len(y) for y in ys.values()])[:-1]
-    labels = ds.make_folds(len(everyone), 4, cluster=everyone, seed=seed)
-    folds = dict(zip(xs, np.split(labels, ends), strict=True))
+    xs, ys, clusters, _ = load(data, sources, beijing)
+    folds = common_folds(clusters, 4, seed)
     records = []
     for a in range(4):
         x, y, cluster = ({s: v[folds[s] != a] for s, v in d.items()} for d in (xs, ys, clusters))
@@ -57,18 +51,6 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
     return records
 
 
-@cache
-def _load(data: str, sources: str, beijing: str) -> tuple[dict[Any, Any], ...]:
-    if data == "beijing":
-        first, second = season_of(beijing, 2016, "spring")
-        return first.xs | second.xs, first.ys | second.ys, first.days | second.days
-    table = pd.read_csv(Path(sources, f"{data}.csv.gz"))
-    x = pd.get_dummies(table.drop(columns=["source", "y", CLUSTERS[data]]), drop_first=True)
-    columns = (x.to_numpy(float), table["y"].to_numpy(), table[CLUSTERS[data]].to_numpy())
-    rows = table.groupby("source").indices
-    return tuple({str(s): column[own] for s, own in rows.items()} for column in columns)
-
-
 def analyse(records: pd.DataFrame) -> Report:
     keys = ["data", "method", "round"]
     sums = records.groupby([*keys, "source"], sort=False)[["explained", "total"]].sum()
@@ -81,7 +63,7 @@ def analyse(records: pd.DataFrame) -> Report:
         worst, least = gain["worst"].mean(), LEAST_GAIN.get(data, AIM)
         says = f"{data}: the worst source's gain over pooling is at least {least:g}"
         claims.append(Claim(says, mean_and_error(gain["worst"]), bool(worst >= least)))
-        close = bool(abs(gain["mean"].mean()) <= MOST_MEAN_LOSS) if data in CLUSTERS else None
+        close = bool(abs(gain["mean"].mean()) <= MOST_MEAN_LOSS) if data in LEAST_GAIN else None
         says = f"{data}: the mean source is within {MOST_MEAN_LOSS} of pooling"
         claims.append(Claim(says, mean_and_error(gain["mean"]), close))
     table = scores.groupby(keys[:2], sort=False).agg(mean_and_error).reset_index()
@@ -105,7 +87,7 @@ STUDY = Study(
     one_round,
     analyse,
     draw,
-    grid(data=[*CLUSTERS, "beijing"]),
+    grid(data=[*LEAST_GAIN, "beijing"]),
     grid(data=["barley"]),
     rounds=5,
     quick_rounds=1,

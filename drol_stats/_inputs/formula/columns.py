@@ -102,7 +102,7 @@ def learn_column(name: str, column: pd.Series, locate: Locate, use: Use) -> Colu
         whole = column.dtype.kind != "f" and _too_long(tables.as_floats(column))
         return Column(name, "code" if whole else kind)
     if use == "outcome":
-        raise _not_numbers(name, column, locate, "the outcome must be numeric")
+        raise _not_numbers(name, column, locate, "the outcome must be numeric, or have two levels")
     if kind == "other":
         raise _not_numbers(name, column, locate, "a covariate must be a number or a label")
     if isinstance(column.dtype, pd.CategoricalDtype):

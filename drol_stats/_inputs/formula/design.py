@@ -20,6 +20,7 @@ from drol_stats._inputs.formula.syntax import function_name
 from drol_stats._inputs.formula.terms import Expression, Formula
 from drol_stats._inputs.formula.unseen import Unseen, affected
 from drol_stats._inputs.formula.variables import Variable, evaluate, learn_variable, outcome_values
+from drol_stats._inputs.two_levels import TwoLevels, two_levels
 from drol_stats._types import Array
 
 MOST_CELLS = 500_000_000
@@ -227,16 +228,20 @@ def learn_design(
 
 def read_outcome(
     outcome: Expression, scope: Mapping[str, Any], frame: pd.DataFrame, kept: Array, locate: Locate
-) -> Array:
+) -> tuple[Array, TwoLevels | None]:
     """For the rows of `frame` at the positions `kept`. It may use vectors of the caller's."""
     rows = frame[list(outcome.columns)].iloc[kept]
+    if outcome.is_column and (levels := two_levels([rows.iloc[:, 0]])):
+        return levels.coded(rows.iloc[:, 0]), levels
     inputs = _learn_columns([outcome], rows, locate, "outcome" if outcome.is_column else "term")
     data = {column.name: column.read(rows[column.name], locate) for column in inputs}
     raw, _ = evaluate(outcome, data, scope, {}, len(rows), LabelledRows(frame.index, kept))
+    if (levels := two_levels([raw])) and len(raw) == len(rows):
+        raw = levels.coded(raw)
     values = outcome_values(outcome, raw, len(rows))
     if not np.all(np.abs(values) < LARGEST):
         raise infinite(f"The outcome {outcome.name!r}", values, locate)
-    return values
+    return values, levels
 
 
 def _learn_columns(

@@ -7,7 +7,7 @@ import numpy as np
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._data.kept_rows import KeptRows
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, LogisticModel
 from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import FEW_ROWS, Finding
 from drol_stats._types import Array
@@ -26,15 +26,15 @@ def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
             True,
         )
     if is_binary(estimate):
-        yield from outside_probabilities(estimate.on_target() @ estimate.optimum.weights)
+        yield from outside_probabilities(estimate.mixed(estimate.on_target()))
 
 
 def selects_nothing(estimate: Estimate, kept: KeptRows) -> bool:
     factors = estimate.settings.factors(kept.sources[0].x) if kept.sources else None
     is_penalised = 1 if factors is None else factors > 0
     return bool(np.any(is_penalised)) and all(
-        isinstance(model := fit.model, LinearModel)
-        and model.method in ("lasso", "elastic_net")
+        isinstance(model := fit.model, LinearModel | LogisticModel)
+        and model.method in ("lasso", "elastic_net", "logistic_l1")
         and not np.any(model.coef * is_penalised)
         for fit in estimate.evidence.fits
     )
@@ -53,7 +53,7 @@ def outside_probabilities(predictions: Array) -> Iterator[Finding]:
             f"The outcome is 0 or 1, but {percent(float(np.mean(excess > _ROUNDING)))} of the "
             f"predictions lie outside [0, 1]; they run from {figure(predictions.min(), 2)} to "
             f"{figure(predictions.max(), 2)}. They are no probabilities there. Clipping them to "
-            "[0, 1] never raises the Brier score.",
+            "[0, 1] never raises the Brier score, and learner='logistic' stays within it.",
             bool(np.mean(excess > _FAR_OUTSIDE) > FEW_ROWS),
         )
 

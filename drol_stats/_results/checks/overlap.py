@@ -1,6 +1,6 @@
 """Trouble with the density ratios, and with the overlap of sources and target."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -27,6 +27,14 @@ def check(estimate: Estimate) -> Iterator[Finding]:
         found.append((_separation(evidence), poor is not None))
         found += [(_certainty(evidence), True), (_noisy_ratio(evidence), True)]
     return (Finding(text, in_doubt) for text, in_doubt in found if text)
+
+
+def doubtful_ratios(evidence: Evidence) -> list[Hashable]:
+    """The sources whose reweighted rows cannot be trusted to stand for the target."""
+    pairs = zip(evidence.fits, evidence.corrections, strict=True)
+    return [
+        fit.name for fit, part in pairs if Auc(part.auc, part.auc_error).poor or _uneven(fit, part)
+    ]
 
 
 def _separation(evidence: Evidence) -> str | None:

@@ -34,9 +34,10 @@ def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 
 
 
 def coefficients(
-    table: pd.DataFrame, robust: pd.Series, scales: Array | None, ax: Any, terms: Any = None
+    table: pd.DataFrame, robust: pd.Series | None, scales: Array | None, ax: Any, terms: Any = None
 ) -> None:
-    title = "Robust and source coefficients"
+    """A mixture of logistic models has no `robust` coefficients."""
+    title = "The sources' log-odds" if robust is None else "Robust and source coefficients"
     if terms is None:
         size = table.iloc[1:].abs().max(axis=1) * (1.0 if scales is None else scales)
         terms = size.index
@@ -52,7 +53,8 @@ def coefficients(
     for k, (name, values) in enumerate(table.loc[terms].items()):
         offset = 0.5 * ((k + 0.5) / count - 0.5)
         ax.plot(values, rows + offset, ls="", ms=4, alpha=0.8, label=label(name), **source_style(k))
-    ax.plot(robust.loc[terms], rows, "k|", ms=15, mew=2.5, label="robust")
+    if robust is not None:
+        ax.plot(robust.loc[terms], rows, "k|", ms=15, mew=2.5, label="robust")
     for row in rows[1::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     name_rows(ax, terms)

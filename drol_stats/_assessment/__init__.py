@@ -1,0 +1,1 @@
+"""What the fitted model is worth, from rows that did not train it."""

@@ -1,0 +1,48 @@
+"""The half-width of prediction intervals that cover in one source.
+
+It is a weighted quantile of the robust model's absolute errors out of fold, as in Tibshirani,
+Barber, Candès and Ramdas (2019), Conformal prediction under covariate shift. There the new row has
+a weight of its own, at an infinite error. One width serves all rows here, so that weight is the
+mean of a new row's, which is one over the effective size.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._types import Array
+from drol_stats._units import Units
+
+_ROUNDING = 1e-12
+
+
+class Width(NamedTuple):
+    half: float
+    """Infinite if the source is too small for the level."""
+    effective_size: float
+
+
+def width(errors: Array, units: Sequence[Units], level: float) -> Width:
+    """`errors` has a row for each split, and `units` weights the rows for that split."""
+    sizes = np.abs(errors)
+    n = float(np.mean(list(map(_effective_size, sizes, units))))
+    needed = level * (n + 1) / n - _ROUNDING
+    if needed > 1:
+        return Width(np.inf, n)
+    shares = np.concatenate([part.shares for part in units])
+    return Width(
+        float(np.quantile(sizes.ravel(), needed, weights=shares, method="inverted_cdf")), n
+    )
+
+
+def _effective_size(sizes: Array, units: Units) -> float:
+    """Between the effective numbers of clusters and of rows, as a cluster's errors are alike."""
+    fewest, most = units.effective_count, units.effective_rows
+    if units.count == 1 or fewest >= most:
+        return fewest
+    ranks = pd.Series(sizes).rank().to_numpy()
+    by_cluster = np.sum(units.influence(ranks) ** 2)
+    by_row = np.sum(Units(units.n_rows, units.weights).influence(ranks) ** 2)
+    return most if by_cluster <= by_row else max(float(most * by_row / by_cluster), fewest)

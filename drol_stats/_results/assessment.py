@@ -1,0 +1,75 @@
+"""What `assess` returns, and how it reads."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._numbers import figure
+from drol_stats._results.markup import html_table
+from drol_stats._results.render import WIDTH
+from drol_stats._results.tables import text_table
+
+_MOST_SHOWN = 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assessment:
+    """What a fitted model is worth on the target. `DrolFit.assess` makes one.
+
+    Attributes
+    ----------
+    by_source : DataFrame
+        The model's `reward` if the target's outcomes follow that source, its `std_error`, and a
+        one-sided `lower` confidence bound, which is −∞ where the source gives none.
+    worst : float
+        The least estimated reward over the prior. A minimum of noisy numbers tends to be too low.
+    lower : float
+        A lower confidence bound on the true least reward over the prior.
+    level : float
+    measure : str
+        What the reward is a gain in.
+    warnings : tuple of str
+        Why the bound is missing, or is in doubt.
+    """
+
+    by_source: pd.DataFrame
+    worst: float
+    lower: float
+    level: float
+    measure: str
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        title, table = self._shown()
+        texts = [textwrap.fill(text, WIDTH) for text in (conclusion(self), *self.warnings)]
+        return "\n\n".join([f"{title}:\n{text_table(table)}", *texts])
+
+    def _repr_html_(self) -> str:
+        title, table = self._shown()
+        texts = "".join(f"<p>{escape(text)}</p>" for text in (conclusion(self), *self.warnings))
+        content = f"<b>{escape(title)}</b>{html_table(table)}{texts}"
+        return f"<div class='tex2jax_ignore mathjax_ignore'>{content}</div>"
+
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        which, table = lowest(self, _MOST_SHOWN)
+        return f"This fit's reward ({self.measure}), by source{which}", table
+
+
+def lowest(assessment: Assessment, most: int) -> tuple[str, pd.DataFrame]:
+    """The table, cut to the lowest bounds if it is longer, after words for a title that say so."""
+    table = assessment.by_source
+    if len(table) <= most:
+        return "", table
+    return f"; the {most} lowest bounds of {len(table)}", table.nsmallest(most, "lower")
+
+
+def conclusion(assessment: Assessment) -> str:
+    scale = 1e3 * float(assessment.by_source["std_error"].max())
+    start = f"This fit's own worst-case reward is about {figure(assessment.worst, 3, scale)}"
+    if np.isinf(assessment.lower):
+        return f"{start}, but there is no lower bound."
+    lower = figure(assessment.lower, 3, scale)
+    return f"{start}, and at least {lower} with {100 * assessment.level:g}% confidence."

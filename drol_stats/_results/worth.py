@@ -1,0 +1,157 @@
+"""What a fit is worth: its own reward, and the width of its prediction intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from drol_stats._assessment.balance import FEWEST_EFFECTIVE, Balance, balance
+from drol_stats._assessment.conformal import width
+from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget, held_out
+from drol_stats._assessment.rewards import reward, worst_over
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.gamma import Evidence
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.origin import Origin
+from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._inputs import options
+from drol_stats._numbers import figure
+from drol_stats._priors.closed_forms import source_index
+from drol_stats._results.assessment import Assessment
+from drol_stats._results.checks.overlap import doubtful_ratios
+
+_ASSESS, _PREDICT = "The bounds of `assess`", "Prediction intervals"
+
+
+@dataclass(frozen=True, eq=False)
+class _Scored:
+    evidence: Evidence
+    sources: list[HeldOutSource]
+    target: HeldOutTarget
+
+
+@dataclass(frozen=True, eq=False)
+class Worth:
+    """It remembers the held-out predictions, which may take a fit to make."""
+
+    estimate: Estimate
+    origin: Origin
+    kept: KeptRows
+    evidence_under: Callable[..., Evidence]
+    """Takes a purpose and other options, and fits what they need."""
+    scored: dict[bool, _Scored] = field(default_factory=dict)
+    """By whether its ratios are the fit's own, and not all 1."""
+
+    @property
+    def needs_no_fit(self) -> bool:
+        evidence = self.estimate.evidence
+        return bool(self.kept.sources and evidence.corrections and evidence.fits[0].n_folds > 1)
+
+    def assessment(self, level: float) -> Assessment:
+        level = options.level(level)
+        scored = self._scored(_ASSESS, with_ratios=True)
+        target, demean = scored.target, self.estimate.settings.demean
+        by_source = zip(scored.sources, self._balances(scored), target.products.T, strict=True)
+        rewards = [
+            reward(source, balances, target, products, demean)
+            for source, balances, products in by_source
+        ]
+        estimates, errors, freedom = np.array(rewards).T
+        has_bound = freedom > 0
+        lower = np.full(len(rewards), -np.inf)
+        lower[has_bound] = (estimates - stdtrit(freedom, level) * errors)[has_bound]
+        index = source_index(scored.evidence.names)
+        return Assessment(
+            pd.DataFrame({"reward": estimates, "std_error": errors, "lower": lower}, index),
+            worst_over(self.estimate.region, estimates),
+            worst_over(self.estimate.region, lower),
+            level,
+            _measure(self.estimate),
+            _doubts(scored.evidence, list(index[~has_bound])),
+        )
+
+    def half_width(self, level: float) -> float:
+        """The widest source's. An interval that covers in each source covers in every mixture."""
+        level, has_target = options.level(level), not self.origin.pooled
+        scored = self._scored(_PREDICT, with_ratios=has_target)
+        units = [[source.x.units] * len(source.errors) for source in scored.sources]
+        if has_target:
+            balances = self._balances(scored)
+            units = [[split.units for split in splits] for splits in balances]
+            pairs = zip(scored.sources, balances, strict=True)
+            unlike = [s.name for s, splits in pairs if not all(b.is_balanced for b in splits)]
+            if names := list(dict.fromkeys([*unlike, *doubtful_ratios(scored.evidence)])):
+                warn(
+                    f"Source {listing(names)} has few rows like the target's, so the intervals may "
+                    "not cover if the target's outcomes follow that source."
+                )
+        widths = {
+            source.name: width(source.errors, weighted, level)
+            for source, weighted in zip(scored.sources, units, strict=True)
+        }
+        if small := [name for name, found in widths.items() if np.isinf(found.half)]:
+            n = min(found.effective_size for found in widths.values())
+            warn(
+                f"Source {listing(small)} is too small for {100 * level:g}% prediction intervals, "
+                f"so they hold every outcome. They need {figure(level / (1 - level))} effective "
+                f"rows, and the smallest has {figure(n)}, which allows a `level` of "
+                f"{np.floor(100 * n / (n + 1)) / 100:g}. Lower it, or merge the small sources."
+            )
+        return max(found.half for found in widths.values())
+
+    def _balances(self, scored: _Scored) -> list[list[Balance]]:
+        """By source and split."""
+        scales = np.asarray(self.kept.column_scales)
+        return [
+            [balance(source, scored.target, split, scales) for split in range(len(source.w))]
+            for source in scored.sources
+        ]
+
+    def _scored(self, purpose: str, with_ratios: bool) -> _Scored:
+        sources = self.kept.unchanged_sources(
+            purpose, "Fit with `drol_fit` where all the rows are, or score held-out rows by site."
+        )
+        self.kept.require_same_benchmark(self.estimate.evidence.benchmark)
+        evidence = self.estimate.evidence
+        with_ratios = with_ratios or bool(evidence.corrections) or True in self.scored
+        if with_ratios not in self.scored:
+            if not evidence.corrections:
+                changes = {} if with_ratios else {"ratio": "none"}
+                evidence = self.evidence_under(
+                    f"{purpose} take a new fit after the plug-in. That", **changes
+                )
+            if evidence.fits[0].n_folds < 2:
+                raise DrolValueError(
+                    f"{purpose} need rows that the models did not see. Fit with `folds` of 2 or "
+                    "more."
+                )
+            means = np.asarray(self.origin.placement.means)
+            parts = held_out(self.estimate, evidence, sources, means, self.origin.pooled)
+            self.scored[with_ratios] = _Scored(evidence, *parts)
+        return self.scored[with_ratios]
+
+
+def _measure(estimate: Estimate) -> str:
+    if estimate.settings.demean:
+        return "variance explained"
+    return "fall in Brier score" if estimate.gives_probabilities else "fall in mean squared error"
+
+
+def _doubts(evidence: Evidence, unbounded: list[object]) -> tuple[str, ...]:
+    found = []
+    if round(evidence.target.effective_count, 6) <= 1:
+        found.append("There is no bound: the target's variance needs two rows or clusters.")
+    elif unbounded:
+        found.append(
+            f"Source {listing(unbounded)} gives no bound: under {FEWEST_EFFECTIVE} of its rows or "
+            "clusters can stand for the target. Merge small sources, or use a `prior` that leaves "
+            "them out."
+        )
+    if names := [name for name in doubtful_ratios(evidence) if name not in unbounded]:
+        found.append(
+            f"The bound may not hold: in source {listing(names)}, the overlap with the target is "
+            "too poor to trust the density ratios."
+        )
+    return tuple(found)

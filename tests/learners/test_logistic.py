@@ -1,0 +1,136 @@
+"""Outcomes of 0 and 1: the logistic learners against R, classifiers, and what a fit shows."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
+from sklearn.tree import DecisionTreeClassifier
+
+import drol_stats as ds
+
+REFERENCE = Path(__file__).parents[1] / "reference"
+DATA = pd.read_csv(REFERENCE / "logistic_data.csv")
+FITS = pd.read_csv(REFERENCE / "logistic_fits.csv")
+FORMULA = "y ~ x1 + x2 + x3 + x4 + x5 + x6"
+CASES = {
+    "glm": {},
+    "weighted_glm": {"sample_weight": "w"},
+    "glmnet": {"learner": "logistic_l1"},
+    "weighted_glmnet": {"learner": "logistic_l1", "sample_weight": "w"},
+    "free_glmnet": {"learner": "logistic_l1", "unpenalized": "x5"},
+    "borrowed": {"borrow": True},
+}
+
+
+def fit(data=DATA, formula=FORMULA, **options):
+    return ds.drol(formula, data, "source", **{"learner": "logistic"} | options)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_against_r(case):
+    expected = FITS[FITS["case"] == case].pivot(index="term", columns="source", values="coef")
+    assert_allclose(fit(correction="none", **CASES[case]).source_coef, expected, atol=2e-6)
+
+
+def test_the_pooled_lasso_meets_its_conditions_with_an_intercept_for_each_source():
+    groups = [rows for _, rows in DATA.groupby("source")]
+    xs, ys = [g.filter(like="x").to_numpy() for g in groups], [g["y"].to_numpy() for g in groups]
+    model = ds.baselines.pooled(xs, ys, learner="logistic_l1", demean=True).model
+    residuals = []
+    for x, y in zip(xs, ys, strict=True):
+        level = 0.0
+        for _ in range(200):
+            level += 4 * np.mean(y - expit(level + x @ model.coef))
+        residuals.append(y - expit(level + x @ model.coef))
+    centred = np.vstack([x - x.mean(axis=0) for x in xs])
+    score = np.concatenate(residuals) @ centred / len(DATA) / centred.std(axis=0) / model.penalty
+    used = model.coef != 0
+    assert 0 < used.sum() < 6
+    assert_allclose(score[used], np.sign(model.coef[used]), atol=1e-5)
+    assert np.abs(score[~used]).max() < 1
+
+
+def test_the_robust_model_mixes_probabilities():
+    found = fit()
+    design = np.column_stack([np.ones(len(DATA)), DATA.filter(like="x")])
+    assert_allclose(found.predict(DATA), expit(design @ found.source_coef) @ found.weights)
+    with pytest.raises(ds.DrolError, match="source_coef"):
+        found.tidy()
+    text = str(found.update(loss="squared_error").summary())
+    assert "worst-case Brier score" in text
+    assert "Log-odds in each source" in text
+    assert_allclose(found.summary().coefficients, found.source_coef)
+
+
+def test_a_classifier_agrees_with_our_own_learner():
+    theirs = fit(learner=LogisticRegression(C=1e12, tol=1e-12, max_iter=1000), demean=True)
+    assert_allclose(theirs.predict(), fit(demean=True).predict(), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "learner", ["logistic", "logistic_l1", DecisionTreeClassifier(max_depth=3)]
+)
+def test_predictions_are_probabilities(learner):
+    found = fit(learner=learner, demean=True, correction="calibrated", target_mean=0.05)
+    far = DATA.assign(x1=10 * DATA["x1"])
+    outputs = [found.predict(far), found.predict_sources(far), found.fitted]
+    for values in (*outputs, found.predict(far, interval="prediction")):
+        assert 0 <= np.min(values) <= np.max(values) <= 1
+    assert found.predict().min() == 0
+    assert_allclose(found.predict().mean(), 0.05)
+    assert_allclose(pickle.loads(pickle.dumps(found)).predict(DATA), found.predict())
+    with pytest.raises(ds.DrolError, match="between 0 and 1"):
+        found.update(target_mean=5)
+
+
+def test_factors_and_logicals_as_the_outcome():
+    expected = fit().predict()
+    words = DATA["y"].map({0: "alive", 1: "dead"})
+    ordered = pd.Categorical(DATA["y"].map({0: "well", 1: "ill"}), ["unused", "well", "ill"])
+    for outcome in (DATA["y"] == 1, words, ordered):
+        assert_allclose(fit(DATA.assign(y=outcome)).predict(), expected)
+    assert_allclose(fit(formula=FORMULA.replace("y ~", "factor(y) ~")).predict(), expected)
+    assert "the probability of 'ill', and not 'well'" in str(fit(DATA.assign(y=ordered)).summary())
+    xs = {s: rows.filter(like="x") for s, rows in DATA.groupby("source")}
+    for form in (pd.Series, list, np.array):
+        ys = {s: form(words[x.index]) for s, x in xs.items()}
+        assert_allclose(ds.drol_fit(xs, ys, learner="logistic").predict(), expected)
+    with pytest.raises(ds.DrolError, match="learner='logistic'"):
+        fit(DATA.assign(y=words), learner="ols")
+
+
+@pytest.mark.parametrize("options", [{}, {"learner": "logistic_l1", "unpenalized": "x1"}])
+def test_a_separable_source_is_penalised_and_named(options):
+    separable = DATA.assign(y=DATA["y"].mask(DATA["source"] == "b", 1 * (DATA["x1"] > 0)))
+    found = fit(separable, **options)
+    assert any("Separation: in source 'b'," in text for text in found.warnings)
+    assert_allclose(found.source_coef["b"], fit(separable, learner="logistic_l1").source_coef["b"])
+
+
+@pytest.mark.parametrize("options", [{}, {"borrow": True}, {"learner": LogisticRegression()}])
+def test_a_source_with_one_outcome(options):
+    found = fit(DATA.assign(y=DATA["y"].mask(DATA["source"] == "b", 0)), **options)
+    assert any("Every outcome is the same in source 'b'" in text for text in found.warnings)
+    in_b = found.predict_sources(DATA[DATA["source"] == "b"])["b"]
+    assert_allclose(in_b.mean(), 0.5 / 121)
+
+
+def test_refusals(tmp_path):
+    for call, words in (
+        (lambda: fit(DATA.assign(y=DATA["y"] + 1)), "must be 0 or 1.*source 'a' has 2"),
+        (lambda: fit(formula="y ~ x1 + offset(x2)"), "An offset"),
+        (lambda: fit(learner=LogisticRegression(), borrow=True), "cannot take"),
+        (lambda: fit(learner=LinearSVC()), "CalibratedClassifierCV"),
+        (
+            lambda: ds.federated.write_message(fit().source_fits["a"], tmp_path / "a.json"),
+            "logistic is not",
+        ),
+    ):
+        with pytest.raises(ds.DrolError, match=words):
+            call()
