@@ -96,10 +96,9 @@ def require_suited(spec: Learner, source: Source) -> None:
             "of the formula, or use it as the `benchmark`."
         )
     elif len(others := source.y[(source.y != 0) & (source.y != 1)]):
-        raise DrolValueError(
-            f"With {name} as the `learner`, the outcome must be 0 or 1, a logical, or a factor of "
-            f"two levels, but source {source.name!r} has {others[0]:g}. Recode it, or use a "
-            "regressor."
+        raise DrolTypeError(
+            f"`learner` must be a regressor for this outcome. For {name} it must be 0 or 1, a "
+            f"logical, or a factor of two levels, but source {source.name!r} has {others[0]:g}."
         )
 
 

@@ -167,7 +167,10 @@ def test_a_sample_of_estimators(options):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"learner": linear_model.RidgeClassifier()}, "not RidgeClassifier, which is a classifier"),
+        (
+            {"learner": linear_model.RidgeClassifier()},
+            "`predict_proba`, which RidgeClassifier lacks",
+        ),
         ({"learner": make_pipeline(StandardScaler(), svm.LinearSVC())}, "classifier"),
         ({"learner": XGBClassifier()}, "XGBClassifier"),
         ({"learner": KMeans()}, "clusterer"),

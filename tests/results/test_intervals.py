@@ -71,8 +71,8 @@ def test_p_values_agree_with_the_intervals():
 
 
 def test_a_fit_without_intervals_still_has_its_tables():
-    found = fit(learner="ridge", borrow=True)
-    with pytest.warns(ds.DrolWarning, match="borrow"):
+    found = fit(learner="ridge", correction="none")
+    with pytest.warns(ds.DrolWarning, match="plug-in"):
         table = found.tidy()
     assert table["estimate"].equals(found.coef)
     assert table["p_value"].isna().all()

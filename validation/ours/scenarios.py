@@ -97,8 +97,8 @@ class Scenario:
         for k, mean in enumerate(self.source_means):
             z = normals(cluster, is_clustered)
             xs.append(mean + z[:, :p])
-            ys.append(self._outcomes(self.f(xs[-1])[:, k], xs[-1], z[:, p], rng))
-        options = self._options()
+            ys.append(self.outcomes(self.f(xs[-1])[:, k], xs[-1], z[:, p], rng))
+        options = self.options()
         if is_clustered:
             options["cluster"] = [cluster] * len(xs)
         if traits["weighted"]:
@@ -112,25 +112,25 @@ class Scenario:
 
     def worst_reward(self, fit: ds.DrolFit) -> float:
         """The fitted model's true least reward over the prior, on many fresh rows of the target."""
-        x, f = self._fresh
+        x, f = self.fresh
         prediction = fit.predict(x)[:, None]
         if self.traits["demean"]:
             rewards = f.var(axis=0) - (f - prediction).var(axis=0)
         else:
             rewards = np.mean((f - 0.5) ** 2 - (f - prediction) ** 2, axis=0)
-        floor = self._least_weight
+        floor = self.least_weight
         return float(floor * rewards.sum() + (1 - floor * len(rewards)) * rewards.min())
 
     @property
     def outcome_variance(self) -> float:
         """Under the target's covariates, and averaged over the sources."""
-        x, f = self._fresh
+        x, f = self.fresh
         rng = np.random.default_rng(0)
-        outcomes = [self._outcomes(mean, x, rng.normal(size=len(x)), rng) for mean in f.T]
+        outcomes = [self.outcomes(mean, x, rng.normal(size=len(x)), rng) for mean in f.T]
         return float(np.mean(np.var(outcomes, axis=1)))
 
     @cached_property
-    def _fresh(self) -> tuple[Any, Any]:
+    def fresh(self) -> tuple[Any, Any]:
         rng = np.random.default_rng(0)
         x = self.target_mean + rng.normal(size=(_FRESH_ROWS, self.traits["p"]))
         if self.traits["shift"] == "no target":
@@ -138,10 +138,10 @@ class Scenario:
         return x, self.f(x)
 
     @property
-    def _least_weight(self) -> float:
+    def least_weight(self) -> float:
         return 0.5 / self.traits["sources"] * (self.traits["prior"] == "box")
 
-    def _outcomes(self, mean: Any, x: Any, z: Any, rng: np.random.Generator) -> Any:
+    def outcomes(self, mean: Any, x: Any, z: Any, rng: np.random.Generator) -> Any:
         match self.traits["noise"]:
             case "binary":
                 return 1.0 * (ndtr(z) < mean)
@@ -151,7 +151,7 @@ class Scenario:
                 return mean + z * (0.3 + np.abs(x[:, 0]))
         return mean + z
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         traits, is_binary = self.traits, self.traits["noise"] == "binary"
         learner: Any = {"unpenalised": "ols"}.get(traits["learner"], traits["learner"])
         if is_binary:
@@ -164,7 +164,7 @@ class Scenario:
         return {name: traits[name] for name in ("borrow", "demean", "loss", "correction")} | {
             "learner": learner,
             "benchmark": 0.5,
-            "prior": ds.Box(lower=self._least_weight) if traits["prior"] == "box" else None,
+            "prior": ds.Box(lower=self.least_weight) if traits["prior"] == "box" else None,
             "progress": False,
         }
 
