@@ -4,8 +4,8 @@ A penalised ratio is shrunk towards 1, and so leaves part of the models' bias in
 ratios are ŵ · exp(t'm), with the t that gives the moments m their means on the target. This is the
 entropy balancing of Hainmueller (2012), Entropy balancing for causal effects.
 
-The bias to remove is the mean of û times a model's error. So the moments are û, then the direction
-in which the target's columns still differ from the source's, and then û². Each costs effective
+The bias to remove is the mean of û times a model's error. So the moments are û, then û², and then
+the direction in which the target's columns differ from the source's. Each costs effective
 rows, so a small source balances the first alone.
 """
 
@@ -19,10 +19,9 @@ from drol_stats._types import Array
 from drol_stats._units import Units
 
 FEWEST_EFFECTIVE = 5
-_UNITS_PER_MOMENT = 30
+_UNITS_FOR_SHIFT, _UNITS_FOR_SQUARE = 60, 90
 _MOST_STEPS = 50
 _SETTLED = 1e-9  # a gap in the means, in standard deviations
-_ROUNDING = 1e-9  # of the outcome's errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,56 +30,52 @@ class Balance:
 
     units: Units
     """Its rows, with weights under which they stand for the target."""
-    moments: Array
-    """Those that are balanced and are known for each of the target's rows, a column for each."""
-    on_target: Array
-    is_balanced: bool
-    """If not, the weights are the ratios as they were, and there are no moments."""
+    powers: int
+    """How many of the moments of û are balanced. With none, the weights are the ratios as given."""
+    is_complete: bool
+    """Whether all the moments that a source of this size should balance could be."""
 
 
 def balance(source: HeldOutSource, target: HeldOutTarget, split: int, scales: Array) -> Balance:
     """`scales` are the standard deviations of the columns in the pooled sources."""
-    units = source.x.units.reweighted(source.w[split])
-    affordable = units.effective_count // _UNITS_PER_MOMENT
-    here, there = _powers(source, target, split, 2 if affordable >= 3 else 1)
-    gaps = here - target.units.mean(there)
-    if affordable >= 2:
-        gaps = np.column_stack([gaps, _along_shift(source.x.rows, units, target, scales)])
-    shares = tilted(units.shares, gaps)
-    if shares is None or round(units.with_weights(shares).effective_count) < FEWEST_EFFECTIVE:
-        return Balance(units, here[:, :0], there[:, :0], is_balanced=False)
-    return Balance(units.with_weights(shares), here, there, is_balanced=True)
+    units = by_ratio = source.x.units.reweighted(source.w[split])
+    moments, size = source.moments[split], by_ratio.effective_count
+    powers = 2 if size >= _UNITS_FOR_SQUARE else 1
+    for count in range(1, powers + 1):
+        if (balanced := _balanced(units, moments[:, :count])) is None:
+            return Balance(units, count - 1, is_complete=False)
+        units = balanced
+    if size < _UNITS_FOR_SHIFT:
+        return Balance(units, powers, is_complete=True)
+    direction, share = _shift(source.x.rows, by_ratio, target, scales)
+    if not share:
+        return Balance(units, powers, is_complete=True)
+    score = source.x.rows.times(direction)
+    left = direction @ target.column_means - units.mean(score)
+    gaps = np.column_stack([moments[:, :powers], units.centred(score) - share * left])
+    balanced = _balanced(units, gaps)
+    return Balance(balanced or units, powers, is_complete=balanced is not None)
 
 
-def _powers(
-    source: HeldOutSource, target: HeldOutTarget, split: int, count: int
-) -> tuple[Array, Array]:
-    """The first powers of û about its mean, in the source and the target; none if û is constant."""
-    centre = target.units.mean(target.u)
-    u = source.u[split] - centre
-    if np.abs(u).max() <= _ROUNDING * max(np.abs(source.errors).max(), abs(centre)):
-        count = 0
-    squares_on_target = target.u_squared - 2 * centre * target.u + centre**2
-    here = np.column_stack([u, u**2])
-    there = np.column_stack([target.u - centre, squares_on_target])
-    return here[:, :count], there[:, :count]
+def _balanced(units: Units, gaps: Array) -> Units | None:
+    if (shares := tilted(units.shares, gaps)) is None:
+        return None
+    balanced = units.with_weights(shares)
+    return balanced if round(balanced.effective_count) >= FEWEST_EFFECTIVE else None
 
 
-def _along_shift(rows: Rows, units: Units, target: HeldOutTarget, scales: Array) -> Array:
-    """Each row's score in the direction from the source's means to the target's, less its aim.
+def _shift(rows: Rows, units: Units, target: HeldOutTarget, scales: Array) -> tuple[Array, float]:
+    """The direction from the source's means to the target's, and the share of that gap to close.
 
-    The squared gap between the standardised means is the true one plus sampling noise. The aim is
-    to close all of it once half is real, and none if it is all noise.
+    The squared gap between the standardised means is the true one plus sampling noise. None of it
+    is closed if it is all noise, and all of it once half is real.
     """
-    varies = rows.moments.scale > 0
-    per_scale = np.divide(1.0, scales, out=np.zeros(rows.width), where=varies & (scales > 0))
+    varies = (rows.moments.scale > 0) & (scales > 0)
+    per_scale = np.divide(1.0, scales, out=np.zeros(rows.width), where=varies)
     gap = (target.column_means - rows.cross(units.shares[None])[0]) * per_scale
-    squared_gap = gap @ gap
     noise = varies.sum() * (1 / units.effective_count + 1 / target.units.effective_count)
-    if squared_gap <= noise:
-        return np.zeros((len(rows), 0))
-    aim = min(squared_gap, 2 * (squared_gap - noise))
-    return units.centred(rows.times(gap * per_scale))[:, None] - aim
+    real = 1 - noise / (gap @ gap) if gap @ gap > noise else 0.0
+    return gap * per_scale, min(2 * real, 1.0)
 
 
 def tilted(shares: Array, gaps: Array) -> Array | None:

@@ -15,7 +15,7 @@ import pandas as pd
 from drol_stats._types import Array
 from drol_stats._units import Units
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-10
 
 
 class Width(NamedTuple):
@@ -24,17 +24,21 @@ class Width(NamedTuple):
     effective_size: float
 
 
-def width(errors: Array, units: Sequence[Units], level: float) -> Width:
-    """`errors` has a row for each split, and `units` weights the rows for that split."""
+def width(errors: Array, in_sample: Array, units: Sequence[Units], level: float) -> Width:
+    """`errors` has a row for each split, and `units` weights the rows for that split.
+
+    The width is never less than the final model's errors `in_sample` need. Those decide where the
+    outcome has few values and the model is nearly constant: a whole value may lie just outside.
+    """
     sizes = np.abs(errors)
     n = float(np.mean(list(map(_effective_size, sizes, units))))
     needed = level * (n + 1) / n - _ROUNDING
     if needed > 1:
         return Width(np.inf, n)
     shares = np.concatenate([part.shares for part in units])
-    return Width(
-        float(np.quantile(sizes.ravel(), needed, weights=shares, method="inverted_cdf")), n
-    )
+    both = np.array([sizes.ravel(), np.tile(np.abs(in_sample), len(errors))])
+    quantiles = [np.quantile(row, needed, weights=shares, method="inverted_cdf") for row in both]
+    return Width(float(max(quantiles)) * (1 + _ROUNDING), n)
 
 
 def _effective_size(sizes: Array, units: Units) -> float:

@@ -1,7 +1,8 @@
 """The robust model out of fold: its weights, on the models that did not see a row."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,23 +10,29 @@ from drol_stats._assessment.target_folds import ANY_FOLD, target_folds, unit_cod
 from drol_stats._crossfit.correcting import FoldModels
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.gamma import Evidence
+from drol_stats._data.kept_rows import KeptRows
 from drol_stats._folds.plan import Plan
-from drol_stats._inputs.sources import Covariates, Source
+from drol_stats._inputs.sources import Covariates
 from drol_stats._types import Array
 from drol_stats._units import Units
+
+_ROUNDING = 1e-9  # of the predictions
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOutSource:
-    """The arrays have the shape (splits, rows)."""
+    """From `w` on, the arrays start with the axes (splits, rows)."""
 
     name: Hashable
     x: Covariates
+    y: Array
     unit_codes: Array
-    """Of shape (rows,). They are common to all sources and the target."""
+    """They are common to all sources and the target."""
     w: Array
     u: Array
-    """û: the robust model's prediction, less the benchmark's. See `HeldOutTarget`."""
+    """û: the robust model's prediction less the benchmark's; under `demean`, less its mean too."""
+    moments: Array
+    """See `_Spread.moments`."""
     errors: Array
     """The outcome less that prediction, as `predict` would return it."""
     own_residuals: Array
@@ -34,70 +41,91 @@ class HeldOutSource:
 
 @dataclass(frozen=True, eq=False)
 class HeldOutTarget:
-    """For each row, means over the fold models that may be scored on it.
-
-    Under `demean`, û is taken about its mean on the target, here and in the sources.
-    """
+    """The last two arrays are means over the fold models that may be scored on each row."""
 
     units: Units
     unit_codes: Array
     column_means: Array
-    u: Array
-    u_squared: Array
-    products: Array
-    """û · û_l, with a column for each source l."""
+    rewards: Array
+    """2 û û_l − û², with a column for each source l."""
+    moments: Array
+
+
+class _Spread(NamedTuple):
+    """The mean and the variance of one fold's û on the target."""
+
+    mean: float
+    variance: float
+    rounding: float
+
+    def moments(self, u: Array) -> Array:
+        """Two columns with a mean of 0 on the target: û's deviation, and its square's."""
+        deviations = u - self.mean
+        deviations[np.abs(deviations) <= self.rounding] = 0
+        excess = deviations**2 - self.variance
+        excess[np.abs(excess) <= self.rounding * max(self.rounding, np.sqrt(self.variance))] = 0
+        return np.column_stack([deviations, excess])
 
 
 def held_out(
-    estimate: Estimate,
-    evidence: Evidence,
-    sources: Sequence[Source],
-    column_means: Array,
-    is_pooled: bool,
+    estimate: Estimate, evidence: Evidence, kept: KeptRows, column_means: Array
 ) -> tuple[list[HeldOutSource], HeldOutTarget]:
     """`evidence` has fold models and ratios, which the estimate's own may lack."""
-    *of_sources, of_target = codes = unit_codes(sources, evidence, is_pooled)
-    folds = target_folds(sources, evidence, codes, is_pooled)
-    u, u_squared, products, own = _on_target(estimate, evidence, folds)
-    centre = evidence.target.mean(u) if evidence.demean else 0.0
-    own_centres = evidence.target.mean(own) if evidence.demean else np.zeros(len(sources))
-    # These are the means over folds of (û − centre)², and of (û − centre)(û_l − its centre).
-    u_squared += centre**2 - 2 * centre * u
-    products -= centre * own + np.outer(u - centre, own_centres)
-    target = HeldOutTarget(
-        evidence.target, of_target, column_means, u - centre, u_squared, products
-    )
+    rows = kept.row_codes()
+    codes = unit_codes(kept.sources, evidence, is_pooled=rows is None)
+    shares = _shares(target_folds(evidence, codes, rows), evidence.fits[0].n_folds)
+    u_by_fold = [estimate.robust(evidence.h, u) - evidence.h for u in evidence.u_by_fold]
+    spreads = [_spread(u, share, evidence) for u, share in zip(u_by_fold, shares, strict=True)]
+    weights = shares * evidence.target.shares
+    centre, own_centres = 0.0, np.zeros(len(evidence.fits))
+    if evidence.demean:
+        centre = np.sum(weights * u_by_fold)
+        own_centres = np.sum(list(map(np.matmul, weights, evidence.u_by_fold)), axis=0)
 
-    models = FoldModels.gathered(evidence)
-    parts = []
-    for s, source in enumerate(sources):
-        out_of_fold = models.out_of_fold(source, Plan(np.asarray(evidence.fits[s].folds)))
+    rewards, moments = np.zeros(evidence.u.shape, order="F"), np.zeros((len(evidence.u), 2))
+    for share, u, own, spread in zip(shares, u_by_fold, evidence.u_by_fold, spreads, strict=True):
+        robust = (u - centre)[:, None]
+        rewards += share[:, None] * robust * (2 * (own - own_centres) - robust)
+        moments += share[:, None] * spread.moments(u)
+    target = HeldOutTarget(evidence.target, codes[-1], column_means, rewards, moments)
+
+    models, sources = FoldModels.gathered(evidence), []
+    for s, source in enumerate(kept.sources):
+        plan = Plan(np.asarray(evidence.fits[s].folds))
+        out_of_fold = models.out_of_fold(source, plan)
         predictions = estimate.robust(out_of_fold.h, out_of_fold.u)
+        u = predictions - out_of_fold.h
+        by_fold = {
+            fold: spread.moments(u[fold.split, plan.held_out(fold)])
+            for fold, spread in zip(plan.folds, spreads, strict=True)
+        }
         part = HeldOutSource(
             name=source.name,
             x=source.x,
-            unit_codes=of_sources[s],
+            y=source.y,
+            unit_codes=codes[s],
             w=np.asarray(evidence.corrections[s].ratios),
-            u=predictions - out_of_fold.h - estimate.lift - centre,
+            u=u - centre,
+            moments=plan.assemble(by_fold),
             errors=source.y - predictions,
             own_residuals=out_of_fold.residuals,
         )
-        parts.append(part)
-    return parts, target
+        sources.append(part)
+    return sources, target
 
 
-def _on_target(estimate: Estimate, evidence: Evidence, folds: Array) -> tuple[Array, ...]:
-    """û, û², û · û_l and û_l, each averaged over the models that a row may be scored by."""
-    n_splits, n_folds = len(folds), evidence.fits[0].n_folds
-    u, u_squared = np.zeros((2, len(evidence.u)))
-    products, own = np.zeros((2, *evidence.u.shape), order="C")
-    for (split, number), by_source in zip(
-        np.ndindex(n_splits, n_folds), evidence.u_by_fold, strict=True
-    ):
-        share = np.where(folds[split] == ANY_FOLD, 1 / n_folds, folds[split] == number) / n_splits
-        robust = estimate.robust(evidence.h, by_source) - evidence.h - estimate.lift
-        u += share * robust
-        u_squared += share * robust**2
-        products += (share * robust)[:, None] * by_source
-        own += share[:, None] * by_source
-    return u, u_squared, products, own
+def _shares(folds: Array, n_folds: int) -> Array:
+    """Each fold model's share in each target row, of shape (splits · folds, rows)."""
+    by_model = [
+        np.where(split == ANY_FOLD, 1 / n_folds, split == number)
+        for split in folds
+        for number in range(n_folds)
+    ]
+    return np.array(by_model) / len(folds)
+
+
+def _spread(u: Array, share: Array, evidence: Evidence) -> _Spread:
+    """Over the rows that the fold's models may be scored on, or all rows if there are none."""
+    units = evidence.target.reweighted(share) if share.any() else evidence.target
+    rounding = _ROUNDING * np.abs(u + evidence.h).max()
+    return _Spread(float(units.mean(u)), float(units.variance(u)), float(rounding))

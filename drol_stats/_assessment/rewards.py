@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from drol_stats._assessment.balance import Balance
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
@@ -20,6 +21,7 @@ from drol_stats._units import Units
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 
+_ADDED_ROWS = 3  # about z², for a one-sided 95%
 _NO_WEIGHT = 1e-7  # the solver's tolerance
 
 
@@ -28,42 +30,59 @@ class Reward(NamedTuple):
     standard_error: float
     freedom: float
     """NaN if the source cannot stand for the target, so that there is no bound."""
+    allowance: float
+    """What the bound takes off for rare events."""
+
+    def lower(self, level: float) -> float:
+        if not self.freedom > 0:
+            return -np.inf
+        return self.estimate - self.allowance - stdtrit(self.freedom, level) * self.standard_error
 
 
 def reward(
     source: HeldOutSource,
     balances: Sequence[Balance],
     target: HeldOutTarget,
-    products: Array,
+    plug_in: Array,
     demean: bool,
+    is_binary: bool,
 ) -> Reward:
-    """`balances` has one for each split, and `products` is the target's û · û_l for this source."""
-    plug_in = 2 * products - target.u_squared
-    estimates, influences, freedoms = [], [], []
-    for u, residuals, balance in zip(source.u, source.own_residuals, balances, strict=True):
-        units = balance.units
+    """`balances` has one for each split. `plug_in` is this source's column of `target.rewards`."""
+    estimates, influences, freedoms, rare = [], [], [], []
+    target_freedom = target.units.effective_count - 1
+    for split, balance in enumerate(balances):
+        units, u, residuals = balance.units, source.u[split], source.own_residuals[split]
         if demean:
             u, residuals = units.centred(u), units.centred(residuals)
         bias = 2 * u * residuals
         estimates.append(target.units.mean(plug_in) - units.mean(bias))
         # The balanced moments' means are the target's. So the part of the bias that they explain
         # varies with the target's rows, and only the rest with the source's.
-        slopes = _slopes(units, balance.moments, bias)
-        freedom = units.effective_count - 1 - len(slopes)
-        of_source = _influence(units, balance.moments @ slopes - bias, freedom)
-        of_target = _influence(
-            target.units, plug_in - balance.on_target @ slopes, target.units.effective_count - 1
-        )
+        here = source.moments[split, :, : balance.powers]
+        there = target.moments[:, : balance.powers]
+        slopes = _slopes(units, here, bias)
+        freedom = units.effective_count - 1 - balance.powers
+        of_source = _influence(units, here @ slopes - bias, freedom)
+        of_target = _influence(target.units, plug_in - there @ slopes, target_freedom)
         influences.append(np.concatenate([of_source, of_target]))
-        freedoms.append(min(freedom, target.units.effective_count - 1))
+        freedoms.append(min(freedom, target_freedom) if balance.powers else np.nan)
+        rare.append(_for_rare_events(units, u, source.y) if is_binary else (0.0, 0.0))
     codes = np.concatenate([source.unit_codes, target.unit_codes])
     by_unit = np.bincount(codes, np.mean(influences, axis=0))
-    has_bound = all(balance.is_balanced for balance in balances)
-    return Reward(
-        float(np.mean(estimates)),
-        float(np.linalg.norm(by_unit)),
-        float(np.mean(freedoms)) if has_bound else np.nan,
-    )
+    fall, variance = np.mean(rare, axis=0)
+    standard_error = np.sqrt(by_unit @ by_unit + variance)
+    return Reward(np.mean(estimates), standard_error, float(np.mean(freedoms)), max(fall, 0.0))
+
+
+def _for_rare_events(units: Units, u: Array, y: Array) -> tuple[float, float]:
+    """The estimate's fall, and the variance that it gains, if a few outcomes were coin tosses.
+
+    With few events the sample variance misses those that did not happen. Agresti and Coull (1998)
+    mend that for a proportion by adding rows of each outcome. A row enters R̂ as 2 û y.
+    """
+    tossed = _ADDED_ROWS / (units.effective_count + _ADDED_ROWS)
+    fall = tossed * units.mean(2 * u * (y - 0.5))
+    return fall, tossed / 2 * np.sum((units.shares * 2 * u) ** 2)
 
 
 def _slopes(units: Units, moments: Array, values: Array) -> Array:

@@ -12,7 +12,8 @@ from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
 from drol_stats._learners.estimators import named_frame
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._learners.models import Probability
 from drol_stats._types import Array
 
 
@@ -68,16 +69,25 @@ def predict_given(rule: Any, x: Covariates) -> Any:
     if not hasattr(rule, "predict"):
         return rule(x.as_given())
     names = _fitted_names(rule)
+    predict = Probability(rule).predict if _classifies_0_and_1(rule) else rule.predict
     if names is None:
-        fitted_on_array = isinstance(rule, LinearModel) or hasattr(rule, "n_features_in_")
-        return rule.predict(x.rows.copy() if fitted_on_array else x.as_given())
+        fitted_on_array = isinstance(rule, LinearModel | LogisticModel) or hasattr(
+            rule, "n_features_in_"
+        )
+        return predict(x.rows.copy() if fitted_on_array else x.as_given())
     if x.frame is not None and set(names) <= set(x.frame.columns):
-        return rule.predict(x.as_given()[list(names)])
-    return rule.predict(named_frame(x.rows.copy(), x.columns or names)[list(names)])
+        return predict(x.as_given()[list(names)])
+    return predict(named_frame(x.rows.copy(), x.columns or names)[list(names)])
+
+
+def _classifies_0_and_1(model: Any) -> bool:
+    """Then it predicts the outcome's mean by its probability of a 1, and not by its label."""
+    classes = list(getattr(model, "classes_", ())) if hasattr(model, "predict_proba") else []
+    return classes == [0, 1]
 
 
 def _fitted_names(model: Any) -> tuple[str, ...] | None:
-    if isinstance(model, LinearModel):
+    if isinstance(model, LinearModel | LogisticModel):
         return model.columns
     names = getattr(model, "feature_names_in_", None)
     return None if names is None else tuple(names)

@@ -100,6 +100,11 @@ class Estimate:
                 "A mixture of logistic models has no coefficients. Each source's are in "
                 "`source_coef`, as log-odds; for what the mixture is worth, call `assess`."
             )
+        if all(fit.learner.startswith("logistic") and not fit.refit for fit in fits):
+            raise NotLinearError(
+                "With refit=False each source's model is a mean of logistic ones, which has no "
+                "coefficients."
+            )
         if others := {fit.learner for fit in fits if not isinstance(fit.model, LinearModel)}:
             raise NotLinearError(
                 f"Coefficients need linear learners, and {listing(sorted(others))} is not one."

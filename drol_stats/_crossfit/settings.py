@@ -55,9 +55,9 @@ class Settings:
         options.choice(self.loss, "loss", LOSSES)
         options.choice(self.correction, "correction", get_args(Correction))
         as_benchmark(self.benchmark, 0.0)
-        for spec in _each(self.learner):
+        for spec in each_of(self.learner):
             check_learner(spec, options.flag(self.borrow, "borrow"))
-        for spec in _each(self.ratio):
+        for spec in each_of(self.ratio):
             check_ratio(spec)
         options.whole_number(self.repeats, "repeats")
         options.flag(self.refit, "refit")
@@ -106,7 +106,7 @@ class Settings:
             optimum(self.loss, any_gamma, region, any_noise, ties=False)
 
 
-def _each(option: Any) -> list[Any]:
+def each_of(option: Any) -> list[Any]:
     """The values of an option that may be given by source."""
     if isinstance(option, Mapping):
         return list(option.values())

@@ -49,10 +49,12 @@ class _Signature:
 
 @dataclass(frozen=True, eq=False)
 class KeptRows:
-    """Empty after `aggregate`, which never sees any rows. A pickle holds the first two fields."""
+    """Empty after `aggregate`, which never sees any rows. A pickle holds the first three fields."""
 
     sources: tuple[Source, ...] = ()
     signatures: tuple[_Signature, ...] = ()
+    target_keys: Array | None = None
+    """By which to tell the target's rows that are a source's too. See `row_codes`."""
     inputs: Frames | Arrays | None = None
     """The arguments that the data were read from, for `update` to read them again."""
     large_target: weakref.ref[Any] | None = None
@@ -79,6 +81,7 @@ class KeptRows:
         return cls(
             sources,
             tuple(_Signature.of(source.x) for source in sources),
+            None if data.target is None else data.target.rows.times(_key_coefficients(sources)),
             replace(inputs.detached(origin), **{inputs.TARGET: shallow(target)}),
             large_target,
             None if data.target is None else _Signature.of(data.target),
@@ -87,7 +90,7 @@ class KeptRows:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return KeptRows, (self.sources, self.signatures)
+        return KeptRows, (self.sources, self.signatures, self.target_keys)
 
     @property
     def moments(self) -> Moments | None:
@@ -98,6 +101,19 @@ class KeptRows:
     def column_scales(self) -> Array | None:
         """The standard deviations by which coefficients can be compared."""
         return None if (moments := self.moments) is None else moments.scale
+
+    def row_codes(self) -> tuple[Array, Array] | None:
+        """For the sources' rows and any target's, codes that are equal where the covariates are."""
+        if self.target_keys is None:
+            return None
+        coefficients = _key_coefficients(self.sources)
+        by_source = [source.x.rows.times(coefficients) for source in self.sources]
+        keys = np.concatenate([*by_source, self.target_keys])
+        order = np.argsort(keys)
+        is_new = np.diff(keys[order], prepend=-np.inf) > 1e-12 * np.abs(keys).max()
+        codes = np.empty(len(keys), dtype=int)
+        codes[order] = np.cumsum(is_new)
+        return codes[: -len(self.target_keys)], codes[-len(self.target_keys) :]
 
     def unchanged_sources(self, purpose: str, remedy: str) -> tuple[Source, ...]:
         """`purpose` and `remedy` word the refusal if there are none."""
@@ -217,6 +233,13 @@ def _with_columns(
         f"The rows of `{argument}` have changed since the fit, so its column {listing(columns)} "
         "cannot be paired with them. Fit again."
     )
+
+
+def _key_coefficients(sources: Sequence[Source]) -> Array:
+    """Different rows all but never have the same product with these."""
+    moments = pool([source.x.rows.moments for source in sources])
+    sizes = np.abs(moments.mean) + moments.scale
+    return np.sin(np.arange(1.0, len(sizes) + 1)) / np.where(sizes > 0, sizes, 1)
 
 
 def _has_same_values(one: pd.Series, other: pd.Series) -> bool:

@@ -13,6 +13,7 @@ from drol_stats._inputs.labels import factorized
 from drol_stats._rows import Rows
 from drol_stats._types import Array, read_only
 
+_USE_A_FORMULA = "Convert it, or use `drol`, whose formulas expand factors."
 LARGEST = 1e60  # the variance of Γ̂ is a fourth power, which must not overflow
 
 Columns = tuple[str, ...] | None
@@ -80,7 +81,7 @@ def as_matrix(
 
 def as_outcome(y: Any, where: str, count: int | None = None, allow_nan: bool = False) -> Array:
     """A finite vector of its own, of length `count`."""
-    values = as_numbers(y, where)
+    values = as_numbers(y, where, "Code an outcome of two levels as 0 and 1.")
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
@@ -91,7 +92,7 @@ def as_outcome(y: Any, where: str, count: int | None = None, allow_nan: bool = F
     return read_only(values.copy())
 
 
-def as_numbers(values: Any, where: str) -> Array:
+def as_numbers(values: Any, where: str, remedy: str = _USE_A_FORMULA) -> Array:
     """Doubles of any shape, with NaN for missing values. Text is never parsed."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(values.data, where))
@@ -104,7 +105,7 @@ def as_numbers(values: Any, where: str) -> Array:
     if array.ndim in (1, 2) and array.size and array.dtype.kind != "V":
         table = pd.DataFrame(array)
         places = [where] if array.ndim == 1 else [f"{where}, column {j}," for j in table]
-        numbers = [_numeric_column(table[j], place) for j, place in enumerate(places)]
+        numbers = [_numeric_column(table[j], place, remedy) for j, place in enumerate(places)]
         return np.column_stack(numbers).reshape(array.shape)
     raise DrolTypeError(f"{where} must hold numbers, but it is {type(values).__name__}.")
 
@@ -148,12 +149,12 @@ def _from_table(x: Any, where: str, columns: Sequence[str] | None) -> tuple[Arra
     return np.column_stack(numbers), names
 
 
-def _numeric_column(column: pd.Series, where: str) -> Array:
+def _numeric_column(column: pd.Series, where: str, remedy: str = _USE_A_FORMULA) -> Array:
     kind = tables.kind_of(column)
     if kind not in ("number", "boolean"):
         held = {"date": "dates", "category": "categories", "text": "text"}.get(kind, "objects")
         raise DrolTypeError(
             f"{where} holds {held} such as {column.dropna().head(1).tolist()}, not numbers. "
-            "Convert it, or use `drol`, whose formulas expand factors."
+            f"{remedy}"
         )
     return tables.as_floats(column)

@@ -61,7 +61,7 @@ _BUILT_IN: dict[str, Callable[[Training], Model]] = {
 
 
 def check_learner(spec: object, borrow: bool = False) -> None:
-    method = "predict_proba" if _is_classifier(spec) else "predict"
+    method = "predict_proba" if is_classifier(spec) else "predict"
     plugins.check_spec(spec, "learner", ("auto", *_BUILT_IN), method, "(x, y) -> model")
     if spec == "glmnet":
         require_glmnet("learner")
@@ -70,7 +70,7 @@ def check_learner(spec: object, borrow: bool = False) -> None:
             f"`learner` must be a regressor or a classifier, not {plugins.name_of(spec)}, which is "
             f"a {str(_kind(spec)).replace('_', ' ')}."
         )
-    if borrow and _is_classifier(spec):
+    if borrow and is_classifier(spec):
         raise DrolValueError(
             f"`borrow` fits each source with the pooled log-odds as an offset, which "
             f"{plugins.name_of(spec)} cannot take. Use learner='logistic' or 'logistic_l1'."
@@ -78,7 +78,7 @@ def check_learner(spec: object, borrow: bool = False) -> None:
 
 
 def gives_probabilities(spec: Learner) -> bool:
-    return spec in ("logistic", "logistic_l1") if isinstance(spec, str) else _is_classifier(spec)
+    return spec in ("logistic", "logistic_l1") if isinstance(spec, str) else is_classifier(spec)
 
 
 def require_suited(spec: Learner, source: Source) -> None:
@@ -107,7 +107,7 @@ def _kind(estimator: Any) -> str | None:
     return tags.estimator_type if tags else getattr(estimator, "_estimator_type", None)
 
 
-def _is_classifier(spec: object) -> bool:
+def is_classifier(spec: object) -> bool:
     if not plugins.is_estimator(spec):
         return False
     return _kind(spec) == "classifier" or (_kind(spec) is None and hasattr(spec, "predict_proba"))
@@ -140,7 +140,7 @@ def fit_outcome(spec: Learner, training: Training) -> Model:
         )
     parts = training.parts
     x = parts[0] if len(parts) == 1 else stacked(parts)
-    if _is_classifier(spec):
+    if is_classifier(spec):
         if np.ptp(training.y) == 0:
             return constant_model(training.logistic_problem)
         return Probability(fit_estimator(spec, x, training.y.astype(int), training.seed))

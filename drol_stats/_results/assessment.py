@@ -55,7 +55,7 @@ class Assessment:
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
         which, table = lowest(self, _MOST_SHOWN)
-        return f"This fit's reward ({self.measure}), by source{which}", table
+        return f"This fit's reward ({self.measure}){which}", table
 
 
 def lowest(assessment: Assessment, most: int) -> tuple[str, pd.DataFrame]:

@@ -42,6 +42,12 @@ class Intervals:
     drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
     debiased: dict[bytes, list[Unbiased]] = field(default_factory=dict)
 
+    @property
+    def are_available(self) -> bool:
+        evidence = self.estimate.evidence
+        lacks_data = any(fit.borrowed for fit in evidence.fits) and self.kept.inputs is None
+        return refusal(evidence) is None and not lacks_data
+
     @cached_property
     def _evidence(self) -> Evidence:
         """What the draws are about.

@@ -1,11 +1,10 @@
 """What a fit is worth: its own reward, and the width of its prediction intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from drol_stats._assessment.balance import FEWEST_EFFECTIVE, Balance, balance
 from drol_stats._assessment.conformal import width
@@ -20,7 +19,9 @@ from drol_stats._inputs import options
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.assessment import Assessment
+from drol_stats._results.checks.outcome import is_binary
 from drol_stats._results.checks.overlap import doubtful_ratios
+from drol_stats._results.labelled import residuals_by_source
 
 _ASSESS, _PREDICT = "The bounds of `assess`", "Prediction intervals"
 
@@ -52,24 +53,25 @@ class Worth:
     def assessment(self, level: float) -> Assessment:
         level = options.level(level)
         scored = self._scored(_ASSESS, with_ratios=True)
-        target, demean = scored.target, self.estimate.settings.demean
-        by_source = zip(scored.sources, self._balances(scored), target.products.T, strict=True)
+        target, balances = scored.target, self._balances(scored)
+        demean, binary = self.estimate.settings.demean, is_binary(self.estimate)
         rewards = [
-            reward(source, balances, target, products, demean)
-            for source, balances, products in by_source
+            reward(source, balances[s], target, target.rewards[:, s], demean, binary)
+            for s, source in enumerate(scored.sources)
         ]
-        estimates, errors, freedom = np.array(rewards).T
-        has_bound = freedom > 0
-        lower = np.full(len(rewards), -np.inf)
-        lower[has_bound] = (estimates - stdtrit(freedom, level) * errors)[has_bound]
-        index = source_index(scored.evidence.names)
+        table = pd.DataFrame(
+            [(found.estimate, found.standard_error, found.lower(level)) for found in rewards],
+            source_index(scored.evidence.names),
+            ["reward", "std_error", "lower"],
+        )
+        unbounded = list(table.index[np.isinf(table["lower"])])
         return Assessment(
-            pd.DataFrame({"reward": estimates, "std_error": errors, "lower": lower}, index),
-            worst_over(self.estimate.region, estimates),
-            worst_over(self.estimate.region, lower),
+            table,
+            worst_over(self.estimate.region, table["reward"].to_numpy()),
+            worst_over(self.estimate.region, table["lower"].to_numpy()),
             level,
             _measure(self.estimate),
-            _doubts(scored.evidence, list(index[~has_bound])),
+            _doubts(scored.evidence, unbounded, _unlike_the_target(scored.evidence, balances)),
         )
 
     def half_width(self, level: float) -> float:
@@ -80,15 +82,14 @@ class Worth:
         if has_target:
             balances = self._balances(scored)
             units = [[split.units for split in splits] for splits in balances]
-            pairs = zip(scored.sources, balances, strict=True)
-            unlike = [s.name for s, splits in pairs if not all(b.is_balanced for b in splits)]
-            if names := list(dict.fromkeys([*unlike, *doubtful_ratios(scored.evidence)])):
+            if names := _unlike_the_target(scored.evidence, balances):
                 warn(
                     f"Source {listing(names)} has few rows like the target's, so the intervals may "
                     "not cover if the target's outcomes follow that source."
                 )
+        in_sample = residuals_by_source(self.estimate, self.kept)
         widths = {
-            source.name: width(source.errors, weighted, level)
+            source.name: width(source.errors, in_sample[source.name], weighted, level)
             for source, weighted in zip(scored.sources, units, strict=True)
         }
         if small := [name for name, found in widths.items() if np.isinf(found.half)]:
@@ -110,7 +111,7 @@ class Worth:
         ]
 
     def _scored(self, purpose: str, with_ratios: bool) -> _Scored:
-        sources = self.kept.unchanged_sources(
+        self.kept.unchanged_sources(
             purpose, "Fit with `drol_fit` where all the rows are, or score held-out rows by site."
         )
         self.kept.require_same_benchmark(self.estimate.evidence.benchmark)
@@ -128,28 +129,42 @@ class Worth:
                     "more."
                 )
             means = np.asarray(self.origin.placement.means)
-            parts = held_out(self.estimate, evidence, sources, means, self.origin.pooled)
+            parts = held_out(self.estimate, evidence, self.kept, means)
             self.scored[with_ratios] = _Scored(evidence, *parts)
         return self.scored[with_ratios]
 
 
 def _measure(estimate: Estimate) -> str:
+    constant = estimate.evidence.benchmark.constant
     if estimate.settings.demean:
-        return "variance explained"
-    return "fall in Brier score" if estimate.gives_probabilities else "fall in mean squared error"
+        return "variance explained" + " beyond the benchmark" * (constant is None)
+    error = "Brier score" if estimate.gives_probabilities else "mean squared error"
+    start = "the benchmark's" if constant is None else f"predicting {figure(constant, 4)}"
+    return f"fall in {error} from {start}"
 
 
-def _doubts(evidence: Evidence, unbounded: list[object]) -> tuple[str, ...]:
+def _unlike_the_target(evidence: Evidence, balances: list[list[Balance]]) -> list[Hashable]:
+    doubtful = doubtful_ratios(evidence)
+    return [
+        name
+        for name, splits in zip(evidence.names, balances, strict=True)
+        if name in doubtful or not all(split.is_complete for split in splits)
+    ]
+
+
+def _doubts(
+    evidence: Evidence, unbounded: list[Hashable], unlike: list[Hashable]
+) -> tuple[str, ...]:
     found = []
     if round(evidence.target.effective_count, 6) <= 1:
         found.append("There is no bound: the target's variance needs two rows or clusters.")
     elif unbounded:
         found.append(
             f"Source {listing(unbounded)} gives no bound: under {FEWEST_EFFECTIVE} of its rows or "
-            "clusters can stand for the target. Merge small sources, or use a `prior` that leaves "
-            "them out."
+            "clusters can stand for the target. It is too small, or too unlike the target. Merge "
+            "it with another, or use a `prior` that leaves it out."
         )
-    if names := [name for name in doubtful_ratios(evidence) if name not in unbounded]:
+    if names := [name for name in unlike if name not in unbounded]:
         found.append(
             f"The bound may not hold: in source {listing(names)}, the overlap with the target is "
             "too poor to trust the density ratios."

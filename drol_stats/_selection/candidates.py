@@ -6,10 +6,11 @@ from itertools import product
 from typing import Any
 
 from drol_stats._api.updating import SETTINGS
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import Settings, each_of
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Source
+from drol_stats._learners.outcome import is_classifier
 from drol_stats._learners.plugins import name_of
 from drol_stats._priors.sets import Ball, Box
 from drol_stats._types import Names
@@ -52,6 +53,8 @@ class Candidate:
 def default_candidates(common: Settings, fixed: Mapping[str, Any]) -> list[Candidate]:
     """Every combination of the grid's options that the user has not `fixed`."""
     free = [option for option in _GRID if option not in fixed]
+    if any(map(is_classifier, each_of(common.learner))) and "borrow" in free:
+        free.remove("borrow")
     found = []
     for values in product(*(_GRID[option] for option in free)):
         chosen = dict(zip(free, values, strict=True))

@@ -27,18 +27,15 @@ def half_width(fit, level=0.9):
 def test_without_a_target_it_is_the_widest_conformal_quantile(correction):
     data = frame()
     fit = ds.drol("y ~ a", data, "g")
-    weights, widths = fit.update(correction=correction).weights, []
+    chosen, widths = fit.update(correction=correction), []
     for g, rows in data.groupby("g"):
-        predictions = [
-            sum(
-                weights[s] * f.fold_models[0][a].predict([[x]])[0]
-                for s, f in fit.source_fits.items()
-            )
+        out_of_fold = [
+            [f.fold_models[0][a].predict([[x]])[0] for f in fit.source_fits.values()]
             for a, x in zip(fit.folds[g], rows["a"], strict=True)
         ]
-        widths.append(
-            np.sort(np.abs(rows["y"] - predictions))[int(np.ceil(0.9 * (len(rows) + 1))) - 1]
-        )
+        rank = int(np.ceil(0.9 * (len(rows) + 1)))
+        for predictions in (out_of_fold @ chosen.weights.to_numpy(), chosen.predict(rows)):
+            widths.append(np.sort(np.abs(rows["y"] - predictions))[rank - 1])
     assert_allclose(half_width(ds.drol("y ~ a", data, "g", correction=correction)), max(widths))
 
 
@@ -108,3 +105,12 @@ def test_bad_target_means():
     fit = ds.drol("y ~ a", frame(), "g", demean=True, target_mean=1)
     with pytest.warns(ds.DrolWarning, match="old target"):
         fit.update(target=frame(seed=2))
+
+
+@pytest.mark.parametrize("demean", [False, True])
+def test_a_nearly_constant_model_covers_outcomes_of_0_and_1(demean):
+    rng = np.random.default_rng(0)
+    xs, ys = list(rng.normal(size=(2, 1000, 3))), [rng.random(1000) < p for p in (0.3, 0.15)]
+    fit = ds.drol_fit(xs, ys, learner="logistic_l1", correction="none", demean=demean)
+    table = fit.predict(xs[0], interval="prediction", level=0.8)
+    assert pd.Series(1.0 * ys[0]).between(table["lower"], table["upper"]).mean() >= 0.8

@@ -38,9 +38,9 @@ def test_against_a_slow_derivation(demean):
         folds = fit.folds[s]
         u = np.array([u_of(a, x[[i]])[0] @ q for i, a in enumerate(folds)])
         residuals = np.array([by_fold[a][s].predict(x[[i]])[0] for i, a in enumerate(folds)]) - y
-        w, aim = fit.source_corrections[s].ratios[0], np.mean(on_target @ q)
-        t = optimize.brentq(lambda t, w=w, u=u, aim=aim: w * np.exp(t * u) @ (u - aim), -20, 20)
-        bias = np.average(u * residuals, weights=w * np.exp(t * u))
+        w, gaps = fit.source_corrections[s].ratios[0], u - np.mean(on_target @ q, axis=1)[folds]
+        t = optimize.brentq(lambda t, w=w, gaps=gaps: w * np.exp(t * gaps) @ gaps, -20, 20)
+        bias = np.average(u * residuals, weights=w * np.exp(t * gaps))
         plug_in = np.mean(2 * (on_target @ q) * on_target[..., s] - (on_target @ q) ** 2)
         expected.append(plug_in - 2 * bias)
     assert_allclose(fit.assess().by_source["reward"], expected, rtol=1e-7)
@@ -168,3 +168,25 @@ def test_refusals():
             fit.predict(target, interval="prediction")
     with pytest.raises(ds.DrolError, match="`level`"):
         ds.drol_fit(xs, ys, target).assess(95)
+
+
+def test_rare_events():
+    rng, held = np.random.default_rng(0), 0
+    for _ in range(60):
+        x, y = rng.normal(size=(60, 2)), rng.random(60) < 0.02
+        fit = ds.drol_fit([x], [y], learner="logistic_l1", ratio="none", benchmark=0.1, folds=2)
+        prediction = fit.predict(rng.normal(size=(2000, 2)))
+        held += fit.assess().lower <= 0.08**2 - np.mean((0.02 - prediction) ** 2)
+    assert held >= 55
+
+
+@pytest.mark.parametrize("options", [{"folds": 2}, {"repeats": 3}, {"folds": 2, "repeats": 3}])
+@pytest.mark.parametrize("p", [1, 8])
+def test_nearly_constant_models_have_a_bound(options, p):
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        xs, ys = list(rng.normal(size=(3, 300, p))), list(rng.random((3, 300)) < 0.3)
+        target = rng.normal(0.15, size=(400, p))
+        worth = ds.drol_fit(xs, ys, target, learner="logistic_l1", ratio="none", **options).assess()
+        assert not worth.warnings
+        assert "from predicting 0)" in str(worth)

@@ -134,3 +134,21 @@ def test_refusals(tmp_path):
     ):
         with pytest.raises(ds.DrolError, match=words):
             call()
+
+
+def test_a_classifier_as_the_benchmark_gives_its_probability():
+    score = LogisticRegression().fit(DATA[["x1", "x2"]], DATA["y"])
+    expected = fit(benchmark=lambda rows: score.predict_proba(rows[["x1", "x2"]])[:, 1])
+    assert_allclose(fit(benchmark=score).gamma, expected.gamma)
+
+
+def test_a_level_that_separates_the_pooled_rows_is_named():
+    data = DATA.assign(f=np.where((DATA["y"] == 1) & (DATA["x6"] > 1.5), "rare", "common"))
+    found = fit(data, FORMULA + " + f", borrow=True)
+    assert any("the pooled rows" in text and "f[T.rare]" in text for text in found.warnings)
+
+
+def test_cv_drol_does_not_ask_a_classifier_to_borrow():
+    options = {"correction": "none", "prior": None, "cv": 2}
+    cv = ds.cv_drol(FORMULA, DATA, "source", learner=LogisticRegression(), **options)
+    assert not cv.failures

@@ -24,7 +24,7 @@ def find_trouble(
         *columns.check(estimate, origin, kept),
         *units.check(estimate),
         *outcome.check(estimate, kept),
-        *separation.check(estimate),
+        *separation.check(estimate, origin, kept),
         *overlap.check(estimate),
         *levels.check(estimate),
         *sparsity.check(estimate),

@@ -18,11 +18,14 @@ _ROUNDING = 1e-9
 
 def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
     if selects_nothing(estimate, kept):
-        is_scaled = any(fit.learner == "lasso" for fit in estimate.evidence.fits)
+        advice = "use learner='ridge', perhaps with borrow=True."
+        if estimate.gives_probabilities:
+            advice = "use borrow=True, or scikit-learn's LogisticRegressionCV as the `learner`."
+        elif any(fit.learner == "lasso" for fit in estimate.evidence.fits):
+            advice += " learner='lasso_cv' shrinks less, too."
         yield Finding(
             "The Lasso selected no column in any source, so the model ignores every penalised "
-            "covariate. If the signal may be dense and weak, use learner='ridge', perhaps with "
-            "borrow=True." + " learner='lasso_cv' shrinks less, too." * is_scaled,
+            f"covariate. If the signal may be dense and weak, {advice}",
             True,
         )
     if is_binary(estimate):

@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
 from drol_stats._learners.linear import LogisticModel
 from drol_stats._results.checks.finding import Finding
+from drol_stats._types import Array
 
 
-def check(estimate: Estimate) -> Iterator[Finding]:
+def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
     separable, separable_in_folds, one_outcome = [], [], []
     for fit in estimate.evidence.fits:
         if isinstance(fit.model, LogisticModel) and fit.model.separable:
@@ -18,11 +23,16 @@ def check(estimate: Estimate) -> Iterator[Finding]:
         if fit.gives_probabilities and fit.y_variance == 0:
             one_outcome.append(fit.name)
     if separable:
-        advice = "" if estimate.settings.borrow else " With small sources, try borrow=True."
+        where, advice = f"source {listing(separable)}", " With small sources, try borrow=True."
+        if estimate.settings.borrow:
+            where = "the pooled rows" if len(separable) == len(estimate.gamma) else where
+            names = [origin.reader.terms[j] for j in _deciding_indicators(kept)]
+            advice = f" All rows with {listing(names)} have one outcome: merge such levels."
+            advice *= bool(names)
         yield Finding(
-            f"Separation: in source {listing(separable)}, the columns tell some outcomes with "
-            "certainty, so the logistic likelihood has no maximum. Those models were fitted with a "
-            f"penalty on every column, which shrinks their coefficients.{advice}",
+            f"Separation: in {where}, the columns tell some outcomes with certainty, so the "
+            "logistic likelihood has no maximum. That fit has a penalty on every column instead, "
+            f"which shrinks the coefficients.{advice}",
             True,
         )
     if separable_in_folds:
@@ -37,3 +47,13 @@ def check(estimate: Estimate) -> Iterator[Finding]:
             "the covariates. Its model has half a row of the other outcome added to its level.",
             True,
         )
+
+
+def _deciding_indicators(kept: KeptRows) -> Array:
+    """The columns of 0 and 1 whose rows with a 1 all have the same outcome."""
+    moments = kept.moments
+    assert moments is not None
+    is_indicator = np.isclose(moments.scale**2, moments.mean * (1 - moments.mean), atol=0)
+    counts = [source.x.rows.cross(np.array([source.y, 1 - source.y])) for source in kept.sources]
+    with_ones, with_zeros = np.sum(counts, axis=0)
+    return np.flatnonzero(is_indicator & ((with_ones == 0) != (with_zeros == 0)))

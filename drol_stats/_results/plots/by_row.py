@@ -8,7 +8,6 @@ import pandas as pd
 
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._errors import DrolValueError
-from drol_stats._inference.sampling import refusal
 from drol_stats._inputs import options
 from drol_stats._numbers import figure
 from drol_stats._results.intervals import Intervals
@@ -23,7 +22,7 @@ _SMALLEST_RATIO = 1e-4
 
 def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 0.95) -> None:
     rows, title = np.arange(len(estimates)), "Weights (this fit has no intervals)"
-    if refusal(intervals.estimate.evidence) is None:
+    if intervals.are_available:
         ends = intervals.weights(level)
         ax.hlines(rows, ends["lower"], ends["upper"], lw=2)
         title = f"Weights, with {100 * level:g}% intervals"
