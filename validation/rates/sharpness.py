@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 
 import drol_stats as ds
 from validation import estimators
-from validation.figures import Axes, caption, curve_points, draw_curves, panels
+from validation.figures import Axes, caption, curve_points, draw_curves, legend_below, panels
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import slope_range, slopes
 
@@ -101,7 +101,7 @@ def draw(points: pd.DataFrame) -> Figure:
         ax.set_title(title)
     axes[1].plot([0, 0.25, 0.5], [0.5, 0.25, 0.5], "k--", lw=1, label="theory: max(½ − κ, κ)")
     for ax in axes:
-        ax.legend(fontsize=7)
+        legend_below(ax)
     caption(
         figure,
         "Without Assumption 1. Above: as Γ nears singularity, the rate falls from n^−½ to n^−¼. "

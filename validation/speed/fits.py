@@ -118,6 +118,30 @@ def intervals() -> Iterator[Measurement]:
     yield Measurement("The same with a ball as the prior", duration(seconds))
 
 
+def assess() -> Iterator[Measurement]:
+    samples = {
+        "L = 3, n = 500, p = 5": ds.datasets.dense_linear().sample(500, 2000),
+        "L = 50, n = 60, p = 5": ds.datasets.dense_linear(50, 5).sample(60, 2000),
+        "the sizes of `wide`": wide_sample(),
+    }
+    for sizes, data in samples.items():
+        yield _assess_against_fit(sizes, data)
+
+
+def _assess_against_fit(sizes: str, data: Any) -> Measurement:
+    fit = drol(data)
+    fresh = [fit.update(loss="reward") for _ in range(5)]  # a fit keeps its held-out predictions
+    (fitting, _), (assessing, _) = timed(
+        lambda: drol(data), lambda: fresh.pop().assess(), repeats=5
+    )
+    measured = (
+        f"{assessing / fitting:.2f} of its time ({duration(assessing)} against {duration(fitting)})"
+    )
+    return Measurement(
+        f"`assess()` against the fit, {sizes}", measured, "under 0.2", assessing < fitting / 5
+    )
+
+
 def _against(
     work: str,
     data: Any,

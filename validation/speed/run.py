@@ -25,6 +25,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "formula": fits.formula,
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
+    "assess": fits.assess,
     "growth": scale.growth,
     "growth-intervals": scale.intervals,
     "million": scale.million,
