@@ -152,3 +152,9 @@ def test_cv_drol_does_not_ask_a_classifier_to_borrow():
     options = {"correction": "none", "prior": None, "cv": 2}
     cv = ds.cv_drol(FORMULA, DATA, "source", learner=LogisticRegression(), **options)
     assert not cv.failures
+
+
+def test_aliased_columns_are_left_out_and_named():
+    found = fit(formula=FORMULA + " + I(2 * x1)")
+    assert any("Aliased columns: 'I(2 * x1)'" in text for text in found.notes)
+    assert_allclose(found.predict(), fit().predict(), atol=1e-6)

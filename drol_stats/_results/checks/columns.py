@@ -10,7 +10,7 @@ from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
 from drol_stats._inputs.remarks import Doubt, Gap, Twins
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, LogisticModel
 from drol_stats._numbers import percent
 from drol_stats._results.checks.finding import FEW_ROWS, Finding
 from drol_stats._rows import Rows
@@ -102,7 +102,7 @@ def _codes_only(term: str, factors: tuple[str, ...]) -> bool:
 
 
 def _left_out(models: Sequence[object]) -> Array:
-    linear = [model for model in models if isinstance(model, LinearModel)]
+    linear = [model for model in models if isinstance(model, LinearModel | LogisticModel)]
     return np.array(sorted({j for model in linear for j in model.aliased}), dtype=int)
 
 
