@@ -27,6 +27,7 @@ from drol_stats._results.assessment import Assessment
 from drol_stats._results.checks import find_trouble, outcome
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._results.intervals import ENDS, Intervals
+from drol_stats._results.leading import MOST_PLOTTED
 from drol_stats._results.plots import by_row, geometry, path, plot, rewards
 from drol_stats._results.render import Summary
 from drol_stats._results.summary import brief, summarise
@@ -378,6 +379,8 @@ class DrolFit:
     def plot(self, kind: str = "weights", ax: Any = None, **settings: Any) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.
 
+        Of many sources, a plot names those that matter most to it.
+
         Parameters
         ----------
         kind : "weights", "coefficients", "overlap", "residuals", "path", "geometry" or "rewards"
@@ -393,6 +396,7 @@ class DrolFit:
                 by_row.coefficients,
                 self.source_coef,
                 getattr(self, "coef", None),
+                estimate.optimum.weights,
                 self._kept.column_scales,
             ),
             "overlap": lambda: partial(
@@ -406,8 +410,7 @@ class DrolFit:
             "rewards": lambda: partial(rewards.draw, self._worth),
         }
         draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
-        rows = min(len(self.sources), rewards.MOST_ROWS) if kind == "rewards" else len(self.sources)
-        return plot(draw, kind, ax, rows, settings)
+        return plot(draw, kind, ax, min(len(self.sources), MOST_PLOTTED), settings)
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:

@@ -81,8 +81,10 @@ def assign_folds(
         if are_labels(labels)
     }
     numbered = _numbered(given, units, owners)
+    counts = {s: options.whole_number(k, "folds") for s, k in enumerate(folds) if s not in given}
+    _require_enough_units(counts, units, owners)
     splits = [
-        numbered[s] if s in given else _drawn(folds[s], units[s], repeats, seed, owners[s])
+        numbered[s] if s in given else _drawn(counts[s], units[s], repeats, seed)
         for s in range(len(folds))
     ]
     for members in _may_share_clusters(splits, units):
@@ -112,12 +114,22 @@ def _may_share_clusters(splits: Sequence[Array], units: Sequence[Units]) -> list
     return [members for members in alike.values() if len(members) > 1]
 
 
-def _drawn(folds: Any, units: Units, repeats: int, seed: int, owner: str) -> Array:
-    k = options.whole_number(folds, "folds")
-    if units.count < k:
-        raise DrolValueError(
-            f"`folds` is {k}, but {owner} has only {units.count} {units.noun}. Use fewer folds."
-        )
+def _require_enough_units(
+    counts: dict[int, int], units: Sequence[Units], owners: Sequence[str]
+) -> None:
+    """`counts` are the numbers of folds, by source."""
+    small = [s for s, k in counts.items() if units[s].count < k]
+    if not small:
+        return
+    sizes = ", ".join(f"{owners[s]} has only {units[s].count} {units[s].noun}" for s in small)
+    fewest = min(units[s].count for s in small)
+    remedies = [f"set `folds` to {fewest}"] * (fewest > 1)
+    remedies += ["merge the small sources into one, or leave them out"] * (len(units) > 1)
+    remedy = ", or ".join(remedies) or "use one fold"
+    raise DrolValueError(f"`folds` is {counts[small[0]]}, but {sizes}. To go on, {remedy}.")
+
+
+def _drawn(k: int, units: Units, repeats: int, seed: int) -> Array:
     if k == 1 and repeats > 1:
         raise DrolValueError("`repeats` needs at least two `folds`: one fold has no split.")
     return np.array([random_folds(units, k, seed, r) for r in range(repeats)])

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._numbers import figure
+from drol_stats._results.leading import MOST_PRINTED, leading
 from drol_stats._results.markup import html_table
 from drol_stats._results.render import WIDTH
 from drol_stats._results.tables import text_table
-
-_MOST_SHOWN = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,16 +53,15 @@ class Assessment:
         return f"<div class='tex2jax_ignore mathjax_ignore'>{content}</div>"
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
-        which, table = lowest(self, _MOST_SHOWN)
-        return f"This fit's reward ({self.measure}){which}", table
+        which, table = lowest(self, MOST_PRINTED)
+        return f"This fit's reward, as {self.measure}{which}", table
 
 
 def lowest(assessment: Assessment, most: int) -> tuple[str, pd.DataFrame]:
-    """The table, cut to the lowest bounds if it is longer, after words for a title that say so."""
+    """Words for a title, and the table, cut to the lowest bounds if it is longer."""
     table = assessment.by_source
-    if len(table) <= most:
-        return "", table
-    return f"; the {most} lowest bounds of {len(table)}", table.nsmallest(most, "lower")
+    shown = leading(-table["lower"], most, "lowest bounds")
+    return shown.remark, table.iloc[shown.positions]
 
 
 def conclusion(assessment: Assessment) -> str:

@@ -6,6 +6,7 @@ from html import escape
 
 import pandas as pd
 
+from drol_stats._results.leading import MOST_PRINTED, heaviest
 from drol_stats._results.markup import html_table, latex_table, latex_text
 from drol_stats._results.tables import text_table
 
@@ -21,7 +22,7 @@ class Summary:
     call : str
     method : tuple of (str, str)
     sources : DataFrame
-        The weight and the diagnostics of each source.
+        The weight and the diagnostics of each source. Of over 20, those of most weight are printed.
     value : str
         The ideal model's worst case.
     caption : str
@@ -88,7 +89,9 @@ class Summary:
         return [line for line in (self.value, self.bound) if line]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        both = [("Sources", self.sources), (self.caption, self.coefficients)]
+        shown = heaviest(self.sources["weight"], MOST_PRINTED)
+        sources = (f"Sources{shown.remark}", self.sources.iloc[shown.positions])
+        both = [sources, (self.caption, self.coefficients)]
         return [(title, table) for title, table in both if table is not None]
 
     def __repr__(self) -> str:

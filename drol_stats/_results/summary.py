@@ -17,6 +17,7 @@ from drol_stats._priors.sets import Simplex
 from drol_stats._results.assessment import conclusion
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.intervals import Intervals
+from drol_stats._results.leading import MOST_PRINTED, heaviest
 from drol_stats._results.render import Summary
 from drol_stats._results.tables import text_table
 from drol_stats._results.worth import Worth
@@ -119,7 +120,9 @@ def brief(estimate: Estimate, origin: Origin, warnings: tuple[str, ...]) -> str:
         {"weight": estimate.optimum.weights}, list(map(str, estimate.evidence.names))
     )
     call = origin.call(estimate.settings)
-    blocks = [f"Call:\n{call}", f"Weights:\n{text_table(weights)}"]
+    shown = heaviest(weights["weight"], MOST_PRINTED)
+    table = text_table(weights.iloc[shown.positions])
+    blocks = [f"Call:\n{call}", f"Weights{shown.remark}:\n{table}"]
     blocks.append(_value(estimate) + f"\n{_TO_ASSESS}" * origin.fitted_here)
     if warnings:
         count = "is 1 warning" if len(warnings) == 1 else f"are {len(warnings)} warnings"
@@ -222,11 +225,11 @@ def _event(kept: KeptRows) -> list[tuple[str, str]]:
 def _log_odds(estimate: Estimate, intervals: Intervals) -> tuple[pd.DataFrame, str]:
     """The sources' own coefficients, since their mixture has none, and their caption."""
     coef, weights = np.asarray(estimate.log_odds), estimate.optimum.weights
-    heaviest = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
-    shown, caption = _largest(np.abs(coef[1:, heaviest]).max(axis=1), intervals.kept.column_scales)
+    sources = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
+    shown, caption = _largest(np.abs(coef[1:, sources]).max(axis=1), intervals.kept.column_scales)
     names = source_index(estimate.evidence.names)
     which = "each source" if len(names) <= _MOST_SOURCES else "the sources of most weight"
-    table = pd.DataFrame(coef, intervals.terms, names).iloc[shown, heaviest]
+    table = pd.DataFrame(coef, intervals.terms, names).iloc[shown, sources]
     return table, caption.replace("Coefficients", f"Log-odds in {which}")
 
 

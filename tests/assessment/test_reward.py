@@ -189,4 +189,4 @@ def test_nearly_constant_models_have_a_bound(options, p):
         target = rng.normal(0.15, size=(400, p))
         worth = ds.drol_fit(xs, ys, target, learner="logistic_l1", ratio="none", **options).assess()
         assert not worth.warnings
-        assert "from predicting 0)" in str(worth)
+        assert "from predicting 0:" in str(worth)

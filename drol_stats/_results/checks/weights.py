@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import listing
 from drol_stats._numbers import figure, percent
@@ -16,6 +17,7 @@ from drol_stats._weights.losses import optimum
 _LARGE_WEIGHT_MOVE = 0.2
 _ALIKE = 2.0  # squared distance between two models, in units of their summed variances
 _NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
+_CANCELLED = 0.1  # the same share, for the plug-in
 
 
 def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
@@ -107,9 +109,40 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
             True,
         )
         return
-    yield Finding(
+    start = (
         f"The worst-case reward is near zero ({percent(value / at_home)} of what a source's model "
-        "earns on its own outcome): the fitted models share no signal, and the robust model is "
-        "nearly the benchmark. Narrow the `prior`, or use loss='regret'.",
-        True,
+        "earns on its own outcome)"
     )
+    if _models_conflict(estimate):
+        yield Finding(
+            f"{start}: the fitted models share no signal, and the robust model is nearly the "
+            "benchmark. Narrow the `prior`, or use loss='regret'.",
+            True,
+        )
+    else:
+        remedy = "correction='none'" if estimate.settings.borrow else "borrow=True"
+        yield Finding(
+            f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
+            f"{remedy} or a narrower `prior`, and compare them with `cv_drol`.",
+            True,
+        )
+
+
+def _models_conflict(estimate: Estimate) -> bool:
+    """Whether they cancel without the correction too, and differ by more than their errors."""
+    evidence = estimate.evidence
+    plugin = Geometry.of(evidence.plugin)
+    best = optimum("reward", plugin, estimate.region, ties=False)
+    if best.value > _CANCELLED * evidence.plugin.diagonal().mean():
+        return False
+    errors = evidence.model_variance
+    if not evidence.u_by_fold:
+        errors = np.array([_rough_model_variance(fit) for fit in evidence.fits])
+    spread = np.trace(plugin.quadratic) / max(len(errors) - 1, 1)  # about their mean
+    return bool(spread > _ALIKE * errors.mean())
+
+
+def _rough_model_variance(fit: SourceFit) -> float:
+    """Without fold models: that of least squares on as many columns, with all else as noise."""
+    used = np.count_nonzero(getattr(fit.model, "coef", np.ones(fit.n_columns)))
+    return fit.y_variance * min((used + 1) / fit.n_rows, 1)

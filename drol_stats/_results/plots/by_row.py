@@ -11,7 +11,8 @@ from drol_stats._errors import DrolValueError
 from drol_stats._inputs import options
 from drol_stats._numbers import figure
 from drol_stats._results.intervals import Intervals
-from drol_stats._results.plots.style import label, legend_outside, name_rows, source_style
+from drol_stats._results.leading import MOST_PLOTTED, heaviest, leading
+from drol_stats._results.plots.style import legend_outside, name_rows, source_styles
 from drol_stats._types import Array
 
 _SHARES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)
@@ -21,8 +22,12 @@ _SMALLEST_RATIO = 1e-4
 
 
 def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 0.95) -> None:
+    shown = heaviest(estimates, MOST_PLOTTED)
+    estimates = estimates.iloc[shown.positions]
     rows, title = np.arange(len(estimates)), "Weights (this fit has no intervals)"
-    if intervals.are_available:
+    if shown.remark:  # the intervals of so many would take minutes
+        title = f"Weights{shown.remark}"
+    elif intervals.are_available:
         ends = intervals.weights(level)
         ax.hlines(rows, ends["lower"], ends["upper"], lw=2)
         title = f"Weights, with {100 * level:g}% intervals"
@@ -33,7 +38,12 @@ def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 
 
 
 def coefficients(
-    table: pd.DataFrame, robust: pd.Series | None, scales: Array | None, ax: Any, terms: Any = None
+    table: pd.DataFrame,
+    robust: pd.Series | None,
+    source_weights: Array,
+    scales: Array | None,
+    ax: Any,
+    terms: Any = None,
 ) -> None:
     """A mixture of logistic models has no `robust` coefficients."""
     title = "The sources' log-odds" if robust is None else "Robust and source coefficients"
@@ -49,9 +59,9 @@ def coefficients(
         options.choice(term, "terms", list(table.index))
     rows, count = np.arange(len(terms)), table.shape[1]
     ax.axvline(0, color="0.7", lw=1)
-    for k, (name, values) in enumerate(table.loc[terms].items()):
+    for k, style in enumerate(source_styles(list(table.columns), source_weights)):
         offset = 0.5 * ((k + 0.5) / count - 0.5)
-        ax.plot(values, rows + offset, ls="", ms=4, alpha=0.8, label=label(name), **source_style(k))
+        ax.plot(table.loc[terms].iloc[:, k], rows + offset, ls="", ms=4, alpha=0.8, **style)
     if robust is not None:
         ax.plot(robust.loc[terms], rows, "k|", ms=15, mew=2.5, label="robust")
     for row in rows[1::2]:
@@ -62,13 +72,16 @@ def coefficients(
 
 
 def residuals(by_source: Mapping[Hashable, Array], ax: Any) -> None:
-    each = list(by_source.values())
+    errors = [float(np.sqrt(np.mean(values**2))) for values in by_source.values()]
+    shown = leading(errors, MOST_PLOTTED, "largest")
+    names = [list(by_source)[k] for k in shown.positions.tolist()]
+    each = [by_source[name] for name in names]
     ax.axvline(0, color="0.7", lw=1)
     rows = _spreads(ax, np.array([np.quantile(values, _SHARES) for values in each]).T)
-    name_rows(ax, by_source)
-    ax.set(title="Residuals of the robust model", xlabel=f"residual: {_SPREADS}")
+    name_rows(ax, names)
+    ax.set(title=f"Residuals of the robust model{shown.remark}", xlabel=f"residual: {_SPREADS}")
     right = ax.secondary_yaxis("right")
-    right.set_yticks(rows, [figure(float(np.sqrt(np.mean(values**2)))) for values in each])
+    right.set_yticks(rows, [figure(errors[k]) for k in shown.positions.tolist()])
     right.set_ylabel("root mean square")
 
 
@@ -88,12 +101,18 @@ def overlap(parts: Sequence[SourceCorrection], table: pd.DataFrame, ax: Any) -> 
             "The overlap plot needs each row's density ratio. The plug-in fits none, and federated "
             "messages hold none; `fit.diagnostics` has what they do hold."
         )
-    at = np.array([np.quantile(w, _SHARES) for w in ratios]).clip(_SMALLEST_RATIO).T
+    shown = leading(table["auc"].fillna(table["rows"] / table["ess"]), MOST_PLOTTED, "worst")
+    table = table.iloc[shown.positions]
+    at = (
+        np.array([np.quantile(ratios[k], _SHARES) for k in shown.positions.tolist()])
+        .clip(_SMALLEST_RATIO)
+        .T
+    )
     ax.axvline(1, color="0.7", lw=1)
     rows = _spreads(ax, at)
     ax.plot(at[-1], rows, "k.")
     name_rows(ax, table.index)
-    ax.set(xscale="log", title="Overlap with the target")
+    ax.set(xscale="log", title=f"Overlap with the target{shown.remark}")
     ax.set_xlim(min(at.min() / 1.3, 0.08), max(at.max() * 1.3, 12))
     ax.set_xlabel(f"density ratio: {_SPREADS}")
     right = ax.secondary_yaxis("right")

@@ -6,7 +6,7 @@ import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._errors import DrolValueError
-from drol_stats._results.plots.style import label, legend_outside, source_style
+from drol_stats._results.plots.style import legend_outside, source_styles
 from drol_stats._types import Array, Loss
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
@@ -30,8 +30,9 @@ def draw(estimate: Estimate, ax: Any) -> None:
     ax.fill(*hull.T, facecolor="0.93", edgecolor="0.6", label="the sources' hull")
     prior = hull if region.is_simplex else _extremes(region, heights) @ points
     ax.fill(*prior.T, facecolor="#1f77b433", edgecolor="#1f77b4", label="the prior H")
-    for k, name in enumerate(estimate.evidence.names):
-        ax.plot(*points[k], ls="", label=label(name), **source_style(k))
+    styles = source_styles(estimate.evidence.names, estimate.optimum.weights)
+    for point, style in zip(points, styles, strict=True):
+        ax.plot(*point, ls="", **style)
     ax.plot(0, 0, "kx", ms=9, mew=2, label="benchmark")
     for loss, (marker, size) in _MARKS.items():
         name = f"robust: {loss.replace('_', ' ')}"

@@ -7,7 +7,7 @@ import numpy as np
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._priors.closed_forms import along_radii
 from drol_stats._priors.sets import Ball, ModelBall
-from drol_stats._results.plots.style import label, legend_outside, source_style
+from drol_stats._results.plots.style import legend_outside, source_styles
 from drol_stats._weights.cut_ball import MOST_SOURCES
 
 
@@ -26,8 +26,8 @@ def draw(
         width = np.sqrt((gamma.diagonal()[:, None] + gamma.diagonal() - 2 * gamma).max())
         radii = np.linspace(0, (width or 1) if shape == "model_ball" else 1, 41)
     path = along_radii(estimate.under, names, radii, center, shape)
-    for k, (name, weights) in enumerate(path.weights.items()):
-        ax.plot(weights, ms=4, markevery=(k % 5, 5), label=label(name), **source_style(k))
+    for k, style in enumerate(source_styles(names, path.weights.max().to_numpy())):
+        ax.plot(path.weights.iloc[:, k], ms=4, markevery=(k % 5, 5), **style)
     right = ax.twinx()
     right.plot(path.value, "k--")
     right.set_ylabel(f"worst-case {loss.replace('_', ' ')} (dashed)")

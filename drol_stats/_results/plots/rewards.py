@@ -6,15 +6,14 @@ import numpy as np
 
 from drol_stats._numbers import figure
 from drol_stats._results.assessment import lowest
+from drol_stats._results.leading import MOST_PLOTTED
 from drol_stats._results.plots.style import legend_outside, name_rows
 from drol_stats._results.worth import Worth
-
-MOST_ROWS = 30
 
 
 def draw(worth: Worth, ax: Any, level: float = 0.95) -> None:
     assessment = worth.assessment(level)
-    which, table = lowest(assessment, MOST_ROWS)
+    which, table = lowest(assessment, MOST_PLOTTED)
     rows, has_bound = np.arange(len(table)), np.isfinite(table["lower"].to_numpy())
     estimates, lower = table["reward"].to_numpy(), table["lower"].to_numpy()
     ax.axvline(0, color="0.7", lw=1)

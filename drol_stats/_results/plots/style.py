@@ -1,9 +1,15 @@
 """Names, colours and legends that the plots share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
+from drol_stats._results.leading import MOST_PRINTED
+from drol_stats._types import Array
+
 _LONGEST = 32
+_COLOURS = 10
 
 
 def label(name: object) -> str:
@@ -19,8 +25,18 @@ def plain(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def source_style(position: int) -> dict[str, Any]:
-    return {"color": f"C{position % 10}", "marker": "os^Dv"[position // 10 % 5]}
+def source_styles(names: Sequence[object], weights: Array) -> list[dict[str, Any]]:
+    """A label, a colour and a marker for each. Of many, all but the heaviest are grey."""
+    named = np.arange(len(names))
+    if len(names) > MOST_PRINTED:
+        named = np.argsort(-weights, kind="stable")[: min(_COLOURS, np.count_nonzero(weights))]
+    styles: list[dict[str, Any]] = [{"color": "0.75", "marker": ".", "zorder": 1.5} for _ in names]
+    for place, k in enumerate(named.tolist()):
+        colour, marker = f"C{place % _COLOURS}", "os"[place // _COLOURS]
+        styles[k] = {"label": label(names[k]), "color": colour, "marker": marker}
+    if others := [style for style in styles if "label" not in style]:
+        others[-1]["label"] = f"{len(others)} others"
+    return styles
 
 
 def name_rows(ax: Any, names: Iterable[object]) -> None:
@@ -31,7 +47,4 @@ def name_rows(ax: Any, names: Iterable[object]) -> None:
 
 
 def legend_outside(ax: Any, offset: float = 1.02) -> None:
-    columns = 1 + len(ax.get_legend_handles_labels()[0]) // 30
-    ax.legend(
-        loc="upper left", bbox_to_anchor=(offset, 1), frameon=False, fontsize="small", ncols=columns
-    )
+    ax.legend(loc="upper left", bbox_to_anchor=(offset, 1), frameon=False, fontsize="small")

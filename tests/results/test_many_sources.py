@@ -1,0 +1,56 @@
+"""Output that suits many small sources."""
+
+import numpy as np
+import pytest
+
+import drol_stats as ds
+
+
+def identical(count, n, seed=0):
+    rng = np.random.default_rng(seed)
+    xs = list(rng.normal(size=(count, n, 4)))
+    return xs, [x @ [0.4, 0.3, 0, 0] + rng.normal(size=n) for x in xs]
+
+
+@pytest.fixture(scope="module")
+def many():
+    return ds.drol_fit(*identical(45, 20), learner="ridge", demean=True, borrow=True, ratio="none")
+
+
+def test_the_text_shows_the_sources_that_matter_and_sums_up_the_rest(many):
+    even = many.update(prior=ds.Box(upper=1 / 40))
+    for fit in (many, even):
+        assert len(str(fit).splitlines()) < 35
+    assert f"\n{many.weights.idxmax()} " in str(many)
+    assert "the 20 of most weight; the other 25 have 0.5 in all" in str(even)
+    assert "the other 25 have 0.5 in all" in even.summary().as_html()
+    assert len(even.summary().sources) == 45
+
+
+@pytest.mark.parametrize(
+    "kind", ["weights", "coefficients", "overlap", "residuals", "geometry", "rewards"]
+)
+def test_plots_fit_a_page(many, kind):
+    ax = many.plot(kind)
+    assert ax.figure.get_size_inches().max() <= 12
+    assert len(ax.get_yticks()) <= 30
+    assert len(ax.get_legend_handles_labels()[1]) < 20
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"borrow": False}, {"borrow": False, "correction": "none"}]
+)
+def test_identical_sources_are_not_said_to_conflict(options):
+    options = {"borrow": True, "learner": "ols", "demean": True, "ratio": "none"} | options
+    text = " ".join(ds.drol_fit(*identical(60, 20), **options).warnings)
+    assert "may be noise in Gamma" in text
+    assert "share no signal" not in text
+
+
+def test_every_source_that_is_too_small_is_named():
+    xs, ys = identical(9, 20)
+    sizes = [20, 3, 4, 4, 4, 4, 4, 4, 4]
+    with pytest.raises(
+        ds.DrolError, match="1 has only 3 rows.*8 has only 4.*`folds` to 3, or merge"
+    ):
+        ds.drol_fit(*([v[:n] for v, n in zip(part, sizes, strict=True)] for part in (xs, ys)))
