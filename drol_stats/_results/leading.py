@@ -33,6 +33,6 @@ def heaviest(weights: pd.Series, most: int) -> Leading:
         return Leading(np.arange(len(weights)), "")
     shown = min(most, np.count_nonzero(weights.round(4)))
     positions = np.argsort(-weights.to_numpy(), kind="stable")[:shown]
-    rest = round(max(1 - weights.iloc[positions].sum(), 0.0), 4)
+    rest = round(max(1 - float(weights.to_numpy()[positions].sum()), 0.0), 4)
     others = f"the other {len(weights) - shown} have " + (f"{rest:g} in all" if rest else "none")
     return Leading(positions, f" (the {shown} of most weight; {others})")
