@@ -31,7 +31,7 @@ def heaviest(weights: pd.Series, most: int) -> Leading:
     """Sources without weight are left out too, once any must be."""
     if len(weights) <= most:
         return Leading(np.arange(len(weights)), "")
-    shown = min(most, np.count_nonzero(weights.round(4)))
+    shown = min(most, int(np.count_nonzero(weights.round(4))))
     positions = np.argsort(-weights.to_numpy(), kind="stable")[:shown]
     rest = round(max(1 - float(weights.to_numpy()[positions].sum()), 0.0), 4)
     others = f"the other {len(weights) - shown} have " + (f"{rest:g} in all" if rest else "none")
