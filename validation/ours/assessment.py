@@ -92,6 +92,8 @@ def draw(points: pd.DataFrame) -> Figure:
         gaps.plot(own["n"], own["gap"], ".")
     holding.set(xlabel="design", ylabel="rounds in which the bound holds")
     gaps.set(xscale="log", xlabel="rows per source", ylabel="median of truth − bound, over var(y)")
+    gaps.set_xticks([30, 100, 300, 800], ["30", "100", "300", "800"])
+    gaps.minorticks_off()
     gaps.set_ylim(bottom=0)
     figure.legend(*holding.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     caption(figure, "The 95% bound on a fit's own worst-case reward. Each point is one design.")
