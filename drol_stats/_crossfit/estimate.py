@@ -46,7 +46,7 @@ class Estimate:
 
     @property
     def gives_probabilities(self) -> bool:
-        return all(fit.gives_probabilities for fit in self.evidence.fits)
+        return self.evidence.gives_probabilities
 
     @cached_property
     def level(self) -> float:
@@ -222,7 +222,7 @@ def _steadied(best: Optimum, evidence: Evidence, geometry: Geometry, region: Reg
 
 
 def _require_possible_mean(evidence: Evidence, mean: float | None) -> None:
-    if mean is not None and all(f.gives_probabilities for f in evidence.fits) and not 0 < mean < 1:
+    if mean is not None and evidence.gives_probabilities and not 0 < mean < 1:
         raise DrolValueError(
             f"`target_mean` is a probability here, so it must lie between 0 and 1, not {mean}."
         )

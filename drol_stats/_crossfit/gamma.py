@@ -55,6 +55,10 @@ class Evidence:
         return tuple(fit.name for fit in self.fits)
 
     @property
+    def gives_probabilities(self) -> bool:
+        return all(fit.gives_probabilities for fit in self.fits)
+
+    @property
     def row_shares(self) -> Array:
         return row_shares(self.fits)
 
