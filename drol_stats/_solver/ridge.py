@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from drol_stats._solver.problem import Path, Problem
+from drol_stats._solver.repeats import small_column_space
 from drol_stats._types import Array
 
 _BLOCK_CELLS = 2**17
@@ -31,15 +32,16 @@ class Spectrum:
         """From the smaller of ZZ' and Z'Z. A wide Z is read in blocks, and never held whole."""
         which, count = np.flatnonzero(problem.penalised), len(problem.columns)
         free_basis, free_triangle = np.linalg.qr(problem.columns.weighted(problem.free))
+        space = small_column_space(problem.columns)
 
         def z_over_root_n(some: Array) -> Array:
             z = problem.columns.weighted(some)
             if len(problem.free):
                 z -= free_basis @ (free_basis.T @ z)
             z /= np.sqrt(problem.factors[some] * count)
-            return z
+            return z if space is None else space.coordinates(z)
 
-        if len(which) > count:
+        if len(which) > (count if space is None else space.dimension):
             # A block is no larger than the decomposition's own workspace, or else is small.
             block_count = -(-len(which) // max(3 * count, _BLOCK_CELLS // count))
             first, *others = np.array_split(which, block_count)
@@ -52,6 +54,8 @@ class Spectrum:
             z = z_over_root_n(which)
             values, v = _positive_part(z.T @ z)
             u = _multiply_in_place(z, v / np.sqrt(values))
+        if space is not None:
+            u = space.vectors(u)
         return cls(problem, u, values, free_basis, free_triangle)
 
     @property

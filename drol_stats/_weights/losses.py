@@ -13,7 +13,7 @@ from drol_stats._weights.cut_ball import CutBall
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
-from drol_stats._weights.ties import least_norm
+from drol_stats._weights.ties import is_clearly_unique, least_norm
 
 LOSSES: tuple[Loss, ...] = get_args(Loss)
 _EXACT, _ROUGH = 1e-9, 1e-3  # gaps, as shares of the regret
@@ -56,7 +56,9 @@ def optimum(
         gap += 2 * geometry.cutoff  # what was rounded away
         if np.abs(flat @ linear).max() > max(geometry.cutoff, 1e-13 * np.abs(linear).max()):
             flat = null_space((flat @ linear)[None]).T @ flat
-        if ties:
+        scale = max(geometry.quadratic.max(), np.ptp(linear)) or 1.0
+        slope = (2 * geometry.quadratic @ weights + linear) / scale
+        if ties and len(flat) and not is_clearly_unique(weights, slope, flat, region):
             weights, unique = least_norm(weights, flat, region)
     value = max(float(weights @ mixture_scores(loss, geometry, weights, noise)), 0.0)
     return Optimum(weights, value, gap, weights, unique)

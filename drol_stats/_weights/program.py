@@ -33,6 +33,8 @@ class Minimum(NamedTuple):
 
 def minimise(quadratic: Array, linear: Array, region: Region) -> Minimum:
     """Minimise q'·quadratic·q + linear·q over the region."""
+    if region.only_point is not None:
+        return Minimum(region.only_point.copy(), 0.0)
     points = region.points
     if points is None:
         a, a_eq = region.a, region.a_eq

@@ -1,7 +1,7 @@
 """A convex subset of the simplex, as numbers."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -39,6 +39,18 @@ class Region:
     @property
     def is_simplex(self) -> bool:
         return not (len(self.b) or len(self.b_eq) or self.balls) and self.points is None
+
+    @cached_property
+    def only_point(self) -> Array | None:
+        """The region's one point, if its equalities leave no other, as a radius of zero does."""
+        if len(self.b_eq) < self.size - 1 or self.points is not None:
+            return None
+        rows, sides = np.vstack([self.a_eq, np.ones(self.size)]), np.append(self.b_eq, 1.0)
+        point, _, rank, _ = np.linalg.lstsq(rows, sides, rcond=1e-6)
+        if rank < self.size or self.violation(point) > 1e-12:
+            return None
+        point = np.where(point > 1e-14, point, 0.0)
+        return point / point.sum()
 
     def where_below(self, a: Array, b: Array) -> "Region":
         return replace(self, a=np.vstack([self.a, a]), b=np.append(self.b, b))

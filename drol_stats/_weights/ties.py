@@ -10,6 +10,30 @@ from drol_stats._types import Array
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Ellipsoid, Region
 
+_CLEAR = 1e-5  # a difference that no solver's tolerance explains, on a scale of 1
+_EXACT = 1e-9
+
+
+def is_clearly_unique(weights: Array, slope: Array, flat: Array, region: Region) -> bool:
+    """A cheap proof that a quadratic has no other minimiser. False means only that none was found.
+
+    `slope` is the gradient, on a scale of 1. All minimisers share it.
+    """
+    if region.only_point is not None:
+        return True
+    if len(region.b) or len(region.b_eq) or region.points is not None or len(region.balls) > 1:
+        return False
+    excess = slope - slope.min()
+    if weights @ excess > _CLEAR:
+        # The simplex has better points, so all minimisers lie on the surface of the ball. They
+        # form a convex set, and the surface of a round ball holds no segment.
+        return any(len(ball.factor) == region.size - 1 for ball in region.balls)
+    # No minimiser has weight where the slope is above its least, so a tie must leave those at zero.
+    at_zeros = flat[:, excess > _CLEAR]
+    if weights @ excess > _EXACT or at_zeros.shape[1] < len(flat):
+        return False
+    return bool(np.linalg.svd(at_zeros, compute_uv=False).min() > _CLEAR)
+
 
 def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool]:
     """The shortest point of the region that differs from `weights` only along the rows of `flat`,
@@ -23,10 +47,12 @@ def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool
     try:
         for ball in region.balls:
             ties = _without_touching(ties, ball, weights)
-        ends = [minimise(np.zeros((size, size)), sign * probe, ties).point for sign in (1, -1)]
-        if np.abs(ends[0] - ends[1]).max() < 1e-6:
-            return weights, True
-        return minimise(np.eye(size), np.zeros(size), ties).point, False
+        shortest = minimise(np.eye(size), np.zeros(size), ties).point
+        if np.abs(shortest - weights).max() < 10 * _CLEAR:
+            ends = [minimise(np.zeros((size, size)), sign * probe, ties).point for sign in (1, -1)]
+            if np.abs(ends[0] - ends[1]).max() < 1e-6:
+                return weights, True
+        return shortest, False
     except DrolValueError:
         # The set holds `weights`, so a solver rejects it only if it has shrunk to that point.
         return weights, True

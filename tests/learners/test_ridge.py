@@ -91,3 +91,22 @@ def test_unpenalized_terms_are_orthogonal_to_the_residuals(learner):
 def test_refusals(call, words):
     with pytest.raises(ds.DrolError, match=words):
         call(RNG.normal(size=(20, 2)), RNG.normal(size=20))
+
+
+@pytest.mark.parametrize("factors", [None, np.append(0, np.linspace(1, 2, 159))])
+def test_repeated_rows_give_the_same_fit_from_a_smaller_decomposition(factors, monkeypatch):
+    rng = np.random.default_rng(2)
+    lines = rng.normal(5, size=(50, 160))
+    grown = [rng.choice(50, size) for size in (60, 45, 30)]
+    blocks = [
+        Rows(lines[own], all_units=Units(len(own), rng.uniform(0.5, 2, len(own)), own))
+        for own in grown
+    ]
+    problem = Problem.regression(blocks, rng.normal(size=135), factors)
+    assert ridge.small_column_space(problem.columns).dimension <= 53
+    small = ridge.Spectrum.of(problem)
+    monkeypatch.setattr(ridge, "small_column_space", lambda columns: None)
+    whole, penalties = ridge.Spectrum.of(problem), np.array([3, 0.01])
+    assert_allclose(small.path(penalties).slopes, whole.path(penalties).slopes, atol=1e-9)
+    errors = [left_out.left_out_error(spectrum, penalties) for spectrum in (small, whole)]
+    assert_allclose(*errors, rtol=1e-7)

@@ -150,3 +150,18 @@ def test_regret_refuses_a_ball_cut_by_a_box_but_not_an_idle_one():
 def test_a_tiny_ball_moves_the_weights_by_its_radius(center, radius):
     weights = ds.reward_weights(NAMED, ds.Ball(center, radius)).weights
     assert np.linalg.norm(weights - center) == pytest.approx(radius, abs=2e-9)
+
+
+@pytest.mark.parametrize("radius", [0, 0.05, 0.3, None])
+def test_the_cheap_proof_of_uniqueness_agrees_with_the_search(radius, monkeypatch):
+    rng = np.random.default_rng(0)
+    prior = None if radius is None else ds.Ball(np.full(12, 1 / 12), radius)
+    models = [rng.normal(level, size=(12, 3)) for level in (0, 0.3, 2) for _ in range(3)]
+    models.append(models[-1][np.arange(12) // 2])
+    quick = [ds.reward_weights(f @ f.T, prior) for f in models]
+    monkeypatch.setattr("drol_stats._weights.losses.is_clearly_unique", lambda *_: False)
+    for f, found in zip(models, quick, strict=True):
+        searched = ds.reward_weights(f @ f.T, prior)
+        assert found.unique == searched.unique
+        assert_allclose(found.weights, searched.weights, atol=1e-6)
+    assert {found.unique for found in quick} >= ({True, False} if radius is None else {True})
