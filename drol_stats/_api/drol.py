@@ -16,6 +16,7 @@ from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
 from drol_stats._types import (
     BenchmarkRule,
+    Borrow,
     Correction,
     Learner,
     Loss,
@@ -50,7 +51,7 @@ def drol(
     n_jobs: int | None = None,
     progress: Progress = "auto",
     demean: bool = False,
-    borrow: bool = False,
+    borrow: Borrow = False,
     unpenalized: str | Sequence[str] | None = None,
     unseen: Literal["raise", "missing", "average"] = "raise",
     sample_weight: str | None = None,
@@ -149,7 +150,7 @@ def drol_fit(
     n_jobs: int | None = None,
     progress: Progress = "auto",
     demean: bool = False,
-    borrow: bool = False,
+    borrow: Borrow = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
     sample_weight: PerSource[ArrayLike] | None = None,
     target_weight: ArrayLike | None = None,
@@ -178,11 +179,13 @@ def drol_fit(
         The model $h$ that the reward is measured against; None is zero, and "mean" is the mean
         of the pooled outcomes. A function is given the rows as you gave them.
     learner : str, estimator, callable, or dict by source
-        "ols", "lasso" (scaled), "lasso_cv", "ridge", "elastic_net", a scikit-learn regressor, or a
-        function ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows
+        "ols", "lasso" (scaled), "lasso_cv", "lasso_post" (the scaled one, refitted on its
+        support), "ridge", "elastic_net", a scikit-learn regressor, or a function
+        ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows
         per column, and otherwise "lasso". "glmnet" is glmnet's own cross-validated Lasso, and needs
         the extra `drol-stats[glmnet]`. For an outcome of 0 and 1, a logical or a factor of two
-        levels: "logistic", "logistic_l1", or a scikit-learn classifier that has probabilities.
+        levels: "logistic", the three Lassos "logistic_l1", "logistic_cv" and "logistic_post", or a
+        scikit-learn classifier that has probabilities.
     ratio : str, estimator, callable, known_ratio, or dict by source
         "logistic", "logistic_l1", "none" (no shift), a scikit-learn classifier, or a function
         ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
@@ -213,8 +216,10 @@ def drol_fit(
     demean : bool
         Give every source, and the target, a level of its own. Γ is then the models' covariance on
         the target, and the level of the predictions is a guess: the mean of the sources'.
-    borrow : bool
-        Make each source's model the pooled one plus the learner on that source's residuals.
+    borrow : bool or "shared"
+        Make each source's model the pooled one plus a departure. With True, that is the learner
+        on the source's residuals. With "shared" it is ridge, with one penalty for all sources,
+        which a mixed model's likelihood chooses. That suits many small sources.
     unpenalized : list of column names or positions, optional
         Columns that the built-in learners never shrink.
     sample_weight : list or dict of vectors, optional

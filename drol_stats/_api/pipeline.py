@@ -1,6 +1,6 @@
 """The three steps in a row, for checked sources that are all in one place."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ from drol_stats._crossfit.ratios import CrossFittedRatio, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._folds.assignment import plan_folds
-from drol_stats._folds.plan import Plan
+from drol_stats._folds.plan import ModelKey, Plan
 from drol_stats._inputs.sources import Covariates, Source, stacked
-from drol_stats._types import Array
+from drol_stats._types import Array, Model
 
 
 class Known(NamedTuple):
@@ -27,6 +27,8 @@ class Known(NamedTuple):
     ratios: Sequence[CrossFittedRatio] = ()
     folds: Sequence[Array | None] = ()
     """The labels that they were cross-fitted by."""
+    pooled: Mapping[ModelKey, Model] | None = None
+    """All that `borrow` needs."""
 
     def under(self, plans: Sequence[Plan]) -> "Known":
         """With other folds, only the models of all rows still hold."""
@@ -54,7 +56,9 @@ def run(
     is_pooled = target is None
     if target is None:
         target = stacked([source.x for source in sources])
-    fits = fit_sources(sources, plans, settings.needs_fold_models, settings, known.fits)
+    fits = fit_sources(
+        sources, plans, settings.needs_fold_models, settings, known.fits, known.pooled
+    )
     corrections = []
     if settings.corrected:
         require_same_splits(fits)

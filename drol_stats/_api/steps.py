@@ -94,7 +94,7 @@ def fit_source(
         learner=learner, repeats=repeats, refit=refit, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, unpenalized=unpenalized,
     )  # fmt: skip
-    if options.flag(borrow, "borrow"):
+    if options.flag_or(borrow, "borrow", "shared"):
         raise DrolValueError("`borrow` needs all sources' rows in one place, as in `drol_fit`.")
     if not options.flag(cross_fit, "cross_fit") and not refit:
         raise DrolValueError("refit=False averages the fold models, so it needs cross_fit=True.")

@@ -1,12 +1,10 @@
 """Step 1, at each source: fit the outcome models f̂_l, and f̂_l^a without each fold a."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
+from drol_stats._crossfit.outcome_jobs import fit_separately, fit_shared, fit_together
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit, failure_of, fingerprint
 from drol_stats._crossfit.sparsity import Missed, missed_signal
@@ -14,30 +12,16 @@ from drol_stats._errors import DrolValueError
 from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan, fewest_training_rows
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
-from drol_stats._learners.linear import LinearModel, LogisticModel
-from drol_stats._learners.logistic import departed
-from drol_stats._learners.models import average, combined, predict_one, simplest
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.models import average, predict_one
 from drol_stats._learners.outcome import (
     Training,
-    fit_outcomes,
     gives_probabilities,
-    in_lockstep,
     require_suited,
     settle_learner,
 )
 from drol_stats._seeds import SIGN_FLIPS, task_seed
 from drol_stats._types import Array, Learner, Model
-
-
-class _Job(NamedTuple):
-    """One model to fit. With a `pooled` model ĝ, it is ĝ plus the learner on ĝ's residuals.
-
-    For a logistic ĝ, the two are added as log-odds.
-    """
-
-    training: Training
-    owner: str
-    pooled: Model | None = None
 
 
 def fit_sources(
@@ -46,22 +30,26 @@ def fit_sources(
     cross_fit: bool,
     settings: Settings,
     known: Sequence[SourceFit] = (),
+    pooled: Mapping[ModelKey, Model] | None = None,
 ) -> list[SourceFit]:
     """Fit each source's fold models if `cross_fit`, and its model of all rows if that is needed.
 
-    The models of `known` fits are used again, unless "auto" now means another learner.
+    The models of `known` fits are used again, unless "auto" now means another learner. Under
+    `borrow`, so are any `pooled` models.
     """
-    learners = _settled_learners(sources, plans, settings)
-    for learner, source in zip(learners, sources, strict=True):
-        require_suited(learner, source)
+    learners = _checked_learners(sources, plans, settings)
     reused = list(map(_reusable, known, learners)) or [{} for _ in sources]
     keys = [plan.models_needed(cross_fit, settings.refit) for plan in plans]
     trainings = [
         _trainings(source, plan, [key for key in needed if key not in at_hand], settings)
         for source, plan, needed, at_hand in zip(sources, plans, keys, reused, strict=True)
     ]
-    pooled = _pooled_models(trainings, learners, settings) if settings.borrow else {}
-    fitted = _fit_all(sources, learners, trainings, pooled, settings)
+    if settings.borrow and pooled is None:
+        pooled = _pooled_models(trainings, learners, settings)
+    if settings.borrow == "shared":
+        fitted = fit_shared(trainings, pooled or {}, settings)
+    else:
+        fitted = fit_separately(sources, learners, trainings, pooled or {}, settings)
 
     fits = []
     for s, source in enumerate(sources):
@@ -73,12 +61,44 @@ def fit_sources(
     return fits
 
 
-def _settled_learners(
+def pooled_models(
+    sources: Sequence[Source],
+    plans: Sequence[Plan],
+    settings: Settings,
+    known: Mapping[ModelKey, Model],
+) -> dict[ModelKey, Model]:
+    """The `known` pooled models, and any others that `fit_sources` needs under these settings."""
+    learners = _checked_learners(sources, plans, settings)
+    trainings = []
+    for source, plan in zip(sources, plans, strict=True):
+        needed = plan.models_needed(settings.needs_fold_models, settings.refit)
+        trainings.append(_trainings(source, plan, [k for k in needed if k not in known], settings))
+    return {**known, **_pooled_models(trainings, learners, settings)}
+
+
+def _pooled_models(
+    trainings: Sequence[Mapping[ModelKey, Training]],
+    learners: Sequence[Learner],
+    settings: Settings,
+) -> dict[ModelKey, Model]:
+    """What `borrow` starts from: ĝ for each fold, from every source's rows outside that fold."""
+    keys = list(trainings[0])
+    if any(spec != learners[0] for spec in learners) or any(list(t) != keys for t in trainings):
+        raise DrolValueError(
+            "`borrow` needs one `learner` and one number of `folds` for all sources."
+        )
+    return fit_together(learners[0], trainings, settings)
+
+
+def _checked_learners(
     sources: Sequence[Source], plans: Sequence[Plan], settings: Settings
 ) -> list[Learner]:
     fewest = fewest_training_rows(sources, plans)
     given = settings.learners(tuple(source.name for source in sources))
-    return [settle_learner(spec, fewest, sources[0].x.rows.width) for spec in given]
+    learners = [settle_learner(spec, fewest, sources[0].x.rows.width) for spec in given]
+    for learner, source in zip(learners, sources, strict=True):
+        require_suited(learner, source)
+    return learners
 
 
 def _reusable(fit: SourceFit, learner: Learner) -> dict[ModelKey, Model]:
@@ -99,7 +119,7 @@ def _trainings(
     if any(isinstance(key, Fold) for key in keys):
         rows.update(plan.training_rows(x).items())
     factors = settings.factors(x)
-    demean = settings.demean or settings.borrow
+    demean = settings.demean or bool(settings.borrow)
     return {
         key: Training(
             [rows[key]],
@@ -110,76 +130,6 @@ def _trainings(
         )
         for key in keys
     }
-
-
-def _pooled_models(
-    trainings: Sequence[Mapping[ModelKey, Training]],
-    learners: Sequence[Learner],
-    settings: Settings,
-) -> dict[ModelKey, Model]:
-    """What `borrow` starts from: ĝ for each fold, from every source's rows outside that fold."""
-    keys = list(trainings[0])
-    if any(spec != learners[0] for spec in learners) or any(list(t) != keys for t in trainings):
-        raise DrolValueError(
-            "`borrow` needs one `learner` and one number of `folds` for all sources."
-        )
-    tasks = []
-    for key in keys:
-        by_source = [of_source[key] for of_source in trainings]
-        parts = [training.parts[0] for training in by_source]
-        y = np.concatenate([training.y for training in by_source])
-        owner = f"`learner` failed for the pooled model, {key}"
-        tasks.append((learners[0], [_Job(replace(by_source[0], parts=parts, y=y), owner)]))
-    fitted = settings.runner.map(_fit_batch, tasks, "Pooled models")
-    return {key: model for key, (model,) in zip(keys, fitted, strict=True)}
-
-
-def _fit_all(
-    sources: Sequence[Source],
-    learners: Sequence[Learner],
-    trainings: Sequence[Mapping[ModelKey, Training]],
-    pooled: Mapping[ModelKey, Model],
-    settings: Settings,
-) -> list[dict[ModelKey, Model]]:
-    """A worker gets one model, or all of a source's if they share their passes over its rows."""
-    batches = []
-    for source, learner, of_source in zip(sources, learners, trainings, strict=True):
-        jobs = [
-            _Job(training, failure_of(source.name, key), pooled.get(key))
-            for key, training in of_source.items()
-        ]
-        if jobs and in_lockstep(learner):
-            batches.append((learner, jobs))
-        else:
-            batches += [(learner, [job]) for job in jobs]
-    results = settings.runner.map(_fit_batch, batches, "Outcome models")
-    models = (model for batch in results for model in batch)
-    return [{key: next(models) for key in of_source} for of_source in trainings]
-
-
-def _fit_batch(learner: Learner, jobs: Sequence[_Job]) -> list[Model]:
-    if isinstance(jobs[0].pooled, LogisticModel):
-        return list(map(_logistic_departure, jobs))
-    trainings = [_less_pooled(job) for job in jobs]
-    fitted = plugins.together(partial(fit_outcomes, learner), trainings, [j.owner for j in jobs])
-    models = []
-    for job, model in zip(jobs, fitted, strict=True):
-        model = simplest(model, job.training.parts[0].rows.width)
-        models.append(model if job.pooled is None else combined([job.pooled, model], [1, 1]))
-    return models
-
-
-def _logistic_departure(job: _Job) -> Model:
-    assert isinstance(job.pooled, LogisticModel)
-    with plugins.blame(job.owner):
-        return departed(job.pooled, job.training.logistic_problem)
-
-
-def _less_pooled(job: _Job) -> Training:
-    training = job.training
-    if job.pooled is None:
-        return training
-    return replace(training, y=training.y - predict_one(job.pooled, training.parts[0], job.owner))
 
 
 def _source_fit(
@@ -204,7 +154,7 @@ def _source_fit(
     fold_models = [model for split in by_split for model in split]
     model = models[ALL_ROWS] if ALL_ROWS in models else average(fold_models)
     missed = Missed()
-    if learner == "lasso" and isinstance(model, LinearModel):
+    if learner in ("lasso", "lasso_post") and isinstance(model, LinearModel):
         support = np.flatnonzero(model.coef)
         missed = missed_signal(source, support, task_seed(settings.seed, SIGN_FLIPS))
     return SourceFit(
@@ -223,7 +173,7 @@ def _source_fit(
         fingerprint=fingerprint([model, *fold_models]),
         clustered=units.is_clustered,
         residual_variance=residual_variance,
-        borrowed=settings.borrow,
+        borrowed=bool(settings.borrow),
         missed_share=missed.share,
         dense_score=missed.dense_score,
         kish_rows=units.effective_rows if units.is_weighted else None,

@@ -18,6 +18,7 @@ from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
 from drol_stats._types import (
     Array,
     BenchmarkRule,
+    Borrow,
     Correction,
     Learner,
     Loss,
@@ -45,7 +46,7 @@ class Settings:
     normalize_ratio: bool = True
     demean: bool = False
     target_mean: float | None = None
-    borrow: bool = False
+    borrow: Borrow = False
     unpenalized: str | int | Sequence[str | int] | None = None
     seed: int = 0
     n_jobs: int | None = None
@@ -56,7 +57,7 @@ class Settings:
         options.choice(self.correction, "correction", get_args(Correction))
         as_benchmark(self.benchmark, 0.0)
         for spec in each_of(self.learner):
-            check_learner(spec, options.flag(self.borrow, "borrow"))
+            check_learner(spec, options.flag_or(self.borrow, "borrow", "shared"))
         for spec in each_of(self.ratio):
             check_ratio(spec)
         options.whole_number(self.repeats, "repeats")

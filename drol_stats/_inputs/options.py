@@ -36,6 +36,15 @@ def flag(value: Any, argument: str) -> bool:
     return bool(value)
 
 
+def flag_or(value: Any, argument: str, word: str) -> bool:
+    """Whether the option is on, by being True or that word."""
+    if isinstance(value, str) and value == word:
+        return True
+    if not isinstance(value, bool | np.bool_):
+        raise DrolTypeError(f"`{argument}` must be True, False or {word!r}, not {value!r}.")
+    return bool(value)
+
+
 def whole_number(value: Any, argument: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise DrolTypeError(f"`{argument}` must be a whole number, not {value!r}.")

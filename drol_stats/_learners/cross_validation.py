@@ -54,6 +54,7 @@ class _HeldOutBlock(NamedTuple):
     response: Array
     shares: Array
     """Of the weight of the whole fold."""
+    offset: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class _Fold:
         """The mean squared error or deviance of the held-out rows, at each penalty."""
         total = np.zeros(len(path.penalties))
         for block, intercepts in zip(self.held_out, path.block_intercepts.T, strict=True):
-            link = intercepts + path.times(block.rows)
+            link = intercepts + path.times(block.rows) + block.offset[:, None]
             total += block.shares @ self.training.loss.deviance(block.response[:, None], link)
         return total
 
@@ -114,6 +115,7 @@ def _pace(problem: Problem) -> _Pace:
 
 def _folds(problem: Problem, labels: Array, fold_shares: Array) -> list[_Fold]:
     columns = problem.columns
+    offset = np.zeros(len(columns)) if problem.offset is None else problem.offset
     training_rows: list[list[Rows]] = [[] for _ in fold_shares]
     held_out: list[list[_HeldOutBlock]] = [[] for _ in fold_shares]
     for block, part in zip(columns.blocks, columns.parts, strict=True):
@@ -123,13 +125,14 @@ def _folds(problem: Problem, labels: Array, fold_shares: Array) -> list[_Fold]:
             held = np.flatnonzero(labels[part] == a)
             shares = columns.shares[part][held] / fold_shares[a]
             training_rows[a].append(rest)
-            held_out[a].append(
-                _HeldOutBlock(block.subset(held), problem.response[part][held], shares)
-            )
+            response, known = problem.response[part][held], offset[part][held]
+            held_out[a].append(_HeldOutBlock(block.subset(held), response, shares, known))
     folds = []
     for a, blocks in enumerate(training_rows):
         outside = replace(columns, blocks=tuple(blocks))
         training = replace(problem, columns=outside, response=problem.response[labels != a])
+        if problem.offset is not None:
+            training = replace(training, offset=offset[labels != a])
         folds.append(_Fold(training, held_out[a]))
     return folds
 

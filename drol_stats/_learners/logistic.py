@@ -1,14 +1,16 @@
 """Logistic outcome models, with or without the Lasso's penalty."""
 
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from scipy.special import logit
 
 from drol_stats._equations import lasso_penalty
 from drol_stats._errors import SolverError
+from drol_stats._learners.cross_validation import Choice, cross_validate
 from drol_stats._learners.linear import LogisticModel
-from drol_stats._learners.penalised import SCALED_CONSTANT
+from drol_stats._learners.penalised import SCALED_CONSTANT, Tuning
 from drol_stats._solver.likelihood import maximum_likelihood
 from drol_stats._solver.losses import LOGISTIC
 from drol_stats._solver.paths import solve_each
@@ -20,7 +22,11 @@ _MOST_SWEEPS = 500
 _SETTLED = 1e-8  # a change in a block's log-odds
 
 
-def logistic(problem: Problem, penalised: bool) -> LogisticModel:
+Rule = Literal["none", "theory", "post"] | Tuning
+"""The penalty: none, the theory's, that and then none on its support, or a cross-validated one."""
+
+
+def logistic(problem: Problem, rule: Rule) -> LogisticModel:
     """Each block of rows has an intercept of its own, and the model has their mean.
 
     Where the outcomes are separable the likelihood has no maximum, so every column is penalised.
@@ -29,15 +35,18 @@ def logistic(problem: Problem, penalised: bool) -> LogisticModel:
     if informative is None:
         return constant_model(problem)
     try:
-        return _fitted(informative, penalised)
+        if rule == "post":
+            return _refitted(informative)
+        return _fitted(informative, rule)
     except SeparationError:
-        return replace(_fitted(replace(informative, penalty=Penalty()), True), separable=True)
+        return replace(_fitted(replace(informative, penalty=Penalty()), "theory"), separable=True)
 
 
 def departed(pooled: LogisticModel, problem: Problem) -> LogisticModel:
     """What `borrow` makes of one source: the pooled log-odds, plus a penalised fit beyond them."""
     (rows,) = problem.columns.blocks
-    departure = logistic(replace(problem, offset=pooled.intercept + rows.times(pooled.coef)), True)
+    offset = pooled.intercept + rows.times(pooled.coef)
+    departure = logistic(replace(problem, offset=offset), "theory")
     return replace(
         departure,
         intercept=pooled.intercept + departure.intercept,
@@ -76,22 +85,31 @@ def _without_constant_blocks(problem: Problem) -> Problem | None:
     return replace(problem, columns=replace(columns, blocks=blocks), response=response)
 
 
-def _fitted(problem: Problem, penalised: bool) -> LogisticModel:
+def _refitted(problem: Problem) -> LogisticModel:
+    selected = _fitted(problem, "theory")
+    factors = np.where(selected.coef != 0, 1.0, np.inf)
+    refitted = _fitted(replace(problem, penalty=Penalty(factors=factors)), "none")
+    return replace(selected, intercept=refitted.intercept, coef=refitted.coef)
+
+
+def _fitted(problem: Problem, rule: Rule) -> LogisticModel:
+    penalised = rule != "none"
     if len(problem.columns.blocks) == 1:
-        return _model(_solved(problem, _penalty(problem) if penalised else 0.0), penalised)
+        choice = _penalty(problem, rule)
+        return _model(_solved(problem, choice.penalty), penalised, choice.at_grid_end)
     # The solver has one intercept. So the blocks' own are an offset, and are fitted in turn with
     # the slopes. Each block's columns are centred, which leaves the two steps all but orthogonal.
     columns = problem.columns
     sizes = [len(block) for block in columns.blocks]
     levels = _block_levels(problem, np.zeros(len(columns)), np.zeros(len(sizes)))
-    penalty = _penalty(replace(problem, offset=np.repeat(levels, sizes))) if penalised else 0.0
+    choice = _penalty(replace(problem, offset=np.repeat(levels, sizes)), rule)
     for _ in range(_MOST_SWEEPS):
-        path = _solved(replace(problem, offset=np.repeat(levels, sizes)), penalty)
+        path = _solved(replace(problem, offset=np.repeat(levels, sizes)), choice.penalty)
         starts = zip(columns.blocks, path.block_intercepts[0], strict=True)
         link = np.concatenate([start + path.times(block)[:, 0] for block, start in starts])
         earlier, levels = levels, _block_levels(problem, link, levels)
         if np.abs(levels - earlier).max() < _SETTLED:
-            model = _model(path, penalised)
+            model = _model(path, penalised, choice.at_grid_end)
             return replace(model, intercept=model.intercept + columns.block_shares @ levels)
     if not penalised:
         raise SeparationError  # the slopes and the intercepts grow together without end
@@ -113,11 +131,20 @@ def _block_levels(problem: Problem, link: Array, start: Array) -> Array:
     return levels
 
 
-def _penalty(problem: Problem) -> float:
+def _penalty(problem: Problem, rule: Rule) -> Choice:
+    """If one fold has all the events, or all the others, only the theory can choose."""
+    if rule == "none" or not problem.penalised.any():
+        return Choice(0.0)
+    if isinstance(rule, Tuning) and problem.largest_null_score >= NO_SIGNAL:
+        labels = rule.folds(problem)
+        if all(np.ptp(labels[problem.response == outcome]) for outcome in (0, 1)):
+            return cross_validate(problem, labels).choice(one_se=False)
+    return Choice(_theory(problem))
+
+
+def _theory(problem: Problem) -> float:
     """The scaled Lasso's, with the null model's standard deviation √(p (1 − p)) for σ̂."""
     columns = problem.columns
-    if not problem.penalised.any():
-        return 0.0
     sigma = np.sqrt(columns.shares @ problem.null_residuals**2)
     rate = lasso_penalty(sigma, columns.effective_rows, columns.width, SCALED_CONSTANT)
     return rate / problem.factors[problem.penalised].mean()
@@ -134,8 +161,9 @@ def _solved(problem: Problem, penalty: float) -> Path:
     return solve_each([problem], [penalty])[0]
 
 
-def _model(path: Path, penalised: bool) -> LogisticModel:
+def _model(path: Path, penalised: bool, at_grid_end: bool) -> LogisticModel:
     if penalised:
-        return LogisticModel(path.intercepts[0], path.coef(0), path.penalties[0], "logistic_l1")
+        model = LogisticModel(path.intercepts[0], path.coef(0), path.penalties[0], "logistic_l1")
+        return replace(model, at_grid_end=at_grid_end)
     aliased = tuple(np.setdiff1d(np.arange(path.width), path.which).tolist())
     return LogisticModel(path.intercepts[0], path.coef(0), method="logistic", aliased=aliased)

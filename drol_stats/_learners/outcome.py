@@ -15,7 +15,14 @@ from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.logistic import constant_model, logistic
 from drol_stats._learners.models import Probability, combined, simplest
 from drol_stats._learners.ols import ols
-from drol_stats._learners.penalised import Tuning, elastic_net, lasso, ridge, scaled_lassos
+from drol_stats._learners.penalised import (
+    Tuning,
+    elastic_net,
+    lasso,
+    refitted,
+    ridge,
+    scaled_lassos,
+)
 from drol_stats._rows import Rows
 from drol_stats._solver.losses import LOGISTIC
 from drol_stats._solver.problem import Problem
@@ -52,11 +59,14 @@ _BUILT_IN: dict[str, Callable[[Training], Model]] = {
     "ols": lambda training: ols(training.problem),
     "lasso": lambda training: lasso(training.problem),
     "lasso_cv": lambda training: lasso(training.problem, "cv", training.tuning),
+    "lasso_post": lambda training: refitted(training.problem, lasso(training.problem)),
     "ridge": lambda training: ridge(training.problem, "cv", training.tuning),
     "elastic_net": lambda training: elastic_net(training.problem, "cv", training.tuning),
     "glmnet": lambda training: glmnet_lasso(training.problem, training.tuning),
-    "logistic": lambda training: logistic(training.logistic_problem, penalised=False),
-    "logistic_l1": lambda training: logistic(training.logistic_problem, penalised=True),
+    "logistic": lambda training: logistic(training.logistic_problem, "none"),
+    "logistic_l1": lambda training: logistic(training.logistic_problem, "theory"),
+    "logistic_cv": lambda training: logistic(training.logistic_problem, training.tuning),
+    "logistic_post": lambda training: logistic(training.logistic_problem, "post"),
 }
 
 
@@ -78,7 +88,7 @@ def check_learner(spec: object, borrow: bool = False) -> None:
 
 
 def gives_probabilities(spec: Learner) -> bool:
-    return spec in ("logistic", "logistic_l1") if isinstance(spec, str) else is_classifier(spec)
+    return spec.startswith("logistic") if isinstance(spec, str) else is_classifier(spec)
 
 
 def require_suited(spec: Learner, source: Source) -> None:

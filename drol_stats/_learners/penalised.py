@@ -17,7 +17,7 @@ from drol_stats._learners.cross_validation import (
     penalty_grid,
 )
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.ols import ols
+from drol_stats._learners.ols import least_squares, ols
 from drol_stats._solver.left_out import left_out_error
 from drol_stats._solver.paths import solve_each
 from drol_stats._solver.problem import NO_SIGNAL, Path, Problem, share_null_scores
@@ -59,6 +59,12 @@ def lasso(
     return replace(
         elastic_net(problem, penalty, tuning or Tuning(), [1]), method="lasso", alpha=None
     )
+
+
+def refitted(problem: Problem, model: LinearModel) -> LinearModel:
+    """Least squares on the columns that the model uses (Belloni and Chernozhukov 2013)."""
+    unshrunk = least_squares(problem, np.flatnonzero(model.coef))
+    return replace(model, intercept=unshrunk.intercept, coef=unshrunk.coef)
 
 
 def scaled_rate(problem: Problem, constant: float = SCALED_CONSTANT) -> float:

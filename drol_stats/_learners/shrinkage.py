@@ -14,13 +14,13 @@ from drol_stats._inputs import arrays, options
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import Source, as_regression
 from drol_stats._learners.linear import LinearModel, warn_of_grid_end
-from drol_stats._learners.ols import least_squares
 from drol_stats._learners.penalised import (
     ALPHAS,
     SCALED_CONSTANT,
     Tuning,
     elastic_net,
     lasso,
+    refitted,
     ridge,
 )
 from drol_stats._solver.problem import Problem
@@ -91,8 +91,7 @@ def fit_lasso(
     problem = _problem(source, penalty_factor)
     model = lasso(problem, _penalty(penalty, "scaled"), _tuning(source, folds, seed), constant)
     if options.flag(post, "post"):
-        refitted = least_squares(problem, np.flatnonzero(model.coef))
-        model = replace(model, intercept=refitted.intercept, coef=refitted.coef)
+        model = refitted(problem, model)
     return _for_user(model, source)
 
 

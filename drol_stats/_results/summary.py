@@ -188,6 +188,7 @@ def _method(
     if estimate.gives_probabilities and settings.loss != "squared_error":
         of_brier = " in Brier score"
     borrowing = "; each source borrows from the pooled model" if settings.borrow else ""
+    borrowing += ", with one penalty for all" if settings.borrow == "shared" else ""
     levels = []
     if evidence.demean:
         level = figure(evidence.guessed_level, 4, outcome_spread(estimate))

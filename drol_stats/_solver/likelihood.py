@@ -25,7 +25,7 @@ def maximum_likelihood(problems: Sequence[Problem]) -> list[Path | None]:
 
 
 def _fit(problem: Problem, neighbour: Path | None) -> Path | None:
-    which = np.flatnonzero(problem.columns.varies)
+    which = np.flatnonzero(problem.columns.varies & (problem.factors < np.inf))
     whole = problem.on(which)
     theta = None
     if neighbour is not None:

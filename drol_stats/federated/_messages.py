@@ -171,7 +171,7 @@ def _name(name: Hashable) -> Hashable:
 
 
 def _nan_to_null(value: float) -> float | None:
-    return None if np.isnan(value) else float(value)
+    return float(value) if np.isfinite(value) else None
 
 
 def _null_to_nan(value: float | None) -> float:

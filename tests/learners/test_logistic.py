@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
@@ -13,6 +14,9 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 import drol_stats as ds
+from drol_stats._folds.random import random_folds
+from drol_stats._seeds import task_seed
+from drol_stats._units import Units
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 DATA = pd.read_csv(REFERENCE / "logistic_data.csv")
@@ -158,3 +162,55 @@ def test_aliased_columns_are_left_out_and_named():
     found = fit(formula=FORMULA + " + I(2 * x1)")
     assert any("Aliased columns: 'I(2 * x1)'" in text for text in found.notes)
     assert_allclose(found.predict(), fit().predict(), atol=1e-6)
+
+
+def sparse_log_odds(n=300, p=30):
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=(n, p))
+    return x, 1.0 * (1.5 * x[:, 0] - x[:, 1] + rng.logistic(size=n) > 0)
+
+
+def test_the_refitted_lassos_are_plain_fits_on_the_selected_columns():
+    x, y = sparse_log_odds()
+    for shrunk, refitted, plain in [
+        ("logistic_l1", "logistic_post", "logistic"),
+        ("lasso", "lasso_post", "ols"),
+    ]:
+        xs, ys = [x[:120], x[120:] + 0.5], [y[:120], y[120:]]
+        first, second = (
+            ds.baselines.pooled(xs, ys, learner=name, demean=True).model
+            for name in (shrunk, refitted)
+        )
+        support = np.flatnonzero(first.coef)
+        assert 0 < len(support) < 10
+        alone = ds.baselines.pooled([x[:, support] for x in xs], ys, learner=plain, demean=True)
+        np.testing.assert_array_equal(np.flatnonzero(second.coef), support)
+        np.testing.assert_allclose(second.coef[support], alone.model.coef, atol=1e-6)
+
+
+def test_the_cross_validated_logistic_lasso_has_the_least_held_out_deviance():
+    x, y = sparse_log_odds(p=8)
+    model = ds.baselines.pooled([x], [y], learner="logistic_cv").model
+    folds = random_folds(Units(len(y)), 10, task_seed(0))
+
+    def deviance(penalty):
+        chances = np.empty(len(y))
+        for a in range(10):
+            rest = x[folds != a]
+            z = (x - rest.mean(axis=0)) / rest.std(axis=0)
+            z = sm.add_constant(z)
+            other = sm.Logit(y[folds != a], z[folds != a]).fit_regularized(
+                alpha=np.append(0, np.full(8, penalty * len(rest))), disp=False, trim_mode="off"
+            )
+            chances[folds == a] = other.predict(z[folds == a])
+        return -np.log(np.where(y, chances, 1 - chances)).mean()
+
+    assert np.argmin([deviance(model.penalty * factor) for factor in (0.7, 1, 1.4)]) == 1
+
+
+def test_with_one_event_the_cross_validated_penalty_is_the_theorys():
+    x, y = sparse_log_odds()[0], 1.0 * (np.arange(300) == 0)
+    one, other = (
+        ds.baselines.pooled([x], [y], learner=name).model for name in ("logistic_cv", "logistic_l1")
+    )
+    assert one.penalty == other.penalty

@@ -30,17 +30,23 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
     if placement.unseen:
         yield Finding(placement.unseen, placement.unseen_rows > FEW_ROWS * len(placement.kept))
     gaps = [gap for gap in origin.notes if isinstance(gap, Gap)]
-    yield from _missing_levels(gaps)
+    yield from _missing_levels(gaps, bool(estimate.settings.borrow))
     yield from _aliased(estimate, origin, kept, gaps)
 
 
-def _missing_levels(gaps: Sequence[Gap]) -> Iterator[Finding]:
+def _missing_levels(gaps: Sequence[Gap], borrows: bool) -> Iterator[Finding]:
     """A source without weight counts too, since its gap may be why it has none."""
     met = [gap for gap in gaps if gap.share > FEW_ROWS]
-    if met:
+    if met and borrows:
+        yield Finding(
+            f"Factor levels are missing: {_described(met)}. The pooled model supplies their "
+            "effects.",
+            False,
+        )
+    elif met:
         yield Finding(
             f"Factor levels are missing: {_described(met)}. A source's model says nothing reliable "
-            "about a level that it has not seen. Merge rare levels.",
+            "about a level that it has not seen. Merge rare levels, or use `borrow`.",
             True,
         )
     if rest := [gap for gap in gaps if gap not in met]:

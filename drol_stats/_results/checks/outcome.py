@@ -20,7 +20,7 @@ def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
     if selects_nothing(estimate, kept):
         advice = "use learner='ridge', perhaps with borrow=True."
         if estimate.gives_probabilities:
-            advice = "use borrow=True, or scikit-learn's LogisticRegressionCV as the `learner`."
+            advice = "use borrow=True, or learner='logistic_cv', which shrinks less."
         elif any(fit.learner == "lasso" for fit in estimate.evidence.fits):
             advice += " learner='lasso_cv' shrinks less, too."
         yield Finding(

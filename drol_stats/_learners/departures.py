@@ -1,0 +1,212 @@
+"""The sources' departures from a pooled model, under one ridge penalty for all of them.
+
+As in a mixed model, the departures δ_l are draws from N(0, τ²I), on columns that are standardised
+within sources by one scale for all. Their predictions minimise Σ (y − a − x·δ)² + ‖δ‖² σ² / τ², so
+a small source is shrunk more. τ² / σ² maximises the restricted likelihood of all sources together
+(Patterson and Thompson 1971).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._learners.logistic import departed
+from drol_stats._rows import Rows, stack
+from drol_stats._solver.left_out import left_out_error
+from drol_stats._solver.losses import LOGISTIC
+from drol_stats._solver.penalty import Penalty
+from drol_stats._solver.problem import Problem, SeparationError
+from drol_stats._solver.ridge import Spectrum
+from drol_stats._solver.standardised import Standardised
+from drol_stats._types import Array
+
+# τ² / σ², over the mean eigenvalue of a source's X'X. From no departure, to all but least squares.
+_GRID = np.geomspace(1e-5, 1e7, 61)
+_MOST_STEPS = 60
+_STEPS_THAT_CHOOSE = 8
+_LONGEST_STEP = 3.0  # in log-odds
+_SETTLED = 1e-6
+_LEAST_CURVATURE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class _Departure:
+    """One source's regression, for any variance ratio τ² / σ²."""
+
+    spectrum: Spectrum
+    stretch: float
+    """The ratio's inverse is this many times the solver's penalty."""
+
+    @classmethod
+    def of(cls, problem: Problem, scale: Array) -> "_Departure":
+        """`scale` is the columns' common one."""
+        columns = problem.columns
+        is_free = problem.factors == 0
+        factors = np.where(columns.varies, (scale * columns.inverse_scale) ** 2, 1.0) * ~is_free
+        problem = replace(problem, penalty=Penalty(alpha=0, factors=factors))
+        total_weight = columns.blocks[0].units.total_weight
+        return cls(Spectrum.of(problem), total_weight / (factors.mean() or 1))
+
+    @property
+    def eigenvalues(self) -> Array:
+        """Of X'WX, on the common scale."""
+        return self.spectrum.values * self.stretch
+
+    @property
+    def outcome(self) -> Array:
+        """Times the roots of the weights, and without the intercept and the free columns."""
+        problem = self.spectrum.problem
+        mean_weight = problem.columns.blocks[0].units.total_weight / len(problem.columns)
+        return self.spectrum.y * problem.scaling.unit * np.sqrt(mean_weight)
+
+    @property
+    def freedom(self) -> int:
+        problem = self.spectrum.problem
+        return len(problem.columns) - 1 - len(problem.free)
+
+    def penalties(self, ratios: Array) -> Array:
+        """On glmnet's scale."""
+        return self.spectrum.problem.unit / (ratios * self.stretch)
+
+    def model(self, ratio: float) -> LinearModel:
+        if ratio:
+            path = self.spectrum.path(self.penalties(np.array([ratio])))
+        else:
+            path = replace(self.spectrum.problem.null_path(), penalties=np.array([np.inf]))
+        return LinearModel(path.intercepts[0], path.coef(0), float(path.penalties[0]), "ridge")
+
+
+def shared_departures(problems: Sequence[Problem]) -> list[LinearModel]:
+    """Each problem is one source's regression of the pooled model's residuals."""
+    scale = _common_scale(problems)
+    departures = [_Departure.of(problem, scale) for problem in problems]
+    ratio = _best_ratio(departures, _has_likelihood(problems), known_noise=False)
+    return [departure.model(ratio) for departure in departures]
+
+
+def logistic_departures(pooled: LogisticModel, problems: Sequence[Problem]) -> list[LogisticModel]:
+    """The sources' whole models. One whose outcomes are all the same departs only in level."""
+    varied = [problem for problem in problems if np.ptp(problem.response) > 0]
+    departures = iter(_by_quasi_likelihood(pooled, varied) if varied else ())
+    models = []
+    for problem in problems:
+        if np.ptp(problem.response) == 0:
+            models.append(departed(pooled, problem))
+            continue
+        departure = next(departures)
+        intercept, coef = pooled.intercept + departure.intercept, pooled.coef + departure.coef
+        models.append(replace(pooled, intercept=intercept, coef=coef, penalty=departure.penalty))
+    return models
+
+
+def _by_quasi_likelihood(pooled: LogisticModel, problems: Sequence[Problem]) -> list[LinearModel]:
+    """Newton's steps, each of which is a linear mixed model (Breslow and Clayton 1993).
+
+    The ratio is chosen anew in the first few. After that it is held, so that the steps must settle.
+    """
+    scale, has_likelihood = _common_scale(problems), _has_likelihood(problems)
+    blocks = [stack(problem.columns.blocks) for problem in problems]
+    offsets = [pooled.intercept + rows.times(pooled.coef) for rows in blocks]
+    links = [np.zeros(len(rows)) for rows in blocks]
+    ratio = 0.0
+    for step in range(_MOST_STEPS):
+        working = map(_linearised, problems, blocks, offsets, links)
+        departures = [_Departure.of(problem, scale) for problem in working]
+        if step < _STEPS_THAT_CHOOSE:
+            ratio = _best_ratio(departures, has_likelihood, known_noise=True)
+        models = [departure.model(ratio) for departure in departures]
+        longest = 0.0
+        for model, rows, link in zip(models, blocks, links, strict=True):
+            move = model.intercept + rows.times(model.coef) - link
+            length = float(np.abs(move).max())
+            link += move * _LONGEST_STEP / max(length, _LONGEST_STEP)
+            longest = max(longest, length)
+        if longest**2 < _SETTLED:  # the error that a Newton step leaves is about its square
+            return models
+    raise SeparationError(
+        "the departures did not settle. If `unpenalized` columns separate a source's outcomes, "
+        "penalise them; otherwise use borrow=True."
+    )
+
+
+def _linearised(problem: Problem, rows: Rows, offset: Array, link: Array) -> Problem:
+    """The weighted regression whose solution is Newton's next `link`."""
+    mean = LOGISTIC.mean(offset + link)
+    curvature = np.maximum(LOGISTIC.curvature(mean), _LEAST_CURVATURE)
+    response = link + (problem.response - mean) / curvature
+    weighted = rows.with_units(rows.units.reweighted(curvature))
+    return Problem.regression([weighted], response, problem.penalty.factors)
+
+
+def _common_scale(problems: Sequence[Problem]) -> Array:
+    return Standardised(tuple(problem.columns.blocks[0] for problem in problems)).moments.scale
+
+
+def _has_likelihood(problems: Sequence[Problem]) -> bool:
+    """The mixed model takes a source's rows to be independent, and of equal weight."""
+    units = [problem.columns.units for problem in problems]
+    return not any(part.is_weighted or part.count < part.n_rows for part in units)
+
+
+def _best_ratio(departures: Sequence[_Departure], has_likelihood: bool, known_noise: bool) -> float:
+    """τ² / σ². It is zero if even the least departure on the grid does harm."""
+    eigenvalues = np.concatenate([departure.eigenvalues for departure in departures])
+    if not len(eigenvalues) or not any(departure.outcome.any() for departure in departures):
+        return 0.0
+    grid = _GRID / eigenvalues.mean()
+    if not has_likelihood:
+        best = int(np.argmin(_left_out_squares(departures, grid)))
+        return float(grid[best]) if best else 0.0
+    likelihood = _Likelihood.of(departures, known_noise)
+    best = int(np.argmin([likelihood.deviance(ratio) for ratio in grid]))
+    if not best:
+        return 0.0
+    from scipy.optimize import minimize_scalar
+
+    bounds = np.log(grid[[best - 1, min(best + 1, len(grid) - 1)]])
+    found = minimize_scalar(lambda log: likelihood.deviance(np.exp(log)), bounds=bounds)
+    return float(np.exp(found.x))
+
+
+@dataclass(frozen=True, eq=False)
+class _Likelihood:
+    """Along each eigenvector of a source's XX', its outcome has the variance σ² + τ² · value."""
+
+    eigenvalues: Array
+    squares: Array
+    """Of the outcome's coordinates along those."""
+    unspanned: float
+    """The rest of its sum of squares."""
+    freedom: int | None
+    """That with which σ² is estimated; None if σ² is 1."""
+
+    @classmethod
+    def of(cls, departures: Sequence[_Departure], known_noise: bool) -> "_Likelihood":
+        coordinates = [departure.outcome @ departure.spectrum.u for departure in departures]
+        unspanned = sum(
+            np.sum((departure.outcome - departure.spectrum.u @ along) ** 2)
+            for departure, along in zip(departures, coordinates, strict=True)
+        )
+        eigenvalues = np.concatenate([departure.eigenvalues for departure in departures])
+        freedom = None if known_noise else sum(departure.freedom for departure in departures)
+        return cls(eigenvalues, np.concatenate(coordinates) ** 2, float(unspanned), freedom)
+
+    def deviance(self, ratio: float) -> float:
+        """Minus twice the restricted log-likelihood, less a constant."""
+        inflation = 1 + ratio * self.eigenvalues
+        squares = self.unspanned + np.sum(self.squares / inflation)
+        misfit = squares if self.freedom is None else self.freedom * np.log(squares)
+        return float(np.log(inflation).sum() + misfit)
+
+
+def _left_out_squares(departures: Sequence[_Departure], ratios: Array) -> Array:
+    """The errors of each cluster or row when it is left out, summed over the sources."""
+    total = np.zeros(len(ratios))
+    for departure in departures:
+        units = departure.spectrum.problem.columns.blocks[0].units
+        if units.count > 1:
+            mean, _ = left_out_error(departure.spectrum, departure.penalties(ratios))
+            total += units.total_weight * mean
+    return total
