@@ -51,6 +51,8 @@ class Rows:
     known_moments: Moments | None = None
     all_units: Units | None = None
     """Of all rows of `matrix`. By default each row is a unit, and their weights are equal."""
+    decompositions: dict[bytes, Any] | None = None
+    """Where ridge may keep those of `matrix`'s subsets, if several outcomes will be fitted."""
     _fold_moments: dict[bytes, list[Moments]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -72,7 +74,7 @@ class Rows:
 
     def subset(self, positions: Array, moments: Moments | None = None) -> "Rows":
         index = positions if self.index is None else self.index[positions]
-        return Rows(self.matrix, index, moments, self.all_units)
+        return Rows(self.matrix, index, moments, self.all_units, self.decompositions)
 
     def of(self, values: Any) -> Any:
         """These rows' entries of something that has one for each row of `matrix`."""

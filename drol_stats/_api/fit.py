@@ -78,8 +78,9 @@ class DrolFit:
         origin: Origin,
         kept: KeptRows,
         known: Sequence[str] = (),
+        quiet: bool = False,
     ) -> None:
-        """Warn of any trouble that is not already `known`."""
+        """Unless `quiet`, warn of any trouble that is not already `known`."""
         settings = estimate.settings
         trouble, notes = find_trouble(estimate, origin, kept)
         evidence_under = partial(updating.evidence_under, estimate, kept)
@@ -97,7 +98,7 @@ class DrolFit:
             _worth=Worth(estimate, origin, kept, evidence_under),
         )
         for message in trouble:
-            if message not in known:
+            if not quiet and message not in known:
                 warn(message)
 
     @property
@@ -511,9 +512,12 @@ class DrolFit:
         return pd.DataFrame(matrix, index=self._index(), columns=self._index(), copy=True)
 
 
-def as_fit(estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin) -> DrolFit:
+def as_fit(
+    estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin, quiet: bool = False
+) -> DrolFit:
     """`data` were read from `inputs`."""
-    return DrolFit(updating.frozen(estimate), origin, _keep(estimate, inputs, data, origin))
+    kept = _keep(estimate, inputs, data, origin)
+    return DrolFit(updating.frozen(estimate), origin, kept, quiet=quiet)
 
 
 def _keep(estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin) -> KeptRows:

@@ -10,7 +10,7 @@ from drol_stats._crossfit.agreement import require_same_splits
 from drol_stats._crossfit.correcting import correct_sources
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.fitting import fit_sources
-from drol_stats._crossfit.gamma import gather
+from drol_stats._crossfit.gamma import Evidence, gather
 from drol_stats._crossfit.ratios import CrossFittedRatio, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit
@@ -53,15 +53,24 @@ def run(
     settings.check_for(tuple(source.name for source in sources))
     plans = plan_folds(sources, folds, settings.repeats, settings.seed)
     known = (known or Known()).under(plans)
-    is_pooled = target is None
-    if target is None:
-        target = stacked([source.x for source in sources])
+    return solve(evidence_of(sources, plans, target, settings, known), settings)
+
+
+def evidence_of(
+    sources: Sequence[Source],
+    plans: Sequence[Plan],
+    target: Covariates | None,
+    settings: Settings,
+    known: Known,
+) -> Evidence:
+    """The models, their corrections, and their predictions on the target."""
+    rows = stacked([source.x for source in sources]) if target is None else target
     fits = fit_sources(
         sources, plans, settings.needs_fold_models, settings, known.fits, known.pooled
     )
     corrections = []
     if settings.corrected:
         require_same_splits(fits)
-        ratios = known.ratios or cross_fit_ratios(sources, plans, target, is_pooled, settings)
-        corrections = correct_sources(sources, plans, ratios, fits, target, settings)
-    return solve(gather(fits, corrections, target, settings), settings)
+        ratios = known.ratios or cross_fit_ratios(sources, plans, rows, target is None, settings)
+        corrections = correct_sources(sources, plans, ratios, fits, rows, settings)
+    return gather(fits, corrections, rows, settings)

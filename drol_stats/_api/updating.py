@@ -130,7 +130,7 @@ def refit(
     # A column with a new role leaves the dot, and its missing values drop rows.
     known = Known()
     if "formula" not in changed and not kept.differing(data.sources):
-        known = _known(estimate, new, changed, not changed.isdisjoint(inputs.OF_TARGET))
+        known = known_under(estimate, new, changed, not changed.isdisjoint(inputs.OF_TARGET))
     return run(*data, new, known), inputs, data, origin
 
 
@@ -140,10 +140,13 @@ def evidence_under(estimate: Estimate, kept: KeptRows, purpose: str, **changes: 
         estimate.settings, correction="onestep", loss="reward", prior=None, **changes
     )
     _, data, _ = kept.read_again(settings.folds, {}, purpose)
-    return run(*data, settings, _known(estimate, settings, set(changes), False)).evidence
+    return run(*data, settings, known_under(estimate, settings, set(changes), False)).evidence
 
 
-def _known(estimate: Estimate, new: Settings, changed: set[str], has_new_target: bool) -> Known:
+def known_under(
+    estimate: Estimate, new: Settings, changed: set[str], has_new_target: bool
+) -> Known:
+    """What still holds of an estimate on the same rows, once these options have `changed`."""
     evidence = estimate.evidence
     # Only a user's learner sees whether its outcome is centred.
     recentred = "demean" in changed and not all(

@@ -164,8 +164,11 @@ def _level_before_clipping(centred: Array, target: Units, mean: float) -> float:
     return float(brentq(excess, -1 - centred.max(), 2 - centred.min(), xtol=1e-14))
 
 
-def solve(evidence: Evidence, settings: Settings) -> Estimate:
-    """The last lines of Algorithms 1 and 2: Γ̂, and then the weights q̂ that are best under it."""
+def solve(evidence: Evidence, settings: Settings, ties: bool = True) -> Estimate:
+    """The last lines of Algorithms 1 and 2: Γ̂, and then the weights q̂ that are best under it.
+
+    Without `ties`, any of several equally good weights may come back.
+    """
     if settings.corrected and not evidence.corrections:
         raise DrolValueError(
             f"correction={settings.correction!r} needs each source's correction, and the plug-in "
@@ -186,7 +189,7 @@ def solve(evidence: Evidence, settings: Settings) -> Estimate:
 
     geometry = Geometry.of(gamma)
     region = region_of(settings.prior, evidence.names, geometry)
-    best = optimum(settings.loss, geometry, region, noise)
+    best = optimum(settings.loss, geometry, region, noise, ties or settings.loss == "regret")
     if settings.borrow and (settings.correction, settings.loss) == ("onestep", "reward"):
         best = _steadied(best, evidence, geometry, region)
     return Estimate(evidence, settings, raw_gamma, gamma, noise, calibration, region, best)

@@ -1,30 +1,23 @@
-"""The candidates that are compared, and the pooled models that they are compared with."""
+"""A candidate, the user's own, and what groups of them can share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 from drol_stats._api.updating import SETTINGS
-from drol_stats._crossfit.settings import Settings, each_of
+from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Source
-from drol_stats._learners.outcome import is_classifier
-from drol_stats._learners.plugins import name_of
 from drol_stats._priors.sets import Ball, Box
-from drol_stats._types import Names
 
-_UPDATABLE = ("loss", "prior", "correction")
 _SHARED = ("seed", "n_jobs", "progress")
+_UPDATABLE = ("loss", "prior", "correction")
 
-# Each option's default values, with the words that they add to a candidate's name.
-_GRID: dict[str, dict[Any, str]] = {
-    "learner": {"lasso": "lasso", "ridge": "ridge"},
-    "borrow": {False: "", True: "borrow"},
-    "correction": {"none": "plug-in", "onestep": "one-step", "calibrated": "calibrated"},
-    "prior": {radius: f"radius {radius}" for radius in (0, 0.1, 0.2, 0.4)} | {None: "simplex"},
-}
+# The options on which each part of a fit depends.
+OF_FAMILY = tuple(option for option in SETTINGS if option not in _UPDATABLE)
+OF_POOLED_MODELS = ("learner", "unpenalized", "demean", "folds", "repeats")
+OF_RATIOS = ("ratio", "normalize_ratio", "folds", "repeats")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +41,6 @@ class Candidate:
         lower = {name: max(share - self.radius, 0.0) for name, share in shares.items()}
         upper = {name: min(share + self.radius, 1.0) for name, share in shares.items()}
         return replace(self.settings, prior=Box(lower, upper))
-
-
-def default_candidates(common: Settings, fixed: Mapping[str, Any]) -> list[Candidate]:
-    """Every combination of the grid's options that the user has not `fixed`."""
-    free = [option for option in _GRID if option not in fixed]
-    if any(map(is_classifier, each_of(common.learner))) and "borrow" in free:
-        free.remove("borrow")
-    found = []
-    for values in product(*(_GRID[option] for option in free)):
-        chosen = dict(zip(free, values, strict=True))
-        name = ", ".join(filter(None, (_GRID[option][chosen[option]] for option in free)))
-        radius = chosen.pop("prior", None)
-        if radius == 0 and chosen.get("correction") == "onestep":
-            continue  # the weights are fixed, so it is the plug-in
-        found.append(Candidate(name or "DRoL", replace(common, **chosen), chosen, radius))
-    return found
 
 
 def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> list[Candidate]:
@@ -97,30 +74,12 @@ def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> 
     return found
 
 
-def pooled_rivals(
-    candidates: Sequence[Candidate], common: Settings, names: Names
-) -> list[Candidate]:
-    """One for each learner that some candidate uses, with that candidate's unpenalised terms."""
-    rivals: list[Candidate] = []
-    for candidate in candidates:
-        for learner in candidate.settings.learners(names):
-            settings = replace(common, learner=learner, unpenalized=candidate.settings.unpenalized)
-            if any(_same_fit(settings, rival.settings) for rival in rivals):
-                continue
-            name = stem = f"pooled {name_of(learner)}"
-            taken = {other.name for other in (*candidates, *rivals)}
-            for count in range(2, len(taken) + 2):
-                name = f"{stem} ({count})" if name in taken else name
-            rivals.append(Candidate(name, settings, {}, pooled=True))
-    return rivals
-
-
-def families(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
-    """Groups that differ only in what `update` can change, and so share their models."""
+def sharing(candidates: Sequence[Candidate], part: Collection[str]) -> list[list[Candidate]]:
+    """Groups that agree in the options of that `part` of a fit."""
     groups: list[list[Candidate]] = []
     for candidate in candidates:
         for group in groups:
-            if _same_fit(candidate.settings, group[0].settings):
+            if not differing(candidate.settings, group[0].settings, part):
                 group.append(candidate)
                 break
         else:
@@ -128,6 +87,5 @@ def families(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
     return groups
 
 
-def _same_fit(one: Settings, other: Settings) -> bool:
-    kept = (option for option in SETTINGS if option not in _UPDATABLE)
-    return all(options.same(getattr(one, option), getattr(other, option)) for option in kept)
+def differing(one: Settings, other: Settings, among: Collection[str]) -> set[str]:
+    return {name for name in among if not options.same(getattr(one, name), getattr(other, name))}

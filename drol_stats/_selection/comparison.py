@@ -1,79 +1,94 @@
-"""Paired differences from pooling, with standard errors and a bound that allows for selection."""
+"""Compare the candidates' scores with pooling's, and choose among them."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from drol_stats._seeds import MULTIPLIERS
+from drol_stats._selection.bound import lower_bounds
 from drol_stats._selection.scores import Scores
 from drol_stats._types import Array
 
-LEVEL = 0.95
 _DRAWS = 2000
-_NEAR_WORST = 3.0  # in standard errors
+_NEGLIGIBLE = 0.005  # a gain, as a share of pooling's mean squared error
+_DECIMALS = 7  # of the mean squared error; candidates that differ by less keep their order
 
 
-def gains_over_pooling(scores: Scores, pooling: int, seed: int) -> dict[str, Array]:
-    """The table's columns of numbers. `pooling` is the row that the gains are measured from."""
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Candidates and pooled models are numbered as in the scores."""
+
+    order: Array
+    """By descending score in the worst source."""
+    winner: int
+    advised: int
+    pooling: int
+    columns: dict[str, Array]
+    negligible: float
+    """A gain that is too small to matter, however certain."""
+
+
+def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
+    """If no candidate is ahead of pooling in the worst source, advise the best on average."""
     reward, influence = scores.reward, scores.influence
-    # A multiplier bootstrap: each unit's influence is multiplied by a standard normal.
+    worst, mean, shrunken = reward.min(axis=1), reward.mean(axis=1), shrunken_worst(scores)
+    order = _descending(scores, worst, mean)
+    winner, pooling = _first(~is_pooled, order), _first(is_pooled, order)
+
+    # A multiplier bootstrap: each unit's influence is multiplied by a standard normal. The worst
+    # source is found anew in each draw.
     rng = np.random.default_rng([seed, MULTIPLIERS])
     multipliers = rng.standard_normal((influence.shape[2], _DRAWS))
-    # The worst source is found anew in each draw.
     drawn_worst = np.array(
         [(reward[c, :, None] + influence[c] @ multipliers).min(axis=0) for c in range(len(reward))]
     )
-    worst = reward.min(axis=1)
-    mean = reward.mean(axis=1)
-    return {
+
+    mean_influence = influence.mean(axis=1)
+    columns = {
         "worst": worst,
         "mean": mean,
         "worst_gain": worst - worst[pooling],
         "worst_se": (drawn_worst - drawn_worst[pooling]).std(axis=1),
-        "worst_lower": _lower_bounds(scores, pooling, multipliers),
+        "worst_lower": lower_bounds(scores, pooling, multipliers),
         "mean_gain": mean - mean[pooling],
-        "mean_se": np.linalg.norm((influence - influence[pooling]).mean(axis=1), axis=1),
+        "mean_se": np.linalg.norm(mean_influence - mean_influence[pooling], axis=1),
+        "shrunken_gain": shrunken - shrunken[is_pooled].max(),
     }
 
+    negligible = _NEGLIGIBLE * scores.error[pooling].mean()
+    is_proven = (columns["worst_lower"] > 0) & (columns["worst_gain"] > negligible)
+    is_likely = columns["shrunken_gain"] > np.maximum(2 * columns["worst_se"], negligible)
+    is_ahead = is_proven | is_likely
+    if is_ahead.any():
+        advised = _first(is_ahead, _descending(scores, shrunken, mean))
+    else:
+        advised = _first(~is_pooled, _descending(scores, mean, worst))
+    return Comparison(order, winner, advised, pooling, columns | {"ahead": is_ahead}, negligible)
 
-def _lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
-    """Bounds on all candidates' gains in the worst source, which hold together.
 
-    For candidate c and pooling p, the gain is min_l s_cl − min_k s_pk = max_k min_l (s_cl − s_pk).
-    The minimum of noisy scores is biased, so each difference d is bounded by itself, which gives
-    max_k min_l (d_clk − z · se_clk). That is too high only if, for some c and k, the bound fails at
-    the one l that attains the true minimum. So z need allow only for the many c and k: it is the
-    bootstrap quantile of the largest standardised error over those. That l is unknown, so the one
-    that binds in the sample stands in, which makes the bound approximate. Any set of k gives a
-    valid bound; keeping to those near pooling's worst lowers z.
+def shrunken_worst(scores: Scores) -> Array:
+    """Each candidate's lowest score, once its L scores are shrunk towards their mean.
+
+    The lowest of many noisy scores favours the model whose scores vary least, which is a constant.
+    James and Stein's factor, 1 − v (L − 3) / Σ (s_l − s̄)², takes out the spread that is noise.
+    Noise that all sources share, through their clusters, spreads nothing, so v leaves it out.
     """
-    near = _near_worst(scores, pooling)
-    near_influence = scores.influence[pooling, near]
-    differences = scores.reward[:, :, None] - scores.reward[pooling, near]
-    se = np.empty(differences.shape)  # by c, l and k
-    for c, source in np.ndindex(scores.reward.shape):
-        se[c, source] = np.linalg.norm(scores.influence[c, source] - near_influence, axis=1)
-
-    single = special.ndtri(LEVEL)
-    binding = np.argmin(differences - single * se, axis=1)  # l, by c and k
-    largest = np.zeros(_DRAWS)
-    for c in np.delete(np.arange(len(binding)), pooling):
-        errors = (scores.influence[c, binding[c]] - near_influence) @ multipliers
-        scale = se[c, binding[c], np.arange(len(near))]
-        standardised = errors / np.where(scale > 0, scale, np.inf)[:, None]
-        largest = np.maximum(largest, standardised.max(axis=0))
-    z = max(np.quantile(largest, LEVEL), single)
-
-    # With few clusters the standard errors are noisy themselves, so use Student's t.
-    units = np.count_nonzero(scores.influence.any(axis=0), axis=1)
-    freedom = np.maximum(np.minimum.outer(units, units[near]) - 1, 1)
-    t = special.stdtrit(freedom, special.ndtr(z))
-    lower = (differences - t * se).min(axis=1).max(axis=1)
-    lower[pooling] = 0.0
-    return lower
+    count = scores.reward.shape[1]
+    mean = scores.reward.mean(axis=1)
+    if count <= 3:
+        return scores.reward.min(axis=1)
+    deviations = scores.reward - mean[:, None]
+    spread = (deviations**2).sum(axis=1)
+    variance = np.array([own.var(axis=0, ddof=1).sum() for own in scores.influence])
+    noise_share = variance * (count - 3) / np.where(spread > 0, spread, np.inf)
+    return mean + np.maximum(1 - noise_share, 0) * deviations.min(axis=1)
 
 
-def _near_worst(scores: Scores, pooling: int) -> Array:
-    """The sources that may be pooling's worst."""
-    reward, influence = scores.reward[pooling], scores.influence[pooling]
-    se = np.linalg.norm(influence - influence[reward.argmin()], axis=1)
-    return np.flatnonzero(reward - reward.min() <= _NEAR_WORST * se)
+def _first(is_eligible: Array, order: Array) -> int:
+    return int(order[is_eligible[order]][0])
+
+
+def _descending(scores: Scores, first: Array, second: Array) -> Array:
+    """The order by `first`, and by `second` where the solver's tolerance alone would decide."""
+    keys = np.array([second, first]) / (scores.error.mean() or 1.0)
+    return np.lexsort(-np.round(keys, _DECIMALS))

@@ -34,8 +34,12 @@ def cv_drol(
     Each fold is held out of every source, and each candidate is fitted on the rest. Source $l$
     scores $s_l = \operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$ over all its held-out rows, where
     $h$ is the call's `benchmark`. With `demean`, residuals are centred within each fold, so the
-    score is $\operatorname{var}(y - h) - \operatorname{var}(y - \hat f)$. The winner has the
-    highest $\min_l s_l$, whatever its `loss`. Each learner is also fitted to the pooled sources.
+    score is $\operatorname{var}(y - h) - \operatorname{var}(y - \hat f)$. The rivals are the
+    same learners on the pooled sources, with their penalties tuned or taken off too.
+
+    Use `advised`. It has the highest $\min_l \tilde s_l$ of the candidates that are clearly ahead
+    of pooling in that, where $\tilde s$ are the scores shrunk towards their mean. If none is, it
+    has the best mean score. `best` has the highest $\min_l s_l$, noise and all.
 
     Parameters
     ----------
@@ -45,11 +49,11 @@ def cv_drol(
         Held-out rows are weighted towards it by cross-fitted density ratios. Without it they
         count equally, and each fit's target is its own pooled training rows.
     candidates : dict of dict, optional
-        Options of `drol`, by name. The default combines the learners "lasso" and "ridge", with
-        and without `borrow`, the three corrections, and priors of radius 0, 0.1, 0.2 and 0.4
-        about the sources' shares of the rows (a `Ball`; under regret a `Box`) or the whole
-        simplex. Candidates that differ only in `loss`, `prior` or `correction` share one fit.
-        One of yours that cannot be fitted is an error; a default one is listed in `failures`.
+        Options of `drol`, by name. The default combines Lassos and ridge (for an outcome of 0
+        and 1, logistic models too), the ways to `borrow`, the corrections, and priors of radius
+        0, 0.1, 0.2 and 0.4 about the sources' shares of the rows (a `Ball`; under regret a `Box`)
+        or the whole simplex. Candidates that differ only in `loss`, `prior` or `correction` share
+        one fit. One of yours that cannot be fitted is an error; a default one is in `failures`.
     hold_out : "rows" or "sources"
         "rows" keeps each `cluster` whole. "sources" leaves out one source at a time, and asks
         how a model fares on a population that may be no mixture of the rest.
@@ -69,7 +73,7 @@ def cv_drol(
     >>> cv = ds.cv_drol("y ~ .", labelled, "source", learner="ols", correction="none", borrow=False)
     >>> cv.pooling, cv.by_source.shape
     ('pooled ols', (6, 3))
-    >>> cv.best.predict(labelled).shape
+    >>> cv.advised.predict(labelled).shape
     (600,)
     """
     common, reading = _split(options, drol)
@@ -88,7 +92,7 @@ def cv_drol_fit(
     cv: int = 5,
     **options: Any,
 ) -> DrolCV:
-    r"""`cv_drol` for arrays: the candidate with the highest held-out $\min_l s_l$, against pooling.
+    r"""`cv_drol` for arrays: choose by the held-out $\min_l s_l$, and compare with pooling.
 
     Parameters
     ----------

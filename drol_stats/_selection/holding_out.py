@@ -1,30 +1,29 @@
 """Hold rows out, fit on the rest, and predict them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import product
 
 import numpy as np
 
-from drol_stats._api.pipeline import run
-from drol_stats._crossfit.estimate import solve
-from drol_stats._crossfit.gamma import Evidence
-from drol_stats._crossfit.pooling import fit_pooled
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._crossfit.settings import Settings, each_of
 from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._inputs.observation_weights import rescaled
-from drol_stats._inputs.sources import Covariates, Source, by_source
-from drol_stats._learners.models import predict_one
+from drol_stats._inputs.sources import Source, by_source, stacked
+from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
-from drol_stats._selection.candidates import Candidate
+from drol_stats._selection.candidates import (
+    OF_FAMILY,
+    OF_POOLED_MODELS,
+    OF_RATIOS,
+    Candidate,
+    sharing,
+)
+from drol_stats._selection.shared_fits import Ratios, SharedFits
 from drol_stats._types import Array, read_only
-
-
-def folds_for(data: Data, settings: Settings) -> Any:
-    """The user's labels, or else the number of folds in these settings."""
-    return data.folds if are_labels(data.folds) else settings.folds
 
 
 def _chosen_rows(data: Data, masks: Sequence[Array]) -> Data:
@@ -46,7 +45,8 @@ def _take(source: Source, mask: Array) -> Source:
     matrix = view.of(view.matrix)
     if isinstance(matrix, np.ndarray):
         matrix = read_only(np.asarray(matrix))
-    rows = Rows(matrix, all_units=view.units.with_weights(rescaled(view.units.weights)))
+    units = view.units.with_weights(rescaled(view.units.weights))
+    rows = Rows(matrix, all_units=units, decompositions={})
     frame = None if source.x.frame is None else source.x.frame.take(view.index)
     x = replace(source.x.subset(positions, rows), frame=frame)
     return replace(source, x=x, y=read_only(source.y[positions]))
@@ -61,74 +61,76 @@ def row_folds(sources: Sequence[Source], cv: int, seed: int) -> list[Array]:
         raise DrolValueError(message) from None
 
 
-def predict_fold(
-    data: Data, held: Sequence[Array], family: Sequence[Candidate]
+def held_out_predictions(
+    data: Data, folds: Sequence[Array], candidates: Sequence[Candidate], runner: Runner
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """For the stacked rows, by candidate; and the reasons of the candidates that have none."""
+    if not any(_reads_frames(candidate.settings) for candidate in candidates):
+        data = _without_frames(data)
+    fold = np.concatenate(folds)
+    masks = [[labels == a for labels in folds] for a in range(fold.max() + 1)]
+    ratios = _shared_ratios(data, masks, candidates, runner)
+    keys = list(product(range(len(masks)), sharing(candidates, OF_POOLED_MODELS)))
+    tasks = [(data, masks[a], group, ratios[a]) for a, group in keys]
+    predictions = {candidate.name: np.empty(len(fold)) for candidate in candidates}
+    failures: dict[str, str] = {}
+    results = runner.map(_predict_fold, tasks, "Cross-validation")
+    for (a, _), result in zip(keys, results, strict=True):
+        for name, values in result.items():
+            if isinstance(values, DrolError):
+                failures.setdefault(name, f"with fold {a} held out, {values}")
+            else:
+                predictions[name][fold == a] = values
+    return {name: values for name, values in predictions.items() if name not in failures}, failures
+
+
+def _reads_frames(settings: Settings) -> bool:
+    """Only users' functions of the rows do, and a wide frame is slow to cut."""
+    has_rule = as_benchmark(settings.benchmark, 0.0).rule is not None
+    return has_rule or not all(isinstance(spec, str) for spec in each_of(settings.ratio))
+
+
+def _without_frames(data: Data) -> Data:
+    sources = [replace(source, x=source.x.for_models()) for source in data.sources]
+    return Data(sources, None if data.target is None else data.target.for_models(), data.folds)
+
+
+def _shared_ratios(
+    data: Data, masks: Sequence[Sequence[Array]], candidates: Sequence[Candidate], runner: Runner
+) -> list[dict[str, Ratios]]:
+    """For each fold, by corrected candidate. They do not depend on the learner."""
+    corrected = [c for c in candidates if c.settings.corrected and not c.pooled]
+    groups = sharing(corrected, OF_RATIOS)
+    tasks = [(data, held, [group[0].settings for group in groups]) for held in masks]
+    return [
+        {c.name: ratios for group, ratios in zip(groups, found, strict=True) for c in group}
+        for found in runner.map(_fit_ratios, tasks, "Density ratios")
+    ]
+
+
+def _fit_ratios(data: Data, held: Sequence[Array], each: Sequence[Settings]) -> list[Ratios]:
+    training = _training(data, held)
+    return [training.ratios(_inner(settings, data, training.data)) for settings in each]
+
+
+def _predict_fold(
+    data: Data, held: Sequence[Array], group: Sequence[Candidate], ratios: Mapping[str, Ratios]
 ) -> dict[str, Array | DrolError]:
     """Each candidate's predictions for the `held` rows, source after source, or why it has none."""
-    training = _chosen_rows(data, [~mask for mask in held])
-    new_rows = [source.x for source in _chosen_rows(data, held).sources]
-    settings = {c.name: _inner(c.on(training.sources), data, training) for c in family}
-    if family[0].pooled:
-        return {name: _pooled(training, new_rows, options) for name, options in settings.items()}
-
-    fits = _SharedFit(training, new_rows)
-    return {
-        name: fits.predict(settings[name])
-        for name in sorted(settings, key=lambda name: _needs(settings[name]), reverse=True)
-    }
-
-
-def _pooled(
-    training: Data, new_rows: Sequence[Covariates], settings: Settings
-) -> Array | DrolError:
-    try:
-        model = fit_pooled(training.sources, settings.learners(training.names)[0], settings)
-        return np.concatenate([predict_one(model, x, "`learner`") for x in new_rows])
-    except DrolError as error:
-        return error
+    training = _training(data, held)
+    new_rows = stacked([source.x for source in _chosen_rows(data, held).sources])
+    settings = {c.name: _inner(c.on(training.data.sources), data, training.data) for c in group}
+    predictions: dict[str, Array | DrolError] = {}
+    for family in sharing([c for c in group if not c.pooled], OF_FAMILY):
+        own = {candidate.name: settings[candidate.name] for candidate in family}
+        predictions |= training.predict_family(own, ratios, new_rows)
+    for rival in (c for c in group if c.pooled):
+        predictions[rival.name] = training.predict_pooled(settings[rival.name], new_rows)
+    return predictions
 
 
-def _needs(settings: Settings) -> tuple[bool, bool]:
-    return settings.corrected, settings.needs_fold_models
-
-
-class _SharedFit:
-    """One fit for a family. Ask it first for the candidate that needs most.
-
-    If that fit fails, one that needs less may still succeed.
-    """
-
-    def __init__(self, training: Data, new_rows: Sequence[Covariates]) -> None:
-        self._training = training
-        self._new_rows = new_rows
-        self._evidence: Evidence | None = None
-        self._refusals: dict[tuple[bool, bool], DrolError] = {}
-        self._averaged_models: dict[bool, Array] = {}
-        """On the new rows, with and without calibration."""
-
-    def predict(self, settings: Settings) -> Array | DrolError:
-        try:
-            estimate = solve(self._gathered(settings), settings)
-            is_calibrated = settings.correction == "calibrated"
-            if is_calibrated not in self._averaged_models:
-                values = np.vstack([estimate.at(x) for x in self._new_rows])
-                self._averaged_models[is_calibrated] = values
-        except DrolError as error:
-            return error
-        return estimate.mixed(self._averaged_models[is_calibrated])
-
-    def _gathered(self, settings: Settings) -> Evidence:
-        if self._evidence is None:
-            if _needs(settings) in self._refusals:
-                raise self._refusals[_needs(settings)]
-            data, without_prior = self._training, replace(settings, prior=None)
-            try:
-                estimate = run(data.sources, data.target, folds_for(data, settings), without_prior)
-            except DrolError as error:
-                self._refusals[_needs(settings)] = error
-                raise
-            self._evidence = estimate.evidence
-        return self._evidence
+def _training(data: Data, held: Sequence[Array]) -> SharedFits:
+    return SharedFits(_chosen_rows(data, [~mask for mask in held]))
 
 
 def _inner(settings: Settings, whole: Data, training: Data) -> Settings:

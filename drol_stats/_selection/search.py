@@ -1,4 +1,4 @@
-"""Cross-validate every candidate, and fit the winner on all rows."""
+"""Cross-validate every candidate, and fit the chosen ones on all rows."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,23 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._api.fit import as_fit
-from drol_stats._api.pipeline import run
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Arrays, Data, Frames
-from drol_stats._errors import DrolError, DrolValueError
+from drol_stats._errors import DrolValueError
 from drol_stats._inputs import options
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._selection.candidates import (
-    Candidate,
-    default_candidates,
-    families,
-    given_candidates,
-    pooled_rivals,
-)
-from drol_stats._selection.comparison import gains_over_pooling
-from drol_stats._selection.holding_out import folds_for, predict_fold, row_folds
+from drol_stats._selection.candidates import OF_FAMILY, Candidate, given_candidates, sharing
+from drol_stats._selection.comparison import compare
+from drol_stats._selection.defaults import default_candidates
+from drol_stats._selection.final_fits import final_fits
+from drol_stats._selection.holding_out import held_out_predictions, row_folds
 from drol_stats._selection.result import DrolCV
+from drol_stats._selection.rivals import pooled_rivals
 from drol_stats._selection.scores import held_out_benchmark, score, scoring_units
 from drol_stats._selection.verdict import verdict
 from drol_stats._types import Array, read_only
@@ -43,10 +38,11 @@ def search(
     options.whole_number(cv, "cv", least=2)
     common.check_for(names)
     if given is None:
-        candidates = default_candidates(common, fixed)
+        candidates = default_candidates(common, fixed, sources)
     else:
         candidates = given_candidates(given, common, fixed)
-    groups = families(candidates) + [[c] for c in pooled_rivals(candidates, common, names)]
+    rivals = pooled_rivals(candidates, common, sources)
+    groups = sharing(candidates, OF_FAMILY) + [[rival] for rival in rivals]
 
     by_row = row_folds(sources, cv, common.seed)
     by_whole_source = [read_only(np.full(len(source.y), s)) for s, source in enumerate(sources)]
@@ -54,7 +50,7 @@ def search(
     _require_enough(data, hold_out, folds, common)
     units = scoring_units(data, by_row, common)
     benchmark = held_out_benchmark(sources, np.concatenate(folds), common)
-    predictions, failures = _predict(data, folds, groups, common)
+    predictions, failures = held_out_predictions(data, folds, candidates + rivals, common.runner)
     fitted = [c for group in groups for c in group if c.name in predictions]
     if failures and (given is not None or len({c.pooled for c in fitted}) < 2):
         name, reason = next(iter(failures.items()))
@@ -62,26 +58,22 @@ def search(
 
     stacked = np.column_stack([benchmark, *(predictions[c.name] for c in fitted)])
     scores = score(sources, stacked, folds, units, common.demean)
-    # Candidates that differ by the solver's tolerance alone keep their order.
-    rounded = np.round(scores.reward / (scores.error.mean() or 1.0), 7)
-    order = np.lexsort((-rounded.mean(axis=1), -rounded.min(axis=1)))
-    winner = fitted[next(c for c in order if not fitted[c].pooled)]
-    pooling = next(c for c in order if fitted[c].pooled)
+    is_pooled = np.array([c.pooled for c in fitted])
+    found = compare(scores, is_pooled, common.seed)
     index = pd.Index([c.name for c in fitted], name="candidate")
     family = {c.name: _family_name(group) for group in groups for c in group}
-    table = pd.DataFrame(gains_over_pooling(scores, pooling, common.seed), index).assign(
-        pooled=[c.pooled for c in fitted], family=[family[c.name] for c in fitted]
-    )
+    table = pd.DataFrame(found.columns, index).assign(pooled=is_pooled, family=index.map(family))
 
-    settings = winner.on(sources)
-    estimate = run(sources, data.target, folds_for(data, settings), settings)
+    advised, best = final_fits(fitted[found.advised], fitted[found.winner], inputs, data, origin)
     return DrolCV(
-        table=table.iloc[order],
-        by_source=pd.DataFrame(scores.reward, index, source_index(names)).iloc[order],
-        best=as_fit(estimate, inputs, data, origin),
-        winner=winner.name,
-        pooling=index[pooling],
-        verdict=verdict(table, winner.name, index[pooling], scores.error[pooling].mean()),
+        table=table.iloc[found.order],
+        by_source=pd.DataFrame(scores.reward, index, source_index(names)).iloc[found.order],
+        best=best,
+        winner=index[found.winner],
+        advised=advised,
+        advice=index[found.advised],
+        pooling=index[found.pooling],
+        verdict=verdict(table, index[found.advised], index[found.pooling], found.negligible),
         candidates={
             c.name: {**c.options, **({} if c.radius is None else {"prior": c.on(sources).prior})}
             for c in candidates
@@ -90,25 +82,6 @@ def search(
         folds=dict(zip(names, folds, strict=True)),
         method=_method(data, hold_out, cv, common),
     )
-
-
-def _predict(
-    data: Data, folds: Sequence[Array], groups: Sequence[list[Candidate]], common: Settings
-) -> tuple[dict[str, Array], dict[str, str]]:
-    """Held-out predictions for the stacked rows, and the reasons of candidates that have none."""
-    fold = np.concatenate(folds)
-    keys = [(a, group) for a in range(fold.max() + 1) for group in groups]
-    tasks = [(data, [labels == a for labels in folds], group) for a, group in keys]
-    predictions = {c.name: np.empty(len(fold)) for group in groups for c in group}
-    failures: dict[str, str] = {}
-    results = common.runner.map(predict_fold, tasks, "Cross-validation")
-    for (a, _), result in zip(keys, results, strict=True):
-        for name, values in result.items():
-            if isinstance(values, DrolError):
-                failures.setdefault(name, f"with fold {a} held out, {values}")
-            else:
-                predictions[name][fold == a] = values
-    return {name: values for name, values in predictions.items() if name not in failures}, failures
 
 
 def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: Settings) -> None:

@@ -1,12 +1,10 @@
-"""Say in plain words whether DRoL is worth it."""
+"""Say in plain words whether DRoL is worth it, and which fit to use."""
 
 import math
 
 import pandas as pd
 
-from drol_stats._selection.comparison import LEVEL
-
-_NEGLIGIBLE = 0.005  # as a share of pooling's mean squared error
+from drol_stats._selection.bound import LEVEL
 
 
 def decimals(table: pd.DataFrame) -> int:
@@ -17,31 +15,49 @@ def decimals(table: pd.DataFrame) -> int:
     return max(0, 2 - math.floor(math.log10(size))) if size else 3
 
 
-def verdict(table: pd.DataFrame, winner: str, pooling: str, pooled_error: float) -> str:
-    row, digits = table.loc[winner], decimals(table)
-    gain, se, count = row["worst_gain"], row["worst_se"], int((~table["pooled"]).sum())
+def verdict(table: pd.DataFrame, advice: str, pooling: str, negligible: float) -> str:
+    candidates, row, digits = table[~table["pooled"]], table.loc[advice], decimals(table)
 
     def moves(change: float, error: float) -> str:
         verb = "gains" if change >= 0 else "loses"
         return f"{verb} {abs(change):.{digits}f} (standard error {error:.{digits}f})"
 
     facts = (
-        f"Against {pooling}, {winner!r} {moves(gain, se)} in the worst source, and "
-        f"{moves(row['mean_gain'], row['mean_se'])} in the mean source."
+        f"Against {pooling}, the advised fit {moves(row['worst_gain'], row['worst_se'])} in the "
+        f"worst source, and {moves(row['mean_gain'], row['mean_se'])} in the mean source."
     )
+    if not row["ahead"]:
+        if abs(candidates["worst_gain"].max()) <= negligible:
+            return f"Pooling is as good here. {facts}"
+        if (candidates["worst_gain"] < -2 * candidates["worst_se"]).all():
+            return f"Pooling is better here. {facts}"
+        return f"Pooling is as good here, as far as these data can tell. {facts}"
+
+    count = len(candidates)
     allowing = "Allowing for noise" + (f" and for the choice among {count}" if count > 1 else "")
-    if abs(gain) <= _NEGLIGIBLE * pooled_error:
-        return f"Pooling is as good here. {facts}"
-    if row["worst_lower"] > 0:
-        return (
-            f"DRoL is better in the worst source. {facts} {allowing}, the gain in the worst source "
-            f"is at least {row['worst_lower']:.{digits}f}, with {LEVEL:.0%} confidence."
-        )
-    if gain < -2 * se:
-        return f"Pooling is better here. {facts}"
-    if gain > 2 * se:
+    whose, bound = "its", row["worst_lower"]
+    if bound <= 0:  # the bounds hold together, so another candidate's may settle it
+        whose, bound = "the best candidate's", table.loc[table["ahead"], "worst_lower"].max()
+    if bound <= 0:
         return (
             f"DRoL may be better in the worst source, but these data do not settle it. {facts} "
             f"{allowing}, the gain could be nothing."
         )
-    return f"Pooling is as good here, as far as these data can tell. {facts}"
+    return (
+        f"DRoL is better in the worst source. {facts} {allowing}, {whose} gain in the worst source "
+        f"is at least {bound:.{digits}f}, with {LEVEL:.0%} confidence."
+    )
+
+
+def why_not_the_winner(table: pd.DataFrame, advice: str, winner: str) -> str:
+    row, digits = table.loc[winner], decimals(table)
+    if row["ahead"]:
+        reason = "the advised fit is higher there once the noise in a minimum is allowed for"
+    else:
+        reason = "its gain there may be noise, or is too small to matter"
+    cost = table.loc[advice, "mean"] - row["mean"]
+    return (
+        f"`best` is {winner!r}, which has the highest score in its worst source. It is not "
+        f"advised, because {reason}. Its mean score is {abs(cost):.{digits}f} "
+        f"{'lower' if cost > 0 else 'higher'}."
+    )

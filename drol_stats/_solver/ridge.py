@@ -29,6 +29,18 @@ class Spectrum:
 
     @classmethod
     def of(cls, problem: Problem) -> "Spectrum":
+        """It does not depend on the outcome. A wide block's is dear and small, so may be kept."""
+        block, *others = problem.columns.blocks
+        if others or block.decompositions is None or len(block) > block.width:
+            return cls._computed(problem)
+        key = np.append(block.of(np.arange(block.matrix.shape[0])), problem.factors).tobytes()
+        if key not in block.decompositions:
+            found = cls._computed(problem)
+            block.decompositions[key] = found.u, found.values, found.free_basis, found.free_triangle
+        return cls(problem, *block.decompositions[key])
+
+    @classmethod
+    def _computed(cls, problem: Problem) -> "Spectrum":
         """From the smaller of ZZ' and Z'Z. A wide Z is read in blocks, and never held whole."""
         which, count = np.flatnonzero(problem.penalised), len(problem.columns)
         free_basis, free_triangle = np.linalg.qr(problem.columns.weighted(problem.free))

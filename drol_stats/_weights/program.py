@@ -10,7 +10,7 @@ from scipy import sparse
 from drol_stats._errors import DrolValueError, SolverError
 from drol_stats._types import Array
 from drol_stats._weights.polish import Iterate, Program, polish
-from drol_stats._weights.region import Region
+from drol_stats._weights.region import Ellipsoid, Region
 
 _MOST_GAP = 1e-6  # as a share of the objective's largest coefficient
 _POLISHED_GAP = 1e-9
@@ -38,7 +38,7 @@ def minimise(quadratic: Array, linear: Array, region: Region) -> Minimum:
     points = region.points
     if points is None:
         a, a_eq = region.a, region.a_eq
-        cones = [(ball.factor, ball.factor @ ball.center, ball.radius) for ball in region.balls]
+        cones = list(map(_cone, region.balls))
     else:  # solve for the mixture of the hull's points
         quadratic, linear = points @ quadratic @ points.T, points @ linear
         a, a_eq = region.a @ points.T, region.a_eq @ points.T
@@ -71,6 +71,14 @@ def minimise(quadratic: Array, linear: Array, region: Region) -> Minimum:
         f"Clarabel could not find the weights (status {status}). "
         "If `prior` is barely non-empty, widen it."
     )
+
+
+def _cone(ball: Ellipsoid) -> tuple[Array, Array, float]:
+    """On the simplex, a round ball needs no factor. A dense one would cost most of the time."""
+    factor, center = ball.factor, ball.center
+    if len(factor) == len(center) - 1 and np.abs(np.sum(factor**2, axis=1) - 1).max() < 1e-14:
+        return np.eye(len(center)), center + (1 - center.sum()) / len(center), ball.radius
+    return factor, factor @ center, ball.radius
 
 
 def _gap(program: Program, x: Array, dual: Iterate) -> float:

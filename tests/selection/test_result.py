@@ -24,14 +24,18 @@ def sample(conflict, seed=0, n=200):
     ]
 
 
+def rivals(cv):
+    return {name.removeprefix("pooled ") for name in cv.table.index[cv.table.pooled]}
+
+
 def test_the_default_candidates():
     cv = ds.cv_drol_fit(*sample(2, n=40), cv=2, folds=2, demean=True)
-    assert (len(cv.candidates), len(cv.table), cv.failures) == (56, 58, {})
-    assert set(cv.table.index[cv.table.pooled]) == {"pooled lasso", "pooled ridge"}
+    assert (len(cv.candidates), len(cv.table), cv.failures) == (71, 75, {})
+    assert rivals(cv) == {"lasso", "lasso_cv", "lasso_post", "ridge"}
     own = cv.candidates["ridge, borrow, plug-in, radius 0.1"]
     assert (own["learner"], own["borrow"], own["correction"]) == ("ridge", True, "none")
     assert [0.6, 0.2, 0.2] in own["prior"]
-    assert "best 8 of 56" in repr(cv)
+    assert "5 of 71" in repr(cv)
     assert "pooled lasso" in repr(cv)
     ax = cv.plot()
     assert "ridge, borrow" in ax.get_legend_handles_labels()[1]
@@ -39,6 +43,37 @@ def test_the_default_candidates():
     assert repr(pickle.loads(pickle.dumps(cv))) == repr(cv)
     with pytest.raises(FrozenInstanceError):
         cv.best = None
+
+
+def test_an_outcome_of_zeros_and_ones_has_logistic_candidates_and_rivals():
+    xs, ys = sample(0, n=40)
+    cv = ds.cv_drol_fit(xs, [y > 0 for y in ys], cv=2, correction="none", prior=None)
+    learners = {options["learner"] for options in cv.candidates.values()}
+    assert {"ridge", "logistic_l1", "logistic_cv"} <= learners & rivals(cv)
+
+
+def test_sources_that_outnumber_their_rows_are_not_corrected_unless_asked():
+    rng = np.random.default_rng(0)
+    xs = [rng.normal(size=(12, 1)) for _ in range(13)]
+    ys = [x[:, 0] + rng.normal(size=12) for x in xs]
+    options = {"learner": "ols", "borrow": False, "prior": None, "cv": 2, "folds": 2}
+    assert list(ds.cv_drol_fit(xs, ys, **options).candidates) == ["plug-in"]
+    assert len(ds.cv_drol_fit(xs[1:], ys[1:], **options).candidates) == 3
+    assert ds.cv_drol_fit(xs, ys, correction="onestep", **options).best.correction == "onestep"
+
+
+def test_the_density_ratios_are_fitted_once_for_all_learners():
+    def calls(candidates):
+        made = []
+
+        def ratio(x, target):
+            made.append(1)
+            return ds.fit_logistic_ratio(x, target)
+
+        ds.cv_drol_fit(*sample(2), ratio=ratio, candidates=candidates, cv=2, folds=2)
+        return len(made)
+
+    assert calls({"a": {"learner": "ols"}, "b": {"learner": "ridge"}}) == calls({"a": {}})
 
 
 def test_regret_has_boxes():
@@ -81,14 +116,14 @@ def test_a_failed_default_is_reported_and_a_failed_choice_is_an_error():
         ds.cv_drol_fit(*sample(2), candidates={"mine": {"ratio": ratio}})
 
 
-def test_only_the_best_fit_warns():
+def test_only_the_advised_fit_warns():
     xs, ys = sample(2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         before = list(warnings.filters)
         cv = ds.cv_drol_fit(xs, [y + 50 for y in ys], **QUICK)
         assert warnings.filters == before
-    assert tuple(str(w.message) for w in caught) == cv.best.warnings != ()
+    assert tuple(str(w.message) for w in caught) == cv.advised.warnings != ()
     assert {w.filename for w in caught} == {__file__}
 
 

@@ -1,0 +1,57 @@
+"""The bound and the shrunken scores, on scores that are means of normal terms."""
+
+import numpy as np
+import pytest
+
+from drol_stats._selection.bound import lower_bounds
+from drol_stats._selection.comparison import shrunken_worst
+from drol_stats._selection.scores import Scores
+
+UNITS = 40  # of each source
+
+
+def noisy_scores(truth, rng, own_noise=0.2):
+    """Within a source the candidates share most of their noise, as they share its rows."""
+    candidates, count = truth.shape
+    noise = rng.normal(size=(count, UNITS)) + own_noise * rng.normal(size=(*truth.shape, UNITS))
+    terms = truth[:, :, None] + noise
+    influence = np.zeros((candidates, count, count * UNITS))
+    for source in range(count):
+        own = terms[:, source] - terms[:, source].mean(axis=1, keepdims=True)
+        influence[:, source, source * UNITS : (source + 1) * UNITS] = own / (UNITS - 1)
+    return Scores(terms.mean(axis=2), np.ones(truth.shape), influence)
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        [[0, 0, 0]] * 6,
+        [[0, 0, 5]] + [[5, 5, 0]] * 5,
+        [[0, 0.3, 5], [0.2, 5, 5], [5, 0.1, 5], [5, 5, 0.3], [0, 0.3, 5]],
+    ],
+    ids=["ties", "unpaired", "mixed"],
+)
+def test_the_bounds_hold_together(truth):
+    truth, rng = np.array(truth, float), np.random.default_rng(0)
+    gains = truth.min(axis=1) - truth[0].min()
+    multipliers = rng.normal(size=(3 * UNITS, 1000))
+    held = [
+        (lower_bounds(noisy_scores(truth, rng), 0, multipliers) <= gains).all() for _ in range(600)
+    ]
+    assert np.mean(held) > 0.925  # 0.95, less three standard errors
+
+
+def test_a_gain_in_every_source_is_bounded_as_precisely_as_it_is_measured():
+    rng = np.random.default_rng(0)
+    scores = noisy_scores(np.array([[0.0] * 20, [0.1] * 20]), rng, own_noise=0.02)
+    lower = lower_bounds(scores, 0, rng.normal(size=(20 * UNITS, 1000)))
+    assert 0.07 < lower[1] < 0.1  # a score alone has a standard error of 0.16
+
+
+def test_shrinking_takes_out_noise_and_leaves_real_spread():
+    rng = np.random.default_rng(0)
+    truth = np.array([[1.0] * 60, [-4.0] * 10 + [2.0] * 50])
+    scores = noisy_scores(truth, rng)
+    assert scores.reward[0].min() < 0.75
+    assert shrunken_worst(scores)[0] > 0.9
+    assert shrunken_worst(scores)[1] < -3.9
