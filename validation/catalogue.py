@@ -10,6 +10,7 @@ from validation.ours import (
     overlap,
     prediction,
     real_data,
+    verdict,
 )
 from validation.paper import (
     beijing,
@@ -57,6 +58,7 @@ _MODULES = (
     beijing,
     beijing_priors,
     real_data,
+    verdict,
     assessment,
     prediction,
     calibration,
