@@ -28,7 +28,7 @@ from drol_stats._results.checks import find_trouble, outcome
 from drol_stats._results.diagnostics import diagnostics
 from drol_stats._results.intervals import ENDS, Intervals
 from drol_stats._results.leading import MOST_PLOTTED
-from drol_stats._results.plots import by_row, geometry, path, plot, rewards
+from drol_stats._results.plots import by_row, coefficients, geometry, overlap, path, plot, rewards
 from drol_stats._results.render import Summary
 from drol_stats._results.summary import brief, summarise
 from drol_stats._results.worth import Worth
@@ -387,21 +387,18 @@ class DrolFit:
         kind : "weights", "coefficients", "overlap", "residuals", "path", "geometry" or "rewards"
         ax : Axes, optional
         **settings
-            `level` for the weights and the rewards, `terms` for the coefficients, and the `radii`,
-            `center` and `shape` of `radius_path` for the path.
+            `level` for the intervals of the weights, coefficients and rewards. For the
+            coefficients, `terms`, and `standardize=False` for the columns' own units in place of
+            their standard deviations. For the path, the arguments of `radius_path`.
         """
         estimate = self._estimate
         kinds: dict[str, Callable[[], Callable[..., None]]] = {
             "weights": lambda: partial(by_row.weights, self.weights, self._intervals),
             "coefficients": lambda: partial(
-                by_row.coefficients,
-                self.source_coef,
-                getattr(self, "coef", None),
-                estimate.optimum.weights,
-                self._kept.column_scales,
+                coefficients.draw, self.source_coef, getattr(self, "coef", None), self._intervals
             ),
             "overlap": lambda: partial(
-                by_row.overlap, estimate.evidence.corrections, self.diagnostics
+                overlap.draw, estimate.evidence.corrections, self.diagnostics
             ),
             "residuals": lambda: partial(
                 by_row.residuals, labelled.residuals_by_source(estimate, self._kept)

@@ -12,6 +12,7 @@ from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.gamma import Evidence, gather
 from drol_stats._crossfit.ratios import CrossFittedRatio, cross_fit_ratios
+from drol_stats._crossfit.reach import is_within_reach
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._folds.assignment import plan_folds
@@ -53,7 +54,9 @@ def run(
     settings.check_for(tuple(source.name for source in sources))
     plans = plan_folds(sources, folds, settings.repeats, settings.seed)
     known = (known or Known()).under(plans)
-    return solve(evidence_of(sources, plans, target, settings, known), settings)
+    evidence = evidence_of(sources, plans, target, settings, known)
+    is_near = is_within_reach(sources, plans, target, evidence.corrections, settings)
+    return solve(replace(evidence, is_target_within_reach=is_near), settings)
 
 
 def evidence_of(

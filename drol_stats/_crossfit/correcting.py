@@ -152,6 +152,7 @@ def _correction(
         demean=settings.demean,
         auc=ratio.auc.value,
         auc_error=ratio.auc.error,
+        scores=ratio.auc.scores,
     )
 
 

@@ -45,6 +45,8 @@ class Evidence:
     """What `demean` took from each of `u_by_fold`; zeros without it."""
     mean_offset: float | None
     """The formula's offset, on the target; None if it has none."""
+    is_target_within_reach: bool = False
+    """Whether it is known to lie within the range of the sources taken together."""
 
     @property
     def has_offset(self) -> bool:

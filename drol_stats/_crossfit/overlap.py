@@ -21,8 +21,11 @@ from drol_stats._units import Units
 
 AUC_LIMIT = 0.86  # Φ(d/√2) for the Gaussian shift d that leaves an effective sample size of 10%
 NEAR_LIMIT = 0.8  # above this, an AUC on rows that trained the ratio is measured again
+LEAST_OVERLAP = 0.1  # effective sample size, as a share of the rows
+SHARES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)  # the quantiles that sum up a spread
 _MOST_ROWS = 1000  # of the target that are ranked
 _PARTS = 5
+_LARGEST_SCORE = 1e12  # a user's ratio can be 0, whose logarithm is infinite
 _RUNS = 25
 _LEAST_ERROR = 0.2  # over the number of units: one or two that rank perfectly prove nothing
 
@@ -30,6 +33,8 @@ _LEAST_ERROR = 0.2  # over the number of units: one or two that rank perfectly p
 class Auc(NamedTuple):
     value: float = math.nan
     error: float = math.nan
+    scores: Array | None = None
+    """Quantiles of the standardised score that was ranked: the source's, then the target's."""
 
     @property
     def least(self) -> float:
@@ -39,6 +44,15 @@ class Auc(NamedTuple):
     @property
     def poor(self) -> bool:
         return self.least > AUC_LIMIT
+
+    @property
+    def good(self) -> bool:
+        """Near the limit, overlap is neither good nor poor."""
+        return self.value + 2 * self.error < AUC_LIMIT
+
+
+def is_uneven(effective_rows: float, rows: float) -> bool:
+    return effective_rows < LEAST_OVERLAP * rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +130,7 @@ def area(
     sample = target.x.units.subset(target.sample)
     source_placements = np.full(source.n_rows, np.nan)
     target_totals, times_ranked = np.zeros((2, sample.n_rows))
+    scores = []
     for a, ranking in enumerate(rankings):
         if ranking is None or not len(ranking.source) or not len(ranking.target):
             continue
@@ -125,6 +140,7 @@ def area(
         weights = source.weights_or_ones[held_out]
         target_totals[ranked] += _share_below(ranking.target, ranking.source, weights)
         times_ranked[ranked] += 1
+        scores.append(_standardised(ranking))
     if not times_ranked.any():
         return Auc()
     (placed,) = np.nonzero(~np.isnan(source_placements))
@@ -132,7 +148,16 @@ def area(
     (placed,) = np.nonzero(times_ranked)
     target_placements = target_totals[placed] / times_ranked[placed]
     _, target_variance = _mean_and_variance(target_placements, sample.subset(placed))
-    return Auc(value, math.sqrt(source_variance + target_variance))
+    quantiles = [np.quantile(np.concatenate(side), SHARES) for side in zip(*scores, strict=True)]
+    return Auc(value, math.sqrt(source_variance + target_variance), np.array(quantiles))
+
+
+def _standardised(ranking: Ranking) -> list[Array]:
+    """Both sides' scores, on a scale that all folds share. Each side counts for half."""
+    sides = [side.clip(-_LARGEST_SCORE, _LARGEST_SCORE) for side in ranking]
+    centre = np.mean([side.mean() for side in sides])
+    scale = np.sqrt(np.mean([np.mean((side - centre) ** 2) for side in sides]))
+    return [(side - centre) / (scale or 1.0) for side in sides]
 
 
 def _dealt(units: Units, seed: int) -> Array:

@@ -60,7 +60,7 @@ class CrossFittedRatio:
             correction.ratio_models,
             correction.separable_folds,
             correction.clipped_rows,
-            Auc(correction.auc, correction.auc_error),
+            Auc(correction.auc, correction.auc_error, correction.scores),
         )
 
 

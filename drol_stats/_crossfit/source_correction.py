@@ -56,6 +56,9 @@ class SourceCorrection:
         A row per cluster, or per row, whose cross product holds both covariances. Never written to
         a message.
     demean : bool
+    scores : ndarray of shape (2, 7) or None
+        For the overlap plot: quantiles of the standardised score behind `auc`, on the source's rows
+        and on the target's. Never written to a message.
     """
 
     name: Hashable
@@ -80,6 +83,7 @@ class SourceCorrection:
     mean_covariance: Array | None = None
     terms: pd.DataFrame | None = None
     demean: bool = False
+    scores: Array | None = None
 
     def __repr__(self) -> str:
         return (

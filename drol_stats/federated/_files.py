@@ -129,7 +129,7 @@ def shareable(message: _Message) -> _Message:
     True
     """
     _require_message(message)
-    private: dict[str, Any] = {"ratios": None, "ratio_models": (), "terms": None}
+    private: dict[str, Any] = {"ratios": None, "ratio_models": (), "terms": None, "scores": None}
     private = {"folds": None} if isinstance(message, SourceFit) else private
     return replace(message, **private)
 

@@ -103,3 +103,19 @@ def test_users_text_stays_text_in_every_plot(data):
         assert "_first" in texts
         assert r"cost \$^ or ^\$" in texts
         pyplot.close(ax.figure)
+
+
+def test_coefficients_are_plotted_per_standard_deviation_with_their_intervals():
+    data = ds.datasets.dense_linear().sample(200, 200)
+    units = np.array([1000, 1, 1, 1, 0.001])
+    fit = ds.drol_fit({name: x * units for name, x in data.xs.items()}, data.ys)
+    spread = np.vstack(list(data.xs.values())).std(axis=0) * units
+    for settings, scale in (({}, spread), ({"standardize": False}, np.ones(5))):
+        ax = fit.plot("coefficients", Figure().add_subplot(), **settings)
+        drawn = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        np.testing.assert_allclose(drawn["robust"].get_xdata(), fit.coef[1:] * scale)
+        ends = np.array(drawn["95% interval"].get_segments())[:, :, 0]
+        np.testing.assert_allclose(ends, fit.confint()[1:] * scale[:, None], rtol=1e-6)
+    plug_in = ds.drol_fit(data.xs, data.ys, correction="none")
+    ax = plug_in.plot("coefficients", Figure().add_subplot())
+    assert "95% interval" not in ax.get_legend_handles_labels()[1]

@@ -72,10 +72,49 @@ def test_a_noisy_classifier_is_blamed_for_its_own_uneven_ratios():
     assert any("Uneven density ratios" in message for message in fit.warnings)
 
 
+def noted(fit):
+    return any("overlap" in message for message in fit.notes)
+
+
 def test_a_pooled_target_compares_each_source_with_the_others():
     xs, ys, _ = sample(0, p=100)
-    assert not warned(ds.drol_fit(xs, ys))
-    assert warned(ds.drol_fit([xs[0], xs[1] + 6 * np.eye(100)[5]], ys))
+    alike, distant = ds.drol_fit(xs, ys), ds.drol_fit([xs[0], xs[1] + 6 * np.eye(100)[5]], ys)
+    assert (noted(alike), noted(distant)) == (False, True)
+    assert not warned(alike)
+
+
+def apart(slopes=(1,) * 6):
+    """Six sources, each far along a column of its own, and as many new rows of each."""
+    rng = np.random.default_rng(0)
+    xs, fresh = ([rng.normal(size=(300, 7)) + 5 * np.eye(7)[k] for k in range(6)] for _ in "ab")
+    ys = [slope * x[:, 6] + rng.normal(size=300) for x, slope in zip(xs, slopes, strict=True)]
+    return xs, ys, fresh
+
+
+def test_poor_overlap_is_a_note_only_if_the_sources_reach_the_target():
+    xs, ys, fresh = apart()
+    for target in (None, np.vstack(fresh), fresh[0]):
+        fit = ds.drol_fit(xs, ys, target, learner="lasso", demean=True)
+        assert (noted(fit), warned(fit)) == (True, False)
+    outside = ds.drol_fit(xs, ys, np.vstack(fresh) + 4 * np.eye(7)[6], learner="lasso", demean=True)
+    assert warned(outside)
+    assert warned(outside.update(correction="none"))
+
+
+def test_poor_overlap_is_a_warning_if_the_ratios_move_the_predictions():
+    xs, ys, _ = apart((1, 2, 3, 1, 2, 3))
+    ys = [y + (x[:, 0] - x[:, 0].mean()) ** 2 for x, y in zip(xs, ys, strict=True)]
+    fit = ds.drol_fit(xs, ys, demean=True, correction="calibrated")
+    plug_in = fit.update(correction="none")
+    assert np.std(fit.predict() - plug_in.predict()) > 0.5
+    assert (warned(fit), warned(plug_in)) == (True, False)
+
+
+@pytest.mark.parametrize(("shift", "least", "most"), [(0, -4, -1), (10, 1, 2)])
+def test_the_plot_shows_a_gap_where_a_penalised_ratio_hides_it(shift, least, most):
+    ax = ds.drol_fit(*sample(shift, p=100)).plot("overlap", Figure().add_subplot())
+    source, target = (lines.get_segments()[0][:, 0] for lines in ax.collections[1::3])
+    assert least < target[0] - source[1] < most  # the middle 90% of each
 
 
 def test_copies_of_a_row_in_one_cluster_do_not_shrink_the_error():

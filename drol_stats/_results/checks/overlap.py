@@ -1,32 +1,33 @@
 """Trouble with the density ratios, and with the overlap of sources and target."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.gamma import Evidence
-from drol_stats._crossfit.overlap import AUC_LIMIT, Auc
+from drol_stats._crossfit.overlap import LEAST_OVERLAP, Auc, is_uneven
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import listing
 from drol_stats._numbers import figure
-from drol_stats._results.checks.finding import Finding
+from drol_stats._results.checks.finding import Finding, tolerance
 from drol_stats._types import Array
 
-_LEAST_OVERLAP = 0.1  # effective sample size, as a share of the rows
 _FAR = 3.0  # a model's mean prediction on the target, in standard deviations of its outcome
 _ROWS_FOR_SPREAD = 10  # fewer give no usable standard deviation
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
     evidence, poor = estimate.evidence, _overlap(estimate)
-    found = [(poor, True)]
+    if poor is not None:
+        yield poor
     if estimate.settings.corrected:
         # Where the overlap is good on the whole, the rows without a counterpart are few.
-        found.append((_separation(evidence), poor is not None))
+        found = [(_separation(evidence), poor is not None and poor.in_doubt)]
         found += [(_certainty(evidence), True), (_noisy_ratio(evidence), True)]
-    return (Finding(text, in_doubt) for text, in_doubt in found if text)
+        yield from (Finding(text, in_doubt) for text, in_doubt in found if text)
 
 
 def doubtful_ratios(evidence: Evidence) -> list[Hashable]:
@@ -61,13 +62,13 @@ def _certainty(evidence: Evidence) -> str | None:
 
 
 def _uneven(fit: SourceFit, part: SourceCorrection) -> bool:
-    return part.effective_rows < _LEAST_OVERLAP * (fit.kish_rows or fit.n_rows)
+    return is_uneven(part.effective_rows, fit.kish_rows or fit.n_rows)
 
 
 def _overfitted(part: SourceCorrection) -> bool:
     """Whether uneven ratios point to the user's model: it cannot tell new rows apart."""
     ours = part.ratio in ("logistic", "logistic_l1", "glmnet")
-    return not ours and part.auc + 2 * part.auc_error < AUC_LIMIT
+    return not ours and Auc(part.auc, part.auc_error).good
 
 
 def _noisy_ratio(evidence: Evidence) -> str | None:
@@ -76,47 +77,65 @@ def _noisy_ratio(evidence: Evidence) -> str | None:
     if not names:
         return None
     return (
-        f"Uneven density ratios: the effective sample size is under {_LEAST_OVERLAP:.0%} of the "
+        f"Uneven density ratios: the effective sample size is under {LEAST_OVERLAP:.0%} of the "
         f"rows in source {listing(names)}, so a few rows decide the correction, although most of "
         "the target looks like the source. Regularise or calibrate the `ratio` model. If that "
         "does not help, a small part of the target lies where the source has few rows."
     )
 
 
-def _overlap(estimate: Estimate) -> str | None:
+def _overlap(estimate: Estimate) -> Finding | None:
     evidence, corrected = estimate.evidence, estimate.settings.corrected
     parts = {part.name: part for part in evidence.corrections}
-    poor = []
+    poor, has_far_predictions = [], False
     for k, fit in enumerate(evidence.fits):
-        part, signs = parts.get(fit.name), []
-        if part is not None and Auc(part.auc, part.auc_error).poor:
-            signs.append(f"AUC {part.auc:.2f}")
-        if part is not None and corrected and _uneven(fit, part) and not _overfitted(part):
-            signs.append(
-                f"effective sample size {part.effective_rows:.0f} of {fit.n_rows} rows, largest "
-                f"ratio {figure(part.largest_ratio)}"
-            )
+        part = parts.get(fit.name)
+        signs = [] if part is None else _signs_in_ratio(fit, part, corrected)
         if not signs and (part is None or np.isnan(part.auc)):
             distance = _distance(fit, evidence.means[k], evidence.u[:, k] + evidence.h)
             if distance > _FAR:
-                signs.append(
-                    f"predictions {figure(distance)} standard deviations from its outcomes"
-                )
+                has_far_predictions = True
+                signs = [f"predictions {figure(distance)} standard deviations from its outcomes"]
         if signs:
             poor.append(f"{fit.name!r} ({', '.join(signs)})")
     if not poor:
         return None
+
     more = f" and {len(poor) - 3} more" if len(poor) > 3 else ""
-    start = (
-        f"Poor overlap with the target in source {', '.join(poor[:3])}{more}: the models "
-        "extrapolate to the target"
-    )
-    if not corrected:
-        return f"{start}. Check that they hold there, or leave out the columns that set it apart."
-    return (
-        f"{start}, and reweighting cannot correct them reliably. See fit.plot('overlap'). Compare "
-        "with correction='none', or leave out the columns that tell the sources from the target."
-    )
+    start = f"Poor overlap with the target in source {', '.join(poor[:3])}{more}"
+    is_ordinary = evidence.is_target_within_reach and not has_far_predictions
+    if is_ordinary and _agrees_with_plug_in(estimate):
+        return Finding(
+            f"{start}. The target lies within the sources' range taken together, and reweighting "
+            "hardly moves the predictions. Each model is still trusted beyond its own rows.",
+            False,
+        )
+    advice = ". Check that they hold there, or leave out the columns that set it apart."
+    if corrected:
+        advice = (
+            ", and reweighting cannot correct them reliably. See fit.plot('overlap'). Compare with "
+            "correction='none', or leave out the columns that tell the sources from the target."
+        )
+    return Finding(f"{start}: the models extrapolate to the target{advice}", True)
+
+
+def _signs_in_ratio(fit: SourceFit, part: SourceCorrection, corrected: bool) -> list[str]:
+    signs = []
+    if Auc(part.auc, part.auc_error).poor:
+        signs.append(f"AUC {part.auc:.2f}")
+    if corrected and _uneven(fit, part) and not _overfitted(part):
+        signs.append(
+            f"effective sample size {part.effective_rows:.0f} of {fit.n_rows} rows, largest "
+            f"ratio {figure(part.largest_ratio)}"
+        )
+    return signs
+
+
+def _agrees_with_plug_in(estimate: Estimate) -> bool:
+    evidence = estimate.evidence
+    plug_in = solve(evidence, replace(estimate.settings, correction="none"))
+    moves = estimate.robust(evidence.h, evidence.u) - plug_in.robust(evidence.h, evidence.u)
+    return bool(np.sqrt(evidence.target.mean(moves**2)) <= tolerance(estimate))
 
 
 def _distance(fit: SourceFit, mean: float, predictions: Array) -> float:

@@ -1,4 +1,4 @@
-"""Names, colours and legends that the plots share."""
+"""Names, colours, marks and legends that the plots share."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from drol_stats._results.leading import MOST_PRINTED
 from drol_stats._types import Array
 
+SPREADS = "median, middle 50% and 90%, range"
 _LONGEST = 32
 _COLOURS = 10
 
@@ -44,6 +45,16 @@ def name_rows(ax: Any, names: Iterable[object]) -> None:
     labels = [label(name) for name in names]
     ax.set_yticks(range(len(labels)), labels)
     ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def draw_spreads(
+    ax: Any, rows: Array, quantiles: Array, color: str = "C0", label: str | None = None
+) -> None:
+    """Each row of `quantiles` has the seven that `SPREADS` names, in order."""
+    ax.hlines(rows, quantiles[:, 0], quantiles[:, 6], color, lw=0.8)
+    ax.hlines(rows, quantiles[:, 1], quantiles[:, 5], color, lw=3, label=label)
+    ax.hlines(rows, quantiles[:, 2], quantiles[:, 4], color, lw=7)
+    ax.plot(quantiles[:, 3], rows, "k|", ms=9)
 
 
 def legend_outside(ax: Any, offset: float = 1.02) -> None:
