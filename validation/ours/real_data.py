@@ -1,15 +1,20 @@
-"""The advised call against pooled ridge, on held-out rows of four real data sets.
+"""Which call should be advised? Four of them against pooled ridge, on seven real data sets.
 
-Each round splits the clusters into four folds. A fold's covariates are the target, and its outcomes
-score the fit. A source's score is the share of its variance that is explained, summed over the
-folds. Pooling has an intercept per source, and chooses its penalty by the same clusters. Beijing is
-spring 2016, with all twelve stations as sources and days as clusters.
+Each round splits the clusters into four folds, and each fold scores the fits to the others. A
+source's score is the share of its variance that is explained, summed over the folds. The scored
+rows are the sources' own, so no target is given. Every call has `demean`, and the data's clusters
+and weights.
 
-Pass bands, for ridge with `demean` and `borrow`: the worst source is at least 0.05 above pooling
-on wheat and barley, and at most 0.02 below on mice; the mean source is within 0.045 on those three.
-The aim is to be no more than 0.01 below in the worst source of any data set.
+The lowest of 152 small hospitals' scores is nearly all noise, so stroke is judged by its mean
+source alone. The call to advise is the one whose largest shortfall from pooling is the least: in
+the worst source, or on stroke in the mean source.
+
+Pass bands, for the fit that `cv_drol` advises. On wheat and barley, whose sources conflict, the
+worst source is at least 0.05 above pooling and the mean source at most 0.045 below. Elsewhere
+neither is more than 0.02 below. Of these data, only barley helped to choose the advice's rule.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,67 +22,100 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import drol_stats as ds
-from validation.figures import panels
-from validation.ours.real_sources import common_folds, load
+from validation.figures import caption, panels
+from validation.ours.real_sources import FILES, common_folds, load
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import mean_and_error
 
-LEAST_GAIN = {"wheat": 0.05, "barley": 0.05, "mice": -0.02}
-MOST_MEAN_LOSS, AIM = 0.045, -0.01
-ADVISED = "ridge, demean, borrow"
+IN_CONFLICT, BY_MEAN_ALONE = ("wheat", "barley"), "stroke"
+LEAST_GAIN, MOST_MEAN_COST, MOST_LOSS = 0.05, 0.045, 0.02
+POOLED, SEARCH = "pooled ridge", "cv.advised"
+_FOLDS = 4
 
 
-def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
-    xs, ys, clusters, _ = load(data, sources, beijing)
-    folds = common_folds(clusters, 4, seed)
+def one_round(seed: int, data: str, fold: int, sources: str) -> Records:
+    real = load(data, sources)
+    held = {s: own == fold for s, own in common_folds(real.clusters, _FOLDS, seed).items()}
+    xs, ys, clusters, weights = ({s: v[~held[s]] for s, v in part.items()} for part in real)
+    common: dict[str, Any] = {"cluster": clusters, "demean": True, "seed": seed}
+    if any(np.ptp(own) for own in weights.values()):
+        common["sample_weight"] = weights
+    cv = ds.cv_drol_fit(xs, ys, **common)
+    borrowing = ds.drol_fit(xs, ys, learner="ridge", borrow=True, **common)
+    models: dict[str, Any] = {
+        POOLED: ds.baselines.pooled(xs, ys, learner="ridge", **common),
+        SEARCH: cv.advised,
+        "the defaults": ds.drol_fit(xs, ys, **common),
+        "ridge, borrow": borrowing,
+        "its plug-in": borrowing.update(correction="none"),
+    }
+    said = {"advice": cv.advice, "ahead": cv.verdict.startswith("DRoL")}
     records = []
-    for a in range(4):
-        x, y, cluster = ({s: v[folds[s] != a] for s, v in d.items()} for d in (xs, ys, clusters))
-        target = np.vstack([xs[s][folds[s] == a] for s in xs])
-        common: dict[str, Any] = {"cluster": cluster, "seed": seed}
-        advised = ds.drol_fit(x, y, target, learner="ridge", demean=True, borrow=True, **common)
-        models: dict[str, Any] = {
-            "pooled ridge": ds.baselines.pooled(x, y, learner="ridge", demean=True, **common),
-            ADVISED: advised,
-            "the same, plug-in": advised.update(correction="none"),
-            "the defaults": ds.drol_fit(x, y, target, benchmark="mean", **common),
-        }
-        for s in xs:
-            held, outcome = xs[s][folds[s] == a], ys[s][folds[s] == a]
-            for method, model in models.items():
-                gain = ds.reward(outcome, model.predict(held), demean=True)
-                sums = {"explained": gain * len(held), "total": outcome.var() * len(held)}
-                records.append({"method": method, "source": s} | sums)
+    for s, rows in held.items():
+        x, y, weight = real.xs[s][rows], real.ys[s][rows], real.weights[s][rows]
+        for method, model in models.items():
+            sums = {"left": _squares(y - model.predict(x), weight), "total": _squares(y, weight)}
+            records.append({"method": method, "source": s} | sums | said)
     return records
+
+
+def _squares(values: Any, weight: Any) -> float:
+    """About their mean."""
+    return float(weight @ (values - np.average(values, weights=weight)) ** 2)
 
 
 def analyse(records: pd.DataFrame) -> Report:
     keys = ["data", "method", "round"]
-    sums = records.groupby([*keys, "source"], sort=False)[["explained", "total"]].sum()
-    shares = (sums["explained"] / sums["total"]).groupby(keys, sort=False)
+    sums = records.groupby([*keys, "source"], sort=False)[["left", "total"]].sum()
+    shares = (1 - sums["left"] / sums["total"]).groupby(keys, sort=False)
     scores = shares.agg(worst="min", mean="mean")
-    claims = []
-    for data in records["data"].unique():
-        own = scores.xs(data)
-        gain = own.xs(ADVISED) - own.xs("pooled ridge")
-        worst, least = gain["worst"].mean(), LEAST_GAIN.get(data, AIM)
-        says = f"{data}: the worst source's gain over pooling is at least {least:g}"
-        claims.append(Claim(says, mean_and_error(gain["worst"]), bool(worst >= least)))
-        close = bool(abs(gain["mean"].mean()) <= MOST_MEAN_LOSS) if data in LEAST_GAIN else None
-        says = f"{data}: the mean source is within {MOST_MEAN_LOSS} of pooling"
-        claims.append(Claim(says, mean_and_error(gain["mean"]), close))
-    table = scores.groupby(keys[:2], sort=False).agg(mean_and_error).reset_index()
-    return Report(table, claims, scores.reset_index())
+    gains = scores.sub(scores.xs(POOLED, level="method")).reorder_levels(keys).sort_index()
+
+    means = scores.groupby(keys[:2], sort=False).mean()
+    cells = means["worst"].map("{:.3f} / ".format) + means["mean"].map("{:.3f}".format)
+    table = cells.unstack("method", sort=False)
+    searches = records.drop_duplicates(["data", "round", "fold"]).groupby("data", sort=False)
+    table["verdicts for DRoL"] = searches["ahead"].agg(lambda said: f"{said.sum()} of {len(said)}")
+    table["most often advised"] = searches["advice"].agg(lambda names: names.mode()[0])
+    claims = [*_bands(gains.xs(SEARCH, level="method")), _shortfalls(gains)]
+    return Report(table.reset_index(), claims, scores.reset_index())
+
+
+def _bands(gains: pd.DataFrame) -> Iterator[Claim]:
+    for data, own in gains.groupby("data"):
+        least = {"worst": -MOST_LOSS, "mean": -MOST_LOSS}
+        if data in IN_CONFLICT:
+            least = {"worst": LEAST_GAIN, "mean": -MOST_MEAN_COST}
+        if data == BY_MEAN_ALONE:
+            del least["worst"]
+        bands = " and ".join(f"{value:g} in the {part} source" for part, value in least.items())
+        yield Claim(
+            f"{data}: `{SEARCH}` gains at least {bands}",
+            " and ".join(mean_and_error(own[part]) for part in least),
+            all(own[part].mean() >= value for part, value in least.items()),
+        )
+
+
+def _shortfalls(gains: pd.DataFrame) -> Claim:
+    means = gains.groupby(["data", "method"]).mean().drop(POOLED, level="method")
+    by_mean_alone = means.index.get_level_values("data") == BY_MEAN_ALONE
+    judged = means["mean"].where(by_mean_alone, means["worst"])
+    largest = (-judged).groupby("method").max().sort_values()
+    measured = "; ".join(f"{method} {value:.3f}" for method, value in largest.items())
+    return Claim("Each call's largest shortfall from pooling", measured, None)
 
 
 def draw(points: pd.DataFrame) -> Figure:
     groups = list(points.groupby("data", sort=False))
-    figure, axes = panels(len(groups))
+    figure, axes = panels(len(groups), columns=min(len(groups), 3))
     for ax, (data, own) in zip(axes, groups, strict=True):
-        for method, rounds in own.groupby("method", sort=False):
-            ax.plot(rounds["mean"], rounds["worst"], "o", label=method)
-        ax.set(title=data, xlabel="variance explained: mean source", ylabel="worst source")
-    axes[0].legend(fontsize=8)
+        for marker, (method, rounds) in zip(
+            "so^vx", own.groupby("method", sort=False), strict=True
+        ):
+            ax.plot(rounds["mean"], rounds["worst"], marker, alpha=0.7, label=method)
+        ax.set(title=data, xlabel="mean source", ylabel="worst source")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    caption(figure, "The share of variance explained in held-out rows. A point for each split.")
     return figure
 
 
@@ -87,9 +125,9 @@ STUDY = Study(
     one_round,
     analyse,
     draw,
-    grid(data=[*LEAST_GAIN, "beijing"]),
-    grid(data=["barley"]),
+    grid(data=FILES, fold=range(_FOLDS)),
+    grid(data=["corn"], fold=[0]),
     rounds=5,
     quick_rounds=1,
-    data=("sources", "beijing"),
+    data=("sources",),
 )

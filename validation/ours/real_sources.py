@@ -24,7 +24,7 @@ class RealSources(NamedTuple):
 
 
 @cache
-def load(data: str, sources: str, beijing: str) -> RealSources:
+def load(data: str, sources: str, beijing: str = "") -> RealSources:
     """The complete rows of a file, or Beijing's spring of 2016 with days as clusters."""
     if data == "beijing":
         first, second = season_of(beijing, 2016, "spring")
