@@ -70,4 +70,8 @@ def conclusion(assessment: Assessment) -> str:
     if np.isinf(assessment.lower):
         return f"{start}, but there is no lower bound."
     lower = figure(assessment.lower, 3, scale)
-    return f"{start}, and at least {lower} with {100 * assessment.level:g}% confidence."
+    text = f"{start}, and at least {lower} with {100 * assessment.level:g}% confidence."
+    of_all = figure(assessment.by_source["lower"].min(), 3, scale)
+    if of_all != lower:
+        text += f" That is over the mixtures in its prior; over all mixtures the bound is {of_all}."
+    return text

@@ -190,3 +190,12 @@ def test_nearly_constant_models_have_a_bound(options, p):
         worth = ds.drol_fit(xs, ys, target, learner="logistic_l1", ratio="none", **options).assess()
         assert not worth.warnings
         assert "from predicting 0:" in str(worth)
+
+
+def test_a_narrow_prior_does_not_pass_for_the_worst_source():
+    data = ds.datasets.dense_linear(heterogeneity=2).sample(300, 300)
+    fit = ds.drol_fit(data.xs, data.ys, data.x_target)
+    narrow = fit.update(prior=ds.Ball([0.8, 0.1, 0.1], 0)).assess()
+    least = narrow.by_source["lower"].min()
+    assert f"over all mixtures the bound is {least:.3g}" in " ".join(repr(narrow).split())
+    assert "prior" not in repr(fit.assess())

@@ -9,7 +9,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 import drol_stats as ds
-from validation.speed import against_r, fits, scale, tuning, weights
+from validation.speed import against_r, fits, scale, search, tuning, weights
 from validation.speed.measure import Measurement, duration
 
 BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
@@ -26,12 +26,13 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
     "assess": fits.assess,
+    "search": search.against_the_release,
     "growth": scale.growth,
     "growth-intervals": scale.intervals,
     "million": scale.million,
     "workers": scale.workers,
 }
-_READ_SOURCES = ("ridge", "cv-glmnet")
+_READ_SOURCES = ("ridge", "cv-glmnet", "search")
 
 
 def run_benchmarks(names: Sequence[str], threads: int, sources: Path | None = None) -> None:
