@@ -55,8 +55,9 @@ def lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
         largest = np.maximum(largest, standardised.max(axis=0))
     z = max(np.quantile(largest, LEVEL), _SINGLE)
 
-    # With few clusters the standard errors are noisy themselves, so use Student's t.
-    units = np.count_nonzero(scores.influence.any(axis=0), axis=1)
+    # With few clusters, or a few rows that carry the weight, the standard errors are noisy
+    # themselves, so use Student's t.
+    units = scores.effective_units
     freedom = np.maximum(np.minimum(units[:, None], units[against]) - 1, 1)
     t = special.stdtrit(freedom, special.ndtr(z + excess))
     lower = np.array([own.lower(t).min() for own in differences])

@@ -26,6 +26,8 @@ class Scores:
     """The mean squared error, (candidates, L)."""
     influence: Array
     """(candidates, L, units): what each independent unit adds to the noise in `reward`."""
+    effective_units: Array
+    """Kish's count of each source's units, which unequal weights make smaller."""
 
 
 def scoring_units(data: Data, folds: Sequence[Array], settings: Settings) -> list[Units]:
@@ -69,7 +71,7 @@ def score(
         reward[:, s] = units[s].mean(gains)
         error[:, s] = units[s].mean(of_candidates)
         influence[:, s, units[s].labels.astype(int)] = units[s].influence(gains).T
-    return Scores(reward, error, influence)
+    return Scores(reward, error, influence, np.array([part.effective_count for part in units]))
 
 
 def _centred_by_fold(residuals: Array, fold: Array, units: Units) -> Array:

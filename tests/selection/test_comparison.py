@@ -6,6 +6,7 @@ import pytest
 from drol_stats._selection.bound import lower_bounds
 from drol_stats._selection.comparison import shrunken_worst
 from drol_stats._selection.scores import Scores
+from drol_stats._units import Units
 
 UNITS = 40  # of each source
 
@@ -19,7 +20,7 @@ def noisy_scores(truth, rng, own_noise=0.2):
     for source in range(count):
         own = terms[:, source] - terms[:, source].mean(axis=1, keepdims=True)
         influence[:, source, source * UNITS : (source + 1) * UNITS] = own / (UNITS - 1)
-    return Scores(terms.mean(axis=2), np.ones(truth.shape), influence)
+    return Scores(terms.mean(axis=2), np.ones(truth.shape), influence, np.full(count, UNITS))
 
 
 @pytest.mark.parametrize(
@@ -46,6 +47,24 @@ def test_a_gain_in_every_source_is_bounded_as_precisely_as_it_is_measured():
     scores = noisy_scores(np.array([[0.0] * 20, [0.1] * 20]), rng, own_noise=0.02)
     lower = lower_bounds(scores, 0, rng.normal(size=(20 * UNITS, 1000)))
     assert 0.07 < lower[1] < 0.1  # a score alone has a standard error of 0.16
+
+
+def test_the_bound_holds_when_a_few_rows_carry_the_weight():
+    """A constant gains nothing here, yet some of 40 weighted scores are far below zero."""
+    rng = np.random.default_rng(0)
+    multipliers = rng.normal(size=(UNITS, 200))
+
+    def is_proven():
+        sources = [Units(UNITS, rng.lognormal(sigma=2, size=UNITS)) for _ in range(40)]
+        terms = rng.normal(size=(40, UNITS))
+        reward, influence = np.zeros((2, 40)), np.zeros((2, 40, UNITS))
+        reward[0] = [units.mean(own) for units, own in zip(sources, terms, strict=True)]
+        influence[0] = [units.influence(own) for units, own in zip(sources, terms, strict=True)]
+        effective = np.array([units.effective_count for units in sources])
+        scores = Scores(reward, np.ones((2, 40)), influence, effective)
+        return lower_bounds(scores, 0, multipliers)[1] > 0
+
+    assert np.mean([is_proven() for _ in range(100)]) <= 0.05
 
 
 def test_shrinking_takes_out_noise_and_leaves_real_spread():

@@ -1,6 +1,6 @@
 """Is the verdict of `cv_drol` right, and is the fit that it advises any good?
 
-Each round runs the default search on one of twelve designs with 3 to 100 sources. A model's true
+Each round runs the default search on one of thirteen designs with 3 to 100 sources. A model's true
 worst-case reward is the least variance that it explains in any source's population, as a share of
 var(y). Pooling is the rival with the best mean held-out score, fitted on all rows. The gain that is
 `possible` is that of the population's robust model over its pooled one.
@@ -36,7 +36,7 @@ def one_round(seed: int, design: str) -> Records:
     population = DESIGNS[design]
     rng = np.random.default_rng([seed, list(DESIGNS).index(design)])
     xs, ys, options = population.sample(rng)
-    cv = ds.cv_drol_fit(xs, ys, seed=seed, **options)
+    cv = ds.cv_drol_fit(xs, ys, population.target(rng), seed=seed, **options)
 
     fresh = rng.standard_normal((_FRESH_ROWS, xs[0].shape[1]))
     means, variance = population.means(fresh), population.outcome_variance(fresh)

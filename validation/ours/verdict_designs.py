@@ -22,6 +22,8 @@ class Design:
     """Or "t" (3 degrees of freedom), or "binary", for which the slopes are log-odds."""
     clusters: int | None = None
     """How many the sources share. Half the variance of covariates and noise is a cluster's."""
+    shift: float | None = None
+    """The sources' covariates have means of this standard deviation, and the call has a target."""
     options: dict[str, Any] = field(default_factory=lambda: {"demean": True})
 
     @property
@@ -50,10 +52,15 @@ class Design:
                 labels.append(np.arange(n) % self.clusters)
                 x = (x + of_clusters[labels[-1], 1:]) / np.sqrt(2)
                 noise = (noise + of_clusters[labels[-1], 0]) / np.sqrt(2)
+            if self.shift:
+                x = x + self.shift * rng.standard_normal(width)
             mean = self.means(x)[:, source]
             xs.append(x)
             ys.append(rng.binomial(1, mean) if self.noise == "binary" else mean + noise)
         return xs, ys, self.options | ({"cluster": labels} if labels else {})
+
+    def target(self, rng: np.random.Generator) -> Any:
+        return rng.standard_normal((300, len(self.slopes))) if self.shift else None
 
 
 def _design(sizes: Any, shared: Any, opposed: int = 0, by: float = 0.0, **more: Any) -> Design:
@@ -81,4 +88,5 @@ DESIGNS = {
         np.asarray(ds.datasets.dense_linear(heterogeneity=2).source_coef),
         options={"demean": True, "learner": "ols"},
     ),
+    "40 × 30, shifted from a target": _design([30] * 40, [0.3, 0.2, 0], shift=0.7),
 }
