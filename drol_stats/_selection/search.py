@@ -8,7 +8,7 @@ import pandas as pd
 
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Arrays, Data, Frames
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs import options
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._selection.candidates import OF_FAMILY, Candidate, given_candidates, sharing
@@ -91,12 +91,19 @@ def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: S
             f"hold_out={hold_out!r} needs at least {least} sources, so that each fit has two to "
             f"weigh; the data have {len(data.sources)}."
         )
-    for name, labels in zip(data.names, folds, strict=True):
-        if common.demean and len(labels) < 2 * len(np.unique(labels)):
-            raise DrolValueError(
-                f"With `demean` a score is a variance, but source {name!r} has under two rows for "
-                "each fold. Use a smaller `cv`."
-            )
+    small = {
+        name: len(labels)
+        for name, labels in zip(data.names, folds, strict=True)
+        if len(labels) < 2 * len(np.unique(labels))
+    }
+    if common.demean and small:
+        most_folds = min(small.values()) // 2
+        fewer_folds = f"set `cv` to {most_folds}, or " if most_folds > 1 else ""
+        raise DrolValueError(
+            "With `demean` a score is a variance, but there are under two rows for each fold in "
+            f"source {listing(small, len(small))}. To go on, {fewer_folds}merge the small sources "
+            "into one, or leave them out."
+        )
 
 
 def _family_name(group: Sequence[Candidate]) -> str:

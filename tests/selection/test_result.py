@@ -127,6 +127,16 @@ def test_only_the_advised_fit_warns():
     assert {w.filename for w in caught} == {__file__}
 
 
+def test_every_source_too_small_to_score_is_named_with_a_way_on():
+    rng = np.random.default_rng(0)
+    xs = {name: rng.normal(size=(n, 1)) for name, n in {"a": 40, "b": 9, "c": 8}.items()}
+    ys = {name: x[:, 0] + rng.normal(size=len(x)) for name, x in xs.items()}
+    options = {"demean": True, "learner": "ols", "correction": "none", "borrow": False}
+    with pytest.raises(ds.DrolError, match=r"source 'b', 'c'\. To go on, set `cv` to 4"):
+        ds.cv_drol_fit(xs, ys, **options)
+    assert ds.cv_drol_fit(xs, ys, cv=4, **options).by_source.shape[1] == 3
+
+
 def test_one_progress_bar(capsys):
     ds.cv_drol_fit(*sample(2), progress=True, **QUICK)
     assert "Cross-validation" in capsys.readouterr().err
