@@ -35,7 +35,7 @@ _FOLDS = 4
 
 def one_round(seed: int, data: str, fold: int, sources: str) -> Records:
     real = load(data, sources)
-    held = {s: own == fold for s, own in common_folds(real.clusters, _FOLDS, seed).items()}
+    held = {s: own == fold for s, own in _folds(real.clusters, seed).items()}
     xs, ys, clusters, weights = ({s: v[~held[s]] for s, v in part.items()} for part in real)
     common: dict[str, Any] = {"cluster": clusters, "demean": True, "seed": seed}
     if any(np.ptp(own) for own in weights.values()):
@@ -57,6 +57,16 @@ def one_round(seed: int, data: str, fold: int, sources: str) -> Records:
             sums = {"left": _squares(y - model.predict(x), weight), "total": _squares(y, weight)}
             records.append({"method": method, "source": s} | sums | said)
     return records
+
+
+def _folds(clusters: dict[Any, Any], seed: int) -> dict[Any, Any]:
+    """Sources that share no cluster are split apart, so that a small one keeps enough rows."""
+    labels = np.concatenate([np.unique(own) for own in clusters.values()])
+    if len(np.unique(labels)) < len(labels):
+        return common_folds(clusters, _FOLDS, seed)
+    return {
+        s: ds.make_folds(len(own), _FOLDS, cluster=own, seed=seed) for s, own in clusters.items()
+    }
 
 
 def _squares(values: Any, weight: Any) -> float:
