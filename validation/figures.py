@@ -12,6 +12,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from validation.verdicts import slopes
 
 _MARKERS = "osD^vP<X"
+_LONGEST_IN_TWO_COLUMNS = 33  # characters of a legend's label
+_TICKS = ((200, (1,)), (40, (1, 3)), (6, (1, 2, 5)), (0, (1, 2, 3, 5, 7)))  # by the axis's span
 
 
 def panels(count: int, columns: int | None = None) -> tuple[Figure, Any]:
@@ -62,15 +64,30 @@ class Curves:
         for ax, (panel, own) in zip(axes, groups, strict=True):
             draw_curves(ax, own, self.others.get(str(panel), self.axes), methods)
             ax.set_title(panel)
-            if "slope" in own and own["slope"].notna().any() or ax is axes[0]:
+        if "slope" in points:  # each panel has slopes of its own
+            for ax in axes:
                 legend_below(ax)
+        else:
+            _common_legend(figure)
         caption(figure, f"{self.title} Bars are two standard errors.")
         return figure
 
 
 def legend_below(ax: Any) -> None:
     """Where it hides no point."""
-    ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
+    _, labels = ax.get_legend_handles_labels()
+    columns = 1 if max(map(len, labels)) > _LONGEST_IN_TWO_COLUMNS else 2
+    ax.legend(
+        fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, frameon=False
+    )
+
+
+def _common_legend(figure: Figure) -> None:
+    handles = {}
+    for ax in figure.axes:
+        own, labels = ax.get_legend_handles_labels()
+        handles |= dict(zip(labels, own, strict=True))
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
 
 
 def caption(figure: Figure, text: str) -> None:
@@ -108,7 +125,7 @@ def _line(curve: pd.DataFrame, slope: float) -> tuple[np.ndarray, np.ndarray]:
 def _log_axes(ax: Any) -> None:
     ax.set(xscale="log", yscale="log")
     for axis, (low, high) in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
-        steps = (1,) if high > 200 * low else (1, 2, 5) if high > 6 * low else (1, 2, 3, 5, 7)
+        steps = next(steps for span, steps in _TICKS if high > span * low)
         axis.set_major_locator(LogLocator(subs=steps))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
