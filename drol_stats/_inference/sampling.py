@@ -58,8 +58,8 @@ def refusal(evidence: Evidence) -> str | None:
     """Why no interval can be given, if none can."""
     if not evidence.corrections:
         return (
-            "Intervals need the sources' corrections, and the plug-in computes none. Fit with the "
-            "default `correction`; `update(correction='none')` then keeps the intervals."
+            "Intervals need the sources' corrections, and the plug-in computes none. Call "
+            "`update(correction='onestep')`. That fit keeps its intervals if you update it back."
         )
     for fit in evidence.fits:
         if fit.n_rows >= OLS_ROWS_PER_COLUMN * fit.n_columns:

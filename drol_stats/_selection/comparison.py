@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from drol_stats._seeds import MULTIPLIERS
 from drol_stats._selection.bound import lower_bounds
@@ -26,6 +27,8 @@ class Comparison:
     columns: dict[str, Array]
     negligible: float
     """A gain that is too small to matter, however certain."""
+    pooling_is_better: bool
+    """Than every candidate, in the worst source and beyond the noise."""
 
 
 def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
@@ -57,13 +60,23 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
 
     negligible = _NEGLIGIBLE * scores.error[pooling].mean()
     is_proven = (columns["worst_lower"] > 0) & (columns["worst_gain"] > negligible)
-    is_likely = columns["shrunken_gain"] > np.maximum(2 * columns["worst_se"], negligible)
+    noise = _two_in_student_t(scores, pooling) * columns["worst_se"]
+    is_likely = columns["shrunken_gain"] > np.maximum(noise, negligible)
     is_ahead = is_proven | is_likely
     if is_ahead.any():
         advised = _first(is_ahead, _descending(scores, shrunken, mean))
     else:
         advised = _first(~is_pooled, _descending(scores, mean, worst))
-    return Comparison(order, winner, advised, pooling, columns | {"ahead": is_ahead}, negligible)
+    pooling_is_better = bool((columns["worst_gain"] < -noise)[~is_pooled].all())
+    columns["ahead"] = is_ahead
+    return Comparison(order, winner, advised, pooling, columns, negligible, pooling_is_better)
+
+
+def _two_in_student_t(scores: Scores, pooling: int) -> Array:
+    """Two standard errors, or more where few units stand behind a model's worst score."""
+    units = scores.effective_units[scores.reward.argmin(axis=1)]
+    freedom = np.maximum(np.minimum(units, units[pooling]) - 1, 1)
+    return special.stdtrit(freedom, special.ndtr(2))
 
 
 def shrunken_worst(scores: Scores) -> Array:

@@ -62,7 +62,11 @@ def row_folds(sources: Sequence[Source], cv: int, seed: int) -> list[Array]:
 
 
 def held_out_predictions(
-    data: Data, folds: Sequence[Array], candidates: Sequence[Candidate], runner: Runner
+    data: Data,
+    folds: Sequence[Array],
+    fold_names: Sequence[str],
+    candidates: Sequence[Candidate],
+    runner: Runner,
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """For the stacked rows, by candidate; and the reasons of the candidates that have none."""
     if not any(_reads_frames(candidate.settings) for candidate in candidates):
@@ -78,7 +82,7 @@ def held_out_predictions(
     for (a, _), result in zip(keys, results, strict=True):
         for name, values in result.items():
             if isinstance(values, DrolError):
-                failures.setdefault(name, f"with fold {a} held out, {values}")
+                failures.setdefault(name, f"with {fold_names[a]} held out, {values}")
             else:
                 predictions[name][fold == a] = values
     return {name: values for name, values in predictions.items() if name not in failures}, failures

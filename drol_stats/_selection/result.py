@@ -26,7 +26,7 @@ class DrolCV:
     ----------
     advised : DrolFit
         The fit to use, on all rows. Of the candidates that are `ahead`, it has the highest
-        `shrunken_gain`. If none is, it has the best mean score, and is all but pooling.
+        `shrunken_gain`. If none is, it has the best mean score, which is usually near pooling.
     advice : str
         Its candidate's name.
     verdict : str
@@ -76,7 +76,7 @@ class DrolCV:
         return plot(partial(draw, self.table, self.advice, self.winner), "cv", ax, 0, {})
 
     def __repr__(self) -> str:
-        lead = f"Advised: {self.advice!r}, which is `advised`.\n{_wrap(self.verdict)}"
+        lead = f"Advised: {self.advice!r}. The fit is in `advised`.\n{_wrap(self.verdict)}"
         blocks = [lead, self._scores(), _wrap(f"{self.method} {self._caveats()}")]
         if self.winner != self.advice:
             text = why_not_the_winner(self.table, self.advice, self.winner)

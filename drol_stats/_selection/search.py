@@ -50,7 +50,12 @@ def search(
     _require_enough(data, hold_out, folds, common)
     units = scoring_units(data, by_row, common)
     benchmark = held_out_benchmark(sources, np.concatenate(folds), common)
-    predictions, failures = held_out_predictions(data, folds, candidates + rivals, common.runner)
+    fold_names = [f"fold {a}" for a in range(cv)]
+    if hold_out == "sources":
+        fold_names = [f"source {name!r}" for name in names]
+    predictions, failures = held_out_predictions(
+        data, folds, fold_names, candidates + rivals, common.runner
+    )
     fitted = [c for group in groups for c in group if c.name in predictions]
     if failures and (given is not None or len({c.pooled for c in fitted}) < 2):
         name, reason = next(iter(failures.items()))
@@ -73,7 +78,7 @@ def search(
         advised=advised,
         advice=index[found.advised],
         pooling=index[found.pooling],
-        verdict=verdict(table, index[found.advised], index[found.pooling], found.negligible),
+        verdict=verdict(table, found),
         candidates={
             c.name: {**c.options, **({} if c.radius is None else {"prior": c.on(sources).prior})}
             for c in candidates

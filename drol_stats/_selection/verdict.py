@@ -5,6 +5,7 @@ import math
 import pandas as pd
 
 from drol_stats._selection.bound import LEVEL
+from drol_stats._selection.comparison import Comparison
 
 
 def decimals(table: pd.DataFrame) -> int:
@@ -15,7 +16,9 @@ def decimals(table: pd.DataFrame) -> int:
     return max(0, 2 - math.floor(math.log10(size))) if size else 3
 
 
-def verdict(table: pd.DataFrame, advice: str, pooling: str, negligible: float) -> str:
+def verdict(table: pd.DataFrame, found: Comparison) -> str:
+    """The `table` has its rows in the order of the scores."""
+    advice, pooling = table.index[found.advised], table.index[found.pooling]
     candidates, row, digits = table[~table["pooled"]], table.loc[advice], decimals(table)
 
     def moves(change: float, error: float) -> str:
@@ -27,12 +30,16 @@ def verdict(table: pd.DataFrame, advice: str, pooling: str, negligible: float) -
         f"worst source, and {moves(row['mean_gain'], row['mean_se'])} in the mean source."
     )
     if not row["ahead"]:
-        if abs(candidates["worst_gain"].max()) <= negligible:
+        if abs(candidates["worst_gain"].max()) <= found.negligible:
             return f"Pooling is as good here. {facts}"
-        if (candidates["worst_gain"] < -2 * candidates["worst_se"]).all():
+        if found.pooling_is_better:
             return f"Pooling is better here. {facts}"
-        return f"Pooling is as good here, as far as these data can tell. {facts}"
+        return (
+            f"Pooling is as good here, as far as these data can tell of the worst source. {facts}"
+        )
 
+    if row["mean"] <= found.negligible:
+        facts += " But it explains next to nothing: `by_source` shows where the other models fail."
     count = len(candidates)
     allowing = "Allowing for noise" + (f" and for the choice among {count}" if count > 1 else "")
     whose, bound = "its", row["worst_lower"]
@@ -43,9 +50,10 @@ def verdict(table: pd.DataFrame, advice: str, pooling: str, negligible: float) -
             f"DRoL may be better in the worst source, but these data do not settle it. {facts} "
             f"{allowing}, the gain could be nothing."
         )
+    bound_digits = max(digits, -math.floor(math.log10(bound)))
     return (
         f"DRoL is better in the worst source. {facts} {allowing}, {whose} gain in the worst source "
-        f"is at least {bound:.{digits}f}, with {LEVEL:.0%} confidence."
+        f"is at least {bound:.{bound_digits}f}, with {LEVEL:.0%} confidence."
     )
 
 

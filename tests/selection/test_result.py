@@ -104,6 +104,34 @@ def test_the_verdict_tells_conflict_from_agreement():
     assert any("as good here" in verdict for verdict in verdicts)
 
 
+@pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
+def test_identical_sources_that_are_mostly_one_cluster_rarely_give_a_verdict_for_drol():
+    cluster = [np.maximum(np.arange(60) - 53, 0) + 10 * source for source in range(3)]
+    options = QUICK | {"cluster": cluster, "demean": True, "cv": 5, "folds": 4}
+
+    def favours_drol(seed):
+        rng = np.random.default_rng(seed)
+        xs = rng.normal(size=(3, 60, 2))
+        ys = xs @ [1, 0.5] + rng.normal(size=(3, 60))
+        return ds.cv_drol_fit(list(xs), list(ys), **options).verdict.startswith("DRoL")
+
+    assert np.mean([favours_drol(seed) for seed in range(30)]) <= 0.1
+
+
+def test_the_verdict_says_when_the_advised_fit_explains_nothing():
+    xs, ys = sample(0)
+    with pytest.warns(ds.DrolWarning):
+        cv = ds.cv_drol_fit(xs, [*ys[:2], -ys[2]], **QUICK)
+    assert cv.verdict.startswith("DRoL is better")
+    assert "explains next to nothing" in cv.verdict
+    assert "next to nothing" not in ds.cv_drol_fit(*sample(2), **QUICK).verdict
+
+
+def test_a_failure_names_the_source_that_was_held_out():
+    with pytest.raises(ds.DrolError, match="with source .* held out"):
+        ds.cv_drol_fit(*sample(0), hold_out="sources", prior=ds.Box(upper=0.4), **QUICK)
+
+
 def test_a_failed_default_is_reported_and_a_failed_choice_is_an_error():
     def ratio(x, target):
         raise RuntimeError("no ratio today")
