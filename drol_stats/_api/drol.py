@@ -96,6 +96,27 @@ def drol(
     -------
     DrolFit
 
+    Notes
+    -----
+    **Formulas.** Comments after `#`, and the prefixes `base::`, `stats::` and `splines::`, are read
+    as in R. A name after a minus that is no column gives a warning, or an error if a column that
+    stays is spelt nearly so. An `offset()` is taken from the outcome and added to every prediction,
+    so the target needs its columns. A constant benchmark is on top of the offset; a function or a
+    model predicts the whole outcome.
+
+    **Limits,** checked before anything is built: 500 sources; 100,000 terms from one product or
+    power; 500 million cells in computed columns; 5000 levels in a factor, or 500 if there are under
+    two rows for each.
+
+    **Unseen levels.** `unseen` holds for text, categoricals and computed factors. Under "average",
+    interactions multiply the factor's mean columns by the row's other variables, and a variable
+    computed from a factor takes its own mean. A value beyond the breaks of `cut` counts as unseen,
+    except that under "raise", `predict` gives it NaN.
+
+    **Labels.** Long integer codes and floats are matched however they are stored. Bytes are read as
+    UTF-8, or else Latin-1. A factor that mixes numbers and text gives a warning, unless you write
+    `C(name)`.
+
     Examples
     --------
     >>> import drol_stats as ds
@@ -234,6 +255,32 @@ def drol_fit(
     Returns
     -------
     DrolFit
+
+    Notes
+    -----
+    **Weights.** A source's share, where one is needed, is still that of its rows. Degrees of
+    freedom count effective units: Kish's size of the clusters' total weights, or else of the rows'.
+    A learner that takes no `sample_weight` is refused. A function is called with that keyword, and
+    a `ratio` function with `target_weight` too. A search over a pipeline scores with the weights
+    only under scikit-learn's metadata routing.
+
+    **A Series** that goes with some rows must have their index, in their order. A longer one that
+    has all their labels is matched by index, unless the rows just count from 0. One with other
+    labels is read by position, as is one that a function returned and that counts from 0. In a
+    formula, one that has only some of the labels is refused.
+
+    **An estimator** is cloned, and any random state left open is seeded. It is fitted on the first
+    form that it accepts: the design matrix as an array (which a pipeline with a `ColumnTransformer`
+    skips); the same with its column names; or, after `drol`, the formula's variables under their
+    own names and types. So select columns by name: a position or a type refers to the design's
+    numeric columns whenever those can be fitted. A splitter such as `GroupKFold` gets the clusters,
+    unless it lies within another cross-validation. Under `demean` or `borrow` your learner is given
+    a centred outcome, and if it proves linear the pooled model is fitted again on a dense copy of
+    the columns, centred within each source.
+
+    **Outcomes of 0 and 1.** Rows with one outcome alone get a constant model, with half a row of
+    each outcome added. Under `borrow` the pooled model has an intercept for each source, and the
+    departures add to its log-odds. A fitted classifier can be the `benchmark`.
 
     Examples
     --------

@@ -40,8 +40,16 @@ class DrolFit:
     r"""A distributionally robust model, $\hat f = \sum_l \hat q_l \hat f_l$.
 
     `drol`, `drol_fit` and `aggregate` make one. It is immutable: each table that it returns is
-    a copy. It pickles, but a pickle is not a stored format, and it holds your data: see "Keep
-    results" in the manual.
+    a copy. It pickles, but a pickle is not a stored format, and it holds your data:
+
+    - every source row's covariates, outcome, weight, cluster, fold and index label, and with a
+      benchmark that is a function or a model, the other columns of your frame;
+    - the target's column means, and each row's weight, cluster, index label, one linear combination
+      of its covariates and its prediction by every model, from which they may be worked out;
+    - your learners and benchmark, and the functions and variables that the formula uses.
+
+    A pickle cannot do what needs a new fit: most updates, intervals under `borrow`, or `assess` on
+    a plug-in. A fit from `aggregate` holds no source's covariates or outcomes.
 
     Attributes
     ----------
@@ -279,8 +287,10 @@ class DrolFit:
         r"""What this fitted model is worth on the target, with a lower confidence bound.
 
         If the target's outcomes follow source $l$, the reward of $\hat u = \hat f - h$ is about
+
         $$\hat R_l = \operatorname{mean}_Q(2 \hat u \hat u_l - \hat u^2)
         - 2 \operatorname{mean}_l(\hat w \hat u\, (\hat f_l - y)),$$
+
         with every model out of fold and $\hat w$ balanced against the target. The bound is
         $\min_{v \in H} \sum_l v_l (\hat R_l - t \cdot \mathrm{se}_l)$. It is for the reward
         whatever the fit's `loss`, and needs neither linearity nor sparsity. A plug-in fit first
@@ -424,6 +434,12 @@ class DrolFit:
         nothing, unless it asks a plug-in fit for what that skipped. A new `learner` keeps the
         ratios; a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those
         changes read the data again, which a fit from `aggregate` or from a pickle cannot.
+
+        A fit copies your estimators and benchmark model; to use one as it is now, pass it again. A
+        `learner` or `ratio` function is taken to be the same until you do. Arrays that have changed
+        are refused, as is a benchmark function that gives other values. A newly named column is
+        read from your frame as it is now, unless you have reordered its rows. A target of over
+        32 MB is not kept alive. Going to `correction="none"` keeps the diagnostics and intervals.
 
         Parameters
         ----------

@@ -129,8 +129,10 @@ def correct_source(
     r"""Step 2: estimate, from one source's rows, the bias of everyone's models.
 
     For this source $l$ and every source $k$, with $a$ the fold of row $i$,
+
     $$D_{kl} = \frac{1}{n_l} \sum_i \hat w_l^a(x_i)\, (\hat f_k^a - h)(x_i)\,
     (\hat f_l^a(x_i) - y_i).$$
+
     Options that are not listed here are those of `drol_fit`, for one source.
 
     Parameters

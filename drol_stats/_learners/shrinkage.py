@@ -46,6 +46,11 @@ def fit_lasso(
     Minimises $\|y - a - X\beta\|^2 / 2n + \lambda \sum_j v_j s_j |\beta_j|$, where $s_j$ is the
     standard deviation of column $j$ with divisor $n$. Where dependent columns leave many solutions,
     it returns the one of least norm on the standardised scale, so equal columns share equally.
+    glmnet has the same fitted values, but gives most of a shared effect to the first column.
+
+    The grid for cross-validation is glmnet's: 100 penalties, down to a hundredth of the largest if
+    p > n, and otherwise to a ten-thousandth. The search stops once the error is 8 steps past its
+    minimum, and three paired standard errors above it.
 
     Parameters
     ----------

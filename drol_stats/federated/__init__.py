@@ -3,6 +3,43 @@
 Each site runs `fit_source` and shares the result. Each then runs `correct_source`, and the target
 runs `aggregate`. The plug-in skips the middle step, and sends no target rows to anyone. Messages
 hold no rows, but this is not differential privacy: coefficients and means can leak.
+
+Every message has `format` (`"drol-stats"`), `version`, `kind` and `source`.
+
+A message of `kind: "models"` has:
+
+- `learner`, `refit`: how the models were fitted.
+- `columns`, `n_columns`, `n_rows`: the column names, or null, and the sizes.
+- `y_mean`, `y_variance`, `mse`: the outcome's moments and the out-of-fold error.
+- `model`, `fold_models`: one model, and a list by split and fold. Each has `method`, `penalty`,
+  `intercept`, the `support` and `values` of its non-zero slopes, and its `aliased` columns.
+- `fingerprint`: a SHA-256 digest of those models.
+- version 2: `clustered`, `borrowed`, `kish_rows`, `weightless_rows`: whether clusters and `borrow`
+  were used; the effective size under observation weights, or null; the rows of weight zero.
+- version 2: `residual_variance`, `missed_share`, `dense_score`: `mse` with centred residuals; the
+  scaled Lasso's evidence of a dense signal, or null.
+- version 2: each model's `alpha`: the elastic net's α, or null.
+- version 3: `n_units`, `effective_units`; each model's `at_grid_end`: the number of clusters or
+  rows, and their effective number; whether the best penalty was its grid's last.
+
+A message of `kind: "correction"` has:
+
+- `sources`, `fingerprints`: whose models were corrected.
+- `bias`, `noise_variance`: this site's column of D, and σ̂².
+- `covariance`, `n_clusters`: the covariance of those L + 1 numbers, row by row, and its count of
+  units.
+- `ratio`, `effective_rows`, `largest_ratio`, `separable_folds`, `clipped_rows`: diagnostics of the
+  density ratio.
+- `benchmark`, `target_rows`, `target_means`: what the correction was made for.
+- version 2: `demean`, `auc`, `auc_error`: whether it was made with `demean`; the measure of
+  overlap.
+- version 2: `mean_covariance`: the covariance of the outcome's mean with those L + 1 numbers and
+  itself.
+
+An older message is read with the later options off and the later measures unknown. Before version
+3, a source's effective units are the fewer of its clusters and its effective rows. Version 1 gives
+no AUC and no warning of a dense signal, and the error of `benchmark="mean"` is taken as independent
+of the correction's.
 """
 
 from drol_stats._api.steps import aggregate, correct_source, fit_source
