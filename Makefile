@@ -17,7 +17,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 docs: $(VENV)/.dev
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	$(BIN)/python -m zensical build --clean
+	$(BIN)/python -m website.check
 
 studies: $(VENV)/.dev
 	$(BIN)/python -m validation all --profile quick --fresh $(if $(DROL_BEIJING),--beijing "$(DROL_BEIJING)") \

@@ -1,33 +1,46 @@
 site_name: drol-stats
 theme:
-  name: material
   font: false
+  features:
+    - navigation.sections
+    - navigation.footer
+    - content.code.copy
 strict: true
 exclude_docs: examples/
+extra_css:
+  - style.css
 nav:
-  - Getting started: index.md
-  - Your data: data.md
-  - The method: method.md
-  - Choosing options: choosing.md
-  - High dimensions: high-dimensions.md
-  - Wheat, worked through: wheat.md
-  - Beijing, worked through: beijing.md
-  - What a fit is worth: assessment.md
-  - Intervals: intervals.md
-  - Federated use: federated.md
-  - Validation: validation.md
-  - Rates: rates.md
-  - The paper's experiments: paper.md
-  - Performance: performance.md
-  - Reference: reference.md
-  - Functions and classes: api.md
-  - Architecture: architecture.md
+  - Getting started:
+      - A first fit: index.md
+      - Wheat, with p > n: wheat.md
+      - Stroke, in 152 hospitals: stroke.md
+      - Beijing, with a shifted target: beijing.md
+  - Guides:
+      - Choosing a fit: choosing.md
+      - Your data: data.md
+      - High dimensions: high-dimensions.md
+      - What a fit is worth: assessment.md
+      - Confidence intervals: intervals.md
+      - Warnings and notes: warnings.md
+      - Federated use: federated.md
+  - Theory and evidence:
+      - The method: method.md
+      - The theorems, checked: theory.md
+      - The paper's experiments: paper.md
+      - Validation: validation.md
+      - Performance: performance.md
+  - Reference:
+      - From R and other packages: reference.md
+      - Functions and classes: api.md
+      - Architecture: architecture.md
 markdown_extensions:
+  - toc:
+      permalink: true
+  - pymdownx.highlight
   - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
-extra_javascript:
-  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+  - website.mathml
 plugins:
   - search
   - mkdocstrings:
@@ -39,4 +52,5 @@ plugins:
               warnings: false
             show_root_heading: true
             show_source: false
+            show_bases: false
             filters: ["!^_"]

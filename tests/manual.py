@@ -1,9 +1,10 @@
-"""Run the Python blocks of a page. As a script, rewrite the outputs that the manual shows."""
+"""Run the Python blocks of a page. As a script, rewrite what the named pages, or all, show."""
 
 import contextlib
 import io
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -15,7 +16,7 @@ PAGES = [
 ]
 BLOCK = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?", re.DOTALL)
 # Pages whose data are not in the repository, and the variable that says where they are.
-NEEDS = {"beijing": "DROL_BEIJING", "wheat": "DROL_SOURCES"}
+NEEDS = {"beijing": "DROL_BEIJING", "wheat": "DROL_SOURCES", "stroke": "DROL_SOURCES"}
 
 
 def can_run(page):
@@ -27,8 +28,8 @@ def with_real_output(page, folder):
     scope = {}
     if page.stem == "beijing":
         Path(folder, "beijing.zip").symlink_to(Path(os.environ["DROL_BEIJING"]).resolve())
-    if page.stem == "wheat":
-        data = Path(os.environ["DROL_SOURCES"], "wheat.csv.gz")
+    if NEEDS.get(page.stem) == "DROL_SOURCES":
+        data = Path(os.environ["DROL_SOURCES"], f"{page.stem}.csv.gz")
         Path(folder, data.name).symlink_to(data.resolve())
 
     def run(match):
@@ -41,7 +42,8 @@ def with_real_output(page, folder):
 
 
 if __name__ == "__main__":
-    for page in filter(can_run, PAGES):
+    chosen = [page for page in PAGES if page.stem in sys.argv[1:]] or PAGES
+    for page in filter(can_run, chosen):
         with tempfile.TemporaryDirectory() as folder:
             page.write_text(with_real_output(page, folder), encoding="utf-8")
             for figure in Path(folder).glob("*.png"):

@@ -1,18 +1,21 @@
 """Rebuild the manual's tables and figures from the stored results of full runs.
 
 A page marks a table's place with `<!-- claims: NAME -->` or `<!-- table: NAME -->`, and its end
-with `<!-- end -->`.
+with `<!-- end -->`. Claims without a pass band are shown only after `<!-- claims: NAME all -->`.
 """
 
 import re
 from pathlib import Path
+
+import pandas as pd
 
 from validation.catalogue import STUDIES
 from validation.reporting import Results, markdown, save_figure
 
 STORE = Path(__file__).with_name("results")
 DOCS = Path(__file__).parents[1] / "docs"
-_PLACE = re.compile(r"(<!-- (claims|table): ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_PLACE = re.compile(r"(<!-- (claims|table): ([\w-]+)( all)? -->\n).*?(<!-- end -->)", re.DOTALL)
+_MARKS = {"yes": "✓", "**no**": "✗", "undecided": "?"}
 
 
 def stored() -> dict[str, Results]:
@@ -21,12 +24,24 @@ def stored() -> dict[str, Results]:
 
 def with_tables(text: str, results: dict[str, Results]) -> str:
     def fill(place: re.Match[str]) -> str:
-        start, kind, name, end = place.groups()
+        start, kind, name, everything, end = place.groups()
         run = results[name]
-        source = f"`{name}`: {run.rounds} rounds, at commit {' and '.join(run.commits)}.\n\n"
-        return f"{start}\n{markdown(getattr(run, kind))}\n\n{source * (kind == 'claims')}{end}"
+        if kind == "table":
+            return f"{start}\n{markdown(run.table)}\n\n{end}"
+        claims = run.claims if everything else run.claims[run.claims["holds"] != "no band"]
+        source = f"`python -m validation {name}`: {run.rounds} rounds, at {', '.join(run.commits)}."
+        return f"{start}\n{markdown(_with_marks(claims))}\n\n{source}\n\n{end}"
 
     return _PLACE.sub(fill, text)
+
+
+def _with_marks(claims: pd.DataFrame) -> pd.DataFrame:
+    """A mark for each draw's verdict, in place of its figure."""
+    draws = claims.filter(regex="^draw ").fillna("")
+    if draws.empty:
+        return claims
+    marks = draws.map(lambda cell: _MARKS.get(cell.rpartition(": ")[2], "")).sum(axis=1)
+    return claims.assign(draws=marks)[["claim", "measured", "draws", "holds"]]
 
 
 def rebuild() -> None:

@@ -79,9 +79,9 @@ def _verdict(claim: Claim) -> str:
         return "no band"
     if claim.draws:
         verdicts = [_verdict(draw) for draw in claim.draws]
-        if len(set(verdicts)) == 1 and claim.draws[0].decided:
-            return "in every draw" if claim.draws[0].holds else "**in no draw**"
-        return f"in {verdicts.count('yes')}, and not in {verdicts.count('**no**')}"
+        if "yes" in verdicts:
+            return "always" if set(verdicts) == {"yes"} else "sometimes"
+        return "**never**" if "**no**" in verdicts else "undecided"
     if not claim.decided:
         return "undecided"
     return "yes" if claim.holds else "**no**"

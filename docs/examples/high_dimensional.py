@@ -5,7 +5,7 @@ import drol_stats as ds
 design = ds.datasets.sparse_linear(n_sources=4, p=500, s=6, heterogeneity=2)
 labelled, unlabelled = design.sample(n=400, n_target=2000).frames()
 
-# The manual advises the calibrated correction for the Lasso on sparse linear data.
+# The calibrated correction undoes much of the Lasso's shrinkage.
 fit = ds.drol("y ~ .", data=labelled, group="source", target=unlabelled, correction="calibrated")
 print(fit.summary())
 

@@ -1,0 +1,33 @@
+"""A Markdown extension that turns TeX into MathML at build time. Browsers need no script for it."""
+
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from latex2mathml.converter import convert
+from markdown import Extension, Markdown
+from markdown.treeprocessors import Treeprocessor
+
+_AFTER_INLINE_PATTERNS = 15
+
+
+class _Converter(Treeprocessor):
+    """`pymdownx.arithmatex` has found the TeX, and wrapped it in \\( \\) or \\[ \\]."""
+
+    def run(self, root: Element) -> None:
+        for element in root.iterfind(".//*[@class='arithmatex']"):
+            tex = (element.text or "").strip()[2:-2]
+            tex = tex.replace(r"\arg\min", r"\operatorname{arg}\min")  # latex2mathml lacks \arg
+            mathml = convert(tex, display="block" if element.tag == "div" else "inline")
+            if "\\" in mathml:
+                raise ValueError(f"A command in this formula has no MathML: {tex}")
+            element.text = self.md.htmlStash.store(mathml)
+            element.set("class", "math")
+
+
+class _MathML(Extension):
+    def extendMarkdown(self, md: Markdown) -> None:
+        md.treeprocessors.register(_Converter(md), "mathml", _AFTER_INLINE_PATTERNS)
+
+
+def makeExtension(**options: Any) -> Extension:
+    return _MathML(**options)
