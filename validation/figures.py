@@ -83,11 +83,13 @@ def legend_below(ax: Any) -> None:
 
 
 def _common_legend(figure: Figure) -> None:
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax in figure.axes:
         own, labels = ax.get_legend_handles_labels()
         handles |= dict(zip(labels, own, strict=True))
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        list(handles.values()), list(handles), loc="outside lower center", ncols=4, frameon=False
+    )
 
 
 def caption(figure: Figure, text: str) -> None:

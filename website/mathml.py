@@ -17,6 +17,7 @@ class _Converter(Treeprocessor):
         for element in root.iterfind(".//*[@class='arithmatex']"):
             tex = (element.text or "").strip()[2:-2]
             tex = tex.replace(r"\arg\min", r"\operatorname{arg}\min")  # latex2mathml lacks \arg
+            tex = tex.replace(r"\log ", r"\,\log\, ")  # and sets no space around \log
             mathml = convert(tex, display="block" if element.tag == "div" else "inline")
             if "\\" in mathml:
                 raise ValueError(f"A command in this formula has no MathML: {tex}")
