@@ -133,7 +133,7 @@ def test_a_column_is_read_as_it_is_now_unless_the_rows_have_moved(data):
     labelled["x1"] *= 100
     assert_allclose(fit.update(". ~ . + x1").coef, ds.drol("y ~ x0 + x1", labelled, "source").coef)
     labelled["w"] = 1 + labelled["x2"] ** 2
-    labelled.sort_values("x3", inplace=True, ignore_index=True)
+    labelled[:] = labelled.sort_values("x3", ignore_index=True)
     with pytest.raises(ds.DrolError, match="rows of `data` have changed"):
         fit.update(sample_weight="w")
     as_it_was = ds.drol("y ~ x0 + x2", data.frames()[0], "source")

@@ -52,7 +52,7 @@ def calls(monkeypatch):
             name, lambda spec, tasks: made.extend([word] * len(tasks)) or fit(spec, tasks)
         )
 
-    counting("drol_stats._crossfit.fitting.fit_outcomes", "model")
+    counting("drol_stats._crossfit.outcome_jobs.fit_outcomes", "model")
     counting("drol_stats._crossfit.ratio_jobs.fit_ratios", "ratio")
     return made
 
