@@ -29,8 +29,9 @@ def with_tables(text: str, results: dict[str, Results]) -> str:
         if kind == "table":
             return f"{start}\n{markdown(run.table)}\n\n{end}"
         claims = run.claims if everything else run.claims[run.claims["holds"] != "no band"]
-        source = f"`python -m validation {name}`: {run.rounds} rounds, at {', '.join(run.commits)}."
-        return f"{start}\n{markdown(_with_marks(claims))}\n\n{source}\n\n{end}"
+        rounds = "1 round" if run.rounds == 1 else f"{run.rounds} rounds"
+        source = f"`python -m validation {name}`: {rounds}, at {', '.join(run.commits)}."
+        return f"{start}\n{markdown(_with_marks(claims))}\n\n{source}\n{end}"
 
     return _PLACE.sub(fill, text)
 

@@ -4,7 +4,7 @@ Three settings, each against pooling with the same learner:
 
 - theirs: the authors' protocol, with folds by time and one fit for all targets;
 - ours: shallower trees, our defaults, folds of whole days, and a fit for each target;
-- advised: ridge with `demean` and `borrow`, folds of whole days, and a fit for each target.
+- ridge: ridge with `demean` and `borrow`, folds of whole days, and a fit for each target.
 
 A ± is over seasons. Pass bands: the paper's DRoL is best in at least 14 seasons, and a method beats
 pooling if its mean gain is two standard errors above zero.
@@ -34,12 +34,12 @@ def one_round(seed: int, setting: str, year: int, season: str, beijing: str) -> 
         by_station = dict.fromkeys(targets.xs, _theirs(data, np.vstack(list(targets.xs.values()))))
     else:
         options: dict[str, Any] = {"learner": estimators.boosting(), "cluster": data.days}
-        if setting == "advised":
+        if setting == "ridge":
             options |= {"learner": "ridge", "demean": True}
         pooled, by_station, fit = ds.baselines.pooled(data.xs, data.ys, **options), {}, None
         for station, x in targets.xs.items():
             if fit is None:
-                fit = ds.drol_fit(data.xs, data.ys, x, borrow=setting == "advised", **options)
+                fit = ds.drol_fit(data.xs, data.ys, x, borrow=setting == "ridge", **options)
             else:
                 fit = fit.update(x_target=x)
             by_station[station] = estimators.corrections(fit) | {"pooled": pooled}
@@ -112,8 +112,8 @@ STUDY = Study(
     one_round,
     analyse,
     draw,
-    grid(setting=["theirs", "ours", "advised"], year=[2013, 2014, 2015, 2016], season=SEASONS),
-    grid(setting=["advised"], year=[2016], season=["spring"]),
+    grid(setting=["theirs", "ours", "ridge"], year=[2013, 2014, 2015, 2016], season=SEASONS),
+    grid(setting=["ridge"], year=[2016], season=["spring"]),
     rounds=1,
     data=("beijing",),
 )
