@@ -15,7 +15,7 @@ _RENAMED = {
     "weight": ("sample_weight",),
     "newdata": ("x", "target", "x_target"),
     "foldid": ("folds",),
-    "nfolds": ("folds",),
+    "nfolds": ("cv", "folds"),
     "lambda_": ("penalty",),
     "random_state": ("seed",),
 }

@@ -13,7 +13,7 @@ from drol_stats._inference.sampling import refusal
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._priors.sets import Simplex
+from drol_stats._priors.sets import Prior, Simplex
 from drol_stats._results.assessment import conclusion
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.intervals import Intervals
@@ -68,7 +68,7 @@ def summarise(
         value=_value(estimate),
         caption=caption,
         coefficients=coefficients,
-        notes=(*_dropped(origin), *notes),
+        notes=(*dropped_rows(origin), *notes),
         warnings=warnings,
         bound=_bound(worth),
     )
@@ -162,6 +162,16 @@ def _benchmark(estimate: Estimate) -> str:
     return f"the pooled mean, {constant}" if isinstance(given, str) else constant
 
 
+def _prior(prior: Prior | None) -> str:
+    """A long one keeps its two ends, which give its kind and any radius."""
+    if prior is None or isinstance(prior, Simplex):
+        return "the simplex"
+    items = repr(prior).split(", ")
+    if len(items) > MOST_PRINTED + 1:
+        items = [*items[:3], "…", *items[-2:]]
+    return ", ".join(items)
+
+
 def _method(
     estimate: Estimate, origin: Origin, diagnostics: pd.DataFrame
 ) -> tuple[tuple[str, str], ...]:
@@ -188,7 +198,9 @@ def _method(
     if estimate.gives_probabilities and settings.loss != "squared_error":
         of_brier = " in Brier score"
     borrowing = "; each source borrows from the pooled model" if settings.borrow else ""
-    borrowing += ", with one penalty for all" if settings.borrow == "shared" else ""
+    borrowing += (
+        ", with one variance for all their departures" if settings.borrow == "shared" else ""
+    )
     levels = []
     if evidence.demean:
         level = figure(evidence.guessed_level, 4, outcome_spread(estimate))
@@ -205,10 +217,7 @@ def _method(
         target += f", weighted to an effective {evidence.target.effective_rows:.0f}"
     return (
         ("Loss", _loss_name(estimate) + of_brier + against),
-        (
-            "Prior",
-            "the simplex" if isinstance(settings.prior, Simplex | None) else repr(settings.prior),
-        ),
+        ("Prior", _prior(settings.prior)),
         ("Learner", f"{chosen('learner')}, {first.n_columns} columns{borrowing}"),
         *levels,
         *((("Density ratio", chosen("ratio")),) if settings.correction != "none" else ()),
@@ -257,7 +266,8 @@ def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:
     return np.append(0, shown + 1), f"Coefficients ({caption})"
 
 
-def _dropped(origin: Origin) -> tuple[str, ...]:
+def dropped_rows(origin: Origin) -> tuple[str, ...]:
+    """A sentence for each reason, with the counts."""
     left_out = 0 if origin.pooled else int(np.sum(~origin.placement.kept))
     weightless = origin.placement.weightless
     reasons = {

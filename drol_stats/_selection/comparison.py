@@ -7,7 +7,7 @@ from scipy import special
 
 from drol_stats._seeds import MULTIPLIERS
 from drol_stats._selection.bound import lower_bounds
-from drol_stats._selection.scores import Scores
+from drol_stats._selection.scores import Scores, with_unseen_units
 from drol_stats._types import Array
 
 _DRAWS = 2000
@@ -33,26 +33,28 @@ class Comparison:
 
 def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
     """If no candidate is ahead of pooling in the worst source, advise the best on average."""
-    reward, influence = scores.reward, scores.influence
+    reward = scores.reward
     worst, mean, shrunken = reward.min(axis=1), reward.mean(axis=1), shrunken_worst(scores)
     order = _descending(scores, worst, mean)
     winner, pooling = _first(~is_pooled, order), _first(is_pooled, order)
 
     # A multiplier bootstrap: each unit's influence is multiplied by a standard normal. The worst
     # source is found anew in each draw.
+    cautious = with_unseen_units(scores)
+    influence = cautious.influence
     rng = np.random.default_rng([seed, MULTIPLIERS])
     multipliers = rng.standard_normal((influence.shape[2], _DRAWS))
     drawn_worst = np.array(
         [(reward[c, :, None] + influence[c] @ multipliers).min(axis=0) for c in range(len(reward))]
     )
 
-    mean_influence = influence.mean(axis=1)
+    mean_influence = scores.influence.mean(axis=1)
     columns = {
         "worst": worst,
         "mean": mean,
         "worst_gain": worst - worst[pooling],
         "worst_se": (drawn_worst - drawn_worst[pooling]).std(axis=1),
-        "worst_lower": lower_bounds(scores, pooling, multipliers),
+        "worst_lower": lower_bounds(cautious, pooling, multipliers),
         "mean_gain": mean - mean[pooling],
         "mean_se": np.linalg.norm(mean_influence - mean_influence[pooling], axis=1),
         "shrunken_gain": shrunken - shrunken[is_pooled].max(),

@@ -124,15 +124,11 @@ def _split(options: Mapping[str, Any], fit: Callable[..., Any]) -> tuple[Setting
     """The settings of a fit, and the options that say how its data are read."""
     parameters = inspect.signature(fit).parameters.values()
     values = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    allowed = [*values, "candidates", "hold_out", "cv"]
     for name in options:
         if name not in values:
-            raise DrolTypeError(
-                f"`cv_{fit.__name__}` has no option {name!r}."
-                + (
-                    pointer(name, values)
-                    or suggestion(name, [*values, "candidates", "hold_out", "cv"])
-                )
-            )
+            advice = pointer(name, allowed) or suggestion(name, allowed)
+            raise DrolTypeError(f"`cv_{fit.__name__}` has no option {name!r}.{advice}")
     values |= options
     values["seed"] = as_seed(values["seed"])
     settings = {name: values.pop(name) for name in SETTINGS if name in values}

@@ -28,11 +28,13 @@ class Scores:
     """(candidates, L, units): what each independent unit adds to the noise in `reward`."""
     effective_units: Array
     """Kish's count of each source's units, which unequal weights make smaller."""
+    least_se: Array
+    """(candidates, L): what one large unit, of the kind that any source shows, would add."""
 
 
 def scoring_units(data: Data, folds: Sequence[Array], settings: Settings) -> list[Units]:
     """Each source's rows as they are scored: with a target, weighted by cross-fitted ratios too."""
-    units = _merged([source.x.units for source in data.sources], settings.seed)
+    units = [source.x.units for source in data.sources]
     if data.target is None:
         return units
     plans = [Plan(labels[None]) for labels in folds]
@@ -57,11 +59,14 @@ def score(
     folds: Sequence[Array],
     units: Sequence[Units],
     demean: bool,
+    seed: int,
 ) -> Scores:
     """The mean of (y − h)² − (y − f̂)². `predictions` has h first, then a column per candidate."""
     by_source = np.split(predictions, np.cumsum([len(source.y) for source in sources])[:-1])
     reward, error = np.empty((2, predictions.shape[1] - 1, len(sources)))
-    influence = np.zeros((*reward.shape, 1 + max(part.labels.max() for part in units)))
+    merged = _merged(units, seed)
+    influence = np.zeros((*reward.shape, 1 + max(part.labels.max() for part in merged)))
+    squares, fourth_powers = np.zeros((2, len(reward)))
     for s, source in enumerate(sources):
         residuals = source.y[:, None] - by_source[s]
         if demean:
@@ -70,8 +75,28 @@ def score(
         gains = of_benchmark - of_candidates
         reward[:, s] = units[s].mean(gains)
         error[:, s] = units[s].mean(of_candidates)
-        influence[:, s, units[s].labels.astype(int)] = units[s].influence(gains).T
-    return Scores(reward, error, influence, np.array([part.effective_count for part in units]))
+        influence[:, s, merged[s].labels.astype(int)] = merged[s].influence(gains).T
+        terms = units[s].influence(gains) * units[s].effective_count
+        squares += (terms**2).sum(axis=0)
+        fourth_powers += (terms**4).sum(axis=0)
+
+    # The root mean square of all sources' terms, each weighted by its share of their variance.
+    large_term = np.sqrt(fourth_powers / np.where(squares > 0, squares, np.inf))
+    least_se = large_term[:, None] / [part.effective_count for part in units]
+    effective_units = np.array([part.effective_count for part in merged])
+    return Scores(reward, error, influence, effective_units, least_se)
+
+
+def with_unseen_units(scores: Scores) -> Scores:
+    """Give a source one more unit, if that is needed to bring its standard errors to `least_se`.
+
+    A source in which a rare event did not happen has a low score and almost no variance, so its
+    own rows make that score look certain. The other sources show what an event would add.
+    """
+    lacking = np.maximum(scores.least_se**2 - (scores.influence**2).sum(axis=2), 0)
+    own_unit = np.eye(lacking.shape[1])[:, lacking.any(axis=0)]
+    unseen = np.sqrt(lacking)[:, :, None] * own_unit
+    return replace(scores, influence=np.concatenate([scores.influence, unseen], axis=2))
 
 
 def _centred_by_fold(residuals: Array, fold: Array, units: Units) -> Array:

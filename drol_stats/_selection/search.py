@@ -8,9 +8,10 @@ import pandas as pd
 
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Arrays, Data, Frames
-from drol_stats._errors import DrolValueError, listing
+from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inputs import options
 from drol_stats._priors.closed_forms import source_index
+from drol_stats._results.summary import dropped_rows
 from drol_stats._selection.candidates import OF_FAMILY, Candidate, given_candidates, sharing
 from drol_stats._selection.comparison import compare
 from drol_stats._selection.defaults import default_candidates
@@ -48,6 +49,8 @@ def search(
     by_whole_source = [read_only(np.full(len(source.y), s)) for s, source in enumerate(sources)]
     folds = by_row if hold_out == "rows" else by_whole_source
     _require_enough(data, hold_out, folds, common)
+    if common.demean:
+        _warn_of_lone_clusters(data, folds)
     units = scoring_units(data, by_row, common)
     benchmark = held_out_benchmark(sources, np.concatenate(folds), common)
     fold_names = [f"fold {a}" for a in range(cv)]
@@ -62,7 +65,7 @@ def search(
         raise DrolValueError(f"Candidate {name!r} could not be fitted: {reason}")
 
     stacked = np.column_stack([benchmark, *(predictions[c.name] for c in fitted)])
-    scores = score(sources, stacked, folds, units, common.demean)
+    scores = score(sources, stacked, folds, units, common.demean, common.seed)
     is_pooled = np.array([c.pooled for c in fitted])
     found = compare(scores, is_pooled, common.seed)
     index = pd.Index([c.name for c in fitted], name="candidate")
@@ -85,7 +88,7 @@ def search(
         },
         failures=failures,
         folds=dict(zip(names, folds, strict=True)),
-        method=_method(data, hold_out, cv, common),
+        method=" ".join([_method(data, hold_out, cv, common), *dropped_rows(origin)]),
     )
 
 
@@ -108,6 +111,23 @@ def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: S
             "With `demean` a score is a variance, but there are under two rows for each fold in "
             f"source {listing(small, len(small))}. To go on, {fewer_folds}merge the small sources "
             "into one, or leave them out."
+        )
+
+
+def _warn_of_lone_clusters(data: Data, folds: Sequence[Array]) -> None:
+    """Scores are centred within folds, which for one cluster takes out that cluster's means."""
+    counts = {
+        source.name: source.x.units.count
+        for source, labels in zip(data.sources, folds, strict=True)
+        if source.x.units.count < 2 * len(np.unique(labels))
+    }
+    if counts:
+        most_folds = min(counts.values()) // 2
+        fewer_folds = f"Set `cv` to {most_folds}, or merge" if most_folds > 1 else "Merge"
+        warn(
+            f"Some folds hold only one cluster of source {listing(counts)}. With `demean`, their "
+            "scores miss what differs between clusters, so the verdict may overlook a conflict in "
+            f"covariates that are constant within them. {fewer_folds} the small sources."
         )
 
 

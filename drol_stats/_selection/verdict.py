@@ -9,8 +9,8 @@ from drol_stats._selection.comparison import Comparison
 
 
 def decimals(table: pd.DataFrame) -> int:
-    """Enough for three digits of the largest score, and for two of the largest gain."""
-    score = table[["worst", "mean"]].abs().to_numpy().max()
+    """Enough for three digits of the best scores, and for two of the largest gain."""
+    score = table[["worst", "mean"]].max().abs().max()
     gain = table[["worst_gain", "mean_gain"]].abs().to_numpy().max()
     size = min(score, max(10 * gain, score / 1000))
     return max(0, 2 - math.floor(math.log10(size))) if size else 3
@@ -29,6 +29,9 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
         f"Against {pooling}, the advised fit {moves(row['worst_gain'], row['worst_se'])} in the "
         f"worst source, and {moves(row['mean_gain'], row['mean_se'])} in the mean source."
     )
+    rival_gains = table.loc[table["pooled"], "mean_gain"]
+    if rival_gains.max() > found.negligible:  # the best minimum often belongs to a timid model
+        facts += f" There {rival_gains.idxmax()} gains {rival_gains.max():.{digits}f}."
     if not row["ahead"]:
         if abs(candidates["worst_gain"].max()) <= found.negligible:
             return f"Pooling is as good here. {facts}"

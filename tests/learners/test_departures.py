@@ -98,7 +98,7 @@ def test_storage_workers_and_free_columns(learner):
     assert_allclose(other.predict(), fit.predict(), atol=1e-6)
     for x, y, source in zip(xs, ys, fit.source_fits.values(), strict=True):
         assert abs((y - source.predict(x)) @ x[:, 2]) < 1e-4 or y.std() == 0
-    assert "one penalty for all" in " ".join(str(fit.summary()).split())
+    assert "one variance for all" in " ".join(str(fit.summary()).split())
 
 
 def test_without_differences_every_source_has_the_pooled_slopes():
@@ -112,3 +112,11 @@ def test_without_differences_every_source_has_the_pooled_slopes():
 def test_another_word_is_refused():
     with pytest.raises(ds.DrolError, match="True, False or 'shared', not 'share'"):
         ds.drol_fit(*sample(0), borrow="share")
+
+
+def test_rows_of_next_to_no_weight_do_not_count_as_evidence():
+    xs, ys = sample(0, count=20, sizes=(60, 61))
+    options = {"sample_weight": [np.where(np.arange(60) < 10, 1, 1e-6)] * 20, "learner": "ols"}
+    pooled = ds.baselines.pooled(xs, ys, demean=True, **options)
+    fit = ds.drol_fit(xs, ys, **options, **SHARED)
+    assert np.abs(departures(fit, pooled) * UNITS).mean() < 0.08

@@ -54,3 +54,10 @@ def test_every_source_that_is_too_small_is_named():
         ds.DrolError, match="1 has only 3 rows.*8 has only 4.*`folds` to 3, or merge"
     ):
         ds.drol_fit(*([v[:n] for v, n in zip(part, sizes, strict=True)] for part in (xs, ys)))
+
+
+def test_the_summary_cuts_a_long_prior_and_keeps_its_radius():
+    data = ds.datasets.dense_linear(n_sources=40, p=2).sample(30, 100)
+    prior = ds.Ball(np.full(40, 0.025), 0.1)
+    fit = ds.drol_fit(data.xs, data.ys, data.x_target, prior=prior, correction="none")
+    assert "Ball([0.025, 0.025, 0.025, …, 0.025], 0.1)" in str(fit.summary())

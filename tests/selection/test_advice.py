@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy.special import expit
 
 import drol_stats as ds
 
@@ -70,3 +71,57 @@ def test_undoing_the_lassos_shrinkage_is_not_taken_for_robustness():
     cv = ds.cv_drol_fit(*sources([slopes] * 3, 150, 0), candidates=tried, cv=3)
     assert cv.table.loc["calibrated", "worst"] > cv.table.loc["pooled lasso", "worst"] + 0.05
     assert cv.verdict.startswith("Pooling")
+
+
+@pytest.mark.parametrize("sizes", [[50] * 12, [3000, 3000, 30]], ids=["small", "uneven"])
+@pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
+def test_a_source_without_events_proves_nothing(sizes):
+    rng = np.random.default_rng(0)
+    xs = [rng.standard_normal((n, 2)) for n in sizes]
+    ys = [rng.binomial(1, expit(x @ [1, -0.6] - 3)) for x in xs]
+    ys[-1][:] = 0  # as in one source of 70, or of 12, at these sizes
+    cv = ds.cv_drol_fit(xs, ys, demean=True, learner="ridge", correction="none", borrow=False)
+    assert cv.table["worst_gain"].max() > 0
+    assert cv.verdict.startswith("Pooling is as good")
+
+
+def test_a_gain_over_a_timid_rival_is_set_beside_a_better_rivals():
+    xs, ys = sources([[0.1] * 20] * 40, 20, 0)
+    tried = {name: {"learner": name, "borrow": True} for name in ("lasso", "ridge")}
+    cv = ds.cv_drol_fit(xs, ys, candidates=tried, demean=True, correction="none", folds=2)
+    gains = cv.table.loc[cv.table["pooled"], "mean_gain"]
+    assert cv.pooling == "pooled lasso"
+    assert f"There {gains.idxmax()} gains {gains.max():.3f}" in cv.verdict
+
+
+def test_folds_of_one_cluster_warn_and_the_remedy_finds_the_conflict():
+    rng = np.random.default_rng(0)
+    cluster = [np.repeat(100 * s + np.arange(count), 10) for s, count in enumerate([60, 60, 8])]
+    xs = [np.repeat(rng.standard_normal((len(own) // 10, 1)), 10, axis=0) for own in cluster]
+    ys = [
+        sign * x[:, 0] + rng.normal(0, 0.3, len(x)) for sign, x in zip([1, 1, -1], xs, strict=True)
+    ]
+    options = {"cluster": cluster, "demean": True, "learner": "ols", "folds": 3}
+    options["candidates"] = {"a": {"correction": "none", "prior": ds.Box(upper=0.4)}}
+    with pytest.warns(ds.DrolWarning, match="only one cluster of source 2.*Set `cv` to 4"):
+        ds.cv_drol_fit(xs, ys, **options)
+    assert ds.cv_drol_fit(xs, ys, cv=4, **options).by_source.loc["pooled ols", 2] < -0.1
+
+
+def test_the_display_counts_dropped_rows():
+    frame, _ = ds.datasets.dense_linear(p=2).sample(60, 1).frames()
+    frame.loc[frame.index[:7], "x0"] = np.nan
+    cv = ds.cv_drol("y ~ .", frame, "source", candidates={"a": {"correction": "none"}})
+    assert "Dropped for missing values: 7 source rows." in " ".join(repr(cv).split())
+
+
+def test_one_wild_candidate_does_not_round_the_figures_away():
+    tried = {"a": {}, "wild": {"learner": lambda x, y: ds.fit_ols(x, 100 * y)}}
+    cv = ds.cv_drol_fit(*sources([SLOPES] * 3, 60, 0), candidates=tried, correction="none")
+    assert cv.table.loc["wild", "worst"] < -100
+    assert f"(standard error {cv.table.loc['a', 'mean_se']:.2f}" in cv.verdict
+
+
+def test_glmnets_nfolds_points_to_cv():
+    with pytest.raises(ds.DrolError, match="Use `cv`"):
+        ds.cv_drol_fit(*sources([SLOPES] * 3, 60, 0), nfolds=3)

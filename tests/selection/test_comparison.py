@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from drol_stats._selection.bound import lower_bounds
-from drol_stats._selection.comparison import shrunken_worst
+from drol_stats._selection.comparison import compare, shrunken_worst
 from drol_stats._selection.scores import Scores
 from drol_stats._units import Units
 
@@ -20,7 +20,8 @@ def noisy_scores(truth, rng, own_noise=0.2):
     for source in range(count):
         own = terms[:, source] - terms[:, source].mean(axis=1, keepdims=True)
         influence[:, source, source * UNITS : (source + 1) * UNITS] = own / (UNITS - 1)
-    return Scores(terms.mean(axis=2), np.ones(truth.shape), influence, np.full(count, UNITS))
+    ones = np.ones(truth.shape)
+    return Scores(terms.mean(axis=2), ones, influence, np.full(count, UNITS), 0 * ones)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +62,7 @@ def test_the_bound_holds_when_a_few_rows_carry_the_weight():
         reward[0] = [units.mean(own) for units, own in zip(sources, terms, strict=True)]
         influence[0] = [units.influence(own) for units, own in zip(sources, terms, strict=True)]
         effective = np.array([units.effective_count for units in sources])
-        scores = Scores(reward, np.ones((2, 40)), influence, effective)
+        scores = Scores(reward, np.ones((2, 40)), influence, effective, np.zeros((2, 40)))
         return lower_bounds(scores, 0, multipliers)[1] > 0
 
     assert np.mean([is_proven() for _ in range(100)]) <= 0.05
@@ -74,3 +75,14 @@ def test_shrinking_takes_out_noise_and_leaves_real_spread():
     assert scores.reward[0].min() < 0.75
     assert shrunken_worst(scores)[0] > 0.9
     assert shrunken_worst(scores)[1] < -3.9
+
+
+def test_a_gain_that_many_candidates_leave_unproven_is_still_ahead():
+    """One of 30 gains 2.2 standard errors, which is short of the bound that holds for all."""
+    reward, influence = np.zeros((31, 2)), np.zeros((31, 2, 31))
+    reward[:, 1], reward[1, 0] = 9, 0.22
+    influence[1:, 0, 1:] = 0.1 * np.eye(30)
+    scores = Scores(reward, np.ones((31, 2)), influence, np.full(2, 1000), np.zeros((31, 2)))
+    found = compare(scores, np.arange(31) == 0, seed=0)
+    assert found.columns["worst_lower"][1] < 0
+    assert np.flatnonzero(found.columns["ahead"]).tolist() == [found.advised] == [1]
