@@ -126,3 +126,9 @@ def test_predictions_that_are_no_probabilities():
     assert not said(ds.drol_fit(xs, 2 * ys, xs[0] + 3, correction="none"), "outside [0, 1]")
     with pytest.warns(ds.DrolWarning, match=r"outside \[0, 1\]"):
         fit.predict(xs[0] - 3)
+
+
+def test_a_target_without_variance_is_not_blamed_on_the_models():
+    data = ds.datasets.dense_linear(p=3).sample(80, 1)
+    with pytest.warns(ds.DrolWarning, match="No model's predictions vary over the target"):
+        ds.drol_fit(data.xs, data.ys, data.x_target, demean=True, correction="none")

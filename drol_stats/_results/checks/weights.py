@@ -8,6 +8,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import listing
+from drol_stats._learners.linear import LinearModel, LogisticModel
 from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
 from drol_stats._results.checks.outcome import selects_nothing
@@ -97,17 +98,29 @@ def _not_identified(estimate: Estimate) -> Iterator[Finding]:
     )
 
 
+def _why_no_signal(estimate: Estimate) -> str:
+    evidence = estimate.evidence
+    models = [fit.model for fit in evidence.fits]
+    has_slopes = any(isinstance(m, LinearModel | LogisticModel) and m.coef.any() for m in models)
+    blames_target = has_slopes or len(evidence.u) == 1
+    if evidence.demean and evidence.benchmark.constant is not None and blames_target:
+        return (
+            "No model's predictions vary over the target, so under `demean` there is no variance "
+            "to explain, and the weights mean nothing. Pass a target with more varied rows."
+        )
+    return (
+        "No source's model found any signal, so the robust model is the benchmark. If the "
+        "signal may be dense and weak, try learner='ridge' and borrow=True."
+    )
+
+
 def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
     at_home = estimate.gamma.diagonal().mean()
     value = estimate.optimum.value
     if estimate.settings.loss != "reward" or value > _NEAR_ZERO * at_home:
         return
     if at_home <= (1e-8 * outcome_spread(estimate)) ** 2:
-        yield Finding(
-            "No source's model found any signal, so the robust model is the benchmark. If the "
-            "signal may be dense and weak, try learner='ridge' and borrow=True.",
-            True,
-        )
+        yield Finding(_why_no_signal(estimate), True)
         return
     start = (
         f"The worst-case reward is near zero ({percent(value / at_home)} of what a source's model "
