@@ -1,6 +1,6 @@
 """Is the verdict of `cv_drol` right, and is the fit that it advises any good?
 
-Each round runs the default search on one of thirteen designs with 3 to 100 sources. A model's true
+Each round runs the default search on one of fourteen designs with 3 to 100 sources. A model's true
 worst-case reward is the least variance that it explains in any source's population, as a share of
 var(y). Pooling is the rival with the best mean held-out score, fitted on all rows. The gain that is
 `possible` is that of the population's robust model over its pooled one.

@@ -25,6 +25,7 @@ class Design:
     shift: float | None = None
     """The sources' covariates have means of this standard deviation, and the call has a target."""
     options: dict[str, Any] = field(default_factory=lambda: {"demean": True})
+    intercept: float = 0.0
 
     @property
     def is_identical(self) -> bool:
@@ -32,7 +33,8 @@ class Design:
 
     def means(self, x: Any) -> Any:
         """E[y | x], with a column per source."""
-        return expit(x @ self.slopes) if self.noise == "binary" else x @ self.slopes
+        link = self.intercept + x @ self.slopes
+        return expit(link) if self.noise == "binary" else link
 
     def outcome_variance(self, x: Any) -> float:
         """Within a source, on average."""
@@ -89,4 +91,7 @@ DESIGNS = {
         options={"demean": True, "learner": "ols"},
     ),
     "40 × 30, shifted from a target": _design([30] * 40, [0.3, 0.2, 0], shift=0.7),
+    "16 of 20 to 200 rows, 4% events": _design(
+        np.geomspace(20, 200, 16).astype(int), [0.8, 0.5, -0.4, 0], noise="binary", intercept=-3.6
+    ),
 }
