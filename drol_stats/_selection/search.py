@@ -1,6 +1,6 @@
 """Cross-validate every candidate, and fit the chosen ones on all rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,11 +99,7 @@ def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: S
             f"hold_out={hold_out!r} needs at least {least} sources, so that each fit has two to "
             f"weigh; the data have {len(data.sources)}."
         )
-    small = {
-        name: len(labels)
-        for name, labels in zip(data.names, folds, strict=True)
-        if len(labels) < 2 * len(np.unique(labels))
-    }
+    small = _under_two_a_fold({source.name: len(source.y) for source in data.sources}, folds)
     if common.demean and small:
         most_folds = min(small.values()) // 2
         fewer_folds = f"set `cv` to {most_folds}, or " if most_folds > 1 else ""
@@ -116,19 +112,26 @@ def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: S
 
 def _warn_of_lone_clusters(data: Data, folds: Sequence[Array]) -> None:
     """Scores are centred within folds, which for one cluster takes out that cluster's means."""
-    counts = {
-        source.name: source.x.units.count
-        for source, labels in zip(data.sources, folds, strict=True)
-        if source.x.units.count < 2 * len(np.unique(labels))
-    }
-    if counts:
-        most_folds = min(counts.values()) // 2
+    small = _under_two_a_fold({source.name: source.x.units.count for source in data.sources}, folds)
+    if small:
+        most_folds = min(small.values()) // 2
         fewer_folds = f"Set `cv` to {most_folds}, or merge" if most_folds > 1 else "Merge"
         warn(
-            f"Some folds hold only one cluster of source {listing(counts)}. With `demean`, their "
+            f"Some folds hold only one cluster of source {listing(small)}. With `demean`, their "
             "scores miss what differs between clusters, so the verdict may overlook a conflict in "
             f"covariates that are constant within them. {fewer_folds} the small sources."
         )
+
+
+def _under_two_a_fold(
+    counts: Mapping[Hashable, int], folds: Sequence[Array]
+) -> dict[Hashable, int]:
+    """Of the sources' `counts` of rows or clusters, those that leave some fold with only one."""
+    return {
+        name: count
+        for (name, count), labels in zip(counts.items(), folds, strict=True)
+        if count < 2 * len(np.unique(labels))
+    }
 
 
 def _family_name(group: Sequence[Candidate]) -> str:
