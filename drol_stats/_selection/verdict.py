@@ -7,10 +7,15 @@ import pandas as pd
 from drol_stats._selection.bound import LEVEL
 from drol_stats._selection.comparison import Comparison
 
+_ROUNDING = 1e-9
+
 
 def decimals(table: pd.DataFrame) -> int:
     """Enough for three digits of the best scores, and for two of the largest gain."""
-    score = table[["worst", "mean"]].max().abs().max()
+    scores = table[["worst", "mean"]]
+    largest = scores.abs().max(axis=1)
+    is_constant = largest < _ROUNDING * largest.max()  # its score of zero sets no scale
+    score = scores[~is_constant].max().abs().max()
     gain = table[["worst_gain", "mean_gain"]].abs().to_numpy().max()
     size = min(score, max(10 * gain, score / 1000))
     return max(0, 2 - math.floor(math.log10(size))) if size else 3

@@ -1,5 +1,7 @@
 """The advised fit and the verdict, on data whose truth is known."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -125,3 +127,11 @@ def test_one_wild_candidate_does_not_round_the_figures_away():
 def test_glmnets_nfolds_points_to_cv():
     with pytest.raises(ds.DrolError, match="Use `cv`"):
         ds.cv_drol_fit(*sources([SLOPES] * 3, 60, 0), nfolds=3)
+
+
+@pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
+def test_a_constant_that_wins_does_not_set_the_decimals():
+    xs, ys = sources([np.zeros(4)] * 3, 60, 1)
+    cv = ds.cv_drol_fit(xs, ys, demean=True, learner="lasso", correction="none")
+    assert abs(cv.table["mean"].max()) < 1e-12
+    assert not re.search(r"\.\d{8}", repr(cv))
