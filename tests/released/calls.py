@@ -6,11 +6,13 @@ commit's name as its argument and its code first on the path. Never record from 
 
 import json
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from scipy.special import expit
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -229,7 +231,158 @@ A5E0097 = {
     ),
     "pooled, demean": model(ds.baselines.pooled, WIDE.xs, WIDE.ys, learner="ridge", demean=True),
 }
-CALLS = {"e090a09": E090A09, "a5e0097": A5E0097}
+
+
+def with_events(data, intercept, seed):
+    """The same covariates, with outcomes of 0 and 1 whose log-odds follow the design's means."""
+    rng = np.random.default_rng(seed)
+    ys = {}
+    for k, (name, x) in enumerate(data.xs.items()):
+        risk = expit(intercept + data.design.f(x)[:, k] / 2)
+        ys[name] = 1.0 * (rng.random(len(x)) < risk)
+    return replace(data, ys=ys)
+
+
+EVENTS, WIDE_EVENTS = with_events(LOW, -0.5, 1), with_events(WIDE, 0, 2)
+SMALL = ds.datasets.dense_linear(12, p=3, heterogeneity=0.5, seed=6).sample(25, 100, seed=3)
+SMALL_EVENTS = with_events(SMALL, -2.5, 3)
+PATIENTS = LABELLED.assign(y=np.array(["no", "yes"])[np.hstack([*EVENTS.ys.values()]).astype(int)])
+
+
+def risks(data, target=True, **options):
+    """A logistic fit's estimates, with each source's log-odds."""
+
+    def call():
+        fit = ds.drol_fit(data.xs, data.ys, data.x_target if target else None, **options)
+        return estimates(fit) | {"log odds": np.ravel(fit.source_coef.iloc[:5, :3]).tolist()}
+
+    return call
+
+
+def patients(text, **options):
+    return lambda: estimates(ds.drol(text, PATIENTS, "source", TARGET, **options))
+
+
+def with_a_classifier_as_benchmark():
+    classifier = LogisticRegression(tol=1e-9).fit(EVENTS.xs["s1"], EVENTS.ys["s1"])
+    return arrays(EVENTS, learner="logistic", benchmark=classifier)()
+
+
+def few_labels():
+    fit = ds.drol_fit(EVENTS.xs, EVENTS.ys, EVENTS.x_target, learner="logistic")
+    return {"numbers": ds.label_weights(fit, EVENTS.xs["s2"], EVENTS.ys["s2"]).tolist()}
+
+
+def compared():
+    models = {"pooled": ds.baselines.pooled(EVENTS.xs, EVENTS.ys, learner="logistic")}
+    table = ds.baselines.compare(models, EVENTS.xs, EVENTS.ys, benchmark="mean")
+    return {"numbers": np.ravel(table).tolist()}
+
+
+def chosen_for_events():
+    candidates = {
+        "own": {"learner": "logistic"},
+        "shared": {"learner": "logistic", "borrow": "shared", "correction": "none"},
+    }
+    cv = ds.cv_drol_fit(EVENTS.xs, EVENTS.ys, candidates=candidates, cv=3, demean=True)
+    return estimates(cv.best) | {"scores": np.ravel(cv.by_source.loc[list(candidates)]).tolist()}
+
+
+def drawn(design):
+    """A design's truth, a seeded sample from it, and the error of a fit to that sample."""
+
+    def call():
+        data = design.sample(60, 80, seed=7)
+        fit = ds.drol_fit(data.xs, data.ys, data.x_target, correction="none")
+        rows = data.x_target[:2]
+        parts = [
+            design.gamma, design.weights, design.noise, design.target_mean[:3], design.ratio(rows),
+            design.f_star(rows), rows[:, :3], data.ys["s2"][:3], design.sample_target(2, 3)[:, :3],
+            [design.error(fit), design.error(fit, np.eye(len(design.noise))[0], n_test=500)],
+        ]  # fmt: skip
+        return {"numbers": np.concatenate([np.ravel(part) for part in parts]).tolist()}
+
+    return call
+
+
+def rate():
+    def plug_in(data):
+        return ds.drol_fit(data.xs, data.ys, data.x_target, correction="none")
+
+    study = ds.theory.rate_study(LOW.design, plug_in, [50, 200], rounds=3, seed=2)
+    return {"numbers": [*np.ravel(study.errors), study.slope.slope, study.slope.upper]}
+
+
+def bounds():
+    theory, gamma = ds.theory, LOW.design.gamma
+    numbers = [
+        theory.plugin_bound(0.2, 1.5, 300, diameter=0.4, t=2),
+        theory.corrected_bound(0.2, 1.5, 100, 3000, eta=0.3),
+        theory.high_dimensional_bound(500, 64_000, 200, 4, 1.0, s_ratio=3),
+        theory.high_dimensional_bound(500, 1000, 200, 4, 1.0, corrected=False),
+        theory.reward_gap_bound(0.3, 1.1),
+        theory.weight_error_bound(gamma + 0.01, gamma),
+        theory.prior_bound(0.2, gamma),
+    ]
+    return {"numbers": numbers}
+
+
+DA70F84 = {
+    "logistic": risks(EVENTS, learner="logistic", benchmark="mean"),
+    "logistic, calibrated": risks(EVENTS, learner="logistic", correction="calibrated", demean=True),
+    "logistic, no refit": arrays(EVENTS, learner="logistic", refit=False, loss="squared_error"),
+    "logistic, weights": risks(EVENTS, learner="logistic", sample_weight=WEIGHTS, cluster=DAYS),
+    "logistic, separable": risks(SMALL_EVENTS, learner="logistic", correction="none"),
+    "logistic_l1": risks(WIDE_EVENTS, learner="logistic_l1", unpenalized=[1]),
+    "logistic_cv": risks(WIDE_EVENTS, False, learner="logistic_cv", folds=2, demean=True),
+    "logistic_post": risks(WIDE_EVENTS, learner="logistic_post", sample_weight=WIDE_WEIGHTS),
+    "logistic, borrow": risks(EVENTS, learner="logistic", borrow=True, demean=True),
+    "logistic_l1, borrow": risks(WIDE_EVENTS, learner="logistic_l1", borrow=True),
+    "logistic_cv, borrow": risks(EVENTS, learner="logistic_cv", borrow=True, correction="none"),
+    "logistic_post, borrow": risks(
+        EVENTS, learner="logistic_post", borrow=True, sample_weight=WEIGHTS, unpenalized=[0]
+    ),
+    "logistic, shared": risks(EVENTS, learner="logistic", borrow="shared", sample_weight=WEIGHTS),
+    "logistic, shared, small": risks(
+        SMALL_EVENTS, False, learner="logistic", borrow="shared", correction="none", demean=True
+    ),
+    "logistic_l1, shared": risks(WIDE_EVENTS, learner="logistic_l1", borrow="shared", folds=2),
+    "classifier": arrays(EVENTS, learner=LogisticRegression(tol=1e-9), demean=True),
+    "classifier as benchmark": with_a_classifier_as_benchmark,
+    "linear on events": arrays(EVENTS, demean=True, target_mean=0.3),
+    "two levels": patients("y ~ x0 + x1 + g", learner="logistic"),
+    "two levels, classifier": patients("y ~ x0 + x1 + g", learner=LogisticRegression(tol=1e-9)),
+    "two levels, borrow": patients("y ~ x0 + g + C(k)", learner="logistic", borrow=True),
+    "shared, ridge": arrays(WIDE, learner="ridge", borrow="shared", demean=True),
+    "shared, ols": arrays(SMALL, False, learner="ols", borrow="shared", correction="none"),
+    "shared, lasso": arrays(
+        WIDE, borrow="shared", sample_weight=WIDE_WEIGHTS, unpenalized=[2], cluster=SHARED_LINES
+    ),
+    "shared, estimator": arrays(LOW, learner=Ridge(30), borrow="shared", folds=2),
+    "borrow, regret": arrays(LOW, borrow=True, loss="regret", prior=ds.Box(0.1, 0.6)),
+    "lasso_post": arrays(WIDE, learner="lasso_post", borrow=True, correction="calibrated"),
+    "target_mean": arrays(LOW, demean=True, target_mean=3.0, correction="calibrated"),
+    "target_mean, offset": formula("y ~ x0 + offset(x1)", demean=True, target_mean=3.0),
+    "label_weights": few_labels,
+    "compare": compared,
+    "cv_drol, events": chosen_for_events,
+    "pooled, logistic": model(
+        ds.baselines.pooled, EVENTS.xs, EVENTS.ys, learner="logistic", demean=True
+    ),
+    "pooled, logistic_cv": model(
+        ds.baselines.pooled, WIDE_EVENTS.xs, WIDE_EVENTS.ys, learner="logistic_cv", demean=True
+    ),
+    "weighted, logistic": model(
+        ds.baselines.importance_weighted, EVENTS.xs, EVENTS.ys, EVENTS.x_target, learner="logistic"
+    ),
+    "design, dense": drawn(ds.datasets.dense_linear(correlation=0.5, noise=[0.5, 1, 2])),
+    "design, sparse": drawn(ds.datasets.sparse_linear(p=30, s=4, correlation=-0.3, seed=5)),
+    "design, appendix": drawn(ds.datasets.appendix_b2(3, 20)),
+    "design, section 5": drawn(ds.datasets.section5(seed=1, centred=True)),
+    "rate_study": rate,
+    "bounds": bounds,
+}
+CALLS = {"e090a09": E090A09, "a5e0097": A5E0097, "da70f84": DA70F84}
 
 
 def record_of(commit):
