@@ -81,3 +81,12 @@ __all__ = [
     "theory",
     "worst_case",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `testing` on first use, since it needs Hypothesis."""
+    if name != "testing":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from importlib import import_module
+
+    return import_module(f"{__name__}.{name}")

@@ -15,13 +15,14 @@ LAYERS = [
     "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
     "_folds", "_priors", "_learners", "_crossfit", "_data",
     "_inference", "_assessment", "_results", "_api",
-    "_selection", "datasets", "theory", "baselines", "federated", "",
+    "_selection", "datasets", "theory", "baselines", "federated", "testing", "",
 ]  # fmt: skip
+MODULES = (ds, ds.baselines, ds.datasets, ds.federated, ds.testing, ds.theory)
 
 
 def public_names():
     """A line per name: a function's arguments, or a class's public members."""
-    for module in (ds, ds.baselines, ds.datasets, ds.federated, ds.theory):
+    for module in MODULES:
         for name in sorted(module.__all__):
             value = getattr(module, name)
             label = f"{module.__name__}.{name}".removeprefix("drol_stats.")
@@ -42,7 +43,7 @@ def test_the_public_names():
     """They are a promise: the list may grow, and never shrink."""
     promised = (Path(__file__).parent / "public_names.txt").read_text().splitlines()
     assert list(public_names()) == promised
-    assert {name for name in vars(ds) if not name.startswith("_")} == set(ds.__all__)
+    assert {name for name in vars(ds) if not name.startswith("_")} == {*ds.__all__, "testing"}
 
 
 def test_importing_and_fitting_print_nothing_and_change_no_global_state():
@@ -57,7 +58,7 @@ def state():
 before, filters, environment = state(), list(warnings.filters), dict(os.environ)
 import drol_stats as ds
 assert state() == before and warnings.filters == filters and os.environ == environment
-assert "matplotlib" not in sys.modules
+assert "matplotlib" not in sys.modules and "hypothesis" not in sys.modules
 data = ds.datasets.sparse_linear(s=8).sample(200, 500)
 ds.drol_fit(data.xs, data.ys, data.x_target).summary()
 assert state() == before and warnings.filters == filters and os.environ == environment
@@ -105,7 +106,7 @@ def test_no_two_classes_share_a_name():
 
 
 def test_public_dataclasses_have_no_private_fields():
-    for module in (ds, ds.baselines, ds.datasets, ds.federated, ds.theory):
+    for module in MODULES:
         for name in module.__all__:
             fields = getattr(getattr(module, name), "__dataclass_fields__", ())
             assert not [field for field in fields if field.startswith("_")], name

@@ -1,7 +1,8 @@
 """Simulation designs that know their truth, and the Beijing air-quality data."""
 
 from drol_stats.datasets._beijing import BEIJING_SOURCES, BEIJING_TARGETS, load_beijing
-from drol_stats.datasets._design import Design, Sample
+from drol_stats.datasets._custom import custom_design
+from drol_stats.datasets._design import Design, Sample, Truth
 from drol_stats.datasets._linear import LinearDesign, appendix_b2, dense_linear, sparse_linear
 from drol_stats.datasets._section5 import section5
 
@@ -11,7 +12,9 @@ __all__ = [
     "Design",
     "LinearDesign",
     "Sample",
+    "Truth",
     "appendix_b2",
+    "custom_design",
     "dense_linear",
     "load_beijing",
     "section5",

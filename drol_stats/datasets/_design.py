@@ -1,148 +1,373 @@
-"""What all simulation designs share: Gaussian covariates, a shifted target, and a known truth."""
+"""A simulation design: a population, its true robust model, and samples from it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from drol_stats._errors import DrolValueError
+from drol_stats._api.fit import DrolFit
+from drol_stats._crossfit.settings import Settings
+from drol_stats._errors import DrolValueError, NotLinearError
 from drol_stats._inputs import arrays, options
-from drol_stats._rows import Rows
-from drol_stats._types import Array, Seed, read_only
+from drol_stats._priors.sets import Prior, region_of
+from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
-from drol_stats._weights.region import simplex
+from drol_stats._weights.program import minimise
+from drol_stats.datasets._row_functions import (
+    BatchMoments,
+    RowFunction,
+    as_row_function,
+    benchmark_of,
+)
 
-_SAMPLE_STREAM, _ERROR_STREAM = 1, 2  # so that equal seeds for a design and a sample are unrelated
+# Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
+_SAMPLE_STREAM, _TARGET_STREAM = 1, 2
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Design(ABC):
     r"""A population of sources and a target, from which samples are drawn.
 
-    Every source has $X \sim N(0, \Sigma)$ with $\Sigma_{jk} = \rho^{|j - k|}$, and
-    $Y = f_l(X) + \sigma_l \varepsilon$. The target has $X \sim N(\mu, \Sigma)$ with
-    $\mu = \Sigma \gamma$, so the density ratio is $\exp(\gamma^\top x - \gamma^\top \mu / 2)$.
+    Source $l$ has the mean function $f_l$, and the target has the covariates $Q$. The built-in
+    designs have $X \sim N(0, \Sigma)$ and $Y = f_l(X) + \sigma_l \varepsilon$ in every source, with
+    $\Sigma_{jk} = \rho^{|j - k|}$ unless a covariance is given. Their target has
+    $X \sim N(\mu, \Sigma)$ with $\mu = \Sigma \gamma$, so the density ratio is
+    $\exp(\gamma^\top x - \gamma^\top \mu / 2)$. `custom_design` makes any other.
 
     Attributes
     ----------
     noise : ndarray of shape (L,)
-        The sources' noise standard deviations.
-    ratio_coef : ndarray of shape (p,)
-        γ.
-    correlation : float
-        ρ.
+        The sources' noise standard deviations. If the noise depends on x, they are the roots of its
+        mean variance on the target.
+    ratio_coef : ndarray of shape (p,) or None
+        γ. A custom design has None.
+    correlation : float or None
+        ρ. A custom design has None.
     """
 
     noise: Array
-    ratio_coef: Array
-    correlation: float
+    ratio_coef: Array | None
+    correlation: float | None
+
+    @property
+    @abstractmethod
+    def _shape(self) -> tuple[int, int]:
+        """The numbers of covariates and of sources."""
+
+    @property
+    @abstractmethod
+    def _means(self) -> RowFunction:
+        """The sources' mean functions."""
+
+    @property
+    @abstractmethod
+    def _outcome_means(self) -> Array:
+        """Each source's mean outcome, under its own covariates."""
 
     @abstractmethod
-    def _means(self, rows: Rows) -> Array: ...
+    def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The covariates and outcomes of n rows."""
 
     @abstractmethod
-    def _gamma(self) -> Array: ...
+    def _draw_target(self, n: int, rng: np.random.Generator) -> Array:
+        """The covariates of n rows."""
+
+    @abstractmethod
+    def _target_batches(self) -> Iterator[Array]:
+        """The target's rows that the truth is computed from, the same at each call."""
+
+    @abstractmethod
+    def _ratio(self, x: Array) -> Array:
+        """The true density ratio."""
 
     @property
     def sources(self) -> tuple[str, ...]:
         """The sources' names: "s1", "s2", and so on, padded so that they sort."""
-        digits = len(str(len(self.noise)))
-        return tuple(f"s{k:0{digits}}" for k in range(1, len(self.noise) + 1))
+        _, count = self._shape
+        return tuple(f"s{k:0{len(str(count))}}" for k in range(1, count + 1))
 
     @property
     def p(self) -> int:
         """The number of covariates."""
-        return len(self.ratio_coef)
+        return self._shape[0]
 
     @cached_property
     def target_mean(self) -> Array:
-        """μ."""
-        return read_only(self._covariance_times(self.ratio_coef))
+        """μ, the mean of the target's covariates."""
+        return read_only(np.mean([rows.mean(axis=0) for rows in self._target_batches()], axis=0))
 
     @cached_property
     def gamma(self) -> Array:
-        """The exact Γ under the target's covariates, for the zero benchmark."""
-        gamma = self._gamma()
-        return read_only((gamma + gamma.T) / 2)
+        """Γ under the target's covariates, for the zero benchmark."""
+        return read_only(self._moments_of_means.second_moments(0.0)[0])
+
+    @cached_property
+    def gamma_error(self) -> Array:
+        """The Monte Carlo standard error of each entry of `gamma`. It is 0 where Γ is exact."""
+        return read_only(self._moments_of_means.second_moments(0.0)[1])
 
     @cached_property
     def weights(self) -> Array:
-        """q*, the reward's weights on the simplex."""
-        return read_only(
-            optimum("reward", Geometry.of(self.gamma), simplex(len(self.noise))).weights
-        )
+        """q*, the reward's weights on the simplex. For other options, see `truth`."""
+        return self.truth().weights
 
     def f(self, x: Any) -> Array:
         """The sources' true means at the rows of `x`, of shape (rows, L)."""
-        return self._means(self._read(x))
+        return self._means.at(self._read(x))
 
     def f_star(self, x: Any) -> Array:
-        """The true robust model, Σ q*_l f_l(x)."""
+        """The true robust model under the reward on the simplex, Σ q*_l f_l(x)."""
         return self.f(x) @ self.weights
 
     def ratio(self, x: Any) -> Array:
-        """The true density ratio at the rows of `x`, which all sources share."""
-        return np.exp(self._read(x).times(self.ratio_coef) - self.ratio_coef @ self.target_mean / 2)
+        """The true density ratio at the rows of `x`.
+
+        It is a vector if all sources share it, and otherwise has a column for each source.
+        """
+        return self._ratio(self._read(x))
 
     def sample(self, n: Any, n_target: int, seed: Seed = 0) -> "Sample":
         """Draw `n` labelled rows per source (one number, or one each) and `n_target` unlabelled."""
-        sizes = [n] * len(self.noise) if np.ndim(n) == 0 else list(n)
-        if len(sizes) != len(self.noise):
-            raise DrolValueError(f"`n` has {len(sizes)} sizes for {len(self.noise)} sources.")
-        rng = np.random.default_rng([options.as_seed(seed), _SAMPLE_STREAM])
+        seed = options.as_seed(seed)
+        rng = np.random.default_rng([seed, _SAMPLE_STREAM])
         xs, ys = {}, {}
-        for k, (name, size) in enumerate(zip(self.sources, sizes, strict=True)):
-            xs[name] = self._covariates(options.whole_number(size, "n"), rng)
-            ys[name] = self._means(Rows(xs[name]))[:, k] + self.noise[k] * rng.normal(size=size)
-        return Sample(self, xs, ys, self.sample_target(n_target, rng))
+        for source, (name, size) in enumerate(zip(self.sources, self._sizes(n), strict=True)):
+            xs[name], ys[name] = self._draw_source(source, size, rng)
+        return Sample(self, xs, ys, self.sample_target(n_target, rng), seed)
 
     def sample_target(self, n_target: int, seed: Seed = 0) -> Array:
         """Draw rows of the target's covariates."""
-        rng = np.random.default_rng([options.as_seed(seed), _ERROR_STREAM])
-        x = self._covariates(options.whole_number(n_target, "n_target"), rng)
-        x += self.target_mean
-        return x
+        rng = np.random.default_rng([options.as_seed(seed), _TARGET_STREAM])
+        return self._draw_target(options.whole_number(n_target, "n_target"), rng)
+
+    def truth(
+        self,
+        *,
+        loss: Loss = "reward",
+        prior: Prior | None = None,
+        benchmark: BenchmarkRule = None,
+        demean: bool = False,
+        n: Any = 1,
+    ) -> "Truth":
+        r"""The robust model that unlimited data would give under these options.
+
+        With $u_l = f_l - h$, it solves the `loss` for $\Gamma_{kl} = E_Q[u_k u_l]$, or under
+        `demean` for $\Gamma_{kl} = \mathrm{cov}_Q(u_k, u_l)$.
+
+        Parameters
+        ----------
+        loss, prior, benchmark, demean
+            As in `drol_fit`.
+        n : int, or one per source
+            The sources' sizes. Only their shares matter, and only to ``benchmark="mean"`` and to
+            the mean that `demean` guesses for the target.
+
+        Returns
+        -------
+        Truth
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> design = ds.datasets.LinearDesign.from_coef([[1, 0], [0, 2]])
+        >>> design.truth().weights, design.truth(loss="regret").weights
+        (array([0.8, 0.2]), array([0.5, 0.5]))
+        """
+        settings = Settings(loss=loss, prior=prior, benchmark=benchmark, demean=demean)
+        return self._truth(settings, benchmark, self.sources, self._sizes(n))
 
     def error(self, model: Any, weights: Any = None, *, n_test: int = 20_000) -> float:
-        """‖f̂ − Σ q_l f_l‖ under the target's covariates, with q = `weights`, or q* by default.
+        r"""The distance $\|\hat f - f^*\|$ under the target's covariates.
 
-        It is exact for a linear model in a linear design, and otherwise a mean over `n_test` new
-        rows, the same at each call.
+        For a `DrolFit`, $f^*$ is the `truth` under that fit's `loss`, `prior`, `benchmark` and
+        `demean`. For any other model it is the reward's on the simplex; call `error` on a `truth`
+        to choose another.
+
+        Parameters
+        ----------
+        model : model with `predict`, function of the rows, or vector of slopes
+            A vector of length p + 1 starts with an intercept.
+        weights : vector of shape (L,), optional
+            Measure the distance from $\sum_l q_l f_l$ for these weights $q$ instead.
+        n_test : int
+            The distance is exact for a linear model in a linear design, and for a target that is a
+            table. Otherwise it is a mean over this many new rows, the same at each call.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> design = ds.datasets.LinearDesign.from_coef([[1, 0], [0, 1]])
+        >>> round(design.error([0.5, 0.0]), 6)
+        0.5
         """
-        x = self.sample_target(n_test)
-        rows = x
-        if getattr(model, "formula", None) is not None:
-            rows = pd.DataFrame(x, columns=arrays.default_columns(self.p))
-        difference = np.ravel(model.predict(rows)) - self.f(x) @ self._mixture(weights)
-        return float(np.sqrt(np.mean(difference**2)))
+        if weights is None:
+            return self._truth_for(model).error(model, n_test=n_test)
+        mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))
+        return self._distance(model, mixture, False, n_test)
 
     def __repr__(self) -> str:
-        return f"Design({len(self.noise)} sources, {self.p} covariates)"
+        return f"Design({len(self.sources)} sources, {self.p} covariates)"
 
-    def _mixture(self, weights: Any) -> Array:
-        if weights is None:
-            return self.weights
-        return arrays.as_outcome(weights, "`weights`", len(self.noise))
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return arrays.default_columns(self.p)
 
-    def _read(self, x: Any) -> Rows:
-        return Rows(arrays.as_matrix(x, "`x`", arrays.default_columns(self.p), self.p)[0])
+    @property
+    def _truth_draws(self) -> float:
+        """How many rows Γ is computed from. It is infinite if Γ is exact."""
+        return np.inf
 
-    def _covariates(self, count: int, rng: np.random.Generator) -> Array:
-        x = rng.standard_normal((count, self.p))
-        for j in range(1, self.p if self.correlation else 0):
-            x[:, j] = self.correlation * x[:, j - 1] + np.sqrt(1 - self.correlation**2) * x[:, j]
-        return x
+    @cached_property
+    def _moments_of_means(self) -> BatchMoments:
+        return self._moments(self._means)
 
-    def _covariance_times(self, vectors: Array) -> Array:
-        if not self.correlation:
-            return vectors.copy()
-        from scipy.linalg import matmul_toeplitz
+    def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
+        """Its moments on the target: from `n_test` new rows, or else from those of the truth."""
+        if n_test is None:
+            return BatchMoments.of(function, self._target_batches())
+        return BatchMoments.of(function, [self.sample_target(n_test)])
 
-        return matmul_toeplitz(self.correlation ** np.arange(self.p), vectors)
+    def _recentred(self, weights: Array, mean: float) -> RowFunction:
+        """The mixture of the sources' means, moved so that it has this mean on the target."""
+        return self._means.mixed(weights, mean - weights @ self._moments_of_means.mean)
+
+    def _truth(
+        self, settings: Settings, benchmark: Any, names: Names, sizes: Sequence[int]
+    ) -> "Truth":
+        """`names` are what the prior calls the sources, in the design's order."""
+        shares = np.array(sizes) / sum(sizes)
+        h = self._benchmark(benchmark, shares)
+        if isinstance(h, float):
+            moments, centre = self._moments_of_means, h
+        else:
+            moments, centre = self._moments(self._means - h), 0.0
+        gamma, gamma_error = moments.second_moments(moments.mean if settings.demean else centre)
+
+        geometry = Geometry.of(gamma)
+        region = region_of(settings.prior, names, geometry)
+        noise = self.noise**2 if settings.loss == "squared_error" else None
+        best = optimum(settings.loss, geometry, region, noise)
+        return Truth(
+            design=self,
+            sources=names,
+            prior=settings.prior,
+            weights=read_only(best.weights),
+            value=best.value,
+            gamma=read_only(gamma),
+            gamma_error=read_only(gamma_error),
+            guessed_mean=float(shares @ self._moments_of_means.mean) if settings.demean else None,
+        )
+
+    def _truth_for(self, model: Any) -> "Truth":
+        if not isinstance(model, DrolFit):
+            return self.truth()
+        rows = {name: fit.n_rows for name, fit in model.source_fits.items()}
+        names: Names = model.sources
+        if set(names) == set(self.sources) or len(names) != len(self.sources):
+            names = self.sources
+        sizes = [rows[name] for name in names] if set(names) == set(rows) else self._sizes(1)
+        benchmark = benchmark_of(model, self._columns)
+        return self._truth(model._estimate.settings, benchmark, names, sizes)
+
+    def _benchmark(self, benchmark: Any, shares: Array) -> float | RowFunction:
+        if benchmark is None:
+            return 0.0
+        if isinstance(benchmark, Real):
+            return float(benchmark)
+        if isinstance(benchmark, str):
+            return float(shares @ self._outcome_means)
+        return as_row_function(benchmark, self._columns, "`benchmark`")
+
+    def _distance(self, model: Any, goal: RowFunction, demean: bool, n_test: int) -> float:
+        difference = as_row_function(model, self._columns, "The model") - goal
+        moments = self._moments(difference, options.whole_number(n_test, "n_test"))
+        return float(np.sqrt(moments.mean_squares(demean).item()))
+
+    def _sizes(self, n: Any) -> list[int]:
+        count = len(self.sources)
+        sizes = [n] * count if np.ndim(n) == 0 else list(n)
+        if len(sizes) != count:
+            raise DrolValueError(f"`n` has {len(sizes)} sizes for {count} sources.")
+        return [options.whole_number(size, "n") for size in sizes]
+
+    def _read(self, x: Any) -> Array:
+        matrix, _ = arrays.as_matrix(x, "`x`", self._columns, self.p)
+        return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Truth:
+    """A design's robust model under some options, from `Design.truth`.
+
+    Attributes
+    ----------
+    design : Design
+    sources : tuple
+    prior : Prior or None
+    weights : ndarray of shape (L,)
+        q*. If other weights are as good, these are the ones of least norm, as a fit's are.
+    value : float
+        The worst-case reward, mean squared error or regret.
+    gamma, gamma_error : ndarray of shape (L, L)
+        Γ, and the Monte Carlo standard error of each entry, which is 0 where Γ is exact.
+    guessed_mean : float or None
+        Under `demean`, the mean that the model is given on the target. Otherwise it is None.
+    """
+
+    design: Design
+    sources: Names
+    prior: Prior | None
+    weights: Array
+    value: float
+    gamma: Array
+    gamma_error: Array
+    guessed_mean: float | None
+
+    @property
+    def coef(self) -> Array:
+        """The intercept and then the slopes, as in a fit's `coef`. Linear designs only."""
+        if self._model.coef is None:
+            raise NotLinearError("Only a `LinearDesign` has coefficients. Use `predict`.")
+        return self._model.coef[:, 0].copy()
+
+    def predict(self, x: Any) -> Array:
+        """The true robust model f* at the rows of `x`."""
+        return self._model.at(self.design._read(x))[:, 0]
+
+    def error(self, model: Any, *, n_test: int = 20_000) -> float:
+        r"""The distance $\|\hat f - f^*\|$ on the target. `Design.error` has the arguments.
+
+        Under `demean` it is the standard deviation of $\hat f - f^*$, since the mean is a guess.
+        """
+        return self.design._distance(model, self._model, self.guessed_mean is not None, n_test)
+
+    def worst_reward(self, model: Any, *, n_test: int = 100_000) -> float:
+        r"""A fitted model's true worst-case reward over the prior, which `assess` bounds.
+
+        It is $\min_{v \in H} \sum_l v_l (\Gamma_{ll} - \|\hat f - f_l\|^2)$. `Design.error` has the
+        arguments.
+        """
+        design = self.design
+        errors = design._means - as_row_function(model, design._columns, "The model")
+        moments = design._moments(errors, options.whole_number(n_test, "n_test"))
+        rewards = np.diag(self.gamma) - moments.mean_squares(self.guessed_mean is not None)
+        region = region_of(self.prior, self.sources, Geometry.of(self.gamma))
+        return float(rewards @ minimise(np.zeros_like(self.gamma), rewards, region).point)
+
+    def __repr__(self) -> str:
+        return f"Truth(weights {self.weights.round(4).tolist()}, value {self.value:.6g})"
+
+    @cached_property
+    def _model(self) -> RowFunction:
+        if self.guessed_mean is None:
+            return self.design._means.mixed(self.weights)
+        return self.design._recentred(self.weights, self.guessed_mean)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,16 +379,23 @@ class Sample:
     design : Design
     xs, ys : dict of ndarray by source
     x_target : ndarray
+    seed : int
+        The seed that it was drawn with. It differs between a study's replications, so pass it to an
+        estimator that makes random choices.
     """
 
     design: Design
     xs: dict[str, Array]
     ys: dict[str, Array]
     x_target: Array
+    seed: int = 0
 
     def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The labelled rows (`source`, `y`, `x0`, `x1`, ...) and the target's, for `drol`."""
-        columns = arrays.default_columns(self.design.p)
+        """The labelled rows (`source`, `y`, `x0`, `x1`, ...) and the target's, for `drol`.
+
+        If the design draws from a data frame, the covariates keep their names.
+        """
+        columns = self.design._columns
         labelled = pd.DataFrame(np.vstack(list(self.xs.values())), columns=columns)
         labelled.insert(0, "y", np.concatenate(list(self.ys.values())))
         labelled.insert(0, "source", np.repeat(list(self.ys), [len(y) for y in self.ys.values()]))
@@ -172,12 +404,3 @@ class Sample:
     def __repr__(self) -> str:
         sizes = [len(y) for y in self.ys.values()]
         return f"Sample({sizes} labelled rows, {len(self.x_target)} target rows, p={self.design.p})"
-
-
-def noise_levels(noise: Any, n_sources: int) -> Array:
-    """One standard deviation per source, from one for all or one each."""
-    count = options.whole_number(n_sources, "n_sources")
-    levels = arrays.as_outcome([noise] * count if np.ndim(noise) == 0 else noise, "`noise`", count)
-    if levels.min() < 0:
-        raise DrolValueError("`noise` is a standard deviation, and cannot be negative.")
-    return levels

@@ -4,60 +4,66 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import arrays, options
-from drol_stats._learners.plugins import as_linear
-from drol_stats._rows import Rows
 from drol_stats._types import Array, Seed, read_only
-from drol_stats.datasets._design import Design, noise_levels
+from drol_stats.datasets._gaussian import GaussianDesign, as_covariance
+from drol_stats.datasets._noise import noise_deviations
+from drol_stats.datasets._row_functions import RowFunction
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LinearDesign(Design):
-    """A `Design` with f_l(x) = x·β_l.
+class LinearDesign(GaussianDesign):
+    """A `Design` with Gaussian covariates and f_l(x) = x·β_l.
 
     Attributes
     ----------
     source_coef : ndarray of shape (p, L)
+    covariance : ndarray of shape (p, p) or None
+        Σ, if it was given in place of `correlation`.
     """
 
     source_coef: Array
 
     @classmethod
     def from_coef(
-        cls, source_coef: Any, ratio_coef: Any = None, noise: Any = 1.0, correlation: float = 0.0
+        cls,
+        source_coef: Any,
+        ratio_coef: Any = None,
+        noise: Any = 1.0,
+        correlation: float = 0.0,
+        *,
+        covariance: Any = None,
     ) -> "LinearDesign":
-        """A design with coefficients of your own, of shape (p, L). No `ratio_coef` is no shift."""
+        """A design with coefficients of your own, of shape (p, L).
+
+        Without `ratio_coef` the target is not shifted. `sparse_linear` has the other arguments.
+        """
         coef = read_only(arrays.as_rows(source_coef, "`source_coef`")[0].copy())
         shift = np.zeros(len(coef)) if ratio_coef is None else ratio_coef
         if not abs(options.number(correlation, "correlation")) < 1:
             raise DrolValueError(f"`correlation` must lie between -1 and 1, not {correlation}.")
+        if covariance is not None:
+            if correlation:
+                raise DrolValueError("Give `correlation` or `covariance`, not both.")
+            covariance = as_covariance(covariance, len(coef))
         shift = arrays.as_outcome(shift, "`ratio_coef`", len(coef))
-        return cls(noise_levels(noise, coef.shape[1]), shift, float(correlation), coef)
+        deviations = noise_deviations(noise, coef.shape[1])
+        return cls(deviations, shift, float(correlation), coef, covariance=covariance)
 
     @property
     def coef(self) -> Array:
-        """The slopes of the true robust model. Its intercept is 0."""
+        """The slopes of the reward's true robust model on the simplex. Its intercept is 0."""
         return self.source_coef @ self.weights
 
-    def error(self, model: Any, weights: Any = None, *, n_test: int = 20_000) -> float:
-        coef = _coefficients(model, arrays.default_columns(self.p))
-        if coef is None:
-            return super().error(model, weights, n_test=n_test)
-        slopes = coef[1:] - self.source_coef @ self._mixture(weights)
-        level = coef[0] + slopes @ self.target_mean
-        return float(np.sqrt(max(slopes @ self._covariance_times(slopes), 0) + level**2))
+    @property
+    def _means(self) -> RowFunction:
+        return RowFunction.linear(np.vstack([np.zeros(len(self.noise)), self.source_coef]))
 
-    def _means(self, rows: Rows) -> Array:
-        return rows.times(self.source_coef)
-
-    def _gamma(self) -> Array:
-        means = self.target_mean @ self.source_coef
-        return self.source_coef.T @ self._covariance_times(self.source_coef) + np.outer(
-            means, means
-        )
+    @property
+    def _outcome_means(self) -> Array:
+        return np.zeros(len(self.noise))
 
 
 def sparse_linear(
@@ -72,6 +78,7 @@ def sparse_linear(
     noise: Any = 1.0,
     correlation: float = 0.0,
     seed: Seed = 0,
+    covariance: Any = None,
 ) -> LinearDesign:
     r"""Sparse linear sources and a target with a sparse shift.
 
@@ -94,6 +101,8 @@ def sparse_linear(
         The correlation of neighbouring covariates.
     seed : int or Generator
         Sets the coefficients.
+    covariance : matrix of shape (p, p), optional
+        The covariates' covariance, in place of `correlation`. It may be singular.
 
     Returns
     -------
@@ -111,11 +120,11 @@ def sparse_linear(
         raise DrolValueError(f"`s` and `s_shift` cannot exceed `p`, which is {p}.")
     rng = np.random.default_rng(options.as_seed(seed))
     coef = np.zeros((p, options.whole_number(n_sources, "n_sources")))
-    departures = options.number(heterogeneity, "heterogeneity", 0) * rng.normal(size=(s, n_sources))
-    coef[:s] = rng.choice([-1.0, 1.0], size=(s, 1)) + departures
+    deviations = options.number(heterogeneity, "heterogeneity", 0) * rng.normal(size=(s, n_sources))
+    coef[:s] = rng.choice([-1.0, 1.0], size=(s, 1)) + deviations
     coef *= options.number(norm, "norm", 0) / np.linalg.norm(coef, axis=0)
     ratio_coef = np.where(np.arange(p) < shifted, options.number(shift, "shift") / shifted**0.5, 0)
-    return LinearDesign.from_coef(coef, ratio_coef, noise, correlation)
+    return LinearDesign.from_coef(coef, ratio_coef, noise, correlation, covariance=covariance)
 
 
 def dense_linear(
@@ -128,6 +137,7 @@ def dense_linear(
     noise: Any = 1.0,
     correlation: float = 0.0,
     seed: Seed = 0,
+    covariance: Any = None,
 ) -> LinearDesign:
     """Linear sources in which every covariate matters and shifts.
 
@@ -150,6 +160,7 @@ def dense_linear(
         noise=noise,
         correlation=correlation,
         seed=seed,
+        covariance=covariance,
     )
 
 
@@ -171,14 +182,3 @@ def appendix_b2(n_sources: int = 5, p: int = 200, *, seed: Seed = 0) -> LinearDe
     coef[:10] = 0.5
     coef[10:13] = np.random.default_rng(options.as_seed(seed)).normal(size=(3, n_sources))
     return LinearDesign.from_coef(coef)
-
-
-def _coefficients(model: Any, columns: tuple[str, ...]) -> Array | None:
-    """The intercept and slopes of a model that is linear in exactly these columns."""
-    linear = as_linear(model)
-    if linear is not None and len(linear.coef) == len(columns):
-        return np.append(linear.intercept, linear.coef)
-    coef = getattr(model, "coef", None)
-    if isinstance(coef, pd.Series) and tuple(coef.index[1:]) == columns:
-        return coef.to_numpy()
-    return None

@@ -1,20 +1,23 @@
 """The nonlinear design of the paper's Section 5."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from drol_stats._inputs import options
-from drol_stats._rows import Rows
 from drol_stats._types import Array, Seed, read_only
-from drol_stats.datasets._design import Design, noise_levels
+from drol_stats.datasets._design import Design
+from drol_stats.datasets._gaussian import GaussianDesign
+from drol_stats.datasets._noise import noise_deviations
+from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 
 _TARGET_MEAN = (1.0, -1.0, 0.5, 0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _SineQuadratic(Design):
+class _SineQuadratic(GaussianDesign):
     waves: Array
     """β_l as rows, (L, p)."""
     forms: Array
@@ -22,19 +25,31 @@ class _SineQuadratic(Design):
     centred: bool
 
     @property
-    def _levels(self) -> Array:
-        """What is taken from each function: its mean on the target if `centred`, and else 0."""
+    def _uncentred_means(self) -> Array:
+        """Each function's mean on the target, before any centring."""
         mean = self.target_mean
         sines = np.sin(self.waves @ mean) * np.exp(-np.sum(self.waves**2, axis=1) / 2)
-        return self.centred * (sines + self.forms @ mean @ mean)
+        return sines + self.forms @ mean @ mean
 
-    def _means(self, rows: Rows) -> Array:
-        x = rows.columns(np.arange(self.p))
-        quadratic = np.sum((x @ self.forms) * x, axis=2).T - np.einsum("lii->l", self.forms)
-        return np.sin(x @ self.waves.T) + quadratic - self._levels
+    @property
+    def _intercepts(self) -> Array:
+        return -self._uncentred_means if self.centred else np.zeros(len(self.noise))
 
-    def _gamma(self) -> Array:
-        """Exact, from the Gaussian characteristic function and the moments of quadratic forms."""
+    @property
+    def _outcome_means(self) -> Array:
+        return self._intercepts
+
+    @property
+    def _means(self) -> RowFunction:
+        def at(x: Array) -> Array:
+            quadratic = np.sum((x @ self.forms) * x, axis=2).T - np.einsum("lii->l", self.forms)
+            return np.sin(x @ self.waves.T) + quadratic + self._intercepts
+
+        return RowFunction(at)
+
+    @cached_property
+    def _moments_of_means(self) -> BatchMoments:
+        """They are exact, by the Gaussian characteristic function and its quadratic forms."""
         mean, waves, forms = self.target_mean, self.waves, self.forms
 
         def characteristic(t: Array) -> Array:
@@ -48,7 +63,8 @@ class _SineQuadratic(Design):
         squares = np.outer(slopes @ mean, slopes @ mean) + 4 * slopes @ slopes.T
         squares += 2 * np.einsum("kij,lij->kl", forms, forms)
         uncentred = sines.real / 2 + mixed.imag + mixed.imag.T + squares
-        return uncentred - np.outer(self._levels, self._levels)
+        covariance = uncentred - np.outer(self._uncentred_means, self._uncentred_means)
+        return BatchMoments.exact(self._uncentred_means + self._intercepts, covariance)
 
 
 def section5(
@@ -86,11 +102,11 @@ def section5(
     >>> ds.datasets.section5().target_mean
     array([ 1. , -1. ,  0.5,  0. ,  0. ])
     """
-    levels = noise_levels(noise, n_sources)
+    deviations = noise_deviations(noise, n_sources)
     rng = np.random.default_rng(options.as_seed(seed))
     waves = rng.uniform(-1, 1, size=(n_sources, 5))
     forms = rng.uniform(-0.5, 0.5, size=(n_sources, 5, 5))
     mean = options.number(shift, "shift") * np.array(_TARGET_MEAN)
     symmetric = (forms + forms.swapaxes(1, 2)) / 2
     centred = options.flag(centred, "centred")
-    return _SineQuadratic(levels, read_only(mean), 0.0, waves, symmetric, centred)
+    return _SineQuadratic(deviations, read_only(mean), 0.0, waves, symmetric, centred)

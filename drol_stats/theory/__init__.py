@@ -1,4 +1,4 @@
-"""The paper's bounds as functions, and tools for measuring rates of convergence."""
+"""The paper's bounds as functions, and tools for measuring rates and coverage."""
 
 from drol_stats.theory._bounds import (
     corrected_bound,
@@ -8,12 +8,15 @@ from drol_stats.theory._bounds import (
     reward_gap_bound,
     weight_error_bound,
 )
+from drol_stats.theory._coverage import CoverageStudy, coverage_study
 from drol_stats.theory._rates import RateStudy, Slope, loglog_slope, rate_study
 
 __all__ = [
+    "CoverageStudy",
     "RateStudy",
     "Slope",
     "corrected_bound",
+    "coverage_study",
     "high_dimensional_bound",
     "loglog_slope",
     "plugin_bound",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ from scipy.special import stdtrit
 
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import arrays, options
+from drol_stats._learners.plugins import blame
+from drol_stats._results.plots import plot
 from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
 from drol_stats.datasets._design import Design, Sample
+from drol_stats.theory._replications import as_design, prepare_truth, target_rows
 
 
 @dataclass(frozen=True)
@@ -33,32 +37,66 @@ class Slope:
     upper: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RateStudy:
     """What `rate_study` found.
 
     Attributes
     ----------
     errors : DataFrame
-        ‖f̂ − f*‖, with a row per round and a column per sample size.
+        The errors, with a row per replication and a column per sample size.
     slope : Slope
     """
 
     errors: pd.DataFrame
     slope: Slope
 
+    def plot(self, ax: Any = None, *, label: str = "") -> Any:
+        """Draw the mean error against n on log axes, new ones by default, and return them.
+
+        The bars are two Monte Carlo standard errors, and the line is the fitted one. To compare
+        estimators, draw each study on the same `ax` with a `label` of its own.
+        """
+        return plot(partial(_draw, self), "rate", ax, 0, {"label": label})
+
+    def __repr__(self) -> str:
+        slope = self.slope
+        table = pd.DataFrame({"mean error": self.errors.mean(), "std_error": self.errors.sem()})
+        return (
+            f"Rate study of {len(self.errors)} replications: the error goes as "
+            f"n^{slope.slope:.3f}, with a standard error of {slope.standard_error:.3f}.\n"
+            + table.to_string(float_format="{:.4g}".format)
+        )
+
+
+def _draw(study: RateStudy, ax: Any, label: str) -> None:
+    errors, slope = study.errors, study.slope
+    sizes = errors.columns.to_numpy(float)
+    text = f"slope {slope.slope:.2f} ({slope.lower:.2f} to {slope.upper:.2f})"
+    text = f"{label}: {text}" if label else text
+    (line,) = ax.plot(sizes, np.exp(slope.intercept) * sizes**slope.slope, lw=1, label=text)
+    ax.errorbar(sizes, errors.mean(), 2 * errors.sem(), fmt="o", ms=4, color=line.get_color())
+    ax.set(xscale="log", yscale="log", xlabel="rows per source, n", ylabel="mean error")
+    ax.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
+    ax.set_xticks([], minor=True)
+    low, high = ax.get_ylim()
+    ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5) if high > 6 * low else range(1, 10))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
+    ax.legend(frameon=False)
+
 
 def loglog_slope(x: Any, errors: Any, level: float = 0.95) -> Slope:
     r"""Regress the log of the mean error on the log of `x`.
 
     The slope is $\sum_j c_j \log \bar e_j$ for the least-squares contrast $c$. Its standard error
-    is that of the mean over rounds of $\sum_j c_j e_{rj} / \bar e_j$, so a round's errors may be
-    dependent, as they are when it uses one draw of the design at every point.
+    is that of the mean over replications $r$ of $\sum_j c_j e_{rj} / \bar e_j$. So the errors of
+    one replication may be dependent, as when it uses one draw of the design at every point.
 
     Parameters
     ----------
     x : vector of shape (points,)
-    errors : array of shape (rounds, points)
+    errors : array of shape (replications, points)
     level : float
 
     Returns
@@ -75,7 +113,7 @@ def loglog_slope(x: Any, errors: Any, level: float = 0.95) -> Slope:
     points = arrays.as_outcome(x, "`x`", table.shape[1])
     level, mean = options.level(level), table.mean(axis=0)
     if len(table) < 2 or np.ptp(points) == 0:
-        raise DrolValueError("A slope needs two rounds in `errors` and two different `x`.")
+        raise DrolValueError("A slope needs two replications in `errors` and two different `x`.")
     if points.min() <= 0 or mean.min() <= 0:
         raise DrolValueError("`x` and the means of `errors` must be positive, to take logarithms.")
     centred = np.log(points) - np.log(points).mean()
@@ -88,7 +126,7 @@ def loglog_slope(x: Any, errors: Any, level: float = 0.95) -> Slope:
 
 
 def rate_study(
-    design: Design,
+    design: Design | Callable[[int], Design],
     estimator: Callable[[Sample], Any],
     grid: Any,
     *,
@@ -98,24 +136,30 @@ def rate_study(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | str = "auto",
+    error: Callable[[Any, Sample], float] | None = None,
 ) -> RateStudy:
     r"""Estimate $b$ in $E\|\hat f - f^*\| \propto n^b$ by simulation.
 
     Parameters
     ----------
-    design : Design
-        From `drol_stats.datasets`.
+    design : Design or callable
+        A design from `drol_stats.datasets`, or a function from n to one, as when p grows with n.
     estimator : callable
-        Takes a `Sample`, and returns a model.
+        Takes a `Sample`. It returns a model with `predict`, a function of the rows, or slopes; or
+        anything that your `error` takes.
     grid : sequence of int
         The rows per source.
     n_target : int or callable, optional
         The target's rows, or a function from n to them; 2n by default.
     rounds : int
+        The replications at each n.
     level : float
         Of the slope's interval.
     seed, n_jobs, progress
         As in `drol_fit`.
+    error : callable, optional
+        Takes the estimator's result and the `Sample`, and returns a number that is not negative.
+        The default is `Design.error`, which follows the options of a `DrolFit`.
 
     Returns
     -------
@@ -129,30 +173,51 @@ def rate_study(
     >>> study = ds.theory.rate_study(ds.datasets.dense_linear(), plug_in, [100, 6400], rounds=20)
     >>> round(study.slope.slope, 1)
     -0.5
+
+    The error of the weights, in a design that grows wider with n:
+
+    >>> def wider(n):
+    ...     return ds.datasets.sparse_linear(p=n // 10, s=3)
+    >>> def of_weights(fit, data):
+    ...     return abs(fit.weights - data.design.weights).max()
+    >>> ds.theory.rate_study(wider, plug_in, [100, 400], rounds=5, error=of_weights).errors.shape
+    (5, 2)
     """
-    if not isinstance(design, Design) or not callable(estimator) or not hasattr(grid, "__iter__"):
+    if not callable(estimator) or not hasattr(grid, "__iter__"):
         raise DrolTypeError(
             "`rate_study` takes a design from `ds.datasets`, a function from a sample to a model, "
             "and a list of sample sizes."
         )
+    if error is not None and not callable(error):
+        raise DrolTypeError("`error` must be a function of the estimator's result and the sample.")
     sizes = [options.whole_number(n, "grid") for n in grid]
     if len(set(sizes)) < 2:
         raise DrolValueError("`grid` needs at least two different sample sizes.")
     rounds, level = options.whole_number(rounds, "rounds", 2), options.level(level)
-    seed = options.as_seed(seed)
-    targets = [
-        n_target(n) if callable(n_target) else 2 * n if n_target is None else n_target
+    seed, runner = options.as_seed(seed), options.as_runner(n_jobs, progress)
+    designs = {n: as_design(design, n) for n in sizes}
+    targets = {n: target_rows(n_target, n) for n in sizes}
+    for n in sizes:
+        prepare_truth(designs[n], max(n, targets[n]), runner)
+    tasks = [
+        (designs[n], estimator, error, n, targets[n], task_seed(seed, r, n))
+        for r in range(rounds)
         for n in sizes
     ]
-    tasks = [
-        (design, estimator, n, count, task_seed(seed, r, n))
-        for r in range(rounds)
-        for n, count in zip(sizes, targets, strict=True)
-    ]
-    found = options.as_runner(n_jobs, progress).map(_error, tasks, "Rounds")
+    found = runner.map(_one_error, tasks, "Replications")
     errors = pd.DataFrame(np.reshape(found, (rounds, -1)), columns=pd.Index(sizes, name="n"))
     return RateStudy(errors.rename_axis("round"), loglog_slope(sizes, errors.to_numpy(), level))
 
 
-def _error(design: Design, estimator: Any, n: int, n_target: int, seed: int) -> float:
-    return design.error(estimator(design.sample(n, n_target, seed)))
+def _one_error(
+    design: Design, estimator: Any, error: Any, n: int, n_target: int, seed: int
+) -> float:
+    data = design.sample(n, n_target, seed)
+    estimate = estimator(data)
+    if error is None:
+        return design.error(estimate)
+    with blame(f"`error(estimate, sample)` failed at n = {n}"):
+        value = error(estimate, data)
+        if np.size(value) != 1:
+            raise DrolValueError(f"it must return one number, not shape {np.shape(value)}.")
+        return options.number(np.asarray(value).item(), "error", least=0)

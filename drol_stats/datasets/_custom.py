@@ -1,0 +1,214 @@
+"""A design of the user's own: any means, any covariates and any noise."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._inputs import arrays, options
+from drol_stats._types import Array, read_only
+from drol_stats.datasets._design import Design
+from drol_stats.datasets._noise import BinomialNoise, Noise, as_noise
+from drol_stats.datasets._populations import (
+    BATCHES,
+    Population,
+    RealRows,
+    as_population,
+    default_draws,
+)
+from drol_stats.datasets._row_functions import BatchMoments, RowFunction, by_row_and_source
+
+_TRIAL_ROWS = 23  # a prime, so that a transposed result is unlikely to have the right shape
+
+
+def custom_design(
+    means: Callable[[Array], Any],
+    sources: Any,
+    target: Any,
+    *,
+    noise: Any = 1.0,
+    ratio: Callable[[Array], Any] | None = None,
+    errors: Callable[[np.random.Generator, int], Any] | None = None,
+    draws: int | None = None,
+) -> Design:
+    r"""A design with your own mean functions and covariates.
+
+    Source $l$ has $Y = f_l(X) + \sigma_l(X)\, \varepsilon$, or with ``noise="binomial"``,
+    $P(Y = 1 \mid X) = f_l(X)$. Every function is given the rows as an array of shape (n, p).
+
+    Parameters
+    ----------
+    means : callable
+        Takes rows, and returns their means $f_l(x)$ with a column for each source.
+    sources : callable, table, or a list with one of those for each source
+        The sources' covariates. A function ``(rng, n)`` draws n rows with the NumPy generator
+        `rng`. A table is an array or a data frame of real rows. Its distinct rows are the
+        population, and each source draws from them without replacement.
+    target : callable or table
+        The target's covariates, in the same form.
+    noise : float, one per source, callable, or "binomial"
+        The standard deviation $\sigma_l$. A function of the rows returns a vector, or a column for
+        each source.
+    ratio : callable, optional
+        The true density ratio of the target to the sources, as a vector or with a column for each
+        source. Only `Design.ratio` uses it.
+    errors : callable, optional
+        A function ``(rng, n)`` that draws n errors $\varepsilon$ of mean 0 and variance 1. They are
+        normal by default.
+    draws : int, optional
+        How many rows of the target Γ is computed from, if a function draws them. The default is a
+        million, falling to 100,000 as p grows from 200 to 2000.
+
+    Returns
+    -------
+    Design
+
+    Notes
+    -----
+    Γ is exact if the target is a table. Otherwise `gamma_error` holds its Monte Carlo standard
+    errors, and a study warns if its samples are too large for so few `draws`. Those errors mean
+    little if the $f_l$ have no fourth moment.
+
+    The sources and the target are drawn independently. So if they share a table, they can share a
+    row of covariates, each with an outcome of its own.
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> def heavy_tailed(rng, n):
+    ...     return rng.standard_t(5, size=(n, 2))
+    >>> design = ds.datasets.custom_design(lambda x: x * [1, 2], heavy_tailed, heavy_tailed)
+    >>> design.weights.round(2), bool(design.gamma_error.max() < 0.03)
+    (array([0.8, 0.2]), True)
+    >>> design.sample(n=100, n_target=300)
+    Sample([100, 100] labelled rows, 300 target rows, p=2)
+    """
+    for name, function in (("means", means), ("ratio", ratio), ("errors", errors)):
+        if not callable(function) and (function is not None or name == "means"):
+            raise DrolTypeError(f"`{name}` must be a function, not {type(function).__name__}.")
+    of_target = as_population(target, "the target", None, None)
+    if reserved := {"source", "y"} & set(of_target.columns or ()):
+        raise DrolValueError(
+            f"The table of the target has the column {listing(sorted(reserved))}. A design takes "
+            "covariates alone, and makes its own outcomes."
+        )
+    count = len(of_target.rows) if isinstance(of_target, RealRows) else _TRIAL_ROWS
+    trial = of_target.draw(min(count, _TRIAL_ROWS), np.random.default_rng(0))
+    n_sources = by_row_and_source(means, trial, "means", None).shape[1]
+    if draws is None:
+        draws = default_draws(of_target.width)
+    populations = _source_populations(sources, of_target, n_sources)
+    if ratio is None and all(each.is_same(of_target) for each in populations):
+        ratio = _no_shift
+    design = _CustomDesign(
+        means,
+        populations,
+        of_target,
+        as_noise(noise, errors, n_sources),
+        ratio,
+        options.whole_number(draws, "draws", 20 * BATCHES),
+    )
+    design.outcome_noise.variances(trial, design.f(trial))  # so that faults are named at once
+    if ratio is not None:
+        design.ratio(trial)
+    return design
+
+
+def _no_shift(x: Array) -> Array:
+    return np.ones(len(x))
+
+
+def _source_populations(
+    sources: Any, of_target: Population, n_sources: int
+) -> tuple[Population, ...]:
+    def read(given: Any, owner: str) -> Population:
+        return as_population(given, owner, of_target.columns, of_target.width)
+
+    if isinstance(sources, Mapping):
+        sources = list(sources.values())
+    is_list = isinstance(sources, list | tuple) or np.ndim(sources) == 3
+    if not is_list or not all(callable(each) or np.ndim(each) == 2 for each in sources):
+        return (read(sources, "the sources"),) * n_sources
+    if len(sources) != n_sources:
+        raise DrolValueError(
+            f"`sources` has {len(sources)} items, but `means` returns {n_sources} columns, which "
+            "are the sources' means."
+        )
+    return tuple(read(each, f"source {k}") for k, each in enumerate(sources, start=1))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _CustomDesign(Design):
+    mean_function: Callable[[Array], Any]
+    source_populations: tuple[Population, ...]
+    target_population: Population
+    outcome_noise: Noise
+    ratio_function: Callable[[Array], Any] | None
+    draws: int
+
+    ratio_coef = None
+    correlation = None
+
+    @cached_property
+    def noise(self) -> Array:  # type: ignore[override]
+        variances = RowFunction(lambda x: self.outcome_noise.variances(x, self._means.at(x)))
+        return read_only(np.sqrt(self._moments(variances).mean))
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.target_population.width, len(self.source_populations)
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return self.target_population.columns or arrays.default_columns(self.p)
+
+    @property
+    def _means(self) -> RowFunction:
+        count = len(self.source_populations)
+        return RowFunction(lambda x: by_row_and_source(self.mean_function, x, "means", count))
+
+    @cached_property
+    def _outcome_means(self) -> Array:
+        populations = self.source_populations
+        means = {
+            p: BatchMoments.of(self._means, p.batches(self.draws)).mean for p in {*populations}
+        }
+        return np.array([means[population][k] for k, population in enumerate(populations)])
+
+    @property
+    def _truth_draws(self) -> float:
+        return np.inf if isinstance(self.target_population, RealRows) else self.draws
+
+    def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        x = self.source_populations[source].draw(n, rng)
+        return x, self.outcome_noise.outcomes(x, self._means.at(x), source, rng)
+
+    def _draw_target(self, n: int, rng: np.random.Generator) -> Array:
+        return self.target_population.draw(n, rng)
+
+    def _target_batches(self) -> Iterator[Array]:
+        return self.target_population.batches(self.draws)
+
+    def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
+        """A table has no new rows, and needs none."""
+        is_table = isinstance(self.target_population, RealRows)
+        return super()._moments(function, None if is_table else n_test)
+
+    def _recentred(self, weights: Array, mean: float) -> RowFunction:
+        moved = super()._recentred(weights, mean)
+        if isinstance(self.outcome_noise, BinomialNoise):
+            return RowFunction(lambda x: moved.at(x).clip(0, 1))
+        return moved
+
+    def _ratio(self, x: Array) -> Array:
+        if self.ratio_function is None:
+            raise DrolValueError(
+                "This design does not know its density ratio. Pass `custom_design` a `ratio`."
+            )
+        ratios = by_row_and_source(self.ratio_function, x, "ratio", len(self.sources))
+        if ratios.min() < 0:
+            raise DrolValueError("`ratio` is a ratio of densities, and cannot be negative.")
+        return ratios[:, 0] if ratios.shape[1] == 1 else ratios

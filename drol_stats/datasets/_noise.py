@@ -1,0 +1,105 @@
+"""How a design's outcomes vary about their means."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drol_stats._errors import DrolValueError
+from drol_stats._inputs import arrays, options
+from drol_stats._learners.plugins import blame, checked_predictions
+from drol_stats._types import Array
+from drol_stats.datasets._row_functions import by_row_and_source
+
+_TRIAL_ERRORS = 100_000
+_TOLERANCE = 0.25  # loose enough for the sample variance of Student's t on 3 degrees of freedom
+
+
+@dataclass(frozen=True, eq=False)
+class AdditiveNoise:
+    """y = f_l(x) + σ_l(x) ε, where the errors ε have mean 0 and variance 1."""
+
+    deviations: Callable[[Array], Array]
+    """σ_l(x), of shape (rows, L)."""
+    errors: Callable[[np.random.Generator, int], Any] | None
+
+    def variances(self, x: Array, means: Array) -> Array:
+        return self.deviations(x) ** 2
+
+    def outcomes(self, x: Array, means: Array, source: int, rng: np.random.Generator) -> Array:
+        return means[:, source] + self.deviations(x)[:, source] * self.draw_errors(len(x), rng)
+
+    def draw_errors(self, n: int, rng: np.random.Generator) -> Array:
+        if self.errors is None:
+            return rng.normal(size=n)
+        with blame("`errors` failed"):
+            return checked_predictions(self.errors(rng, n), n)
+
+
+class BinomialNoise:
+    """y is 1 with probability f_l(x), and otherwise 0."""
+
+    def variances(self, x: Array, means: Array) -> Array:
+        _require_probabilities(means)
+        return means * (1 - means)
+
+    def outcomes(self, x: Array, means: Array, source: int, rng: np.random.Generator) -> Array:
+        _require_probabilities(means)
+        return 1.0 * (rng.random(len(x)) < means[:, source])
+
+
+Noise = AdditiveNoise | BinomialNoise
+
+
+def as_noise(noise: Any, errors: Any, n_sources: int) -> Noise:
+    if isinstance(noise, str):
+        options.choice(noise, "noise", ("binomial",))
+        if errors is not None:
+            raise DrolValueError(f"`errors` are added to the mean, so noise={noise!r} has none.")
+        return BinomialNoise()
+    if callable(noise):
+        additive = AdditiveNoise(lambda x: _deviations_at(noise, x, n_sources), errors)
+    else:
+        constants = noise_deviations(noise, n_sources)
+        additive = AdditiveNoise(lambda x: np.tile(constants, (len(x), 1)), errors)
+    if errors is not None:
+        _require_standardised(additive.draw_errors(_TRIAL_ERRORS, np.random.default_rng(0)))
+    return additive
+
+
+def noise_deviations(noise: Any, n_sources: int) -> Array:
+    """One standard deviation per source, from one for all or one each."""
+    count = options.whole_number(n_sources, "n_sources")
+    each = [noise] * count if np.ndim(noise) == 0 else noise
+    if len(each) != count:
+        raise DrolValueError(f"`noise` has {len(each)} values for {count} sources.")
+    return _non_negative(arrays.as_outcome(each, "`noise`"))
+
+
+def _deviations_at(function: Any, x: Array, n_sources: int) -> Array:
+    deviations = _non_negative(by_row_and_source(function, x, "noise", n_sources))
+    return np.broadcast_to(deviations, (len(x), n_sources))
+
+
+def _non_negative(deviations: Array) -> Array:
+    if deviations.min() < 0:
+        raise DrolValueError("`noise` is a standard deviation, and cannot be negative.")
+    return deviations
+
+
+def _require_probabilities(means: Array) -> None:
+    if means.min() < 0 or means.max() > 1:
+        raise DrolValueError(
+            "With noise='binomial', `means` must return probabilities, but its values run from "
+            f"{means.min():.3g} to {means.max():.3g}. Apply `scipy.special.expit` to log-odds."
+        )
+
+
+def _require_standardised(errors: Array) -> None:
+    mean, deviation = errors.mean(), errors.std()
+    if abs(mean) > _TOLERANCE / 5 or abs(deviation - 1) > _TOLERANCE:
+        raise DrolValueError(
+            f"`errors` must have mean 0 and variance 1, but {len(errors):,} of them had mean "
+            f"{mean:.2f} and variance {deviation**2:.2f}. Set their size with `noise`."
+        )

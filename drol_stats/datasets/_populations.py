@@ -1,0 +1,109 @@
+"""Where a design's covariates come from: a function that draws rows, or a table of real rows."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drol_stats._errors import DrolValueError
+from drol_stats._inputs import arrays
+from drol_stats._inputs.arrays import Columns
+from drol_stats._learners.plugins import blame
+from drol_stats._types import Array, read_only
+
+BATCHES = 50
+_TRUTH_STREAM = 3  # a design's samples use the streams 1 and 2
+_FEWEST_DRAWS, _MOST_DRAWS, _MOST_CELLS = 100_000, 1_000_000, 200_000_000
+_TRIAL_ROWS = 20
+
+
+def default_draws(p: int) -> int:
+    """How many rows a Monte Carlo truth takes: a million, or fewer of a wide design."""
+    return int(np.clip(_MOST_CELLS // p, _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """A function (rng, n) that draws rows. `owner` says whose they are, for errors."""
+
+    function: Callable[[np.random.Generator, int], Any]
+    owner: str
+    width: int
+    columns: Columns = None
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        return _drawn(self.function, self.owner, rng, n, self.columns, self.width)[0]
+
+    def is_same(self, other: object) -> bool:
+        return isinstance(other, Sampler) and other.function is self.function
+
+    def batches(self, draws: int) -> Iterator[Array]:
+        """About `draws` rows in all, the same at each call."""
+        rng = np.random.default_rng([0, _TRUTH_STREAM])
+        for _ in range(BATCHES):
+            yield self.draw(draws // BATCHES, rng)
+
+
+@dataclass(frozen=True, eq=False)
+class RealRows:
+    """A table's distinct rows, which are the whole population."""
+
+    rows: Array
+    owner: str
+    columns: Columns
+    repeated: int
+    """How many of the table's rows repeat an earlier one."""
+
+    @property
+    def width(self) -> int:
+        return self.rows.shape[1]
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        if n > len(self.rows):
+            repeats = f", and {self.repeated} that repeat them" if self.repeated else ""
+            raise DrolValueError(
+                f"The table of {self.owner} has too few rows: {n} are to be drawn without "
+                f"replacement, and it has {len(self.rows)} distinct rows{repeats}."
+            )
+        return self.rows[rng.choice(len(self.rows), n, replace=False)]
+
+    def is_same(self, other: object) -> bool:
+        return isinstance(other, RealRows) and np.array_equal(other.rows, self.rows)
+
+    def batches(self, draws: int) -> Iterator[Array]:
+        """Every row once, so that means over them are exact."""
+        yield self.rows
+
+
+Population = Sampler | RealRows
+
+
+def as_population(given: Any, owner: str, columns: Columns, width: int | None) -> Population:
+    """A data frame must have these `columns`, and any rows this `width`, where they are known."""
+    if callable(given):
+        trial = [
+            _drawn(given, owner, np.random.default_rng(0), _TRIAL_ROWS, columns, width)
+            for _ in range(2)
+        ]
+        (rows, names), (again, _) = trial
+        if not np.array_equal(rows, again):
+            raise DrolValueError(
+                f"The function that draws {owner} gave other rows for the same seed. It must take "
+                "all its random numbers from its argument `rng`, so that a study can be repeated."
+            )
+        return Sampler(given, owner, rows.shape[1], names)
+    checked, names = arrays.as_rows(given, f"The table of {owner}", columns, width)
+    table = checked.copy()
+    _, first = np.unique(table + 0.0, axis=0, return_index=True)  # adding 0 makes −0 equal to 0
+    return RealRows(read_only(table[np.sort(first)]), owner, names, len(table) - len(first))
+
+
+def _drawn(
+    function: Any, owner: str, rng: np.random.Generator, n: int, columns: Columns, width: int | None
+) -> tuple[Array, Columns]:
+    with blame(f"The function (rng, n) that draws {owner} failed"):
+        rows, names = arrays.as_rows(function(rng, n), "its result", columns, width)
+        if len(rows) != n:
+            raise DrolValueError(f"it returned {len(rows)} rows when it was asked for {n}.")
+    return rows.copy(), names

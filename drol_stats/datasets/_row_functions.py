@@ -1,0 +1,166 @@
+"""Functions of a design's rows, such as its means and users' estimates, and their moments."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._api.fit import DrolFit
+from drol_stats._crossfit.benchmark import predict_given
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._inputs import arrays
+from drol_stats._inputs.sources import Covariates
+from drol_stats._learners import plugins
+from drol_stats._rows import Rows
+from drol_stats._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class RowFunction:
+    """A function from rows of shape (n, p) to values of shape (n, k)."""
+
+    at: Callable[[Array], Array]
+    coef: Array | None = None
+    """If it is known to be linear: its intercepts and then its slopes, of shape (1 + p, k)."""
+
+    @classmethod
+    def linear(cls, coef: Array) -> "RowFunction":
+        return cls(lambda x: coef[0] + x @ coef[1:], coef)
+
+    def mixed(self, weights: Array, constant: float = 0.0) -> "RowFunction":
+        """The single function constant + Σ_k weights_k g_k."""
+        if self.coef is None:
+            return RowFunction(lambda x: constant + self.at(x) @ weights[:, None])
+        coef = self.coef @ weights[:, None]
+        coef[0] += constant
+        return RowFunction.linear(coef)
+
+    def __sub__(self, other: "RowFunction") -> "RowFunction":
+        if self.coef is None or other.coef is None:
+            return RowFunction(lambda x: self.at(x) - other.at(x))
+        return RowFunction.linear(self.coef - other.coef)
+
+
+@dataclass(frozen=True, eq=False)
+class BatchMoments:
+    """The means (B, k) and covariances (B, k, k) of k functions, in B batches of equal size.
+
+    Exact moments are one batch. With several, their spread gives the Monte Carlo error.
+    """
+
+    means: Array
+    covariances: Array
+
+    @classmethod
+    def exact(cls, mean: Array, covariance: Array) -> "BatchMoments":
+        return cls(mean[None], covariance[None])
+
+    @classmethod
+    def of(cls, function: RowFunction, batches: Iterable[Array]) -> "BatchMoments":
+        means, covariances = [], []
+        for rows in batches:
+            values = function.at(rows)
+            means.append(values.mean(axis=0))
+            centred = values - means[-1]
+            covariances.append(centred.T @ centred / len(rows))
+        return cls(np.array(means), np.array(covariances))
+
+    @property
+    def mean(self) -> Array:
+        return self.means.mean(axis=0)
+
+    def second_moments(self, centre: Array | float) -> tuple[Array, Array]:
+        """E[(g − centre)(g − centre)'], and the Monte Carlo standard error of each entry."""
+        offsets = self.means - centre
+        by_batch = self.covariances + offsets[:, :, None] * offsets[:, None, :]
+        by_batch = (by_batch + by_batch.swapaxes(1, 2)) / 2
+        count = len(by_batch)
+        spread = by_batch.std(axis=0, ddof=1) if count > 1 else np.zeros_like(by_batch[0])
+        return by_batch.mean(axis=0), spread / np.sqrt(count)
+
+    def mean_squares(self, demean: bool) -> Array:
+        """E[g_k²] for each function, or with `demean` its variance."""
+        moments, _ = self.second_moments(self.mean if demean else 0.0)
+        return np.diag(moments).clip(0)
+
+
+def by_row_and_source(function: Any, x: Array, argument: str, n_sources: int | None) -> Array:
+    """A user's function of the rows, as (rows, 1) if it returns a vector, and else (rows, L)."""
+    with plugins.blame(f"`{argument}` failed"):
+        result = arrays.as_numbers(function(x.copy()), "its result", "Return numbers.")
+        values = result[:, None] if result.ndim == 1 else result
+        has_rows = values.ndim == 2 and len(values) == len(x) and values.shape[1] > 0
+        if not has_rows or (n_sources is not None and values.shape[1] not in (1, n_sources)):
+            raise DrolValueError(
+                f"it returned shape {result.shape} for {len(x)} rows. It must return shape "
+                f"({len(x)}, {n_sources or 'L'}), with a column for each source."
+            )
+        if bad := np.count_nonzero(~(np.abs(values) < arrays.LARGEST).all(axis=1)):
+            raise DrolValueError(f"it returned NaN or infinite values for {bad} of {len(x)} rows.")
+    return values
+
+
+def as_row_function(model: Any, columns: tuple[str, ...], argument: str) -> RowFunction:
+    """A model with `predict`, a function of the rows, or a vector of slopes."""
+    if not (hasattr(model, "predict") or callable(model)):
+        return RowFunction.linear(_given_coefficients(model, columns, argument)[:, None])
+    if (coef := _known_coefficients(model, columns)) is not None:
+        return RowFunction.linear(coef[:, None])
+    needs_frame = getattr(model, "formula", None) is not None
+
+    def at(x: Array) -> Array:
+        frame = pd.DataFrame(x, columns=columns) if needs_frame else None
+        with plugins.blame(f"{argument} failed on the design's rows"):
+            values = predict_given(model, Covariates(Rows(x), columns, frame))
+            return plugins.checked_predictions(values, len(x))[:, None]
+
+    return RowFunction(at)
+
+
+def benchmark_of(fit: DrolFit, columns: tuple[str, ...]) -> Any:
+    """A fit's benchmark in the form that `Design.truth` takes, with any offset of its formula."""
+    evidence = fit._estimate.evidence
+    is_plain = fit.formula is None or (evidence.benchmark.rule is None and not evidence.has_offset)
+    if is_plain:
+        return fit._estimate.settings.benchmark
+
+    def benchmark(x: Array) -> Array:
+        rows, _ = fit._origin.reader.read(pd.DataFrame(x, columns=columns), "x")
+        offset = 0.0 if rows.offset is None else rows.offset
+        return evidence.benchmark.at(rows, "the design's rows") + offset
+
+    return benchmark
+
+
+def _given_coefficients(slopes: Any, columns: tuple[str, ...], argument: str) -> Array:
+    p = len(columns)
+    if not np.ndim(slopes):
+        raise DrolTypeError(
+            f"{argument} must be a model with `predict`, a function of the rows or a vector of "
+            f"slopes, not {type(slopes).__name__}."
+        )
+    if isinstance(slopes, pd.Series) and set(slopes.index) - {"(Intercept)"} == set(columns):
+        slopes = slopes.reindex(["(Intercept)", *columns], fill_value=0.0)
+    coef = arrays.as_outcome(slopes, argument)
+    if len(coef) not in (p, p + 1):
+        raise DrolValueError(
+            f"{argument} has {len(coef)} coefficients, and the design has {p} covariates. Give "
+            f"{p} slopes, or an intercept and then {p} slopes."
+        )
+    return coef if len(coef) == p + 1 else np.append(0.0, coef)
+
+
+def _known_coefficients(model: Any, columns: tuple[str, ...]) -> Array | None:
+    """The intercept and slopes of a model that is linear in exactly these columns."""
+    linear = plugins.as_linear(model)
+    if linear is not None and len(linear.coef) == len(columns):
+        return np.append(linear.intercept, linear.coef)
+    if isinstance(model, DrolFit) and model._estimate.evidence.has_offset:
+        return None
+    coef = getattr(model, "coef", None)
+    names = (columns, arrays.default_columns(len(columns)))
+    if isinstance(coef, pd.Series) and tuple(coef.index[1:]) in names:
+        return coef.to_numpy()
+    return None

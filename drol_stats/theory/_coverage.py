@@ -1,0 +1,245 @@
+"""Measure how often an interval or a bound covers the truth."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, listing, warn
+from drol_stats._inputs import arrays, options
+from drol_stats._learners.plugins import blame
+from drol_stats._seeds import task_seed
+from drol_stats._types import Seed
+from drol_stats.datasets._design import Design, Sample
+from drol_stats.theory._replications import as_design, prepare_truth, target_rows
+
+_ROUNDING = 1e-9  # of the largest end or truth: a weight of zero may be off by so much
+_MEASURES = ("coverage", "length", "warned", "refused", "silent_miss")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CoverageStudy:
+    """What `coverage_study` found.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each quantity, with these columns. Each has its Monte Carlo standard error beside
+        it, as `coverage_se` and so on.
+
+        - `coverage`: the share of the intervals given that hold the truth.
+        - `length`: their mean length. For a one-sided bound it is the distance from the truth,
+          which is negative where the bound fails.
+        - `warned`, `refused`: the share of replications with a warning, and with no interval.
+        - `silent_miss`: the share of replications in which it missed, and nothing warned.
+    overall : Series
+        The same, over all the quantities. Its standard errors allow for their dependence.
+    intervals : DataFrame
+        A row for each replication and quantity, with `lower`, `upper`, `truth`, the measures, and
+        any other columns that `interval` returned.
+    messages : Series
+        For each warning and each reason for a refusal, the number of replications that had it.
+    """
+
+    table: pd.DataFrame
+    overall: pd.Series
+    intervals: pd.DataFrame
+    messages: pd.Series
+
+    def __repr__(self) -> str:
+        rounds = self.intervals.index.get_level_values("round").nunique()
+        shown = self.table[["coverage", "coverage_se", *_MEASURES[1:]]]
+        text = shown.to_string(float_format="{:.3f}".format, max_rows=20)
+        return f"Coverage study of {rounds} replications\n{text}"
+
+
+class _Replication(NamedTuple):
+    ends: pd.DataFrame | None
+    """`lower`, `upper` and `truth` by quantity; None after a refusal."""
+    warnings: set[str]
+    refusal: str | None = None
+
+
+def coverage_study(
+    design: Design | Callable[[int], Design],
+    interval: Callable[[Sample], Any],
+    truth: Any,
+    n: Any,
+    *,
+    n_target: int | Callable[[int], int] | None = None,
+    rounds: int = 100,
+    seed: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> CoverageStudy:
+    r"""Estimate $P(\text{lower} \le \theta \le \text{upper})$ by simulation.
+
+    Parameters
+    ----------
+    design : Design or callable
+        A design from `drol_stats.datasets`, or a function from n to one.
+    interval : callable
+        Takes a `Sample`. It returns a tuple ``(lower, upper)`` of numbers or vectors, or a data
+        frame with those two columns, as `confint` does. A one-sided bound has one infinite end.
+        A `DrolError` counts as a refusal, and so does an end that is NaN. Warnings are counted, and
+        not shown.
+    truth : number, vector, callable or None
+        $\theta$, with an entry for each quantity, or a function from the `Sample` to it. A Series
+        is matched by its labels. If $\theta$ depends on the fit, as for `assess`, pass None, and
+        let `interval` return ``(lower, upper, truth)`` or a column `truth`.
+    n : int, or one per source
+    n_target : int or callable, optional
+        The target's rows, or a function from the largest n to them; twice that n by default.
+    rounds : int
+        The number of replications.
+    seed, n_jobs, progress
+        As in `drol_fit`. Python's threads share their warnings, so use processes as workers.
+
+    Returns
+    -------
+    CoverageStudy
+
+    Examples
+    --------
+    >>> import drol_stats as ds
+    >>> design = ds.datasets.dense_linear()
+    >>> def for_weights(data):
+    ...     return ds.drol_fit(data.xs, data.ys, data.x_target).confint("weights")
+    >>> study = ds.theory.coverage_study(design, for_weights, design.weights, 300, rounds=10)
+    >>> list(study.table.index), bool(study.overall["coverage"] > 0.8)
+    (['s1', 's2', 's3'], True)
+    """
+    if not callable(interval):
+        raise DrolTypeError("`interval` must be a function from a sample to (lower, upper).")
+    design = as_design(design, n)
+    sizes = design._sizes(n)
+    n_target = target_rows(n_target, max(sizes))
+    rounds, seed = options.whole_number(rounds, "rounds", 2), options.as_seed(seed)
+    runner = options.as_runner(n_jobs, progress)
+    prepare_truth(design, max(*sizes, n_target), runner)
+    tasks = [(design, interval, truth, sizes, n_target, task_seed(seed, r)) for r in range(rounds)]
+    replications = runner.map(_replicate, tasks, "Replications")
+    if all(each.refusal for each in replications):
+        warn(f"Every replication was refused. The first reason was: {replications[0].refusal}")
+    return _summarise(replications)
+
+
+def _replicate(
+    design: Design, interval: Any, truth: Any, sizes: list[int], n_target: int, seed: int
+) -> _Replication:
+    data = design.sample(sizes, n_target, seed)
+    result = refusal = None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            result = interval(data)
+        except DrolError as error:
+            refusal = str(error)
+    said = {str(each.message) for each in caught if issubclass(each.category, UserWarning)}
+    for other in caught:
+        if not issubclass(other.category, UserWarning):
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    if refusal is not None:
+        return _Replication(None, said, refusal)
+    if callable(truth):
+        with blame("`truth` failed"):
+            truth = truth(data)
+    return _Replication(_with_truth(_as_ends(result), truth), said)
+
+
+def _as_ends(result: Any) -> pd.DataFrame:
+    names = ["lower", "upper", "truth"]
+    if isinstance(result, pd.Series) and {"lower", "upper"} <= set(result.index):
+        result = result.to_frame().T
+    if isinstance(result, tuple | list) and len(result) in (2, 3):
+        labels = next((part.index for part in result if isinstance(part, pd.Series)), None)
+        parts = [np.atleast_1d(arrays.as_numbers(part, "An end")) for part in result]
+        if any(part.ndim > 1 for part in parts) or len({len(part) for part in parts} - {1}) > 1:
+            shapes = listing(part.shape for part in parts)
+            raise DrolValueError(f"`interval` returned ends that do not match: shapes {shapes}.")
+        result = pd.DataFrame(dict(zip(names, np.broadcast_arrays(*parts), strict=False)), labels)
+    if not isinstance(result, pd.DataFrame) or not {"lower", "upper"} <= set(result.columns):
+        raise DrolTypeError(
+            "`interval` must return a tuple (lower, upper), or a data frame with those columns, "
+            f"not {type(result).__name__}. For a lower bound, return (bound, np.inf)."
+        )
+    ends = result.astype({"lower": float, "upper": float})
+    if ends.empty or not ends.index.is_unique:
+        raise DrolValueError("`interval` must return at least one row, each with its own label.")
+    if (ends["lower"] > ends["upper"]).any():
+        raise DrolValueError("`interval` returned a lower end that is above its upper end.")
+    return ends
+
+
+def _with_truth(ends: pd.DataFrame, truth: Any) -> pd.DataFrame:
+    if (truth is None) != ("truth" in ends):
+        raise DrolValueError(
+            "Give the truth once: as the argument `truth`, or with truth=None in the result of "
+            "`interval`."
+        )
+    if truth is None:
+        truth = ends["truth"]
+    elif isinstance(truth, pd.Series) and not isinstance(ends.index, pd.RangeIndex):
+        if absent := [label for label in ends.index if label not in truth.index]:
+            raise DrolValueError(f"`truth` has no entry for {listing(absent)}.")
+        truth = truth[ends.index]
+    values = arrays.as_outcome(np.atleast_1d(truth), "`truth`")
+    if np.ndim(truth) and len(values) != len(ends):
+        raise DrolValueError(f"`truth` has {len(values)} values for {len(ends)} intervals.")
+    return ends.assign(truth=np.broadcast_to(values, len(ends)))
+
+
+def _summarise(replications: list[_Replication]) -> CoverageStudy:
+    given = [each.ends for each in replications if each.ends is not None]
+    quantities = given[0].index if given else pd.RangeIndex(1)
+    if any(not ends.index.equals(quantities) for ends in given):
+        raise DrolValueError(
+            "`interval` must return quantities with the same labels in every replication."
+        )
+    nothing = pd.DataFrame(np.nan, quantities, ["lower", "upper", "truth"])
+    scored = [
+        _scored(nothing if each.ends is None else each.ends, bool(each.warnings))
+        for each in replications
+    ]
+    labels = quantities.to_flat_index()
+    index = pd.MultiIndex.from_product([range(len(scored)), labels], names=["round", "quantity"])
+    intervals = pd.concat(scored).set_axis(index)
+    by_quantity = intervals.groupby("quantity", sort=False)
+    table = pd.DataFrame([_means(own) for _, own in by_quantity], labels.rename("quantity"))
+    said = Counter(text for each in replications for text in {*each.warnings, each.refusal} if text)
+    messages = pd.Series(dict(said.most_common()), name="replications", dtype=int)
+    return CoverageStudy(table, _means(intervals), intervals, messages)
+
+
+def _scored(ends: pd.DataFrame, has_warned: bool) -> pd.DataFrame:
+    lower, upper, truth = ends["lower"], ends["upper"], ends["truth"]
+    is_refused = lower.isna() | upper.isna()
+    sizes = ends[["lower", "upper", "truth"]].abs()
+    slack = _ROUNDING * sizes.where(np.isfinite(sizes), 0).max(axis=1)
+    covers = (lower - slack <= truth) & (truth <= upper + slack)
+    is_one_sided = np.isinf(lower) != np.isinf(upper)
+    first = lower.mask(is_one_sided & np.isinf(lower), truth)
+    last = upper.mask(is_one_sided & np.isinf(upper), truth)
+    return ends.assign(
+        coverage=covers.astype(float).mask(is_refused),
+        length=last - first,
+        warned=float(has_warned),
+        refused=is_refused.astype(float),
+        silent_miss=(~covers & ~is_refused & (not has_warned)).astype(float),
+    )
+
+
+def _means(intervals: pd.DataFrame) -> pd.Series:
+    """Each measure's mean, with a standard error that takes the replications as clusters."""
+    found = {}
+    for name in _MEASURES:
+        values = intervals[name].dropna()
+        found[name], found[f"{name}_se"] = values.mean(), np.nan
+        if np.isfinite(found[name]):
+            totals = (values - found[name]).groupby("round").sum()
+            found[f"{name}_se"] = np.sqrt(len(totals) * totals.var()) / len(values)
+    return pd.Series(found)
