@@ -9,7 +9,7 @@ import pandas as pd
 
 import drol_stats as ds
 
-_WEATHER = ["TEMP", "PRES", "DEWP", "RAIN", "WSPM"]
+WEATHER = ["TEMP", "PRES", "DEWP", "RAIN", "WSPM"]
 SEASONS = ("spring", "summer", "autumn", "winter")
 
 
@@ -22,11 +22,11 @@ class Stations:
 
 def season_of(path: str, year: int, season: str, keep: float = 1, seed: int = 0) -> list[Stations]:
     """The sources, then the targets: a random share `keep` of each one's rows, in time order."""
-    air = _load(path)
+    air = readings(path)
     rows = air[(air["year"] == year) & (air["season"] == season)]
-    rows = rows.dropna(subset=["y", "wind", *_WEATHER])
+    rows = rows.dropna(subset=["y", "wind", *WEATHER])
     rows = rows.groupby("station", observed=True).sample(frac=keep, random_state=seed).sort_index()
-    x = pd.get_dummies(rows[[*_WEATHER, "wind"]], drop_first=True).to_numpy(float)
+    x = pd.get_dummies(rows[[*WEATHER, "wind"]], drop_first=True).to_numpy(float)
     columns = (x, rows["y"].to_numpy(), pd.factorize(rows["date"])[0])
     return [
         Stations(*({s: c[np.asarray(rows["station"] == s)] for s in names} for c in columns))
@@ -35,5 +35,5 @@ def season_of(path: str, year: int, season: str, keep: float = 1, seed: int = 0)
 
 
 @cache
-def _load(path: str) -> pd.DataFrame:
+def readings(path: str) -> pd.DataFrame:
     return ds.datasets.load_beijing(path)
