@@ -22,10 +22,12 @@ from validation.paper import (
     unequal_noise,
 )
 from validation.rates import (
+    correction_factor,
     correction_map,
     density_ratio,
     exponents,
     fixed_p,
+    hard_columns,
     high_dimensions,
     log_p,
     prior_diameter,
@@ -42,7 +44,9 @@ _MODULES = (
     squared_error,
     high_dimensions,
     log_p,
+    correction_factor,
     density_ratio,
+    hard_columns,
     exponents,
     sharpness,
     target_size,

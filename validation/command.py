@@ -12,7 +12,7 @@ from validation import manual
 from validation.catalogue import STUDIES
 from validation.reporting import Results, write_report
 from validation.runner import UNCOMMITTED, commits_of, run_study
-from validation.study import Study
+from validation.study import Study, replications
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -109,7 +109,8 @@ def _run(study: Study, given: argparse.Namespace) -> None:
     if is_full and study.most_rounds and not all(claim.decided for claim in report.claims):
         rounds = study.most_rounds
         report = study.analyse(run_study(study, cells, rounds, folder, given.jobs, **extra))
-    results = Results.of(report, commits_of(study, folder), rounds, judged=not quick)
+    commits = commits_of(study, folder)
+    results = Results.of(report, commits, replications(cells, rounds), judged=not quick)
     print(write_report(study, results, folder), flush=True)
     if given.store:
         if UNCOMMITTED in results.commits:

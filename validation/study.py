@@ -54,6 +54,14 @@ class Study:
     """If a claim is undecided after `rounds`, the run goes on to this many."""
 
 
+def replications(cells: Records, rounds: int) -> int:
+    """A round is one replication, unless the cells give it a `batch` of them.
+
+    That is for `rate_study` and `coverage_study`, which have loops of their own.
+    """
+    return rounds * int(cells[0].get("batch", 1))
+
+
 def grid(**axes: Sequence[Any]) -> Records:
     """Every combination of the axes' values."""
     cells: Records = [{}]

@@ -18,7 +18,7 @@ from scipy import stats
 
 import drol_stats as ds
 from validation.figures import caption, panels
-from validation.ours.scenarios import Scenario
+from validation.ours.scenarios import FRESH_ROWS, Scenario
 from validation.study import Claim, Records, Report, Study, grid
 
 LEAST_MEAN, DESIGNS = 0.93, 60
@@ -32,7 +32,8 @@ def one_round(seed: int, design: int) -> Records:
         assessment = fit.assess()
     except ds.DrolError:
         return [{"holds": False, "truth": np.nan, "lower": np.nan, "is_bounded": False}]
-    truth, is_bounded = scenario.worst_reward(fit), bool(np.isfinite(assessment.lower))
+    truth = scenario.truth.worst_reward(fit, n_test=FRESH_ROWS)
+    is_bounded = bool(np.isfinite(assessment.lower))
     record = {"holds": assessment.lower <= truth, "truth": truth, "is_bounded": is_bounded}
     return [record | {"lower": assessment.lower if is_bounded else np.nan}]
 

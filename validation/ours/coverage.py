@@ -4,11 +4,12 @@ Pass bands: 95% intervals cover at least 93%, and in the regular designs those o
 are at most 1.3 times an ideal normal one's length. `coverage_random` is the independent test.
 
 Each scenario has one fixed population. The naive interval treats the weights as known. The ideal
-length is 2·1.96 standard deviations, over rounds, of the estimate: for a coefficient that is
+length is 2·1.96 standard deviations, over replications, of the estimate: for a coefficient that is
 Σ q̂_l θ̂_l with the unbiased θ̂_l, since the Lasso's shrunken one has no valid interval.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from validation.study import Claim, Records, Report, Study, grid
 
 LEAST_COVERAGE, MOST_LENGTH = 0.93, 1.3
 REGULAR = ("regular", "shift, ball", "unequal noise, squared error", "clustered")
-_SOLVERS: dict[str, Any] = {"reward": ds.reward_weights, "regret": ds.regret_weights}
 _SLOPES = np.array([[1, 0.2, 0.3], [0.2, 1, 0.3], [0.3, 0.2, 1], [0.5, 0.5, 0.5], [0, 0.3, -0.3]])
 _SHIFT = [0.4, -0.4, 0.3, 0, 0]
 
@@ -68,56 +68,44 @@ def scenario(name: str) -> tuple[Any, int, int, dict[str, Any]]:
     return ds.datasets.sparse_linear(3, 220, 5, correlation=correlation), 200, 1000, {}
 
 
-def one_round(seed: int, case: str) -> Records:
+def one_round(seed: int, case: str, batch: int) -> Records:
     design, n, n_target, options = scenario(case)
-    data = design.sample(n, n_target, seed=seed)
+    study = ds.theory.coverage_study(
+        design, partial(_intervals, case, options), None, n, n_target=n_target, rounds=batch,
+        seed=seed, progress=False,
+    )  # fmt: skip
+    if study.overall["refused"]:
+        raise RuntimeError(f"Intervals were refused in {case!r}: {study.messages}")
+    return study.intervals.reset_index("quantity").to_dict("records")
+
+
+def _intervals(case: str, options: dict[str, Any], data: Any) -> pd.DataFrame:
     if case == "clustered":
-        data, options = _in_clusters(data, seed)
-    fit = estimators.drol(data, seed=seed, **options)
-    if fit.loss == "squared_error":
-        truth = ds.squared_error_weights(design.gamma, design.noise**2, fit.prior)
-    else:
-        truth = _SOLVERS[fit.loss](design.gamma, fit.prior)
-    records = _scored("weights", fit.confint("weights"), truth.weights, fit.weights)
-    records += _scored("value", fit.confint("value"), [truth.value], [fit.value])
+        data, options = _in_clusters(data)
+    design, fit = data.design, estimators.drol(data, seed=data.seed, **options)
+    truth = design.truth(loss=fit.loss, prior=fit.prior, benchmark=options.get("benchmark"))
+    tables = [
+        fit.confint("weights").assign(kind="weights", truth=truth.weights, estimate=fit.weights),
+        fit.confint("value").assign(kind="value", truth=truth.value, estimate=fit.value),
+    ]
     if case == "boosting":
-        return records
+        return pd.concat(tables, ignore_index=True)
     loadings = np.eye(design.p + 1)[[1, 2, 3, 4, 5, 6] if design.p > 5 else slice(1, None)]
     kinds = ["coefficients"] * len(loadings)
     if case not in ("Lasso, correlated", "Lasso, dense"):  # a prediction needs all p nodewise fits
         loadings = np.vstack([loadings, np.append(1, design.sample_target(1))])
         kinds.append("prediction")
-    coefs = loadings[:, 1:] @ design.source_coef @ truth.weights
+    values = loadings @ truth.coef
     known = fit.update(loss="reward", prior=ds.Hull([fit.weights.to_numpy()]))
-    naive = known.confint(loadings).to_numpy()
-    own = _scored("", fit.confint(loadings), coefs, naive.mean(axis=1))
-    for record, kind, (lower, upper), value in zip(own, kinds, naive, coefs, strict=True):
-        record |= {
-            "kind": kind,
-            "naive covers": lower <= value <= upper,
-            "naive length": upper - lower,
-        }
-    return records + own
+    lower, upper = known.confint(loadings).to_numpy().T
+    naive = {"naive covers": (lower <= values) & (values <= upper), "naive length": upper - lower}
+    own = fit.confint(loadings).assign(kind=kinds, truth=values, estimate=(lower + upper) / 2)
+    return pd.concat([*tables, own.assign(**naive)], ignore_index=True)
 
 
-def _scored(kind: str, ends: pd.DataFrame, truths: Any, estimates: Any) -> Records:
-    return [
-        {
-            "kind": kind,
-            "entry": k,
-            "estimate": estimate,
-            "covers": lower - 1e-9 <= truth <= upper + 1e-9,
-            "length": upper - lower,
-        }
-        for k, ((lower, upper), truth, estimate) in enumerate(
-            zip(ends.to_numpy(), truths, estimates, strict=True)
-        )
-    ]
-
-
-def _in_clusters(data: Any, seed: int) -> tuple[Any, dict[str, Any]]:
+def _in_clusters(data: Any) -> tuple[Any, dict[str, Any]]:
     """Days of ten rows. Half the variance of x and of the noise is the day's, in all sources."""
-    rng, design = np.random.default_rng([seed, 2]), data.design
+    rng, design = np.random.default_rng(data.seed), data.design
     days, later = np.arange(500) // 10, np.arange(len(data.x_target)) // 10
     weather, shock = rng.normal(size=(50, design.p))[days], rng.normal(size=50)[days]
     xs = {s: (x + weather) / np.sqrt(2) for s, x in data.xs.items()}
@@ -132,17 +120,18 @@ def _in_clusters(data: Any, seed: int) -> tuple[Any, dict[str, Any]]:
 
 def analyse(records: pd.DataFrame) -> Report:
     records = records.reindex(columns=records.columns.union(["naive covers", "naive length"]))
-    columns = ["covers", "length", "naive covers", "naive length"]
+    columns = ["coverage", "length", "naive covers", "naive length"]
     groups = records.astype(dict.fromkeys(columns, float)).groupby(
-        ["case", "kind", "entry"], sort=False
+        ["case", "kind", "quantity"], sort=False
     )
     entries = groups[columns].mean().assign(ideal=2 * 1.96 * groups["estimate"].std())
     by_kind = entries.groupby(["case", "kind"], sort=False)
     totals, least = by_kind.sum(min_count=1), by_kind.min()
+    replications = groups.size().min()
     table = pd.DataFrame(
         {
-            "least coverage": least["covers"],
-            "se": np.sqrt(least["covers"] * (1 - least["covers"]) / records["round"].nunique()),
+            "least coverage": least["coverage"],
+            "se": np.sqrt(least["coverage"] * (1 - least["coverage"]) / replications),
             "length": totals["length"] / totals["ideal"],
             "naive coverage": least["naive covers"],
             "naive length": totals["naive length"] / totals["ideal"],
@@ -157,6 +146,9 @@ def analyse(records: pd.DataFrame) -> Report:
             bool((table["least coverage"] + 2 * table["se"] >= LEAST_COVERAGE).all()),
         ),
     ]
+    lengths = table.query("kind == 'coefficients'")["length"]
+    says = "A coefficient's length over the ideal, in all these designs"
+    claims.append(Claim(says, f"{lengths.min():.2f} to {lengths.max():.2f}", None))
     if len(regular):
         says = f"In regular designs, coefficients' are at most {MOST_LENGTH} times the ideal length"
         measured = f"{regular.min():.2f} to {regular.max():.2f}"
@@ -196,15 +188,15 @@ STUDY = Study(
     one_round,
     analyse,
     draw,
-    grid(case=LOW),
-    grid(case=["clustered"]),
-    rounds=500,
+    grid(case=LOW, batch=[25]),
+    grid(case=["clustered"], batch=[2]),
+    rounds=20,
+    quick_rounds=1,
 )
 HARD = replace(
     STUDY,
     name="coverage-hard",
     title="The same with the Lasso at p > n, and with boosting",
-    cells=grid(case=["Lasso", "Lasso, correlated", "Lasso, dense", "boosting"]),
-    quick_cells=grid(case=["Lasso, correlated"]),
-    rounds=200,
+    cells=grid(case=["Lasso", "Lasso, correlated", "Lasso, dense", "boosting"], batch=[10]),
+    quick_cells=grid(case=["Lasso, correlated"], batch=[2]),
 )

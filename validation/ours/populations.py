@@ -90,9 +90,7 @@ class Population:
         xs, ys = [], []
         for k, n in enumerate(self.sizes):
             x = mix(rng.normal(size=(n, p)), weather[days[k]])
-            error = self.noise[k] * mix(self.errors(rng, n), shock[days[k]])
-            if traits["tails"] == "heteroskedastic":
-                error *= np.sqrt((1 + x[:, 0] ** 2) / 2)
+            error = self.deviations(x)[:, k] * mix(self.errors(rng, n), shock[days[k]])
             xs.append(x)
             ys.append(self.intercepts[k] + x @ self.slopes[:, k] + error)
         own, shared = rng.normal(size=(2, traits["N"], p))
@@ -105,22 +103,28 @@ class Population:
         )  # fmt: skip
 
     def truth(self) -> tuple[Any, float, Any]:
-        """The weights, the value and the coefficients."""
-        traits, shares = self.traits, np.array(self.sizes) / sum(self.sizes)
-        means = self.intercepts + self.mean @ self.slopes
-        above = means - (shares @ self.intercepts if traits["benchmark"] else 0)
-        gamma = self.slopes.T @ self.slopes + (0 if traits["demean"] else np.outer(above, above))
-        noise = self.noise**2
-        if traits["tails"] == "heteroskedastic":
-            noise = noise * (2 + self.mean[0] ** 2) / 2
-        if traits["loss"] == "squared_error":
-            best = ds.squared_error_weights(gamma, noise, self.prior)
-        else:
-            solver = ds.regret_weights if traits["loss"] == "regret" else ds.reward_weights
-            best = solver(gamma, self.prior)
-        slopes = self.slopes @ best.weights
-        level = (shares if traits["demean"] else best.weights) @ means
-        return best.weights, best.value, np.append(level - slopes @ self.mean, slopes)
+        """The weights, the value and the coefficients.
+
+        They depend on the covariates only through two moments, so a table that has those is exact.
+        """
+        traits, p = self.traits, len(self.mean)
+        standard = np.sqrt(p) * np.vstack([np.eye(p), -np.eye(p)])
+        design = ds.datasets.custom_design(
+            lambda x: self.intercepts + x @ self.slopes,
+            standard,
+            self.mean + standard,
+            noise=self.deviations,
+        )
+        options = {name: traits[name] for name in ("loss", "benchmark", "demean")}
+        truth = design.truth(prior=self.prior, n=self.sizes, **options)
+        intercept = truth.predict(np.zeros((1, p)))
+        return truth.weights, truth.value, np.append(intercept, self.slopes @ truth.weights)
+
+    def deviations(self, x: Any) -> Any:
+        """The noise's standard deviation, with a column for each source."""
+        if self.traits["tails"] == "heteroskedastic":
+            return np.outer(np.sqrt((1 + x[:, 0] ** 2) / 2), self.noise)
+        return np.tile(self.noise, (len(x), 1))
 
     def errors(self, rng: np.random.Generator, n: int) -> Any:
         if self.traits["tails"] == "t":

@@ -32,7 +32,7 @@ _AXES: dict[str, list[Any]] = {
 }
 _SIZES = {2: [100, 300, 800], 3: [100, 300, 800], 5: [100, 300], 12: [60, 200], 50: [30, 80]}
 _CLUSTER = 4
-_FRESH_ROWS = 40_000
+FRESH_ROWS = 40_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,32 +110,26 @@ class Scenario:
             options["target_cluster"] = labels if is_shared else None
         return ds.drol_fit(xs, ys, **options)
 
-    def worst_reward(self, fit: ds.DrolFit) -> float:
-        """The fitted model's true least reward over the prior, on many fresh rows of the target."""
-        x, f = self.fresh
-        prediction = fit.predict(x)[:, None]
-        if self.traits["demean"]:
-            rewards = f.var(axis=0) - (f - prediction).var(axis=0)
-        else:
-            rewards = np.mean((f - 0.5) ** 2 - (f - prediction) ** 2, axis=0)
-        floor = self.least_weight
-        return float(floor * rewards.sum() + (1 - floor * len(rewards)) * rewards.min())
+    @cached_property
+    def truth(self) -> ds.datasets.Truth:
+        """Only the target's covariates matter to it."""
+        design = ds.datasets.custom_design(self.f, self.draw_target, self.draw_target)
+        options = self.options()
+        return design.truth(**{name: options[name] for name in ("prior", "benchmark", "demean")})
 
     @property
     def outcome_variance(self) -> float:
         """Under the target's covariates, and averaged over the sources."""
-        x, f = self.fresh
         rng = np.random.default_rng(0)
-        outcomes = [self.outcomes(mean, x, rng.normal(size=len(x)), rng) for mean in f.T]
+        x = self.draw_target(rng, FRESH_ROWS)
+        outcomes = [self.outcomes(mean, x, rng.normal(size=len(x)), rng) for mean in self.f(x).T]
         return float(np.mean(np.var(outcomes, axis=1)))
 
-    @cached_property
-    def fresh(self) -> tuple[Any, Any]:
-        rng = np.random.default_rng(0)
-        x = self.target_mean + rng.normal(size=(_FRESH_ROWS, self.traits["p"]))
+    def draw_target(self, rng: np.random.Generator, n: int) -> Any:
+        x = self.target_mean + rng.normal(size=(n, self.traits["p"]))
         if self.traits["shift"] == "no target":
-            x += self.source_means[np.arange(_FRESH_ROWS) % len(self.source_means)]
-        return x, self.f(x)
+            x += self.source_means[np.arange(n) % len(self.source_means)]
+        return x
 
     @property
     def least_weight(self) -> float:

@@ -19,7 +19,7 @@ MEASURES = {
 def one_round(seed: int, shift: float, n: int) -> Records:
     design = ds.datasets.dense_linear(shift=shift, noise=[0.75, 1, 1.25], seed=seed)
     data = design.sample(n, 2 * n, seed=seed + 1000 * n)
-    truth = ds.regret_weights(design.gamma).weights
+    truth = design.truth(loss="regret").weights
     records = [
         {
             "method": method,

@@ -1,7 +1,8 @@
 """Theorem 4.2 against 4.1: the error of Γ̂ as the signal norm M grows and δ stays put.
 
 The Lasso, n = 300, p = 300, s = 10, N = 1000. Γ is taken over the target's own rows, which removes
-the M²/√N term that the two theorems share. The misspecified ratio ignores the shift.
+the M²/√N term that the two theorems share. The ratio is the penalised logistic one. The shift is
+mild, so this says nothing of the ratio's error η; `exponents` measures that.
 """
 
 import numpy as np
@@ -20,16 +21,10 @@ def one_round(seed: int, shift: float, norm: float) -> Records:
     design = ds.datasets.sparse_linear(3, 300, 10, norm=norm, shift=shift, seed=seed)
     data = design.sample(300, 1000, seed=seed)
     truth = design.f(data.x_target).T @ design.f(data.x_target) / len(data.x_target)
-    fits = [ds.fit_source(data.xs[s], data.ys[s], s, learner="lasso") for s in data.xs]
-    estimates = {"plug-in": ds.aggregate(fits, None, data.x_target).gamma}
-    ratios = {"true": ds.known_ratio(design.ratio), "estimated": "logistic_l1"}
-    for name, ratio in (ratios | ({"misspecified": "none"} if shift else {})).items():
-        fit = estimators.from_source_fits(data, fits, data.x_target, ratio=ratio)
-        estimates[f"one-step, {name} ratio"] = fit.gamma_raw
-        if name == "estimated":
-            estimates["calibrated, estimated ratio"] = fit.update(correction="calibrated").gamma
+    fits = estimators.corrections(estimators.drol(data, learner="lasso", ratio="logistic_l1"))
     return [
-        {"method": m, "error": np.abs(g.to_numpy() - truth).max()} for m, g in estimates.items()
+        {"method": method, "error": np.abs(fit.gamma_raw.to_numpy() - truth).max()}
+        for method, fit in fits.items()
     ]
 
 

@@ -20,7 +20,7 @@ def one_round(seed: int, n: int) -> Records:
     design = ds.datasets.dense_linear(shift=0.5, noise=[0.75, 1, 1.25], seed=seed)
     data = design.sample(n, 2 * n, seed=seed + 10**4 * n)
     fits = estimators.corrections(estimators.drol(data, loss="squared_error"))
-    truth = ds.squared_error_weights(design.gamma, design.noise**2).weights
+    truth = design.truth(loss="squared_error").weights
     return [
         {"method": m, "error": np.linalg.norm(f.weights.to_numpy() - truth)}
         for m, f in fits.items()
