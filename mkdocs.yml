@@ -26,6 +26,7 @@ nav:
   - Theory and evidence:
       - The method: method.md
       - The theorems, checked: theory.md
+      - Your own study: own-study.md
       - The paper's experiments: paper.md
       - Validation: validation.md
       - Performance: performance.md

@@ -11,7 +11,7 @@ import joblib
 from validation import manual
 from validation.catalogue import STUDIES
 from validation.reporting import Results, write_report
-from validation.runner import UNCOMMITTED, commits_of, run_study
+from validation.runner import UNCOMMITTED, commits_of, current_commit, run_study
 from validation.study import Study, replications
 
 
@@ -26,11 +26,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     elif given.names == ["manual"]:
         manual.rebuild()
     elif given.names[0] == "speed":
-        from validation.speed.run import BENCHMARKS, run_benchmarks
+        from validation.speed.run import BENCHMARKS, run_benchmarks, store
 
         if unknown := [name for name in given.names[1:] if name not in BENCHMARKS]:
             parser.error(f"no benchmark {unknown[0]!r}; choose from {', '.join(BENCHMARKS)}")
-        run_benchmarks(given.names[1:], 1, given.sources)
+        if given.store and current_commit() == UNCOMMITTED:
+            parser.error("--store needs a clean checkout: commit first")
+        measured = run_benchmarks(given.names[1:], given.sources)
+        if given.store:
+            store(measured, current_commit(), manual.STORE / "speed.json")
     else:
         chosen = _chosen(parser, given)
         with _cluster(given.scheduler):

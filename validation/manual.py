@@ -47,7 +47,7 @@ def _with_marks(claims: pd.DataFrame) -> pd.DataFrame:
 
 def rebuild() -> None:
     results = stored()
-    for name, run in results.items():
-        save_figure(STUDIES[name], run, DOCS / "figures")
+    for name in results.keys() & STUDIES.keys():  # the benchmarks have no figure
+        save_figure(STUDIES[name], results[name], DOCS / "figures")
     for page in DOCS.glob("*.md"):
         page.write_text(with_tables(page.read_text(encoding="utf-8"), results), encoding="utf-8")

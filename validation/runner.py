@@ -36,7 +36,8 @@ def run_study(
     done = _read(log)
     left = [(key, study.one_round, *task, extra) for key, task in tasks.items() if key not in done]
     if left:
-        _note_commit(log.with_suffix(".commits"))
+        with log.with_suffix(".commits").open("a") as file:
+            print(current_commit(), file=file)
     bar = tqdm(desc=study.name, total=len(tasks), initial=len(tasks) - len(left), mininterval=1)
     with log.open("a", encoding="utf-8") as file, bar:
         for key, text in _results(left, n_jobs):
@@ -61,7 +62,7 @@ def _log(study: Study, folder: Path) -> Path:
     return folder / f"rounds-{hashlib.sha256(version.encode()).hexdigest()[:8]}.jsonl"
 
 
-def _note_commit(path: Path) -> None:
+def current_commit() -> str:
     """The commit of the package that was imported; `UNCOMMITTED` if that is no clean checkout."""
     command = ["git", "describe", "--always", "--abbrev=7", "--exclude=*", "--dirty"]
     try:
@@ -69,8 +70,7 @@ def _note_commit(path: Path) -> None:
         commit = subprocess.run(command, cwd=folder, capture_output=True, text=True).stdout.strip()
     except FileNotFoundError:
         commit = ""
-    with path.open("a") as file:
-        print(commit if commit and not commit.endswith("dirty") else UNCOMMITTED, file=file)
+    return commit if commit and not commit.endswith("dirty") else UNCOMMITTED
 
 
 def _read(log: Path) -> dict[str, str]:

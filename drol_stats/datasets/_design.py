@@ -29,6 +29,7 @@ from drol_stats.datasets._row_functions import (
 
 # Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
 _SAMPLE_STREAM, _TARGET_STREAM = 1, 2
+_TEST_ROWS, _MOST_CELLS_KEPT = 20_000, 10_000_000
 
 
 class Design(ABC):
@@ -182,7 +183,7 @@ class Design(ABC):
         settings = Settings(loss=loss, prior=prior, benchmark=benchmark, demean=demean)
         return self._truth(settings, benchmark, self.sources, self._sizes(n))
 
-    def error(self, model: Any, weights: Any = None, *, n_test: int = 20_000) -> float:
+    def error(self, model: Any, weights: Any = None, *, n_test: int = _TEST_ROWS) -> float:
         r"""The distance $\|\hat f - f^*\|$ under the target's covariates.
 
         For a `DrolFit`, $f^*$ is the `truth` under that fit's `loss`, `prior`, `benchmark` and
@@ -231,7 +232,14 @@ class Design(ABC):
         """Its moments on the target: from `n_test` new rows, or else from those of the truth."""
         if n_test is None:
             return BatchMoments.of(function, self._target_batches())
+        if n_test == _TEST_ROWS and n_test * self.p <= _MOST_CELLS_KEPT:
+            return BatchMoments.of(function, [self._test_rows])
         return BatchMoments.of(function, [self.sample_target(n_test)])
+
+    @cached_property
+    def _test_rows(self) -> Array:
+        """They are kept, since a study scores every replication on them."""
+        return read_only(self.sample_target(_TEST_ROWS))
 
     def _recentred(self, weights: Array, mean: float) -> RowFunction:
         """The mixture of the sources' means, moved so that it has this mean on the target."""
@@ -340,7 +348,7 @@ class Truth:
         """The true robust model f* at the rows of `x`."""
         return self._model.at(self.design._read(x))[:, 0]
 
-    def error(self, model: Any, *, n_test: int = 20_000) -> float:
+    def error(self, model: Any, *, n_test: int = _TEST_ROWS) -> float:
         r"""The distance $\|\hat f - f^*\|$ on the target. `Design.error` has the arguments.
 
         Under `demean` it is the standard deviation of $\hat f - f^*$, since the mean is a guess.

@@ -13,7 +13,7 @@ from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import arrays, options
 from drol_stats._learners.plugins import blame
 from drol_stats._seeds import task_seed
-from drol_stats._types import Seed
+from drol_stats._types import Array, Seed
 from drol_stats.datasets._design import Design, Sample
 from drol_stats.theory._replications import as_design, prepare_truth, target_rows
 
@@ -201,13 +201,12 @@ def _summarise(replications: list[_Replication]) -> CoverageStudy:
             "`interval` must return quantities with the same labels in every replication."
         )
     nothing = pd.DataFrame(np.nan, quantities, ["lower", "upper", "truth"])
-    scored = [
-        _scored(nothing if each.ends is None else each.ends, bool(each.warnings))
-        for each in replications
-    ]
+    stacked = pd.concat([nothing if each.ends is None else each.ends for each in replications])
+    has_warned = np.repeat([bool(each.warnings) for each in replications], len(quantities))
     labels = quantities.to_flat_index()
-    index = pd.MultiIndex.from_product([range(len(scored)), labels], names=["round", "quantity"])
-    intervals = pd.concat(scored).set_axis(index)
+    rounds = range(len(replications))
+    index = pd.MultiIndex.from_product([rounds, labels], names=["round", "quantity"])
+    intervals = _scored(stacked.set_axis(index), has_warned)
     by_quantity = intervals.groupby("quantity", sort=False)
     table = pd.DataFrame([_means(own) for _, own in by_quantity], labels.rename("quantity"))
     said = Counter(text for each in replications for text in {*each.warnings, each.refusal} if text)
@@ -215,7 +214,7 @@ def _summarise(replications: list[_Replication]) -> CoverageStudy:
     return CoverageStudy(table, _means(intervals), intervals, messages)
 
 
-def _scored(ends: pd.DataFrame, has_warned: bool) -> pd.DataFrame:
+def _scored(ends: pd.DataFrame, has_warned: Array) -> pd.DataFrame:
     lower, upper, truth = ends["lower"], ends["upper"], ends["truth"]
     is_refused = lower.isna() | upper.isna()
     sizes = ends[["lower", "upper", "truth"]].abs()
@@ -227,9 +226,9 @@ def _scored(ends: pd.DataFrame, has_warned: bool) -> pd.DataFrame:
     return ends.assign(
         coverage=covers.astype(float).mask(is_refused),
         length=last - first,
-        warned=float(has_warned),
+        warned=has_warned.astype(float),
         refused=is_refused.astype(float),
-        silent_miss=(~covers & ~is_refused & (not has_warned)).astype(float),
+        silent_miss=(~covers & ~is_refused & ~has_warned).astype(float),
     )
 
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import drol_stats as ds
+from drol_stats.testing import designs, samples
 
 seeds = st.integers(0, 2**32)
 
@@ -15,11 +16,10 @@ seeds = st.integers(0, 2**32)
 @st.composite
 def problems(draw):
     """Data for the OLS route or the Lasso route, with fixed folds."""
-    seed, count = draw(seeds), draw(st.integers(2, 4))
-    p, n = draw(st.sampled_from([(4, 130), (60, 50)]))
-    data = ds.datasets.sparse_linear(count, p, 4, shift=1.0, seed=seed).sample(n, 150, seed)
+    p, n = draw(st.sampled_from([(5, 130), (60, 50)]))
+    data = draw(samples(designs(st.integers(2, 4), p=p, singular=False), n=n, n_target=150))
     options = {
-        "folds": {name: ds.make_folds(n, 3, seed=seed + k) for k, name in enumerate(data.xs)},
+        "folds": {name: ds.make_folds(n, 3, seed=data.seed + k) for k, name in enumerate(data.xs)},
         "correction": draw(st.sampled_from(["onestep", "none", "calibrated"])),
     }
     return data, options

@@ -5,42 +5,33 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drol_stats as ds
-from tests.weight_problems import CURVED, POLYHEDRAL, random_gamma, random_prior, solve
+from drol_stats.testing import gammas, priors
+from tests.weight_problems import random_gamma, solve
 
 LOSSES = st.sampled_from(["reward", "squared_error", "regret"])
+POLYHEDRA = priors(kinds=["simplex", "point", "box", "polytope", "hull"])
+GENERATORS = st.integers(0, 2**32).map(np.random.default_rng)
 SLACK = 1e-8
 many = settings(max_examples=120)
 
 
-@st.composite
-def problems(draw, kinds=POLYHEDRAL + CURVED, singular=True):
-    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
-    size = draw(st.integers(2, 5))
-    rank = draw(st.integers(1 if singular else size, size + 1))
-    gamma = random_gamma(rng, size, rank, draw(st.sampled_from([0, 6, 14] if singular else [0, 4])))
-    if singular and draw(st.booleans()):
-        copies = rng.integers(size, size=size)
-        gamma = gamma[np.ix_(copies, copies)]
-    described = random_prior(draw(st.sampled_from(kinds)), rng, gamma)
-    return gamma / np.trace(gamma), rng.uniform(0, 1, size), described, rng
-
-
-def members(described, gamma, rng):
-    """Points of H: from the centre towards random targets, as far as H allows."""
-    if described.ball is None:
-        corners = described.generators()
-        return np.vstack([corners, rng.dirichlet(np.full(len(corners), 0.3), 10) @ corners])
-    ends = rng.dirichlet(np.full(len(gamma), 0.3), 6)
-    tried = [
-        described.center + t * (end - described.center) for end in ends for t in (0, 0.2, 0.5, 1)
-    ]
-    return np.array([q for q in tried if described.prior.contains(q, gamma)])
+def members(prior, gamma, rng):
+    """Points of H: the best mixtures for other Γ, which lie on its edge, and points between."""
+    if isinstance(prior, ds.ModelBall):  # its shape depends on Γ, so only the noise may change
+        noises = rng.exponential(10, (4, len(gamma)))
+        ends = [ds.squared_error_weights(gamma, noise, prior).weights for noise in noises]
+    elif isinstance(prior, ds.Ball):
+        others = [random_gamma(rng, len(gamma), 1) for _ in range(4)]
+        ends = [ds.reward_weights(other, prior).weights for other in others]
+    else:
+        ends = prior.vertices(len(gamma))
+    return np.vstack([ends, rng.dirichlet(np.full(len(ends), 0.3), 10) @ ends])
 
 
 @many
-@given(problems(), st.sampled_from(["reward", "squared_error"]))
-def test_the_weights_are_a_saddle_point(problem, loss):
-    gamma, noise, described, rng = problem
+@given(gammas(), priors(), st.sampled_from(["reward", "squared_error"]), GENERATORS)
+def test_the_weights_are_a_saddle_point(gamma, prior, loss, rng):
+    noise = rng.uniform(0, 1, len(gamma))
 
     def cost(target, model):
         if loss == "reward":
@@ -49,51 +40,42 @@ def test_the_weights_are_a_saddle_point(problem, loss):
             target @ (noise + np.diag(gamma)) - 2 * target @ gamma @ model + model @ gamma @ model
         )
 
-    found = solve(loss, gamma, noise, described.prior)
+    found = solve(loss, gamma, noise, prior)
     q, sign = found.weights, -1 if loss == "reward" else 1
     assert abs(sign * found.value - cost(q, q)) < SLACK
-    assert all(cost(v, q) <= cost(q, q) + SLACK for v in members(described, gamma, rng))
+    assert all(cost(v, q) <= cost(q, q) + SLACK for v in members(prior, gamma, rng))
     assert all(cost(q, model) >= cost(q, q) - SLACK for model in rng.normal(q, 0.1, (20, len(q))))
     assert (
-        abs(
-            ds.worst_case(q, gamma, loss, described.prior, noise_variance=noise).value - found.value
-        )
-        < 1e-6
+        abs(ds.worst_case(q, gamma, loss, prior, noise_variance=noise).value - found.value) < 1e-6
     )
 
 
 @many
-@given(problems(POLYHEDRAL))
-def test_regret_gives_the_chebyshev_centre(problem):
-    gamma, _, described, rng = problem
-    found = ds.regret_weights(gamma, described.prior)
-    points = members(described, gamma, rng)
+@given(gammas(), POLYHEDRA, GENERATORS)
+def test_regret_gives_the_chebyshev_centre(gamma, prior, rng):
+    found = ds.regret_weights(gamma, prior)
+    points = members(prior, gamma, rng)
 
     def worst_regret(model):
         return np.sum((points - model) @ gamma * (points - model), axis=1).max()
 
-    assert described.prior.contains(found.weights)
+    assert prior.contains(found.weights)
     assert abs(worst_regret(found.weights) - found.value) < SLACK
     for rival in np.vstack([points[-10:], 0.99 * found.weights + 0.01 * points[-10:]]):
         assert worst_regret(rival) >= found.value - SLACK
     assert (
-        abs(
-            ds.worst_case(points[-1], gamma, "regret", described.prior).value
-            - worst_regret(points[-1])
-        )
+        abs(ds.worst_case(points[-1], gamma, "regret", prior).value - worst_regret(points[-1]))
         < SLACK
     )
 
 
 @many
-@given(problems(POLYHEDRAL), LOSSES, st.floats(0, 0.3))
-def test_a_smaller_prior_never_worsens_the_worst_case(problem, loss, width):
-    gamma, noise, described, _ = problem
-    smaller = described.prior & ds.Box(
-        described.center - round(width, 3), described.center + round(width, 3)
-    )
+@given(gammas(), POLYHEDRA, LOSSES, st.floats(0, 0.3), GENERATORS)
+def test_a_smaller_prior_never_worsens_the_worst_case(gamma, prior, loss, width, rng):
+    noise, centre = rng.uniform(0, 1, len(gamma)), prior.vertices(len(gamma)).mean(axis=0)
+    smaller = prior & ds.Box(centre - round(width, 3), centre + round(width, 3))
     sign = -1 if loss == "reward" else 1
-    values = [sign * solve(loss, gamma, noise, h).value for h in (smaller, described.prior, None)]
+    values = [sign * solve(loss, gamma, noise, h).value for h in (smaller, prior, None)]
     assert values[0] <= values[1] + SLACK
     assert values[1] <= values[2] + SLACK
 
@@ -120,19 +102,18 @@ def test_reward_and_regret_ignore_noise(seed):
 
 
 @many
-@given(problems(POLYHEDRAL, singular=False), st.floats(-6, 0))
-def test_lemma_1(problem, exponent):
-    gamma, _, described, rng = problem
+@given(gammas(singular=False), POLYHEDRA, st.floats(-6, 0), GENERATORS)
+def test_lemma_1(gamma, prior, exponent, rng):
     values, vectors = np.linalg.eigh(gamma + 10**exponent * (random_gamma(rng, len(gamma)) - 1))
     estimate = vectors * values.clip(0) @ vectors.T
-    q, q_hat = (ds.reward_weights(g, described.prior).weights for g in (gamma, estimate))
+    q, q_hat = (ds.reward_weights(g, prior).weights for g in (gamma, estimate))
     bound = len(gamma) * np.abs(estimate - gamma).max() / np.linalg.eigvalsh(gamma)[0]
-    assert np.linalg.norm(q_hat - q) <= min(bound, described.prior.diameter(len(gamma))) + SLACK
+    assert np.linalg.norm(q_hat - q) <= min(bound, prior.diameter(len(gamma))) + SLACK
 
 
 @many
-@given(problems(["simplex"]), st.floats(0, 1))
-def test_proposition_a1(problem, radius):
-    gamma, _, described, _ = problem
-    away = ds.reward_weights(gamma, ds.Ball(described.center, radius)).weights - described.center
-    assert away @ gamma @ away <= radius**2 * len(gamma) * np.diag(gamma).max() + SLACK**2 + 1e-15
+@given(gammas(), priors(kinds="point"), st.floats(0, 1))
+def test_proposition_a1(gamma, point, radius):
+    (mixture,) = point.vertices(len(gamma))
+    away = ds.reward_weights(gamma, ds.Ball(mixture, radius)).weights - mixture
+    assert away @ gamma @ away <= ds.theory.prior_bound(radius, gamma) ** 2 + SLACK**2 + 1e-15

@@ -72,7 +72,7 @@ def test_the_manuals_tables_are_those_of_the_stored_results():
     for text in pages:
         assert manual.with_tables(text, results) == text
     for name in results:
-        assert f"<!-- claims: {name} " in "".join(pages)
+        assert f"<!-- {'table' if name == 'speed' else 'claims'}: {name} " in "".join(pages)
 
 
 def test_a_figure_is_drawn_from_saved_results_alone(tmp_path):

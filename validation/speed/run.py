@@ -6,9 +6,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import drol_stats as ds
+from validation.reporting import Results
 from validation.speed import against_r, fits, scale, search, tuning, weights
 from validation.speed.measure import Measurement, duration
 
@@ -32,21 +34,40 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "million": scale.million,
     "workers": scale.workers,
 }
+COLUMNS = ["benchmark", "work", "measured", "one read", "target", "met"]
 _READ_SOURCES = ("ridge", "cv-glmnet", "search")
 
 
-def run_benchmarks(names: Sequence[str], threads: int, sources: Path | None = None) -> None:
-    print(
-        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, {threads} BLAS "
-        f"thread(s), Python {platform.python_version()}\n\n"
-        "| benchmark | work | measured | one read | target | met |\n" + "| --- " * 6 + "|"
-    )
-    with threadpool_limits(threads), warnings.catch_warnings():
+def run_benchmarks(names: Sequence[str], sources: Path | None = None) -> pd.DataFrame:
+    """Print each row as it is measured, and return them all."""
+    print(f"{machine()}\n\n| {' | '.join(COLUMNS)} |\n" + "| --- " * len(COLUMNS) + "|")
+    rows = []
+    with threadpool_limits(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", ds.DrolWarning)
         for name in names or BENCHMARKS:
             arguments = [sources] if name in _READ_SOURCES else []
             for row in BENCHMARKS[name](*arguments):
                 met = {True: "yes", False: "**no**", None: ""}[row.met]
                 read = "" if row.read is None else duration(row.read)
-                cells = [f"`{name}`", row.work, row.result, read, row.target, met]
-                print(f"| {' | '.join(cells)} |", flush=True)
+                rows.append([f"`{name}`", row.work, row.result, read, row.target, met])
+                print(f"| {' | '.join(rows[-1])} |", flush=True)
+    return pd.DataFrame(rows, columns=COLUMNS)
+
+
+def store(measured: pd.DataFrame, commit: str, path: Path) -> None:
+    """Replace the stored rows of the benchmarks that were run. Each row keeps its own commit."""
+    rows = measured.assign(commit=commit, machine=machine())
+    if path.exists():
+        old = Results.load(path).points
+        rows = pd.concat([old[~old["benchmark"].isin(rows["benchmark"])], rows])
+    order = {f"`{name}`": k for k, name in enumerate(BENCHMARKS)}
+    rows = rows.sort_values("benchmark", key=lambda names: names.map(order), kind="stable")
+    table = rows[["benchmark", "work", "measured", "target", "met"]]
+    Results(list(rows["commit"].unique()), 1, pd.DataFrame(), table, rows).save(path)
+
+
+def machine() -> str:
+    return (
+        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, one BLAS thread, "
+        f"Python {platform.python_version()}"
+    )
