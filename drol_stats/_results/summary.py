@@ -168,7 +168,7 @@ def _prior(prior: Prior | None) -> str:
         return "the simplex"
     items = repr(prior).split(", ")
     if len(items) > MOST_PRINTED + 1:
-        items = [*items[:3], "…", *items[-2:]]
+        items = [*items[:3], "...", *items[-2:]]
     return ", ".join(items)
 
 

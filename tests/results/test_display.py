@@ -1,4 +1,6 @@
+import ast
 import re
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -33,6 +35,22 @@ def test_names_stay_text_in_latex(fit):
     assert r"\textless{}b\textgreater{}R\&D" in text
     assert r"\_\$\textbackslash{}nonsense\$ 5\% & " in text
     assert r"{[}x{]} \#1 \{a\} & " in text
+
+
+def non_ascii_strings(path):
+    """A string that stands alone is a docstring, and is left out."""
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    values = [n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings]
+    return [value for value in values if isinstance(value, str) and not value.isascii()]
+
+
+def test_the_packages_own_text_suits_an_ascii_console():
+    root = Path(ds.__file__).parent
+    draw = {*root.glob("_results/plots/*.py"), root / "_selection/plot.py"}
+    read = {root / "_inputs/tables.py", root / "datasets/_station_files.py"}
+    others = set(root.rglob("*.py")) - draw - read
+    assert [(path.name, text) for path in others for text in non_ascii_strings(path)] == []
 
 
 def test_the_summary_shows_cheap_intervals_and_points_to_the_rest(fit):

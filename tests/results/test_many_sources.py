@@ -60,4 +60,5 @@ def test_the_summary_cuts_a_long_prior_and_keeps_its_radius():
     data = ds.datasets.dense_linear(n_sources=40, p=2).sample(30, 100)
     prior = ds.Ball(np.full(40, 0.025), 0.1)
     fit = ds.drol_fit(data.xs, data.ys, data.x_target, prior=prior, correction="none")
-    assert "Ball([0.025, 0.025, 0.025, …, 0.025], 0.1)" in str(fit.summary())
+    assert "Ball([0.025, 0.025, 0.025, ..., 0.025], 0.1)" in str(fit.summary())
+    assert f"{fit}{fit.summary()}".isascii()
