@@ -72,7 +72,14 @@ class Summary:
         return "<div class='tex2jax_ignore mathjax_ignore'>\n" + "\n".join(blocks) + "\n</div>"
 
     def as_latex(self) -> str:
-        """The summary as LaTeX that needs no package."""
+        r"""The summary as a LaTeX fragment. Save it as UTF-8.
+
+        It needs no package if the names hold only ASCII, unaccented Greek letters, common symbols
+        (such as µ, °, ±, ≤, ² and €) and the usual accented Latin letters (such as é, ñ, ü and š),
+        in a LaTeX from 2020 or later. Other characters are left as they are. A few, such as ą, ð, þ
+        and «, need `\usepackage[T1]{fontenc}`. For the rest, such as Chinese, Cyrillic, Vietnamese
+        or accented Greek, use XeLaTeX or LuaLaTeX, with `fontspec` and a font that has them.
+        """
         blocks = [
             f"\\texttt{{{latex_text(self.call)}}}",
             *(f"\\textbf{{Warning:}} {latex_text(warning)}" for warning in self.warnings),

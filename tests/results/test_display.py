@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import drol_stats as ds
+from drol_stats._results.markup import latex_text
 from drol_stats._results.plots.geometry import coordinates
 
 NAMES = ["<b>R&D</b>", r"_$\nonsense$ 5%", "[x] #1 {a}"]
@@ -37,6 +38,24 @@ def test_names_stay_text_in_latex(fit):
     assert r"{[}x{]} \#1 \{a\} & " in text
 
 
+def test_greek_letters_and_symbols_become_latex_commands(data):
+    xs = [pd.DataFrame(x, columns=["β1", "µg/m³", "°C", "CO₂ ≥ 5"]) for x in data.xs.values()]
+    named = dict(zip(["Δx", "Ωmega", "±"], xs, strict=True))
+    text = ds.drol_fit(named, list(data.ys.values()), correction="none").summary().as_latex()
+    assert text.isascii()
+    assert r"\ensuremath{\beta}1 & " in text
+    assert r"\ensuremath{\mu}g/m\ensuremath{^3} & " in text
+    assert r"\ensuremath{^\circ}C & " in text
+    assert r"CO\ensuremath{_2} \ensuremath{\geq} 5 & " in text
+    assert r"\ensuremath{\Delta}x & " in text
+
+
+def test_latex_has_the_whole_greek_alphabet_and_leaves_other_scripts_alone():
+    alphabet = "αβγδεζηθικλμνξοπρςστυφχψω"
+    assert latex_text(alphabet + alphabet.upper() + "\N{OHM SIGN}").isascii()
+    assert latex_text("Nime\N{COMBINING ACUTE ACCENT} 北京") == "Nimé 北京"
+
+
 def non_ascii_strings(path):
     """A string that stands alone is a docstring, and is left out."""
     nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
@@ -49,6 +68,7 @@ def test_the_packages_own_text_suits_an_ascii_console():
     root = Path(ds.__file__).parent
     draw = {*root.glob("_results/plots/*.py"), root / "_selection/plot.py"}
     read = {root / "_inputs/tables.py", root / "datasets/_station_files.py"}
+    read.add(root / "_results/markup.py")
     others = set(root.rglob("*.py")) - draw - read
     assert [(path.name, text) for path in others for text in non_ascii_strings(path)] == []
 
