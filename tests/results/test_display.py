@@ -13,6 +13,7 @@ from matplotlib.text import Text
 import drol_stats as ds
 from drol_stats._results.markup import latex_text
 from drol_stats._results.plots.geometry import coordinates
+from drol_stats._results.plots.style import labels
 
 NAMES = ["<b>R&D</b>", r"_$\nonsense$ 5%", "[x] #1 {a}"]
 KINDS = ["weights", "coefficients", "overlap", "path", "geometry"]
@@ -109,6 +110,34 @@ def test_each_plot_draws_every_name_on_the_axes_given(fit, kind, tmp_path):
     ax.figure.savefig(tmp_path / "plot.png")  # fails if a name is read as mathematics
     texts = [*ax.get_yticklabels(), *(ax.get_legend().get_texts() if ax.get_legend() else [])]
     assert set(NAMES) <= {text.get_text().strip().replace(r"\$", "$") for text in texts}
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "residuals", "rewards"])
+def test_long_names_keep_the_part_in_which_they_differ(data, kind):
+    places = ["North", "South", "Harbour"]
+    names = [f"University Hospital of the {place} District, intensive care" for place in places]
+    terms = [f"blood_pressure_measured_on_day_{day}_after_the_admission" for day in (1, 2, 10, 11)]
+    xs = [pd.DataFrame(x, columns=terms) for x in data.xs.values()]
+    fit = ds.drol_fit(dict(zip(names, xs, strict=True)), list(data.ys.values()))
+    ax = fit.plot(kind, Figure().add_subplot())
+    texts = [tick.get_text() for tick in ax.get_yticklabels()] + ax.get_legend_handles_labels()[1]
+    assert len(set(texts)) == len(texts)
+    assert {f"University…{place}…nsive care" for place in places} <= set(texts)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [1, "1", "1 (2)"],
+        ["a b", "a  b", " a b"],
+        ["a" * length for length in range(30, 70)],
+        [f"{'x' * 30}{a}{'y' * 30}{b}{'z' * 30}{c}{'w' * 30}" for a, b, c in np.ndindex(2, 2, 2)],
+    ],
+)
+def test_distinct_names_have_distinct_labels_that_fit(names):
+    found = set(labels(names).values())
+    assert len(found) == len(names)
+    assert max(map(len, found)) <= 48
 
 
 def test_the_weights_plot_shows_the_fits_numbers(fit):

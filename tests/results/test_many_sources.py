@@ -37,6 +37,15 @@ def test_plots_fit_a_page(many, kind):
     assert len(ax.get_legend_handles_labels()[1]) < 20
 
 
+def test_a_label_tells_its_source_from_those_that_are_not_drawn():
+    xs, ys = identical(35, 20)
+    names = [f"Regional health centre number {k} of the national survey" for k in range(35)]
+    only_one = ds.Box(lower=np.eye(35)[17])
+    fit = ds.drol_fit(dict(zip(names, xs, strict=True)), ys, prior=only_one, correction="none")
+    (tick,) = fit.plot("weights").get_yticklabels()
+    assert "…17…" in tick.get_text()
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"borrow": False}, {"borrow": False, "correction": "none"}]
 )

@@ -16,6 +16,7 @@ from drol_stats._types import Array
 
 def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 0.95) -> None:
     shown = heaviest(estimates, MOST_PLOTTED)
+    names = estimates.index
     estimates = estimates.iloc[shown.positions]
     rows, title = np.arange(len(estimates)), "Weights (this fit has no intervals)"
     if shown.remark:  # the intervals of so many would take minutes
@@ -25,7 +26,7 @@ def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 
         ax.hlines(rows, ends["lower"], ends["upper"], lw=2)
         title = f"Weights, with {100 * level:g}% intervals"
     ax.plot(estimates, rows, "ko")
-    name_rows(ax, estimates.index)
+    name_rows(ax, estimates.index, names)
     ax.set(xlim=(-0.03, 1.03), xlabel="weight", title=title)
     ax.grid(axis="x", alpha=0.3)
 
@@ -38,7 +39,7 @@ def residuals(by_source: Mapping[Hashable, Array], ax: Any) -> None:
     ax.axvline(0, color="0.7", lw=1)
     rows = np.arange(len(names))
     draw_spreads(ax, rows, np.array([np.quantile(values, SHARES) for values in each]))
-    name_rows(ax, names)
+    name_rows(ax, names, by_source)
     ax.set(title=f"Residuals of the robust model{shown.remark}", xlabel=f"residual: {SPREADS}")
     right = ax.secondary_yaxis("right")
     right.set_yticks(rows, [figure(errors[k]) for k in shown.positions.tolist()])

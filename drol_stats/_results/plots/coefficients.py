@@ -48,7 +48,7 @@ def draw(
             ax.hlines(rows, ends["lower"], ends["upper"], color="black", lw=1.2, label=label)
     for row in rows[1::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-    name_rows(ax, terms)
+    name_rows(ax, terms, by_source.index)
     title = "The sources' log-odds" if robust is None else "Robust and source coefficients"
     per = "standard deviation" if is_standardised else "unit"
     ax.set(xlabel=f"coefficient, per {per} of its column", title=title + remark)

@@ -22,12 +22,13 @@ def draw(parts: Sequence[SourceCorrection], table: pd.DataFrame, ax: Any) -> Non
             "messages hold none; `fit.diagnostics` has what they do hold."
         )
     shown = leading(table["auc"].fillna(table["rows"] / table["ess"]), MOST_PLOTTED, "worst")
+    names = table.index
     table, parts = table.iloc[shown.positions], [parts[k] for k in shown.positions.tolist()]
     if table["auc"].notna().all():
         _separating_scores(parts, ax)
     else:
         _ratios(parts, ax)
-    name_rows(ax, table.index)
+    name_rows(ax, table.index, names)
     ax.set_title(f"Overlap with the target{shown.remark}")
     texts = [
         f"{r.ess:.0f} of {r.rows}" + ("" if np.isnan(auc) else f", AUC {auc:.2f}")

@@ -25,7 +25,7 @@ def draw(worth: Worth, ax: Any, level: float = 0.95) -> None:
     if np.isfinite(assessment.lower):
         text = f"bound over the prior: {figure(assessment.lower)}"
         ax.axvline(assessment.lower, color="C3", ls="--", lw=1, label=text)
-    name_rows(ax, table.index)
+    name_rows(ax, table.index, assessment.by_source.index)
     doubt = "\n(in doubt: see fit.assess())" if assessment.warnings else ""
     ax.set(title=f"This fit's reward by source{which}{doubt}", xlabel=assessment.measure)
     legend_outside(ax)

@@ -1,6 +1,9 @@
 """Names, colours, marks and legends that the plots share."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -9,16 +12,60 @@ from drol_stats._results.leading import MOST_PRINTED
 from drol_stats._types import Array
 
 SPREADS = "median, middle 50% and 90%, range"
-_LONGEST = 32
+_LONGEST, _SHORTEST = 32, 8
 _COLOURS = 10
 
 
-def label(name: object) -> str:
-    """A name as `plain` text that fits."""
-    text = " ".join(str(name).split())
-    if len(text) > _LONGEST:
-        text = f"{text[: _LONGEST // 2]}…{text[1 - _LONGEST // 2 :]}"
-    return plain(text)
+def labels(names: Iterable[Hashable]) -> dict[Hashable, str]:
+    """Each name as `plain` text that fits, and that differs from every other name's."""
+    texts = {name: " ".join(str(name).split()) for name in names}
+    short = _shortened(texts.values(), _LONGEST)
+    found: dict[Hashable, str] = {}
+    taken = set()
+    for name, text in texts.items():
+        label, number = short[text], 1
+        while label in taken:  # Some names, such as 1 and "1", still read alike.
+            number += 1
+            label = f"{short[text]} ({number})"
+        taken.add(label)
+        found[name] = plain(label)
+    return found
+
+
+def _shortened(texts: Iterable[str], longest: int) -> dict[str, str]:
+    """A long text keeps its two ends. Where those are alike, they make room for what differs."""
+    short = {text: _ends(text, longest) for text in texts}
+    if longest <= _SHORTEST:
+        return short
+    kept = longest // 3
+    by_ends = defaultdict(list)
+    for text in short:
+        if len(text) > longest:
+            by_ends[text[:kept], text[-kept:]].append(text)
+    for (start, end), alike in by_ends.items():
+        if len({short[text] for text in alike}) < len(alike):
+            middles = _differences([text[kept:-kept] for text in alike], longest // 2)
+            for text, middle in zip(alike, middles, strict=True):
+                short[text] = start + middle + end
+    return short
+
+
+def _ends(text: str, longest: int) -> str:
+    return f"{text[: longest // 2]}…{text[1 - longest // 2 :]}" if len(text) > longest else text
+
+
+def _differences(texts: list[str], longest: int) -> list[str]:
+    """The texts with an ellipsis for the start and for the end that they all share."""
+    before = _shared_start(texts)
+    after = _shared_start([text[before:][::-1] for text in texts])
+    parts = [text[before : len(text) - after] for text in texts]
+    short = _shortened(parts, longest)
+    return [("…" if before else "") + short[part] + ("…" if after else "") for part in parts]
+
+
+def _shared_start(texts: list[str]) -> int:
+    """Its length, less a few letters of the word in which the texts part, so that it reads."""
+    return len(re.sub(r"[^\W_]{1,5}$", "", commonprefix(texts)))
 
 
 def plain(text: str) -> str:
@@ -26,25 +73,27 @@ def plain(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def source_styles(names: Sequence[object], weights: Array) -> list[dict[str, Any]]:
+def source_styles(names: Sequence[Hashable], weights: Array) -> list[dict[str, Any]]:
     """A label, a colour and a marker for each. Of many, all but the heaviest are grey."""
     named = np.arange(len(names))
     if len(names) > MOST_PRINTED:
         named = np.argsort(-weights, kind="stable")[: min(_COLOURS, np.count_nonzero(weights))]
     styles: list[dict[str, Any]] = [{"color": "0.75", "marker": ".", "zorder": 1.5} for _ in names]
+    label_of = labels(names)
     for place, k in enumerate(named.tolist()):
         colour, marker = f"C{place % _COLOURS}", "os"[place // _COLOURS]
-        styles[k] = {"label": label(names[k]), "color": colour, "marker": marker}
+        styles[k] = {"label": label_of[names[k]], "color": colour, "marker": marker}
     if others := [style for style in styles if "label" not in style]:
         others[-1]["label"] = f"{len(others)} others"
     return styles
 
 
-def name_rows(ax: Any, names: Iterable[object]) -> None:
-    """Label the vertical axis with names, the first at the top."""
-    labels = [label(name) for name in names]
-    ax.set_yticks(range(len(labels)), labels)
-    ax.set_ylim(len(labels) - 0.5, -0.5)
+def name_rows(ax: Any, shown: Iterable[Hashable], among: Iterable[Hashable]) -> None:
+    """Label the vertical axis, from the top. A label tells its name from all that it is `among`."""
+    label_of = labels(among)
+    texts = [label_of[name] for name in shown]
+    ax.set_yticks(range(len(texts)), texts)
+    ax.set_ylim(len(texts) - 0.5, -0.5)
 
 
 def draw_spreads(
