@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from drol_stats._api.fit import DrolFit
+from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.plots import plot
 from drol_stats._selection.plot import draw
 from drol_stats._selection.verdict import decimals, why_not_the_winner
@@ -79,7 +80,7 @@ class DrolCV:
         lead = f"Advised: {self.advice!r}. The fit is in `advised`.\n{_wrap(self.verdict)}"
         blocks = [lead, self._scores(), _wrap(f"{self.method} {self._caveats()}")]
         if self.winner != self.advice:
-            text = why_not_the_winner(self.table, self.advice, self.winner)
+            text = why_not_the_winner(self.table, self.advice, self.winner, self._decimals())
             if not set(self.best.warnings) <= set(self.advised.warnings):
                 text += " See `best.warnings` before you use it."
             blocks.append(_wrap(text))
@@ -95,12 +96,15 @@ class DrolCV:
         others = table.index[~table["pooled"]].drop(self.advice)[: _SHOWN - 1]
         shown = table.loc[[self.advice, *others, *table.index[table["pooled"]]]]
         columns = ["worst", "worst_gain", "worst_se", "mean", "mean_gain", "mean_se"]
-        digits = decimals(table)
+        digits = self._decimals()
         return (shown[columns].round(digits) + 0.0).to_string(
             header=["worst", "gain", "s.e.", "mean", "gain", "s.e."],
             index_names=False,
             float_format=lambda value: f"{value:.{digits}f}",
         )
+
+    def _decimals(self) -> int:
+        return decimals(self.table, outcome_spread(self.advised._estimate) ** 2)
 
     def _caveats(self) -> str:
         count = int((~self.table["pooled"]).sum())

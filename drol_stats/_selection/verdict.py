@@ -5,29 +5,37 @@ import math
 import pandas as pd
 
 from drol_stats._selection.bound import LEVEL
-from drol_stats._selection.comparison import Comparison
+from drol_stats._selection.comparison import _NEGLIGIBLE, Comparison
 
-_ROUNDING = 1e-9
+_LEAST_SCORE = 0.05  # A score under this share of the variance does not set the decimals.
+_SOLVER_TOLERANCE = 1e-7  # This is a share of the variance.
+_ROUNDING = 1e-14  # This is a share of the score.
 
 
-def decimals(table: pd.DataFrame) -> int:
-    """Enough for three digits of the best scores, and for two of the largest gain."""
-    scores = table[["worst", "mean"]]
-    largest = scores.abs().max(axis=1)
-    is_constant = largest < _ROUNDING * largest.max()  # its score of zero sets no scale
-    score = scores[~is_constant].max().abs().max()
+def decimals(table: pd.DataFrame, variance: float) -> int:
+    """Enough for three digits of the best scores, and for two of the largest gain.
+
+    Where no model explains much, the best scores may be zero but for rounding. Then the decimals
+    follow the `variance` of the outcome, which is also about the mean squared error of each model.
+    """
+    score = table[["worst", "mean"]].max().abs().max()
     gain = table[["worst_gain", "mean_gain"]].abs().to_numpy().max()
     size = min(score, max(10 * gain, score / 1000))
+    if score < _LEAST_SCORE * variance:
+        size = _LEAST_SCORE * variance
     return max(0, 2 - math.floor(math.log10(size))) if size else 3
 
 
 def verdict(table: pd.DataFrame, found: Comparison) -> str:
     """The `table` has its rows in the order of the scores."""
     advice, pooling = table.index[found.advised], table.index[found.pooling]
-    candidates, row, digits = table[~table["pooled"]], table.loc[advice], decimals(table)
+    candidates, row = table[~table["pooled"]], table.loc[advice]
+    mean_squared_error = found.negligible / _NEGLIGIBLE
+    digits = decimals(table, mean_squared_error)
+    rounding = max(_SOLVER_TOLERANCE * mean_squared_error, _ROUNDING * abs(row["mean"]))
 
     def moves(change: float, error: float) -> str:
-        verb = "gains" if change >= 0 else "loses"
+        verb = "gains" if change >= -rounding else "loses"
         return f"{verb} {abs(change):.{digits}f} (standard error {error:.{digits}f})"
 
     facts = (
@@ -51,9 +59,9 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
     count = len(candidates)
     allowing = "Allowing for noise" + (f" and for the choice among {count}" if count > 1 else "")
     whose, bound = "its", row["worst_lower"]
-    if bound <= 0:  # the bounds hold together, so another candidate's may settle it
+    if bound <= rounding:  # the bounds hold together, so another candidate's may settle it
         whose, bound = "the best candidate's", table.loc[table["ahead"], "worst_lower"].max()
-    if bound <= 0:
+    if bound <= rounding:
         return (
             f"DRoL may be better in the worst source, but these data do not settle it. {facts} "
             f"{allowing}, the gain could be nothing."
@@ -65,8 +73,8 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
     )
 
 
-def why_not_the_winner(table: pd.DataFrame, advice: str, winner: str) -> str:
-    row, digits = table.loc[winner], decimals(table)
+def why_not_the_winner(table: pd.DataFrame, advice: str, winner: str, digits: int) -> str:
+    row = table.loc[winner]
     if row["ahead"]:
         reason = "the advised fit is higher there once the noise in a minimum is allowed for"
     else:

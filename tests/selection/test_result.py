@@ -1,6 +1,7 @@
 """The default candidates, the verdict, the display and the errors."""
 
 import pickle
+import re
 import warnings
 from dataclasses import FrozenInstanceError
 
@@ -9,6 +10,8 @@ import pytest
 from matplotlib import pyplot
 
 import drol_stats as ds
+from drol_stats._selection.comparison import Comparison
+from drol_stats._selection.verdict import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 
@@ -100,8 +103,46 @@ def test_updates_share_one_fit():
 def test_the_verdict_tells_conflict_from_agreement():
     assert ds.cv_drol_fit(*sample(2), **QUICK).verdict.startswith("DRoL is better")
     verdicts = [ds.cv_drol_fit(*sample(0, seed), **QUICK).verdict for seed in range(10)]
-    assert all(verdict.startswith("Pooling is") for verdict in verdicts)
-    assert any("as good here" in verdict for verdict in verdicts)
+    assert all(text.startswith("Pooling is") for text in verdicts)
+    assert any("as good here" in text for text in verdicts)
+
+
+@pytest.mark.parametrize("learner", ["ols", "lasso"])
+@pytest.mark.parametrize(
+    ("usual", "odd", "demean", "expected"),
+    [
+        (0, 1, False, 6),
+        (0, 1, True, 6),
+        (1, 0, False, 4),
+        (1, 0, True, 6),
+        (7.3, 8.3, False, 4),
+        (7.3, 8.3, True, 6),
+        (0, 100, True, 2),
+        (0, 0.001, True, 12),
+    ],
+)
+def test_with_one_odd_row_the_decimals_follow_the_outcome(learner, usual, odd, demean, expected):
+    xs = list(np.random.default_rng(0).normal(size=(3, 40, 2)))
+    ys = np.full((3, 40), float(usual))
+    ys[0, 3] = odd
+    cv = ds.cv_drol_fit(xs, list(ys), demean=demean, **QUICK | {"learner": learner, "cv": 2})
+    without_bound = re.sub(r"least\s\S+", "", repr(cv))  # A small bound has decimals of its own.
+    assert set(map(len, re.findall(r"\.(\d\d+)", without_bound))) == {expected}
+
+
+@pytest.mark.parametrize(
+    ("bound", "negligible", "expected"),
+    [
+        (1e-19, 0.005, "could be nothing"),
+        (1e-17, 1e-33, "could be nothing"),
+        (2e-5, 0.005, "at least 0.00002,"),
+    ],
+)
+def test_a_bound_that_is_only_rounding_settles_nothing(bound, negligible, expected):
+    table = ds.cv_drol_fit(*sample(2), candidates={"mine": {}}, **QUICK).table
+    table = table.loc[["mine", "pooled ols"]].assign(worst_lower=[bound, 0])
+    found = Comparison(np.arange(2), 0, 0, 1, {}, negligible, False)
+    assert expected in verdict(table, found)
 
 
 @pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
