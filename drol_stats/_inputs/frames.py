@@ -99,11 +99,13 @@ def prepare(
     if hasattr(folds, "__len__") and not isinstance(folds, str | Mapping):
         raise DrolTypeError("`folds` must be a number or the name of a column of `data`.")
     reserved = [name for name in roles.values() if name is not None]
-    parsed = read_formula(formula, frame.columns, [*reserved, *filter(None, [target_weight])])
+    columns = frame.columns.tolist()
+    parsed = read_formula(formula, columns, [*reserved, *filter(None, [target_weight])])
     not_removed = unresolved_removals(parsed, caller)
-    scope = capture([parsed.outcome, *parsed.expressions], caller, frame.columns)
+    scope = capture([parsed.outcome, *parsed.expressions], caller, columns)
     needed = list(dict.fromkeys([*parsed.outcome.columns, *parsed.used, *reserved]))
     tables.require_columns(frame, needed, "`data`")
+    frame = tables.gathered(frame, needed)
 
     labelled = frame[group].notna().to_numpy()
     names, source_of = _group_codes(frame[group], labelled)
@@ -203,6 +205,7 @@ def read_rows(
     frame = tables.as_frame(data, argument)
     needed = list(dict.fromkeys([*design.formula.used, *filter(None, [weight])]))
     tables.require_columns(frame, needed, f"`{argument}`")
+    frame = tables.gathered(frame, needed)
 
     def locate_any(row: int) -> str:
         return f"`{argument}`, row {tables.plain_label(frame.index[row])!r}"
@@ -263,17 +266,14 @@ def _weights(
 
 
 def complete_rows(frame: pd.DataFrame, names: list[str], na_action: str, locate: Locate) -> Array:
-    missing = frame[names].isna().to_numpy(dtype=bool, copy=True)
-    for j, dtype in enumerate(frame.dtypes[names]):
-        if dtype.kind == "f" and not isinstance(dtype, np.dtype):  # these keep NaN apart from NA
-            missing[:, j] |= np.isnan(tables.as_floats(frame[names[j]]))
+    missing = tables.missing_cells(frame, names)
     if na_action == "raise" and missing.any():
         row, j = np.argwhere(missing)[0]
         raise DrolValueError(
             f"Column {names[j]!r} has a missing value in {locate(int(row))}, and `na_action` is "
             f"'raise'. With 'drop', {missing.any(axis=1).sum()} rows would be left out."
         )
-    return ~missing.any(axis=1)
+    return np.asarray(~missing.any(axis=1))
 
 
 def _group_codes(column: pd.Series, labelled: Array) -> tuple[tuple[Any, ...], Array]:

@@ -17,6 +17,7 @@ from drol_stats._types import Array
 _NUMBER_AS_TEXT = re.compile(r"[<>]?\s*[-+−]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%€]?")
 _DATE_AS_TEXT = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
 _BLANK_WORDS = {"", "na", "n/a", "nan", "null", "none", "-", "--", "?", ".", "#n/a", "missing"}
+_MOST_GATHERED_ROWS = 1000  # A longer column takes more time to copy than pandas takes to visit it.
 
 
 def is_table(data: Any) -> bool:
@@ -47,9 +48,10 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
         data = data.copy(deep=False)
         for j in views:
             data.isetitem(j, as_series(data.iloc[:, j]))
-    if all(isinstance(name, str) for name in data.columns):
+    names = data.columns.tolist()
+    if all(isinstance(name, str) for name in names):
         return data
-    return data.set_axis([str(from_bytes(name)) for name in data.columns], axis=1)
+    return data.set_axis([str(from_bytes(name)) for name in names], axis=1)
 
 
 def as_series(values: Any) -> pd.Series:
@@ -86,14 +88,27 @@ def from_bytes(value: Any) -> Any:
 
 def require_columns(frame: pd.DataFrame, names: Sequence[str], where: str) -> None:
     """Check that each name is exactly one column."""
-    present = set(frame.columns)
+    columns = frame.columns.tolist()
+    present = set(columns)
     absent = [name for name in names if name not in present]
     if absent:
-        hint = suggestion(absent[0], [name for name in frame.columns if name not in names])
+        wanted = set(names)
+        hint = suggestion(absent[0], [name for name in columns if name not in wanted])
         raise DrolValueError(f"{where} has no column {listing(absent)}.{hint}")
     twice = set(frame.columns[frame.columns.duplicated()]).intersection(names)
     if twice:
         raise DrolValueError(f"{where} has more than one column named {listing(sorted(twice))}.")
+
+
+def gathered(frame: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
+    """Store the columns of each type together, if the frame is short and most of it is `needed`.
+
+    pandas may hold every column apart, as after `pd.read_csv`, and then visits each of them
+    whenever rows or columns are selected. A copy holds them together.
+    """
+    is_short = len(frame) <= _MOST_GATHERED_ROWS
+    is_mostly_needed = 2 * len(needed) > frame.shape[1]
+    return frame.copy() if is_short and is_mostly_needed else frame
 
 
 def kind_of(column: pd.Series) -> str:
@@ -121,6 +136,43 @@ def as_floats(column: pd.Series) -> Array:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float)
     return column.astype(object).where(column.notna(), np.nan).to_numpy(dtype=float)
+
+
+def float_matrix(frame: pd.DataFrame, positions: Array) -> Array:
+    """Read the number or boolean columns at `positions` as doubles, with NaN for what is missing.
+
+    The result may be a view of the frame, so it must not be written to.
+    """
+    columns = frame.take(positions, axis=1)
+    if all(isinstance(dtype, np.dtype) for dtype in columns.dtypes):
+        return columns.to_numpy(dtype=float)  # With `na_value`, pandas would make a copy.
+    return columns.to_numpy(dtype=float, na_value=np.nan)
+
+
+def missing_cells(frame: pd.DataFrame, names: Sequence[str]) -> Array:
+    """Say whether each row lacks a value in each of the named columns.
+
+    Numbers are tested as one matrix. `isna` is slow on nullable columns, and passes over a NaN
+    in them.
+    """
+    positions = positions_of(frame, names)
+    dtypes = frame.dtypes.to_numpy()[positions]
+    is_number = np.array([dtype.kind in "fiub" for dtype in dtypes], dtype=bool)
+    is_whole = np.array([isinstance(d, np.dtype) and d.kind in "iub" for d in dtypes], dtype=bool)
+    may_be_nan = is_number & ~is_whole
+    missing = np.zeros((len(frame), len(names)), dtype=bool, order="F")
+    if may_be_nan.any():
+        missing[:, may_be_nan] = np.isnan(float_matrix(frame, positions[may_be_nan]))
+    if not is_number.all():
+        others = frame.take(positions[~is_number], axis=1)
+        missing[:, ~is_number] = others.isna().to_numpy(dtype=bool)
+    return missing
+
+
+def positions_of(frame: pd.DataFrame, names: Sequence[str]) -> Array:
+    """Find each name among the columns. It must be exactly one of them."""
+    position = {name: j for j, name in enumerate(frame.columns.tolist())}
+    return np.array([position[name] for name in names], dtype=int)
 
 
 def disguised(column: pd.Series) -> tuple[str, int] | None:

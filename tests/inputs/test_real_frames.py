@@ -205,3 +205,18 @@ def test_outcomes_near_a_billion(loss):
         fit(large, loss=loss)
     said = [str(w.message) for w in caught] if loss == "reward" else [str(caught.value)]
     assert any("benchmark='mean'" in message for message in said)
+
+
+def test_the_first_unusable_column_is_named_among_nullable_ones():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(60, 4)), columns=["y", "a", "b", "c"])
+    fit = ds.drol(
+        "y ~ .", frame.assign(source=["p", "q"] * 30), "source", learner="ols", correction="none"
+    )
+    new = frame.astype("Float64")
+    pd.testing.assert_series_equal(fit.predict(new.astype({"b": object})), fit.predict(frame))
+    new.loc[3, "b"] = np.inf
+    with pytest.raises(ValueError, match=r"Column 'b' is infinite in .*row 3"):
+        fit.predict(new.assign(c="text"))
+    with pytest.raises(TypeError, match="Column 'a' holds text"):
+        fit.predict(new.assign(a="text"))

@@ -1,5 +1,6 @@
 """Whole fits against their baselines."""
 
+import io
 from collections.abc import Iterator
 from typing import Any
 
@@ -63,6 +64,29 @@ def formula() -> Iterator[Measurement]:
         f"{duration(slow - fast)} more",
         "at most 2 s more",
         slow - fast <= 2,
+    )
+    yield _gene_expression()
+
+
+def _gene_expression() -> Measurement:
+    """The frames hold each column apart, as those from `pd.read_csv` do, which is slower."""
+    data = wide_sample(3, n=19, n_target=19, p=22_000)
+    labelled, target = (
+        pd.read_csv(io.StringIO(frame.to_csv(index=False)), float_precision="round_trip")
+        for frame in data.frames()
+    )
+    (slow, theirs), (fast, ours) = timed(
+        lambda: ds.drol("y ~ .", data=labelled, group="source", target=target), lambda: drol(data)
+    )
+    require_agreement(np.abs(theirs.weights - ours.weights).max(), 1e-6)
+    # The Lasso selects no column from 19 rows. Ridge uses them all, so it would show a misread one.
+    from_frames, from_arrays = (fit.update(learner="ridge").coef for fit in (theirs, ours))
+    require_agreement(np.abs(from_frames.to_numpy() - from_arrays.to_numpy()).max(), 1e-10)
+    return Measurement(
+        '`drol("y ~ .")` with 57 rows of 22,000 columns, from `pd.read_csv`',
+        f"{duration(slow)} (against {duration(fast)} from arrays)",
+        "under 3 s",
+        slow < 3,
     )
 
 

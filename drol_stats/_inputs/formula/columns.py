@@ -28,7 +28,7 @@ _MOST_TEXT_LEVELS = 30  # beyond this, text with a new value in most rows is tak
 class Column:
     """A column of `kind` "number", "code" (too long for a float), "boolean", "date" or "duration".
 
-    Or else it is "text" or "category", and has `levels`. A category's include any that no row has.
+    The kinds "text" and "category" have `levels`. A category keeps the levels that no row has.
     """
 
     name: str

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolValueError
+from drol_stats._inputs import tables
 from drol_stats._inputs.alignment import LabelledRows
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.decoder import Decoder, Factor
@@ -24,7 +25,7 @@ from drol_stats._inputs.two_levels import TwoLevels, two_levels
 from drol_stats._types import Array
 
 MOST_CELLS = 500_000_000
-"""Of the design's computed columns, over the sources and the target: 4 GB."""
+"""The computed columns may have this many cells (4 GB) over the sources and the target."""
 _NUMBER_MAKERS = {"as.numeric", "as.double", "as.integer"}
 _FACTOR_MAKERS = {
     "C",
@@ -60,7 +61,7 @@ class FormulaDesign:
     def admitting(
         self, unseen: str, values: Mapping[Expression, Array], weights: Array | None
     ) -> "FormulaDesign":
-        """This design under a rule for unseen levels, given the sources' `values`."""
+        """Give the design a rule for unseen levels, with the means of the sources' `values`."""
         if unseen == "raise":
             return self
         used = {
@@ -82,7 +83,7 @@ class FormulaDesign:
         return dict(zip(names, spans, strict=True))
 
     def offset(self, values: Mapping[Expression, Array], locate: Locate | None) -> Array | None:
-        """The sum of the offsets. With `locate`, one that is not finite is an error."""
+        """Add up the offsets. If `locate` is given, an offset that is not finite is an error."""
         if not self.formula.offsets or not values:
             return None
         for part in self.formula.offsets:
@@ -94,7 +95,7 @@ class FormulaDesign:
         return np.where(np.abs(total) < LARGEST, total, np.nan)
 
     def decoder(self, frame: pd.DataFrame, values: Mapping[Expression, Array]) -> Decoder:
-        """For the sources' `frame` and `values`. `factor(k)` is a category that is named k."""
+        """Build the decoder from the sources' rows. It reads `factor(k)` as a category named k."""
         factors = []
         for term, columns in zip(self.formula.terms, self.terms.values(), strict=True):
             variable = self.variables.get(term[0])
@@ -114,7 +115,7 @@ class FormulaDesign:
             factors.append(Factor(name, columns, coding.columns(codes[:, None] * 1.0), labels))
         types = {
             name: getattr(dtype, "numpy_dtype", dtype)
-            for name, dtype in frame.dtypes.items()
+            for name, dtype in zip(frame.columns.tolist(), frame.dtypes, strict=True)
             if dtype.kind in "iub"
         }
         return Decoder(self.columns, factors, types)
@@ -124,7 +125,8 @@ class FormulaDesign:
     ) -> tuple[dict[Expression, Array], list[Unseen]]:
         """Each variable's numbers or codes, for rows that have no missing values.
 
-        A variable is NaN where it depends on a level that no source has. Those come second.
+        A variable is NaN where it depends on a level that no source has. The second result lists
+        those levels.
         """
         data = {column.name: column.read(frame[column.name], locate) for column in self.inputs}
         unseen = []
@@ -164,11 +166,11 @@ class FormulaDesign:
         allow_nan: bool = False,
         averaged: Sequence[Unseen] = (),
     ) -> Array:
-        """The columns. Where a level is `averaged`, its variables take the sources' means."""
+        """Build the design matrix. A variable with an `averaged` level takes the sources' mean."""
         matrix = np.empty((len(frame), len(self.columns)))
         if self.plain:
             where = slice(None) if not self.blocks else list(self.plain.values())
-            matrix[:, where] = _plain(frame[list(self.plain)], locate)
+            matrix[:, where] = _plain(frame, list(self.plain), locate)
         with np.errstate(all="ignore"):
             for start, block in self.blocks:
                 factors = []
@@ -193,7 +195,7 @@ def learn_design(
     formula: Formula, scope: Mapping[str, Any], frame: pd.DataFrame, locate: Locate, rows: int
 ) -> FormulaDesign:
     """`rows` counts the target's too, so that a design too large to build is refused first."""
-    kinds = dict(zip(frame.columns, frame.dtypes, strict=True))
+    kinds = dict(zip(frame.columns.tolist(), frame.dtypes, strict=True))
     interacting = {part for term in formula.terms if len(term) > 1 for part in term}
     computed = [
         part
@@ -284,7 +286,16 @@ def _products(first: Array, second: Array) -> Array:
     return (first[:, None, :] * second[:, :, None]).reshape(len(first), -1)
 
 
-def _plain(frame: pd.DataFrame, locate: Locate) -> Array:
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
-        return frame.to_numpy(dtype=float)
-    return np.column_stack([Column(name, "number").numbers(frame[name], locate) for name in frame])
+def _plain(frame: pd.DataFrame, names: Sequence[str], locate: Locate) -> Array:
+    """Read columns of numbers together. Only those that may be refused are read one by one."""
+    positions = tables.positions_of(frame, names)
+    dtypes = frame.dtypes.to_numpy()[positions]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in dtypes):
+        return tables.float_matrix(frame, positions)
+    is_number = np.array([dtype.kind in "fiub" for dtype in dtypes])
+    matrix = np.full((len(frame), len(names)), np.nan, order="F")
+    matrix[:, is_number] = tables.float_matrix(frame, positions[is_number])
+    is_sound = (np.abs(matrix) < LARGEST).all(axis=0)
+    for j in np.flatnonzero(~is_sound).tolist():
+        matrix[:, j] = Column(names[j], "number").numbers(frame[names[j]], locate)
+    return matrix

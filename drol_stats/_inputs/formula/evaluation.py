@@ -28,7 +28,7 @@ class Evaluation:
     """What each call learnt from the sources. The first evaluation fills it."""
     count: int
     rows: LabelledRows | None = None
-    """Where vectors of the caller's can meet the rows, which is in the outcome."""
+    """Only the outcome has these, since only there can the caller's vectors meet the rows."""
     foreign: bool = False
     """Whether it met something that is not known to work row by row."""
 
@@ -204,7 +204,7 @@ def _takes_table(call: ast.Call) -> bool:
 
 
 def _is_method_of_vector(function: Any) -> bool:
-    """As `before.sub` is, which R's syntax reads as one name."""
+    """Recognise a method such as `before.sub`, which R's syntax reads as one name."""
     return index_of(getattr(function, "__self__", None)) is not None
 
 

@@ -24,7 +24,7 @@ _EPOCH = pd.Timestamp("1970-01-01")
 
 
 def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """With one argument only, since NumPy would write its result into a second."""
+    """Allow one argument only, since NumPy would write its result into a second."""
 
     def of_one(x: Any) -> Any:
         return function(numbers(x))

@@ -24,7 +24,7 @@ _ALIKE = 0.75  # one letter in four may differ
 def capture(
     expressions: Iterable[Expression], caller: Mapping[str, Any], columns: Sequence[str]
 ) -> dict[str, Any]:
-    """The values, as they are now, of the names that are not columns. A function's ends in "("."""
+    """Record the present value of each name that is no column. A function's key ends in "("."""
     scope = {}
     for expression in expressions:
         for word, is_called in _outside_names(expression):
@@ -33,7 +33,7 @@ def capture(
 
 
 def unresolved_removals(formula: Formula, caller: Mapping[str, Any]) -> list[str]:
-    """The names after a minus that are no columns. One that looks like a slip is an error."""
+    """List the names after a minus that are no columns. One that looks misspelt is an error."""
     found = []
     for expression in formula.removed:
         is_bare = isinstance(expression.node, ast.Name)

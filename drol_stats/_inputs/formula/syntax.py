@@ -37,7 +37,7 @@ _PREFIX = {
 
 
 def parse(formula: str, columns: Collection[str]) -> tuple[ast.expr, ast.expr]:
-    """The two sides. R's `a:b` is a slice, `a %in% b` is `a in b`, and the dot is `...`."""
+    """Parse both sides. R's `a:b` is a slice, `a %in% b` is `a in b`, and the dot is `...`."""
     parser = _Parser(formula, columns)
     if parser.at("~") or not any(token.is_sign("~") for token in parser.tokens):
         raise DrolValueError(f"`formula` needs an outcome, as in 'y ~ x', but it is {formula!r}.")
@@ -221,7 +221,7 @@ class _Parser:
 
 
 def function_name(node: ast.AST) -> str:
-    """Of a call to a plain name, without R's package; empty for anything else."""
+    """Name the function called, without R's package. Any other node gives an empty name."""
     return getattr(getattr(node, "func", None), "id", "").rpartition("::")[2]
 
 

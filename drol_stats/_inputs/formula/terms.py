@@ -4,13 +4,14 @@ import ast
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NoReturn
 
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.formula.syntax import function_name, parse
 
 MOST_TERMS = 100_000
-"""From one product or power. `(.)^2` on 100 columns has 5050."""
+"""One product or power may expand to this many terms. `(.)^2` on 100 columns has 5050."""
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,14 @@ class Formula:
     removed: tuple[Expression, ...] = ()
     """The variables of the terms that follow a minus."""
 
-    @property
+    @cached_property
     def expressions(self) -> tuple[Expression, ...]:
         return tuple(dict.fromkeys(part for term in (*self.terms, self.offsets) for part in term))
 
-    @property
-    def used(self) -> list[str]:
+    @cached_property
+    def used(self) -> tuple[str, ...]:
         """The columns that the right side needs."""
-        return list(dict.fromkeys(name for part in self.expressions for name in part.columns))
+        return tuple(dict.fromkeys(name for part in self.expressions for name in part.columns))
 
 
 def read_formula(text: object, columns: Sequence[str], reserved: Collection[str]) -> Formula:
@@ -152,7 +153,7 @@ class _Algebra:
         return _unique([(_expression(node, self.known),)])
 
     def factors(self, node: ast.expr) -> _Terms:
-        """One side of a product, in which a number has no meaning."""
+        """Expand one side of a product, where a number has no meaning."""
         found = self.terms(node)
         if not found:
             _refuse(node, "It is part of a product; to compute with numbers, wrap that in I().")

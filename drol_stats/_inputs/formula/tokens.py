@@ -1,4 +1,4 @@
-"""Cut a formula's text into tokens. Where that depends on the columns' names, they decide."""
+"""Cut a formula's text into tokens. The columns' names settle any doubtful cut."""
 
 import re
 from collections.abc import Collection, Iterator
@@ -45,7 +45,7 @@ def tokens(formula: str, columns: Collection[str]) -> Iterator[Token]:
 
 
 def _is_name(run: str, columns: Collection[str]) -> bool:
-    """For text that starts with a dot, as R's `.z`, or with a digit, as the column `2019_q1`."""
+    """Say whether text that starts with a dot or a digit is a name, as `.z` and `2019_q1` are."""
     if run == "." or _NUMBER_IN_R.fullmatch(run):
         return False
     parts = run.split(".")

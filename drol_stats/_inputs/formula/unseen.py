@@ -24,9 +24,9 @@ class Unseen:
 
     name: str
     levels: Sequence[Any]
-    """Empty if they have no label, as beyond the breaks of `cut`."""
+    """This is empty if the levels have no label, as beyond the breaks of `cut`."""
     rows: Array
-    """Whether each row has one."""
+    """This marks the rows that have a new level."""
     parts: Sequence[Expression]
     """The variables that have no value in those rows."""
     known: Sequence[Any] = ()

@@ -42,7 +42,7 @@ def known_levels(x: Any) -> list[Any]:
 
 
 def factor_codes(x: Any) -> pd.Series:
-    """From 1, as in R. A level that no source has gets NaN."""
+    """Number the levels from 1, as R does. A level that no source has gets NaN."""
     codes = 1.0 + pd.Series(x).cat.codes
     return codes.where(codes.between(1, len(known_levels(x))))
 
@@ -52,7 +52,7 @@ def is_logical(x: Any) -> bool:
 
 
 def is_time(x: Any) -> bool:
-    """Dates or durations."""
+    """Say whether `x` holds dates or durations."""
     return getattr(getattr(x, "dtype", None), "kind", "f") in "Mm"
 
 
@@ -121,7 +121,7 @@ def as_text(x: Any) -> Any:
 
 
 def _is_in(x: Any, table: Any) -> pd.Series:
-    """As R's `match`: if neither side holds labels, a logical is 0 or 1."""
+    """Match as R does: if neither side holds labels, a logical is 0 or 1."""
     x = pd.Series(x if np.ndim(x) else [x])
     items = list(table) if np.ndim(table) or isinstance(table, set | frozenset | dict) else [table]
     if not holds_labels(x) and all(isinstance(item, Real | np.bool_) for item in items):

@@ -80,7 +80,7 @@ class Variable:
     def _require_row_by_row(
         self, data: Data, scope: Mapping[str, Any], values: Array, new: list[Any]
     ) -> None:
-        """A function of many rows gives itself away on the extreme ones, alone and together."""
+        """Compute the term again on the extreme rows. It changes if it depends on other rows."""
         columns = {name: data[name] for name in self.expression.columns}
         keys = [c.cat.codes if holds_labels(c) else c for c in columns.values()]
         keys.append(values.sum(axis=1))
