@@ -2,34 +2,29 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.settings import Settings
-from drol_stats._errors import DrolValueError, NotLinearError
+from drol_stats._errors import DrolValueError
 from drol_stats._inputs import arrays, options
 from drol_stats._priors.sets import Prior, region_of
 from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
-from drol_stats._weights.program import minimise
-from drol_stats.datasets._row_functions import (
-    BatchMoments,
-    RowFunction,
-    as_row_function,
-    benchmark_of,
-)
+from drol_stats.datasets._estimates import as_row_function, benchmark_of
+from drol_stats.datasets._row_functions import BatchMoments, RowFunction
+from drol_stats.datasets._sample import Sample
+from drol_stats.datasets._truth import TEST_ROWS, Truth
 
 # Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
 _SAMPLE_STREAM, _TARGET_STREAM = 1, 2
-_TEST_ROWS, _MOST_CELLS_KEPT = 20_000, 10_000_000
+_MOST_CELLS_KEPT = 10_000_000
 
 
 class Design(ABC):
@@ -133,7 +128,7 @@ class Design(ABC):
         """
         return self._ratio(self._read(x))
 
-    def sample(self, n: Any, n_target: int, seed: Seed = 0) -> "Sample":
+    def sample(self, n: Any, n_target: int, seed: Seed = 0) -> Sample:
         """Draw `n` labelled rows per source (one number, or one each) and `n_target` unlabelled."""
         seed = options.as_seed(seed)
         rng = np.random.default_rng([seed, _SAMPLE_STREAM])
@@ -155,7 +150,7 @@ class Design(ABC):
         benchmark: BenchmarkRule = None,
         demean: bool = False,
         n: Any = 1,
-    ) -> "Truth":
+    ) -> Truth:
         r"""The robust model that unlimited data would give under these options.
 
         With $u_l = f_l - h$, it solves the `loss` for $\Gamma_{kl} = E_Q[u_k u_l]$, or under
@@ -183,7 +178,7 @@ class Design(ABC):
         settings = Settings(loss=loss, prior=prior, benchmark=benchmark, demean=demean)
         return self._truth(settings, benchmark, self.sources, self._sizes(n))
 
-    def error(self, model: Any, weights: Any = None, *, n_test: int = _TEST_ROWS) -> float:
+    def error(self, model: Any, weights: Any = None, *, n_test: int = TEST_ROWS) -> float:
         r"""The distance $\|\hat f - f^*\|$ under the target's covariates.
 
         For a `DrolFit`, $f^*$ is the `truth` under that fit's `loss`, `prior`, `benchmark` and
@@ -232,14 +227,14 @@ class Design(ABC):
         """Its moments on the target: from `n_test` new rows, or else from those of the truth."""
         if n_test is None:
             return BatchMoments.of(function, self._target_batches())
-        if n_test == _TEST_ROWS and n_test * self.p <= _MOST_CELLS_KEPT:
+        if n_test == TEST_ROWS and n_test * self.p <= _MOST_CELLS_KEPT:
             return BatchMoments.of(function, [self._test_rows])
         return BatchMoments.of(function, [self.sample_target(n_test)])
 
     @cached_property
     def _test_rows(self) -> Array:
         """They are kept, since a study scores every replication on them."""
-        return read_only(self.sample_target(_TEST_ROWS))
+        return read_only(self.sample_target(TEST_ROWS))
 
     def _recentred(self, weights: Array, mean: float) -> RowFunction:
         """The mixture of the sources' means, moved so that it has this mean on the target."""
@@ -247,7 +242,7 @@ class Design(ABC):
 
     def _truth(
         self, settings: Settings, benchmark: Any, names: Names, sizes: Sequence[int]
-    ) -> "Truth":
+    ) -> Truth:
         """`names` are what the prior calls the sources, in the design's order."""
         shares = np.array(sizes) / sum(sizes)
         h = self._benchmark(benchmark, shares)
@@ -272,7 +267,7 @@ class Design(ABC):
             guessed_mean=float(shares @ self._moments_of_means.mean) if settings.demean else None,
         )
 
-    def _truth_for(self, model: Any) -> "Truth":
+    def _truth_for(self, model: Any) -> Truth:
         if not isinstance(model, DrolFit):
             return self.truth()
         rows = {name: fit.n_rows for name, fit in model.source_fits.items()}
@@ -307,108 +302,3 @@ class Design(ABC):
     def _read(self, x: Any) -> Array:
         matrix, _ = arrays.as_matrix(x, "`x`", self._columns, self.p)
         return matrix.toarray() if sparse.issparse(matrix) else matrix
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Truth:
-    """A design's robust model under some options, from `Design.truth`.
-
-    Attributes
-    ----------
-    design : Design
-    sources : tuple
-    prior : Prior or None
-    weights : ndarray of shape (L,)
-        q*. If other weights are as good, these are the ones of least norm, as a fit's are.
-    value : float
-        The worst-case reward, mean squared error or regret.
-    gamma, gamma_error : ndarray of shape (L, L)
-        Γ, and the Monte Carlo standard error of each entry, which is 0 where Γ is exact.
-    guessed_mean : float or None
-        Under `demean`, the mean that the model is given on the target. Otherwise it is None.
-    """
-
-    design: Design
-    sources: Names
-    prior: Prior | None
-    weights: Array
-    value: float
-    gamma: Array
-    gamma_error: Array
-    guessed_mean: float | None
-
-    @property
-    def coef(self) -> Array:
-        """The intercept and then the slopes, as in a fit's `coef`. Linear designs only."""
-        if self._model.coef is None:
-            raise NotLinearError("Only a `LinearDesign` has coefficients. Use `predict`.")
-        return self._model.coef[:, 0].copy()
-
-    def predict(self, x: Any) -> Array:
-        """The true robust model f* at the rows of `x`."""
-        return self._model.at(self.design._read(x))[:, 0]
-
-    def error(self, model: Any, *, n_test: int = _TEST_ROWS) -> float:
-        r"""The distance $\|\hat f - f^*\|$ on the target. `Design.error` has the arguments.
-
-        Under `demean` it is the standard deviation of $\hat f - f^*$, since the mean is a guess.
-        """
-        return self.design._distance(model, self._model, self.guessed_mean is not None, n_test)
-
-    def worst_reward(self, model: Any, *, n_test: int = 100_000) -> float:
-        r"""A fitted model's true worst-case reward over the prior, which `assess` bounds.
-
-        It is $\min_{v \in H} \sum_l v_l (\Gamma_{ll} - \|\hat f - f_l\|^2)$. `Design.error` has the
-        arguments.
-        """
-        design = self.design
-        errors = design._means - as_row_function(model, design._columns, "The model")
-        moments = design._moments(errors, options.whole_number(n_test, "n_test"))
-        rewards = np.diag(self.gamma) - moments.mean_squares(self.guessed_mean is not None)
-        region = region_of(self.prior, self.sources, Geometry.of(self.gamma))
-        return float(rewards @ minimise(np.zeros_like(self.gamma), rewards, region).point)
-
-    def __repr__(self) -> str:
-        return f"Truth(weights {self.weights.round(4).tolist()}, value {self.value:.6g})"
-
-    @cached_property
-    def _model(self) -> RowFunction:
-        if self.guessed_mean is None:
-            return self.design._means.mixed(self.weights)
-        return self.design._recentred(self.weights, self.guessed_mean)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Sample:
-    """One draw from a design, ready for `drol_fit`.
-
-    Attributes
-    ----------
-    design : Design
-    xs, ys : dict of ndarray by source
-    x_target : ndarray
-    seed : int
-        The seed that it was drawn with. It differs between a study's replications, so pass it to an
-        estimator that makes random choices.
-    """
-
-    design: Design
-    xs: dict[str, Array]
-    ys: dict[str, Array]
-    x_target: Array
-    seed: int = 0
-
-    def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The labelled rows (`source`, `y`, `x0`, `x1`, ...) and the target's, for `drol`.
-
-        If the design draws from a data frame, the covariates keep their names.
-        """
-        columns = self.design._columns
-        labelled = pd.DataFrame(np.vstack(list(self.xs.values())), columns=columns)
-        labelled.insert(0, "y", np.concatenate(list(self.ys.values())))
-        labelled.insert(0, "source", np.repeat(list(self.ys), [len(y) for y in self.ys.values()]))
-        return labelled, pd.DataFrame(self.x_target, columns=columns)
-
-    def __repr__(self) -> str:
-        sizes = [len(y) for y in self.ys.values()]
-        return f"Sample({sizes} labelled rows, {len(self.x_target)} target rows, p={self.design.p})"

@@ -14,7 +14,8 @@ from drol_stats._inputs import arrays, options
 from drol_stats._learners.plugins import blame
 from drol_stats._seeds import task_seed
 from drol_stats._types import Array, Seed
-from drol_stats.datasets._design import Design, Sample
+from drol_stats.datasets._design import Design
+from drol_stats.datasets._sample import Sample
 from drol_stats.theory._replications import as_design, prepare_truth, target_rows
 
 _ROUNDING = 1e-9  # of the largest end or truth: a weight of zero may be off by so much

@@ -15,7 +15,8 @@ from drol_stats._learners.plugins import blame
 from drol_stats._results.plots import plot
 from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
-from drol_stats.datasets._design import Design, Sample
+from drol_stats.datasets._design import Design
+from drol_stats.datasets._sample import Sample
 from drol_stats.theory._replications import as_design, prepare_truth, target_rows
 
 
