@@ -18,6 +18,7 @@ from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 from drol_stats.datasets._estimates import as_row_function, benchmark_of
+from drol_stats.datasets._labels import in_source_order
 from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 from drol_stats.datasets._sample import Sample
 from drol_stats.datasets._truth import TEST_ROWS, Truth
@@ -188,7 +189,10 @@ class Design(ABC):
         Parameters
         ----------
         model : model with `predict`, function of the rows, or vector of slopes
-            A vector of length p + 1 starts with an intercept.
+            A model that was fitted to a data frame is given its columns by name. A function is
+            given an array, in the design's order. A Series is matched by its labels, and a column
+            that it lacks has a slope of 0. Any other vector of length p + 1 starts with an
+            intercept.
         weights : vector of shape (L,), optional
             Measure the distance from $\sum_l q_l f_l$ for these weights $q$ instead.
         n_test : int
@@ -204,6 +208,7 @@ class Design(ABC):
         """
         if weights is None:
             return self._truth_for(model).error(model, n_test=n_test)
+        weights = in_source_order(weights, self.sources)
         mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))
         return self._distance(model, mixture, False, n_test)
 
@@ -281,6 +286,8 @@ class Design(ABC):
     def _benchmark(self, benchmark: Any, shares: Array) -> float | RowFunction:
         if benchmark is None:
             return 0.0
+        if isinstance(benchmark, RowFunction):
+            return benchmark
         if isinstance(benchmark, Real):
             return float(benchmark)
         if isinstance(benchmark, str):
@@ -294,6 +301,7 @@ class Design(ABC):
 
     def _sizes(self, n: Any) -> list[int]:
         count = len(self.sources)
+        n = in_source_order(n, self.sources)
         sizes = [n] * count if np.ndim(n) == 0 else list(n)
         if len(sizes) != count:
             raise DrolValueError(f"`n` has {len(sizes)} sizes for {count} sources.")

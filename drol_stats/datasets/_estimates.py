@@ -1,5 +1,7 @@
 """Read an estimate in any form as a function of a design's rows."""
 
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,74 +9,179 @@ import pandas as pd
 
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.benchmark import predict_given
-from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._inputs import arrays
+from drol_stats._inputs.arrays import Columns
+from drol_stats._inputs.new_rows import Reader
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
+from drol_stats._learners.linear import LinearModel, LogisticModel
 from drol_stats._rows import Rows
 from drol_stats._types import Array
+from drol_stats.datasets._labels import INTERCEPT, column_positions, has_labels
 from drol_stats.datasets._row_functions import RowFunction
 
 
+@dataclass(frozen=True, eq=False)
+class _Intake:
+    """The form in which a model takes a design's rows."""
+
+    names: Columns
+    """What the model calls its columns. They are None if it takes the design's array."""
+    positions: list[int]
+    """Where the model's columns lie among the design's."""
+
+    @classmethod
+    def of(cls, model: Any, columns: tuple[str, ...], argument: str) -> "_Intake":
+        """A method, such as `fit.predict`, takes the rows as its owner does."""
+        owner = getattr(model, "__self__", model)
+        in_order = list(range(len(columns)))
+        if getattr(owner, "formula", None) is not None:
+            return cls(columns, in_order)
+        names = _fitted_names(owner)
+        if names is None:
+            return cls(None, in_order)
+        positions = column_positions(names, columns)
+        if positions is not None:
+            return cls(names, positions)
+        _check_renaming(names, columns, argument)
+        return cls(names, in_order)
+
+    def covariates(self, x: Array) -> Covariates:
+        if self.names is None:
+            return Covariates(Rows(x))
+        own = x[:, self.positions]
+        return Covariates(Rows(own), self.names, pd.DataFrame(own, columns=self.names))
+
+
 def as_row_function(model: Any, columns: tuple[str, ...], argument: str) -> RowFunction:
-    """A model with `predict`, a function of the rows, or a vector of slopes."""
+    """Read a model with `predict`, a function of the rows, or a vector of slopes."""
     if not (hasattr(model, "predict") or callable(model)):
-        return RowFunction.linear(_given_coefficients(model, columns, argument)[:, None])
-    if (coef := _known_coefficients(model, columns)) is not None:
-        return RowFunction.linear(coef[:, None])
-    needs_frame = getattr(model, "formula", None) is not None
+        return _given_coefficients(model, columns, argument)
+    intake = _Intake.of(model, columns, argument)
+    coef = _known_coefficients(model, intake.names, columns)
+    if coef is not None:
+        return _linear(coef[0], coef[1:], intake.positions, len(columns))
+    form = "an array" if intake.names is None else "a data frame"
 
     def at(x: Array) -> Array:
-        frame = pd.DataFrame(x, columns=columns) if needs_frame else None
-        with plugins.blame(f"{argument} failed on the design's rows"):
-            values = predict_given(model, Covariates(Rows(x), columns, frame))
+        with plugins.blame(f"{argument} failed on the design's rows, given as {form}"):
+            values = predict_given(model, intake.covariates(x))
             return plugins.checked_predictions(values, len(x))[:, None]
 
     return RowFunction(at)
 
 
 def benchmark_of(fit: DrolFit, columns: tuple[str, ...]) -> Any:
-    """A fit's benchmark in the form that `Design.truth` takes, with any offset of its formula."""
-    evidence = fit._estimate.evidence
-    is_plain = fit.formula is None or (evidence.benchmark.rule is None and not evidence.has_offset)
-    if is_plain:
+    """Return a fit's benchmark as it was given if it is constant, and else with any offset."""
+    evidence, reader = fit._estimate.evidence, fit._origin.reader
+    if evidence.benchmark.rule is None and not evidence.has_offset:
         return fit._estimate.settings.benchmark
+    intake = _Intake.of(fit, columns, "The model")
+    coef = evidence.benchmark.linear(reader.terms) if fit.formula is None else None
+    if coef is not None and len(coef) == 1 + len(intake.positions):
+        return _linear(coef[0], coef[1:], intake.positions, len(columns))
 
-    def benchmark(x: Array) -> Array:
-        rows, _ = fit._origin.reader.read(pd.DataFrame(x, columns=columns), "x")
+    def at(x: Array) -> Array:
+        rows, _ = reader.read(intake.covariates(x).as_given(), "x")
         offset = 0.0 if rows.offset is None else rows.offset
-        return evidence.benchmark.at(rows, "the design's rows") + offset
+        return (evidence.benchmark.at(rows, "the design's rows") + offset)[:, None]
 
-    return benchmark
+    return RowFunction(at)
 
 
-def _given_coefficients(slopes: Any, columns: tuple[str, ...], argument: str) -> Array:
+def _linear(intercept: float, slopes: Array, positions: list[int], p: int) -> RowFunction:
+    """The columns that are not among the `positions` get a slope of zero."""
+    all_slopes = np.zeros(p)
+    all_slopes[positions] = slopes
+    return RowFunction.linear(np.append(intercept, all_slopes)[:, None])
+
+
+def _fitted_names(model: Any) -> Columns:
+    """Return the names of the columns that a model was fitted to, if it kept any."""
+    reader = model._origin.reader if isinstance(model, DrolFit) else getattr(model, "_reader", None)
+    if isinstance(reader, Reader):
+        return reader.columns
+    if isinstance(model, LinearModel | LogisticModel | SourceFit):
+        return model.columns
+    names = getattr(model, "feature_names_in_", None)
+    return None if names is None else tuple(names)
+
+
+def _check_renaming(names: tuple[str, ...], columns: tuple[str, ...], argument: str) -> None:
+    """A model with names of its own is read by position, so it needs one for each column."""
+    fault = (
+        f"{argument} was fitted to the columns {listing(names)}, and the design has "
+        f"{listing(columns)}."
+    )
+    if len(names) != len(columns):
+        raise DrolValueError(f"{fault} Use those names, or give a function of the design's rows.")
+    if any(name in columns and name != column for name, column in zip(names, columns, strict=True)):
+        warn(f"{fault} They were matched by position. To match them by name, use the design's.")
+
+
+def _known_coefficients(model: Any, names: Columns, columns: tuple[str, ...]) -> Array | None:
+    """Return the intercept and slopes, in its own order, of a model linear in all the columns."""
     p = len(columns)
-    if not np.ndim(slopes):
-        raise DrolTypeError(
-            f"{argument} must be a model with `predict`, a function of the rows or a vector of "
-            f"slopes, not {type(slopes).__name__}."
-        )
-    if isinstance(slopes, pd.Series) and set(slopes.index) - {"(Intercept)"} == set(columns):
-        slopes = slopes.reindex(["(Intercept)", *columns], fill_value=0.0)
-    coef = arrays.as_outcome(slopes, argument)
+    if names is not None and len(names) != p:
+        return None
+    linear = plugins.as_linear(model)
+    if linear is not None and len(linear.coef) == p:
+        return np.append(linear.intercept, linear.coef)
+    if isinstance(model, DrolFit) and model._estimate.evidence.has_offset:
+        return None
+    coef = getattr(model, "coef", None)
+    if not isinstance(coef, pd.Series):
+        return None
+    terms = tuple(coef.index[1:])
+    if names is None:
+        return coef.to_numpy() if terms in (columns, arrays.default_columns(p)) else None
+    return coef.to_numpy() if terms == names and set(names) == set(columns) else None
+
+
+def _given_coefficients(given: Any, columns: tuple[str, ...], argument: str) -> RowFunction:
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    _require_numbers(given, argument)
+    coef = arrays.as_outcome(given, argument)
+    if isinstance(given, pd.Series) and has_labels(given.index):
+        return _labelled_coefficients(coef, given.index, columns, argument)
+    p = len(columns)
     if len(coef) not in (p, p + 1):
         raise DrolValueError(
             f"{argument} has {len(coef)} coefficients, and the design has {p} covariates. Give "
             f"{p} slopes, or an intercept and then {p} slopes."
         )
-    return coef if len(coef) == p + 1 else np.append(0.0, coef)
+    intercept = coef[0] if len(coef) > p else 0.0
+    return _linear(intercept, coef[-p:], list(range(p)), p)
 
 
-def _known_coefficients(model: Any, columns: tuple[str, ...]) -> Array | None:
-    """The intercept and slopes of a model that is linear in exactly these columns."""
-    linear = plugins.as_linear(model)
-    if linear is not None and len(linear.coef) == len(columns):
-        return np.append(linear.intercept, linear.coef)
-    if isinstance(model, DrolFit) and model._estimate.evidence.has_offset:
-        return None
-    coef = getattr(model, "coef", None)
-    names = (columns, arrays.default_columns(len(columns)))
-    if isinstance(coef, pd.Series) and tuple(coef.index[1:]) in names:
-        return coef.to_numpy()
-    return None
+def _require_numbers(given: Any, argument: str) -> None:
+    entries = given if isinstance(given, list | tuple) else np.ravel(given)
+    others = [entry for entry in entries if not isinstance(entry, Real | list | np.ndarray)]
+    is_vector = isinstance(given, list | tuple) or np.ndim(given) > 0
+    if is_vector and not others:
+        return
+    held = f" that holds {type(others[0]).__name__}" if is_vector else ""
+    raise DrolTypeError(
+        f"{argument} must be a model with `predict`, a function of the rows or a vector of "
+        f"slopes, not {type(given).__name__}{held}. To score anything else, give `rate_study` an "
+        "`error` of your own."
+    )
+
+
+def _labelled_coefficients(
+    coef: Array, labels: pd.Index, columns: tuple[str, ...], argument: str
+) -> RowFunction:
+    is_slope = np.array([label != INTERCEPT for label in labels], dtype=bool)
+    terms = labels[is_slope]
+    are_sources = labels.name == "source"
+    positions = None if are_sources else column_positions(list(terms), columns)
+    if positions is None or not labels.is_unique:
+        raise DrolValueError(
+            f"{argument} is labelled {listing(labels)}, but coefficients must be labelled by "
+            f"{INTERCEPT!r} and the design's columns, {listing(columns)}, at most once each. Give "
+            "the fitted model itself, or `.to_numpy()` for slopes in the columns' order."
+        )
+    return _linear(coef[~is_slope].sum(), coef[is_slope], positions, len(columns))

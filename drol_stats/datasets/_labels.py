@@ -1,0 +1,40 @@
+"""Match labelled values to a design's columns and sources."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from drol_stats._inputs import arrays
+from drol_stats._types import Names
+
+INTERCEPT = "(Intercept)"
+
+
+def has_labels(index: pd.Index) -> bool:
+    """An index has no labels if it is the one that pandas makes when it is given none."""
+    return index.name is not None or not index.equals(pd.RangeIndex(len(index)))
+
+
+def column_positions(names: Sequence[Any], columns: tuple[str, ...]) -> list[int] | None:
+    """Find each name among the columns, or return None if some are not there.
+
+    A full set of the names that an array's columns are given, x0, x1, … or 0, 1, …, is found too.
+    """
+    p, texts = len(columns), [str(name) for name in names]
+    numberings = [arrays.default_columns(p), tuple(map(str, range(p)))] if len(names) == p else []
+    for known in (columns, *numberings):
+        places = {name: j for j, name in enumerate(known)}
+        if all(text in places for text in texts):
+            return [places[text] for text in texts]
+    return None
+
+
+def in_source_order(values: Any, sources: Names) -> Any:
+    """Put values that are labelled by the sources in their order, and leave others as they are."""
+    is_labelled = isinstance(values, Mapping | pd.Series | pd.DataFrame)
+    if not is_labelled or set(values.keys()) != set(sources):
+        return values
+    if isinstance(values, pd.DataFrame):
+        return values[list(sources)]
+    return [values[name] for name in sources]
