@@ -253,6 +253,7 @@ class Design(ABC):
         h = self._benchmark(benchmark, shares)
         if isinstance(h, float):
             moments, centre = self._moments_of_means, h
+            h = RowFunction.constant(h, self.p)
         else:
             moments, centre = self._moments(self._means - h), 0.0
         gamma, gamma_error = moments.second_moments(moments.mean if settings.demean else centre)
@@ -270,6 +271,7 @@ class Design(ABC):
             gamma=read_only(gamma),
             gamma_error=read_only(gamma_error),
             guessed_mean=float(shares @ self._moments_of_means.mean) if settings.demean else None,
+            _benchmark=h,
         )
 
     def _truth_for(self, model: Any) -> Truth:

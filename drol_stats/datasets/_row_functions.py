@@ -32,6 +32,16 @@ class RowFunction:
         coef[0] += constant
         return RowFunction.linear(coef)
 
+    @classmethod
+    def constant(cls, value: float, p: int) -> "RowFunction":
+        return cls.linear(np.append(value, np.zeros(p))[:, None])
+
+    def beside(self, other: "RowFunction") -> "RowFunction":
+        """Put the other's columns after these, so that both are computed on the same rows."""
+        if self.coef is None or other.coef is None:
+            return RowFunction(lambda x: np.hstack([self.at(x), other.at(x)]))
+        return RowFunction.linear(np.hstack([self.coef, other.coef]))
+
     def __sub__(self, other: "RowFunction") -> "RowFunction":
         if self.coef is None or other.coef is None:
             return RowFunction(lambda x: self.at(x) - other.at(x))

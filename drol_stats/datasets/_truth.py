@@ -48,6 +48,7 @@ class Truth:
     gamma: Array
     gamma_error: Array
     guessed_mean: float | None
+    _benchmark: RowFunction
 
     @property
     def coef(self) -> Array:
@@ -70,13 +71,16 @@ class Truth:
     def worst_reward(self, model: Any, *, n_test: int = 100_000) -> float:
         r"""A fitted model's true worst-case reward over the prior, which `assess` bounds.
 
-        It is $\min_{v \in H} \sum_l v_l (\Gamma_{ll} - \|\hat f - f_l\|^2)$. `Design.error` has the
-        arguments.
+        It is $\min_{v \in H} \sum_l v_l (\|f_l - h\|^2 - \|f_l - \hat f\|^2)$. Unless they are
+        exact, both norms are means over the same `n_test` rows, so that their errors largely
+        cancel. `Design.error` has the arguments.
         """
         design = self.design
-        errors = design._means - as_row_function(model, design._columns, "The model")
+        estimate = as_row_function(model, design._columns, "The model")
+        errors = (design._means - self._benchmark).beside(design._means - estimate)
         moments = design._moments(errors, options.whole_number(n_test, "n_test"))
-        rewards = np.diag(self.gamma) - moments.mean_squares(self.guessed_mean is not None)
+        of_benchmark, of_estimate = np.split(moments.mean_squares(self.guessed_mean is not None), 2)
+        rewards = of_benchmark - of_estimate
         region = region_of(self.prior, self.sources, Geometry.of(self.gamma))
         return float(rewards @ minimise(np.zeros_like(self.gamma), rewards, region).point)
 

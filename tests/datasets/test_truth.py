@@ -127,6 +127,17 @@ def test_the_worst_reward_is_the_least_over_the_priors_vertices(demean):
     assert truth.worst_reward(truth) == pytest.approx(truth.value)
 
 
+def test_both_terms_of_a_reward_come_from_the_same_rows():
+    def normal(rng, n):
+        return rng.normal(size=(n, 2))
+
+    slopes = np.array([[5, -5], [0.3, 0.3]])
+    custom = ds.datasets.custom_design(lambda x: x @ slopes, normal, normal)
+    for truth in (custom.truth(), ds.datasets.LinearDesign.from_coef(slopes).truth()):
+        assert truth.worst_reward(lambda x: 0 * x[:, 0]) == pytest.approx(0, abs=1e-12)
+        assert 0.07 < truth.worst_reward(truth.predict) < 0.091  # the optimum is 0.3²
+
+
 @pytest.mark.parametrize(
     ("call", "named"),
     [
