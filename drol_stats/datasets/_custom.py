@@ -179,6 +179,10 @@ class _CustomDesign(Design):
         return np.array([means[population][k] for k, population in enumerate(populations)])
 
     @property
+    def _may_be_shifted(self) -> bool:
+        return not all(each.is_same(self.target_population) for each in self.source_populations)
+
+    @property
     def _truth_draws(self) -> float:
         return np.inf if isinstance(self.target_population, RealRows) else self.draws
 

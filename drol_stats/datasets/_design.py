@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.settings import Settings
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolValueError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._priors.sets import Prior, region_of
 from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
-from drol_stats.datasets._estimates import as_row_function, benchmark_of
-from drol_stats.datasets._labels import in_source_order
+from drol_stats.datasets._aims import aim_of
+from drol_stats.datasets._estimates import as_row_function
+from drol_stats.datasets._labels import in_source_order, source_positions
 from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 from drol_stats.datasets._sample import Sample
 from drol_stats.datasets._truth import TEST_ROWS, Truth
@@ -66,6 +66,11 @@ class Design(ABC):
     @abstractmethod
     def _outcome_means(self) -> Array:
         """Each source's mean outcome, under its own covariates."""
+
+    @property
+    @abstractmethod
+    def _may_be_shifted(self) -> bool:
+        """It is False only if all sources are known to have the target's covariates."""
 
     @abstractmethod
     def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -177,14 +182,15 @@ class Design(ABC):
         (array([0.8, 0.2]), array([0.5, 0.5]))
         """
         settings = Settings(loss=loss, prior=prior, benchmark=benchmark, demean=demean)
-        return self._truth(settings, benchmark, self.sources, self._sizes(n))
+        return self._truth(settings, benchmark, self._sizes(n), self.sources)
 
     def error(self, model: Any, weights: Any = None, *, n_test: int = TEST_ROWS) -> float:
         r"""The distance $\|\hat f - f^*\|$ under the target's covariates.
 
         For a `DrolFit`, $f^*$ is the `truth` under that fit's `loss`, `prior`, `benchmark` and
         `demean`. For any other model it is the reward's on the simplex; call `error` on a `truth`
-        to choose another.
+        to choose another. It warns of a fit that aims at no truth of the design: one that has
+        other sources, or that has no target although the target may be shifted.
 
         Parameters
         ----------
@@ -207,7 +213,10 @@ class Design(ABC):
         0.5
         """
         if weights is None:
-            return self._truth_for(model).error(model, n_test=n_test)
+            truth, doubts = aim_of(model, self)
+            for doubt in doubts:
+                warn(doubt)
+            return truth.error(model, n_test=n_test)
         weights = in_source_order(weights, self.sources)
         mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))
         return self._distance(model, mixture, False, n_test)
@@ -246,9 +255,9 @@ class Design(ABC):
         return self._means.mixed(weights, mean - weights @ self._moments_of_means.mean)
 
     def _truth(
-        self, settings: Settings, benchmark: Any, names: Names, sizes: Sequence[int]
+        self, settings: Settings, benchmark: Any, sizes: Sequence[int], names: Names
     ) -> Truth:
-        """`names` are what the prior calls the sources, in the design's order."""
+        """`names` are the sources as the prior lists them: in another order, or renamed."""
         shares = np.array(sizes) / sum(sizes)
         h = self._benchmark(benchmark, shares)
         if isinstance(h, float):
@@ -258,9 +267,11 @@ class Design(ABC):
             moments, centre = self._moments(self._means - h), 0.0
         gamma, gamma_error = moments.second_moments(moments.mean if settings.demean else centre)
 
+        order = source_positions(names, self.sources)
+        gamma, gamma_error = gamma[np.ix_(order, order)], gamma_error[np.ix_(order, order)]
         geometry = Geometry.of(gamma)
         region = region_of(settings.prior, names, geometry)
-        noise = self.noise**2 if settings.loss == "squared_error" else None
+        noise = self.noise[order] ** 2 if settings.loss == "squared_error" else None
         best = optimum(settings.loss, geometry, region, noise)
         return Truth(
             design=self,
@@ -273,17 +284,6 @@ class Design(ABC):
             guessed_mean=float(shares @ self._moments_of_means.mean) if settings.demean else None,
             _benchmark=h,
         )
-
-    def _truth_for(self, model: Any) -> Truth:
-        if not isinstance(model, DrolFit):
-            return self.truth()
-        rows = {name: fit.n_rows for name, fit in model.source_fits.items()}
-        names: Names = model.sources
-        if set(names) == set(self.sources) or len(names) != len(self.sources):
-            names = self.sources
-        sizes = [rows[name] for name in names] if set(names) == set(rows) else self._sizes(1)
-        benchmark = benchmark_of(model, self._columns)
-        return self._truth(model._estimate.settings, benchmark, names, sizes)
 
     def _benchmark(self, benchmark: Any, shares: Array) -> float | RowFunction:
         if benchmark is None:

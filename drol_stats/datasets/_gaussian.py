@@ -35,6 +35,10 @@ class GaussianDesign(Design):
     def _shape(self) -> tuple[int, int]:
         return len(self.ratio_coef), len(self.noise)
 
+    @property
+    def _may_be_shifted(self) -> bool:
+        return bool(self.target_mean.any())
+
     def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
         x = self._centred_rows(n, rng)
         return x, self._means.at(x)[:, source] + self.noise[source] * rng.normal(size=n)

@@ -30,6 +30,13 @@ def column_positions(names: Sequence[Any], columns: tuple[str, ...]) -> list[int
     return None
 
 
+def source_positions(names: Names, sources: Names) -> list[int]:
+    """Find the sources by name if these are their names, and otherwise take them in order."""
+    if set(names) != set(sources):
+        return list(range(len(sources)))
+    return [sources.index(name) for name in names]
+
+
 def in_source_order(values: Any, sources: Names) -> Any:
     """Put values that are labelled by the sources in their order, and leave others as they are."""
     is_labelled = isinstance(values, Mapping | pd.Series | pd.DataFrame)

@@ -13,6 +13,7 @@ from drol_stats._types import Array, Names
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.program import minimise
 from drol_stats.datasets._estimates import as_row_function
+from drol_stats.datasets._labels import source_positions
 from drol_stats.datasets._row_functions import RowFunction
 
 if TYPE_CHECKING:
@@ -80,15 +81,20 @@ class Truth:
         errors = (design._means - self._benchmark).beside(design._means - estimate)
         moments = design._moments(errors, options.whole_number(n_test, "n_test"))
         of_benchmark, of_estimate = np.split(moments.mean_squares(self.guessed_mean is not None), 2)
-        rewards = of_benchmark - of_estimate
+        rewards = (of_benchmark - of_estimate)[self._order]
         region = region_of(self.prior, self.sources, Geometry.of(self.gamma))
         return float(rewards @ minimise(np.zeros_like(self.gamma), rewards, region).point)
 
     def __repr__(self) -> str:
         return f"Truth(weights {self.weights.round(4).tolist()}, value {self.value:.6g})"
 
+    @property
+    def _order(self) -> list[int]:
+        return source_positions(self.sources, self.design.sources)
+
     @cached_property
     def _model(self) -> RowFunction:
+        weights = self.weights[np.argsort(self._order)]
         if self.guessed_mean is None:
-            return self.design._means.mixed(self.weights)
-        return self.design._recentred(self.weights, self.guessed_mean)
+            return self.design._means.mixed(weights)
+        return self.design._recentred(weights, self.guessed_mean)

@@ -3,18 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._learners.plugins import blame
 from drol_stats._results.plots import plot
 from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
+from drol_stats.datasets._aims import aim_of
 from drol_stats.datasets._design import Design
 from drol_stats.datasets._sample import Sample
 from drol_stats.theory._replications import as_design, prepare_truth, target_rows
@@ -68,6 +69,12 @@ class RateStudy:
             f"n^{slope.slope:.3f}, with a standard error of {slope.standard_error:.3f}.\n"
             + table.to_string(float_format="{:.4g}".format)
         )
+
+
+class _Replication(NamedTuple):
+    error: float
+    doubts: list[str]
+    """They are handed back, since a worker's own warnings do not reach the user."""
 
 
 def _draw(study: RateStudy, ax: Any, label: str) -> None:
@@ -206,19 +213,23 @@ def rate_study(
         for n in sizes
     ]
     found = runner.map(_one_error, tasks, "Replications")
-    errors = pd.DataFrame(np.reshape(found, (rounds, -1)), columns=pd.Index(sizes, name="n"))
+    for doubt in dict.fromkeys(doubt for each in found for doubt in each.doubts):
+        warn(doubt)
+    values = np.reshape([each.error for each in found], (rounds, -1))
+    errors = pd.DataFrame(values, columns=pd.Index(sizes, name="n"))
     return RateStudy(errors.rename_axis("round"), loglog_slope(sizes, errors.to_numpy(), level))
 
 
 def _one_error(
     design: Design, estimator: Any, error: Any, n: int, n_target: int, seed: int
-) -> float:
+) -> _Replication:
     data = design.sample(n, n_target, seed)
     estimate = estimator(data)
     if error is None:
-        return design.error(estimate)
+        truth, doubts = aim_of(estimate, design)
+        return _Replication(truth.error(estimate), doubts)
     with blame(f"`error(estimate, sample)` failed at n = {n}"):
         value = error(estimate, data)
         if np.size(value) != 1:
             raise DrolValueError(f"it must return one number, not shape {np.shape(value)}.")
-        return options.number(np.asarray(value).item(), "error", least=0)
+        return _Replication(options.number(np.asarray(value).item(), "error", least=0), [])

@@ -40,7 +40,7 @@ OPTIONS = {
 def test_a_fit_to_the_whole_population_without_noise_is_the_truth(options):
     data, truth = EXACT.sample(SIZES, 70), EXACT.truth(n=SIZES, **options)
     labelled, target = data.frames()
-    reversed_xs = dict(reversed(data.xs.items()))
+    rotated_xs = {name: data.xs[name] for name in ("s3", "s1", "s2")}
     for fit in (
         ds.drol_fit(data.xs, data.ys, data.x_target, ratio="none", **options),
         ds.drol("y ~ .", labelled, "source", target, ratio="none", **options),
@@ -50,10 +50,9 @@ def test_a_fit_to_the_whole_population_without_noise_is_the_truth(options):
         assert truth.value == pytest.approx(fit.value)
         assert_allclose(truth.predict(target), fit.predict(), atol=1e-5)
         assert EXACT.error(fit) < 1e-5
-    if not isinstance(options.get("prior"), ds.ModelBall):
-        fit = ds.drol_fit(reversed_xs, data.ys, data.x_target, ratio="none", **options)
-        assert EXACT.error(fit) < 1e-5
     assert (EXACT.truth().error(fit) > 0.01) == bool(options)
+    fit = ds.drol_fit(rotated_xs, data.ys, data.x_target, ratio="none", **options)
+    assert EXACT.error(fit) < 1e-5
 
 
 def test_an_offset_is_part_of_the_benchmark():
@@ -136,6 +135,23 @@ def test_both_terms_of_a_reward_come_from_the_same_rows():
     for truth in (custom.truth(), ds.datasets.LinearDesign.from_coef(slopes).truth()):
         assert truth.worst_reward(lambda x: 0 * x[:, 0]) == pytest.approx(0, abs=1e-12)
         assert 0.07 < truth.worst_reward(truth.predict) < 0.091  # the optimum is 0.3²
+
+
+def test_a_fit_to_some_of_the_sources_is_named_and_the_remedy_works():
+    data = EXACT.sample(SIZES, 70)
+    xs, ys = ({name: part[name] for name in ("s1", "s3")} for part in (data.xs, data.ys))
+    fit = ds.drol_fit(xs, ys, data.x_target, ratio="none")
+    with pytest.warns(ds.DrolWarning, match="has the sources 's1', 's3'"):
+        assert EXACT.error(fit.update(prior=ds.Ball([0.5, 0.5], 0.1))) > 0.1
+    assert EXACT.truth(prior=ds.Box(upper={"s2": 0})).error(fit) < 1e-5
+
+
+@pytest.mark.parametrize("shift", [0, 1.5])
+def test_a_fit_without_a_target_is_named_if_the_target_is_shifted(shift, recwarn):
+    design = ds.datasets.LinearDesign.from_coef(np.eye(2), [shift, 0])
+    data = design.sample(200, 1)
+    design.error(ds.drol_fit(data.xs, data.ys))
+    assert any("has no target" in str(each.message) for each in recwarn) == bool(shift)
 
 
 @pytest.mark.parametrize(

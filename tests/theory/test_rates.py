@@ -80,6 +80,16 @@ def test_a_truth_that_is_too_rough_is_named():
         theory.rate_study(design, first_source, [20, 100], rounds=2)
 
 
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_fit_that_aims_at_another_truth_is_named_once(n_jobs):
+    design = ds.datasets.LinearDesign.from_coef(np.eye(2), [1.5, 0])
+    with pytest.warns(ds.DrolWarning, match="has no target") as caught:
+        theory.rate_study(
+            design, lambda d: ds.drol_fit(d.xs, d.ys), [100, 200], rounds=2, n_jobs=n_jobs
+        )
+    assert len(caught) == 1
+
+
 def test_the_plot_shows_the_mean_errors_and_the_slope():
     study = theory.rate_study(DESIGN, first_source, [10, 40], rounds=3)
     ax = study.plot(Figure().add_subplot(), label="mine")
