@@ -11,6 +11,7 @@ from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import arrays, options
 from drol_stats._types import Array, read_only
 from drol_stats.datasets._design import Design
+from drol_stats.datasets._labels import default_sources
 from drol_stats.datasets._noise import BinomialNoise, Noise, as_noise
 from drol_stats.datasets._populations import (
     BATCHES,
@@ -18,6 +19,7 @@ from drol_stats.datasets._populations import (
     RealRows,
     as_population,
     default_draws,
+    source_populations,
 )
 from drol_stats.datasets._row_functions import BatchMoments, RowFunction, by_row_and_source
 
@@ -42,11 +44,14 @@ def custom_design(
     Parameters
     ----------
     means : callable
-        Takes rows, and returns their means $f_l(x)$ with a column for each source.
-    sources : callable, table, or a list with one of those for each source
+        Takes rows, and returns their means $f_l(x)$ with a column for each source. If it returns
+        a data frame whose columns are the sources' names, they are matched by name.
+    sources : callable, table, or a list or dict with one of those for each source
         The sources' covariates. A function ``(rng, n)`` draws n rows with the NumPy generator
         `rng`. A table is an array or a data frame of real rows. Its distinct rows are the
-        population, and each source draws from them without replacement.
+        population, and each source draws from them without replacement. Data frames are matched
+        by name to the target's, or else to the first of the sources'. A dict's keys name the
+        sources, and its k-th item goes with the k-th column of `means`.
     target : callable or table
         The target's covariates, in the same form.
     noise : float, one per source, callable, or "binomial"
@@ -90,24 +95,22 @@ def custom_design(
         if not callable(function) and (function is not None or name == "means"):
             raise DrolTypeError(f"`{name}` must be a function, not {type(function).__name__}.")
     of_target = as_population(target, "the target", None, None)
-    if reserved := {"source", "y"} & set(of_target.columns or ()):
-        raise DrolValueError(
-            f"The table of the target has the column {listing(sorted(reserved))}. A design takes "
-            "covariates alone, and makes its own outcomes."
-        )
     count = len(of_target.rows) if isinstance(of_target, RealRows) else _TRIAL_ROWS
     trial = of_target.draw(min(count, _TRIAL_ROWS), np.random.default_rng(0))
     n_sources = by_row_and_source(means, trial, "means", None).shape[1]
     if draws is None:
         draws = default_draws(of_target.width)
-    populations = _source_populations(sources, of_target, n_sources)
+    populations = source_populations(sources, of_target, n_sources)
+    names = _source_names(sources, n_sources)
+    _refuse_reserved_columns([of_target, *populations])
     if ratio is None and all(each.is_same(of_target) for each in populations):
         ratio = _no_shift
     design = _CustomDesign(
         means,
+        names,
         populations,
         of_target,
-        as_noise(noise, errors, n_sources),
+        as_noise(noise, errors, names),
         ratio,
         options.whole_number(draws, "draws", 20 * BATCHES),
     )
@@ -121,28 +124,30 @@ def _no_shift(x: Array) -> Array:
     return np.ones(len(x))
 
 
-def _source_populations(
-    sources: Any, of_target: Population, n_sources: int
-) -> tuple[Population, ...]:
-    def read(given: Any, owner: str) -> Population:
-        return as_population(given, owner, of_target.columns, of_target.width)
-
-    if isinstance(sources, Mapping):
-        sources = list(sources.values())
-    is_list = isinstance(sources, list | tuple) or np.ndim(sources) == 3
-    if not is_list or not all(callable(each) or np.ndim(each) == 2 for each in sources):
-        return (read(sources, "the sources"),) * n_sources
-    if len(sources) != n_sources:
-        raise DrolValueError(
-            f"`sources` has {len(sources)} items, but `means` returns {n_sources} columns, which "
-            "are the sources' means."
+def _source_names(sources: Any, n_sources: int) -> tuple[str, ...]:
+    if not isinstance(sources, Mapping):
+        return default_sources(n_sources)
+    if others := [name for name in sources if not isinstance(name, str)]:
+        raise DrolTypeError(
+            f"The keys of `sources` name the sources, and must be text, not {listing(others)}. "
+            "Apply `str` to them, or give a list."
         )
-    return tuple(read(each, f"source {k}") for k, each in enumerate(sources, start=1))
+    return tuple(map(str, sources))
+
+
+def _refuse_reserved_columns(populations: list[Population]) -> None:
+    for population in populations:
+        if reserved := {"source", "y"} & set(population.columns or ()):
+            raise DrolValueError(
+                f"The table of {population.owner} has the column {listing(sorted(reserved))}. A "
+                "design takes covariates alone, and makes its own outcomes."
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _CustomDesign(Design):
     mean_function: Callable[[Array], Any]
+    source_names: tuple[str, ...]
     source_populations: tuple[Population, ...]
     target_population: Population
     outcome_noise: Noise
@@ -151,6 +156,11 @@ class _CustomDesign(Design):
 
     ratio_coef = None
     correlation = None
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The sources' names."""
+        return self.source_names
 
     @cached_property
     def noise(self) -> Array:  # type: ignore[override]
@@ -163,12 +173,15 @@ class _CustomDesign(Design):
 
     @property
     def _columns(self) -> tuple[str, ...]:
-        return self.target_population.columns or arrays.default_columns(self.p)
+        populations = (self.target_population, *self.source_populations)
+        named = (each.columns for each in populations if each.columns)
+        return next(named, arrays.default_columns(self.p))
 
     @property
     def _means(self) -> RowFunction:
-        count = len(self.source_populations)
-        return RowFunction(lambda x: by_row_and_source(self.mean_function, x, "means", count))
+        return RowFunction(
+            lambda x: by_row_and_source(self.mean_function, x, "means", self.sources)
+        )
 
     @cached_property
     def _outcome_means(self) -> Array:
@@ -212,7 +225,7 @@ class _CustomDesign(Design):
             raise DrolValueError(
                 "This design does not know its density ratio. Pass `custom_design` a `ratio`."
             )
-        ratios = by_row_and_source(self.ratio_function, x, "ratio", len(self.sources))
+        ratios = by_row_and_source(self.ratio_function, x, "ratio", self.sources)
         if ratios.min() < 0:
             raise DrolValueError("`ratio` is a ratio of densities, and cannot be negative.")
         return ratios[:, 0] if ratios.shape[1] == 1 else ratios

@@ -18,7 +18,7 @@ from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 from drol_stats.datasets._aims import aim_of
 from drol_stats.datasets._estimates import as_row_function
-from drol_stats.datasets._labels import in_source_order, source_positions
+from drol_stats.datasets._labels import default_sources, in_source_order, source_positions
 from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 from drol_stats.datasets._sample import Sample
 from drol_stats.datasets._truth import TEST_ROWS, Truth
@@ -92,7 +92,7 @@ class Design(ABC):
     def sources(self) -> tuple[str, ...]:
         """The sources' names: "s1", "s2", and so on, padded so that they sort."""
         _, count = self._shape
-        return tuple(f"s{k:0{len(str(count))}}" for k in range(1, count + 1))
+        return default_sources(count)
 
     @property
     def p(self) -> int:

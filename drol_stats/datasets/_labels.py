@@ -11,6 +11,11 @@ from drol_stats._types import Names
 INTERCEPT = "(Intercept)"
 
 
+def default_sources(count: int) -> tuple[str, ...]:
+    """Name the sources "s1", "s2", and so on, padded so that they sort."""
+    return tuple(f"s{k:0{len(str(count))}}" for k in range(1, count + 1))
+
+
 def has_labels(index: pd.Index) -> bool:
     """An index has no labels if it is the one that pandas makes when it is given none."""
     return index.name is not None or not index.equals(pd.RangeIndex(len(index)))

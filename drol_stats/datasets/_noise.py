@@ -9,7 +9,8 @@ import numpy as np
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import arrays, options
 from drol_stats._learners.plugins import blame, checked_predictions
-from drol_stats._types import Array
+from drol_stats._types import Array, Names
+from drol_stats.datasets._labels import in_source_order
 from drol_stats.datasets._row_functions import by_row_and_source
 
 _TRIAL_ERRORS = 100_000
@@ -52,16 +53,16 @@ class BinomialNoise:
 Noise = AdditiveNoise | BinomialNoise
 
 
-def as_noise(noise: Any, errors: Any, n_sources: int) -> Noise:
+def as_noise(noise: Any, errors: Any, sources: Names) -> Noise:
     if isinstance(noise, str):
         options.choice(noise, "noise", ("binomial",))
         if errors is not None:
             raise DrolValueError(f"`errors` are added to the mean, so noise={noise!r} has none.")
         return BinomialNoise()
     if callable(noise):
-        additive = AdditiveNoise(lambda x: _deviations_at(noise, x, n_sources), errors)
+        additive = AdditiveNoise(lambda x: _deviations_at(noise, x, sources), errors)
     else:
-        constants = noise_deviations(noise, n_sources)
+        constants = noise_deviations(in_source_order(noise, sources), len(sources))
         additive = AdditiveNoise(lambda x: np.tile(constants, (len(x), 1)), errors)
     if errors is not None:
         _require_standardised(additive.draw_errors(_TRIAL_ERRORS, np.random.default_rng(0)))
@@ -77,9 +78,9 @@ def noise_deviations(noise: Any, n_sources: int) -> Array:
     return _non_negative(arrays.as_outcome(each, "`noise`"))
 
 
-def _deviations_at(function: Any, x: Array, n_sources: int) -> Array:
-    deviations = _non_negative(by_row_and_source(function, x, "noise", n_sources))
-    return np.broadcast_to(deviations, (len(x), n_sources))
+def _deviations_at(function: Any, x: Array, sources: Names) -> Array:
+    deviations = _non_negative(by_row_and_source(function, x, "noise", sources))
+    return np.broadcast_to(deviations, (len(x), len(sources)))
 
 
 def _non_negative(deviations: Array) -> Array:

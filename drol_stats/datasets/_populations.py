@@ -1,12 +1,12 @@
 """Where a design's covariates come from: a function that draws rows, or a table of real rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import arrays
 from drol_stats._inputs.arrays import Columns
 from drol_stats._learners.plugins import blame
@@ -97,6 +97,42 @@ def as_population(given: Any, owner: str, columns: Columns, width: int | None) -
     table = checked.copy()
     _, first = np.unique(table + 0.0, axis=0, return_index=True)  # adding 0 makes −0 equal to 0
     return RealRows(read_only(table[np.sort(first)]), owner, names, len(table) - len(first))
+
+
+def source_populations(given: Any, target: Population, n_sources: int) -> tuple[Population, ...]:
+    """Read a population for each source. The first data frame sets the order of the columns."""
+    by_owner = _by_owner(given)
+    if by_owner is None:
+        return (as_population(given, "the sources", target.columns, target.width),) * n_sources
+    if len(by_owner) != n_sources:
+        raise DrolValueError(
+            f"`sources` has {len(by_owner)} items, but `means` returns {n_sources} columns, which "
+            "are the sources' means."
+        )
+    populations, columns = [], target.columns
+    for owner, each in by_owner.items():
+        populations.append(as_population(each, owner, columns, target.width))
+        columns = columns or populations[-1].columns
+    return tuple(populations)
+
+
+def _by_owner(given: Any) -> dict[str, Any] | None:
+    """Return each source's function or table, or None if the sources share one."""
+    if isinstance(given, Mapping):
+        if not all(map(_is_population, given.values())):
+            raise DrolTypeError(
+                "A dict as `sources` must hold a function or a table for each source. If it holds "
+                "the columns of one table, pass `pd.DataFrame(sources)`."
+            )
+        return {f"source {name!r}": each for name, each in given.items()}
+    is_list = isinstance(given, list | tuple) or np.ndim(given) == 3
+    if is_list and all(map(_is_population, given)):
+        return {f"source {k}": each for k, each in enumerate(given, start=1)}
+    return None
+
+
+def _is_population(given: Any) -> bool:
+    return callable(given) or np.ndim(given) == 2
 
 
 def _drawn(

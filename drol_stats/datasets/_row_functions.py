@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import arrays
 from drol_stats._learners import plugins
-from drol_stats._types import Array
+from drol_stats._types import Array, Names
+from drol_stats.datasets._labels import in_source_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,10 +93,14 @@ class BatchMoments:
         return np.diag(moments).clip(0)
 
 
-def by_row_and_source(function: Any, x: Array, argument: str, n_sources: int | None) -> Array:
+def by_row_and_source(function: Any, x: Array, argument: str, sources: Names | None) -> Array:
     """A user's function of the rows, as (rows, 1) if it returns a vector, and else (rows, L)."""
-    with plugins.blame(f"`{argument}` failed"):
-        result = arrays.as_numbers(function(x.copy()), "its result", "Return numbers.")
+    n_sources = None if sources is None else len(sources)
+    with plugins.blame(f"`{argument}` failed on an array of rows"):
+        returned = function(x.copy())
+        if sources is not None and isinstance(returned, pd.DataFrame):
+            returned = in_source_order(returned, sources)
+        result = arrays.as_numbers(returned, "its result", "Return numbers.")
         values = result[:, None] if result.ndim == 1 else result
         has_rows = values.ndim == 2 and len(values) == len(x) and values.shape[1] > 0
         if not has_rows or (n_sources is not None and values.shape[1] not in (1, n_sources)):

@@ -78,6 +78,34 @@ def test_data_frames_keep_their_names_and_are_matched_by_them():
     assert_array_equal(design.ratio(frame), 1)
 
 
+@pytest.mark.parametrize("target", [normal, TABLE])
+def test_the_sources_frames_are_matched_to_each_other_if_the_target_has_no_names(target):
+    frame = pd.DataFrame(TABLE + [0, 100, 200], columns=["age", "dose", "mass"])
+    design = custom_design(linear, [frame, frame[["mass", "age", "dose"]]], target)
+    means = design.sample(80, 5).frames()[0].groupby("source")[list(frame)].mean()
+    assert_allclose(means, [frame.mean()] * 2)
+
+
+def test_a_dicts_keys_name_the_sources():
+    design = custom_design(linear, {"s2": TABLE, "s1": -TABLE}, TABLE, noise={"s1": 0, "s2": 1e-9})
+    data = design.sample(80, 80)
+    assert design.sources == ("s2", "s1")
+    assert data.xs["s2"].min() > 0 > data.xs["s1"].max()
+    assert_allclose(design.noise, [1e-9, 0])
+    assert_allclose(data.ys["s2"], linear(data.xs["s2"])[:, 0], atol=1e-7)
+    labelled, target = data.frames()
+    fit = ds.drol("y ~ .", labelled, "source", target, ratio="none", prior=ds.Hull([[0.9, 0.1]]))
+    assert design.error(fit) < 1e-6
+
+
+def test_means_that_are_labelled_by_source_are_matched_by_it():
+    def means(x):
+        return pd.DataFrame(linear(x), columns=["south", "north"])
+
+    design = custom_design(means, {"north": normal, "south": normal}, TABLE)
+    assert_allclose(design.f(TABLE), linear(TABLE)[:, ::-1])
+
+
 def test_the_users_table_is_copied_and_never_changed():
     def vandal(x):
         means = linear(x)
@@ -115,6 +143,9 @@ def test_a_linear_design_takes_a_covariance(rank):
         (lambda: custom_design(linear, lambda rng, n: normal(rng, 9), normal), "sources.*9 rows"),
         (lambda: custom_design(linear, normal, lambda n: n), r"\(rng, n\) that draws the target"),
         (lambda: custom_design(linear, [normal, TABLE[:, :2]], normal), "source 2 has 2 columns"),
+        (lambda: custom_design(linear, {1: normal, 2: normal}, normal), "must be text"),
+        (lambda: custom_design(linear, dict(zip("abc", TABLE.T, strict=True)), normal), "Frame"),
+        (lambda: custom_design(linear, pd.DataFrame(TABLE, columns=[*"aby"]), normal), "'y'"),
         (lambda: custom_design(linear, [normal] * 3, normal), "3 items.*2 columns"),
         (lambda: custom_design(linear, normal, TABLE * np.nan), "target, column 0.*missing"),
         (lambda: custom_design(linear, normal, pd.DataFrame(TABLE, columns=[*"aby"])), "'y'"),
