@@ -1,6 +1,6 @@
 """A design of the user's own: any means, any covariates and any noise."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +20,7 @@ from drol_stats.datasets._populations import (
     as_population,
     default_draws,
     source_populations,
+    warn_of_repeats,
 )
 from drol_stats.datasets._row_functions import BatchMoments, RowFunction, by_row_and_source
 
@@ -77,6 +78,9 @@ def custom_design(
     errors, and a study warns if its samples are too large for so few `draws`. Those errors mean
     little if the $f_l$ have no fourth moment.
 
+    Dropping a table's repeated rows changes its distribution, so there is a warning if over 1%
+    repeat. A study warns if a sample takes over a fifth of a table's rows.
+
     The sources and the target are drawn independently. So if they share a table, they can share a
     row of covariates, each with an outcome of its own.
 
@@ -117,6 +121,7 @@ def custom_design(
     design.outcome_noise.variances(trial, design.f(trial))  # so that faults are named at once
     if ratio is not None:
         design.ratio(trial)
+    warn_of_repeats([*populations, of_target])
     return design
 
 
@@ -205,6 +210,11 @@ class _CustomDesign(Design):
 
     def _draw_target(self, n: int, rng: np.random.Generator) -> Array:
         return self.target_population.draw(n, rng)
+
+    def _table_draws(self, sizes: Sequence[int], n_target: int) -> list[tuple[RealRows, int]]:
+        populations = (*self.source_populations, self.target_population)
+        pairs = zip(populations, (*sizes, n_target), strict=True)
+        return [(each, n) for each, n in pairs if isinstance(each, RealRows)]
 
     def _target_batches(self) -> Iterator[Array]:
         return self.target_population.batches(self.draws)

@@ -19,6 +19,7 @@ from drol_stats._weights.losses import optimum
 from drol_stats.datasets._aims import aim_of
 from drol_stats.datasets._estimates import as_row_function
 from drol_stats.datasets._labels import default_sources, in_source_order, source_positions
+from drol_stats.datasets._populations import RealRows
 from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 from drol_stats.datasets._sample import Sample
 from drol_stats.datasets._truth import TEST_ROWS, Truth
@@ -232,6 +233,10 @@ class Design(ABC):
     def _truth_draws(self) -> float:
         """How many rows Γ is computed from. It is infinite if Γ is exact."""
         return np.inf
+
+    def _table_draws(self, sizes: Sequence[int], n_target: int) -> list[tuple[RealRows, int]]:
+        """List the tables that such a sample draws from, each with the number of rows drawn."""
+        return []
 
     @cached_property
     def _moments_of_means(self) -> BatchMoments:

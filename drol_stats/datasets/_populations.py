@@ -1,12 +1,12 @@
 """Where a design's covariates come from: a function that draws rows, or a table of real rows."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays
 from drol_stats._inputs.arrays import Columns
 from drol_stats._learners.plugins import blame
@@ -16,6 +16,7 @@ BATCHES = 50
 _TRUTH_STREAM = 3  # a design's samples use the streams 1 and 2
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_CELLS = 100_000, 1_000_000, 200_000_000
 _TRIAL_ROWS = 20
+_MOST_REPEATED = 0.01  # the share of a table's rows that may be dropped without a warning
 
 
 def default_draws(p: int) -> int:
@@ -58,6 +59,10 @@ class RealRows:
     @property
     def width(self) -> int:
         return self.rows.shape[1]
+
+    @property
+    def given_rows(self) -> int:
+        return len(self.rows) + self.repeated
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         if n > len(self.rows):
@@ -114,6 +119,22 @@ def source_populations(given: Any, target: Population, n_sources: int) -> tuple[
         populations.append(as_population(each, owner, columns, target.width))
         columns = columns or populations[-1].columns
     return tuple(populations)
+
+
+def warn_of_repeats(populations: Iterable[Population]) -> None:
+    """Warn once if any table loses a noticeable share of its rows by keeping the distinct ones."""
+    counts = [
+        f"{table.repeated:,} of the {table.given_rows:,} rows of {table.owner}"
+        for table in dict.fromkeys(populations)
+        if isinstance(table, RealRows) and table.repeated > _MOST_REPEATED * table.given_rows
+    ]
+    if counts:
+        warn(
+            f"Rows that repeat an earlier one were dropped: {', '.join(counts)}. The population is "
+            "a table's distinct rows, all equally likely, so its moments are not the table's. To "
+            "keep the table's frequencies, pass a function that draws with replacement, such as "
+            "`lambda rng, n: rng.choice(table, n)`."
+        )
 
 
 def _by_owner(given: Any) -> dict[str, Any] | None:

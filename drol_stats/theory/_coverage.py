@@ -16,7 +16,12 @@ from drol_stats._seeds import task_seed
 from drol_stats._types import Array, Seed
 from drol_stats.datasets._design import Design
 from drol_stats.datasets._sample import Sample
-from drol_stats.theory._replications import as_design, prepare_truth, target_rows
+from drol_stats.theory._replications import (
+    as_design,
+    prepare_truth,
+    target_rows,
+    warn_of_small_tables,
+)
 
 _ROUNDING = 1e-9  # of the largest end or truth: a weight of zero may be off by so much
 _MEASURES = ("coverage", "length", "warned", "refused", "silent_miss")
@@ -122,6 +127,7 @@ def coverage_study(
     rounds, seed = options.whole_number(rounds, "rounds", 2), options.as_seed(seed)
     runner = options.as_runner(n_jobs, progress)
     prepare_truth(design, max(*sizes, n_target), runner)
+    warn_of_small_tables(design._table_draws(sizes, n_target))
     tasks = [(design, interval, truth, sizes, n_target, task_seed(seed, r)) for r in range(rounds)]
     replications = runner.map(_replicate, tasks, "Replications")
     if all(each.refusal for each in replications):

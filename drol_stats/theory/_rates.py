@@ -18,7 +18,12 @@ from drol_stats._types import Seed
 from drol_stats.datasets._aims import aim_of
 from drol_stats.datasets._design import Design
 from drol_stats.datasets._sample import Sample
-from drol_stats.theory._replications import as_design, prepare_truth, target_rows
+from drol_stats.theory._replications import (
+    as_design,
+    prepare_truth,
+    target_rows,
+    warn_of_small_tables,
+)
 
 
 @dataclass(frozen=True)
@@ -205,8 +210,11 @@ def rate_study(
     seed, runner = options.as_seed(seed), options.as_runner(n_jobs, progress)
     designs = {n: as_design(design, n) for n in sizes}
     targets = {n: target_rows(n_target, n) for n in sizes}
+    draws = []
     for n in sizes:
         prepare_truth(designs[n], max(n, targets[n]), runner)
+        draws += designs[n]._table_draws(designs[n]._sizes(n), targets[n])
+    warn_of_small_tables(draws)
     tasks = [
         (designs[n], estimator, error, n, targets[n], task_seed(seed, r, n))
         for r in range(rounds)

@@ -31,6 +31,20 @@ def test_a_tables_gamma_is_exact_and_over_its_distinct_rows():
     assert design.error([0, 0, 0]) == pytest.approx(np.sqrt(np.mean((means @ design.weights) ** 2)))
 
 
+def test_repeated_rows_are_counted_in_one_warning_and_the_remedy_keeps_them():
+    table = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], [95, 95, 5, 5], axis=0)
+    with pytest.warns(ds.DrolWarning, match="196 of the 200 rows of the target") as caught:
+        assert_allclose(custom_design(lambda x: x, table, table).weights, [0.5, 0.5])
+    assert len(caught) == 1
+    kept = custom_design(lambda x: x, *[lambda rng, n: rng.choice(table, n)] * 2)
+    assert_allclose(kept.weights, [0.95, 0.05], atol=0.005)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_rare_repeat_is_not_a_warning():
+    custom_design(linear, normal, np.vstack([TABLE, -TABLE, TABLE[:1]]))
+
+
 def test_a_table_is_drawn_from_without_replacement():
     data = custom_design(linear, [np.vstack([TABLE, TABLE]), 2 * TABLE], TABLE).sample(80, 50)
     assert_array_equal(np.unique(data.xs["s1"], axis=0), np.unique(TABLE, axis=0))

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -69,6 +71,23 @@ def test_workers_change_nothing():
         theory.rate_study(design, first_source, [10, 40], rounds=3, n_jobs=k) for k in (1, 2)
     )
     assert one.errors.equals(two.errors)
+
+
+@pytest.mark.parametrize(
+    ("grid", "n_target", "named"),
+    [
+        ([10, 20], 20, None),
+        ([10, 30, 60], 20, "60 of the 100 distinct rows of the sources.* by 0.40"),
+        ([10, 20], None, "40 of the 100 distinct rows of the target"),
+    ],
+)
+def test_samples_that_take_much_of_a_table_are_named_once(grid, n_target, named, recwarn):
+    rows = np.random.default_rng(0).normal(size=(100, 2))
+    design = ds.datasets.custom_design(lambda x: x, rows, rows)
+    theory.rate_study(design, first_source, grid, n_target=n_target, rounds=2)
+    theory.coverage_study(design, lambda _: (0, 1), 0, max(grid), n_target=n_target, rounds=2)
+    assert len(recwarn) == (2 if named else 0)
+    assert all(re.search(named, str(each.message)) for each in recwarn)
 
 
 def test_a_truth_that_is_too_rough_is_named():
