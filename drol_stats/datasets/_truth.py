@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from drol_stats._errors import NotLinearError
 from drol_stats._inputs import options
@@ -13,7 +14,7 @@ from drol_stats._types import Array, Names
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.program import minimise
 from drol_stats.datasets._estimates import as_row_function
-from drol_stats.datasets._labels import source_positions
+from drol_stats.datasets._labels import INTERCEPT, source_positions
 from drol_stats.datasets._row_functions import RowFunction
 
 if TYPE_CHECKING:
@@ -52,11 +53,12 @@ class Truth:
     _benchmark: RowFunction
 
     @property
-    def coef(self) -> Array:
-        """The intercept and then the slopes, as in a fit's `coef`. Linear designs only."""
+    def coef(self) -> pd.Series:
+        """The intercept and then the slopes, labelled as in a fit's `coef`. Linear designs only."""
         if self._model.coef is None:
             raise NotLinearError("Only a `LinearDesign` has coefficients. Use `predict`.")
-        return self._model.coef[:, 0].copy()
+        terms = pd.Index([INTERCEPT, *self.design._columns], name="term")
+        return pd.Series(self._model.coef[:, 0], terms, name="coef", copy=True)
 
     def predict(self, x: Any) -> Array:
         """The true robust model f* at the rows of `x`."""

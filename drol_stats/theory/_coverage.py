@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, listing, warn
-from drol_stats._inputs import arrays, options
+from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, warn
+from drol_stats._inputs import options
 from drol_stats._learners.plugins import blame
 from drol_stats._seeds import task_seed
 from drol_stats._types import Array, Seed
 from drol_stats.datasets._design import Design
 from drol_stats.datasets._sample import Sample
+from drol_stats.theory._ends import ends_and_truth
 from drol_stats.theory._replications import (
     as_design,
     prepare_truth,
@@ -95,8 +96,10 @@ def coverage_study(
         not shown.
     truth : number, vector, callable or None
         $\theta$, with an entry for each quantity, or a function from the `Sample` to it. A Series
-        is matched by its labels. If $\theta$ depends on the fit, as for `assess`, pass None, and
-        let `interval` return ``(lower, upper, truth)`` or a column `truth`.
+        or a dict is matched to labelled intervals by its labels. Any other vector is read in
+        order, and is refused if the intervals reorder the design's terms or sources. If $\theta$
+        depends on the fit, as for `assess`, pass None, and let `interval` return
+        ``(lower, upper, truth)`` or a column `truth`.
     n : int, or one per source
     n_target : int or callable, optional
         The target's rows, or a function from the largest n to them; twice that n by default.
@@ -155,49 +158,7 @@ def _replicate(
     if callable(truth):
         with blame("`truth` failed"):
             truth = truth(data)
-    return _Replication(_with_truth(_as_ends(result), truth), said)
-
-
-def _as_ends(result: Any) -> pd.DataFrame:
-    names = ["lower", "upper", "truth"]
-    if isinstance(result, pd.Series) and {"lower", "upper"} <= set(result.index):
-        result = result.to_frame().T
-    if isinstance(result, tuple | list) and len(result) in (2, 3):
-        labels = next((part.index for part in result if isinstance(part, pd.Series)), None)
-        parts = [np.atleast_1d(arrays.as_numbers(part, "An end")) for part in result]
-        if any(part.ndim > 1 for part in parts) or len({len(part) for part in parts} - {1}) > 1:
-            shapes = listing(part.shape for part in parts)
-            raise DrolValueError(f"`interval` returned ends that do not match: shapes {shapes}.")
-        result = pd.DataFrame(dict(zip(names, np.broadcast_arrays(*parts), strict=False)), labels)
-    if not isinstance(result, pd.DataFrame) or not {"lower", "upper"} <= set(result.columns):
-        raise DrolTypeError(
-            "`interval` must return a tuple (lower, upper), or a data frame with those columns, "
-            f"not {type(result).__name__}. For a lower bound, return (bound, np.inf)."
-        )
-    ends = result.astype({"lower": float, "upper": float})
-    if ends.empty or not ends.index.is_unique:
-        raise DrolValueError("`interval` must return at least one row, each with its own label.")
-    if (ends["lower"] > ends["upper"]).any():
-        raise DrolValueError("`interval` returned a lower end that is above its upper end.")
-    return ends
-
-
-def _with_truth(ends: pd.DataFrame, truth: Any) -> pd.DataFrame:
-    if (truth is None) != ("truth" in ends):
-        raise DrolValueError(
-            "Give the truth once: as the argument `truth`, or with truth=None in the result of "
-            "`interval`."
-        )
-    if truth is None:
-        truth = ends["truth"]
-    elif isinstance(truth, pd.Series) and not isinstance(ends.index, pd.RangeIndex):
-        if absent := [label for label in ends.index if label not in truth.index]:
-            raise DrolValueError(f"`truth` has no entry for {listing(absent)}.")
-        truth = truth[ends.index]
-    values = arrays.as_outcome(np.atleast_1d(truth), "`truth`")
-    if np.ndim(truth) and len(values) != len(ends):
-        raise DrolValueError(f"`truth` has {len(values)} values for {len(ends)} intervals.")
-    return ends.assign(truth=np.broadcast_to(values, len(ends)))
+    return _Replication(ends_and_truth(result, truth, design), said)
 
 
 def _summarise(replications: list[_Replication]) -> CoverageStudy:

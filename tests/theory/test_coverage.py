@@ -79,10 +79,39 @@ def test_the_truth_is_matched_by_label_and_may_depend_on_the_sample():
     assert coverage_study(DESIGN, z_intervals, truth, 25, rounds=20).overall["coverage"] == 1
 
 
+def test_a_formula_in_another_order_meets_its_own_truth():
+    design = ds.datasets.LinearDesign.from_coef([[2, 0], [0, 1], [0, 0]])
+
+    def interval(data):
+        labelled, target = data.frames()
+        return ds.drol("y ~ x1 + x0 + x2", labelled, "source", target).confint()
+
+    study = coverage_study(design, interval, design.truth().coef, 200, rounds=2)
+    assert study.intervals.loc[0, "truth"].tolist() == pytest.approx([0, 0.8, 0.4, 0])
+    with pytest.raises(ds.DrolError, match="not the design's order"):
+        coverage_study(design, interval, design.truth().coef.to_numpy(), 200, rounds=2)
+
+
+@pytest.mark.parametrize("form", [pd.Series, dict])
+def test_labelled_ends_and_truths_are_aligned(form):
+    lower, upper, truth = form({"a": 0, "b": 10}), form({"b": 11, "a": 2}), form({"b": 9, "a": 1})
+    for result, given in (((lower, upper), truth), ((lower, upper, truth), None)):
+        study = coverage_study(DESIGN, lambda _, result=result: result, given, 5, rounds=2)
+        assert study.table[["coverage", "length"]].to_numpy().tolist() == [[1, 2], [0, 1]]
+
+
 @pytest.mark.parametrize(
     ("result", "truth", "named"),
     [
         (0.3, 0, r"\(bound, np.inf\)"),
+        ([(0, 1), (2, 3)], [0.5, 2.5], "intervals or vectors of ends"),
+        (((0, 1), (2, 3)), [0.5, 2.5], "intervals or vectors of ends"),
+        ([np.arange(2)] * 3, None, "intervals or vectors of ends"),
+        ((pd.Series({"a": 0}), pd.Series({"b": 1})), 0, "the same labels"),
+        ((pd.Series({"s2": 0, "s1": 0}), 1), [0.2, 0.8], "not the design's order"),
+        (pd.DataFrame({"reward": [1], "lower": [0]}), 0, r"lacks 'upper'.*upper=np.inf"),
+        ((0, 1), DESIGN.truth(), "`value`, `weights` or `coef`"),
+        ((0, 1), "value", "Give a number or a vector"),
         ((2, 1), 0, "above its upper"),
         (([0, 0], [1, 1, 1]), 0, "do not match"),
         (([0, 0], [1, 1]), [1, 2, 3], "3 values for 2"),
