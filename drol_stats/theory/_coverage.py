@@ -26,6 +26,14 @@ from drol_stats.theory._replications import (
 
 _ROUNDING = 1e-9  # of the largest end or truth: a weight of zero may be off by so much
 _MEASURES = ("coverage", "length", "warned", "refused", "silent_miss")
+# These say nothing of the interval, so they must not excuse a miss.
+_ABOUT_THE_CODE = (
+    DeprecationWarning,
+    PendingDeprecationWarning,
+    FutureWarning,
+    ImportWarning,
+    ResourceWarning,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,8 +100,9 @@ def coverage_study(
     interval : callable
         Takes a `Sample`. It returns a tuple ``(lower, upper)`` of numbers or vectors, or a data
         frame with those two columns, as `confint` does. A one-sided bound has one infinite end.
-        A `DrolError` counts as a refusal, and so does an end that is NaN. Warnings are counted, and
-        not shown.
+        Labelled ends are matched by label. A list of pairs is not accepted. A `DrolError` counts as
+        a refusal, and so do an end that is NaN and the interval (−∞, ∞). Warnings are counted, and
+        not shown, except for those about the code itself, such as deprecations.
     truth : number, vector, callable or None
         $\theta$, with an entry for each quantity, or a function from the `Sample` to it. A Series
         or a dict is matched to labelled intervals by its labels. Any other vector is read in
@@ -133,9 +142,11 @@ def coverage_study(
     warn_of_small_tables(design._table_draws(sizes, n_target))
     tasks = [(design, interval, truth, sizes, n_target, task_seed(seed, r)) for r in range(rounds)]
     replications = runner.map(_replicate, tasks, "Replications")
-    if all(each.refusal for each in replications):
-        warn(f"Every replication was refused. The first reason was: {replications[0].refusal}")
-    return _summarise(replications)
+    study = _summarise(replications)
+    if study.overall["refused"] == 1:
+        reason = replications[0].refusal or "An end was NaN, or both were infinite."
+        warn(f"Every replication was refused. The first reason was: {reason}")
+    return study
 
 
 def _replicate(
@@ -144,15 +155,17 @@ def _replicate(
     data = design.sample(sizes, n_target, seed)
     result = refusal = None
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("always")
         try:
             result = interval(data)
         except DrolError as error:
             refusal = str(error)
-    said = {str(each.message) for each in caught if issubclass(each.category, UserWarning)}
-    for other in caught:
-        if not issubclass(other.category, UserWarning):
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    said = set()
+    for each in caught:
+        if issubclass(each.category, _ABOUT_THE_CODE):
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        else:
+            said.add(str(each.message))
     if refusal is not None:
         return _Replication(None, said, refusal)
     if callable(truth):
@@ -184,7 +197,8 @@ def _summarise(replications: list[_Replication]) -> CoverageStudy:
 
 def _scored(ends: pd.DataFrame, has_warned: Array) -> pd.DataFrame:
     lower, upper, truth = ends["lower"], ends["upper"], ends["truth"]
-    is_refused = lower.isna() | upper.isna()
+    is_whole_line = np.isneginf(lower) & np.isposinf(upper)
+    is_refused = lower.isna() | upper.isna() | is_whole_line
     sizes = ends[["lower", "upper", "truth"]].abs()
     slack = _ROUNDING * sizes.where(np.isfinite(sizes), 0).max(axis=1)
     covers = (lower - slack <= truth) & (truth <= upper + slack)
@@ -193,7 +207,7 @@ def _scored(ends: pd.DataFrame, has_warned: Array) -> pd.DataFrame:
     last = upper.mask(is_one_sided & np.isinf(upper), truth)
     return ends.assign(
         coverage=covers.astype(float).mask(is_refused),
-        length=last - first,
+        length=(last - first).mask(is_refused),
         warned=has_warned.astype(float),
         refused=is_refused.astype(float),
         silent_miss=(~covers & ~is_refused & ~has_warned).astype(float),

@@ -56,6 +56,26 @@ def test_warnings_and_refusals_are_counted():
     assert len(set(seen)) == 10
 
 
+def test_the_whole_line_is_a_refusal():
+    results = iter([(-np.inf, np.inf)] * 3 + [(1, np.inf), (-3, np.inf)])
+    study = coverage_study(DESIGN, lambda _: next(results), 0, 5, rounds=5)
+    found = study.overall[["coverage", "length", "refused", "silent_miss"]]
+    assert found.tolist() == pytest.approx([0.5, 1, 0.6, 0.2])
+    with pytest.warns(ds.DrolWarning, match="Every replication.*both were infinite"):
+        coverage_study(DESIGN, lambda _: (-np.inf, np.inf), 0, 5, rounds=2)
+
+
+@pytest.mark.parametrize(("category", "is_counted"), [(RuntimeWarning, 1), (FutureWarning, 0)])
+def test_a_warning_is_counted_unless_it_is_about_the_code(category, is_counted, recwarn):
+    def interval(data):
+        warnings.warn("Take care.", category, stacklevel=1)
+        return 1, 2
+
+    study = coverage_study(DESIGN, interval, 0, 5, rounds=2)
+    assert study.overall[["warned", "silent_miss"]].tolist() == [is_counted, 1 - is_counted]
+    assert bool(recwarn) != is_counted
+
+
 def test_a_study_of_nothing_but_refusals_says_why():
     with pytest.warns(ds.DrolWarning, match="Every replication.*`loss`"):
         study = coverage_study(DESIGN, lambda d: ds.drol_fit(d.xs, d.ys, loss=""), 0, 9, rounds=2)
