@@ -44,7 +44,8 @@ class CoverageStudy:
     ----------
     table : DataFrame
         A row for each quantity, with these columns. Each has its Monte Carlo standard error beside
-        it, as `coverage_se` and so on.
+        it, as `coverage_se` and so on. That of a share is Agresti and Coull's, which is not 0 when
+        the share is 0 or 1.
 
         - `coverage`: the share of the intervals given that hold the truth.
         - `length`: their mean length. For a one-sided bound it is the distance from the truth,
@@ -219,8 +220,22 @@ def _means(intervals: pd.DataFrame) -> pd.Series:
     found = {}
     for name in _MEASURES:
         values = intervals[name].dropna()
-        found[name], found[f"{name}_se"] = values.mean(), np.nan
-        if np.isfinite(found[name]):
-            totals = (values - found[name]).groupby("round").sum()
-            found[f"{name}_se"] = np.sqrt(len(totals) * totals.var()) / len(values)
+        error_of = _error_of_mean if name == "length" else _error_of_share
+        found[name] = values.mean()
+        found[f"{name}_se"] = error_of(values) if np.isfinite(found[name]) else np.nan
     return pd.Series(found)
+
+
+def _error_of_mean(values: pd.Series) -> float:
+    totals = (values - values.mean()).groupby("round").sum()
+    return float(np.sqrt(len(totals) * totals.var()) / len(values))
+
+
+def _error_of_share(values: pd.Series) -> float:
+    """As Agresti and Coull do, add two replications that are all 0 and two that are all 1."""
+    by_round = values.groupby("round")
+    typical = by_round.size().mean()
+    counts = np.append(by_round.size(), [typical] * 4)
+    totals = np.append(by_round.sum(), [0, 0, typical, typical])
+    share = totals.sum() / counts.sum()
+    return float(np.linalg.norm(totals - share * counts) / counts.sum())

@@ -22,11 +22,18 @@ def test_intervals_of_known_level_and_length():
     study = coverage_study(DESIGN, z_intervals, 0, 25, rounds=400)
     table = study.table
     assert np.all(np.abs(table["coverage"] - [0.5, 0.9]) < 3 * table["coverage_se"])
-    binomial = np.sqrt(table["coverage"] * (1 - table["coverage"]) / 399)
+    adjusted = (400 * table["coverage"] + 2) / 404
+    binomial = np.sqrt(adjusted * (1 - adjusted) / 404)
     assert table["coverage_se"].tolist() == pytest.approx(binomial.tolist())
     assert table["length"].tolist() == pytest.approx([0.2698, 0.6579], abs=1e-4)
     assert table["silent_miss"].tolist() == pytest.approx((1 - table["coverage"]).tolist())
     assert study.overall["coverage"] == pytest.approx(table["coverage"].mean())
+
+
+def test_a_share_of_0_or_1_is_not_certain():
+    overall = coverage_study(DESIGN, lambda _: (-1, 1), 0, 5, rounds=20).overall
+    assert overall[["coverage", "refused"]].tolist() == [1, 0]
+    assert overall[["coverage_se", "refused_se"]].tolist() == pytest.approx([0.0564] * 2, abs=1e-4)
 
 
 def test_copies_of_one_interval_are_not_taken_as_independent():
