@@ -98,7 +98,7 @@ def designs(
         The number of covariates, from 6 to 9 by default. Only the first L + 1 have slopes, so a
         large p gives a sparse design.
     singular : bool
-        As in `gammas`. Γ may be singular all the same unless p exceeds L.
+        As in `gammas`. With False the sources differ, but Γ is singular all the same if p < L.
 
     Examples
     --------
@@ -205,7 +205,7 @@ def _designs(
     draw: st.DrawFn, slopes: st.SearchStrategy[Array], widths: st.SearchStrategy[int]
 ) -> LinearDesign:
     p = draw(widths)
-    used = draw(slopes)[:p]
+    used = _on_at_most(p, draw(slopes))
     coef = np.zeros((p, used.shape[1]))
     coef[: len(used)] = 2 * used
     rng = np.random.default_rng(draw(_SEEDS))
@@ -213,6 +213,14 @@ def _designs(
     shift = draw(st.sampled_from([0.0, 0.5, 1.0])) * direction / np.linalg.norm(direction)
     noise = draw(st.sampled_from([1.0, 0.1, 3.0])) * rng.uniform(0.5, 1.5, coef.shape[1])
     return LinearDesign.from_coef(coef, shift, noise, draw(st.sampled_from([0.0, 0.5, -0.5])))
+
+
+def _on_at_most(p: int, slopes: Array) -> Array:
+    """Keep the p principal directions of the slopes, which leaves Γ as near as p covariates can."""
+    if len(slopes) <= p:
+        return slopes
+    directions = np.linalg.svd(slopes)[0][:, :p]
+    return directions.T @ slopes
 
 
 @st.composite

@@ -45,6 +45,13 @@ def test_a_regular_gamma_is_regular(gamma):
     assert np.trace(gamma) == pytest.approx(1)
 
 
+@given(st.integers(1, 6).flatmap(lambda p: designs(p=p, singular=False)))
+def test_a_regular_design_has_distinct_sources_and_all_the_rank_that_p_allows(design):
+    count = len(design.sources)
+    assert np.unique(design.source_coef, axis=1).shape[1] == count
+    assert np.linalg.matrix_rank(design.source_coef) == min(design.p, count)
+
+
 @settings(max_examples=150)
 @given(gammas(), priors(), samples(), st.sampled_from(["reward", "squared_error", "regret"]))
 def test_the_strategies_of_one_test_go_together_under_every_loss(gamma, prior, data, loss):
