@@ -12,9 +12,8 @@ import numpy as np
 from drol_stats._inputs import options
 from drol_stats._priors.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
 from drol_stats._types import Array
-from drol_stats.datasets._design import Design
+from drol_stats.datasets._design import Design, Sample
 from drol_stats.datasets._linear import LinearDesign
-from drol_stats.datasets._sample import Sample
 
 try:
     from hypothesis import strategies as st

@@ -2,11 +2,9 @@
 
 from drol_stats.datasets._beijing import BEIJING_SOURCES, BEIJING_TARGETS, load_beijing
 from drol_stats.datasets._custom import custom_design
-from drol_stats.datasets._design import Design
+from drol_stats.datasets._design import Design, Sample, Truth
 from drol_stats.datasets._linear import LinearDesign, appendix_b2, dense_linear, sparse_linear
-from drol_stats.datasets._sample import Sample
 from drol_stats.datasets._section5 import section5
-from drol_stats.datasets._truth import Truth
 
 __all__ = [
     "BEIJING_SOURCES",

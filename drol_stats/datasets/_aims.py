@@ -1,15 +1,14 @@
 """Find the truth that an estimate aims at, and say where a design does not hold it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from drol_stats._api.fit import DrolFit
+from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import listing
 from drol_stats._types import Names
 from drol_stats.datasets._estimates import benchmark_of
-from drol_stats.datasets._truth import Truth
-
-if TYPE_CHECKING:
-    from drol_stats.datasets._design import Design
+from drol_stats.datasets._process import Process
 
 _NO_TARGET = (
     "The fit has no target, so it aims at the robust model for the pooled sources' covariates. It "
@@ -19,24 +18,32 @@ _NO_TARGET = (
 
 
 class Aim(NamedTuple):
-    truth: Truth
-    doubts: list[str]
+    """The options that define a truth."""
+
+    settings: Settings
+    benchmark: Any
+    sizes: Sequence[int]
+    """The sources' rows, in the design's order."""
+    names: Names
+    """The sources as the prior lists them, which may be in another order or under other names."""
+    doubts: Sequence[str] = ()
     """The reasons why the estimate may not converge to this truth."""
 
 
-def aim_of(model: Any, design: "Design") -> Aim:
+def aim_of(model: Any, process: Process, sources: Names) -> Aim:
     """A `DrolFit` aims at the truth under its own options, and anything else at the default one."""
+    default = Aim(Settings(), None, [1] * len(sources), sources)
     if not isinstance(model, DrolFit):
-        return Aim(design.truth(), [])
-    doubts = [_NO_TARGET] if model._origin.pooled and design._may_be_shifted else []
-    if len(model.sources) != len(design.sources):
-        return Aim(design.truth(), [*doubts, _other_sources(model.sources, design.sources)])
+        return default
+    doubts = [_NO_TARGET] if model._origin.pooled and process._may_be_shifted else []
     names = model.sources
-    in_design_order = design.sources if set(names) == set(design.sources) else names
-    sizes = [model.source_fits[name].n_rows for name in in_design_order]
-    benchmark = benchmark_of(model, design._columns)
-    truth = design._truth(model._estimate.settings, benchmark, sizes, names)
-    return Aim(truth, doubts)
+    if len(names) != len(sources):
+        return default._replace(doubts=[*doubts, _other_sources(names, sources)])
+    in_design_order = sources if set(names) == set(sources) else names
+    fits = model.source_fits
+    sizes = [fits[name].n_rows for name in in_design_order]
+    benchmark = benchmark_of(model, process._columns)
+    return Aim(model._estimate.settings, benchmark, sizes, names, doubts)
 
 
 def _other_sources(names: Names, sources: Names) -> str:

@@ -1,35 +1,33 @@
 """A simulation design: a population, its true robust model, and samples from it."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 
 from drol_stats._crossfit.settings import Settings
-from drol_stats._errors import DrolValueError, warn
+from drol_stats._errors import DrolValueError, NotLinearError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._priors.sets import Prior, region_of
 from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
-from drol_stats.datasets._aims import aim_of
+from drol_stats._weights.program import minimise
+from drol_stats.datasets._aims import Aim, aim_of
 from drol_stats.datasets._estimates import as_row_function
-from drol_stats.datasets._labels import default_sources, in_source_order, source_positions
-from drol_stats.datasets._populations import RealRows
-from drol_stats.datasets._row_functions import BatchMoments, RowFunction
-from drol_stats.datasets._sample import Sample
-from drol_stats.datasets._truth import TEST_ROWS, Truth
+from drol_stats.datasets._labels import (
+    INTERCEPT,
+    default_sources,
+    in_source_order,
+    source_positions,
+)
+from drol_stats.datasets._process import SAMPLE_STREAM, TEST_ROWS, Process
+from drol_stats.datasets._row_functions import RowFunction
 
-# Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
-_SAMPLE_STREAM, _TARGET_STREAM = 1, 2
-_MOST_CELLS_KEPT = 10_000_000
 
-
-class Design(ABC):
+class Design(Process):
     r"""A population of sources and a target, from which samples are drawn.
 
     Source $l$ has the mean function $f_l$, and the target has the covariates $Q$. The built-in
@@ -54,42 +52,6 @@ class Design(ABC):
     correlation: float | None
 
     @property
-    @abstractmethod
-    def _shape(self) -> tuple[int, int]:
-        """The numbers of covariates and of sources."""
-
-    @property
-    @abstractmethod
-    def _means(self) -> RowFunction:
-        """The sources' mean functions."""
-
-    @property
-    @abstractmethod
-    def _outcome_means(self) -> Array:
-        """Each source's mean outcome, under its own covariates."""
-
-    @property
-    @abstractmethod
-    def _may_be_shifted(self) -> bool:
-        """It is False only if all sources are known to have the target's covariates."""
-
-    @abstractmethod
-    def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The covariates and outcomes of n rows."""
-
-    @abstractmethod
-    def _draw_target(self, n: int, rng: np.random.Generator) -> Array:
-        """The covariates of n rows."""
-
-    @abstractmethod
-    def _target_batches(self) -> Iterator[Array]:
-        """The target's rows that the truth is computed from, the same at each call."""
-
-    @abstractmethod
-    def _ratio(self, x: Array) -> Array:
-        """The true density ratio."""
-
-    @property
     def sources(self) -> tuple[str, ...]:
         """The sources' names: "s1", "s2", and so on, padded so that they sort."""
         _, count = self._shape
@@ -98,7 +60,7 @@ class Design(ABC):
     @property
     def p(self) -> int:
         """The number of covariates."""
-        return self._shape[0]
+        return self._width
 
     @cached_property
     def target_mean(self) -> Array:
@@ -135,10 +97,10 @@ class Design(ABC):
         """
         return self._ratio(self._read(x))
 
-    def sample(self, n: Any, n_target: int, seed: Seed = 0) -> Sample:
+    def sample(self, n: Any, n_target: int, seed: Seed = 0) -> "Sample":
         """Draw `n` labelled rows per source (one number, or one each) and `n_target` unlabelled."""
         seed = options.as_seed(seed)
-        rng = np.random.default_rng([seed, _SAMPLE_STREAM])
+        rng = np.random.default_rng([seed, SAMPLE_STREAM])
         xs, ys = {}, {}
         for source, (name, size) in enumerate(zip(self.sources, self._sizes(n), strict=True)):
             xs[name], ys[name] = self._draw_source(source, size, rng)
@@ -146,8 +108,7 @@ class Design(ABC):
 
     def sample_target(self, n_target: int, seed: Seed = 0) -> Array:
         """Draw rows of the target's covariates."""
-        rng = np.random.default_rng([options.as_seed(seed), _TARGET_STREAM])
-        return self._draw_target(options.whole_number(n_target, "n_target"), rng)
+        return self._target_rows(options.whole_number(n_target, "n_target"), options.as_seed(seed))
 
     def truth(
         self,
@@ -157,7 +118,7 @@ class Design(ABC):
         benchmark: BenchmarkRule = None,
         demean: bool = False,
         n: Any = 1,
-    ) -> Truth:
+    ) -> "Truth":
         r"""The robust model that unlimited data would give under these options.
 
         With $u_l = f_l - h$, it solves the `loss` for $\Gamma_{kl} = E_Q[u_k u_l]$, or under
@@ -183,7 +144,7 @@ class Design(ABC):
         (array([0.8, 0.2]), array([0.5, 0.5]))
         """
         settings = Settings(loss=loss, prior=prior, benchmark=benchmark, demean=demean)
-        return self._truth(settings, benchmark, self._sizes(n), self.sources)
+        return self._truth(Aim(settings, benchmark, self._sizes(n), self.sources))
 
     def error(self, model: Any, weights: Any = None, *, n_test: int = TEST_ROWS) -> float:
         r"""The distance $\|\hat f - f^*\|$ under the target's covariates.
@@ -214,10 +175,10 @@ class Design(ABC):
         0.5
         """
         if weights is None:
-            truth, doubts = aim_of(model, self)
-            for doubt in doubts:
+            aim = aim_of(model, self, self.sources)
+            for doubt in aim.doubts:
                 warn(doubt)
-            return truth.error(model, n_test=n_test)
+            return self._truth(aim).error(model, n_test=n_test)
         weights = in_source_order(weights, self.sources)
         mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))
         return self._distance(model, mixture, False, n_test)
@@ -225,51 +186,14 @@ class Design(ABC):
     def __repr__(self) -> str:
         return f"Design({len(self.sources)} sources, {self.p} covariates)"
 
-    @property
-    def _columns(self) -> tuple[str, ...]:
-        return arrays.default_columns(self.p)
-
-    @property
-    def _truth_draws(self) -> float:
-        """How many rows Γ is computed from. It is infinite if Γ is exact."""
-        return np.inf
-
-    def _table_draws(self, sizes: Sequence[int], n_target: int) -> list[tuple[RealRows, int]]:
-        """List the tables that such a sample draws from, each with the number of rows drawn."""
-        return []
-
-    @cached_property
-    def _moments_of_means(self) -> BatchMoments:
-        return self._moments(self._means)
-
-    def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
-        """Its moments on the target: from `n_test` new rows, or else from those of the truth."""
-        if n_test is None:
-            return BatchMoments.of(function, self._target_batches())
-        if n_test == TEST_ROWS and n_test * self.p <= _MOST_CELLS_KEPT:
-            return BatchMoments.of(function, [self._test_rows])
-        return BatchMoments.of(function, [self.sample_target(n_test)])
-
-    @cached_property
-    def _test_rows(self) -> Array:
-        """They are kept, since a study scores every replication on them."""
-        return read_only(self.sample_target(TEST_ROWS))
-
-    def _recentred(self, weights: Array, mean: float) -> RowFunction:
-        """The mixture of the sources' means, moved so that it has this mean on the target."""
-        return self._means.mixed(weights, mean - weights @ self._moments_of_means.mean)
-
-    def _truth(
-        self, settings: Settings, benchmark: Any, sizes: Sequence[int], names: Names
-    ) -> Truth:
-        """`names` are the sources as the prior lists them: in another order, or renamed."""
-        shares = np.array(sizes) / sum(sizes)
-        h = self._benchmark(benchmark, shares)
+    def _truth(self, aim: Aim) -> "Truth":
+        settings, names = aim.settings, aim.names
+        shares = np.array(aim.sizes) / sum(aim.sizes)
+        h = self._settled(aim.benchmark, shares)
         if isinstance(h, float):
             moments, centre = self._moments_of_means, h
-            h = RowFunction.constant(h, self.p)
         else:
-            moments, centre = self._moments(self._means - h), 0.0
+            moments, centre = self._moments(self._means - self._benchmark(h)), 0.0
         gamma, gamma_error = moments.second_moments(moments.mean if settings.demean else centre)
 
         order = source_positions(names, self.sources)
@@ -282,29 +206,13 @@ class Design(ABC):
             design=self,
             sources=names,
             prior=settings.prior,
+            benchmark=h,
             weights=read_only(best.weights),
             value=best.value,
             gamma=read_only(gamma),
             gamma_error=read_only(gamma_error),
             guessed_mean=float(shares @ self._moments_of_means.mean) if settings.demean else None,
-            _benchmark=h,
         )
-
-    def _benchmark(self, benchmark: Any, shares: Array) -> float | RowFunction:
-        if benchmark is None:
-            return 0.0
-        if isinstance(benchmark, RowFunction):
-            return benchmark
-        if isinstance(benchmark, Real):
-            return float(benchmark)
-        if isinstance(benchmark, str):
-            return float(shares @ self._outcome_means)
-        return as_row_function(benchmark, self._columns, "`benchmark`")
-
-    def _distance(self, model: Any, goal: RowFunction, demean: bool, n_test: int) -> float:
-        difference = as_row_function(model, self._columns, "The model") - goal
-        moments = self._moments(difference, options.whole_number(n_test, "n_test"))
-        return float(np.sqrt(moments.mean_squares(demean).item()))
 
     def _sizes(self, n: Any) -> list[int]:
         count = len(self.sources)
@@ -314,6 +222,120 @@ class Design(ABC):
             raise DrolValueError(f"`n` has {len(sizes)} sizes for {count} sources.")
         return [options.whole_number(size, "n") for size in sizes]
 
-    def _read(self, x: Any) -> Array:
-        matrix, _ = arrays.as_matrix(x, "`x`", self._columns, self.p)
-        return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Truth:
+    """A design's robust model under some options, from `Design.truth`.
+
+    Attributes
+    ----------
+    design : Design
+    sources : tuple
+    prior : Prior or None
+    benchmark : float, function or model
+        h. It is a number if it is constant, as for "mean".
+    weights : ndarray of shape (L,)
+        q*. If other weights are as good, these are the ones of least norm, as a fit's are.
+    value : float
+        The worst-case reward, mean squared error or regret.
+    gamma, gamma_error : ndarray of shape (L, L)
+        Γ, and the Monte Carlo standard error of each entry, which is 0 where Γ is exact.
+    guessed_mean : float or None
+        Under `demean`, the mean that the model is given on the target. Otherwise it is None.
+    """
+
+    design: Design
+    sources: Names
+    prior: Prior | None
+    benchmark: Any
+    weights: Array
+    value: float
+    gamma: Array
+    gamma_error: Array
+    guessed_mean: float | None
+
+    @property
+    def coef(self) -> pd.Series:
+        """The intercept and then the slopes, labelled as in a fit's `coef`. Linear designs only."""
+        if self._model.coef is None:
+            raise NotLinearError("Only a `LinearDesign` has coefficients. Use `predict`.")
+        terms = pd.Index([INTERCEPT, *self.design._columns], name="term")
+        return pd.Series(self._model.coef[:, 0], terms, name="coef", copy=True)
+
+    def predict(self, x: Any) -> Array:
+        """The true robust model f* at the rows of `x`."""
+        return self._model.at(self.design._read(x))[:, 0]
+
+    def error(self, model: Any, *, n_test: int = TEST_ROWS) -> float:
+        r"""The distance $\|\hat f - f^*\|$ on the target. `Design.error` has the arguments.
+
+        Under `demean` it is the standard deviation of $\hat f - f^*$, since the mean is a guess.
+        """
+        return self.design._distance(model, self._model, self.guessed_mean is not None, n_test)
+
+    def worst_reward(self, model: Any, *, n_test: int = 100_000) -> float:
+        r"""A fitted model's true worst-case reward over the prior, which `assess` bounds.
+
+        It is $\min_{v \in H} \sum_l v_l (\|f_l - h\|^2 - \|f_l - \hat f\|^2)$. Unless they are
+        exact, both norms are means over the same `n_test` rows, so that their errors largely
+        cancel. `Design.error` has the arguments.
+        """
+        design = self.design
+        estimate = as_row_function(model, design._columns, "The model")
+        benchmark = design._benchmark(self.benchmark)
+        errors = (design._means - benchmark).beside(design._means - estimate)
+        moments = design._moments(errors, options.whole_number(n_test, "n_test"))
+        of_benchmark, of_estimate = np.split(moments.mean_squares(self.guessed_mean is not None), 2)
+        rewards = (of_benchmark - of_estimate)[self._order]
+        region = region_of(self.prior, self.sources, Geometry.of(self.gamma))
+        return float(rewards @ minimise(np.zeros_like(self.gamma), rewards, region).point)
+
+    def __repr__(self) -> str:
+        return f"Truth(weights {self.weights.round(4).tolist()}, value {self.value:.6g})"
+
+    @property
+    def _order(self) -> list[int]:
+        return source_positions(self.sources, self.design.sources)
+
+    @cached_property
+    def _model(self) -> RowFunction:
+        weights = self.weights[np.argsort(self._order)]
+        if self.guessed_mean is None:
+            return self.design._means.mixed(weights)
+        return self.design._recentred(weights, self.guessed_mean)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """One draw from a design, ready for `drol_fit`.
+
+    Attributes
+    ----------
+    design : Design
+    xs, ys : dict of ndarray by source
+    x_target : ndarray
+    seed : int
+        The seed that it was drawn with. It differs between a study's replications, so pass it to an
+        estimator that makes random choices.
+    """
+
+    design: Design
+    xs: dict[str, Array]
+    ys: dict[str, Array]
+    x_target: Array
+    seed: int = 0
+
+    def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The labelled rows (`source`, `y`, `x0`, `x1`, ...) and the target's, for `drol`.
+
+        If the design draws from a data frame, the covariates keep their names.
+        """
+        columns = self.design._columns
+        labelled = pd.DataFrame(np.vstack(list(self.xs.values())), columns=columns)
+        labelled.insert(0, "y", np.concatenate(list(self.ys.values())))
+        labelled.insert(0, "source", np.repeat(list(self.ys), [len(y) for y in self.ys.values()]))
+        return labelled, pd.DataFrame(self.x_target, columns=columns)
+
+    def __repr__(self) -> str:
+        sizes = [len(y) for y in self.ys.values()]
+        return f"Sample({sizes} labelled rows, {len(self.x_target)} target rows, p={self.design.p})"

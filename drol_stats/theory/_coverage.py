@@ -14,8 +14,7 @@ from drol_stats._inputs import options
 from drol_stats._learners.plugins import blame
 from drol_stats._seeds import task_seed
 from drol_stats._types import Array, Seed
-from drol_stats.datasets._design import Design
-from drol_stats.datasets._sample import Sample
+from drol_stats.datasets._design import Design, Sample
 from drol_stats.theory._ends import ends_and_truth
 from drol_stats.theory._replications import (
     as_design,

@@ -9,9 +9,8 @@ import pandas as pd
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import arrays
 from drol_stats._types import Array
-from drol_stats.datasets._design import Design
+from drol_stats.datasets._design import Design, Truth
 from drol_stats.datasets._labels import INTERCEPT, has_labels
-from drol_stats.datasets._truth import Truth
 
 _ENDS = ("lower", "upper")
 

@@ -1,6 +1,6 @@
 """Measure how fast an estimator's error falls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,8 +16,7 @@ from drol_stats._results.plots import plot
 from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
 from drol_stats.datasets._aims import aim_of
-from drol_stats.datasets._design import Design
-from drol_stats.datasets._sample import Sample
+from drol_stats.datasets._design import Design, Sample
 from drol_stats.theory._replications import (
     as_design,
     prepare_truth,
@@ -76,9 +75,9 @@ class RateStudy:
         )
 
 
-class _Replication(NamedTuple):
+class _Score(NamedTuple):
     error: float
-    doubts: list[str]
+    doubts: Sequence[str]
     """They are handed back, since a worker's own warnings do not reach the user."""
 
 
@@ -230,14 +229,14 @@ def rate_study(
 
 def _one_error(
     design: Design, estimator: Any, error: Any, n: int, n_target: int, seed: int
-) -> _Replication:
+) -> _Score:
     data = design.sample(n, n_target, seed)
     estimate = estimator(data)
     if error is None:
-        truth, doubts = aim_of(estimate, design)
-        return _Replication(truth.error(estimate), doubts)
+        aim = aim_of(estimate, design, design.sources)
+        return _Score(design._truth(aim).error(estimate), aim.doubts)
     with blame(f"`error(estimate, sample)` failed at n = {n}"):
         value = error(estimate, data)
         if np.size(value) != 1:
             raise DrolValueError(f"it must return one number, not shape {np.shape(value)}.")
-        return _Replication(options.number(np.asarray(value).item(), "error", least=0), [])
+        return _Score(options.number(np.asarray(value).item(), "error", least=0), [])

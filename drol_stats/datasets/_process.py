@@ -1,0 +1,126 @@
+"""What each kind of design must supply, and the moments on the target that follow from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drol_stats._inputs import arrays, options
+from drol_stats._types import Array, read_only
+from drol_stats.datasets._estimates import as_row_function
+from drol_stats.datasets._populations import RealRows
+from drol_stats.datasets._row_functions import BatchMoments, RowFunction
+
+# Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
+SAMPLE_STREAM, _TARGET_STREAM = 1, 2
+TEST_ROWS, _MOST_CELLS_KEPT = 20_000, 10_000_000
+
+
+class Process(ABC):
+    """The process that makes a design's data. `Design` gives it a public interface."""
+
+    @property
+    @abstractmethod
+    def _shape(self) -> tuple[int, int]:
+        """The numbers of covariates and of sources."""
+
+    @property
+    @abstractmethod
+    def _means(self) -> RowFunction:
+        """The sources' mean functions."""
+
+    @property
+    @abstractmethod
+    def _outcome_means(self) -> Array:
+        """Each source's mean outcome, under its own covariates."""
+
+    @property
+    @abstractmethod
+    def _may_be_shifted(self) -> bool:
+        """It is False only if all sources are known to have the target's covariates."""
+
+    @abstractmethod
+    def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The covariates and outcomes of n rows."""
+
+    @abstractmethod
+    def _draw_target(self, n: int, rng: np.random.Generator) -> Array:
+        """The covariates of n rows."""
+
+    @abstractmethod
+    def _target_batches(self) -> Iterator[Array]:
+        """The target's rows that the truth is computed from, the same at each call."""
+
+    @abstractmethod
+    def _ratio(self, x: Array) -> Array:
+        """The true density ratio."""
+
+    def _target_rows(self, n: int, seed: int = 0) -> Array:
+        return self._draw_target(n, np.random.default_rng([seed, _TARGET_STREAM]))
+
+    @property
+    def _width(self) -> int:
+        return self._shape[0]
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return arrays.default_columns(self._width)
+
+    @property
+    def _truth_draws(self) -> float:
+        """How many rows Γ is computed from. It is infinite if Γ is exact."""
+        return np.inf
+
+    def _table_draws(self, sizes: Sequence[int], n_target: int) -> list[tuple[RealRows, int]]:
+        """List the tables that such a sample draws from, each with the number of rows drawn."""
+        return []
+
+    @cached_property
+    def _moments_of_means(self) -> BatchMoments:
+        return self._moments(self._means)
+
+    def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
+        """Its moments on the target: from `n_test` new rows, or else from those of the truth."""
+        if n_test is None:
+            return BatchMoments.of(function, self._target_batches())
+        if n_test == TEST_ROWS and n_test * self._width <= _MOST_CELLS_KEPT:
+            return BatchMoments.of(function, [self._test_rows])
+        return BatchMoments.of(function, [self._target_rows(n_test)])
+
+    @cached_property
+    def _test_rows(self) -> Array:
+        """They are kept, since a study scores every replication on them."""
+        return read_only(self._target_rows(TEST_ROWS))
+
+    def _recentred(self, weights: Array, mean: float) -> RowFunction:
+        """The mixture of the sources' means, moved so that it has this mean on the target."""
+        return self._means.mixed(weights, mean - weights @ self._moments_of_means.mean)
+
+    def _settled(self, benchmark: Any, shares: Array) -> Any:
+        """Return a constant benchmark as a float, and any other as it is."""
+        if benchmark is None:
+            return 0.0
+        if isinstance(benchmark, str):
+            return float(shares @ self._outcome_means)
+        return float(benchmark) if isinstance(benchmark, Real) else benchmark
+
+    def _benchmark(self, benchmark: Any) -> RowFunction:
+        """Read a settled benchmark as a function of the rows."""
+        if isinstance(benchmark, RowFunction):
+            return benchmark
+        if isinstance(benchmark, float):
+            return RowFunction.constant(benchmark, self._width)
+        return as_row_function(benchmark, self._columns, "`benchmark`")
+
+    def _distance(self, model: Any, goal: RowFunction, demean: bool, n_test: int) -> float:
+        difference = as_row_function(model, self._columns, "The model") - goal
+        moments = self._moments(difference, options.whole_number(n_test, "n_test"))
+        return float(np.sqrt(moments.mean_squares(demean).item()))
+
+    def _read(self, x: Any) -> Array:
+        matrix, _ = arrays.as_matrix(x, "`x`", self._columns, self._width)
+        return matrix.toarray() if sparse.issparse(matrix) else matrix
