@@ -14,9 +14,9 @@ from drol_stats._errors import DrolError, DrolWarning, SolverError
 from drol_stats._folds.assignment import make_folds
 from drol_stats._learners.linear import LinearModel, LinearRatio
 from drol_stats._learners.logistic_ratio import fit_logistic_ratio
-from drol_stats._learners.ols import fit_ols
 from drol_stats._learners.ratio import known_ratio
 from drol_stats._learners.shrinkage import fit_elastic_net, fit_lasso, fit_ridge
+from drol_stats._learners.unpenalised import fit_ols
 from drol_stats._priors.closed_forms import (
     RadiusPath,
     Solution,

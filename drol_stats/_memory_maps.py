@@ -28,6 +28,8 @@ def for_processes(tasks: Sequence[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
                 converted = _stand_in(value)
             elif type(value) in (list, tuple):
                 converted = type(value)(map(convert, value))
+            elif type(value) is dict:
+                converted = {key: convert(item) for key, item in value.items()}
             elif isinstance(value, tuple) and hasattr(value, "_make"):
                 converted = value._make(map(convert, value))
             elif is_dataclass(value) and type(value).__module__.startswith("drol_stats."):

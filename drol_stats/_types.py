@@ -41,6 +41,7 @@ Table: TypeAlias = pd.DataFrame | ForeignTable | Mapping[str, ArrayLike] | list[
 Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix | pd.DataFrame | ForeignTable
 Loss = Literal["reward", "squared_error", "regret"]
 Correction = Literal["onestep", "none", "calibrated"]
+FamilyName = Literal["gaussian", "binomial", "poisson"]
 Borrow = bool | Literal["shared"]
 Progress = bool | Literal["auto"]
 Learner: TypeAlias = str | Estimator | Callable[..., Model]

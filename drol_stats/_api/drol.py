@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
+from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Arrays, Frames
 from drol_stats._errors import callers_names
@@ -18,6 +19,7 @@ from drol_stats._types import (
     BenchmarkRule,
     Borrow,
     Correction,
+    FamilyName,
     Learner,
     Loss,
     Matrix,
@@ -57,6 +59,7 @@ def drol(
     sample_weight: str | None = None,
     target_weight: str | None = None,
     target_mean: float | None = None,
+    family: FamilyName | None = None,
 ) -> DrolFit:
     r"""Fit a distributionally robust model from a formula.
 
@@ -130,7 +133,7 @@ def drol(
         correction=correction, folds=folds, repeats=repeats, refit=refit,
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
-        target_mean=target_mean,
+        target_mean=target_mean, family=family,
     )  # fmt: skip
     names = callers_names()
     inputs = Frames(
@@ -146,7 +149,7 @@ def drol(
         target_weight,
     )
     read, origin = inputs.read(folds)
-    return as_fit(run(*read, settings), inputs, read, origin)
+    return as_fit(run(*read, settings, Cache()), inputs, read, origin)
 
 
 @with_pointers
@@ -176,6 +179,7 @@ def drol_fit(
     sample_weight: PerSource[ArrayLike] | None = None,
     target_weight: ArrayLike | None = None,
     target_mean: float | None = None,
+    family: FamilyName | None = None,
 ) -> DrolFit:
     r"""Fit a distributionally robust model from arrays.
 
@@ -295,8 +299,8 @@ def drol_fit(
         correction=correction, folds=folds, repeats=repeats, refit=refit,
         normalize_ratio=normalize_ratio, seed=options.as_seed(seed), n_jobs=n_jobs,
         progress=progress, demean=demean, borrow=borrow, unpenalized=unpenalized,
-        target_mean=target_mean,
+        target_mean=target_mean, family=family,
     )  # fmt: skip
     inputs = Arrays(xs, ys, x_target, cluster, target_cluster, sample_weight, target_weight)
     read, origin = inputs.read(folds)
-    return as_fit(run(*read, settings), inputs, read, origin)
+    return as_fit(run(*read, settings, Cache()), inputs, read, origin)

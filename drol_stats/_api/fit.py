@@ -1,39 +1,35 @@
 """The fitted robust model."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import FrozenInstanceError
 from functools import partial
 from typing import Any, Literal
 
 import cloudpickle
-import numpy as np
 import pandas as pd
 
 from drol_stats._api import updating
-from drol_stats._crossfit.estimate import Estimate, solve
+from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._crossfit.source_fit import SourceFit, levels_of_fits
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames
-from drol_stats._errors import DrolValueError, warn
-from drol_stats._inputs import options
-from drol_stats._inputs.frames import Placement
+from drol_stats._errors import warn
 from drol_stats._inputs.habits import with_pointers
+from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._priors import closed_forms
 from drol_stats._priors.sets import Prior, Simplex
-from drol_stats._results import broom, labelled
+from drol_stats._results import broom, labelled, predictions, tabulated
 from drol_stats._results.assessment import Assessment
-from drol_stats._results.checks import find_trouble, outcome
-from drol_stats._results.diagnostics import diagnostics
-from drol_stats._results.intervals import ENDS, Intervals
-from drol_stats._results.leading import MOST_PLOTTED
-from drol_stats._results.plots import by_row, coefficients, geometry, overlap, path, plot, rewards
+from drol_stats._results.capabilities import Capabilities
+from drol_stats._results.checks import find_trouble
+from drol_stats._results.intervals import Intervals
+from drol_stats._results.plots.kinds import plot_fit
 from drol_stats._results.render import Summary
 from drol_stats._results.summary import brief, summarise
 from drol_stats._results.worth import Worth
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
-from drol_stats._weights.geometry import Geometry
 
 
 class DrolFit:
@@ -48,8 +44,8 @@ class DrolFit:
       of its covariates and its prediction by every model, from which they may be worked out;
     - your learners and benchmark, and the functions and variables that the formula uses.
 
-    A pickle cannot do what needs a new fit: most updates, intervals under `borrow`, or `assess` on
-    a plug-in. A fit from `aggregate` holds no source's covariates or outcomes.
+    A pickle cannot do what needs a new fit: most updates, intervals under `borrow`, or `assess` and
+    intervals on a plug-in. A fit from `aggregate` holds no source's covariates or outcomes.
 
     Attributes
     ----------
@@ -76,6 +72,7 @@ class DrolFit:
     notes: tuple[str, ...]
     _estimate: Estimate
     _origin: Origin
+    _capabilities: Capabilities
     _intervals: Intervals
     _worth: Worth
     _kept: KeptRows
@@ -91,8 +88,8 @@ class DrolFit:
         """Unless `quiet`, warn of any trouble that is not already `known`."""
         settings = estimate.settings
         trouble, notes = find_trouble(estimate, origin, kept)
-        evidence_under = partial(updating.evidence_under, estimate, kept)
-        terms = origin.reader.term_index()
+        fit_again = partial(updating.corrected_again, estimate, kept)
+        capabilities = Capabilities(estimate, kept, origin.reader.terms, fit_again)
         vars(self).update(
             loss=settings.loss,
             prior=settings.prior or Simplex(),
@@ -102,8 +99,9 @@ class DrolFit:
             _estimate=estimate,
             _origin=origin,
             _kept=kept,
-            _intervals=Intervals(estimate, terms, kept, origin.placement.means, evidence_under),
-            _worth=Worth(estimate, origin, kept, evidence_under),
+            _capabilities=capabilities,
+            _intervals=Intervals(capabilities, origin.reader.term_index(), origin.placement.means),
+            _worth=Worth(capabilities, origin),
         )
         for message in trouble:
             if not quiet and message not in known:
@@ -133,7 +131,7 @@ class DrolFit:
     @property
     def weights(self) -> pd.Series:
         """q̂, by source."""
-        return self._by_source(self._estimate.optimum.weights, "weight")
+        return tabulated.weights(self._estimate)
 
     @property
     def value(self) -> float:
@@ -147,7 +145,7 @@ class DrolFit:
     def solution(self) -> closed_forms.Solution:
         """The weights with their optimality gap, worst-case mixture and flags."""
         return closed_forms.as_solution(
-            self._estimate.optimum, Geometry.of(self._estimate.gamma), self.sources
+            self._estimate.optimum, self._estimate.problem.geometry, self.sources
         )
 
     @property
@@ -156,40 +154,35 @@ class DrolFit:
 
         The plug-in has no ratios, so its mean is unweighted, and NaN if it fitted no fold models.
         """
-        return self._by_source(self._estimate.noise, "noise_variance")
+        return tabulated.by_source(self._estimate, self._estimate.noise, "noise_variance")
 
     @property
     def gamma(self) -> pd.DataFrame:
         """Γ̂ as it was solved: positive semidefinite."""
-        return self._square(self._estimate.gamma)
+        return tabulated.square(self._estimate, self._estimate.gamma)
 
     @property
     def gamma_raw(self) -> pd.DataFrame:
         """Γ̂ before its negative eigenvalues were set to zero."""
-        return self._square(self._estimate.raw_gamma)
+        return tabulated.square(self._estimate, self._estimate.raw_gamma)
 
     @property
     def gamma_plugin(self) -> pd.DataFrame:
         """The uncorrected Gram matrix of the source models on the target."""
-        return self._square(self._estimate.evidence.plugin)
+        return tabulated.square(self._estimate, self._estimate.evidence.plugin)
 
     @property
     def source_coef(self) -> pd.DataFrame:
         """Coefficients of the models that are averaged, term by source. Linear learners only.
 
-        With the logistic learners they are each source's own, as log-odds.
+        In the binomial and Poisson families they are each source's own, on the scale of the link.
         """
-        coef = self._estimate.log_odds
-        if coef is None:
-            coef = self._estimate.coefficients(self._origin.reader.terms)
-        return pd.DataFrame(coef, self._origin.reader.term_index(), self._index())
+        return tabulated.source_coef(self._estimate, self._origin)
 
     @property
     def coef(self) -> pd.Series:
         """The robust model's coefficients, intercept first. Linear learners only."""
-        reader = self._origin.reader
-        coef = self._estimate.coefficients(reader.terms) @ self._estimate.optimum.weights
-        return pd.Series(coef, reader.term_index(), name="coef")
+        return tabulated.coef(self._estimate, self._origin)
 
     @property
     def fitted(self) -> pd.Series:
@@ -197,20 +190,17 @@ class DrolFit:
 
         Rows that were left out are NaN. After `drol_fit` the index is the source, then the row.
         """
-        return labelled.fitted(self._estimate, self._kept, self._origin)
+        return labelled.fitted(self._capabilities, self._origin)
 
     @property
     def residuals(self) -> pd.Series:
         """The outcome less `fitted`. Under `demean` they still hold each source's own level."""
-        return labelled.residuals(self._estimate, self._kept, self._origin)
+        return labelled.residuals(self._capabilities, self._origin)
 
     @property
     def folds(self) -> dict[Hashable, Array | None]:
         """The fold labels, by source: shape (n,), or (repeats, n); None if there was no split."""
-        return {
-            fit.name: None if fit.folds is None else np.array(_single(fit.folds))
-            for fit in self._estimate.evidence.fits
-        }
+        return tabulated.folds(self._estimate.evidence)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -222,7 +212,7 @@ class DrolFit:
         source row: 0.5 if they look alike, 1 if they do not overlap, and NaN without a fitted
         ratio). With observation weights, `kish` is the effective size under those alone.
         """
-        return diagnostics(self._estimate.evidence, self._origin)
+        return tabulated.diagnostics(self._estimate.evidence, self._origin)
 
     @property
     def source_fits(self) -> dict[Hashable, SourceFit]:
@@ -262,26 +252,7 @@ class DrolFit:
             DataFrame of `fit`, `lower` and `upper`. A level that no source has follows the fit's
             `unseen`, with a warning that counts the rows.
         """
-        if interval is not None:
-            options.choice(interval, "interval", ("confidence", "prediction"))
-        if interval == "confidence":
-            if x is None:
-                raise DrolValueError("A fit does not keep the target's rows: pass them as `x`.")
-            new, placement = self._origin.reader.read(x, "x")
-            centre = self._estimate.mixed(self._estimate.at(new))
-            ends = self._intervals.predictions(new.rows, level)
-            return placement.spread(np.column_stack([centre, ends]), ["fit", *ENDS])
-        values, placement = self._source_predictions(x)
-        predictions = self._estimate.mixed(values)
-        if interval == "prediction":
-            half = self._worth.half_width(level)
-            table = self._estimate.clipped(predictions[:, None] + [0, -half, half])
-            return placement.spread(table, ["fit", *ENDS])
-        if x is not None and outcome.is_binary(self._estimate):
-            for finding in outcome.outside_probabilities(predictions):
-                if finding.in_doubt:
-                    warn(finding.text)
-        return placement.spread(predictions)
+        return predictions.predict(self._intervals, self._worth, self._origin, x, interval, level)
 
     def assess(self, level: float = 0.95) -> Assessment:
         r"""What this fitted model is worth on the target, with a lower confidence bound.
@@ -327,7 +298,8 @@ class DrolFit:
         an interval is the draws' trimmed range, and holds the estimate. For coefficients it is
         $\sum_l \hat q_l \hat\theta_l \pm t \cdot \mathrm{se}$, with $\hat\theta_l$ from least
         squares or the debiased Lasso, and se from drawing Γ and the $\hat\theta_l$ together. The
-        fit's `seed` sets the draws. Intervals are for the population's robust model.
+        fit's `seed` sets the draws. Intervals are for the population's robust model. A plug-in fit
+        first fits the fold models and ratios that it skipped.
 
         Parameters
         ----------
@@ -401,30 +373,12 @@ class DrolFit:
             coefficients, `terms`, and `standardize=False` for the columns' own units in place of
             their standard deviations. For the path, the arguments of `radius_path`.
         """
-        estimate = self._estimate
-        kinds: dict[str, Callable[[], Callable[..., None]]] = {
-            "weights": lambda: partial(by_row.weights, self.weights, self._intervals),
-            "coefficients": lambda: partial(
-                coefficients.draw, self.source_coef, getattr(self, "coef", None), self._intervals
-            ),
-            "overlap": lambda: partial(
-                overlap.draw, estimate.evidence.corrections, self.diagnostics
-            ),
-            "residuals": lambda: partial(
-                by_row.residuals, labelled.residuals_by_source(estimate, self._kept)
-            ),
-            "path": lambda: partial(path.draw, estimate),
-            "geometry": lambda: partial(geometry.draw, estimate),
-            "rewards": lambda: partial(rewards.draw, self._worth),
-        }
-        draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
-        return plot(draw, kind, ax, min(len(self.sources), MOST_PLOTTED), settings)
+        return plot_fit(self._intervals, self._worth, self._origin, kind, ax, settings)
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
         """Like `predict`, with a column for each of the models that are averaged."""
-        values, placement = self._source_predictions(x)
-        return placement.spread(self._estimate.clipped(values), self.sources)
+        return predictions.predict_sources(self._estimate, self._origin, x)
 
     def update(self, formula: str | None = None, **changes: Any) -> "DrolFit":
         """A new fit with another formula, another target, or any other option of the fit.
@@ -453,17 +407,8 @@ class DrolFit:
         >>> ds.drol_fit(data.xs, data.ys, data.x_target).update(learner="ridge", demean=True).call
         'drol_fit(xs, ys, x_target, learner="ridge", demean=True)'
         """
-        old = self._estimate
-        if formula is not None:
-            changes["formula"] = formula
-        settings = updating.changed_settings(old.settings, changes, self._origin)
-        changes = dict(updating.with_whole_formula(changes, self._origin))
-        changed = updating.differences(old.settings, settings, changes)
-        if not updating.needs_rows(old, settings, changed):
-            return DrolFit(solve(old.evidence, settings), self._origin, self._kept, self.warnings)
-        estimate, inputs, data, origin = updating.refit(old, self._kept, settings, changes)
-        kept = _keep(estimate, inputs, data, origin).following(self._kept, changes)
-        return DrolFit(updating.frozen(estimate), origin, kept, self.warnings)
+        new = updating.updated(self._estimate, self._origin, self._kept, formula, changes)
+        return DrolFit(*new, known=self.warnings)
 
     def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
         """The worst case of any mixture of this fit's source models, under its loss and prior."""
@@ -484,16 +429,7 @@ class DrolFit:
 
     def summary(self) -> Summary:
         """The call, any warnings, the method, the sources, the largest coefficients and notes."""
-        return summarise(
-            self._estimate,
-            self._origin,
-            self.diagnostics,
-            getattr(self, "coef", None),
-            self._intervals,
-            self._worth,
-            self.warnings,
-            self.notes,
-        )
+        return summarise(self._intervals, self._worth, self._origin, self.warnings, self.notes)
 
     def __repr__(self) -> str:
         return brief(self._estimate, self._origin, self.warnings)
@@ -508,34 +444,21 @@ class DrolFit:
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
 
-    def _source_predictions(self, x: Matrix | Table | None) -> tuple[Array, Placement]:
-        if x is None:
-            values, origin = self._estimate.on_target(), self._origin
-            return values[origin.order] if origin.pooled else values, origin.placement
-        rows, placement = self._origin.reader.read(x, "x")
-        return self._estimate.at(rows), placement
+    def __copy__(self) -> "DrolFit":
+        return self  # it is immutable, and a pickle would leave out what a new fit needs
 
-    def _index(self) -> pd.Index:
-        return closed_forms.source_index(self.sources)
+    def __deepcopy__(self, memo: object) -> "DrolFit":
+        return self
 
-    def _by_source(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=self._index(), name=name, copy=True)
-
-    def _square(self, matrix: Array) -> pd.DataFrame:
-        return pd.DataFrame(matrix, index=self._index(), columns=self._index(), copy=True)
+    @property
+    def _labels(self) -> TwoLevels | None:
+        """Other fits and scores read a binary outcome by these."""
+        return levels_of_fits(self._estimate.evidence.fits)
 
 
 def as_fit(
     estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin, quiet: bool = False
 ) -> DrolFit:
     """`data` were read from `inputs`."""
-    kept = _keep(estimate, inputs, data, origin)
+    kept = KeptRows.of(inputs, data, origin, estimate.evidence.benchmark)
     return DrolFit(updating.frozen(estimate), origin, kept, quiet=quiet)
-
-
-def _keep(estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin) -> KeptRows:
-    return KeptRows.of(inputs, data, origin, estimate.evidence.benchmark)
-
-
-def _single(splits: Array) -> Array:
-    return splits[0] if len(splits) == 1 else splits

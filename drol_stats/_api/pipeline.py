@@ -1,42 +1,22 @@
 """The three steps in a row, for checked sources that are all in one place."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
-
-import numpy as np
 
 from drol_stats._crossfit.agreement import require_same_splits
-from drol_stats._crossfit.correcting import correct_sources
+from drol_stats._crossfit.auc import Auc
+from drol_stats._crossfit.cache import Cache, folds_key
+from drol_stats._crossfit.correcting import FoldModels, correct_sources
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.gamma import Evidence, gather
-from drol_stats._crossfit.ratios import CrossFittedRatio, cross_fit_ratios
-from drol_stats._crossfit.reach import is_within_reach
-from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._crossfit.outcome_models import remember_models
+from drol_stats._crossfit.overlap import measure_overlap, pooled_rows_overlap, with_auc
+from drol_stats._crossfit.ratios import CrossFittedRatio, Reweighting, cross_fit_ratios
+from drol_stats._crossfit.settings import Settings, Stage
 from drol_stats._folds.assignment import plan_folds
-from drol_stats._folds.plan import ModelKey, Plan
-from drol_stats._inputs.sources import Covariates, Source, stacked
-from drol_stats._types import Array, Model
-
-
-class Known(NamedTuple):
-    """Earlier results on the same rows, whose models and whose ratios still hold."""
-
-    fits: Sequence[SourceFit] = ()
-    ratios: Sequence[CrossFittedRatio] = ()
-    folds: Sequence[Array | None] = ()
-    """The labels that they were cross-fitted by."""
-    pooled: Mapping[ModelKey, Model] | None = None
-    """All that `borrow` needs."""
-
-    def under(self, plans: Sequence[Plan]) -> "Known":
-        """With other folds, only the models of all rows still hold."""
-        pairs = zip(self.folds, plans, strict=False)
-        if all(old is not None and np.array_equal(old, plan.labels) for old, plan in pairs):
-            return self
-        return Known([replace(fit, fold_models=()) for fit in self.fits])
+from drol_stats._folds.plan import Plan
+from drol_stats._inputs.sources import Covariates, Source
 
 
 def run(
@@ -44,36 +24,66 @@ def run(
     target: Covariates | None,
     folds: object,
     settings: Settings,
-    known: Known | None = None,
+    cache: Cache,
 ) -> Estimate:
-    """Algorithm 1, or without a correction Algorithm 2.
+    """Algorithm 1, or without a correction Algorithm 2, and then the diagnostics of overlap.
 
     Without a `target`, the pooled source rows stand in. `folds` is the option of that name, with
     any labels read for these rows.
     """
     settings.check_for(tuple(source.name for source in sources))
     plans = plan_folds(sources, folds, settings.repeats, settings.seed)
-    known = (known or Known()).under(plans)
-    evidence = evidence_of(sources, plans, target, settings, known)
-    is_near = is_within_reach(sources, plans, target, evidence.corrections, settings)
-    return solve(replace(evidence, is_target_within_reach=is_near), settings)
-
-
-def evidence_of(
-    sources: Sequence[Source],
-    plans: Sequence[Plan],
-    target: Covariates | None,
-    settings: Settings,
-    known: Known,
-) -> Evidence:
-    """The models, their corrections, and their predictions on the target."""
-    rows = stacked([source.x for source in sources]) if target is None else target
-    fits = fit_sources(
-        sources, plans, settings.needs_fold_models, settings, known.fits, known.pooled
+    reweighting = Reweighting.of(sources, plans, target)
+    estimate = solve(nuisance_estimates(reweighting, settings, cache), settings)
+    return replace(
+        estimate, evidence=_with_overlap(estimate.evidence, reweighting, settings, cache)
     )
-    corrections = []
-    if settings.corrected:
-        require_same_splits(fits)
-        ratios = known.ratios or cross_fit_ratios(sources, plans, rows, target is None, settings)
-        corrections = correct_sources(sources, plans, ratios, fits, rows, settings)
-    return gather(fits, corrections, rows, settings)
+
+
+def nuisance_estimates(reweighting: Reweighting, settings: Settings, cache: Cache) -> Evidence:
+    """The models, their predictions on the target, and their corrections."""
+    sources, plans, target = reweighting.sources, reweighting.plans, reweighting.target
+    assert target is not None
+    fits = fit_sources(sources, plans, settings.needs_fold_models, settings, cache)
+    if not settings.corrected:
+        return gather(fits, target, settings, with_folds=False)
+    require_same_splits(fits)
+    ratios = cached_ratios(reweighting, settings, cache)
+    evidence = gather(fits, target, settings, with_folds=True)
+    corrections = correct_sources(sources, plans, ratios, FoldModels.gathered(evidence))
+    return replace(evidence, corrections=tuple(corrections))
+
+
+def cached_ratios(
+    reweighting: Reweighting, settings: Settings, cache: Cache
+) -> list[CrossFittedRatio]:
+    key = "ratios", folds_key(reweighting.plans)
+    return cache.computed(
+        Stage.RATIOS, settings, key, lambda: cross_fit_ratios(reweighting, settings)
+    )
+
+
+def cache_of(estimate: Estimate) -> Cache:
+    """The models and ratios of an estimate that was made here, for a new fit to the same rows."""
+    cache, evidence = Cache(), estimate.evidence
+    remember_models(evidence.fits, estimate.settings, cache)
+    if evidence.corrections:
+        folds = folds_key([Plan(fit.folds) for fit in evidence.fits if fit.folds is not None])
+        results = cache.results(Stage.RATIOS, estimate.settings)
+        results["ratios", folds] = list(map(CrossFittedRatio.of, evidence.corrections))
+        results["overlap", folds] = list(map(Auc.of, evidence.corrections))
+    return cache
+
+
+def _with_overlap(
+    evidence: Evidence, reweighting: Reweighting, settings: Settings, cache: Cache
+) -> Evidence:
+    if evidence.corrections:
+        ratios = cached_ratios(reweighting, settings, cache)
+        key = "overlap", folds_key(reweighting.plans)
+        aucs = cache.computed(
+            Stage.RATIOS, settings, key, lambda: measure_overlap(reweighting, ratios, settings)
+        )
+        evidence = evidence.annotated(corrections=tuple(map(with_auc, evidence.corrections, aucs)))
+    overlaps = pooled_rows_overlap(reweighting, evidence, settings)
+    return evidence.annotated(pooled_rows_overlap=overlaps)

@@ -11,6 +11,8 @@ from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.alignment import aligned, index_of
 from drol_stats._inputs.observation_weights import as_weights
+from drol_stats._inputs.outcomes import as_coded_outcome, two_levels
+from drol_stats._learners.classifiers import labels_of
 from drol_stats._priors.closed_forms import reward_weights
 from drol_stats._types import Array, Matrix, Table
 
@@ -30,7 +32,8 @@ def reward(
     Parameters
     ----------
     y, prediction : vectors of shape (n,)
-        Missing values are an error, so that no row is left out unseen.
+        Missing values are an error, so that no row is left out unseen. If `y` has two labels, the
+        second is the event, as in `drol`.
     benchmark : float or vector of shape (n,)
     demean : bool
         Ignore levels: the variance of y − h, less that of y − f̂.
@@ -46,7 +49,10 @@ def reward(
     >>> ds.reward([1, -3], [1, -2])
     4.5
     """
-    outcome = arrays.as_outcome(y, "`y`")
+    levels = two_levels([y])
+    if levels is not None and levels.doubt:
+        warn(levels.doubt)
+    outcome = as_coded_outcome(y, "`y`", levels)
     if not len(outcome):
         raise DrolValueError("`y` has no values.")
     prediction = aligned(prediction, index_of(y), "`prediction`")
@@ -84,7 +90,8 @@ def label_weights(
     x : array or data frame
         The labelled rows, as `fit.predict` takes them.
     y : vector
-        Rows with a missing value are left out, with a warning that counts them.
+        Labels are coded as they were for the fit. Rows with a missing value are left out, with a
+        warning that counts them.
     sample_weight : vector, optional
 
     Returns
@@ -104,7 +111,7 @@ def label_weights(
         raise DrolTypeError("`label_weights` takes a DrolFit, then the rows `x` and their `y`.")
     y = aligned(y, index_of(x), "`y`")
     predictions = fit.predict_sources(x)
-    outcome = arrays.as_outcome(y, "`y`", len(predictions), allow_nan=True)
+    outcome = as_coded_outcome(y, "`y`", labels_of(fit), len(predictions), allow_nan=True)
     # Weights sum to 1, so the residual of a mixture is the mixture of the residuals.
     residuals = predictions.sub(outcome, axis=0)
     complete = residuals.notna().all(axis=1).to_numpy()

@@ -1,16 +1,19 @@
 """The three steps of DRoL, one source at a time."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit import agreement
-from drol_stats._crossfit.correcting import correct_sources
+from drol_stats._crossfit.cache import Cache
+from drol_stats._crossfit.correcting import FoldModels, correct_sources
 from drol_stats._crossfit.estimate import solve
 from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.gamma import gather
-from drol_stats._crossfit.ratios import cross_fit_ratios
+from drol_stats._crossfit.overlap import measure_overlap, with_auc
+from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit
@@ -21,14 +24,16 @@ from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.new_rows import Reader, target_placement
+from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._inputs.sources import as_source, as_target
 from drol_stats._inputs.tables import plain_label
-from drol_stats._learners.linear import warn_of_grid_end
 from drol_stats._learners.ratio import Ratio
+from drol_stats._learners.separation import warn_of_trouble
 from drol_stats._priors.sets import Prior
 from drol_stats._types import (
     BenchmarkRule,
     Correction,
+    FamilyName,
     Learner,
     Loss,
     Matrix,
@@ -57,6 +62,7 @@ def fit_source(
     borrow: bool = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
     sample_weight: ArrayLike | None = None,
+    family: FamilyName | None = None,
 ) -> SourceFit:
     r"""Step 1: fit one source's outcome models.
 
@@ -92,7 +98,7 @@ def fit_source(
         raise DrolTypeError(f"`name` must be text or a number, not {type(name).__name__}.")
     settings = Settings(
         learner=learner, repeats=repeats, refit=refit, seed=options.as_seed(seed), n_jobs=n_jobs,
-        progress=progress, demean=demean, unpenalized=unpenalized,
+        progress=progress, demean=demean, unpenalized=unpenalized, family=family,
     )  # fmt: skip
     if options.flag_or(borrow, "borrow", "shared"):
         raise DrolValueError("`borrow` needs all sources' rows in one place, as in `drol_fit`.")
@@ -101,8 +107,8 @@ def fit_source(
     sources = [as_source(plain_label(name), x, y, cluster, weights=sample_weight)]
     folds = sources[0].x.of_given(folds)
     plans = plan_folds(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
-    (fit,) = fit_sources(sources, plans, cross_fit, settings)
-    warn_of_grid_end(fit.model)
+    (fit,) = fit_sources(sources, plans, cross_fit, settings, Cache())
+    warn_of_trouble(fit.model, sources)
     return fit
 
 
@@ -171,8 +177,10 @@ def correct_source(
             f"`sources` lacks the models of source {name!r} itself; "
             f"it holds {listing(fit.name for fit in fits)}."
         )
+    levels = None if this_fit.levels is None else TwoLevels(*this_fit.levels)
+    columns, width = this_fit.columns, this_fit.n_columns
     source = as_source(
-        this_fit.name, x, y, cluster, this_fit.columns, this_fit.n_columns, weights=sample_weight
+        this_fit.name, x, y, cluster, columns, width, weights=sample_weight, levels=levels
     )
     if len(source.y) != this_fit.n_rows:
         raise DrolValueError(
@@ -187,9 +195,14 @@ def correct_source(
         raise DrolValueError(
             f"`folds` of source {name!r} must be the {this_fit.n_folds} of `fit_source`."
         )
-    target = as_target(x_target, this_fit.columns, this_fit.n_columns, weights=target_weight)
-    ratios = cross_fit_ratios([source], plans, target, False, settings)
-    (made,) = correct_sources([source], plans, ratios, fits, target, settings)
+    target = as_target(x_target, columns, width, weights=target_weight)
+    reweighting = Reweighting([source], plans, target)
+    ratios = cross_fit_ratios(reweighting, settings)
+    (made,) = correct_sources(
+        [source], plans, ratios, FoldModels.at_one_site(fits, target, settings)
+    )
+    (auc,) = measure_overlap(reweighting, ratios, settings)
+    made = with_auc(made, auc)
     return made if target is None else agreement.stamped(made, fits, target, settings)
 
 
@@ -261,4 +274,7 @@ def aggregate(
         fitted_here=False,
         weightless={fit.name: fit.weightless_rows for fit in fits},
     )
-    return DrolFit(solve(gather(fits, parts, target, settings), settings), origin, KeptRows())
+    evidence = replace(
+        gather(fits, target, settings, with_folds=bool(parts)), corrections=tuple(parts)
+    )
+    return DrolFit(solve(evidence, settings), origin, KeptRows())

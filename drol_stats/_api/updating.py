@@ -3,33 +3,76 @@
 import copy
 import pickle
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._api.pipeline import Known, run
-from drol_stats._crossfit.estimate import Estimate
+from drol_stats._api.pipeline import cache_of, run
+from drol_stats._crossfit.cache import Cache
+from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.gamma import Evidence
-from drol_stats._crossfit.ratios import CrossFittedRatio
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays, Data, Frames
+from drol_stats._data.reading import Arrays, Frames
 from drol_stats._errors import DrolTypeError, callers_names, listing, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.formula.updating import names_in, updated_formula
 from drol_stats._inputs.habits import pointer
 from drol_stats._learners.plugins import is_estimator
 
-SETTINGS = tuple(field.name for field in fields(Settings))
-_SOLVER_ONLY = {"loss", "prior", "correction", "target_mean", "n_jobs", "progress"}
-_OF_ROWS = {"cluster", "sample_weight", "seed"}
-_OF_MODELS = _OF_ROWS | {"learner", "borrow", "unpenalized"}
-_OF_RATIOS = _OF_ROWS | {"ratio", "normalize_ratio"}
+
+class Updated(NamedTuple):
+    estimate: Estimate
+    origin: Origin
+    kept: KeptRows
+
+
+def updated(
+    old: Estimate, origin: Origin, kept: KeptRows, formula: str | None, changes: Mapping[str, Any]
+) -> Updated:
+    if formula is not None:
+        changes = {**changes, "formula": formula}
+    settings = _changed_settings(old.settings, changes, origin)
+    changes = _with_whole_formula(changes, origin)
+    changed = _differences(old.settings, settings, changes)
+    if not _needs_rows(old, settings, changed):
+        return Updated(solve(old.evidence, settings), origin, kept)
+
+    of_data = {k: v for k, v in changes.items() if k not in OPTIONS or k == "folds"}
+    purpose = f"Changing {listing(sorted(changed - {'names'}))}"
+    inputs, data, origin = kept.read_again(old.settings.folds, of_data, purpose)
+    if (
+        inputs.TARGET in changes
+        and settings.target_mean is not None
+        and "target_mean" not in changes
+    ):
+        warn(f"`target_mean` is still {settings.target_mean}, as it was for the old target.")
+    if "benchmark" not in changes:
+        kept.require_same_benchmark(old.evidence.benchmark)
+    # A column with a new role leaves the dot, and its missing values drop rows.
+    has_same_rows = "formula" not in changed and not kept.differing(data.sources)
+    cache = cache_of(old) if has_same_rows else Cache()
+    # An estimator or a function that is passed again may have changed inside.
+    cache.forget(stages_of(changed))
+    if not changed.isdisjoint(inputs.OF_TARGET):
+        cache.forget([Stage.RATIOS])
+    estimate = run(*data, settings, cache)
+    new = KeptRows.of(inputs, data, origin, estimate.evidence.benchmark)
+    return Updated(frozen(estimate), origin, new.following(kept, changes))
+
+
+def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> Evidence:
+    """The nuisance estimates of a one-step fit with these options changed."""
+    settings = replace(
+        estimate.settings, correction="onestep", loss="reward", prior=None, **changes
+    )
+    _, data, _ = kept.read_again(settings.folds, {}, "This result")
+    return run(*data, settings, cache_of(estimate)).evidence
 
 
 def frozen(estimate: Estimate) -> Estimate:
@@ -39,7 +82,9 @@ def frozen(estimate: Estimate) -> Estimate:
     evidence = estimate.evidence
     if evidence.benchmark.rule is not None:
         copies["benchmark"] = _snapshot(evidence.benchmark.rule)
-        evidence = evidence.with_benchmark(replace(evidence.benchmark, rule=copies["benchmark"]))
+        evidence = evidence.annotated(
+            benchmark=replace(evidence.benchmark, rule=copies["benchmark"])
+        )
     return replace(estimate, evidence=evidence, settings=replace(estimate.settings, **copies))
 
 
@@ -65,21 +110,21 @@ def _snapshot(model: Any) -> Any:
         return model
 
 
-def changed_settings(old: Settings, changes: Mapping[str, Any], origin: Origin) -> Settings:
+def _changed_settings(old: Settings, changes: Mapping[str, Any], origin: Origin) -> Settings:
     of_data = Arrays.OF_TARGET if origin.reader.design is None else ("formula", *Frames.OF_TARGET)
-    allowed = [*SETTINGS, "cluster", "sample_weight", *of_data]
+    allowed = [*OPTIONS, "cluster", "sample_weight", *of_data]
     for name in changes:
         if name not in allowed:
             advice = pointer(name, allowed) or options.suggestion(name, allowed)
             raise DrolTypeError(
                 f"`update` has no option {name!r} for this fit.{advice or ' For that, fit again.'}"
             )
-    settings = {name: value for name, value in changes.items() if name in SETTINGS}
+    settings = {name: value for name, value in changes.items() if name in OPTIONS}
     settings["seed"] = options.as_seed(settings.get("seed", old.seed))
     return replace(old, **settings)
 
 
-def with_whole_formula(changes: Mapping[str, Any], origin: Origin) -> Mapping[str, Any]:
+def _with_whole_formula(changes: Mapping[str, Any], origin: Origin) -> Mapping[str, Any]:
     """A new formula's dots are filled in, and the caller's names that it uses are added."""
     design = origin.reader.design
     if "formula" not in changes or design is None:
@@ -91,12 +136,12 @@ def with_whole_formula(changes: Mapping[str, Any], origin: Origin) -> Mapping[st
     return {**changes, "formula": formula, "names": names}
 
 
-def differences(old: Settings, new: Settings, changes: Mapping[str, Any]) -> set[str]:
+def _differences(old: Settings, new: Settings, changes: Mapping[str, Any]) -> set[str]:
     """Only plain values are known to be the same. An object or a column may have changed inside."""
     return {
         name
         for name, value in changes.items()
-        if name not in SETTINGS
+        if name not in OPTIONS
         or (name == "folds" and isinstance(value, str))
         or not (_is_plain(value) and options.same(getattr(old, name), getattr(new, name)))
     }
@@ -108,55 +153,9 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | Number | np.bool_)
 
 
-def needs_rows(estimate: Estimate, settings: Settings, changed: set[str]) -> bool:
+def _needs_rows(estimate: Estimate, settings: Settings, changed: set[str]) -> bool:
     evidence = estimate.evidence
     uncorrected = settings.corrected and not evidence.corrections
     unsplit = settings.needs_fold_models and not all(fit.fold_models for fit in evidence.fits)
-    return uncorrected or unsplit or not changed <= _SOLVER_ONLY
-
-
-def refit(
-    estimate: Estimate, kept: KeptRows, new: Settings, changes: Mapping[str, Any]
-) -> tuple[Estimate, Frames | Arrays, Data, Origin]:
-    """The new estimate, and what it was read from."""
-    changed = differences(estimate.settings, new, changes)
-    of_data = {k: v for k, v in changes.items() if k not in SETTINGS or k == "folds"}
-    purpose = f"Changing {listing(sorted(changed - {'names'}))}"
-    inputs, data, origin = kept.read_again(estimate.settings.folds, of_data, purpose)
-    if inputs.TARGET in changes and new.target_mean is not None and "target_mean" not in changes:
-        warn(f"`target_mean` is still {new.target_mean}, as it was for the old target.")
-    if "benchmark" not in changes:
-        kept.require_same_benchmark(estimate.evidence.benchmark)
-    # A column with a new role leaves the dot, and its missing values drop rows.
-    known = Known()
-    if "formula" not in changed and not kept.differing(data.sources):
-        known = known_under(estimate, new, changed, not changed.isdisjoint(inputs.OF_TARGET))
-    return run(*data, new, known), inputs, data, origin
-
-
-def evidence_under(estimate: Estimate, kept: KeptRows, purpose: str, **changes: Any) -> Evidence:
-    """That of the corrected fit with these options changed. All that still holds is used again."""
-    settings = replace(
-        estimate.settings, correction="onestep", loss="reward", prior=None, **changes
-    )
-    _, data, _ = kept.read_again(settings.folds, {}, purpose)
-    return run(*data, settings, known_under(estimate, settings, set(changes), False)).evidence
-
-
-def known_under(
-    estimate: Estimate, new: Settings, changed: set[str], has_new_target: bool
-) -> Known:
-    """What still holds of an estimate on the same rows, once these options have `changed`."""
-    evidence = estimate.evidence
-    # Only a user's learner sees whether its outcome is centred.
-    recentred = "demean" in changed and not all(
-        isinstance(spec, str) for spec in new.learners(evidence.names)
-    )
-    keeps_models = not (changed & _OF_MODELS or recentred)
-    keeps_ratios = not (has_new_target or changed & _OF_RATIOS)
-    ratios = [CrossFittedRatio.of(correction) for correction in evidence.corrections]
-    return Known(
-        evidence.fits if keeps_models else (),
-        ratios if keeps_ratios else (),
-        [fit.folds for fit in evidence.fits],
-    )
+    changes_only_weights = changed <= set(OPTIONS) and stages_of(changed) <= {Stage.WEIGHTS}
+    return uncorrected or unsplit or not changes_only_weights

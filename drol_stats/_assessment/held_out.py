@@ -16,7 +16,8 @@ from drol_stats._inputs.sources import Covariates
 from drol_stats._types import Array
 from drol_stats._units import Units
 
-_ROUNDING = 1e-9  # of the predictions
+_NEGLIGIBLE = 1e-9  # of the range of û
+_ROUNDING = 1e-13  # of the predictions
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ def held_out(
     spreads = [_spread(u, share, evidence) for u, share in zip(u_by_fold, shares, strict=True)]
     weights = shares * evidence.target.shares
     centre, own_centres = 0.0, np.zeros(len(evidence.fits))
-    if evidence.demean:
+    if evidence.centring.demean:
         centre = np.sum(weights * u_by_fold)
         own_centres = np.sum(list(map(np.matmul, weights, evidence.u_by_fold)), axis=0)
 
@@ -127,5 +128,5 @@ def _shares(folds: Array, n_folds: int) -> Array:
 def _spread(u: Array, share: Array, evidence: Evidence) -> _Spread:
     """Over the rows that the fold's models may be scored on, or all rows if there are none."""
     units = evidence.target.reweighted(share) if share.any() else evidence.target
-    rounding = _ROUNDING * np.abs(u + evidence.h).max()
+    rounding = _NEGLIGIBLE * np.ptp(u) + _ROUNDING * np.abs(u + evidence.h).max()
     return _Spread(float(units.mean(u)), float(units.variance(u)), float(rounding))

@@ -16,6 +16,7 @@ from scipy.special import stdtrit
 
 from drol_stats._assessment.balance import Balance
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
+from drol_stats._crossfit.centring import Centring
 from drol_stats._types import Array
 from drol_stats._units import Units
 from drol_stats._weights.program import minimise
@@ -44,7 +45,7 @@ def reward(
     balances: Sequence[Balance],
     target: HeldOutTarget,
     plug_in: Array,
-    demean: bool,
+    centring: Centring,
     is_binary: bool,
 ) -> Reward:
     """`balances` has one for each split. `plug_in` is this source's column of `target.rewards`."""
@@ -52,8 +53,7 @@ def reward(
     target_freedom = target.units.effective_count - 1
     for split, balance in enumerate(balances):
         units, u, residuals = balance.units, source.u[split], source.own_residuals[split]
-        if demean:
-            u, residuals = units.centred(u), units.centred(residuals)
+        u, residuals = centring.centred(units, u), centring.centred(units, residuals)
         bias = 2 * u * residuals
         estimates.append(target.units.mean(plug_in) - units.mean(bias))
         # The balanced moments' means are the target's. So the part of the bias that they explain

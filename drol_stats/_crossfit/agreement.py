@@ -1,16 +1,17 @@
 """Check that the pieces from separate steps, or separate sites, belong together."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
+from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
 from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit, pooled_mean
+from drol_stats._crossfit.source_correction import SourceCorrection, amended
+from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._families import FAMILIES
+from drol_stats._inputs.outcomes import ZERO_AND_ONE
 from drol_stats._inputs.sources import Covariates
 from drol_stats._types import Array
 
@@ -33,7 +34,30 @@ def as_fits(sources: Any) -> list[SourceFit]:
                 f"The columns of sources {first.name!r} and {fit.name!r} differ: {detail}. "
                 "Every source must fit the same columns in the same order."
             )
+    _require_same_coding(fits)
+    _require_no_lost_offset(fits)
     return fits
+
+
+def _require_same_coding(fits: Sequence[SourceFit]) -> None:
+    labelled = [fit for fit in fits if fit.levels not in (None, ZERO_AND_ONE.labels)]
+    for fit in labelled:
+        if fit.levels != labelled[0].levels:
+            raise DrolValueError(
+                f"Sources {labelled[0].name!r} and {fit.name!r} code the outcome differently: 0 "
+                f"and 1 stand for {labelled[0].levels} and for {fit.levels}. Give every site the "
+                "same levels in the same order."
+            )
+
+
+def _require_no_lost_offset(fits: Sequence[SourceFit]) -> None:
+    """An additive offset cancels from f̂ − h, so only the other families need it on the target."""
+    for fit in fits:
+        if fit.has_offset and not FAMILIES[fit.family].is_linear:
+            raise DrolValueError(
+                f"The models of source {fit.name!r} were fitted with an offset, which `x_target` "
+                "cannot hold. For another target, call `update` on the fit that they came from."
+            )
 
 
 def require_same_splits(fits: Sequence[SourceFit]) -> None:
@@ -62,7 +86,7 @@ def as_corrections(
         raise DrolValueError(f"`corrections` lacks the correction of source {listing(absent)}.")
     if absent := [name for name in by_name if name not in names]:
         raise DrolValueError(f"`sources` lacks the models of source {listing(absent)}.")
-    benchmark = as_benchmark(settings.benchmark, pooled_mean(fits))
+    benchmark = benchmark_of(settings.benchmark, fits)
     means = _target_means(target, benchmark)
     ordered = []
     for piece in (by_name[name] for name in names):
@@ -81,17 +105,19 @@ def stamped(
     correction: SourceCorrection, fits: Sequence[SourceFit], target: Covariates, settings: Settings
 ) -> SourceCorrection:
     """With a record of the target that it was made for, which `as_corrections` checks."""
-    means = _target_means(target, as_benchmark(settings.benchmark, pooled_mean(fits)))
-    return replace(correction, target_rows=len(target), target_means=means)
+    means = _target_means(target, benchmark_of(settings.benchmark, fits))
+    return amended(correction, target_rows=len(target), target_means=means)
 
 
 def _in_order(correction: SourceCorrection, fits: Sequence[SourceFit]) -> SourceCorrection:
     """With its entries for the sources in the order of `fits`."""
     order = [correction.sources.index(fit.name) for fit in fits]
+    if order == sorted(order):
+        return correction
     then_noise = [*order, -1]
     then_noise_and_mean = [*order, -2, -1]
     with_mean, terms = correction.mean_covariance, correction.terms
-    return replace(
+    return amended(
         correction,
         sources=tuple(fit.name for fit in fits),
         bias=correction.bias[order],

@@ -7,30 +7,41 @@ from typing import Any
 
 import numpy as np
 
+from drol_stats._crossfit.source_fit import SourceFit, family_of, levels_of_fits, pooled_mean
 from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._families import GAUSSIAN, Family
 from drol_stats._inputs import options
+from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
+from drol_stats._learners.classifiers import as_mean_model
 from drol_stats._learners.estimators import named_frame
-from drol_stats._learners.linear import LinearModel, LogisticModel
-from drol_stats._learners.models import Probability
+from drol_stats._learners.linear import LinearModel
 from drol_stats._types import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Benchmark:
-    """A constant, or else `rule`: a function of the rows or a fitted model."""
+    """A constant on top of any offset, or else `rule`: a function of the rows or a fitted model."""
 
     name: str
+    family: Family
     constant: float | None = None
     rule: Any = None
+    levels: TwoLevels | None = None
+    """Those of a binary outcome, by which a classifier's classes are read."""
 
     def at(self, x: Covariates, owner: str) -> Array:
-        if self.constant is not None:
-            return np.full(len(x.rows), self.constant)
-        with plugins.blame(f"`benchmark` failed on {owner}"):
-            values = plugins.checked_predictions(predict_given(self.rule, x), len(x), x.frame_index)
-        return values if x.offset is None else values - x.offset  # a rule predicts the outcome
+        if self.constant is None:
+            with plugins.blame(f"`benchmark` failed on {owner}"):
+                values = predict_given(self.rule, x, self.levels)
+                return plugins.checked_predictions(values, len(x), x.frame_index)
+        if x.offset is not None and not self.family.lower <= self.constant <= self.family.upper:
+            raise DrolValueError(
+                f"With an offset, a constant `benchmark` is the mean at an offset of 0, and "
+                f"{self.constant:g} is no mean of the {self.family.name} family."
+            )
+        return self.family.on_top_of(self.constant, x.offset, len(x))
 
     def linear(self, columns: Sequence[str]) -> Array | None:
         """The intercept and slopes on `columns`, if h is known to be linear in them."""
@@ -46,48 +57,50 @@ class Benchmark:
         return np.array([model.intercept, *(slopes.get(name, 0.0) for name in columns)])
 
 
-def as_benchmark(spec: Any, pooled_mean: float) -> Benchmark:
+def check_benchmark(spec: Any) -> None:
+    as_benchmark(spec, 0.0)
+
+
+def as_benchmark(
+    spec: Any, pooled_mean: float, family: Family = GAUSSIAN, levels: TwoLevels | None = None
+) -> Benchmark:
     if spec is None:
-        return Benchmark("zero", 0.0)
+        return Benchmark("zero", family, 0.0)
     if isinstance(spec, str):
         if spec != "mean":
             raise DrolValueError(f"The only name that `benchmark` takes is 'mean', not {spec!r}.")
-        return Benchmark(f"the pooled mean, {pooled_mean:.6g}", pooled_mean)
+        return Benchmark(f"the pooled mean, {pooled_mean:.6g}", family, pooled_mean)
     if isinstance(spec, Real):
         constant = options.number(spec, "benchmark")
-        return Benchmark(f"{constant:.6g}" if constant else "zero", constant)
+        return Benchmark(f"{constant:.6g}" if constant else "zero", family, constant)
     if hasattr(spec, "predict") or callable(spec):
-        return Benchmark(plugins.name_of(spec), rule=spec)
+        return Benchmark(plugins.name_of(spec), family, rule=spec, levels=levels)
     raise DrolTypeError(
         "`benchmark` must be None, a number, 'mean', a function of the rows or a fitted model, "
         f"not {type(spec).__name__}."
     )
 
 
-def predict_given(rule: Any, x: Covariates) -> Any:
+def benchmark_of(spec: Any, fits: Sequence[SourceFit]) -> Benchmark:
+    """The benchmark for the outcome to which these models were fitted."""
+    return as_benchmark(spec, pooled_mean(fits), family_of(fits), levels_of_fits(fits))
+
+
+def predict_given(rule: Any, x: Covariates, levels: TwoLevels | None = None) -> Any:
     """Apply a function or a model that the user made to the form of the rows that it expects."""
     if not hasattr(rule, "predict"):
         return rule(x.as_given())
-    names = _fitted_names(rule)
-    predict = Probability(rule).predict if _classifies_0_and_1(rule) else rule.predict
+    names, predict = _fitted_names(rule), as_mean_model(rule, levels).predict
     if names is None:
-        fitted_on_array = isinstance(rule, LinearModel | LogisticModel) or hasattr(
-            rule, "n_features_in_"
-        )
+        fitted_on_array = isinstance(rule, LinearModel) or hasattr(rule, "n_features_in_")
         return predict(x.rows.copy() if fitted_on_array else x.as_given())
     if x.frame is not None and set(names) <= set(x.frame.columns):
         return predict(x.as_given()[list(names)])
     return predict(named_frame(x.rows.copy(), x.columns or names)[list(names)])
 
 
-def _classifies_0_and_1(model: Any) -> bool:
-    """Then it predicts the outcome's mean by its probability of a 1, and not by its label."""
-    classes = list(getattr(model, "classes_", ())) if hasattr(model, "predict_proba") else []
-    return classes == [0, 1]
-
-
 def _fitted_names(model: Any) -> tuple[str, ...] | None:
-    if isinstance(model, LinearModel | LogisticModel):
+    if isinstance(model, LinearModel):
         return model.columns
     names = getattr(model, "feature_names_in_", None)
     return None if names is None else tuple(names)

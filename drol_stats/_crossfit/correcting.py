@@ -1,20 +1,23 @@
 """Step 2, at each source: estimate the bias of everyone's models from held-out residuals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from drol_stats import _equations
-from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
+from drol_stats._crossfit.centring import Centring
+from drol_stats._crossfit.gamma import Evidence, gather
 from drol_stats._crossfit.ratios import CrossFittedRatio
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit, models_by_fold, pooled_mean
+from drol_stats._crossfit.source_fit import SourceFit, models_by_fold, out_of_fold
 from drol_stats._errors import DrolValueError
+from drol_stats._families import FAMILIES
 from drol_stats._folds.plan import Fold, Plan
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.linear import LinearModel
@@ -38,78 +41,77 @@ class OutOfFold(NamedTuple):
 class FoldModels:
     """Every source's models, by fold."""
 
-    names: Names
-    models: Mapping[Fold, Models]
+    fits: Sequence[SourceFit]
     benchmark: Benchmark
-    levels: Mapping[Fold, Array]
-    """What is taken from each f̂ − h to give û: under `demean` its mean on the target, or else 0."""
-
-    @classmethod
-    def of(
-        cls, fits: Sequence[SourceFit], target: Covariates | None, settings: Settings
-    ) -> "FoldModels":
-        models = models_by_fold(fits)
-        benchmark = as_benchmark(settings.benchmark, pooled_mean(fits))
-        levels = dict.fromkeys(models, np.zeros(len(fits)))
-        if settings.demean:
-            if target is None:
-                raise DrolValueError(
-                    "`demean` centres the models on the target, so it needs `x_target`."
-                )
-            h = benchmark.at(target, "the target")[:, None]
-            levels = {fold: target.units.mean(f.predict(target) - h) for fold, f in models.items()}
-        return cls(tuple(fit.name for fit in fits), models, benchmark, levels)
+    centring: Centring
+    centres: Array
+    """What the centring takes from each f̂ − h to give û, of shape (splits, folds, L)."""
 
     @classmethod
     def gathered(cls, evidence: Evidence) -> "FoldModels":
-        """The same, from what the target has already found."""
-        models = models_by_fold(evidence.fits)
-        levels = dict(zip(models, evidence.levels_by_fold, strict=True))
-        return cls(evidence.names, models, evidence.benchmark, levels)
+        fits = evidence.fits
+        centres = np.reshape(evidence.centres_by_fold, (-1, fits[0].n_folds, len(fits)))
+        return cls(fits, evidence.benchmark, evidence.centring, centres)
+
+    @classmethod
+    def at_one_site(
+        cls, fits: Sequence[SourceFit], target: Covariates | None, settings: Settings
+    ) -> "FoldModels":
+        """Only `demean` needs the models on the target."""
+        if not settings.demean:
+            zeros = np.zeros((len(fits[0].fold_models), fits[0].n_folds, len(fits)))
+            return cls(fits, benchmark_of(settings.benchmark, fits), settings.centring, zeros)
+        if target is None:
+            raise DrolValueError(
+                "`demean` centres the models on the target, so it needs `x_target`."
+            )
+        return cls.gathered(gather(fits, target, settings, with_folds=True))
+
+    def position_of(self, source: Source) -> int:
+        return self._names.index(source.name)
 
     def out_of_fold(self, source: Source, plan: Plan) -> OutOfFold:
-        position = self.names.index(source.name)
         h = self.benchmark.at(source.x, f"source {source.name!r}")
-        u, residuals = {}, {}
-        for fold in plan.folds:
-            rows = plan.held_out(fold)
-            f = self.models[fold].predict(source.x.subset(rows))
-            u[fold] = f - h[rows, None] - self.levels[fold]
-            residuals[fold] = f[:, position] - source.y[rows]
-        return OutOfFold(plan.assemble(u), plan.assemble(residuals), h)
+        f = out_of_fold(self._by_fold, source.x, plan)
+        centres = self.centres[np.arange(plan.n_splits)[:, None], plan.labels]
+        return OutOfFold(f - h[:, None] - centres, f[..., self.position_of(source)] - source.y, h)
+
+    @cached_property
+    def _names(self) -> Names:
+        return tuple(fit.name for fit in self.fits)
+
+    @cached_property
+    def _by_fold(self) -> dict[Fold, Models]:
+        return models_by_fold(self.fits)
 
 
 def correct_sources(
     sources: Sequence[Source],
     plans: Sequence[Plan],
     ratios: Sequence[CrossFittedRatio],
-    fits: Sequence[SourceFit],
-    target: Covariates | None,
-    settings: Settings,
+    models: FoldModels,
 ) -> list[SourceCorrection]:
-    """Each of `sources` corrects the models of all the `fits`."""
-    models = FoldModels.of(fits, target, settings)
+    """Each of `sources` corrects all the `models`."""
     corrections = []
     for source, plan, ratio in zip(sources, plans, ratios, strict=True):
-        fit = fits[models.names.index(source.name)]
+        fit = models.fits[models.position_of(source)]
         _require_clusters(fit, source)
         held_out = models.out_of_fold(source, plan)
         _require_same_rows(fit, float(source.x.units.mean(held_out.residuals.T**2).mean()))
         by_split = [
-            _row_terms(source.x.units, w, u, residuals, settings.demean)
+            _row_terms(source.x.units, w, u, residuals, models.centring)
             for w, u, residuals in zip(ratio.w, held_out.u, held_out.residuals, strict=True)
         ]
-        terms = np.mean(by_split, axis=0)
-        corrections.append(_correction(source, terms, ratio, fits, models.benchmark, settings))
+        terms = np.column_stack([np.mean(by_split, axis=0), _mean_terms(source, fit)])
+        corrections.append(_correction(source, terms, ratio, models))
     return corrections
 
 
-def _row_terms(units: Units, w: Array, u: Array, residuals: Array, demean: bool) -> Array:
+def _row_terms(units: Units, w: Array, u: Array, residuals: Array, centring: Centring) -> Array:
     """For one split, L + 1 columns whose means are this source's column of D, and its σ̂²."""
-    if demean:
-        as_target = units.reweighted(w)
-        residuals = as_target.centred(residuals)
-        u = as_target.centred(u)  # this leaves D as it is, and allows for the centring in S
+    as_target = units.reweighted(w)
+    residuals = centring.centred(as_target, residuals)
+    u = centring.centred(as_target, u)  # this leaves D as it is, and allows for the centring in S
     bias = _equations.bias_terms(w, u, residuals)
     sigma2 = _equations.noise_variance(w, residuals, units.shares)
     # σ̂² is a ratio of two means. To first order, its error is the mean of these deviations.
@@ -117,24 +119,29 @@ def _row_terms(units: Units, w: Array, u: Array, residuals: Array, demean: bool)
     return np.column_stack([bias, sigma2 + deviations])
 
 
+def _mean_terms(source: Source, fit: SourceFit) -> Array:
+    """To first order, the error of `y_mean` is the mean of these."""
+    family, x = FAMILIES[fit.family], source.x
+    null = family.on_top_of(fit.y_mean, x.offset, len(x))
+    return (source.y - null) / x.units.mean(family.sensitivity(fit.y_mean, null))
+
+
 def _correction(
-    source: Source,
-    terms: Array,
-    ratio: CrossFittedRatio,
-    fits: Sequence[SourceFit],
-    benchmark: Benchmark,
-    settings: Settings,
+    source: Source, terms: Array, ratio: CrossFittedRatio, models: FoldModels
 ) -> SourceCorrection:
-    units = source.x.units
-    means = units.mean(terms)
-    influence = units.influence(np.column_stack([terms, source.y]))
-    covariance = influence.T @ influence
+    """The columns of `terms` are for D, σ̂² and the outcome's mean."""
+    units, fits = source.x.units, models.fits
+    means = units.mean(terms[:, :-1])
+    influence = units.influence(terms)
+    covariance: Any = None  # it is not stored if its terms take less room
+    if len(influence) >= influence.shape[1]:
+        covariance = read_only(influence[:, :-1].T @ influence[:, :-1])
     return SourceCorrection(
         name=source.name,
         sources=tuple(fit.name for fit in fits),
         bias=read_only(means[:-1]),
         noise_variance=max(float(means[-1]), 0.0),
-        covariance=read_only(covariance[:-1, :-1].copy()),
+        covariance=covariance,
         n_clusters=units.count,
         ratio=ratio.name,
         effective_rows=float(np.mean([units.reweighted(w).effective_rows for w in ratio.w])),
@@ -142,17 +149,15 @@ def _correction(
         separable_folds=ratio.separable_folds,
         clipped_rows=ratio.clipped_rows,
         fingerprints=tuple(fit.fingerprint for fit in fits),
-        benchmark=benchmark.constant,
+        benchmark=models.benchmark.constant,
         target_rows=None,
         target_means=None,
         ratios=read_only(ratio.w),
         ratio_models=ratio.models,
-        mean_covariance=read_only(covariance[-1].copy()),
-        terms=pd.DataFrame(influence, units.labels),
-        demean=settings.demean,
-        auc=ratio.auc.value,
-        auc_error=ratio.auc.error,
-        scores=ratio.auc.scores,
+        mean_covariance=read_only(influence[:, -1] @ influence),
+        terms=pd.DataFrame(influence, units.labels, copy=False),
+        demean=models.centring.demean,
+        built_in_ratio=ratio.is_built_in,
     )
 
 

@@ -4,20 +4,23 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from drol_stats import _equations
-from drol_stats._crossfit.benchmark import Benchmark, as_benchmark
+from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
+from drol_stats._crossfit.centring import Centring
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection, bias_covariance
 from drol_stats._crossfit.source_fit import (
     SourceFit,
+    family_of,
     final_models,
     models_by_fold,
-    pooled_mean,
     row_shares,
 )
+from drol_stats._families import Family
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.models import Models
 from drol_stats._types import Array, Names
@@ -31,7 +34,7 @@ class Evidence:
     fits: tuple[SourceFit, ...]
     corrections: tuple[SourceCorrection, ...]
     benchmark: Benchmark
-    demean: bool
+    centring: Centring
     target: Units
     h: Array
     """The benchmark on the target's rows, (N,)."""
@@ -41,38 +44,43 @@ class Evidence:
     """The same for the models of each split and fold; empty without corrections."""
     means: Array
     """Each f̂_l's mean on the target."""
-    levels_by_fold: tuple[Array, ...]
-    """What `demean` took from each of `u_by_fold`; zeros without it."""
-    mean_offset: float | None
+    centres: Array
+    """What the centring took from each column of `u`."""
+    centres_by_fold: tuple[Array, ...]
+    offset: Array | None
     """The formula's offset, on the target; None if it has none."""
-    is_target_within_reach: bool = False
-    """Whether it is known to lie within the range of the sources taken together."""
+    pooled_rows_overlap: bool = False
+    """Whether the target is known to lie within the range of the sources taken together."""
 
     @property
     def has_offset(self) -> bool:
-        return self.mean_offset is not None
+        return self.offset is not None
 
     @property
     def names(self) -> Names:
         return tuple(fit.name for fit in self.fits)
 
     @property
-    def gives_probabilities(self) -> bool:
-        return all(fit.gives_probabilities for fit in self.fits)
+    def family(self) -> Family:
+        return family_of(self.fits)
+
+    @property
+    def is_borrowed(self) -> bool:
+        return any(fit.borrowed for fit in self.fits)
 
     @property
     def row_shares(self) -> Array:
         return row_shares(self.fits)
 
     @property
-    def guessed_level(self) -> float:
+    def guessed_mean(self) -> float:
         """The mean prediction that `demean` gives the robust model, if the target's is unknown."""
         return float(self.row_shares @ self.means)
 
-    def with_benchmark(self, same: Benchmark) -> "Evidence":
-        """With a copy of its benchmark. All that it has computed still holds."""
+    def annotated(self, **changes: Any) -> "Evidence":
+        """With changes that leave Γ̂ as it is, so that all that was computed still holds."""
         evidence = copy.copy(self)
-        vars(evidence)["benchmark"] = same
+        vars(evidence).update(changes)
         return evidence
 
     @cached_property
@@ -137,15 +145,15 @@ class Evidence:
 
 
 def gather(
-    fits: Sequence[SourceFit],
-    corrections: Sequence[SourceCorrection],
-    target: Covariates,
-    settings: Settings,
+    fits: Sequence[SourceFit], target: Covariates, settings: Settings, with_folds: bool
 ) -> Evidence:
-    """Run every model on the target's rows, in one pass over them."""
-    benchmark = as_benchmark(settings.benchmark, pooled_mean(fits))
+    """Run the models, and `with_folds` the fold models too, on the target's rows in one pass.
+
+    This is where they are centred. The result has no corrections yet.
+    """
+    benchmark = benchmark_of(settings.benchmark, fits)
     groups = [final_models(fits)]
-    if corrections:
+    if with_folds:
         groups += models_by_fold(fits).values()
     models = [model for group in groups for model in group.models]
     owners = [f"{owner}, on the target" for group in groups for owner in group.owners]
@@ -153,21 +161,21 @@ def gather(
     values = Models(models, owners).predict(target)
     means = target.units.mean(values[:, : len(fits)])
     values -= h[:, None]
-    levels = np.zeros(len(models))
-    if settings.demean:
-        levels = target.units.mean(values)
-        values -= levels
+    removed = settings.centring.removed(target.units, values)
+    values -= removed
     u, *u_by_fold = np.hsplit(values, len(groups))
+    centres, *centres_by_fold = np.split(removed, len(groups))
     return Evidence(
         fits=tuple(fits),
-        corrections=tuple(corrections),
+        corrections=(),
         benchmark=benchmark,
-        demean=settings.demean,
+        centring=settings.centring,
         target=target.units,
         h=h,
         u=u,
         u_by_fold=tuple(u_by_fold),
         means=means,
-        levels_by_fold=tuple(np.split(levels, len(groups))[1:]),
-        mean_offset=None if target.offset is None else float(target.units.mean(target.offset)),
+        centres=centres,
+        centres_by_fold=tuple(centres_by_fold),
+        offset=target.offset,
     )

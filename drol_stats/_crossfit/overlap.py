@@ -1,186 +1,187 @@
-"""How well can target rows be told from held-out source rows? The AUC, with its standard error.
+"""Measure how well each source overlaps the target. The estimate does not depend on it.
 
 Shrinking a ratio towards 1 hides poor overlap from the effective sample size, but leaves the order
-of the rows alone. Two scores are ranked. One is the fitted ratio. The other is the direction
+of the rows alone. So two scores are ranked. One is the fitted ratio. The other is the direction
 between the column means, which sees a shift spread over more columns than a sparse ratio keeps.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from drol_stats._crossfit.auc import Auc, Ranking, TargetParts, area, dealt, direction_rankings
+from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.ratios import (
+    CrossFittedRatio,
+    Reweighting,
+    cross_fit_ratios,
+    fit_or_none,
+    ratio_jobs,
+)
+from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.source_correction import SourceCorrection, amended
+from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._folds.plan import Plan
-from drol_stats._inputs.sources import Covariates
-from drol_stats._learners.ratio import Ranking
-from drol_stats._rows import Rows
+from drol_stats._inputs.sources import Source, stacked
+from drol_stats._learners.ratio import HeldOutRatio, Ratio, forgiving
+from drol_stats._seeds import OVERLAP, task_seed
 from drol_stats._types import Array
-from drol_stats._units import Units
 
-AUC_LIMIT = 0.86  # Φ(d/√2) for the Gaussian shift d that leaves an effective sample size of 10%
-NEAR_LIMIT = 0.8  # above this, an AUC on rows that trained the ratio is measured again
 LEAST_OVERLAP = 0.1  # effective sample size, as a share of the rows
-SHARES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)  # the quantiles that sum up a spread
-_MOST_ROWS = 1000  # of the target that are ranked
-_PARTS = 5
-_LARGEST_SCORE = 1e12  # a user's ratio can be 0, whose logarithm is infinite
-_RUNS = 25
-_LEAST_ERROR = 0.2  # over the number of units: one or two that rank perfectly prove nothing
-
-
-class Auc(NamedTuple):
-    value: float = math.nan
-    error: float = math.nan
-    scores: Array | None = None
-    """Quantiles of the standardised score that was ranked: the source's, then the target's."""
-
-    @property
-    def least(self) -> float:
-        """The value less two standard errors; 0 if there is none."""
-        return 0.0 if math.isnan(self.value) else self.value - 2 * self.error
-
-    @property
-    def poor(self) -> bool:
-        return self.least > AUC_LIMIT
-
-    @property
-    def good(self) -> bool:
-        """Near the limit, overlap is neither good nor poor."""
-        return self.value + 2 * self.error < AUC_LIMIT
-
-
-def is_uneven(effective_rows: float, rows: float) -> bool:
-    return effective_rows < LEAST_OVERLAP * rows
+_NEAR_LIMIT = 0.8  # above this, an AUC on rows that trained the ratio is measured again
+_POOLED_ROWS = 2000  # about so many of the sources' rows are compared with the target
 
 
 @dataclass(frozen=True, eq=False)
-class TargetParts:
-    """The target cut into parts to hold out, and the sample of its rows that is ranked."""
+class _Comparison:
+    """One source, and the target's rows that are ranked against it."""
 
-    x: Covariates
+    source: Source
     labels: Array
-    means: Array
-    """The column means outside each part."""
-    sample: Array
-
-    @classmethod
-    def of(cls, x: Covariates, labels: Array | None, seed: int) -> "TargetParts":
-        if labels is None:
-            # Without clusters, runs of rows are held out whole, since neighbours are often alike.
-            runs = Units(len(x), cluster=np.arange(len(x)) * _RUNS // len(x))
-            labels = _dealt(x.units if x.units.is_clustered else runs, seed)
-        is_outside = labels != np.arange(labels.max() + 1)[:, None]
-        weights = is_outside * x.units.weights_or_ones
-        means = x.rows.cross(weights) / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-        return cls(x, labels, means, _sample(np.arange(len(x)), seed))
-
-    @property
-    def count(self) -> int:
-        return len(self.means)
-
-    def without(self, start: int, stop: int, seed: int) -> "TargetParts":
-        """Rank none of these rows: in a pooled target, they are the source itself."""
-        return replace(self, sample=_sample(np.r_[:start, stop : len(self.x)], seed))
-
-    def ranked(self, fold: int) -> Array:
-        """The positions in the sample of the rows that go with this fold of a source."""
-        return np.flatnonzero(self.labels[self.sample] == fold % self.count)
-
-    def ranked_rows(self, fold: int) -> Covariates:
-        return self.x.subset(self.sample[self.ranked(fold)])
+    """These are the source's first split. A fit without sample splitting is given one."""
+    target: TargetParts
 
 
-def overlap_labels(units: Units, plan: Plan, seed: int) -> Array:
-    """A source's first split; or, for a fit without sample splitting, one made for the purpose."""
-    return plan.labels[0] if plan.holds_out else _dealt(units, seed)
+def measure_overlap(
+    reweighting: Reweighting, ratios: Sequence[CrossFittedRatio], settings: Settings
+) -> list[Auc]:
+    """Each source's AUC. It is NaN where no ratio was fitted."""
+    if not any(ratio.first_split for ratio in ratios):
+        return [Auc()] * len(ratios)
+    comparisons = _comparisons(reweighting, task_seed(settings.seed, OVERLAP))
+    found = []
+    for comparison, plan, ratio, spec in zip(
+        comparisons, reweighting.plans, ratios, reweighting.settled_ratios(settings), strict=True
+    ):
+        if ratio.first_split:
+            by_ratio = _ratio_auc(comparison, plan.labels[0], ratio.first_split)
+            is_held_out = reweighting.is_pooled and plan.holds_out
+            found.append(_higher_auc(comparison, spec, by_ratio, is_held_out, settings))
+        else:
+            found.append(Auc())
+    return found
 
 
-def direction_rankings(source: Rows, labels: Array, target: TargetParts) -> list[Ranking]:
-    """For each fold, scores along the standardised difference of the means of the other rows."""
-    # One scale for all folds, from all rows, so that it favours no fold's rows over the target's.
-    variance = source.moments.scale**2 + target.x.rows.moments.scale**2
-    # A column that is one constant here and another there counts as ten standard deviations.
-    gap = target.x.rows.moments.mean - source.moments.mean
-    differs = np.abs(gap) > 1e-9 * np.abs(source.moments.mean)
-    variance = np.where((variance == 0) & differs, gap**2 / 100, variance)
-    trainings = source.training_sets(labels)
-    directions = np.zeros((source.width, len(trainings)))
-    for a, training in enumerate(trainings):
-        difference = target.means[a % target.count] - training.moments.mean
-        np.divide(difference, variance, out=directions[:, a], where=variance > 0)
-    on_source = source.times(directions)
-    on_target = target.x.rows.subset(target.sample).times(directions)
-    return [
-        Ranking(on_source[labels == a, a], on_target[target.ranked(a), a])
-        for a in range(len(trainings))
-    ]
+def with_auc(correction: SourceCorrection, auc: Auc) -> SourceCorrection:
+    return amended(correction, auc=auc.value, auc_error=auc.error, scores=auc.scores)
 
 
-def area(
-    rankings: Sequence[Ranking | None], labels: Array, source: Units, target: TargetParts
-) -> Auc:
-    """The AUC within folds, whose scores come from different models.
+def has_uneven_ratios(fit: SourceFit, correction: SourceCorrection) -> bool:
+    return correction.effective_rows < LEAST_OVERLAP * (fit.kish_rows or fit.n_rows)
 
-    A row's placement is the share of the other side that it is rightly ranked against. The AUC is
-    either side's mean placement, and its variance is the sum of those two means' variances (DeLong,
-    DeLong and Clarke-Pearson 1988).
+
+def has_common_support(evidence: Evidence) -> bool:
+    """Whether the target clearly overlaps one source, or their pooled rows. If unsure, False.
+
+    Sources that differ from each other all overlap poorly with a target that mixes them. That is
+    ordinary, and less grave than a target which lies outside them all.
     """
-    sample = target.x.units.subset(target.sample)
-    source_placements = np.full(source.n_rows, np.nan)
-    target_totals, times_ranked = np.zeros((2, sample.n_rows))
-    scores = []
-    for a, ranking in enumerate(rankings):
-        if ranking is None or not len(ranking.source) or not len(ranking.target):
-            continue
-        held_out, ranked = labels == a, target.ranked(a)
-        below = _share_below(ranking.source, ranking.target, sample.weights_or_ones[ranked])
-        source_placements[held_out] = 1 - below
-        weights = source.weights_or_ones[held_out]
-        target_totals[ranked] += _share_below(ranking.target, ranking.source, weights)
-        times_ranked[ranked] += 1
-        scores.append(_standardised(ranking))
-    if not times_ranked.any():
-        return Auc()
-    (placed,) = np.nonzero(~np.isnan(source_placements))
-    value, source_variance = _mean_and_variance(source_placements[placed], source.subset(placed))
-    (placed,) = np.nonzero(times_ranked)
-    target_placements = target_totals[placed] / times_ranked[placed]
-    _, target_variance = _mean_and_variance(target_placements, sample.subset(placed))
-    quantiles = [np.quantile(np.concatenate(side), SHARES) for side in zip(*scores, strict=True)]
-    return Auc(value, math.sqrt(source_variance + target_variance), np.array(quantiles))
+    pairs = zip(evidence.fits, evidence.corrections, strict=False)
+    return evidence.pooled_rows_overlap or any(
+        Auc.of(correction).good and not has_uneven_ratios(fit, correction)
+        for fit, correction in pairs
+    )
 
 
-def _standardised(ranking: Ranking) -> list[Array]:
-    """Both sides' scores, on a scale that all folds share. Each side counts for half."""
-    sides = [side.clip(-_LARGEST_SCORE, _LARGEST_SCORE) for side in ranking]
-    centre = np.mean([side.mean() for side in sides])
-    scale = np.sqrt(np.mean([np.mean((side - centre) ** 2) for side in sides]))
-    return [(side - centre) / (scale or 1.0) for side in sides]
+def pooled_rows_overlap(reweighting: Reweighting, evidence: Evidence, settings: Settings) -> bool:
+    """It is measured only if some source overlaps poorly and none well. If unsure, False."""
+    if reweighting.is_pooled:
+        return True
+    pairs = list(zip(evidence.fits, evidence.corrections, strict=False))
+    is_asked = any(Auc.of(part).poor or has_uneven_ratios(fit, part) for fit, part in pairs)
+    # A user's own ratio may see a difference that ours would miss.
+    is_ours = all(part.built_in_ratio for _, part in pairs)
+    if not (is_asked and is_ours) or has_common_support(evidence):
+        return False
+    pooled = _pooled_sample(reweighting, task_seed(settings.seed, OVERLAP))
+    settings = replace(settings, ratio="auto", normalize_ratio=True, progress=False)
+    (ratio,) = cross_fit_ratios(pooled, settings)
+    (auc,) = measure_overlap(pooled, [ratio], settings)
+    units = pooled.sources[0].x.units
+    is_even = units.reweighted(ratio.w[0]).effective_rows >= LEAST_OVERLAP * units.effective_rows
+    return auc.good and is_even
 
 
-def _dealt(units: Units, seed: int) -> Array:
-    """Labels that cut the rows into a few parts of whole units."""
-    return (np.random.default_rng(seed).permutation(units.count) % _PARTS)[units.codes]
+def _pooled_sample(reweighting: Reweighting, seed: int) -> Reweighting:
+    """A sample of all the sources' rows, as one source."""
+    rng = np.random.default_rng(seed)
+    share = _POOLED_ROWS / sum(len(source.y) for source in reweighting.sources)
+    parts, labels = [], []
+    for source, plan in zip(reweighting.sources, reweighting.plans, strict=True):
+        count = int(np.ceil(share * len(source.y)))
+        positions = np.sort(rng.permutation(len(source.y))[:count])
+        parts.append(source.x.for_models().subset(positions))
+        labels.append(plan.labels[0, positions])
+    x = stacked(parts)
+    _, fold = np.unique(np.concatenate(labels), return_inverse=True)
+    pooled = Source("pooled", x, np.zeros(len(x)))
+    return Reweighting([pooled], [Plan(fold[None])], reweighting.target)
 
 
-def _sample(positions: Array, seed: int) -> Array:
-    if len(positions) <= _MOST_ROWS:
-        return positions
-    return np.sort(np.random.default_rng(seed).choice(positions, _MOST_ROWS, replace=False))
+def _comparisons(reweighting: Reweighting, seed: int) -> list[_Comparison]:
+    assert reweighting.target is not None
+    sources, target = reweighting.sources, reweighting.target.for_models()
+    labels = [
+        plan.labels[0] if plan.holds_out else dealt(source.x.units, seed)
+        for source, plan in zip(sources, reweighting.plans, strict=True)
+    ]
+    if reweighting.is_pooled:
+        whole = TargetParts.of(target, np.hstack(labels), seed)
+        ends = np.cumsum([0, *map(len, labels)])
+        parts = [whole.without(ends[s], ends[s + 1], seed) for s in range(len(sources))]
+    else:
+        parts = [TargetParts.of(target, None, seed)] * len(sources)
+    return list(map(_Comparison, sources, labels, parts))
 
 
-def _share_below(values: Array, others: Array, weights: Array) -> Array:
-    """For each value, the share of the others' weight below it. A tie counts half."""
-    order = np.argsort(others)
-    totals = np.append(0, np.cumsum(weights[order]))
-    below = totals[np.searchsorted(others[order], values, "left")]
-    at_or_below = totals[np.searchsorted(others[order], values, "right")]
-    return (below + at_or_below) / (2 * totals[-1])
+def _higher_auc(
+    comparison: _Comparison, spec: Ratio, by_ratio: Auc, is_held_out: bool, settings: Settings
+) -> Auc:
+    """The higher of the ratio's AUC and that of the direction between the means.
+
+    A ratio flatters the target rows that trained it. So unless those that it ranked were held out,
+    it is fitted again without them, where that could decide the warning.
+    """
+    source, labels, target = comparison.source, comparison.labels, comparison.target
+    can_hold_out = labels.max() > 0 and target.count > 1
+    by_direction = Auc()
+    if can_hold_out:
+        rankings = direction_rankings(source.x.rows, labels, target)
+        by_direction = area(rankings, labels, source.x.units, target)
+    if by_ratio.value > _NEAR_LIMIT and not is_held_out:
+        if by_direction.poor or not can_hold_out:
+            return by_direction
+        by_ratio = _held_out_auc(comparison, spec, settings)
+    if np.isnan(by_direction.value) or by_ratio.least >= by_direction.least:
+        return by_ratio
+    return by_direction
 
 
-def _mean_and_variance(placements: Array, units: Units) -> tuple[float, float]:
-    variance = float(np.sum(units.influence(placements) ** 2))
-    least = (_LEAST_ERROR / units.count) ** 2
-    return float(np.clip(units.mean(placements), 0, 1)), max(variance, least)
+def _held_out_auc(comparison: _Comparison, spec: Ratio, settings: Settings) -> Auc:
+    target, plan = comparison.target, Plan(comparison.labels[None])
+    outside = target.x.training_sets(target.labels)
+    targets = {fold: outside[fold.number % target.count] for fold in plan.folds}
+    seeds = {fold: task_seed(settings.seed, OVERLAP, fold.number) for fold in plan.folds}
+    jobs = ratio_jobs(comparison.source, forgiving(spec), plan, targets, seeds)
+    return _ratio_auc(comparison, comparison.labels, fit_or_none(jobs, settings.runner))
+
+
+def _ratio_auc(
+    comparison: _Comparison, labels: Array, by_fold: Sequence[HeldOutRatio | None]
+) -> Auc:
+    rankings = [_ranking(ratio, comparison.target, a) for a, ratio in enumerate(by_fold)]
+    return area(rankings, labels, comparison.source.x.units, comparison.target)
+
+
+def _ranking(ratio: HeldOutRatio | None, target: TargetParts, fold: int) -> Ranking | None:
+    """The estimate needs no ratio on target rows, so a user's model may overflow or fail there."""
+    rows = target.ranked_rows(fold).rows
+    if ratio is None or not len(rows):
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            on_target = np.array(ratio.score(rows), dtype=float).reshape(len(rows))
+    except Exception:
+        return None
+    return None if np.isnan(on_target).any() else Ranking(ratio.scores, on_target)

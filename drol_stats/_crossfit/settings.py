@@ -1,17 +1,21 @@
 """The options of a fit, checked once."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from enum import Enum, auto
 from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._crossfit.benchmark import check_benchmark
+from drol_stats._crossfit.centring import Centring
 from drol_stats._errors import DrolValueError
+from drol_stats._families import Family, common_family
 from drol_stats._inputs import options
+from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Covariates, shared_or_by_source
-from drol_stats._learners.outcome import check_learner
+from drol_stats._learners.outcome import OutcomeLearner, check_learner
 from drol_stats._learners.ratio import Ratio, check_ratio
 from drol_stats._parallel import Runner
 from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
@@ -20,6 +24,7 @@ from drol_stats._types import (
     BenchmarkRule,
     Borrow,
     Correction,
+    FamilyName,
     Learner,
     Loss,
     Names,
@@ -30,34 +35,60 @@ from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import LOSSES, optimum
 
 
+class Stage(Enum):
+    """The parts of a fit. Each option declares those whose results it changes directly."""
+
+    FOLDS = auto()
+    POOLED_MODELS = auto()
+    SOURCE_MODELS = auto()
+    RATIOS = auto()
+    GAMMA = auto()
+    """The corrections, and the models' predictions on the target."""
+    WEIGHTS = auto()
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        return tuple(f.name for f in fields(Settings) if self in f.metadata["stages"])
+
+
+_MODELS = (Stage.POOLED_MODELS, Stage.SOURCE_MODELS)
+
+
+def _option(default: Any, *stages: Stage) -> Any:
+    return field(default=default, metadata={"stages": stages})
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
     """`drol_fit` describes the fields. Making one checks them."""
 
-    loss: Loss = "reward"
-    prior: Prior | None = None
-    benchmark: BenchmarkRule = None
-    learner: Learner | PerSource[Learner] = "auto"
-    ratio: Ratio | PerSource[Ratio] = "auto"
-    correction: Correction = "onestep"
-    folds: int | str | PerSource[ArrayLike] = 5
-    repeats: int = 1
-    refit: bool = True
-    normalize_ratio: bool = True
-    demean: bool = False
-    target_mean: float | None = None
-    borrow: Borrow = False
-    unpenalized: str | int | Sequence[str | int] | None = None
-    seed: int = 0
-    n_jobs: int | None = None
-    progress: Progress = "auto"
+    loss: Loss = _option("reward", Stage.WEIGHTS)
+    prior: Prior | None = _option(None, Stage.WEIGHTS)
+    benchmark: BenchmarkRule = _option(None, Stage.GAMMA)
+    family: FamilyName | None = _option(None, *_MODELS)
+    learner: Learner | PerSource[Learner] = _option("auto", *_MODELS)
+    ratio: Ratio | PerSource[Ratio] = _option("auto", Stage.RATIOS)
+    correction: Correction = _option("onestep", Stage.WEIGHTS)
+    folds: int | str | PerSource[ArrayLike] = _option(5, Stage.FOLDS)
+    repeats: int = _option(1, Stage.FOLDS)
+    refit: bool = _option(True, Stage.GAMMA)
+    normalize_ratio: bool = _option(True, Stage.RATIOS)
+    demean: bool = _option(False, Stage.GAMMA)
+    target_mean: float | None = _option(None, Stage.WEIGHTS)
+    borrow: Borrow = _option(False, Stage.SOURCE_MODELS)
+    unpenalized: str | int | Sequence[str | int] | None = _option(None, *_MODELS)
+    seed: int = _option(0, Stage.FOLDS, *_MODELS, Stage.RATIOS)
+    n_jobs: int | None = _option(None)
+    progress: Progress = _option("auto")
 
     def __post_init__(self) -> None:
         options.choice(self.loss, "loss", LOSSES)
         options.choice(self.correction, "correction", get_args(Correction))
-        as_benchmark(self.benchmark, 0.0)
+        check_benchmark(self.benchmark)
         for spec in each_of(self.learner):
-            check_learner(spec, options.flag_or(self.borrow, "borrow", "shared"))
+            check_learner(
+                spec, as_family(self.family), options.flag_or(self.borrow, "borrow", "shared")
+            )
         for spec in each_of(self.ratio):
             check_ratio(spec)
         options.whole_number(self.repeats, "repeats")
@@ -68,7 +99,7 @@ class Settings:
             options.number(self.target_mean, "target_mean")
             if not self.demean:
                 raise DrolValueError(
-                    "`target_mean` sets the level that `demean` leaves open, so it needs "
+                    "`target_mean` sets the mean that `demean` leaves open, so it needs "
                     "demean=True."
                 )
         options.as_runner(self.n_jobs, self.progress)
@@ -85,8 +116,16 @@ class Settings:
     def needs_fold_models(self) -> bool:
         return self.corrected or not self.refit or self.loss == "squared_error"
 
-    def learners(self, names: Names) -> list[Learner]:
-        return shared_or_by_source(self.learner, names, "learner")
+    @property
+    def centring(self) -> Centring:
+        return Centring(bool(self.demean))
+
+    def learners(self, names: Names) -> list[OutcomeLearner]:
+        specs = shared_or_by_source(self.learner, names, "learner")
+        return [OutcomeLearner.of(spec, as_family(self.family)) for spec in specs]
+
+    def family_of(self, names: Names) -> Family:
+        return common_family(learner.family for learner in self.learners(names))
 
     def ratios(self, names: Names) -> list[Ratio]:
         return shared_or_by_source(self.ratio, names, "ratio")
@@ -99,12 +138,31 @@ class Settings:
     def check_for(self, names: Names) -> None:
         """Check what depends on the sources' names, before the long work starts."""
         self.ratios(names)
-        if depends_on_gamma(self.prior):
+        if not depends_on_gamma(self.prior):
+            self.check_prior(names)
+
+    def check_prior(self, names: Names) -> None:
+        """Solving for any one Γ shows whether the prior suits these sources, and the loss."""
+        if self.prior is None:
             return
-        region = region_of(self.prior, names, None)
-        if not region.is_simplex:  # solving for any Γ shows whether the loss takes this prior
-            any_gamma, any_noise = Geometry.of(np.eye(len(names))), np.ones(len(names))
+        any_gamma, any_noise = Geometry.of(np.eye(len(names))), np.ones(len(names))
+        region = region_of(self.prior, names, any_gamma)
+        if not region.is_simplex:
             optimum(self.loss, any_gamma, region, any_noise, ties=False)
+
+
+OPTIONS = tuple(option.name for option in fields(Settings))
+
+
+def stages_of(names: Collection[str]) -> set[Stage]:
+    """The stages that these options affect."""
+    return {stage for stage in Stage if not set(stage.options).isdisjoint(names)}
+
+
+def agree(one: Settings, other: Settings, stages: Collection[Stage]) -> bool:
+    """Whether all the options of these stages are known to be equal."""
+    names = (name for stage in stages for name in stage.options)
+    return all(options.same(getattr(one, name), getattr(other, name)) for name in names)
 
 
 def each_of(option: Any) -> list[Any]:

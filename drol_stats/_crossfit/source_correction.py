@@ -2,12 +2,32 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from drol_stats._learners.linear import LinearRatio
-from drol_stats._types import Array, Names
+from drol_stats._types import Array, Names, read_only
+
+
+class _CovarianceField:
+    """A field that is worked out from `terms` at each use, if it was given as None.
+
+    With L sources of n < L rows, their covariances would take L³ numbers, and their terms n·L².
+    """
+
+    def __get__(self, correction: "SourceCorrection | None", owner: type) -> Any:
+        if correction is None:
+            return self
+        if (stored := vars(correction)["covariance"]) is not None:
+            return stored
+        assert correction.terms is not None
+        influence = correction.terms.to_numpy()[:, :-1]
+        return read_only(influence.T @ influence)
+
+    def __set__(self, correction: "SourceCorrection", value: Array | None) -> None:
+        vars(correction)["covariance"] = value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +79,8 @@ class SourceCorrection:
     scores : ndarray of shape (2, 7) or None
         For the overlap plot: quantiles of the standardised score behind `auc`, on the source's rows
         and on the target's. Never written to a message.
+    built_in_ratio : bool
+        Whether `ratio` names one of the package's ratios, and not one of the user's.
     """
 
     name: Hashable
@@ -84,12 +106,21 @@ class SourceCorrection:
     terms: pd.DataFrame | None = None
     demean: bool = False
     scores: Array | None = None
+    built_in_ratio: bool = False
 
     def __repr__(self) -> str:
         return (
             f"SourceCorrection({self.name!r}: {len(self.sources)} models, ratio {self.ratio}, "
             f"effective sample size {self.effective_rows:.0f})"
         )
+
+
+SourceCorrection.covariance = _CovarianceField()  # type: ignore[assignment]
+
+
+def amended(correction: SourceCorrection, **changes: Any) -> SourceCorrection:
+    """As `dataclasses.replace`, except that a covariance which is not stored stays so."""
+    return SourceCorrection(**(vars(correction) | changes))
 
 
 def bias_covariance(correction: SourceCorrection) -> Array:

@@ -2,16 +2,19 @@
 
 import hashlib
 import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey
+from drol_stats._families import FAMILIES, Family, common_family
+from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan
 from drol_stats._inputs.arrays import Columns
-from drol_stats._inputs.sources import as_covariates
+from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels
+from drol_stats._inputs.sources import Covariates, as_covariates
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import Models, predict_one
+from drol_stats._learners.outcome import Properties, properties_of
 from drol_stats._types import Array, Matrix, Model
 
 
@@ -34,6 +37,7 @@ class SourceFit:
         The column names, if the covariates were a table.
     n_rows, n_columns : int
     y_mean, y_variance : float
+        With an offset, they are the null model's mean at an offset of 0, and its squared error.
     mse : float
         The mean squared out-of-fold residual; NaN without fold models, and in-sample with one fold.
     folds : ndarray of shape (repeats, n_rows) or None
@@ -58,7 +62,14 @@ class SourceFit:
         The number of clusters, or else of rows, and Kish's effective size of their total weights.
         Both are None if read from a message before version 3.
     gives_probabilities : bool
-        Whether the learner is a logistic one or a classifier.
+        Whether the family is the binomial.
+    family : str
+    built_in : bool
+        Whether `learner` names one of the package's learners, and not one of the user's.
+    levels : tuple or None
+        For a binary outcome, the labels that were coded as 0 and 1. They are (0, 1) for numbers.
+    has_offset : bool
+        Whether the models were fitted with an offset, which `predict` leaves out.
     """
 
     name: Hashable
@@ -84,6 +95,10 @@ class SourceFit:
     n_units: int | None = None
     effective_units: float | None = None
     gives_probabilities: bool = False
+    family: str = "gaussian"
+    built_in: bool = False
+    levels: tuple[Hashable, Hashable] | None = None
+    has_offset: bool = False
 
     @property
     def n_folds(self) -> int:
@@ -120,6 +135,28 @@ def models_by_fold(fits: Sequence[SourceFit]) -> dict[Fold, Models]:
         models = [fit.fold_models[split][number] for fit in fits]
         found[fold] = Models(models, [failure_of(fit.name, fold) for fit in fits])
     return found
+
+
+def out_of_fold(models: Mapping[Fold, Models], x: Covariates, plan: Plan) -> Array:
+    """Each row's predictions by the models that did not see it, of shape (splits, rows, models)."""
+    return plan.assemble({a: models[a].predict(x.subset(plan.held_out(a))) for a in plan.folds})
+
+
+def learner_properties(fit: SourceFit) -> Properties:
+    return properties_of(fit.learner, fit.built_in)
+
+
+def family_of(fits: Sequence[SourceFit]) -> Family:
+    return common_family(FAMILIES[fit.family] for fit in fits)
+
+
+def levels_of_fits(fits: Sequence[SourceFit]) -> TwoLevels | None:
+    """The coding, if every source's outcome is binary. One of 0 and 1 takes the others' labels."""
+    known = [fit.levels for fit in fits if fit.levels is not None]
+    if len(known) < len(fits):
+        return None
+    codings = [TwoLevels(*levels) for levels in known]
+    return next((coding for coding in codings if coding != ZERO_AND_ONE), ZERO_AND_ONE)
 
 
 def independent_units(fit: SourceFit) -> float:

@@ -29,7 +29,7 @@ def missed_signal(source: Source, support: Array, seed: int) -> Missed:
     units, width = source.x.units, source.x.rows.width
     if 2 * len(support) >= units.n_rows or len(support) == width or units.count < _FEWEST_UNITS:
         return Missed()
-    problem = Problem.regression([source.x.rows], source.y)
+    problem = Problem.regression([source.x.rows], source.y, offset=source.x.offset)
     columns = problem.columns
     basis = columns.span(support)
     y = problem.y * columns.root_weights

@@ -115,12 +115,16 @@ class KeptRows:
         codes[order] = np.cumsum(is_new)
         return codes[: -len(self.target_keys)], codes[-len(self.target_keys) :]
 
-    def unchanged_sources(self, purpose: str, remedy: str) -> tuple[Source, ...]:
-        """`purpose` and `remedy` word the refusal if there are none."""
-        if not self.sources:
-            raise DrolValueError(
-                f"{purpose} need the sources' rows, which `aggregate` never sees. {remedy}"
-            )
+    @property
+    def why_not_readable(self) -> str | None:
+        """Why the data cannot be read again for a new fit; None if they can."""
+        if self.inputs is not None:
+            return None
+        if self.sources:
+            return "a pickle of a fit leaves out what they were read from"
+        return "`aggregate` never sees the rows"
+
+    def unchanged_sources(self) -> tuple[Source, ...]:
         self._require_same(self.sources)
         return self.sources
 
@@ -172,10 +176,9 @@ class KeptRows:
         """The inputs of the fit. A new target stands in for a large one, which may be gone."""
         inputs = self.inputs
         if inputs is None:
-            cause = "`aggregate` never sees the rows"
-            if self.sources:
-                cause = "a pickle or a copy of a fit leaves out what they were read from"
-            raise DrolValueError(f"{purpose} needs the data, and {cause}. Fit again.")
+            raise DrolValueError(
+                f"{purpose} needs the data, and {self.why_not_readable}. Fit again."
+            )
         if inputs.TARGET in changes:
             for name in inputs.TARGET_VECTORS:
                 if getattr(inputs, name) is not None and name not in changes:
@@ -257,7 +260,8 @@ def _kept(source: Source, copy: bool, frames: bool) -> Source:
 def _same(new: Source | None, old: Source | None, signature: _Signature) -> bool:
     if new is None or old is None:
         return False
-    return np.array_equal(new.y, old.y) and signature.matches(new.x)
+    pairs: list[tuple[Any, Any]] = [(new.y, old.y), (new.x.offset, old.x.offset)]
+    return all(np.array_equal(*pair) for pair in pairs) and signature.matches(new.x)
 
 
 def _probed(benchmark: Benchmark, sources: Sequence[Source]) -> Array:

@@ -17,7 +17,6 @@ from drol_stats._crossfit.source_fit import independent_units
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.allowance import allowance
 from drol_stats._inference.covariance import FirstOrderErrors
-from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._seeds import INTERVAL_DRAWS, task_seed
 from drol_stats._types import Array
 from drol_stats._weights.batches import optima
@@ -26,8 +25,6 @@ from drol_stats._weights.geometry import repair
 FEWEST_UNITS = 10
 _TRIMMED = 0.1  # the share of 1 − level that is cut from each end of the draws' range
 _PAIRS_AT_95 = 250
-_DENSE = ("ridge", "elastic_net")
-_ASSESS = "For a bound on this fit's reward, call fit.assess()."
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,43 +51,12 @@ class Draws:
         return np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)], axis=-1)
 
 
-def refusal(evidence: Evidence) -> str | None:
-    """Why no interval can be given, if none can."""
-    if not evidence.corrections:
-        return (
-            "Intervals need the sources' corrections, and the plug-in computes none. Call "
-            "`update(correction='onestep')`. That fit keeps its intervals if you update it back."
-        )
-    for fit in evidence.fits:
-        if fit.n_rows >= OLS_ROWS_PER_COLUMN * fit.n_columns:
-            continue
-        need = (
-            f"intervals need {OLS_ROWS_PER_COLUMN} rows per column, and source {fit.name!r} has "
-            f"{fit.n_rows} for {fit.n_columns}"
-        )
-        if fit.borrowed:
-            return f"With `borrow`, {need}: the pooled model's bias cannot be undone. {_ASSESS}"
-        if fit.learner in _DENSE:
-            return (
-                f"With learner={fit.learner!r}, {need}: its shrinkage cannot be undone. If the "
-                f"signal may be sparse, use 'lasso_cv'. {_ASSESS}"
-            )
-    if evidence.fits[0].n_folds < 2:
-        return "Intervals need cross-fitting. Fit with `folds` of 2 or more."
-    units = dict(zip(map("source {!r}".format, evidence.names), _units(evidence), strict=True))
-    for owner, count in (units | {"the target": evidence.target.effective_count}).items():
-        if round(count) < FEWEST_UNITS:
-            return (
-                f"Intervals need {FEWEST_UNITS} independent rows or clusters; {owner} has "
-                f"{round(count)}, counted by their weights and sizes."
-            )
-    return None
-
-
-def _units(evidence: Evidence) -> list[float]:
-    """Each source's effective number."""
-    pairs = zip(evidence.fits, evidence.corrections, strict=True)
-    return [min(independent_units(fit), correction.n_clusters) for fit, correction in pairs]
+def effective_units(evidence: Evidence) -> list[float]:
+    """Each source's effective number. In an older message, only the correction counts clusters."""
+    counts = [independent_units(fit) for fit in evidence.fits]
+    for s, correction in enumerate(evidence.corrections):
+        counts[s] = min(counts[s], correction.n_clusters)
+    return counts
 
 
 def sample(estimate: Estimate, evidence: Evidence, level: float, together: int) -> Draws:
@@ -104,7 +70,7 @@ def sample(estimate: Estimate, evidence: Evidence, level: float, together: int) 
     shortfalls = rough + _mirrored(rough_errors)
 
     # With few clusters the covariance is itself uncertain: widen as Student's t does.
-    units = min(_units(evidence))
+    units = min(effective_units(evidence))
     widening = stdtrit(units - 1, (1 + level) / 2) / ndtri((1 + level) / 2)
     errors = FirstOrderErrors.of(evidence, estimated_benchmark=isinstance(settings.benchmark, str))
     normals = [widening * _mirrored(z) for z in _normals(rng, pairs, errors.sizes)]

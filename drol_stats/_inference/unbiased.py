@@ -10,9 +10,9 @@ from drol_stats._errors import DrolValueError
 from drol_stats._inference.leverage import adjust
 from drol_stats._inputs.sources import Source
 from drol_stats._learners import plugins
-from drol_stats._learners.ols import ols
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._learners.penalised import lasso, scaled_rate
+from drol_stats._learners.unpenalised import unpenalised
 from drol_stats._solver.aliasing import ALIASED
 from drol_stats._solver.problem import Problem
 from drol_stats._solver.standardised import Standardised
@@ -63,17 +63,17 @@ class _Combination(NamedTuple):
     is_known: bool
 
 
-def unbiased(source: Source, learner: str, which: Array) -> Unbiased:
+def unbiased(source: Source, is_unpenalised: bool, which: Array) -> Unbiased:
     """With the slopes of the columns `which`."""
     rows = source.x.rows
-    problem = Problem.regression([rows], source.y)
-    is_narrow = learner == "ols" or len(rows) >= OLS_ROWS_PER_COLUMN * rows.width
+    problem = Problem.regression([rows], source.y, offset=source.x.offset)
+    is_narrow = is_unpenalised or len(rows) >= OLS_ROWS_PER_COLUMN * rows.width
     with plugins.blame(f"No interval for source {source.name!r}"):
         return (_by_least_squares if is_narrow else _by_debiased_lasso)(problem, which)
 
 
 def _by_least_squares(problem: Problem, which: Array) -> Unbiased:
-    columns, model = problem.columns, ols(problem)
+    columns, model = problem.columns, unpenalised(problem)
     aliased = np.array(model.aliased, dtype=int)
     kept = np.setdiff1d(np.arange(columns.width), aliased)
     residual_freedom = len(columns) - len(kept) - 1
@@ -89,7 +89,7 @@ def _by_least_squares(problem: Problem, which: Array) -> Unbiased:
     relations = linalg.solve_triangular(triangle, basis.T @ columns.weighted(aliased)).T
     hidden = _hidden_by_aliasing(columns, kept, aliased, relations)[:, which]
     return Unbiased(
-        values=np.append(problem.level, model.coef[which]),
+        values=np.append(problem.mean_response, model.coef[which]),
         column_means=columns.moments.mean[which],
         units=columns.units,
         directions=directions,
@@ -126,7 +126,7 @@ def _by_debiased_lasso(problem: Problem, which: Array) -> Unbiased:
     estimates = [mean, *(_debiased_slope(problem, support, j) for j in which)]
     directions, adjusted, residuals, is_known = map(np.array, zip(*estimates, strict=True))
     return Unbiased(
-        values=np.append(problem.level, directions[1:] @ outcome),
+        values=np.append(problem.mean_response, directions[1:] @ outcome),
         column_means=columns.moments.mean[which],
         units=columns.units,
         directions=directions.T,

@@ -34,15 +34,13 @@ class Placement:
     unseen_rows: int = 0
     means: Array | None = None
     """Of the target's columns; None for other rows."""
-    offset: Array | None = None
-    """The formula's, for the kept rows."""
     weightless: int = 0
     """How many of the rows that are not kept have a weight of zero."""
 
     def spread(self, values: Array, columns: Sequence[Hashable] | None = None) -> Any:
-        """Predictions, with the offset, for each row given; NaN for the rows left out."""
+        """Predictions for each row given; NaN for the rows left out."""
         full = np.full((len(self.kept), *values.shape[1:]), np.nan)
-        full[self.kept] = values if self.offset is None else (values.T + self.offset).T
+        full[self.kept] = values
         if columns is not None:
             return pd.DataFrame(
                 full, index=self.index, columns=pd.Index(columns, tupleize_cols=False)
@@ -145,7 +143,6 @@ def prepare(
     values = design.values(stacked, locate)[0]
     matrix = read_only(design.matrix(stacked, values, locate))
     offset, decoder = design.offset(values, locate), design.decoder(stacked, values)
-    y = y if offset is None else y - offset
     clusters = _labels(stacked, cluster)
     ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))
     parts = [slice(start, end) for start, end in pairwise(ends.tolist())]
@@ -171,7 +168,7 @@ def prepare(
         folds = [s.x.of_given(labels) for s, labels in zip(sources, given_folds, strict=True)]
 
     order = np.argsort(rows)
-    in_data = Placement(kept, frame.index, offset=None if offset is None else offset[order])
+    in_data = Placement(kept, frame.index)
     placement = pooled_placement(in_data, sources)
     covariates, on_target = None, values
     if target is not None:
@@ -250,7 +247,7 @@ def read_rows(
     coded = Rows(read_only(matrix), all_units=Units(len(rows), rescaled(given[kept]), clusters))
     told = report(unseen, design.unseen, argument, len(frame)) if unseen else ""
     means = None if na_action is None else coded.moments.mean
-    placement = Placement(kept, frame.index, told, int(strange.sum()), means, offset, weightless)
+    placement = Placement(kept, frame.index, told, int(strange.sum()), means, weightless)
     return Covariates(coded, design.columns, complete, offset=offset), placement, values
 
 

@@ -20,7 +20,6 @@ _RENAMED = {
     "random_state": ("seed",),
 }
 _ADVICE = {
-    "family": "For outcomes of 0 and 1, make `learner` 'logistic', 'logistic_l1' or a classifier.",
     "subset": "Pass only those rows, such as data.query('age > 40') or data[mask].",
     "offset": "Write it in the formula of `drol`, as in y ~ x + offset(o).",
     "contrasts": "Write them in the formula of `drol`, as in y ~ C(f, contr.sum).",

@@ -9,20 +9,27 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
+from drol_stats._families import BINOMIAL, Family
 from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.alignment import aligned, index_of
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.decoder import Decoder
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.options import suggestion
-from drol_stats._inputs.two_levels import TwoLevels, two_levels
+from drol_stats._inputs.outcomes import (
+    ZERO_AND_ONE,
+    TwoLevels,
+    as_coded_outcome,
+    require_admitted,
+    two_levels,
+)
 from drol_stats._rows import Rows, stack
 from drol_stats._types import Array, Names, read_only
 from drol_stats._units import Units
 
 _ALONE = ("a model of no source",)
 MOST_SOURCES = 500
-"""The corrections' covariances take memory in proportion to its cube."""
+"""The corrections take time in proportion to its cube."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +47,7 @@ class Covariates:
     """The columns of each of a formula's terms."""
     decoder: Decoder | None = None
     offset: Array | None = None
-    """A formula's offset, which has been taken from the outcome."""
+    """A formula's offset, which is part of every model's linear predictor."""
     kept: Array | None = None
     """Which of the rows that were given these are; None if all."""
     index: pd.Index | None = None
@@ -134,15 +141,19 @@ def _term_key(name: str) -> tuple[str, ...]:
 def stacked(parts: Sequence[Covariates]) -> Covariates:
     """All the parts' rows in one matrix."""
     frames = [part.as_given() for part in parts if part.frame is not None]
-    offsets = [part.offset for part in parts if part.offset is not None]
     return Covariates(
         stack([part.rows for part in parts]),
         parts[0].columns,
         pd.concat(frames) if len(frames) == len(parts) else None,
         parts[0].terms,
         parts[0].decoder,
-        np.concatenate(offsets) if len(offsets) == len(parts) else None,
+        stacked_offsets(parts),
     )
+
+
+def stacked_offsets(parts: Sequence[Covariates]) -> Array | None:
+    offsets = [part.offset for part in parts if part.offset is not None]
+    return np.concatenate(offsets) if offsets else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +163,13 @@ class Source:
     y: Array
     levels: TwoLevels | None = None
     """What 0 and 1 stand for, if the outcome was a factor."""
+
+
+def binary_levels(sources: Sequence[Source]) -> TwoLevels | None:
+    """What 0 and 1 stand for, if every outcome is one of them."""
+    if sources[0].levels is not None:
+        return sources[0].levels
+    return ZERO_AND_ONE if all(BINOMIAL.admits(source.y).all() for source in sources) else None
 
 
 def as_covariates(
@@ -208,19 +226,25 @@ def as_source(
     width: int | None = None,
     arguments: tuple[str, str] = ("x", "y"),
     weights: Any = None,
+    levels: TwoLevels | None = None,
 ) -> Source:
+    """An outcome of labels is coded by `levels`, or without them by its own two."""
     of = "" if name is _ALONE else f" of source {name!r}"
     rows = as_covariates(x, f"`{arguments[0]}`{of}", columns, width, cluster, f"`cluster`{of}", y)
     y = aligned(y, rows.index, f"`{arguments[1]}`{of}")
-    outcome = arrays.as_outcome(y, f"`{arguments[1]}`{of}", len(rows))
+    levels = levels or two_levels([y])
+    outcome = as_coded_outcome(y, f"`{arguments[1]}`{of}", levels, len(rows))
     rows = weighted(rows, weights, f"`sample_weight`{of}")
     outcome = outcome if rows.kept is None else read_only(outcome[rows.kept])
-    return Source(_source_name(name), rows, outcome)
+    return Source(_source_name(name), rows, outcome, levels)
 
 
-def as_regression(x: Any, y: Any, cluster: Any = None, weights: Any = None) -> Source:
+def as_regression(
+    x: Any, y: Any, family: Family, cluster: Any = None, weights: Any = None
+) -> Source:
     """The `x` and `y` of one model."""
     source = as_source(_ALONE, x, y, cluster, weights=weights)
+    require_admitted(family, source.y, source.levels, f"family={family.name!r}", "`y`")
     warn_of_weightless(source.x)
     return source
 
@@ -269,13 +293,13 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> li
     clusters = [None] * len(names) if cluster is None else by_source(cluster, names, "cluster")
     each = [None] * len(names) if weights is None else by_source(weights, names, "sample_weight")
     outcomes = by_source(ys, names, "ys")
-    if levels := two_levels(outcomes):
-        outcomes = [_with_index_of(y, levels.coded(y)) for y in outcomes]
+    levels = _common_levels(outcomes, names)
     sources: list[Source] = []
     columns: Columns = None
     width = None
     for name, x, y, labels, sampling in zip(names, matrices, outcomes, clusters, each, strict=True):
-        sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys"), sampling))
+        arguments = ("xs", "ys")
+        sources.append(as_source(name, x, y, labels, columns, width, arguments, sampling, levels))
         columns, width = columns or sources[-1].x.columns, sources[-1].x.rows.width
         frame = sources[-1].x.frame
         if frame is not None and columns is not None and frame.shape[1] > len(columns):
@@ -283,11 +307,19 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> li
                 f"`xs` of source {name!r} has columns that an earlier source lacks: "
                 f"{listing(c for c in frame.columns if c not in columns)}."
             )
-    return [replace(s, x=replace(s.x, columns=columns), levels=levels) for s in sources]
+    return [replace(s, x=replace(s.x, columns=columns)) for s in sources]
 
 
-def _with_index_of(original: Any, values: Array) -> Any:
-    return pd.Series(values, original.index) if isinstance(original, pd.Series) else values
+def _common_levels(outcomes: Sequence[Any], names: Names) -> TwoLevels | None:
+    """One coding serves all the sources, so none may have two labels of its own."""
+    levels = two_levels(outcomes)
+    for name, y in zip(names, outcomes, strict=True):
+        if levels is None and (own := two_levels([y])):
+            raise DrolTypeError(
+                f"`ys` of source {name!r} has the labels {listing(own.labels)}, and another "
+                "source's differ. An outcome must be numeric, or have two levels in all."
+            )
+    return levels
 
 
 def by_source(values: Any, names: Names, argument: str) -> list[Any]:

@@ -69,14 +69,16 @@ class _Fold:
         total = np.zeros(len(path.penalties))
         for block, intercepts in zip(self.held_out, path.block_intercepts.T, strict=True):
             link = intercepts + path.times(block.rows) + block.offset[:, None]
-            total += block.shares @ self.training.loss.deviance(block.response[:, None], link)
+            total += block.shares @ self.training.family.deviance(block.response[:, None], link)
         return total
 
 
 def penalty_grid(problem: Problem) -> Array:
     """glmnet's grid, but for ridge, where that one often stops short of the best penalty."""
     if problem.penalty.alpha == 0:
-        return problem.unit * np.geomspace(1e3 * problem.inverse_factors.sum(), 1e-6, _GRID_SIZE)
+        curvature = problem.family.variance(np.array(problem.columns.shares @ problem.y))
+        largest = 1e3 * problem.inverse_factors.sum()
+        return problem.unit * curvature * np.geomspace(largest, 1e-6, _GRID_SIZE)
     is_wide = len(problem.columns) < problem.columns.width
     largest = problem.largest_null_score * problem.unit / problem.penalty.alpha
     return largest * np.geomspace(1, 1e-2 if is_wide else 1e-4, _GRID_SIZE)
@@ -104,11 +106,11 @@ def cross_validate(problem: Problem, labels: Array) -> Curve:
 
 
 def _pace(problem: Problem) -> _Pace:
-    if problem.penalty.alpha == 0:  # one decomposition gives all of ridge's penalties
-        return _Pace(stretch=_GRID_SIZE, look=_GRID_SIZE)
-    if problem.loss.is_quadratic:
+    if problem.family.is_linear:
+        if problem.penalty.alpha == 0:  # one decomposition gives all of ridge's penalties
+            return _Pace(stretch=_GRID_SIZE, look=_GRID_SIZE)
         return _Pace(stretch=20) if is_small(problem) else _Pace()
-    # Past its minimum, each step of a large logistic path costs more than all before it.
+    # Past its minimum, each step of a large path costs more than all before it.
     is_large = len(problem.columns) * problem.columns.width > _LARGE_CELLS
     return _Pace(stretch=2, look=2, patience=3) if is_large else _Pace()
 

@@ -34,6 +34,10 @@ class ByName:
     def predict_proba(self, x: Any) -> Any:
         return self.estimator.predict_proba(self.frame(x))
 
+    @property
+    def classes_(self) -> Any:
+        return self.estimator.classes_
+
 
 def named_frame(x: Any, columns: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(x.toarray() if sparse.issparse(x) else x, columns=list(columns))

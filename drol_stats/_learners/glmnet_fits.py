@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -12,9 +13,8 @@ from scipy import sparse
 from drol_stats._errors import DrolValueError
 from drol_stats._learners.linear import LinearModel, LinearRatio
 from drol_stats._learners.logistic_ratio import ratio_intercept, stratified_folds
-from drol_stats._learners.penalised import Tuning, without_search
+from drol_stats._learners.penalised import Tuning, can_cross_validate, lasso, without_search
 from drol_stats._rows import stack
-from drol_stats._solver.losses import LOGISTIC
 from drol_stats._solver.problem import NO_SIGNAL, Problem
 from drol_stats._types import Array
 
@@ -36,6 +36,9 @@ def glmnet_lasso(problem: Problem, tuning: Tuning) -> LinearModel:
     """The Lasso at `lambda.min`."""
     if (settled := without_search(problem, "cv", "lasso")) is not None:
         return settled
+    labels = tuning.folds(problem)
+    if not can_cross_validate(problem, labels):
+        return lasso(problem)
     columns = problem.columns
     x = stack(columns.blocks).copy()
     y = problem.response
@@ -43,8 +46,13 @@ def glmnet_lasso(problem: Problem, tuning: Tuning) -> LinearModel:
         sizes = [len(block) for block in columns.blocks]
         x = x.toarray() if sparse.issparse(x) else x
         x -= np.repeat(columns.centres - columns.moments.mean, sizes, axis=0)
-        y = y - np.repeat(problem.scaling.levels - problem.level, sizes)
-    return _cross_validated(problem, x, y, tuning.folds(problem))
+        y = y - np.repeat(problem.scaling.means - problem.mean_response, sizes)
+    model = _cross_validated(problem.for_tuning, x, y, labels)
+    if (
+        problem.profiles_intercepts
+    ):  # centring does not remove those, so take glmnet's penalty alone
+        return replace(lasso(problem, model.penalty), at_grid_end=model.at_grid_end)
+    return model
 
 
 def glmnet_ratio(problem: Problem, seed: int) -> LinearRatio:
@@ -66,13 +74,17 @@ def _cross_validated(problem: Problem, x: Any, y: Array, labels: Array) -> Linea
 
     glmstar's method for this also computes AUCs at every penalty, which take 15 times as long.
     """
-    is_logistic = problem.loss is LOGISTIC
-    family = _glmnet().LogNet if is_logistic else _glmnet().GaussNet
-    shares = problem.columns.shares
+    family, shares = problem.family, problem.columns.shares
+    offset = np.zeros(len(y)) if problem.offset is None else problem.offset
+    roles = {"response_id": "y", "weight_id": "weight"}
+    if problem.offset is not None:
+        roles["offset_id"] = "offset"
 
     def fitted(rows: Array, **options: Array) -> Any:
-        net = family(response_id="y", weight_id="weight", penalty_factor=problem.factors.copy())
-        data = pd.DataFrame({"y": y[rows], "weight": shares[rows] * len(y)})
+        net = getattr(_glmnet(), family.glmnet_class)(
+            penalty_factor=problem.factors.copy(), **roles
+        )
+        data = pd.DataFrame({"y": y[rows], "weight": shares[rows] * len(y), "offset": offset[rows]})
         return net.fit(
             sparse.csc_array(x[rows]) if sparse.issparse(x) else x[rows], data, **options
         )
@@ -82,17 +94,18 @@ def _cross_validated(problem: Problem, x: Any, y: Array, labels: Array) -> Linea
     for fold in np.unique(labels):
         held = np.flatnonzero(labels == fold)
         path = fitted(np.flatnonzero(labels != fold), interpolation_grid=net.lambda_values_)
-        link = path.intercepts_ + x[held] @ path.coefs_.T
-        if is_logistic:
+        link = path.intercepts_ + x[held] @ path.coefs_.T + offset[held, None]
+        if family.has_event:
             link = link.clip(-_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
-        losses += shares[held] @ problem.loss.deviance(y[held, None], link)
+        losses += shares[held] @ family.deviance(y[held, None], link)
     best = int(np.argmin(losses))
     return LinearModel(
         net.intercepts_[best],
         net.coefs_[best],
         float(net.lambda_values_[best]),
-        "lasso",
+        family.method_names.get("lasso", "lasso"),
         at_grid_end=best == len(net.lambda_values_) - 1,
+        family=family.name,
     )
 
 

@@ -1,15 +1,19 @@
 """The fitted linear models."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
-from scipy.special import expit
 
 from drol_stats._errors import warn
+from drol_stats._families import FAMILIES
 from drol_stats._inputs.arrays import Columns, as_matrix
+from drol_stats._inputs.options import choice
 from drol_stats._rows import Rows
+from drol_stats._solver.problem import Path, Problem
 from drol_stats._types import Array, read_only
+
+_SELECTING = ("lasso", "elastic_net", "logistic_l1")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,53 +52,69 @@ def warn_of_grid_end(*models: object) -> None:
         )
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class LinearModel(_Linear):
-    """An outcome model, f(x) = intercept + x·coef.
+    """An outcome model, with the linear predictor η(x) = intercept + x·coef.
+
+    Its mean f(x) is η for the Gaussian family, 1 / (1 + exp(−η)) for the binomial, and exp(η) for
+    the Poisson.
 
     Attributes
     ----------
     intercept : float
     coef : ndarray of shape (p,)
-        In the units of the data.
+        They are in the units of the data.
     penalty : float
-        λ, on glmnet's scale; 0 for least squares.
+        λ, on glmnet's scale. It is 0 for an unpenalised fit.
     method : str
-        ``"ols"``, ``"lasso"``, ``"ridge"``, ``"elastic_net"``,
-        or ``"linear"`` for any other linear fit.
+        ``"ols"``, ``"glm"``, ``"lasso"``, ``"ridge"``, ``"elastic_net"``, or ``"linear"`` for any
+        other linear fit. The binomial's glm and Lasso are ``"logistic"`` and ``"logistic_l1"``.
     columns : tuple of str or None
         The column names, if the model was fitted on a table.
     aliased : tuple of int
-        Columns that least squares could not estimate. Their coefficients are 0.
+        The columns that an unpenalised fit could not estimate. Their coefficients are 0.
     alpha : float or None
         The elastic net's α.
     at_grid_end : bool
         Whether cross-validation's loss was still falling at the last penalty of its grid.
+    family : str
+    separable : bool
+        Whether the likelihood had no maximum, so that the Lasso was fitted instead.
     """
+
+    family: str = "gaussian"
+    separable: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choice(self.family, "family", tuple(FAMILIES))
 
     def predict(self, x: Any) -> Array:
         """f(x) for each row. A table's columns are matched by name."""
-        return self._link(x)
+        return FAMILIES[self.family].mean(self._link(x))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LogisticModel(_Linear):
-    """A probability whose log-odds are intercept + x·coef.
+def model_of(problem: Problem, path: Path, method: str) -> LinearModel:
+    """The first solution on a path."""
+    family = problem.family
+    name, penalty = family.method_names.get(method, method), float(path.penalties[0])
+    return LinearModel(path.intercepts[0], path.coef(0), penalty, name, family=family.name)
 
-    It has the attributes of `LinearModel`. `method` is ``"logistic"`` or ``"logistic_l1"``, and
-    `separable` says that the penalty was used because the likelihood has no maximum.
-    """
 
-    separable: bool = False
+def is_linear(model: object) -> TypeGuard[LinearModel]:
+    """Whether the model's mean is linear in the columns, and not only its linear predictor."""
+    return isinstance(model, LinearModel) and FAMILIES[model.family].is_linear
 
-    def predict(self, x: Any) -> Array:
-        """The probability for each row."""
-        return expit(self._link(x))
+
+def selects_columns(model: object) -> TypeGuard[LinearModel]:
+    return isinstance(model, LinearModel) and model.method in _SELECTING
 
 
 class LinearRatio(_Linear):
     """A density ratio, log w(x) = intercept + x·coef.
 
-    It has the attributes of `LinearModel`. `method` is ``"logistic"`` or ``"logistic_l1"``.
+    It has the attributes of `LinearModel`, without the last two. `method` is ``"logistic"`` or
+    ``"logistic_l1"``.
     """
 
     def predict(self, x: Any) -> Array:

@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
+from drol_stats._families import FAMILIES, Family
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
-from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._learners.linear import LinearModel, is_linear
 from drol_stats._types import Array, Model
 
 
@@ -23,32 +23,55 @@ class Models:
     owners: Sequence[str]
 
     def predict(self, x: Covariates) -> Array:
-        """Of shape (rows, models)."""
-        if self._coefficients is not None and len(self._coefficients) == 1 + x.rows.width:
-            together = x.rows.times(self._coefficients[1:])
-            together += self._coefficients[0]
-            if max(together.max(initial=0), -together.min(initial=0)) < LARGEST:
-                return expit(together) if isinstance(self.models[0], LogisticModel) else together
+        """The means, with any offset, of shape (rows, models)."""
+        if self._together is not None and len(self._together[1]) == 1 + x.rows.width:
+            family, coefficients = self._together
+            links = x.rows.times(coefficients[1:])
+            links += coefficients[0]
+            if x.offset is not None:
+                links += x.offset[:, None]
+            means = family.mean(links)
+            if max(means.max(initial=0), -means.min(initial=0)) < LARGEST:
+                return means
         predictions = np.empty((len(x), len(self.models)), order="F")
         for j, (model, owner) in enumerate(zip(self.models, self.owners, strict=True)):
             with plugins.blame(owner):
-                given = model.predict(x.rows.copy())
-                predictions[:, j] = plugins.checked_predictions(given, len(x))
+                predictions[:, j] = plugins.checked_predictions(_means(model, x), len(x))
         return predictions
 
     @cached_property
-    def _coefficients(self) -> Array | None:
-        """Intercepts and then slopes, a column for each model, if one product serves them all."""
-        linear = [model for model in self.models if isinstance(model, LinearModel | LogisticModel)]
-        kinds = {(type(model), len(model.coef)) for model in linear}
+    def _together(self) -> tuple[Family, Array] | None:
+        """The family, and a column of coefficients for each model, if one product serves all."""
+        linear = [model for model in self.models if isinstance(model, LinearModel)]
+        kinds = {(model.family, len(model.coef)) for model in linear}
         if len(linear) < len(self.models) or len(kinds) > 1:
             return None
         slopes = np.column_stack([model.coef for model in linear])
-        return np.vstack([[model.intercept for model in linear], slopes])
+        intercepts = [model.intercept for model in linear]
+        return FAMILIES[linear[0].family], np.vstack([intercepts, slopes])
+
+
+def _means(model: Model, x: Covariates) -> Any:
+    """Only the Gaussian family lets a user's model have an offset, so there it is added."""
+    if x.offset is None:
+        return model.predict(x.rows.copy())
+    if isinstance(model, _Average):
+        return np.mean([_means(each, x) for each in model.models], axis=0)
+    if isinstance(model, LinearModel) and len(model.coef) == x.rows.width:
+        return FAMILIES[model.family].mean(model.intercept + x.rows.times(model.coef) + x.offset)
+    return plugins.checked_predictions(model.predict(x.rows.copy()), len(x)) + x.offset
 
 
 def predict_one(model: Model, x: Covariates, owner: str) -> Array:
     return Models([model], [owner]).predict(x)[:, 0]
+
+
+def linear_predictor(model: Model, x: Covariates, owner: str) -> Array:
+    """η, with any offset. A model that has no coefficients must be of the Gaussian family."""
+    if is_linear(model) or not isinstance(model, LinearModel):
+        return predict_one(model, x, owner)
+    link = model.intercept + x.rows.times(model.coef)
+    return link if x.offset is None else link + x.offset
 
 
 def simplest(model: Model, width: int) -> Model:
@@ -58,46 +81,58 @@ def simplest(model: Model, width: int) -> Model:
 
 
 @dataclass(frozen=True, eq=False)
-class Probability:
-    """A classifier that was fitted to outcomes of 0 and 1, as a model of their mean."""
-
-    classifier: Any
+class _Sum:
+    models: tuple[Model, ...]
+    constant: float = 0.0
 
     def predict(self, x: Any) -> Array:
-        return np.asarray(self.classifier.predict_proba(x))[:, 1]
+        return self.constant + _each(self.models, x).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
-class _Combined:
+class _Average:
     models: tuple[Model, ...]
-    shares: tuple[float, ...]
-    level: float
 
     def predict(self, x: Any) -> Array:
-        each = [
-            plugins.checked_predictions(model.predict(x), np.shape(x)[0]) for model in self.models
-        ]
-        return self.level + np.array(self.shares) @ np.array(each)
+        return _each(self.models, x).mean(axis=0)
 
 
-def combined(models: Sequence[Model], shares: Sequence[float], level: float = 0.0) -> Model:
-    """The model that predicts level + Σ share · model. Its penalty is the last model's."""
-    linear = [model for model in models if isinstance(model, LinearModel)]
-    if len(linear) < len(models):
-        return _Combined(tuple(models), tuple(shares), level)
-    aliased_in_all = set.intersection(*(set(model.aliased) for model in linear))
-    return replace(
-        linear[-1],
-        intercept=level + np.dot(shares, [model.intercept for model in linear]),
-        coef=np.dot(shares, [model.coef for model in linear]),
-        aliased=tuple(sorted(aliased_in_all)),
-        at_grid_end=any(model.at_grid_end for model in linear),
-    )
+def _each(models: Sequence[Model], x: Any) -> Array:
+    count = np.shape(x)[0]
+    return np.array([plugins.checked_predictions(model.predict(x), count) for model in models])
+
+
+def moved(model: Model, constant: float) -> Model:
+    """The model that predicts this much more."""
+    if is_linear(model):
+        return replace(model, intercept=model.intercept + constant)
+    return _Sum((model,), constant)
+
+
+def added(pooled: Model, deviation: Model, family: Family) -> Model:
+    """The model whose linear predictor is the sum of theirs. Its penalty is the deviation's."""
+    both = (pooled, deviation)
+    linear = [m for m in both if isinstance(m, LinearModel) and m.family == family.name]
+    return _combined(linear, 1.0) if len(linear) == len(both) else _Sum(both)
 
 
 def average(models: Sequence[Model]) -> Model:
     """The model that predicts the mean of the models' predictions."""
-    mean = combined(models, [1 / len(models)] * len(models))
-    if not isinstance(mean, LinearModel):
-        return mean
-    return replace(mean, penalty=float(np.mean([getattr(m, "penalty", 0) for m in models])))
+    linear = [model for model in models if is_linear(model)]
+    if len(linear) < len(models):
+        return _Average(tuple(models))
+    penalty = float(np.mean([model.penalty for model in linear]))
+    return replace(_combined(linear, 1 / len(linear)), penalty=penalty)
+
+
+def _combined(models: Sequence[LinearModel], share: float) -> LinearModel:
+    """Its coefficients are `share` times the sum of theirs."""
+    aliased_in_all = set.intersection(*(set(model.aliased) for model in models))
+    return replace(
+        models[-1],
+        intercept=share * sum(model.intercept for model in models),
+        coef=share * np.sum([model.coef for model in models], axis=0),
+        aliased=tuple(sorted(aliased_in_all)),
+        at_grid_end=any(model.at_grid_end for model in models),
+        separable=any(model.separable for model in models),
+    )

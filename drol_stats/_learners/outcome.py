@@ -1,20 +1,22 @@
-"""The `learner` option: fit an outcome model of any kind."""
+"""The `learner` option: the table of the built-in learners, and the fit of any learner."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import DrolTypeError, DrolValueError, listing
-from drol_stats._inputs.sources import Covariates, Source, stacked
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._families import BINOMIAL, GAUSSIAN, Family
+from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels, require_admitted
+from drol_stats._inputs.sources import Covariates, Source, stacked, stacked_offsets
 from drol_stats._learners import plugins
+from drol_stats._learners.classifiers import Probability, as_mean_model, is_classifier
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_lasso, require_glmnet
-from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.logistic import constant_model, logistic
-from drol_stats._learners.models import Probability, combined, simplest
-from drol_stats._learners.ols import ols
+from drol_stats._learners.linear import LinearModel, is_linear
+from drol_stats._learners.models import moved, simplest
 from drol_stats._learners.penalised import (
     Tuning,
     elastic_net,
@@ -23,157 +25,228 @@ from drol_stats._learners.penalised import (
     ridge,
     scaled_lassos,
 )
+from drol_stats._learners.separation import constant_model, finite_fit
+from drol_stats._learners.unpenalised import unpenalised
 from drol_stats._rows import Rows
-from drol_stats._solver.losses import LOGISTIC
 from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Learner, Model
 
 OLS_ROWS_PER_COLUMN = 5
 
 
+@dataclass(frozen=True, kw_only=True)
+class Properties:
+    """What the package knows of a learner. Of a user's own, it knows these defaults."""
+
+    fit: Callable[[Problem, Tuning], LinearModel] | None = None
+    fit_batch: Callable[[Sequence[Problem]], list[LinearModel]] | None = None
+    """Fits several least-squares problems, which then share their passes over the rows."""
+    is_unpenalised: bool = False
+    selects: bool = False
+    """Whether its penalty can set slopes to zero."""
+    is_scaled: bool = False
+    """Whether it has the scaled Lasso's penalty, which shrinks a dense signal away."""
+    is_dense: bool = False
+    """Whether it is meant for a signal that is not sparse."""
+
+
+_UNPENALISED = Properties(fit=lambda problem, _: unpenalised(problem), is_unpenalised=True)
+BUILT_IN = {
+    "ols": _UNPENALISED,
+    "glm": _UNPENALISED,
+    "lasso": Properties(
+        fit=lambda problem, _: lasso(problem), fit_batch=scaled_lassos, selects=True, is_scaled=True
+    ),
+    "lasso_cv": Properties(fit=lambda problem, tuning: lasso(problem, "cv", tuning), selects=True),
+    "lasso_post": Properties(
+        fit=lambda problem, _: refitted(problem, lasso(problem)), selects=True, is_scaled=True
+    ),
+    "ridge": Properties(fit=lambda problem, tuning: ridge(problem, "cv", tuning), is_dense=True),
+    "elastic_net": Properties(
+        fit=lambda problem, tuning: elastic_net(problem, "cv", tuning), selects=True, is_dense=True
+    ),
+    "glmnet": Properties(fit=glmnet_lasso, selects=True),
+}
+BINOMIAL_NAMES = {
+    "logistic": "glm",
+    "logistic_l1": "lasso",
+    "logistic_cv": "lasso_cv",
+    "logistic_post": "lasso_post",
+}
+"""Each of these names stands for a built-in learner with the binomial family."""
+NAMES = ("auto", *BUILT_IN, *BINOMIAL_NAMES)
+
+
+def properties_of(name: str, is_built_in: bool) -> Properties:
+    """A user's learner may have any name, so the name alone decides nothing."""
+    known = BUILT_IN.get(BINOMIAL_NAMES.get(name, name)) if is_built_in else None
+    return known or Properties()
+
+
+def unpenalised_name(family: Family) -> str:
+    return "ols" if family.is_linear else "glm"
+
+
+def binomial_name(name: str) -> str:
+    """The name that implies the binomial family, for a built-in learner that has one."""
+    return {built_in: implying for implying, built_in in BINOMIAL_NAMES.items()}[name]
+
+
 @dataclass(frozen=True, eq=False)
 class Training:
-    """Rows to fit. Each of the `parts` has a level of its own, and `y` stacks their outcomes."""
+    """Rows to fit.
+
+    Each of the `parts` has an intercept of its own, and `y` stacks their outcomes.
+    """
 
     parts: Sequence[Covariates]
     y: Array
     seed: int
     penalty_factor: Array | None = None
-    demean: bool = False
-    """Whether a user's learner gets the outcome centred, so that no level can sway it."""
+    centre: bool = False
+    """Whether a user's learner should get the outcome centred, so that no intercept can sway it."""
+    levels: TwoLevels | None = None
+
+    def problem(self, family: Family) -> Problem:
+        blocks, offset = [part.rows for part in self.parts], stacked_offsets(self.parts)
+        return Problem.regression(blocks, self.y, self.penalty_factor, family, offset)
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeLearner:
+    """A `learner` together with its family."""
+
+    spec: Learner
+    family: Family
+
+    @classmethod
+    def of(cls, spec: Learner, family: Family | None) -> "OutcomeLearner":
+        """Without a `family`, the learner decides it."""
+        is_binomial = spec in BINOMIAL_NAMES if isinstance(spec, str) else is_classifier(spec)
+        if is_binomial and family not in (None, BINOMIAL):
+            raise DrolValueError(
+                f"`learner` is {plugins.name_of(spec)}, which is for the binomial family, but "
+                f"`family` is {family.name!r}. Leave one of them out."
+            )
+        return cls(spec, BINOMIAL if is_binomial else family or GAUSSIAN)
 
     @property
-    def problem(self) -> Problem:
-        return Problem.regression([part.rows for part in self.parts], self.y, self.penalty_factor)
+    def name(self) -> str:
+        return plugins.name_of(self.spec)
 
     @property
-    def logistic_problem(self) -> Problem:
-        return replace(self.problem, loss=LOGISTIC)
+    def is_built_in(self) -> bool:
+        return isinstance(self.spec, str)
 
     @property
-    def tuning(self) -> Tuning:
-        return Tuning(self.seed)
+    def properties(self) -> Properties:
+        return properties_of(self.name, self.is_built_in)
+
+    @property
+    def is_batched(self) -> bool:
+        return self.properties.fit_batch is not None and self.family.is_linear
+
+    @property
+    def takes_any_outcome(self) -> bool:
+        """Whether it can fit a centred outcome, or residuals."""
+        return self.family.is_linear and not plugins.needs_positive_outcomes(self.spec)
+
+    @property
+    def can_borrow(self) -> bool:
+        return self.is_built_in or self.takes_any_outcome
+
+    @property
+    def for_deviations(self) -> "OutcomeLearner":
+        """The learner of a source's deviation from the pooled model.
+
+        Small sources are usually separable, so outside the Gaussian family it needs a penalty.
+        """
+        keeps_its_own = self.family.is_linear or self.properties.is_dense
+        return self if keeps_its_own else replace(self, spec="lasso")
+
+    def settled(self, fewest_rows: float, width: int) -> "OutcomeLearner":
+        """With "auto" replaced by its choice."""
+        if self.spec != "auto":
+            return self
+        if fewest_rows < OLS_ROWS_PER_COLUMN * width:
+            return replace(self, spec="lasso")
+        return replace(self, spec=unpenalised_name(self.family))
+
+    def require_suited(self, source: Source) -> None:
+        is_own_family = OutcomeLearner.of(self.spec, None).family is self.family
+        model = self.name if is_own_family else f"family={self.family.name!r}"
+        require_admitted(self.family, source.y, source.levels, model, f"source {source.name!r}")
+        if source.x.offset is not None and not (self.is_built_in or self.family.is_linear):
+            raise DrolValueError(
+                f"An offset is part of the linear predictor, and {self.name} cannot take one. Use "
+                "a built-in `learner`, make the offset a term of the formula, or use it as the "
+                "`benchmark`."
+            )
+
+    def fit(self, trainings: Sequence[Training]) -> list[Model]:
+        properties = self.properties
+        if properties.fit is None:
+            return [self._fit_users(training) for training in trainings]
+        problems = [training.problem(self.family) for training in trainings]
+        if properties.fit_batch is not None and self.is_batched:
+            return [*properties.fit_batch(problems)]
+        return [
+            finite_fit(partial(_tuned, properties.fit, Tuning(training.seed)), problem)
+            for training, problem in zip(trainings, problems, strict=True)
+        ]
+
+    def _fit_users(self, training: Training) -> Model:
+        if training.penalty_factor is not None:
+            raise DrolValueError(f"`unpenalized` is for the built-in learners, not {self.name}.")
+        parts, problem = training.parts, training.problem(self.family)
+        if self.family.is_degenerate(training.y):
+            return constant_model(problem)
+        x = parts[0] if len(parts) == 1 else stacked(parts)
+        if not (training.centre and self.takes_any_outcome):
+            return self._call(x, problem.response, training)
+        # Centre the outcome within each part. If the model proves linear, centre the columns too.
+        sizes, width = [len(part) for part in parts], x.rows.width
+        y = problem.response - np.repeat(problem.scaling.means, sizes)
+        model = simplest(self._call(x, y, training), width)
+        if len(parts) > 1 and is_linear(model):
+            columns = problem.columns
+            shifts = np.repeat(columns.centres - columns.moments.mean, sizes, axis=0)
+            within = Rows(x.rows.columns(np.arange(width)) - shifts, all_units=x.units)
+            model = simplest(self._call(replace(x, rows=within), y, training), width)
+        return moved(model, problem.mean_response)
+
+    def _call(self, x: Covariates, y: Array, training: Training) -> Model:
+        spec: Any = self.spec
+        if not plugins.is_estimator(spec):
+            weighted = plugins.with_weights(spec, sample_weight=x.units.weights)
+            model = plugins.checked_model(spec(x.rows.copy(), y.copy(), **weighted))
+            return as_mean_model(model, None)
+        if not is_classifier(spec):
+            return fit_estimator(spec, x, y, training.seed)
+        classifier = fit_estimator(spec, x, y.astype(int), training.seed)
+        if plugins.is_frozen(spec):  # it keeps the classes that the user fitted it to
+            return as_mean_model(classifier, training.levels or ZERO_AND_ONE)
+        return Probability(classifier, np.array([0.0, 1.0]))
 
 
-_BUILT_IN: dict[str, Callable[[Training], Model]] = {
-    "ols": lambda training: ols(training.problem),
-    "lasso": lambda training: lasso(training.problem),
-    "lasso_cv": lambda training: lasso(training.problem, "cv", training.tuning),
-    "lasso_post": lambda training: refitted(training.problem, lasso(training.problem)),
-    "ridge": lambda training: ridge(training.problem, "cv", training.tuning),
-    "elastic_net": lambda training: elastic_net(training.problem, "cv", training.tuning),
-    "glmnet": lambda training: glmnet_lasso(training.problem, training.tuning),
-    "logistic": lambda training: logistic(training.logistic_problem, "none"),
-    "logistic_l1": lambda training: logistic(training.logistic_problem, "theory"),
-    "logistic_cv": lambda training: logistic(training.logistic_problem, training.tuning),
-    "logistic_post": lambda training: logistic(training.logistic_problem, "post"),
-}
+def _tuned(fit: Any, tuning: Tuning, problem: Problem) -> LinearModel:
+    return fit(problem, tuning)
 
 
-def check_learner(spec: object, borrow: bool = False) -> None:
+def check_learner(spec: Any, family: Family | None, borrow: bool) -> None:
     method = "predict_proba" if is_classifier(spec) else "predict"
-    plugins.check_spec(spec, "learner", ("auto", *_BUILT_IN), method, "(x, y) -> model")
+    plugins.check_spec(spec, "learner", NAMES, method, "(x, y) -> model")
     if spec == "glmnet":
         require_glmnet("learner")
-    if plugins.is_estimator(spec) and _kind(spec) not in ("regressor", "classifier", None):
+    learner = OutcomeLearner.of(spec, family)
+    kind = plugins.kind_of(spec) if plugins.is_estimator(spec) else None
+    if kind not in ("regressor", "classifier", None):
         raise DrolTypeError(
-            f"`learner` must be a regressor or a classifier, not {plugins.name_of(spec)}, which is "
-            f"a {str(_kind(spec)).replace('_', ' ')}."
+            f"`learner` must be a regressor or a classifier, not {learner.name}, which is a "
+            f"{str(kind).replace('_', ' ')}."
         )
-    if borrow and is_classifier(spec):
+    if borrow and not learner.can_borrow:
         raise DrolValueError(
-            f"`borrow` fits each source with the pooled log-odds as an offset, which "
-            f"{plugins.name_of(spec)} cannot take. Use learner='logistic' or 'logistic_l1'."
+            f"`borrow` fits each source with the pooled model as an offset, which {learner.name} "
+            "cannot take. Use a built-in `learner`, with the `family` of the outcome."
         )
-
-
-def gives_probabilities(spec: Learner) -> bool:
-    return spec.startswith("logistic") if isinstance(spec, str) else is_classifier(spec)
-
-
-def require_suited(spec: Learner, source: Source) -> None:
-    """Probabilities need outcomes of 0 and 1, and a factor as the outcome needs probabilities."""
-    name = plugins.name_of(spec)
-    if not gives_probabilities(spec):
-        if source.levels is not None:
-            raise DrolTypeError(
-                f"The outcome holds the labels {listing(source.levels)}, and for {name} the "
-                "outcome must be numeric. Use learner='logistic', or code it as 0 and 1."
-            )
-    elif source.x.offset is not None:
-        raise DrolValueError(
-            f"An offset is taken from the outcome, which {name} needs to be 0 or 1. Make it a term "
-            "of the formula, or use it as the `benchmark`."
-        )
-    elif len(others := source.y[(source.y != 0) & (source.y != 1)]):
-        raise DrolTypeError(
-            f"`learner` must be a regressor for this outcome. For {name} it must be 0 or 1, a "
-            f"logical, or a factor of two levels, but source {source.name!r} has {others[0]:g}."
-        )
-
-
-def _kind(estimator: Any) -> str | None:
-    tags = plugins.tags_of(estimator)
-    return tags.estimator_type if tags else getattr(estimator, "_estimator_type", None)
-
-
-def is_classifier(spec: object) -> bool:
-    if not plugins.is_estimator(spec):
-        return False
-    return _kind(spec) == "classifier" or (_kind(spec) is None and hasattr(spec, "predict_proba"))
-
-
-def settle_learner(spec: Learner, fewest_rows: float, width: int) -> Learner:
-    """Replace "auto" by its choice."""
-    if spec == "auto":
-        return "ols" if fewest_rows >= OLS_ROWS_PER_COLUMN * width else "lasso"
-    return spec
-
-
-def in_lockstep(spec: Learner) -> bool:
-    """Whether the fits of one source share their passes over its rows."""
-    return isinstance(spec, str) and spec == "lasso"
-
-
-def fit_outcomes(spec: Learner, trainings: Sequence[Training]) -> list[Model]:
-    if in_lockstep(spec):
-        return [*scaled_lassos([training.problem for training in trainings])]
-    return [fit_outcome(spec, training) for training in trainings]
-
-
-def fit_outcome(spec: Learner, training: Training) -> Model:
-    if isinstance(spec, str):
-        return _BUILT_IN[spec](training)
-    if training.penalty_factor is not None:
-        raise DrolValueError(
-            f"`unpenalized` is for the built-in learners, not {plugins.name_of(spec)}."
-        )
-    parts = training.parts
-    x = parts[0] if len(parts) == 1 else stacked(parts)
-    if is_classifier(spec):
-        if np.ptp(training.y) == 0:
-            return constant_model(training.logistic_problem)
-        return Probability(fit_estimator(spec, x, training.y.astype(int), training.seed))
-    if training.demean:
-        return _fit_users_demeaned(spec, x, training)
-    return _fit_users(spec, x, training.y, training.seed)
-
-
-def _fit_users_demeaned(spec: Any, x: Covariates, training: Training) -> Model:
-    """Centre the outcome within each part. If the model proves linear, centre the columns too."""
-    problem, width = training.problem, x.rows.width
-    sizes = [len(part) for part in training.parts]
-    y = training.y - np.repeat(problem.scaling.levels, sizes)
-    model = simplest(_fit_users(spec, x, y, training.seed), width)
-    if len(sizes) > 1 and isinstance(model, LinearModel):
-        shifts = np.repeat(problem.columns.centres - problem.columns.moments.mean, sizes, axis=0)
-        within = Rows(x.rows.columns(np.arange(width)) - shifts, all_units=x.units)
-        model = simplest(_fit_users(spec, replace(x, rows=within), y, training.seed), width)
-    return combined([model], [1], problem.level)
-
-
-def _fit_users(spec: Any, x: Covariates, y: Array, seed: int) -> Model:
-    if plugins.is_estimator(spec):
-        return fit_estimator(spec, x, y, seed)
-    weighted = plugins.with_weights(spec, sample_weight=x.units.weights)
-    return plugins.checked_model(spec(x.rows.copy(), y.copy(), **weighted))

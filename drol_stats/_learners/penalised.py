@@ -1,4 +1,4 @@
-"""Fit a penalised linear model, with a fixed, scaled or cross-validated penalty."""
+"""Fit a penalised model of any family, with a fixed, scaled or cross-validated penalty."""
 
 import math
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ from drol_stats._learners.cross_validation import (
     cross_validate,
     penalty_grid,
 )
-from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.ols import least_squares, ols
+from drol_stats._learners.linear import LinearModel, model_of
+from drol_stats._learners.unpenalised import unpenalised, unpenalised_on
 from drol_stats._solver.left_out import left_out_error
 from drol_stats._solver.paths import solve_each
-from drol_stats._solver.problem import NO_SIGNAL, Path, Problem, share_null_scores
+from drol_stats._solver.problem import NO_SIGNAL, Problem, share_null_scores
 from drol_stats._solver.ridge import Spectrum
 from drol_stats._solver.scaled import solve_scaled
 from drol_stats._types import Array
@@ -56,14 +56,12 @@ def lasso(
         return scaled_lassos([problem], constant)[0]
     if (settled := without_search(problem, penalty, "lasso")) is not None:
         return settled
-    return replace(
-        elastic_net(problem, penalty, tuning or Tuning(), [1]), method="lasso", alpha=None
-    )
+    return _searched(problem, penalty, tuning or Tuning(), [1], "lasso")
 
 
 def refitted(problem: Problem, model: LinearModel) -> LinearModel:
-    """Least squares on the columns that the model uses (Belloni and Chernozhukov 2013)."""
-    unshrunk = least_squares(problem, np.flatnonzero(model.coef))
+    """The unpenalised fit on the columns that the model uses (Belloni and Chernozhukov 2013)."""
+    unshrunk = unpenalised_on(problem, np.flatnonzero(model.coef))
     return replace(model, intercept=unshrunk.intercept, coef=unshrunk.coef)
 
 
@@ -75,7 +73,10 @@ def scaled_rate(problem: Problem, constant: float = SCALED_CONSTANT) -> float:
 def scaled_lassos(
     problems: Sequence[Problem], constant: float = SCALED_CONSTANT
 ) -> list[LinearModel]:
-    """The rate is that of a column with the mean positive penalty factor."""
+    """The problems have one family. The rate is that of the mean positive penalty factor.
+
+    For least squares σ̂ is at its fixed point, and otherwise it is that of the null model.
+    """
     share_null_scores(problems)
     settled = [without_search(problem, "scaled", "lasso") for problem in problems]
     left = [problem for problem, model in zip(problems, settled, strict=True) if model is None]
@@ -83,21 +84,30 @@ def scaled_lassos(
         scaled_rate(problem, constant) / problem.factors[problem.penalised].mean()
         for problem in left
     ]
-    paths = iter(solve_scaled(left, rates))
-    return [model or _model(next(paths), "lasso") for model in settled]
+    if problems[0].family.is_linear:
+        paths = solve_scaled(left, rates)
+    else:
+        paths = solve_each(left, np.multiply(rates, [_null_noise(each) for each in left]).tolist())
+    solved = (model_of(*pair, "lasso") for pair in zip(left, paths, strict=True))
+    return [model or next(solved) for model in settled]
+
+
+def _null_noise(problem: Problem) -> float:
+    """The root mean squared residual without the penalised columns."""
+    return float(np.sqrt(problem.columns.shares @ problem.for_tuning.null_residuals**2))
 
 
 def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel:
     if (settled := without_search(problem, penalty, "ridge")) is not None:
         return settled
-    if tuning.labels is not None or not isinstance(penalty, str):
-        return replace(elastic_net(problem, penalty, tuning, [0]), method="ridge", alpha=None)
+    if tuning.labels is not None or not isinstance(penalty, str) or not problem.family.is_linear:
+        return _searched(problem, penalty, tuning, [0], "ridge")
     if problem.columns.units.count < 2:
         raise DrolValueError("Cross-validating the penalty needs at least two clusters.")
     spectrum = Spectrum.of(problem)
     grid = penalty_grid(_with_alpha(problem, 0))
     choice = Curve(grid, *left_out_error(spectrum, grid)).choice(penalty == "cv_1se")
-    model = _model(spectrum.path(np.array([choice.penalty])), "ridge")
+    model = model_of(problem, spectrum.path(np.array([choice.penalty])), "ridge")
     return replace(model, at_grid_end=choice.at_grid_end)
 
 
@@ -106,17 +116,32 @@ def elastic_net(
 ) -> LinearModel:
     if (settled := without_search(problem, penalty, "elastic_net")) is not None:
         return settled
+    return _searched(problem, penalty, tuning, alphas, "elastic_net")
+
+
+def can_cross_validate(problem: Problem, labels: Array) -> bool:
+    """It cannot if one fold has all the events, since the other folds then have no finite fit."""
+    outside = (problem.response[labels != fold] for fold in range(labels.max() + 1))
+    return problem.family.is_linear or not any(map(problem.family.is_degenerate, outside))
+
+
+def _searched(
+    problem: Problem, penalty: float | str, tuning: Tuning, alphas: Sequence[float], method: str
+) -> LinearModel:
+    """The fit at a given penalty, or at the α and the penalty that cross-validation chooses."""
     problems = [_with_alpha(problem, alpha) for alpha in alphas]
     if isinstance(penalty, str):
         labels = tuning.folds(problem)
-        curves = [cross_validate(candidate, labels) for candidate in problems]
+        if not can_cross_validate(problem, labels):
+            return lasso(problem)
+        curves = [cross_validate(candidate.for_tuning, labels) for candidate in problems]
         best = int(np.argmin([curve.mean.min() for curve in curves]))
         choice = curves[best].choice(penalty == "cv_1se")
     else:
         best, choice = 0, Choice(penalty)
     (path,) = solve_each([problems[best]], [choice.penalty])
-    model = _model(path, "elastic_net")
-    return replace(model, alpha=float(alphas[best]), at_grid_end=choice.at_grid_end)
+    alpha = float(alphas[best]) if method == "elastic_net" else None
+    return replace(model_of(problem, path, method), alpha=alpha, at_grid_end=choice.at_grid_end)
 
 
 def _with_alpha(problem: Problem, alpha: float) -> Problem:
@@ -128,14 +153,10 @@ def _with_alpha(problem: Problem, alpha: float) -> Problem:
 def without_search(problem: Problem, penalty: float | str, method: str) -> LinearModel | None:
     """The fit, if there is no penalty or nothing for one to shrink."""
     if penalty == 0 and np.isfinite(problem.factors).all():
-        return ols(problem)
+        return unpenalised(problem)
     if np.abs(problem.null_score * problem.penalised).max() < NO_SIGNAL:
         given = 0.0 if isinstance(penalty, str) else penalty
-        return replace(_model(problem.null_path(), method), penalty=given)
+        return replace(model_of(problem, problem.null_path(), method), penalty=given)
     if penalty == 0:
         raise DrolValueError("An infinite `penalty_factor` needs a positive `penalty`.")
     return None
-
-
-def _model(path: Path, method: str) -> LinearModel:
-    return LinearModel(path.intercepts[0], path.coef(0), float(path.penalties[0]), method)

@@ -12,13 +12,15 @@ from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, SolverE
 from drol_stats._inputs.alignment import require_in_order
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.options import choice
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, is_linear
 from drol_stats._types import Array, Estimator, Model
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
 
+_LOSS_PARAMETERS = ("loss", "criterion", "objective")
+_POSITIVE_LOSSES = ("poisson", "gamma", "tweedie")
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
@@ -79,6 +81,36 @@ def tags_of(estimator: Any) -> Any:
         return None
 
 
+def kind_of(estimator: Any) -> str | None:
+    """Such as "regressor" or "classifier"; None if the estimator does not say."""
+    tags = tags_of(estimator)
+    return getattr(estimator, "_estimator_type", None) if tags is None else tags.estimator_type
+
+
+def needs_positive_outcomes(spec: Any) -> bool:
+    """Whether an estimator, or any part of it, has a loss that is undefined below zero."""
+    for part in _estimators_in(spec):
+        if (tags := tags_of(part)) and tags.target_tags.positive_only:
+            return True
+        parameters = part.get_params(deep=False)
+        losses = " ".join(str(parameters.get(name)) for name in _LOSS_PARAMETERS).lower()
+        if any(loss in losses for loss in _POSITIVE_LOSSES):
+            return True
+    return False
+
+
+def is_frozen(spec: Any) -> bool:
+    """Whether it predicts with an estimator that the user has fitted already."""
+    while is_estimator(spec) and hasattr(spec, "steps"):
+        spec = spec.steps[-1][1]
+    return type(spec).__name__ == "FrozenEstimator"
+
+
+def _estimators_in(spec: Any) -> list[Any]:
+    nested = spec.get_params(deep=True).values() if is_estimator(spec) else ()
+    return [part for part in (spec, *nested) if is_estimator(part)]
+
+
 def name_of(spec: Any) -> str:
     if isinstance(spec, str):
         return spec
@@ -103,7 +135,7 @@ def as_linear(model: Any) -> LinearModel | None:
 
     Those may sit in a search, or in a pipeline after `StandardScaler`.
     """
-    if isinstance(model, LinearModel):
+    if is_linear(model):
         return model
     if not type(model).__module__.startswith("sklearn."):
         return None

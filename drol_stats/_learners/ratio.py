@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +13,7 @@ from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.alignment import require_in_order
 from drol_stats._inputs.sources import Covariates, stacked
 from drol_stats._learners import plugins
+from drol_stats._learners.classifiers import class_weights_in
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_ratio, require_glmnet
 from drol_stats._learners.linear import LinearRatio
@@ -66,22 +69,21 @@ def known_ratio(fn: Callable[[Any], Any]) -> _KnownRatio:
     return _KnownRatio(fn)
 
 
-class Ranking(NamedTuple):
-    """Something that rises with w, on source rows and on target rows."""
-
-    source: Array
-    target: Array
+Score: TypeAlias = Callable[[Rows], Any]
+"""A function of the rows that rises with w."""
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOutRatio:
-    """log w on the held-out rows, the model if it is linear, and what went wrong."""
+    """One fitted ratio, on the rows that were held out of its fit."""
 
     log_ratio: Array
+    score: Score
+    scores: Array
+    """The `score` of those rows."""
     model: LinearRatio | None = None
     separable: bool = False
     clipped: int = 0
-    ranking: Ranking | None = None
 
 
 def check_ratio(spec: object) -> None:
@@ -105,6 +107,10 @@ def ratio_name(spec: Any) -> str:
     return "logistic" if name == _LOGISTIC_UNLESS_SEPARABLE else name
 
 
+def is_built_in(spec: Ratio) -> bool:
+    return isinstance(spec, str)
+
+
 def needs_fitting(spec: Any) -> bool:
     return not isinstance(spec, _KnownRatio) and not (isinstance(spec, str) and spec == "none")
 
@@ -117,13 +123,12 @@ def given_log_ratio(spec: Any, x: Covariates) -> Array:
 
 
 class RatioTask(NamedTuple):
-    """Fit on `training` and `target`. `ranked` holds target rows to rank against `held_out`."""
+    """The ratio is fitted on `training` and `target`, and evaluated on `held_out`."""
 
     training: Covariates
     target: Covariates
     held_out: Covariates
     seed: int
-    ranked: Covariates
 
 
 def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
@@ -165,51 +170,40 @@ def _users_model(function: Any, task: RatioTask) -> Model:
 def _held_out(model: Model, task: RatioTask, separable: bool = False) -> HeldOutRatio:
     rows = task.held_out.rows
     if isinstance(model, LinearRatio) and len(model.coef) == rows.width:
-        coef = model.coef
-        link = rows.times(coef)
-        ranking = _ranking(link, lambda other: other.times(coef), task.ranked)
-        return HeldOutRatio(model.intercept + link, model, separable, ranking=ranking)
-    ratio = plugins.checked_predictions(model.predict(rows.copy()), len(rows)).copy()
-    ranking = _ranking(ratio, lambda other: model.predict(other.copy()), task.ranked)
-    return HeldOutRatio(_checked_log(ratio, len(rows)), ranking=ranking)
+        link = rows.times(model.coef)
+        score = methodcaller("times", model.coef)
+        return HeldOutRatio(model.intercept + link, score, link, model, separable)
+    ratio = plugins.checked_predictions(_predicted(model, rows), len(rows)).copy()
+    return HeldOutRatio(_checked_log(ratio, len(rows)), partial(_predicted, model), ratio)
 
 
-def _ranking(on_source: Array, score: Callable[[Rows], Any], ranked: Covariates) -> Ranking | None:
-    """The estimate needs no ratio on target rows, so a model may overflow or fail there."""
-    if not len(ranked):
-        return None
-    try:
-        with np.errstate(all="ignore"):
-            on_target = np.array(score(ranked.rows), dtype=float).reshape(len(ranked))
-    except Exception:
-        return None
-    return None if np.isnan(on_target).any() else Ranking(on_source, on_target)
+def _predicted(model: Model, rows: Rows) -> Any:
+    return model.predict(rows.copy())
+
+
+def _chance_of_target(classifier: Any, rows: Rows) -> Array:
+    chances = classifier.predict_proba(rows.copy())
+    require_in_order(chances, None)
+    return np.asarray(chances)[:, 1]
 
 
 def _classifier_ratio(spec: Any, task: RatioTask) -> HeldOutRatio:
-    for name, value in spec.get_params(deep=True).items():
-        if name.rpartition("__")[2] == "class_weight" and value is not None:
-            raise DrolValueError(
-                f"`{name}` distorts the probabilities that the ratio is read from. Leave it unset."
-            )
+    if name := class_weights_in(spec):
+        raise DrolValueError(
+            f"`{name}` distorts the probabilities that the ratio is read from. Leave it unset."
+        )
     source, target = task.training, task.target
     labels = np.repeat([0, 1], [len(source), len(target)])
     classifier = fit_estimator(spec, stacked([source, target]), labels, task.seed)
-
-    def chance_of_target(rows: Rows) -> Array:
-        chances = classifier.predict_proba(rows.copy())
-        require_in_order(chances, None)
-        return np.asarray(chances)[:, 1]
-
-    chance = plugins.checked_predictions(chance_of_target(task.held_out.rows), len(task.held_out))
-    ranking = _ranking(chance, chance_of_target, task.ranked)
+    score = partial(_chance_of_target, classifier)
+    scores = plugins.checked_predictions(score(task.held_out.rows), len(task.held_out))
     # The data cannot support a probability nearer to certainty than one row in all.
     least = 1 / (len(labels) + 1)
-    is_certain = (chance <= 0) | (chance >= 1)
-    chance = np.where(is_certain, np.clip(chance, least, 1 - least), chance)
+    is_certain = (scores <= 0) | (scores >= 1)
+    chance = np.where(is_certain, np.clip(scores, least, 1 - least), scores)
     log_odds = np.log(chance) - np.log1p(-chance)
     log_ratio = log_density_ratio(log_odds, source.units.total_weight, target.units.total_weight)
-    return HeldOutRatio(np.asarray(log_ratio), clipped=int(is_certain.sum()), ranking=ranking)
+    return HeldOutRatio(np.asarray(log_ratio), score, scores, clipped=int(is_certain.sum()))
 
 
 def _checked_log(values: Any, count: int, index: Any = None) -> Array:

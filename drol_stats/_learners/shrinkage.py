@@ -1,7 +1,8 @@
 """The Lasso, ridge and the elastic net as users call them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drol_stats._errors import DrolValueError
+from drol_stats._families import GAUSSIAN
 from drol_stats._folds.assignment import assign_folds
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.habits import with_pointers
+from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Source, as_regression
-from drol_stats._learners.linear import LinearModel, warn_of_grid_end
+from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.penalised import (
     ALPHAS,
     SCALED_CONSTANT,
@@ -23,8 +26,9 @@ from drol_stats._learners.penalised import (
     refitted,
     ridge,
 )
+from drol_stats._learners.separation import finite_fit, warn_of_trouble
 from drol_stats._solver.problem import Problem
-from drol_stats._types import Matrix, Seed
+from drol_stats._types import FamilyName, Matrix, Seed
 
 
 @with_pointers
@@ -40,6 +44,7 @@ def fit_lasso(
     seed: Seed = 0,
     penalty_factor: ArrayLike | Mapping[str, float] | None = None,
     sample_weight: ArrayLike | None = None,
+    family: FamilyName | None = None,
 ) -> LinearModel:
     r"""Fit the Lasso, on glmnet's scale.
 
@@ -76,6 +81,10 @@ def fit_lasso(
         unpenalised and infinity leaves it out. The scaled λ is divided by their positive mean.
     sample_weight : vector of shape (n,), optional
         Observation weights, as glmnet's. The scaled penalty's $n$ is $(\sum w)^2 / \sum w^2$.
+    family : "gaussian", "binomial" or "poisson", optional
+        Outside the Gaussian family, the first term is the mean negative log-likelihood, and
+        cross-validation is by the deviance. The scaled penalty's $\hat\sigma$ is then that of the
+        model without the penalised columns. The model predicts the mean.
 
     Returns
     -------
@@ -90,14 +99,17 @@ def fit_lasso(
     >>> int(np.argmax(model.coef))
     7
     """
-    source = as_regression(x, y, cluster, sample_weight)
+    source, problem = _read(x, y, family, cluster, sample_weight, penalty_factor)
     if options.number(constant, "constant") <= 0:
         raise DrolValueError(f"`constant` must be positive, not {constant}.")
-    problem = _problem(source, penalty_factor)
-    model = lasso(problem, _penalty(penalty, "scaled"), _tuning(source, folds, seed), constant)
-    if options.flag(post, "post"):
-        model = refitted(problem, model)
-    return _for_user(model, source)
+    rule, tuning = _penalty(penalty, "scaled"), _tuning(source, folds, seed)
+    is_refitted = options.flag(post, "post")
+
+    def fit(problem: Problem) -> LinearModel:
+        model = lasso(problem, rule, tuning, constant)
+        return refitted(problem, model) if is_refitted else model
+
+    return _for_user(fit, problem, source)
 
 
 @with_pointers
@@ -111,17 +123,19 @@ def fit_ridge(
     seed: Seed = 0,
     penalty_factor: ArrayLike | Mapping[str, float] | None = None,
     sample_weight: ArrayLike | None = None,
+    family: FamilyName | None = None,
 ) -> LinearModel:
     r"""Fit ridge regression, on glmnet's scale.
 
     Minimises $\|y - a - X\beta\|^2 / 2n + \lambda \sum_j v_j s_j^2 \beta_j^2 / 2 s_y$, where $s$ is
-    a standard deviation with divisor $n$. The other arguments are those of `fit_lasso`.
+    a standard deviation with divisor $n$. Outside the Gaussian family, $s_y$ is 1. The other
+    arguments are those of `fit_lasso`.
 
     Parameters
     ----------
     penalty : float, "cv" or "cv_1se"
-        Without `folds`, cross-validation leaves out one row or one cluster at a time. That is
-        exact, and takes one decomposition for all 100 penalties.
+        For the Gaussian family without `folds`, cross-validation leaves out one row or one cluster
+        at a time. That is exact, and takes one decomposition for all 100 penalties.
 
     Returns
     -------
@@ -133,9 +147,9 @@ def fit_ridge(
     >>> ds.fit_ridge([-1, 1], [-1, 1], penalty=1).coef  # half the least-squares slope
     array([0.5])
     """
-    source = as_regression(x, y, cluster, sample_weight)
-    model = ridge(_problem(source, penalty_factor), _penalty(penalty), _tuning(source, folds, seed))
-    return _for_user(model, source)
+    source, problem = _read(x, y, family, cluster, sample_weight, penalty_factor)
+    fit = partial(ridge, penalty=_penalty(penalty), tuning=_tuning(source, folds, seed))
+    return _for_user(fit, problem, source)
 
 
 @with_pointers
@@ -150,6 +164,7 @@ def fit_elastic_net(
     seed: Seed = 0,
     penalty_factor: ArrayLike | Mapping[str, float] | None = None,
     sample_weight: ArrayLike | None = None,
+    family: FamilyName | None = None,
 ) -> LinearModel:
     r"""Fit the elastic net, as glmnet does.
 
@@ -172,19 +187,22 @@ def fit_elastic_net(
     >>> ds.fit_elastic_net([-1, 1], [-1, 1], alpha=0.5, penalty=0.5).coef.round(6)
     array([0.6])
     """
-    source = as_regression(x, y, cluster, sample_weight)
+    source, problem = _read(x, y, family, cluster, sample_weight, penalty_factor)
     rule = _penalty(penalty)
     alphas = arrays.as_outcome(np.atleast_1d(alpha), "`alpha`").tolist()
     if not alphas or min(alphas) < 0 or max(alphas) > 1:
         raise DrolValueError(f"`alpha` must lie between 0 and 1, not {alpha}.")
     if len(alphas) > 1 and not isinstance(rule, str):
         raise DrolValueError("A numeric `penalty` needs one `alpha`, such as alpha=0.5.")
-    problem, tuning = _problem(source, penalty_factor), _tuning(source, folds, seed)
-    return _for_user(elastic_net(problem, rule, tuning, alphas), source)
+    fit = partial(elastic_net, penalty=rule, tuning=_tuning(source, folds, seed), alphas=alphas)
+    return _for_user(fit, problem, source)
 
 
-def _for_user(model: LinearModel, source: Source) -> LinearModel:
-    warn_of_grid_end(model)
+def _for_user(
+    fit: Callable[[Problem], LinearModel], problem: Problem, source: Source
+) -> LinearModel:
+    model = finite_fit(fit, problem)
+    warn_of_trouble(model, [source])
     return replace(model, columns=source.x.columns)
 
 
@@ -202,7 +220,11 @@ def _tuning(source: Source, folds: Any, seed: Seed) -> Tuning:
     return Tuning(seed, splits[0])
 
 
-def _problem(source: Source, factors: Any) -> Problem:
+def _read(
+    x: Any, y: Any, name: Any, cluster: Any, weights: Any, factors: Any
+) -> tuple[Source, Problem]:
+    family = as_family(name) or GAUSSIAN
+    source = as_regression(x, y, family, cluster, weights)
     rows = source.x.rows
     if isinstance(factors, Mapping) or (
         isinstance(factors, pd.Series)
@@ -219,4 +241,4 @@ def _problem(source: Source, factors: Any) -> Problem:
                 f"`penalty_factor` must have one number of at least 0 for each of the {rows.width} "
                 "columns."
             )
-    return Problem.regression([rows], source.y, factors)
+    return source, Problem.regression([rows], source.y, factors, family)

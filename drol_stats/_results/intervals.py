@@ -1,8 +1,6 @@
 """Read `parm`, and label the intervals."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,17 +8,18 @@ import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.source_fit import learner_properties
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.functionals import Functionals, functionals, needed_columns
 from drol_stats._inference.joint_draws import JointDraws, Level
-from drol_stats._inference.sampling import Draws, refusal, sample
+from drol_stats._inference.sampling import Draws, sample
 from drol_stats._inference.unbiased import Unbiased, unbiased
 from drol_stats._inputs import arrays, options, tables
-from drol_stats._learners.linear import LinearModel
-from drol_stats._parallel import Runner
+from drol_stats._inputs.sources import Covariates
+from drol_stats._learners.linear import is_linear
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._rows import Rows
+from drol_stats._results.capabilities import COEFFICIENT_INTERVALS, WEIGHT_INTERVALS, Capabilities
 from drol_stats._seeds import JOINT_DRAWS, task_seed
 from drol_stats._types import Array
 
@@ -32,37 +31,35 @@ _UNKNOWN = "in some source, aliasing hides them, or a single row or cluster deci
 class Intervals:
     """An estimate's intervals. It remembers its draws and its last debiasing."""
 
-    estimate: Estimate
+    capabilities: Capabilities
     terms: pd.Index
-    kept: KeptRows
     target_means: Array | None
     """Of the columns."""
-    evidence_under: Callable[..., Evidence]
-    """Takes a purpose and other options, and fits what they need."""
     drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
     debiased: dict[bytes, list[Unbiased]] = field(default_factory=dict)
 
     @property
-    def are_available(self) -> bool:
-        evidence = self.estimate.evidence
-        lacks_data = any(fit.borrowed for fit in evidence.fits) and self.kept.inputs is None
-        return refusal(evidence) is None and not lacks_data
+    def estimate(self) -> Estimate:
+        return self.capabilities.estimate
 
-    @cached_property
+    @property
+    def kept(self) -> KeptRows:
+        return self.capabilities.kept
+
+    @property
     def _evidence(self) -> Evidence:
-        """What the draws are about.
+        """The nuisance estimates that the draws are about.
 
-        Borrowed models share the pooled one's bias. The robust model does not depend on how we
-        borrow, so its intervals come from models that do not: least squares, if they are linear.
+        Partly pooled models share the pooled one's bias. The robust model does not depend on the
+        pooling, so its intervals come from separate models: least squares, if they are linear.
         """
         evidence = self.estimate.evidence
-        if reason := refusal(evidence):
-            raise DrolValueError(reason)
-        if not any(fit.borrowed for fit in evidence.fits):
-            return evidence
-        is_linear = all(isinstance(fit.model, LinearModel) for fit in evidence.fits)
-        changes = {"learner": "ols"} if is_linear else {}
-        return self.evidence_under("With `borrow`, an interval", borrow=False, **changes)
+        changes: dict[str, Any] = {}
+        if evidence.is_borrowed:
+            changes["borrow"] = False
+            if all(is_linear(fit.model) for fit in evidence.fits):
+                changes["learner"] = "ols"
+        return self.capabilities.corrected(WEIGHT_INTERVALS, **changes)
 
     def table(self, parm: Any, level: float, joint: bool = False) -> pd.DataFrame:
         level, joint = options.level(level), options.flag(joint, "joint")
@@ -85,14 +82,17 @@ class Intervals:
         ends = draws.range(draws.values, self.estimate.optimum.value)
         centre = draws.values[0]
         both = np.append(ends, 2 * centre - draws.range(draws.values, centre))
-        return pd.DataFrame([[max(both.min(), 0), both.max()]], ["value"], ENDS)
+        # The ideal model's value is never negative, but that of penalised weights can be.
+        least = min(self.estimate.optimum.value, 0)
+        return pd.DataFrame([[max(both.min(), least), both.max()]], ["value"], ENDS)
 
-    def predictions(self, rows: Rows, level: float) -> Array:
+    def predictions(self, x: Covariates, level: float) -> Array:
+        rows = x.rows
         loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
         ends = self.linear(loadings).ends(options.level(level))
         if unknown := int(np.isnan(ends[:, 0]).sum()):
             warn(f"No interval for {unknown} rows: {_UNKNOWN}")
-        return ends
+        return ends if x.offset is None else ends + x.offset[:, None]
 
     def named(self, loadings: Array, labels: pd.Index, joint: bool = False) -> Functionals:
         """`linear`, with a warning that names the functionals that have no interval."""
@@ -102,33 +102,36 @@ class Intervals:
         return found
 
     def linear(self, loadings: Array, joint: bool = False) -> Functionals:
-        self.estimate.coefficients(self.terms[1:])  # refuses learners that are not linear
+        self.capabilities.require(COEFFICIENT_INTERVALS)
         draws, which = self.draws(0.95), needed_columns(loadings)
         joint_draws = JointDraws(self._unbiased(which), draws, self._level(which))
         seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None
         return functionals(joint_draws, loadings[:, np.append(0, 1 + which)], seed)
 
     def _unbiased(self, which: Array) -> list[Unbiased]:
-        sources = self.kept.unchanged_sources(
-            "Intervals for coefficients", "Those for 'weights' and 'value' do not."
-        )
+        sources = self.kept.unchanged_sources()
         key = which.tobytes()
         if key not in self.debiased:
-            learners = [fit.learner for fit in self._evidence.fits]
-            tasks = [(s, learner, which) for s, learner in zip(sources, learners, strict=True)]
+            tasks = [
+                (source, learner_properties(fit).is_unpenalised, which)
+                for source, fit in zip(sources, self._evidence.fits, strict=True)
+            ]
             self.debiased.clear()
-            self.debiased[key] = Runner(progress="auto").map(unbiased, tasks, "Debiasing")
+            self.debiased[key] = self.estimate.settings.runner.map(unbiased, tasks, "Debiasing")
         return self.debiased[key]
 
     def _level(self, which: Array) -> Level | None:
         estimate = self.estimate
-        if not estimate.evidence.demean:
+        if not estimate.settings.demean:
             return None
         assert self.target_means is not None
         mean_row, shares = np.append(1, self.target_means[which]), estimate.evidence.row_shares
         if estimate.settings.target_mean is None:
             return Level(mean_row, shares, 0.0)
-        return Level(mean_row, np.zeros(len(shares)), estimate.level)
+        known, offset = estimate.settings.target_mean, estimate.evidence.offset
+        if offset is not None:
+            known -= estimate.evidence.target.mean(offset)
+        return Level(mean_row, np.zeros(len(shares)), known)
 
     def draws(self, level: float, together: int = 1) -> Draws:
         key = (options.level(level), together)

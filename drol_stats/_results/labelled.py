@@ -1,34 +1,34 @@
 """The robust model on the labelled rows."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._crossfit.estimate import Estimate
-from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
+from drol_stats._results.capabilities import FITTED_VALUES, Capabilities
 from drol_stats._types import Array
 
 
-def fitted(estimate: Estimate, kept: KeptRows, origin: Origin) -> pd.Series:
-    values = np.concatenate(_predictions(estimate, kept))
+def fitted(fit: Capabilities, origin: Origin) -> pd.Series:
+    return _by_row(_predictions(fit), origin).rename("fitted")
+
+
+def residuals(fit: Capabilities, origin: Origin) -> pd.Series:
+    return _by_row(list(residuals_by_source(fit).values()), origin).rename("residual")
+
+
+def residuals_by_source(fit: Capabilities) -> dict[Hashable, Array]:
+    pairs = zip(_predictions(fit), fit.kept.sources, strict=True)
+    return {source.name: source.y - values for values, source in pairs}
+
+
+def _predictions(fit: Capabilities) -> list[Array]:
+    fit.require(FITTED_VALUES)
+    estimate = fit.estimate
+    return [estimate.mixed(estimate.at(source.x)) for source in fit.kept.unchanged_sources()]
+
+
+def _by_row(by_source: list[Array], origin: Origin) -> pd.Series:
     assert origin.labelled is not None
-    return origin.labelled.spread(values[origin.order]).rename("fitted")
-
-
-def residuals(estimate: Estimate, kept: KeptRows, origin: Origin) -> pd.Series:
-    values = np.concatenate(list(residuals_by_source(estimate, kept).values()))
-    assert origin.labelled is not None
-    return replace(origin.labelled, offset=None).spread(values[origin.order]).rename("residual")
-
-
-def residuals_by_source(estimate: Estimate, kept: KeptRows) -> dict[Hashable, Array]:
-    pairs = zip(kept.sources, _predictions(estimate, kept), strict=True)
-    return {source.name: source.y - values for source, values in pairs}
-
-
-def _predictions(estimate: Estimate, kept: KeptRows) -> list[Array]:
-    sources = kept.unchanged_sources("Fitted values and residuals", "Call `predict` at each site.")
-    return [estimate.mixed(estimate.at(source.x)) for source in sources]
+    return origin.labelled.spread(np.concatenate(by_source)[origin.order])

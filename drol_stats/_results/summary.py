@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._crossfit.source_fit import learner_properties, levels_of_fits
 from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolError
-from drol_stats._inference.sampling import refusal
+from drol_stats._inputs.outcomes import ZERO_AND_ONE
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._priors.sets import Prior, Simplex
+from drol_stats._results import tabulated
 from drol_stats._results.assessment import conclusion
+from drol_stats._results.capabilities import BOUNDS, WEIGHT_INTERVALS
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PRINTED, heaviest
@@ -26,20 +28,19 @@ from drol_stats._types import Array
 _TO_ASSESS = "For what this fit itself is worth, call fit.assess()."
 _MOST_TERMS, _MOST_SOURCES = 20, 6
 _CHEAP_SOURCES, _CHEAP_COLUMNS = 12, 50
-_LOSS_NAMES = {"reward": "reward", "squared_error": "mean squared error", "regret": "regret"}
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
 
 
 def summarise(
-    estimate: Estimate,
-    origin: Origin,
-    diagnostics: pd.DataFrame,
-    coef: pd.Series | None,
     intervals: Intervals,
     worth: Worth,
+    origin: Origin,
     warnings: tuple[str, ...],
     notes: tuple[str, ...],
 ) -> Summary:
+    estimate = intervals.estimate
+    diagnostics = tabulated.diagnostics(estimate.evidence, origin)
+    coef = tabulated.coef_if_linear(intervals.capabilities, origin)
     sources = diagnostics.copy()
     sources.insert(0, "weight", estimate.optimum.weights)
     for column in ("learner", "ratio"):
@@ -49,7 +50,7 @@ def summarise(
         if not sources[column].any():
             del sources[column]
     dense = diagnostics["nonzero"] == estimate.evidence.fits[0].n_columns
-    if set(diagnostics["learner"]) == {"ols"} or dense.all():
+    if all(learner_properties(fit).is_unpenalised for fit in estimate.evidence.fits) or dense.all():
         del sources["nonzero"]
     if set(diagnostics["ratio"]) == {"none"}:
         del sources["ess"], sources["max_ratio"]
@@ -59,11 +60,11 @@ def summarise(
         coef = _without_rounding(coef, estimate, scales)
         shown, caption = _largest(coef.to_numpy()[1:], scales)
         coefficients = coef.iloc[shown].to_frame("estimate")
-    elif estimate.log_odds is not None:
-        coefficients, caption = _log_odds(estimate, intervals)
+    elif estimate.link_coefficients is not None:
+        coefficients, caption = _link_coefficients(estimate, intervals)
     summary = Summary(
         call=origin.call(estimate.settings),
-        method=(*_event(worth.kept), *_method(estimate, origin, diagnostics)),
+        method=(*_outcome(estimate), *_method(estimate, origin, diagnostics)),
         sources=sources.dropna(axis=1, how="all"),
         value=_value(estimate),
         caption=caption,
@@ -84,9 +85,9 @@ def _with_intervals(
     """Add the 95% intervals that take well under a second, and say how to get the others."""
     evidence, count = estimate.evidence, len(estimate.gamma)
     plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
-    if reason := refusal(evidence):
-        return replace(summary, notes=(*summary.notes, reason))
-    if not plain or count > _CHEAP_SOURCES or estimate.settings.borrow:
+    intervals.capabilities.require(WEIGHT_INTERVALS)
+    needs_a_fit = evidence.is_borrowed or not evidence.corrections
+    if not plain or count > _CHEAP_SOURCES or needs_a_fit:
         note = "For intervals, call fit.confint(), fit.confint('weights') or fit.confint('value')."
         return replace(summary, notes=(*summary.notes, note))
     sources, coefficients = summary.sources.copy(), summary.coefficients
@@ -122,7 +123,8 @@ def brief(estimate: Estimate, origin: Origin, warnings: tuple[str, ...]) -> str:
     call = origin.call(estimate.settings)
     shown = heaviest(weights["weight"], MOST_PRINTED)
     table = text_table(weights.iloc[shown.positions])
-    blocks = [f"Call:\n{call}", f"Weights{shown.remark}:\n{table}"]
+    events = [f"{title}: {text}." for title, text in _outcome(estimate)]
+    blocks = [f"Call:\n{call}", *events, f"Weights{shown.remark}:\n{table}"]
     blocks.append(_value(estimate) + f"\n{_TO_ASSESS}" * origin.fitted_here)
     if warnings:
         count = "is 1 warning" if len(warnings) == 1 else f"are {len(warnings)} warnings"
@@ -136,7 +138,7 @@ def _value(estimate: Estimate, interval: str = "") -> str:
 
 
 def _bound(worth: Worth) -> str:
-    if not worth.needs_no_fit:
+    if not worth.capabilities.is_ready(BOUNDS):
         return _TO_ASSESS if worth.kept.sources else ""
     try:
         assessment = worth.assessment(0.95)
@@ -146,8 +148,8 @@ def _bound(worth: Worth) -> str:
 
 
 def _loss_name(estimate: Estimate) -> str:
-    is_brier = estimate.gives_probabilities and estimate.settings.loss == "squared_error"
-    return "Brier score" if is_brier else _LOSS_NAMES[estimate.settings.loss]
+    loss = estimate.settings.loss
+    return estimate.family.squared_error if loss == "squared_error" else loss
 
 
 def _loss_figure(value: float, estimate: Estimate) -> str:
@@ -195,15 +197,15 @@ def _method(
     if settings.demean and evidence.benchmark.constant is not None and against:
         against = ", as variance explained"
     of_brier = ""
-    if estimate.gives_probabilities and settings.loss != "squared_error":
+    if estimate.family.has_event and settings.loss != "squared_error":
         of_brier = " in Brier score"
-    borrowing = "; each source borrows from the pooled model" if settings.borrow else ""
+    borrowing = "; each source borrows from the pooled model" if evidence.is_borrowed else ""
     borrowing += (
-        ", with one variance for all their departures" if settings.borrow == "shared" else ""
+        ", with one variance for all their deviations" if settings.borrow == "shared" else ""
     )
     levels = []
-    if evidence.demean:
-        level = figure(evidence.guessed_level, 4, outcome_spread(estimate))
+    if settings.demean:
+        level = figure(evidence.guessed_mean, 4, outcome_spread(estimate))
         guess = (
             f"each source has its own (demean). The target's, {level}, is a guess: it cannot be "
             "learnt without labels"
@@ -226,21 +228,29 @@ def _method(
     )
 
 
-def _event(kept: KeptRows) -> list[tuple[str, str]]:
-    if not kept.sources or (levels := kept.sources[0].levels) is None:
-        return []
-    return [("Outcome", f"the probability of {levels.event!r}, and not {levels.absent!r}")]
+def event(estimate: Estimate) -> str | None:
+    """What is predicted, if the outcome was given as labels."""
+    levels = levels_of_fits(estimate.evidence.fits)
+    if levels is None or levels == ZERO_AND_ONE:
+        return None
+    return f"the probability of {levels.event!r}, and not {levels.absent!r}"
 
 
-def _log_odds(estimate: Estimate, intervals: Intervals) -> tuple[pd.DataFrame, str]:
+def _outcome(estimate: Estimate) -> list[tuple[str, str]]:
+    return [("Outcome", text)] if (text := event(estimate)) else []
+
+
+def _link_coefficients(estimate: Estimate, intervals: Intervals) -> tuple[pd.DataFrame, str]:
     """The sources' own coefficients, since their mixture has none, and their caption."""
-    coef, weights = np.asarray(estimate.log_odds), estimate.optimum.weights
+    coef, weights = np.asarray(estimate.link_coefficients), estimate.optimum.weights
     sources = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
     shown, caption = _largest(np.abs(coef[1:, sources]).max(axis=1), intervals.kept.column_scales)
     names = source_index(estimate.evidence.names)
     which = "each source" if len(names) <= _MOST_SOURCES else "the sources of most weight"
     table = pd.DataFrame(coef, intervals.terms, names).iloc[shown, sources]
-    return table, caption.replace("Coefficients", f"Log-odds in {which}")
+    return table, caption.replace(
+        "Coefficients", f"{estimate.family.coefficients.capitalize()} in {which}"
+    )
 
 
 def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None) -> pd.Series:

@@ -1,6 +1,6 @@
 """What a fit is worth: its own reward, and the width of its prediction intervals."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,16 +14,15 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.gamma import Evidence
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
-from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._errors import listing, warn
 from drol_stats._inputs import options
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.assessment import Assessment
+from drol_stats._results.capabilities import BOUNDS, PREDICTION_INTERVALS, Capabilities, Result
 from drol_stats._results.checks.outcome import is_binary
 from drol_stats._results.checks.overlap import doubtful_ratios
 from drol_stats._results.labelled import residuals_by_source
-
-_ASSESS, _PREDICT = "The bounds of `assess`", "Prediction intervals"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +36,26 @@ class _Scored:
 class Worth:
     """It remembers the held-out predictions, which may take a fit to make."""
 
-    estimate: Estimate
+    capabilities: Capabilities
     origin: Origin
-    kept: KeptRows
-    evidence_under: Callable[..., Evidence]
-    """Takes a purpose and other options, and fits what they need."""
     scored: dict[bool, _Scored] = field(default_factory=dict)
     """By whether its ratios are the fit's own, and not all 1."""
 
     @property
-    def needs_no_fit(self) -> bool:
-        evidence = self.estimate.evidence
-        return bool(self.kept.sources and evidence.corrections and evidence.fits[0].n_folds > 1)
+    def estimate(self) -> Estimate:
+        return self.capabilities.estimate
+
+    @property
+    def kept(self) -> KeptRows:
+        return self.capabilities.kept
 
     def assessment(self, level: float) -> Assessment:
         level = options.level(level)
-        scored = self._scored(_ASSESS, with_ratios=True)
+        scored = self._scored(BOUNDS, with_ratios=True)
         target, balances = scored.target, self._balances(scored)
-        demean, binary = self.estimate.settings.demean, is_binary(self.estimate)
+        centring, binary = self.estimate.settings.centring, is_binary(self.estimate)
         rewards = [
-            reward(source, balances[s], target, target.rewards[:, s], demean, binary)
+            reward(source, balances[s], target, target.rewards[:, s], centring, binary)
             for s, source in enumerate(scored.sources)
         ]
         table = pd.DataFrame(
@@ -77,7 +76,7 @@ class Worth:
     def half_width(self, level: float) -> float:
         """The widest source's. An interval that covers in each source covers in every mixture."""
         level, has_target = options.level(level), not self.origin.pooled
-        scored = self._scored(_PREDICT, with_ratios=has_target)
+        scored = self._scored(PREDICTION_INTERVALS, with_ratios=has_target)
         units = [[source.x.units] * len(source.errors) for source in scored.sources]
         if has_target:
             balances = self._balances(scored)
@@ -87,7 +86,7 @@ class Worth:
                     f"Source {listing(names)} has few rows like the target's, so the intervals may "
                     "not cover if the target's outcomes follow that source."
                 )
-        in_sample = residuals_by_source(self.estimate, self.kept)
+        in_sample = residuals_by_source(self.capabilities)
         widths = {
             source.name: width(source.errors, in_sample[source.name], weighted, level)
             for source, weighted in zip(scored.sources, units, strict=True)
@@ -110,24 +109,14 @@ class Worth:
             for source in scored.sources
         ]
 
-    def _scored(self, purpose: str, with_ratios: bool) -> _Scored:
-        self.kept.unchanged_sources(
-            purpose, "Fit with `drol_fit` where all the rows are, or score held-out rows by site."
-        )
+    def _scored(self, result: Result, with_ratios: bool) -> _Scored:
+        self.capabilities.require(result)
+        self.kept.unchanged_sources()
         self.kept.require_same_benchmark(self.estimate.evidence.benchmark)
-        evidence = self.estimate.evidence
-        with_ratios = with_ratios or bool(evidence.corrections) or True in self.scored
+        with_ratios = with_ratios or bool(self.estimate.evidence.corrections) or True in self.scored
         if with_ratios not in self.scored:
-            if not evidence.corrections:
-                changes = {} if with_ratios else {"ratio": "none"}
-                evidence = self.evidence_under(
-                    f"{purpose} take a new fit after the plug-in. That", **changes
-                )
-            if evidence.fits[0].n_folds < 2:
-                raise DrolValueError(
-                    f"{purpose} need rows that the models did not see. Fit with `folds` of 2 or "
-                    "more."
-                )
+            changes = {} if with_ratios else {"ratio": "none"}
+            evidence = self.capabilities.corrected(result, **changes)
             means = np.asarray(self.origin.placement.means)
             parts = held_out(self.estimate, evidence, self.kept, means)
             self.scored[with_ratios] = _Scored(evidence, *parts)
@@ -138,9 +127,8 @@ def _measure(estimate: Estimate) -> str:
     constant = estimate.evidence.benchmark.constant
     if estimate.settings.demean:
         return "variance explained" + " beyond the benchmark" * (constant is None)
-    error = "Brier score" if estimate.gives_probabilities else "mean squared error"
     start = "the benchmark's" if constant is None else f"predicting {figure(constant, 4)}"
-    return f"fall in {error} from {start}"
+    return f"fall in {estimate.family.squared_error} from {start}"
 
 
 def _unlike_the_target(evidence: Evidence, balances: list[list[Balance]]) -> list[Hashable]:

@@ -4,20 +4,15 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from drol_stats._api.updating import SETTINGS
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, agree
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Source
 from drol_stats._priors.sets import Ball, Box
 
 _SHARED = ("seed", "n_jobs", "progress")
-_UPDATABLE = ("loss", "prior", "correction")
-
-# The options on which each part of a fit depends.
-OF_FAMILY = tuple(option for option in SETTINGS if option not in _UPDATABLE)
-OF_POOLED_MODELS = ("learner", "unpenalized", "demean", "folds", "repeats")
-OF_RATIOS = ("ratio", "normalize_ratio", "folds", "repeats")
+NUISANCE_STAGES = tuple(stage for stage in Stage if stage is not Stage.WEIGHTS)
+"""Candidates that agree in these are a family, which shares its nuisance estimates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +47,7 @@ def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> 
         )
     if not given:
         raise DrolValueError("`candidates` is empty. Leave it out to try the default ones.")
-    allowed = [option for option in SETTINGS if option not in _SHARED]
+    allowed = [option for option in OPTIONS if option not in _SHARED]
     found = []
     for name, chosen in given.items():
         for option in chosen:
@@ -74,18 +69,14 @@ def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> 
     return found
 
 
-def sharing(candidates: Sequence[Candidate], part: Collection[str]) -> list[list[Candidate]]:
-    """Groups that agree in the options of that `part` of a fit."""
+def sharing(candidates: Sequence[Candidate], stages: Collection[Stage]) -> list[list[Candidate]]:
+    """Groups that agree in the options of those `stages`."""
     groups: list[list[Candidate]] = []
     for candidate in candidates:
         for group in groups:
-            if not differing(candidate.settings, group[0].settings, part):
+            if agree(candidate.settings, group[0].settings, stages):
                 group.append(candidate)
                 break
         else:
             groups.append([candidate])
     return groups
-
-
-def differing(one: Settings, other: Settings, among: Collection[str]) -> set[str]:
-    return {name for name in among if not options.same(getattr(one, name), getattr(other, name))}

@@ -7,8 +7,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from drol_stats._api.drol import drol, drol_fit
-from drol_stats._api.updating import SETTINGS
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import OPTIONS, Settings
 from drol_stats._data.reading import Arrays, Frames
 from drol_stats._errors import DrolTypeError, callers_names
 from drol_stats._inputs.habits import pointer
@@ -49,14 +48,16 @@ def cv_drol(
         Held-out rows are weighted towards it by cross-fitted density ratios. Without it they
         count equally, and each fit's target is its own pooled training rows.
     candidates : dict of dict, optional
-        Options of `drol`, by name. The default combines Lassos and ridge (for an outcome of 0
-        and 1, logistic models too), the ways to `borrow`, the corrections, and priors of radius
-        0, 0.1, 0.2 and 0.4 about the sources' shares of the rows (a `Ball`; under regret a `Box`)
-        or the whole simplex. Candidates that differ only in `loss`, `prior` or `correction` share
-        one fit. One of yours that cannot be fitted is an error; a default one is in `failures`.
+        Options of `drol`, by name. The default combines Lassos and ridge (without a `family`,
+        for an outcome of 0 and 1, logistic models too), the ways to `borrow`, the corrections, and
+        priors of radius 0, 0.1, 0.2 and 0.4 about the sources' shares of the rows (a `Ball`; under
+        regret a `Box`) or the whole simplex. Candidates that differ only in `loss`, `prior` or
+        `correction` share one fit. One of yours that cannot be fitted is an error; a default one is
+        in `failures`.
     hold_out : "rows" or "sources"
         "rows" keeps each `cluster` whole. "sources" leaves out one source at a time, and asks
-        how a model fares on a population that may be no mixture of the rest.
+        how a model fares on a population that may be no mixture of the rest. If the `prior`
+        speaks of the held-out source, the others stand in for it, by their shares of the rows.
     cv : int
         The number of folds that are held out. `folds` is that of the cross-fitting in each fit.
     **options
@@ -131,5 +132,5 @@ def _split(options: Mapping[str, Any], fit: Callable[..., Any]) -> tuple[Setting
             raise DrolTypeError(f"`cv_{fit.__name__}` has no option {name!r}.{advice}")
     values |= options
     values["seed"] = as_seed(values["seed"])
-    settings = {name: values.pop(name) for name in SETTINGS if name in values}
+    settings = {name: values.pop(name) for name in OPTIONS if name in values}
     return Settings(**settings), values

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from drol_stats._crossfit.settings import Settings, each_of
-from drol_stats._inputs.sources import Source
-from drol_stats._learners.outcome import is_classifier
+from drol_stats._crossfit.settings import Settings
+from drol_stats._inputs.outcomes import as_family
+from drol_stats._inputs.sources import Source, binary_levels
+from drol_stats._learners.outcome import binomial_name
 from drol_stats._selection.candidates import Candidate
 from drol_stats._selection.rivals import has_ample_rows
 from drol_stats._types import Borrow
@@ -24,31 +25,49 @@ _EVERY = ("none", "onestep", "calibrated")
 _PLUG_IN = ("none",)  # it needs no fold models, and so a sixth of the time
 
 
-class _Family(NamedTuple):
+class _Group(NamedTuple):
+    """Candidates that share their models."""
+
     learner: str
     borrow: Borrow
     corrections: tuple[str, ...] = _PLUG_IN
 
 
-def _families(sources: Sequence[Source]) -> list[_Family]:
-    """For each rival, one of them is that pooled model if the sources agree."""
-    linear = [
-        _Family("lasso", False, _EVERY),
-        _Family("lasso", True, _EVERY),
-        _Family("ridge", False, _EVERY),
-        _Family("ridge", True, _EVERY),
-        _Family("ridge", "shared"),
+_TUNED_LASSOS = [_Group("lasso_cv", "shared"), _Group("lasso_post", True)]
+
+
+def _groups(common: Settings, sources: Sequence[Source]) -> list[_Group]:
+    """For each pooled baseline, one of them is that model if the sources agree."""
+    family, is_ample = as_family(common.family), has_ample_rows(sources)
+    if family is not None:
+        return _of_linear_models(is_ample) if family.is_linear else _of_glms(is_ample, ridge=True)
+    logistic = [
+        group._replace(learner=binomial_name(group.learner))
+        for group in _of_glms(is_ample, ridge=False)
     ]
-    logistic = [_Family("logistic_l1", borrow, _EVERY) for borrow in (False, True)]
-    if has_ample_rows(sources):
-        logistic += [_Family("logistic", "shared")]
-    else:
-        linear += [_Family("lasso_cv", "shared"), _Family("lasso_post", True)]
-        logistic += [_Family("logistic_cv", "shared"), _Family("logistic_post", True)]
     if sources[0].levels is not None:
         return logistic
-    is_binary = all(s.x.offset is None and np.isin(s.y, (0, 1)).all() for s in sources)
-    return linear + logistic if is_binary else linear
+    is_binary = binary_levels(sources) is not None and sources[0].x.offset is None
+    return _of_linear_models(is_ample) + (logistic if is_binary else [])
+
+
+def _of_linear_models(is_ample: bool) -> list[_Group]:
+    groups = [
+        _Group("lasso", False, _EVERY),
+        _Group("lasso", True, _EVERY),
+        _Group("ridge", False, _EVERY),
+        _Group("ridge", True, _EVERY),
+        _Group("ridge", "shared"),
+    ]
+    return groups if is_ample else groups + _TUNED_LASSOS
+
+
+def _of_glms(is_ample: bool, ridge: bool) -> list[_Group]:
+    """Ridge has no closed form here, and is slow, so it comes only as a plug-in."""
+    groups = [_Group("lasso", False, _EVERY), _Group("lasso", True, _EVERY)]
+    if is_ample:
+        return [*groups, _Group("glm", "shared")]
+    return groups + _TUNED_LASSOS + ([_Group("ridge", "shared")] if ridge else [])
 
 
 def _are_too_small_to_correct(sources: Sequence[Source]) -> bool:
@@ -60,22 +79,24 @@ def _are_too_small_to_correct(sources: Sequence[Source]) -> bool:
 def default_candidates(
     common: Settings, fixed: Mapping[str, Any], sources: Sequence[Source]
 ) -> list[Candidate]:
-    """Each family at each radius. An option that the user has `fixed` holds for all."""
-    cannot_borrow = any(map(is_classifier, each_of(common.learner)))
+    """Each group at each radius. An option that the user has `fixed` holds for all."""
+    can_borrow = all(
+        learner.can_borrow for learner in common.learners(tuple(s.name for s in sources))
+    )
     found: dict[str, Candidate] = {}
-    for family in _families(sources):
-        if family.borrow and cannot_borrow:
+    for group in _groups(common, sources):
+        if group.borrow and not can_borrow:
             continue
         if "correction" in fixed:
             corrections: tuple[str, ...] = (common.correction,)
         elif _are_too_small_to_correct(sources):
             corrections = _PLUG_IN
         else:
-            corrections = family.corrections
+            corrections = group.corrections
         for correction, radius in product(corrections, _RADII):
             if radius == 0 and correction == "onestep" and "correction" not in fixed:
                 continue  # the weights are fixed, so it is the plug-in
-            values = (family.learner, family.borrow, correction, radius)
+            values = (group.learner, group.borrow, correction, radius)
             tried = dict(zip(("learner", "borrow", "correction", "prior"), values, strict=True))
             candidate = _candidate({k: v for k, v in tried.items() if k not in fixed}, common)
             found.setdefault(candidate.name, candidate)

@@ -1,13 +1,16 @@
 """Hold rows out, fit on the rest, and predict them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
+from drol_stats._api.pipeline import cached_ratios
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.settings import Settings, each_of
+from drol_stats._crossfit.cache import Cache, Results
+from drol_stats._crossfit.settings import Settings, Stage, each_of
 from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._folds.assignment import are_labels, plan_folds
@@ -15,14 +18,8 @@ from drol_stats._inputs.observation_weights import rescaled
 from drol_stats._inputs.sources import Source, by_source, stacked
 from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
-from drol_stats._selection.candidates import (
-    OF_FAMILY,
-    OF_POOLED_MODELS,
-    OF_RATIOS,
-    Candidate,
-    sharing,
-)
-from drol_stats._selection.shared_fits import Ratios, SharedFits
+from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
+from drol_stats._selection.inner_fits import InnerFits, Predictions, reweighting_of
 from drol_stats._types import Array, read_only
 
 
@@ -74,7 +71,7 @@ def held_out_predictions(
     fold = np.concatenate(folds)
     masks = [[labels == a for labels in folds] for a in range(fold.max() + 1)]
     ratios = _shared_ratios(data, masks, candidates, runner)
-    keys = list(product(range(len(masks)), sharing(candidates, OF_POOLED_MODELS)))
+    keys = list(product(range(len(masks)), sharing(candidates, [Stage.POOLED_MODELS, Stage.FOLDS])))
     tasks = [(data, masks[a], group, ratios[a]) for a, group in keys]
     predictions = {candidate.name: np.empty(len(fold)) for candidate in candidates}
     failures: dict[str, str] = {}
@@ -101,10 +98,13 @@ def _without_frames(data: Data) -> Data:
 
 def _shared_ratios(
     data: Data, masks: Sequence[Sequence[Array]], candidates: Sequence[Candidate], runner: Runner
-) -> list[dict[str, Ratios]]:
-    """For each fold, by corrected candidate. They do not depend on the learner."""
+) -> list[dict[str, Results]]:
+    """For each fold, what the cache holds of each corrected candidate's ratios.
+
+    They do not depend on the learner, so they are fitted before the candidates go to workers.
+    """
     corrected = [c for c in candidates if c.settings.corrected and not c.pooled]
-    groups = sharing(corrected, OF_RATIOS)
+    groups = sharing(corrected, [Stage.RATIOS, Stage.FOLDS])
     tasks = [(data, held, [group[0].settings for group in groups]) for held in masks]
     return [
         {c.name: ratios for group, ratios in zip(groups, found, strict=True) for c in group}
@@ -112,39 +112,48 @@ def _shared_ratios(
     ]
 
 
-def _fit_ratios(data: Data, held: Sequence[Array], each: Sequence[Settings]) -> list[Ratios]:
-    training = _training(data, held)
-    return [training.ratios(_inner(settings, data, training.data)) for settings in each]
+def _fit_ratios(data: Data, held: Sequence[Array], each: Sequence[Settings]) -> list[Results]:
+    training, found = _training(data, held), []
+    for given in each:
+        settings, cache = _inner(given, data, training), Cache()
+        with suppress(DrolError):  # each candidate that needs these ratios will meet the error
+            cached_ratios(reweighting_of(training, settings), settings, cache)
+        found.append(cache.results(Stage.RATIOS, settings))
+    return found
 
 
 def _predict_fold(
-    data: Data, held: Sequence[Array], group: Sequence[Candidate], ratios: Mapping[str, Ratios]
-) -> dict[str, Array | DrolError]:
+    data: Data, held: Sequence[Array], group: Sequence[Candidate], ratios: Mapping[str, Results]
+) -> Predictions:
     """Each candidate's predictions for the `held` rows, source after source, or why it has none."""
-    training = _training(data, held)
-    new_rows = stacked([source.x for source in _chosen_rows(data, held).sources])
-    settings = {c.name: _inner(c.on(training.data.sources), data, training.data) for c in group}
-    predictions: dict[str, Array | DrolError] = {}
-    for family in sharing([c for c in group if not c.pooled], OF_FAMILY):
-        own = {candidate.name: settings[candidate.name] for candidate in family}
-        predictions |= training.predict_family(own, ratios, new_rows)
-    for rival in (c for c in group if c.pooled):
-        predictions[rival.name] = training.predict_pooled(settings[rival.name], new_rows)
+    training, cache = _training(data, held), Cache()
+    settings = {c.name: _inner(c.on(training.sources), data, training) for c in group}
+    for name in settings.keys() & ratios.keys():
+        cache.results(Stage.RATIOS, settings[name]).update(ratios[name])
+    held_out = stacked([source.x for source in _chosen_rows(data, held).sources])
+    fits = InnerFits(training, held_out, data.names, cache)
+    predictions: Predictions = {}
+    for family in sharing([c for c in group if not c.pooled], NUISANCE_STAGES):
+        predictions |= fits.predict_family({c.name: settings[c.name] for c in family})
+    for baseline in (c for c in group if c.pooled):
+        predictions[baseline.name] = fits.predict_pooled(settings[baseline.name])
     return predictions
 
 
-def _training(data: Data, held: Sequence[Array]) -> SharedFits:
-    return SharedFits(_chosen_rows(data, [~mask for mask in held]))
+def _training(data: Data, held: Sequence[Array]) -> Data:
+    return _chosen_rows(data, [~mask for mask in held])
 
 
 def _inner(settings: Settings, whole: Data, training: Data) -> Settings:
     """Quiet and serial, and without the options of a source that is held out.
 
-    The sources' rows are scored, so the target's level has no part.
+    The sources' rows are scored, so the target's mean has no part.
     """
     settings = replace(settings, n_jobs=1, progress=False, target_mean=None)
     if training.names == whole.names:
         return settings
     kept = [whole.names.index(name) for name in training.names]
     learners, ratios = settings.learners(whole.names), settings.ratios(whole.names)
-    return replace(settings, learner=[learners[s] for s in kept], ratio=[ratios[s] for s in kept])
+    return replace(
+        settings, learner=[learners[s].spec for s in kept], ratio=[ratios[s] for s in kept]
+    )

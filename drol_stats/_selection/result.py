@@ -11,6 +11,7 @@ import pandas as pd
 from drol_stats._api.fit import DrolFit
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.plots import plot
+from drol_stats._results.summary import event
 from drol_stats._selection.plot import draw
 from drol_stats._selection.verdict import decimals, why_not_the_winner
 from drol_stats._types import Array
@@ -78,6 +79,8 @@ class DrolCV:
 
     def __repr__(self) -> str:
         lead = f"Advised: {self.advice!r}. The fit is in `advised`.\n{_wrap(self.verdict)}"
+        if predicted := event(self.advised._estimate):
+            lead += "\n" + _wrap(f"The models predict {predicted}.")
         blocks = [lead, self._scores(), _wrap(f"{self.method} {self._caveats()}")]
         if self.winner != self.advice:
             text = why_not_the_winner(self.table, self.advice, self.winner, self._decimals())

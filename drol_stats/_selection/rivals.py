@@ -8,16 +8,20 @@ user of the same kind of learner could fit.
 from collections.abc import Sequence
 from dataclasses import replace
 
-from drol_stats._crossfit.settings import Settings, each_of
+from drol_stats._crossfit.settings import Settings, Stage, agree, each_of
+from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Source
-from drol_stats._learners.outcome import settle_learner
+from drol_stats._learners.outcome import (
+    BINOMIAL_NAMES,
+    OutcomeLearner,
+    binomial_name,
+    unpenalised_name,
+)
 from drol_stats._learners.plugins import name_of
-from drol_stats._selection.candidates import OF_FAMILY, Candidate, differing, sharing
-from drol_stats._types import Learner
+from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
 
 _AMPLE_ROWS_PER_COLUMN = 200  # an unpenalised fit's error is then within 0.5% of the least
 _FEW_COLUMNS = 10  # shrinking so few gains least squares under a standard error
-_LASSOS = ("lasso", "lasso_cv", "lasso_post", "elastic_net", "glmnet")
 
 
 def has_ample_rows(sources: Sequence[Source]) -> bool:
@@ -31,30 +35,37 @@ def pooled_rivals(
 ) -> list[Candidate]:
     """Each learner that some candidate uses, and its peers, with the same unpenalised terms."""
     rivals: list[Candidate] = []
-    for candidate in (group[0] for group in sharing(candidates, ("learner", "unpenalized"))):
-        for own in each_of(candidate.settings.learner):
-            for learner in (own, *_peers(own, sources)):
-                unpenalized = candidate.settings.unpenalized
-                settings = replace(common, learner=learner, unpenalized=unpenalized)
-                if all(differing(settings, rival.settings, OF_FAMILY) for rival in rivals):
+    for candidate in (group[0] for group in sharing(candidates, [Stage.POOLED_MODELS])):
+        theirs = candidate.settings
+        for own in each_of(theirs.learner):
+            for learner in (
+                own,
+                *_peers(OutcomeLearner.of(own, as_family(theirs.family)), sources),
+            ):
+                settings = replace(
+                    common, learner=learner, family=theirs.family, unpenalized=theirs.unpenalized
+                )
+                if not any(agree(settings, rival.settings, NUISANCE_STAGES) for rival in rivals):
                     name = _free_name(f"pooled {name_of(learner)}", [*candidates, *rivals])
                     rivals.append(Candidate(name, settings, {}, pooled=True))
     return rivals
 
 
-def _peers(learner: Learner, sources: Sequence[Source]) -> tuple[str, ...]:
+def _peers(learner: OutcomeLearner, sources: Sequence[Source]) -> tuple[str, ...]:
     """The same kind of model with its penalty tuned, or taken off. A user's own has none."""
-    if not isinstance(learner, str):
+    if not learner.is_built_in:
         return ()
     width, is_ample = sources[0].x.rows.width, has_ample_rows(sources)
-    if learner.startswith("logistic"):
-        if is_ample or (learner == "logistic" and width <= _FEW_COLUMNS):
-            return ("logistic",)
-        return ("logistic_cv", "logistic_post")
     fewest = min(source.x.units.effective_rows for source in sources)
-    if settle_learner(learner, fewest / 2, width) in _LASSOS:  # the folds leave over half
-        return ("ols",) if is_ample else ("lasso_cv", "lasso_post")
-    return () if is_ample or width <= _FEW_COLUMNS else ("ridge",)
+    properties = learner.settled(fewest / 2, width).properties  # the folds leave over half
+    peers: tuple[str, ...] = ("ridge",)
+    if properties.selects:
+        peers = (unpenalised_name(learner.family),) if is_ample else ("lasso_cv", "lasso_post")
+    elif is_ample or width <= _FEW_COLUMNS:
+        peers = ()
+    elif learner.name in BINOMIAL_NAMES:
+        peers = ("lasso_cv", "lasso_post")  # those names have no ridge
+    return tuple(map(binomial_name, peers)) if learner.name in BINOMIAL_NAMES else peers
 
 
 def _free_name(stem: str, others: Sequence[Candidate]) -> str:

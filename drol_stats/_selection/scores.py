@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.ratios import cross_fit_ratios
+from drol_stats._crossfit.centring import Centring
+from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Data
 from drol_stats._folds.plan import Plan
-from drol_stats._inputs.sources import Source
+from drol_stats._inputs.sources import Source, binary_levels, stacked_offsets
 from drol_stats._seeds import MERGED_UNITS
 from drol_stats._types import Array
 from drol_stats._units import Units, stacked_units
@@ -33,24 +34,33 @@ class Scores:
 
 
 def scoring_units(data: Data, folds: Sequence[Array], settings: Settings) -> list[Units]:
-    """Each source's rows as they are scored: with a target, weighted by cross-fitted ratios too."""
-    units = [source.x.units for source in data.sources]
-    if data.target is None:
-        return units
+    """Each source's rows, weighted towards the target by ratios cross-fitted over the `folds`."""
     plans = [Plan(labels[None]) for labels in folds]
-    ratios = cross_fit_ratios(data.sources, plans, data.target, False, settings)
-    return [part.reweighted(ratio.w[0]) for part, ratio in zip(units, ratios, strict=True)]
+    ratios = cross_fit_ratios(Reweighting(data.sources, plans, data.target), settings)
+    return [s.x.units.reweighted(ratio.w[0]) for s, ratio in zip(data.sources, ratios, strict=True)]
 
 
-def held_out_benchmark(sources: Sequence[Source], fold: Array, settings: Settings) -> Array:
-    """h on the stacked rows. For "mean", that of the rows outside each row's `fold`."""
+def held_out_benchmark(data: Data, fold: Array, settings: Settings) -> Array:
+    """h on the stacked rows. For "mean", it is the null model of the rows outside each `fold`."""
+    sources, family = data.sources, settings.family_of(data.names)
     if not isinstance(settings.benchmark, str):
-        benchmark = as_benchmark(settings.benchmark, 0.0)
+        benchmark = as_benchmark(settings.benchmark, 0.0, family, binary_levels(sources))
         return np.concatenate([benchmark.at(s.x, f"source {s.name!r}") for s in sources])
-    y = np.concatenate([source.y for source in sources])
+    y, offset = (
+        np.concatenate([source.y for source in sources]),
+        stacked_offsets([s.x for s in sources]),
+    )
     units = stacked_units([source.x.units for source in sources])
-    outside = [np.flatnonzero(fold != a) for a in range(fold.max() + 1)]
-    return np.array([units.subset(rows).mean(y[rows]) for rows in outside])[fold]
+
+    def offset_of(rows: Array) -> Array | None:
+        return None if offset is None else offset[rows]
+
+    h = np.empty(len(y))
+    for a in range(fold.max() + 1):
+        inside, outside = np.flatnonzero(fold == a), np.flatnonzero(fold != a)
+        constant = family.best_constant(y[outside], units.subset(outside), offset_of(outside))
+        h[inside] = family.on_top_of(constant, offset_of(inside), len(inside))
+    return h
 
 
 def score(
@@ -58,7 +68,7 @@ def score(
     predictions: Array,
     folds: Sequence[Array],
     units: Sequence[Units],
-    demean: bool,
+    centring: Centring,
     seed: int,
 ) -> Scores:
     """The mean of (y − h)² − (y − f̂)². `predictions` has h first, then a column per candidate."""
@@ -68,9 +78,7 @@ def score(
     influence = np.zeros((*reward.shape, 1 + max(part.labels.max() for part in merged)))
     squares, fourth_powers = np.zeros((2, len(reward)))
     for s, source in enumerate(sources):
-        residuals = source.y[:, None] - by_source[s]
-        if demean:
-            residuals = _centred_by_fold(residuals, folds[s], units[s])
+        residuals = _centred_by_fold(centring, source.y[:, None] - by_source[s], folds[s], units[s])
         of_benchmark, of_candidates = np.hsplit(residuals**2, [1])
         gains = of_benchmark - of_candidates
         reward[:, s] = units[s].mean(gains)
@@ -99,11 +107,11 @@ def with_unseen_units(scores: Scores) -> Scores:
     return replace(scores, influence=np.concatenate([scores.influence, unseen], axis=2))
 
 
-def _centred_by_fold(residuals: Array, fold: Array, units: Units) -> Array:
+def _centred_by_fold(centring: Centring, residuals: Array, fold: Array, units: Units) -> Array:
     centred = residuals.copy()
     for a in np.unique(fold[units.shares > 0]):
         rows = np.flatnonzero(fold == a)
-        centred[rows] = units.subset(rows).centred(residuals[rows])
+        centred[rows] = centring.centred(units.subset(rows), residuals[rows])
     return centred
 
 

@@ -6,17 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drol_stats._api.fit import DrolFit, as_fit
+from drol_stats._api.pipeline import run
+from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.settings import Settings
+from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inputs import options
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.summary import dropped_rows
-from drol_stats._selection.candidates import OF_FAMILY, Candidate, given_candidates, sharing
+from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, given_candidates, sharing
 from drol_stats._selection.comparison import compare
 from drol_stats._selection.defaults import default_candidates
-from drol_stats._selection.final_fits import final_fits
 from drol_stats._selection.holding_out import held_out_predictions, row_folds
+from drol_stats._selection.inner_fits import folds_for
 from drol_stats._selection.result import DrolCV
 from drol_stats._selection.rivals import pooled_rivals
 from drol_stats._selection.scores import held_out_benchmark, score, scoring_units
@@ -43,19 +47,22 @@ def search(
     else:
         candidates = given_candidates(given, common, fixed)
     rivals = pooled_rivals(candidates, common, sources)
-    groups = sharing(candidates, OF_FAMILY) + [[rival] for rival in rivals]
+    groups = sharing(candidates, NUISANCE_STAGES) + [[rival] for rival in rivals]
 
-    by_row = row_folds(sources, cv, common.seed)
-    by_whole_source = [read_only(np.full(len(source.y), s)) for s, source in enumerate(sources)]
-    folds = by_row if hold_out == "rows" else by_whole_source
+    if hold_out == "rows":
+        folds = row_folds(sources, cv, common.seed)
+        fold_names = [f"fold {a}" for a in range(cv)]
+    else:
+        folds = [read_only(np.full(len(source.y), s)) for s, source in enumerate(sources)]
+        fold_names = [f"source {name!r}" for name in names]
     _require_enough(data, hold_out, folds, common)
     if common.demean:
         _warn_of_lone_clusters(data, folds)
-    units = scoring_units(data, by_row, common)
-    benchmark = held_out_benchmark(sources, np.concatenate(folds), common)
-    fold_names = [f"fold {a}" for a in range(cv)]
-    if hold_out == "sources":
-        fold_names = [f"source {name!r}" for name in names]
+    units = [source.x.units for source in sources]
+    if data.target is not None:
+        ratio_folds = folds if hold_out == "rows" else _folds_for_ratios(data, cv, common.seed)
+        units = scoring_units(data, ratio_folds, common)
+    benchmark = held_out_benchmark(data, np.concatenate(folds), common)
     predictions, failures = held_out_predictions(
         data, folds, fold_names, candidates + rivals, common.runner
     )
@@ -65,14 +72,14 @@ def search(
         raise DrolValueError(f"Candidate {name!r} could not be fitted: {reason}")
 
     stacked = np.column_stack([benchmark, *(predictions[c.name] for c in fitted)])
-    scores = score(sources, stacked, folds, units, common.demean, common.seed)
+    scores = score(sources, stacked, folds, units, common.centring, common.seed)
     is_pooled = np.array([c.pooled for c in fitted])
     found = compare(scores, is_pooled, common.seed)
     index = pd.Index([c.name for c in fitted], name="candidate")
     family = {c.name: _family_name(group) for group in groups for c in group}
     table = pd.DataFrame(found.columns, index).assign(pooled=is_pooled, family=index.map(family))
 
-    advised, best = final_fits(fitted[found.advised], fitted[found.winner], inputs, data, origin)
+    advised, best = _final_fits(fitted[found.advised], fitted[found.winner], inputs, data, origin)
     return DrolCV(
         table=table.iloc[found.order],
         by_source=pd.DataFrame(scores.reward, index, source_index(names)).iloc[found.order],
@@ -90,6 +97,28 @@ def search(
         folds=dict(zip(names, folds, strict=True)),
         method=" ".join([_method(data, hold_out, cv, common), *dropped_rows(origin)]),
     )
+
+
+def _final_fits(
+    advised: Candidate, winner: Candidate, inputs: Frames | Arrays, data: Data, origin: Origin
+) -> tuple[DrolFit, DrolFit]:
+    """Both are fitted on all rows. Only the advised fit raises its warnings."""
+    cache = Cache()
+
+    def fitted(candidate: Candidate, quiet: bool) -> DrolFit:
+        settings = candidate.on(data.sources)
+        estimate = run(data.sources, data.target, folds_for(data, settings), settings, cache)
+        return as_fit(estimate, inputs, data, origin, quiet)
+
+    advised_fit = fitted(advised, quiet=False)
+    return advised_fit, advised_fit if winner is advised else fitted(winner, quiet=True)
+
+
+def _folds_for_ratios(data: Data, cv: int, seed: int) -> list[Array]:
+    """When whole sources are held out, each needs only two folds for the ratios that score it."""
+    if min(source.x.units.count for source in data.sources) >= cv:
+        return row_folds(data.sources, cv, seed)
+    return [row_folds([s], min(cv, s.x.units.count), seed)[0] for s in data.sources]
 
 
 def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: Settings) -> None:

@@ -1,4 +1,4 @@
-"""Logistic fits without a penalty, which exist only if the classes are not separable."""
+"""Maximum likelihood, which has a solution only if the outcomes are not separable."""
 
 from collections.abc import Sequence
 

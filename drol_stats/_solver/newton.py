@@ -6,8 +6,10 @@ as much as many gradients, so each is kept while the steps shrink fast.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
 from drol_stats._solver.active_set import ActiveSet
@@ -18,11 +20,12 @@ from drol_stats._types import Array
 
 _MOST_STEPS = 300
 # Newton's method needs under 20 steps when the likelihood has a maximum. When it has none, each
-# step moves some log-odds by about 1, and rounding would hide that movement after about 35.
+# step moves some linear predictor by about 1, and rounding would hide that movement after about 35.
 STEPS_TO_MAXIMUM = 30
 _SLOW = 0.25  # a step that leaves more than this share of the error calls for a new Hessian
 _SHORT = 0.5  # a step that moves no linear predictor by more needs no line search
 _SETTLED = 1e-9  # the error that maximum likelihood may leave in a linear predictor
+_ROUNDING = 1e-13  # a step that moves no linear predictor by more can gain nothing
 _SINGULAR = 1e-9  # a squared pivot, as a share of its diagonal entry
 _LEAST_CURVATURE = 1e-12  # a row that is fitted with certainty must still resist a step
 
@@ -33,29 +36,50 @@ class Descent:
     def __init__(self, problem: Subproblem, start: Array) -> None:
         self._problem = problem
         self._gram: Gram | None = None
+        self._directions = problem.design
+        """How the linear predictor moves with θ, as of the last Hessian."""
+        self._factor: tuple[float, Any] | None = None
+        """Under ridge, a penalty and the Cholesky factor of the Hessian with that penalty."""
         self._move_to(start, problem.link(start))
 
     def penalised(self, penalty: float, tolerance: float) -> Array:
-        """The Lasso's solution, to within `tolerance` times the penalty in each score."""
-        bounds = self._problem.bounds(penalty)
-        earlier_miss = kkt_miss(self._score, self._theta, bounds).max()
+        """The elastic net's solution, to within `tolerance` times the penalty in each score."""
+        bounds, ridge = self._problem.bounds(penalty), self._problem.ridge(penalty)
+
+        def miss() -> float:
+            return kkt_miss(self._score - ridge * self._theta, self._theta, bounds).max()
+
+        earlier_miss = miss()
         for _ in range(_MOST_STEPS):
-            if self._gram is None:
-                curvature = np.maximum(self._problem.loss.curvature(self._mean), _LEAST_CURVATURE)
-                self._gram = Gram(self._problem.design, self._problem.shares * curvature)
-            expansion = ActiveSet(self._gram, self._score, self._theta, self._problem.sizes)
-            self._step(expansion.minimum(bounds) - self._theta, bounds)
-            miss = kkt_miss(self._score, self._theta, bounds).max()
-            if miss <= tolerance * penalty:
+            size = self._step(self._newton_step(penalty), bounds, ridge)
+            if (later_miss := miss()) <= tolerance * penalty or size < _ROUNDING:
                 break
-            if miss > _SLOW * earlier_miss:
+            if later_miss > _SLOW * earlier_miss:
                 self._gram = None
-            earlier_miss = miss
+            earlier_miss = later_miss
         return self._theta
+
+    def _newton_step(self, penalty: float) -> Array:
+        """The step to the minimum of the loss's quadratic expansion plus the penalty."""
+        problem, theta = self._problem, self._theta
+        if self._gram is None:
+            weights = self._linearise(_LEAST_CURVATURE)
+            self._gram, self._factor = Gram(self._directions, weights), None
+        ridge = problem.ridge(penalty)
+        if problem.alpha > 0:
+            expansion = ActiveSet(self._gram, self._score, theta, problem.sizes)
+            if problem.alpha < 1:
+                expansion.set_ridge(ridge)
+            return expansion.minimum(problem.bounds(penalty)) - theta
+        if self._factor is None or self._factor[0] != penalty:
+            hessian = self._gram.rows(np.arange(len(theta))) + np.diag(ridge)
+            self._factor = penalty, linalg.cho_factor(hessian, overwrite_a=True, check_finite=False)
+        return linalg.cho_solve(self._factor[1], self._score - ridge * theta, check_finite=False)
 
     def maximum_likelihood(self, most_steps: int, check_rank: bool = False) -> Array | None:
         """None if the steps do not shrink, as under separation, or if `check_rank` fails."""
         hessian, earlier_size = self._hessian(), np.inf
+        no_penalty = np.zeros(len(hessian))
         if check_rank and not _has_full_rank(hessian):
             return None
         for _ in range(most_steps):
@@ -64,7 +88,7 @@ class Descent:
                 return None
             # If the steps go on shrinking at this rate, this one leaves size² / earlier_size.
             enough = math.sqrt(_SETTLED * min(earlier_size, 1e-3))
-            size = self._step(step, np.zeros(len(step)), enough)
+            size = self._step(step, no_penalty, no_penalty, enough)
             if size < enough:
                 return self._theta + step
             if size > min(_SHORT, _SLOW**2 * earlier_size):
@@ -72,28 +96,29 @@ class Descent:
             earlier_size = size
         return None
 
-    def _step(self, step: Array, bounds: Array, least: float = 0.0) -> float:
+    def _step(self, step: Array, bounds: Array, ridge: Array, least: float = 0.0) -> float:
         """Go along `step` as far as is downhill, unless its size is under `least`.
 
         Returns that size: the largest change that it makes to a linear predictor.
         """
-        move = self._problem.design @ step
+        move = self._directions @ step
         size = float(max(move.max(), -move.min()))
         if size < least:
             return size
         if size > _SHORT:
-            share = self._downhill_share(step, move, bounds)
+            share = self._downhill_share(step, move, bounds, ridge)
             step, move = share * step, share * move
         move += self._link
-        self._move_to(self._theta + step, move)
+        self._move_to(self._theta + step, self._problem.profiled(move))
         return size
 
-    def _downhill_share(self, step: Array, move: Array, bounds: Array) -> float:
+    def _downhill_share(self, step: Array, move: Array, bounds: Array, ridge: Array) -> float:
         """Halve the step until the objective does not rise."""
 
         def objective(share: float) -> float:
-            deviance = self._problem.loss.deviance(self._problem.y, self._link + share * move)
-            return self._problem.shares @ deviance / 2 + bounds @ np.abs(self._theta + share * step)
+            problem, theta = self._problem, self._theta + share * step
+            deviance = problem.family.deviance(problem.y, self._link + share * move)
+            return problem.shares @ deviance / 2 + bounds @ np.abs(theta) + ridge @ theta**2 / 2
 
         ceiling = objective(0.0) * (1 + 1e-13)
         return next((s for s in 0.5 ** np.arange(100) if objective(s) <= ceiling), 0.0)
@@ -101,12 +126,19 @@ class Descent:
     def _move_to(self, theta: Array, link: Array) -> None:
         self._theta = theta
         self._link = link
-        self._mean = self._problem.loss.mean(link)
+        self._mean = self._problem.family.mean(link)
         self._score = self._problem.score(self._problem.y - self._mean)
 
     def _hessian(self) -> Array:
-        curvature = self._problem.loss.curvature(self._mean)
-        return weighted_gram(self._problem.design, self._problem.shares * curvature)
+        weights = self._linearise(0.0)
+        return weighted_gram(self._directions, weights)
+
+    def _linearise(self, least_curvature: float) -> Array:
+        """Renew the directions at this point, and return the rows' weights in the Hessian."""
+        curvature = np.maximum(self._problem.family.variance(self._mean), least_curvature)
+        weights = self._problem.shares * curvature
+        self._directions = self._problem.directions(weights)
+        return weights
 
 
 def _has_full_rank(hessian: Array) -> bool:

@@ -1,7 +1,9 @@
 """Solve penalised problems at given penalties, each solution starting from the one before."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from drol_stats._solver.active_set import ActiveSet
 from drol_stats._solver.gram import Gram
 from drol_stats._solver.newton import Descent
 from drol_stats._solver.problem import Path, Problem
-from drol_stats._solver.ridge import Spectrum
+from drol_stats._solver.ridge import RidgeDescent, Spectrum
 from drol_stats._solver.subproblem import Subproblem
 from drol_stats._solver.working_set import WorkingSet, solve_together
 from drol_stats._types import Array
@@ -21,23 +23,26 @@ _AIM = {CERTIFIED: 1e-9, _CERTIFIED_ROUGHLY: 1e-4}  # where Newton's steps stop
 
 
 def solve_each(problems: Sequence[Problem], penalties: Sequence[float]) -> list[Path]:
-    """Problems of one loss and one α, each at its own penalty."""
+    """Problems of one family and one α, each at its own penalty."""
     grids = [np.array([penalty]) for penalty in penalties]
     if problems and problems[0].penalty.alpha == 0:
-        return list(map(_ridge_path, grids, problems))
+        return [
+            _ridge(problem, CERTIFIED)(grid) for problem, grid in zip(problems, grids, strict=True)
+        ]
     sets = [WorkingSet(problem) for problem in problems]
     # Newton's steps are dear, so it pays to start from a neighbour's solution.
-    relay = not all(problem.loss.is_quadratic for problem in problems)
+    relay = not all(problem.family.is_linear for problem in problems)
     return _advance(sets, grids, CERTIFIED, relay)
 
 
 def follow_paths(
     problems: Sequence[Problem], stretches: Sequence[Array]
 ) -> Iterator[Iterable[Path]]:
-    """Rough paths of problems of one loss and one α, a stretch of falling penalties at a time."""
+    """Rough paths of problems of one family and one α, a stretch of falling penalties at a time."""
     if problems[0].penalty.alpha == 0:
+        solvers = [_ridge(problem, _CERTIFIED_ROUGHLY) for problem in problems]
         for stretch in stretches:
-            yield map(partial(_ridge_path, stretch), problems)  # one at a time: each is dense
+            yield map(operator.call, solvers, repeat(stretch))  # one at a time: each path is dense
         return
     sets = [WorkingSet(problem) for problem in problems]
     for stretch in stretches:
@@ -50,8 +55,11 @@ def start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
     return ActiveSet(Gram(problem.design, problem.shares), score, start, problem.sizes)
 
 
-def _ridge_path(penalties: Array, problem: Problem) -> Path:
-    return Spectrum.of(problem).path(penalties)
+def _ridge(problem: Problem, tolerance: float) -> Callable[[Array], Path]:
+    """A function from falling penalties to the solutions at them."""
+    if problem.family.is_linear:
+        return lambda penalties: Spectrum.of(problem).path(penalties)
+    return partial(RidgeDescent(problem).path, aim=_AIM[tolerance], tolerance=tolerance)
 
 
 def _advance(
@@ -61,7 +69,7 @@ def _advance(
     for working, grid in zip(sets, grids, strict=True):
         penalties = grid / working.problem.unit
         working.expect(penalties[-1])
-        if working.problem.loss.is_quadratic:
+        if working.problem.family.is_linear:
             methods.append(partial(_by_active_set, penalties))
         else:
             methods.append(partial(_by_newton, penalties, _AIM[tolerance]))

@@ -1,15 +1,16 @@
 """A problem in the data's units, and its translation to and from the solver's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from drol_stats._errors import DrolValueError
+from drol_stats._families import BINOMIAL, GAUSSIAN, Family
 from drol_stats._rows import Rows
 from drol_stats._solver.aliasing import independent_columns
-from drol_stats._solver.losses import LOGISTIC, SQUARED, RowLoss, Scaling
 from drol_stats._solver.newton import STEPS_TO_MAXIMUM, Descent
 from drol_stats._solver.penalty import Penalty
 from drol_stats._solver.standardised import Standardised, scores
@@ -21,7 +22,14 @@ NO_SIGNAL = 1e-12
 
 
 class SeparationError(DrolValueError):
-    """A logistic likelihood has no maximum."""
+    """A likelihood has no maximum, because the columns tell some outcomes with certainty."""
+
+
+class Scaling(NamedTuple):
+    """The solver sees (y − mean) / unit, with a mean for each block."""
+
+    means: Array
+    unit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +42,13 @@ class Path:
     """Of shape (k, len(which))."""
     block_intercepts: Array
     """Of shape (k, blocks)."""
-    intercepts: Array
-    """Their mean, by the blocks' weights."""
+    block_shares: Array
     width: int
+
+    @property
+    def intercepts(self) -> Array:
+        """The mean of the blocks' intercepts, by their weights."""
+        return self.block_intercepts @ self.block_shares
 
     def coef(self, k: int) -> Array:
         """The slopes of all columns at the k-th penalty."""
@@ -53,30 +65,40 @@ class Path:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the weighted mean `loss` of `response` on `columns`, plus λ times `penalty`.
+    """Minimise the weighted mean loss of `response` on `columns`, plus λ times `penalty`.
 
     The solver's unknown is θ: an intercept, and then a slope for each standardised column.
     """
 
     columns: Standardised
     response: Array
-    loss: RowLoss = SQUARED
+    family: Family = GAUSSIAN
     penalty: Penalty = field(default_factory=Penalty)
     offset: Array | None = None
-    """A known part of the log-odds. For least squares, take it from the response instead."""
+    """A known part of the linear predictor. Least squares takes it from the response instead."""
+    profiles_intercepts: bool = False
+    """Whether the solver finds each block's intercept. Least squares centres the blocks instead."""
 
     @classmethod
     def regression(
-        cls, blocks: Sequence[Rows], response: Array, factors: Array | None = None
+        cls,
+        blocks: Sequence[Rows],
+        response: Array,
+        factors: Array | None = None,
+        family: Family = GAUSSIAN,
+        offset: Array | None = None,
     ) -> "Problem":
-        """Least squares, with an intercept for each block."""
-        return cls(Standardised(tuple(blocks)), response, SQUARED, Penalty(factors=factors))
+        """A generalised linear model, with an intercept for each block."""
+        columns, penalty = Standardised(tuple(blocks)), Penalty(factors=factors)
+        if family.is_linear:
+            return cls(columns, response if offset is None else response - offset, family, penalty)
+        return cls(columns, response, family, penalty, offset, len(blocks) > 1)
 
     @classmethod
     def contrast(cls, zeros: Rows, ones: Rows) -> "Problem":
         """A logistic regression that tells two blocks of rows apart."""
         columns = Standardised((zeros, ones), within_blocks=False)
-        problem = cls(columns, np.repeat([0.0, 1.0], [len(zeros), len(ones)]), LOGISTIC)
+        problem = cls(columns, np.repeat([0.0, 1.0], [len(zeros), len(ones)]), BINOMIAL)
         # The null model's residuals are constant in each block, so its score needs no pass.
         gap = (ones.moments.mean - zeros.moments.mean) * columns.inverse_scale
         vars(problem)["null_score"] = columns.block_shares.prod() * gap
@@ -84,7 +106,25 @@ class Problem:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return self.loss.scaling(self.response, self.columns)
+        """For least squares, each block's mean and the standard deviation within blocks."""
+        columns = self.columns
+        if not self.family.is_linear:
+            return Scaling(np.zeros(len(columns.blocks)), 1.0)
+        pairs = zip(columns.blocks, columns.parts, strict=True)
+        blocks = (Rows(self.response[part, None], all_units=block.units) for block, part in pairs)
+        as_column = Standardised(tuple(blocks))
+        return Scaling(as_column.centres[:, 0], float(as_column.moments.scale[0]))
+
+    @cached_property
+    def for_tuning(self) -> "Problem":
+        """The problem on which a penalty is chosen: the blocks keep their null intercepts.
+
+        A small block may have no event outside some fold, and then no finite intercept there.
+        """
+        if not self.profiles_intercepts:
+            return self
+        offset = self.on(np.zeros(0, dtype=int)).link(np.zeros(1))
+        return replace(self, offset=offset, profiles_intercepts=False)
 
     @property
     def unit(self) -> float:
@@ -92,15 +132,15 @@ class Problem:
         return self.scaling.unit or 1.0
 
     @property
-    def level(self) -> float:
+    def mean_response(self) -> float:
         """The mean of what is taken from the response."""
-        return float(self.columns.block_shares @ self.scaling.levels)
+        return float(self.columns.block_shares @ self.scaling.means)
 
     @cached_property
     def y(self) -> Array:
         """The response as the solver sees it. A constant one is zero."""
-        levels = np.repeat(self.scaling.levels, [len(block) for block in self.columns.blocks])
-        return (self.response - levels) / (self.scaling.unit or np.inf)
+        means = np.repeat(self.scaling.means, [len(block) for block in self.columns.blocks])
+        return (self.response - means) / (self.scaling.unit or np.inf)
 
     @cached_property
     def factors(self) -> Array:
@@ -127,21 +167,25 @@ class Problem:
         """With these columns alone."""
         design, shares = self.columns.design(which), self.columns.shares
         factors = np.concatenate([[0.0], self.factors[which]])
-        alpha = self.penalty.alpha
-        return Subproblem(design, self.y, shares, self.loss, alpha, factors, factors, self.offset)
+        starts = self.columns.starts if self.profiles_intercepts else None
+        return Subproblem(
+            design, self.y, shares, self.family, self.penalty.alpha, factors, factors, self.offset,
+            starts,
+        )  # fmt: skip
 
     @property
     def constant_fit(self) -> float:
-        """The best intercept without any slopes, if the offset is constant."""
-        best = self.loss.best_constant(self.y, self.columns.shares)
-        return best if self.offset is None else best - float(self.columns.shares @ self.offset)
+        """The best common intercept without any slopes."""
+        if self.offset is None:
+            return float(self.family.link(self.columns.shares @ self.y))
+        return float(self.family.intercepts(self.y, self.columns.shares, self.offset)[0])
 
     @cached_property
     def null_fit(self) -> Array:
         """The intercept, and the slopes of the `free` columns, when all others are zero."""
-        if not len(self.free) and self.offset is None:
+        if not len(self.free):
             return np.array([self.constant_fit])
-        if self.loss.is_quadratic:
+        if self.family.is_linear:
             weighted_y = self.y * self.columns.root_weights
             return np.append(0.0, np.linalg.lstsq(self.columns.weighted(self.free), weighted_y)[0])
         start = np.append(self.constant_fit, np.zeros(len(self.free)))
@@ -173,10 +217,23 @@ class Problem:
         """From the solver's penalties (k,) and its θ (k, 1 + len(which)), to the data's units."""
         columns = self.columns
         slopes = thetas[:, 1:] * (self.unit * columns.inverse_scale[which])
-        at_centres = self.scaling.levels + self.unit * thetas[:, :1]
+        at_centres = self.scaling.means + self.unit * thetas[:, :1]
         by_block = at_centres - slopes @ columns.centres[:, which].T
-        intercepts = by_block @ columns.block_shares
-        return Path(penalties * self.unit, which, slopes, by_block, intercepts, columns.width)
+        path = Path(
+            penalties * self.unit, which, slopes, by_block, columns.block_shares, columns.width
+        )
+        return self._with_profiled_intercepts(path) if self.profiles_intercepts else path
+
+    def _with_profiled_intercepts(self, path: Path) -> Path:
+        columns = self.columns
+        pairs = zip(columns.blocks, path.block_intercepts.T, strict=True)
+        links = np.vstack([intercepts + path.times(block) for block, intercepts in pairs]).T
+        if self.offset is not None:
+            links += self.offset
+        moves = [
+            self.family.intercepts(self.y, columns.shares, eta, columns.starts) for eta in links
+        ]
+        return replace(path, block_intercepts=path.block_intercepts + moves)
 
     def null_path(self) -> Path:
         return self.path(np.zeros(1), self.free, self.null_fit[None])

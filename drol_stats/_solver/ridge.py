@@ -1,12 +1,14 @@
 """Ridge regression: one eigendecomposition gives every penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
+from drol_stats._solver.newton import Descent
 from drol_stats._solver.problem import Path, Problem
 from drol_stats._solver.repeats import small_column_space
+from drol_stats._solver.subproblem import not_certified
 from drol_stats._types import Array
 
 _BLOCK_CELLS = 2**17
@@ -77,17 +79,54 @@ class Spectrum:
 
     def path(self, penalties: Array) -> Path:
         """β = Z'(ZZ' / n + λ)⁻¹ y / n, and the free columns fit what that leaves."""
-        problem, columns, free = self.problem, self.problem.columns, self.problem.free
-        penalties = penalties / problem.unit
+        penalties = penalties / self.problem.unit
         dual = (self.y @ self.u) / (self.values + penalties[:, None]) @ self.u.T
+        return self.path_from_dual(penalties, dual, self.problem.null_fit[None])
+
+    def path_from_dual(self, penalties: Array, dual: Array, unpenalised: Array) -> Path:
+        """The penalised slopes are Z'·dual / n.
+
+        `unpenalised` holds the intercept and the free slopes that go with the projected columns.
+        """
+        problem, columns, free = self.problem, self.problem.columns, self.problem.free
         thetas = np.zeros((len(penalties), 1 + columns.width))
+        thetas[:, 0] = unpenalised[:, 0]
         slopes = thetas[:, 1:]
         np.multiply(columns.score(dual / columns.root_weights), problem.inverse_factors, out=slopes)
         if len(free):
             overlap = len(columns) * columns.score(self.free_basis.T / columns.root_weights)
             taken = linalg.solve_triangular(self.free_triangle, overlap @ slopes.T)
-            slopes[:, free] = problem.null_fit[1:] - taken.T
+            slopes[:, free] = unpenalised[:, 1:] - taken.T
         return problem.path(penalties, np.arange(columns.width), thetas)
+
+
+class RidgeDescent:
+    """Ridge for a loss that is not quadratic, by Newton's steps on the principal components.
+
+    The solution lies in their span, so a wide problem has no more unknowns than rows (Hastie and
+    Tibshirani 2004, Efficient quadratic regularization for expression arrays).
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._spectrum = spectrum = Spectrum.of(problem)
+        columns, free = problem.columns, problem.on(problem.free)
+        lengths = np.sqrt(len(columns) * spectrum.values)
+        components = spectrum.u * lengths / columns.root_weights[:, None]
+        factors = np.append(free.factors, np.ones(len(lengths)))
+        design = np.asfortranarray(np.hstack([free.design, components]))
+        self._reduced = replace(free, design=design, factors=factors, sizes=factors)
+        self._descent = Descent(self._reduced, np.append(problem.null_fit, np.zeros(len(lengths))))
+
+    def path(self, penalties: Array, aim: float, tolerance: float) -> Path:
+        """Each solution starts from the last one, also from one call to the next."""
+        spectrum = self._spectrum
+        thetas = np.array([self._descent.penalised(penalty, aim) for penalty in penalties])
+        _, miss = self._reduced.certificate(penalties, thetas)
+        if not miss <= tolerance:
+            raise not_certified(miss)
+        unpenalised, coordinates = np.hsplit(thetas, [thetas.shape[1] - len(spectrum.values)])
+        dual = coordinates * np.sqrt(len(spectrum.u) / spectrum.values) @ spectrum.u.T
+        return spectrum.path_from_dual(penalties, dual, unpenalised)
 
 
 def _positive_part(gram: Array) -> tuple[Array, Array]:

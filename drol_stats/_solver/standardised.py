@@ -27,6 +27,10 @@ class Standardised:
         ends = accumulate(map(len, self.blocks), initial=0)
         return [slice(start, end) for start, end in pairwise(ends)]
 
+    @cached_property
+    def starts(self) -> Array:
+        return np.array([part.start for part in self.parts])
+
     def __len__(self) -> int:
         return self.parts[-1].stop
 
@@ -129,7 +133,7 @@ def scores(columns: Sequence[Standardised], residuals: Sequence[Array]) -> Itera
         total = next(products)
         for _ in z.blocks[1:]:
             total += next(products)
-        block_sums = np.add.reduceat(pull, [part.start for part in z.parts], axis=1)
+        block_sums = np.add.reduceat(pull, z.starts, axis=1)
         total -= block_sums @ z.centres
         total *= z.inverse_scale
         yield total

@@ -2,26 +2,37 @@
 
 from dataclasses import dataclass, replace
 
-from drol_stats._solver.losses import RowLoss
+import numpy as np
+
+from drol_stats._errors import SolverError
+from drol_stats._families import Family
+from drol_stats._solver.penalty import kkt_miss
 from drol_stats._solver.ties import Copies
 from drol_stats._types import Array
+
+_ROUNDING = 1e-12  # of a score, per unit of Σ|θ|
 
 
 @dataclass(frozen=True, eq=False)
 class Subproblem:
-    """The mean `loss` of `y` on `design`, plus λ Σ (α · factors · |θ| + (1 − α) · sizes · θ² / 2).
+    """The mean loss of `y` on `design`, plus λ Σ (α · factors · |θ| + (1 − α) · sizes · θ² / 2).
 
     The first column is the intercept's. It, and any other that is free, has a factor of zero.
+
+    If blocks of rows have intercepts of their own, those are profiled out: at any θ, each takes its
+    best value. The loss is then still a smooth, convex function of θ alone.
     """
 
     design: Array
     y: Array
     shares: Array
-    loss: RowLoss
+    family: Family
     alpha: float
     factors: Array
     sizes: Array
     offset: Array | None = None
+    starts: Array | None = None
+    """Where each block with an intercept of its own begins."""
 
     def merged(self, copies: Copies) -> "Subproblem":
         """m copies that share θ equally have the same Σ |θ_j| as one, and 1 / m of its Σ θ_j²."""
@@ -39,11 +50,54 @@ class Subproblem:
     def link(self, thetas: Array) -> Array:
         """The linear predictor."""
         link = thetas @ self.design.T
-        return link if self.offset is None else link + self.offset
+        return self.profiled(link if self.offset is None else link + self.offset)
+
+    def profiled(self, link: Array) -> Array:
+        """The linear predictor, or each of several, with every block's best intercept added."""
+        if self.starts is None:
+            return link
+        if link.ndim > 1:
+            return np.array([self.profiled(each) for each in link])
+        return link + self._by_row(self.family.intercepts(self.y, self.shares, link, self.starts))
+
+    def directions(self, weights: Array) -> Array:
+        """How the linear predictor moves with θ, if the rows' curvatures are these `weights`.
+
+        A block's intercept follows the slopes, which centres each column within the block.
+        """
+        if self.starts is None:
+            return self.design
+        totals = np.maximum(np.add.reduceat(weights, self.starts), np.finfo(float).tiny)
+        means = np.add.reduceat(self.design.T * weights, self.starts, axis=1) / totals
+        means[0] = 0
+        return self.design - self._by_row(means).T
 
     def residuals(self, thetas: Array) -> Array:
-        return self.y - self.loss.mean(self.link(thetas))
+        return self.y - self.family.mean(self.link(thetas))
 
     def score(self, residuals: Array) -> Array:
         """Minus the gradient of the mean loss."""
         return (residuals * self.shares) @ self.design
+
+    def certificate(self, penalties: Array, thetas: Array) -> tuple[Array, float]:
+        """The residuals, and the worst miss of the optimality conditions over its penalty.
+
+        Both are measured afresh from the rows, whatever the method that found `thetas` believes.
+        """
+        residuals, each = self.residuals(thetas), penalties[:, None]
+        score = self.score(residuals) - self.ridge(each) * thetas
+        misses = kkt_miss(score, thetas, self.bounds(each)).max(axis=1)
+        size = 1.0 if self.family.is_linear else max(float(self.shares @ self.y), 1.0)
+        rounding = _ROUNDING * size * (1 + np.abs(thetas).sum(axis=1))
+        return residuals, float(((misses - rounding) / penalties).max())
+
+    def _by_row(self, by_block: Array) -> Array:
+        assert self.starts is not None
+        return np.repeat(by_block, np.diff(self.starts, append=len(self.y)), axis=-1)
+
+
+def not_certified(miss: float) -> SolverError:
+    return SolverError(
+        f"The solution misses the optimality conditions by {miss:.2g} of the penalty. Centre and "
+        "rescale extreme columns."
+    )

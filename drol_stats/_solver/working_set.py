@@ -10,18 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._errors import SolverError
-from drol_stats._solver.penalty import kkt_miss
 from drol_stats._solver.problem import Path, Problem
 from drol_stats._solver.standardised import scores
-from drol_stats._solver.subproblem import Subproblem
+from drol_stats._solver.subproblem import Subproblem, not_certified
 from drol_stats._solver.ties import find_copies
 from drol_stats._types import Array
 
 _NEAR = 0.75  # columns whose score is this share of their bound join early, which saves a pass
 _FEWEST_ADDED = 64
 _SMALL_CELLS = 2**16
-_ROUNDING = 1e-12  # of a score, per unit of Σ|θ|
 
 Method = Callable[[Subproblem, Array], tuple[Array, Array]]
 """From a start, to k penalties and the solutions (k, columns) at them."""
@@ -71,7 +68,7 @@ class WorkingSet:
     def grow(self) -> None:
         """Add the columns that press hardest on their bounds, at most tripling a large set."""
         columns = self.problem.columns
-        if is_small(self.problem) and self.problem.loss.is_quadratic:
+        if is_small(self.problem) and self.problem.family.is_linear:
             self._pressure = np.where(self.problem.penalised, np.inf, 0)
             most = columns.width
         else:
@@ -105,10 +102,7 @@ class WorkingSet:
         if self._pressure.max() > 1 - tolerance:
             return None
         if not trial.miss <= tolerance:
-            raise SolverError(
-                f"The solution misses the optimality conditions by {trial.miss:.2g} of the "
-                "penalty. Centre and rescale extreme columns."
-            )
+            raise not_certified(trial.miss)
         self._theta[self._places] = trial.thetas[-1]
         self._recent = trial.penalties[-2:], score[-2:].copy()
         return problem.path(trial.penalties, self.which, trial.thetas)
@@ -161,11 +155,5 @@ def _expected_score(penalties: Array, score: Array, penalty: float) -> Array:
 
 
 def _run(method: Method, problem: Subproblem, start: Array) -> Trial:
-    """Solve, and measure the result afresh from the rows, whatever the method believes."""
     penalties, thetas = method(problem, start)
-    residuals = problem.residuals(thetas)
-    each = penalties[:, None]
-    score = problem.score(residuals) - problem.ridge(each) * thetas
-    misses = kkt_miss(score, thetas, problem.bounds(each)).max(axis=1)
-    rounding = _ROUNDING * (1 + np.abs(thetas).sum(axis=1))
-    return Trial(penalties, thetas, residuals, float(((misses - rounding) / penalties).max()))
+    return Trial(penalties, thetas, *problem.certificate(penalties, thetas))

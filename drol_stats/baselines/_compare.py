@@ -1,6 +1,6 @@
 """Score fitted models on labelled test sets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,17 @@ from numpy.typing import ArrayLike
 from drol_stats._api.scoring import reward
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
+from drol_stats._families import BINOMIAL
 from drol_stats._inputs import arrays
 from drol_stats._inputs.alignment import aligned, index_of, require_in_order
 from drol_stats._inputs.observation_weights import as_weights
+from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels, as_coded_outcome, two_levels
 from drol_stats._inputs.sources import (
     by_source,
     source_names,
 )
 from drol_stats._learners import plugins
+from drol_stats._learners.classifiers import as_mean_model, labels_of
 from drol_stats._types import (
     Array,
     BenchmarkRule,
@@ -44,9 +47,10 @@ def compare(
     Parameters
     ----------
     models : dict
-        Fitted models, or functions of the rows, by name.
+        Fitted models, or functions of the rows, by name. A classifier is scored by its probability
+        of the event.
     xs, ys : list or dict
-        The covariates and outcomes of each test set.
+        The covariates and outcomes of each test set. Labels are coded as they were for the fits.
     benchmark : None, float, "mean", callable or fitted model
         "mean" is the mean of all the test outcomes.
     demean : bool
@@ -79,10 +83,13 @@ def compare(
         if sample_weight is None
         else by_source(sample_weight, names, "sample_weight")
     )
+    levels = _coding([*models.values(), benchmark], [y for _, _, y in tests])
     outcomes, weights = [], []
     for (name, x, y), sampling in zip(tests, given, strict=True):
         where = f"`ys` of {name!r}"
-        outcomes.append(arrays.as_outcome(aligned(y, index_of(x), where), where, allow_nan=True))
+        outcomes.append(
+            as_coded_outcome(aligned(y, index_of(x), where), where, levels, allow_nan=True)
+        )
         values = np.ones(len(outcomes[-1]))
         if sampling is not None:
             where = f"`sample_weight` of {name!r}"
@@ -90,13 +97,19 @@ def compare(
             values = values / values[values > 0].mean()
         weights.append(values)
     every, w = np.concatenate(outcomes), np.concatenate(weights)
+    if levels is None and BINOMIAL.admits(every[~np.isnan(every)]).all():
+        levels = ZERO_AND_ONE
     h = as_benchmark(benchmark, float(np.nansum(w * every) / (w @ ~np.isnan(every) or 1)))
     scores, left_out = {}, 0
     for (name, x, _), y, w in zip(tests, outcomes, weights, strict=True):
         base = (
-            np.full(len(y), h.constant) if h.rule is None else _run(h.rule, "benchmark", name, x, y)
+            np.full(len(y), h.constant)
+            if h.rule is None
+            else _run(h.rule, "benchmark", name, x, y, levels)
         )
-        fitted = np.array([_run(model, label, name, x, y) for label, model in models.items()])
+        fitted = np.array(
+            [_run(model, label, name, x, y, levels) for label, model in models.items()]
+        )
         kept = ~np.isnan(y + base + fitted.sum(axis=0))
         if not kept.any():
             raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
@@ -111,8 +124,19 @@ def compare(
     return table.assign(mean=table.mean(axis=1), worst=table.min(axis=1))
 
 
-def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array) -> Array:
+def _coding(models: Sequence[Any], ys: Sequence[Any]) -> TwoLevels | None:
+    """That of the first of our own fits that was given labels, or else that of the test sets."""
+    for levels in map(labels_of, models):
+        if levels not in (None, ZERO_AND_ONE):
+            return levels
+    levels = two_levels(ys)
+    if levels is not None and levels.doubt:
+        warn(levels.doubt)
+    return levels
+
+
+def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array, levels: TwoLevels | None) -> Array:
     with plugins.blame(f"Model {label!r} failed on test set {name!r}"):
-        values = model.predict(x) if hasattr(model, "predict") else model(x)
+        values = as_mean_model(model, levels).predict(x) if hasattr(model, "predict") else model(x)
         require_in_order(values, index_of(x))
         return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)

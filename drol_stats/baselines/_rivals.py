@@ -11,27 +11,30 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.pooling import fit_pooled
+from drol_stats._crossfit.cache import Cache
+from drol_stats._crossfit.outcome_models import pooled_model
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import failure_of
 from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.new_rows import Reader
+from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._inputs.sources import (
     Source,
     as_covariates,
     as_source,
     as_sources,
+    binary_levels,
     warn_of_weightless,
     weighted,
 )
 from drol_stats._learners import plugins
 from drol_stats._learners.group_dro import train_group_dro
-from drol_stats._learners.linear import warn_of_grid_end
+from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import predict_one
 from drol_stats._learners.outcome import (
-    settle_learner,
+    OutcomeLearner,
 )
 from drol_stats._learners.ratio import (
     Ratio,
@@ -41,11 +44,13 @@ from drol_stats._learners.ratio import (
     needs_fitting,
     settle_ratio,
 )
+from drol_stats._learners.separation import warn_of_trouble
 from drol_stats._learners.shrinkage import fit_lasso
 from drol_stats._seeds import task_seed
 from drol_stats._types import (
     Array,
     BenchmarkRule,
+    FamilyName,
     Learner,
     Matrix,
     Model,
@@ -68,17 +73,23 @@ class Baseline:
     method: str
     model: Model
     _reader: Reader
+    _labels: TwoLevels | None
 
-    def __init__(self, method: str, model: Model, reader: Reader) -> None:
-        vars(self).update(method=method, model=model, _reader=reader)
+    def __init__(self, method: str, model: Model, sources: Sequence[Source]) -> None:
+        reader = Reader(sources[0].x.columns, sources[0].x.rows.width)
+        vars(self).update(
+            method=method, model=model, _reader=reader, _labels=binary_levels(sources)
+        )
 
     def __setattr__(self, name: str, value: object) -> None:
         raise FrozenInstanceError("A fitted model cannot be changed.")
 
     @property
     def coef(self) -> pd.Series:
-        """The coefficients, intercept first. Linear learners only."""
-        linear = plugins.as_linear(self.model)
+        """The coefficients, intercept first, on the scale of the link. Linear learners only."""
+        linear = (
+            self.model if isinstance(self.model, LinearModel) else plugins.as_linear(self.model)
+        )
         if linear is None:
             raise NotLinearError("Coefficients need a linear learner.")
         return pd.Series(
@@ -107,6 +118,7 @@ def pooled(
     unpenalized: str | int | Sequence[str | int] | None = None,
     cluster: PerSource[ArrayLike] | None = None,
     sample_weight: PerSource[ArrayLike] | None = None,
+    family: FamilyName | None = None,
 ) -> Baseline:
     r"""Fit one model to all the sources' rows: empirical risk minimisation.
 
@@ -121,9 +133,18 @@ def pooled(
     (500,)
     """
     settings = Settings(
-        learner=learner, seed=options.as_seed(seed), demean=demean, unpenalized=unpenalized
+        learner=learner,
+        seed=options.as_seed(seed),
+        demean=demean,
+        unpenalized=unpenalized,
+        family=family,
     )
-    return _fit("pooled", _sources(xs, ys, cluster, sample_weight), learner, settings)
+    return _fit(
+        "pooled",
+        _sources(xs, ys, cluster, sample_weight),
+        _one_learner("pooled", settings),
+        settings,
+    )
 
 
 @with_pointers
@@ -140,6 +161,7 @@ def importance_weighted(
     cluster: PerSource[ArrayLike] | None = None,
     sample_weight: PerSource[ArrayLike] | None = None,
     target_weight: ArrayLike | None = None,
+    family: FamilyName | None = None,
 ) -> Baseline:
     r"""Pool the sources, weighting each row by its source's density ratio.
 
@@ -156,7 +178,12 @@ def importance_weighted(
     """
     sources, seed = _sources(xs, ys, cluster, sample_weight), options.as_seed(seed)
     settings = Settings(
-        learner=learner, ratio=ratio, seed=seed, demean=demean, unpenalized=unpenalized
+        learner=learner,
+        ratio=ratio,
+        seed=seed,
+        demean=demean,
+        unpenalized=unpenalized,
+        family=family,
     )
     first = sources[0].x
     target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width)
@@ -165,13 +192,12 @@ def importance_weighted(
     sizes = [source.x.units.effective_rows for source in sources]
     fewest = min(target.units.effective_rows, *sizes)
     specs = settings.ratios(tuple(source.name for source in sources))
-    unranked = target.subset(np.zeros(0, dtype=int))
     log_ratios, strained = [], []
     for source, spec in zip(sources, specs, strict=True):
         spec, x = settle_ratio(spec, fewest, first.rows.width), source.x.for_models()
         with plugins.blame(failure_of(source.name, option="ratio")):
             if needs_fitting(spec):
-                (fitted,) = fit_ratios(spec, [RatioTask(x, target, x, task_seed(seed), unranked)])
+                (fitted,) = fit_ratios(spec, [RatioTask(x, target, x, task_seed(seed))])
                 log_ratios.append(fitted.log_ratio)
                 strained += [source.name] if fitted.separable or fitted.clipped else []
             else:
@@ -191,10 +217,12 @@ def importance_weighted(
         replace(source, x=source.x.with_weights(weights))
         for source, weights in zip(sources, by_source, strict=True)
     ]
-    if learner == "lasso_cv" and not demean and unpenalized is None and cluster is None:
-        learner = partial(_mirrored_lasso, seed=task_seed(seed))
+    given_learner = _one_learner("importance-weighted", settings)
+    is_plain = given_learner.family.is_linear and not demean
+    if learner == "lasso_cv" and is_plain and unpenalized is None and cluster is None:
+        given_learner = replace(given_learner, spec=partial(_mirrored_lasso, seed=task_seed(seed)))
     # "auto" counts the rows, however uneven the ratios are.
-    settled = settle_learner(learner, sum(sizes), first.rows.width)
+    settled = given_learner.settled(sum(sizes), first.rows.width)
     return _fit("importance-weighted", reweighted, settled, settings)
 
 
@@ -250,7 +278,7 @@ def group_dro(
             raise DrolValueError(f"Group DRO needs 5 rows per source; {source.name!r} has fewer.")
     units = stacked_units([source.x.units for source in sources])
     mean = units.mean(np.concatenate([source.y for source in sources]))
-    h = as_benchmark(benchmark, float(mean))
+    h = as_benchmark(benchmark, float(mean), levels=binary_levels(sources))
     if not isinstance(hidden, list | tuple):
         raise DrolTypeError("`hidden` must be a tuple of layer widths, such as (64, 32).")
     with plugins.blame("Group DRO failed"):
@@ -267,7 +295,7 @@ def group_dro(
             options.flag(demean, "demean"),
             units,
         )
-    return Baseline("Group DRO", network, Reader(sources[0].x.columns, sources[0].x.rows.width))
+    return Baseline("Group DRO", network, sources)
 
 
 @with_pointers
@@ -278,6 +306,7 @@ def target_only(
     learner: Learner = "auto",
     seed: Seed = 0,
     sample_weight: ArrayLike | None = None,
+    family: FamilyName | None = None,
 ) -> Baseline:
     r"""Fit a model to a few labelled target rows alone, minimising $\sum_i (y_i - f(x_i))^2$.
 
@@ -287,10 +316,10 @@ def target_only(
     >>> ds.baselines.target_only([0, 1, 2, 3, 4], [1, 3, 5, 7, 9]).coef.round(6).tolist()
     [1.0, 2.0]
     """
-    settings = Settings(learner=learner, seed=options.as_seed(seed))
+    settings = Settings(learner=learner, seed=options.as_seed(seed), family=family)
     source = as_source("target", x, y, weights=sample_weight)
     warn_of_weightless(source.x)
-    return _fit("target only", [source], learner, settings)
+    return _fit("target only", [source], _one_learner("target only", settings), settings)
 
 
 def _sources(xs: Any, ys: Any, cluster: Any, weights: Any) -> list[Source]:
@@ -299,12 +328,18 @@ def _sources(xs: Any, ys: Any, cluster: Any, weights: Any) -> list[Source]:
     return sources
 
 
-def _fit(method: str, sources: Sequence[Source], learner: Learner, settings: Settings) -> Baseline:
-    if isinstance(learner, Mapping | list | tuple):
+def _one_learner(method: str, settings: Settings) -> OutcomeLearner:
+    if isinstance(settings.learner, Mapping | list | tuple):
         raise DrolTypeError(f"The {method} model has one `learner`, not one for each source.")
-    x, model = sources[0].x, fit_pooled(sources, learner, settings)
-    warn_of_grid_end(model)
-    return Baseline(method, model, Reader(x.columns, x.rows.width))
+    return settings.learners((method,))[0]
+
+
+def _fit(
+    method: str, sources: Sequence[Source], learner: OutcomeLearner, settings: Settings
+) -> Baseline:
+    model = pooled_model(sources, learner, settings, Cache())
+    warn_of_trouble(model, sources)
+    return Baseline(method, model, sources)
 
 
 def _mirrored_lasso(x: Any, y: Array, sample_weight: Array, seed: int) -> Model:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import listing
+from drol_stats._families import Family
 from drol_stats._types import Names
 from drol_stats.datasets._estimates import benchmark_of
 from drol_stats.datasets._process import Process
@@ -28,6 +29,8 @@ class Aim(NamedTuple):
     """The sources as the prior lists them, which may be in another order or under other names."""
     doubts: Sequence[str] = ()
     """The reasons why the estimate may not converge to this truth."""
+    shifted_family: Family | None = None
+    """The family on whose link `demean` sets the target's mean, if it does not just add to f*."""
 
 
 def aim_of(model: Any, process: Process, sources: Names) -> Aim:
@@ -43,7 +46,9 @@ def aim_of(model: Any, process: Process, sources: Names) -> Aim:
     fits = model.source_fits
     sizes = [fits[name].n_rows for name in in_design_order]
     benchmark = benchmark_of(model, process._columns)
-    return Aim(model._estimate.settings, benchmark, sizes, names, doubts)
+    estimate = model._estimate
+    family = None if estimate.shift.on_link is None else estimate.family
+    return Aim(estimate.settings, benchmark, sizes, names, doubts, family)
 
 
 def _other_sources(names: Names, sources: Names) -> str:

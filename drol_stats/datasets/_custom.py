@@ -12,7 +12,7 @@ from drol_stats._inputs import arrays, options
 from drol_stats._types import Array, read_only
 from drol_stats.datasets._design import Design
 from drol_stats.datasets._labels import default_sources
-from drol_stats.datasets._noise import BinomialNoise, Noise, as_noise
+from drol_stats.datasets._noise import FamilyNoise, Noise, as_noise
 from drol_stats.datasets._populations import (
     BATCHES,
     Population,
@@ -226,8 +226,9 @@ class _CustomDesign(Design):
 
     def _recentred(self, weights: Array, mean: float) -> RowFunction:
         moved = super()._recentred(weights, mean)
-        if isinstance(self.outcome_noise, BinomialNoise):
-            return RowFunction(lambda x: moved.at(x).clip(0, 1))
+        if isinstance(self.outcome_noise, FamilyNoise):
+            family = self.outcome_noise.family
+            return RowFunction(lambda x: family.clipped(moved.at(x)))
         return moved
 
     def _ratio(self, x: Array) -> Array:

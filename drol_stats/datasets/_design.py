@@ -178,13 +178,22 @@ class Design(Process):
             aim = aim_of(model, self, self.sources)
             for doubt in aim.doubts:
                 warn(doubt)
-            return self._truth(aim).error(model, n_test=n_test)
+            return self._error_from(aim, model, n_test)
         weights = in_source_order(weights, self.sources)
         mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))
         return self._distance(model, mixture, False, n_test)
 
     def __repr__(self) -> str:
         return f"Design({len(self.sources)} sources, {self.p} covariates)"
+
+    def _error_from(self, aim: Aim, model: Any, n_test: int) -> float:
+        truth = self._truth(aim)
+        if aim.shifted_family is None:
+            return truth.error(model, n_test=n_test)
+        mean = aim.settings.target_mean or truth.guessed_mean
+        assert mean is not None
+        goal = self._shifted_on_link(truth._weights_in_design_order, aim.shifted_family, mean)
+        return self._distance(model, goal, True, n_test)
 
     def _truth(self, aim: Aim) -> "Truth":
         settings, names = aim.settings, aim.names
@@ -297,9 +306,13 @@ class Truth:
     def _order(self) -> list[int]:
         return source_positions(self.sources, self.design.sources)
 
+    @property
+    def _weights_in_design_order(self) -> Array:
+        return self.weights[np.argsort(self._order)]
+
     @cached_property
     def _model(self) -> RowFunction:
-        weights = self.weights[np.argsort(self._order)]
+        weights = self._weights_in_design_order
         if self.guessed_mean is None:
             return self.design._means.mixed(weights)
         return self.design._recentred(weights, self.guessed_mean)

@@ -16,7 +16,7 @@ from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.new_rows import Reader
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
-from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._learners.linear import LinearModel
 from drol_stats._rows import Rows
 from drol_stats._types import Array
 from drol_stats.datasets._labels import INTERCEPT, column_positions, has_labels
@@ -85,8 +85,7 @@ def benchmark_of(fit: DrolFit, columns: tuple[str, ...]) -> Any:
 
     def at(x: Array) -> Array:
         rows, _ = reader.read(intake.covariates(x).as_given(), "x")
-        offset = 0.0 if rows.offset is None else rows.offset
-        return (evidence.benchmark.at(rows, "the design's rows") + offset)[:, None]
+        return evidence.benchmark.at(rows, "the design's rows")[:, None]
 
     return RowFunction(at)
 
@@ -103,7 +102,7 @@ def _fitted_names(model: Any) -> Columns:
     reader = model._origin.reader if isinstance(model, DrolFit) else getattr(model, "_reader", None)
     if isinstance(reader, Reader):
         return reader.columns
-    if isinstance(model, LinearModel | LogisticModel | SourceFit):
+    if isinstance(model, LinearModel | SourceFit):
         return model.columns
     names = getattr(model, "feature_names_in_", None)
     return None if names is None else tuple(names)

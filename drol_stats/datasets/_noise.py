@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from drol_stats._errors import DrolValueError
+from drol_stats._families import FAMILIES, Family
 from drol_stats._inputs import arrays, options
 from drol_stats._learners.plugins import blame, checked_predictions
 from drol_stats._types import Array, Names
@@ -38,27 +39,39 @@ class AdditiveNoise:
             return checked_predictions(self.errors(rng, n), n)
 
 
-class BinomialNoise:
-    """y is 1 with probability f_l(x), and otherwise 0."""
+@dataclass(frozen=True, eq=False)
+class FamilyNoise:
+    """y has the family's distribution, with the mean f_l(x)."""
+
+    family: Family
 
     def variances(self, x: Array, means: Array) -> Array:
-        _require_probabilities(means)
-        return means * (1 - means)
+        return self.family.variance(self._checked(means))
 
     def outcomes(self, x: Array, means: Array, source: int, rng: np.random.Generator) -> Array:
-        _require_probabilities(means)
-        return 1.0 * (rng.random(len(x)) < means[:, source])
+        assert self.family.draw is not None
+        return 1.0 * self.family.draw(rng, self._checked(means)[:, source])
+
+    def _checked(self, means: Array) -> Array:
+        family = self.family
+        if means.min() < family.lower or means.max() > family.upper:
+            raise DrolValueError(
+                f"With noise={family.name!r}, `means` must return values from {family.lower:g} to "
+                f"{family.upper:g}, but they run from {means.min():.3g} to {means.max():.3g}. "
+                "Apply the inverse link to a linear predictor."
+            )
+        return means
 
 
-Noise = AdditiveNoise | BinomialNoise
+Noise = AdditiveNoise | FamilyNoise
 
 
 def as_noise(noise: Any, errors: Any, sources: Names) -> Noise:
     if isinstance(noise, str):
-        options.choice(noise, "noise", ("binomial",))
+        options.choice(noise, "noise", [name for name in FAMILIES if FAMILIES[name].draw])
         if errors is not None:
             raise DrolValueError(f"`errors` are added to the mean, so noise={noise!r} has none.")
-        return BinomialNoise()
+        return FamilyNoise(FAMILIES[noise])
     if callable(noise):
         additive = AdditiveNoise(lambda x: _deviations_at(noise, x, sources), errors)
     else:
@@ -87,14 +100,6 @@ def _non_negative(deviations: Array) -> Array:
     if deviations.min() < 0:
         raise DrolValueError("`noise` is a standard deviation, and cannot be negative.")
     return deviations
-
-
-def _require_probabilities(means: Array) -> None:
-    if means.min() < 0 or means.max() > 1:
-        raise DrolValueError(
-            "With noise='binomial', `means` must return probabilities, but its values run from "
-            f"{means.min():.3g} to {means.max():.3g}. Apply `scipy.special.expit` to log-odds."
-        )
 
 
 def _require_standardised(errors: Array) -> None:

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from drol_stats._crossfit.centring import MeanShift
+from drol_stats._families import Family
 from drol_stats._inputs import arrays, options
 from drol_stats._types import Array, read_only
 from drol_stats.datasets._estimates import as_row_function
@@ -18,6 +20,7 @@ from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 # Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
 SAMPLE_STREAM, _TARGET_STREAM = 1, 2
 TEST_ROWS, _MOST_CELLS_KEPT = 20_000, 10_000_000
+_LARGEST_SHIFT = 50.0
 
 
 class Process(ABC):
@@ -99,6 +102,22 @@ class Process(ABC):
     def _recentred(self, weights: Array, mean: float) -> RowFunction:
         """The mixture of the sources' means, moved so that it has this mean on the target."""
         return self._means.mixed(weights, mean - weights @ self._moments_of_means.mean)
+
+    def _shifted_on_link(self, weights: Array, family: Family, mean: float) -> RowFunction:
+        """The same, with the constant added on the scale of the family's link."""
+        from scipy.optimize import brentq
+
+        mixture = self._means.mixed(weights)
+
+        def shifted(constant: float) -> RowFunction:
+            return RowFunction(
+                lambda x: MeanShift(family, np.zeros(1), constant).finished(mixture.at(x))
+            )
+
+        def excess(constant: float) -> float:
+            return self._moments(shifted(constant), TEST_ROWS).mean.item() - mean
+
+        return shifted(brentq(excess, -_LARGEST_SHIFT, _LARGEST_SHIFT))
 
     def _settled(self, benchmark: Any, shares: Array) -> Any:
         """Return a constant benchmark as a float, and any other as it is."""

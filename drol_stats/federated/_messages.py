@@ -8,7 +8,8 @@ import numpy as np
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit, fingerprint
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, is_linear
+from drol_stats._learners.outcome import BUILT_IN
 from drol_stats._types import Model
 from drol_stats.federated._fields import Fields
 
@@ -50,6 +51,8 @@ def decode_fit(fields: Fields) -> SourceFit:
     stated = fields.get("fingerprint", str)
     if stated != fingerprint([model, *(m for split in by_fold for m in split)]):
         raise DrolValueError("its coefficients do not match its fingerprint")
+    mean, variance = fields.number("y_mean"), fields.number("y_variance", least=0)
+    is_binary = np.isclose(variance, mean * (1 - mean), rtol=1e-9, atol=0)
     return SourceFit(
         name=fields.name("source"),
         learner=fields.get("learner", str),
@@ -73,6 +76,8 @@ def decode_fit(fields: Fields) -> SourceFit:
         weightless_rows=fields.count("weightless_rows"),
         n_units=fields.count("n_units", least=1, optional=True),
         effective_units=fields.number("effective_units", least=0, optional=True),
+        built_in=fields.get("learner", str) in BUILT_IN,
+        levels=(0, 1) if is_binary else None,
     )
 
 
@@ -126,11 +131,12 @@ def decode_correction(fields: Fields) -> SourceCorrection:
         auc=_null_to_nan(fields.number("auc", 0, optional=True)),
         auc_error=_null_to_nan(fields.number("auc_error", 0, optional=True)),
         mean_covariance=fields.vector("mean_covariance", size + 2) if with_mean else None,
+        built_in_ratio=fields.get("ratio", str) in ("logistic", "logistic_l1", "glmnet", "none"),
     )
 
 
 def _encode_model(model: Model, fit: SourceFit) -> dict[str, Any]:
-    if not isinstance(model, LinearModel):
+    if not is_linear(model):
         raise DrolTypeError(
             f"The models of source {fit.name!r} cannot be written: messages hold linear models "
             f"only, and {fit.learner} is not one."

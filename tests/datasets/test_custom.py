@@ -172,7 +172,7 @@ def test_a_linear_design_takes_a_covariance(rank):
         (lambda: custom_design(linear, normal, normal, noise=[1, 2, 3]), "`noise` has 3 values"),
         (lambda: custom_design(linear, normal, normal, noise=lambda x: x), "`noise`.*shape"),
         (lambda: custom_design(linear, normal, normal, noise=linear), "cannot be negative"),
-        (lambda: custom_design(linear, normal, normal, noise="binomial"), "probabilities"),
+        (lambda: custom_design(linear, normal, normal, noise="binomial"), "from 0 to 1"),
         (lambda: custom_design(linear, normal, normal, noise="binary"), "'binomial'"),
         (lambda: custom_design(linear, normal, normal, errors=lambda r, n: r.random(n)), "mean 0"),
         (lambda: custom_design(linear, normal, normal, ratio=linear), "`ratio`.*negative"),

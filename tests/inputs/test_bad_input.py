@@ -28,7 +28,7 @@ def spoil(values, position, value):
         ({"benchmark": "median"}, "`benchmark` takes is 'mean'"),
         ({"benchmark": np.nan}, "`benchmark` must be finite"),
         ({"benchmark": [1, 2]}, "`benchmark` must be None"),
-        ({"benchmark": lambda x: x}, "`benchmark` failed on source 's1': it returned shape"),
+        ({"benchmark": lambda x: x}, "`benchmark` failed on the target: it returned shape"),
         ({"folds": 0}, "`folds` must be at least 1"),
         ({"folds": 2.5}, "`folds` must be a whole number"),
         ({"folds": 160}, "source 's1' has only 150 rows"),

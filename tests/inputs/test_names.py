@@ -136,7 +136,7 @@ def test_refusals_are_in_our_words(term, words):
 
 @pytest.mark.parametrize(
     ("habit", "words"),
-    [("weights", "`sample_weight`"), ("family", "`learner`"), ("subset", "only those rows")],
+    [("weights", "`sample_weight`"), ("subset", "only those rows")],
 )
 def test_habits_get_a_pointer(habit, words):
     for call in (

@@ -86,7 +86,7 @@ def test_predictions_are_probabilities(learner):
     outputs = [found.predict(far), found.predict_sources(far), found.fitted]
     for values in (*outputs, found.predict(far, interval="prediction")):
         assert 0 <= np.min(values) <= np.max(values) <= 1
-    assert found.predict().min() == 0
+    assert found.predict().min() > 0
     assert_allclose(found.predict().mean(), 0.05)
     assert_allclose(pickle.loads(pickle.dumps(found)).predict(DATA), found.predict())
     with pytest.raises(ds.DrolError, match="between 0 and 1"):
@@ -105,7 +105,7 @@ def test_factors_and_logicals_as_the_outcome():
     for form in (pd.Series, list, np.array):
         ys = {s: form(words[x.index]) for s, x in xs.items()}
         assert_allclose(ds.drol_fit(xs, ys, learner="logistic").predict(), expected)
-    with pytest.raises(ds.DrolError, match="learner='logistic'"):
+    with pytest.raises(ds.DrolError, match="family='binomial'"):
         fit(DATA.assign(y=words), learner="ols")
 
 
@@ -128,7 +128,7 @@ def test_a_source_with_one_outcome(options):
 def test_refusals(tmp_path):
     for call, words in (
         (lambda: fit(DATA.assign(y=DATA["y"] + 1)), "must be 0 or 1.*source 'a' has 2"),
-        (lambda: fit(formula="y ~ x1 + offset(x2)"), "An offset"),
+        (lambda: fit(formula="y ~ x1 + offset(x2)", learner=LogisticRegression()), "An offset"),
         (lambda: fit(learner=LogisticRegression(), borrow=True), "cannot take"),
         (lambda: fit(learner=LinearSVC()), "CalibratedClassifierCV"),
         (

@@ -8,8 +8,7 @@ from scipy import linalg, stats
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._inference.covariance import FirstOrderErrors
-from drol_stats._inference.target_errors import target_influence
+from drol_stats._inference.covariance import FirstOrderErrors, target_influence
 from drol_stats._weights.batches import optima
 from drol_stats._weights.geometry import Geometry, repair
 from drol_stats._weights.losses import LOSSES, optimum
@@ -71,8 +70,8 @@ def test_p_values_agree_with_the_intervals():
 
 
 def test_a_fit_without_intervals_still_has_its_tables():
-    found = fit(learner="ridge", correction="none")
-    with pytest.warns(ds.DrolWarning, match="plug-in"):
+    found = fit(learner="ridge", folds=1)
+    with pytest.warns(ds.DrolWarning, match="cross-fitting"):
         table = found.tidy()
     assert table["estimate"].equals(found.coef)
     assert table["p_value"].isna().all()
@@ -262,7 +261,6 @@ def test_changing_the_data_afterwards_never_changes_an_interval(copied, monkeypa
 @pytest.mark.parametrize(
     ("options", "parm", "reason"),
     [
-        ({"correction": "none"}, "weights", "plug-in"),
         ({"folds": 1}, "value", "cross-fitting"),
         ({"cluster": [DAYS // 5] * 3}, "weights", "10 independent"),
         ({"learner": DecisionTreeRegressor(max_depth=2)}, None, "linear"),
@@ -338,7 +336,7 @@ def test_merging_the_targets_units_keeps_their_covariance(monkeypatch):
     cluster = np.arange(6000) // 2
     found = fit(data, target_weight=1 + cluster % 3, target_cluster=cluster)
     whole = target_influence(found._estimate.evidence)
-    monkeypatch.setattr("drol_stats._inference.target_errors._MOST_CELLS", 0)
+    monkeypatch.setattr("drol_stats._inference.covariance._MOST_CELLS", 0)
     merged = target_influence(found._estimate.evidence)
     assert (len(whole), len(merged)) == (3000, 1000)
     np.testing.assert_allclose(

@@ -1,5 +1,4 @@
 import gc
-import importlib
 import pickle
 
 import numpy as np
@@ -10,6 +9,8 @@ from scipy.optimize import nnls
 from sklearn.linear_model import Ridge
 
 import drol_stats as ds
+from drol_stats._crossfit import ratios
+from drol_stats._learners.outcome import OutcomeLearner
 from tests.weight_problems import solve
 
 
@@ -45,15 +46,14 @@ def calls(monkeypatch):
     """A word for each outcome model and each ratio that is fitted, of whatever kind."""
     made = []
 
-    def counting(name, word):
-        module, _, function = name.rpartition(".")
-        fit = getattr(importlib.import_module(module), function)
+    def counting(owner, name, word):
+        fit = getattr(owner, name)
         monkeypatch.setattr(
-            name, lambda spec, tasks: made.extend([word] * len(tasks)) or fit(spec, tasks)
+            owner, name, lambda spec, tasks: made.extend([word] * len(tasks)) or fit(spec, tasks)
         )
 
-    counting("drol_stats._crossfit.outcome_jobs.fit_outcomes", "model")
-    counting("drol_stats._crossfit.ratio_jobs.fit_ratios", "ratio")
+    counting(OutcomeLearner, "fit", "model")
+    counting(ratios, "fit_ratios", "ratio")
     return made
 
 

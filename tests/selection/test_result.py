@@ -169,8 +169,11 @@ def test_the_verdict_says_when_the_advised_fit_explains_nothing():
 
 
 def test_a_failure_names_the_source_that_was_held_out():
+    def learner(x, y):
+        raise RuntimeError("no model today")
+
     with pytest.raises(ds.DrolError, match="with source .* held out"):
-        ds.cv_drol_fit(*sample(0), hold_out="sources", prior=ds.Box(upper=0.4), **QUICK)
+        ds.cv_drol_fit(*sample(0), hold_out="sources", **(QUICK | {"learner": learner}))
 
 
 def test_a_failed_default_is_reported_and_a_failed_choice_is_an_error():

@@ -21,7 +21,7 @@ from drol_stats._inputs.formula.syntax import function_name
 from drol_stats._inputs.formula.terms import Expression, Formula
 from drol_stats._inputs.formula.unseen import Unseen, affected
 from drol_stats._inputs.formula.variables import Variable, evaluate, learn_variable, outcome_values
-from drol_stats._inputs.two_levels import TwoLevels, two_levels
+from drol_stats._inputs.outcomes import TwoLevels, two_levels
 from drol_stats._types import Array
 
 MOST_CELLS = 500_000_000

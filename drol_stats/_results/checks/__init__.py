@@ -23,7 +23,7 @@ def find_trouble(
     found = [
         *columns.check(estimate, origin, kept),
         *units.check(estimate),
-        *outcome.check(estimate, kept),
+        *outcome.check(estimate, origin, kept),
         *separation.check(estimate, origin, kept),
         *overlap.check(estimate),
         *levels.check(estimate),

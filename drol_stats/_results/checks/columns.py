@@ -10,7 +10,7 @@ from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
 from drol_stats._inputs.remarks import Doubt, Gap, Twins
-from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import percent
 from drol_stats._results.checks.finding import FEW_ROWS, Finding
 from drol_stats._rows import Rows
@@ -30,7 +30,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
     if placement.unseen:
         yield Finding(placement.unseen, placement.unseen_rows > FEW_ROWS * len(placement.kept))
     gaps = [gap for gap in origin.notes if isinstance(gap, Gap)]
-    yield from _missing_levels(gaps, bool(estimate.settings.borrow))
+    yield from _missing_levels(gaps, estimate.evidence.is_borrowed)
     yield from _aliased(estimate, origin, kept, gaps)
 
 
@@ -108,7 +108,7 @@ def _codes_only(term: str, factors: tuple[str, ...]) -> bool:
 
 
 def _left_out(models: Sequence[object]) -> Array:
-    linear = [model for model in models if isinstance(model, LinearModel | LogisticModel)]
+    linear = [model for model in models if isinstance(model, LinearModel)]
     return np.array(sorted({j for model in linear for j in model.aliased}), dtype=int)
 
 

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._crossfit.settings import each_of
+from drol_stats._crossfit.source_fit import learner_properties, levels_of_fits
 from drol_stats._data.kept_rows import KeptRows
-from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._data.origin import Origin
+from drol_stats._learners.classifiers import class_weights_in, is_classifier
+from drol_stats._learners.linear import selects_columns
 from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import FEW_ROWS, Finding
 from drol_stats._types import Array
@@ -16,13 +19,16 @@ _FAR_OUTSIDE = 0.05
 _ROUNDING = 1e-9
 
 
-def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
+def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
+    if kept.sources and (levels := kept.sources[0].levels) is not None and levels.doubt:
+        yield Finding(levels.doubt, True)
+    yield from _class_weights(estimate)
     if selects_nothing(estimate, kept):
         advice = "use learner='ridge', perhaps with borrow=True."
-        if estimate.gives_probabilities:
-            advice = "use borrow=True, or learner='logistic_cv', which shrinks less."
-        elif any(fit.learner == "lasso" for fit in estimate.evidence.fits):
+        if any(learner_properties(fit).is_scaled for fit in estimate.evidence.fits):
             advice += " learner='lasso_cv' shrinks less, too."
+        if not estimate.family.is_linear:
+            advice += f" Pass family={estimate.family.name!r} with either."
         yield Finding(
             "The Lasso selected no column in any source, so the model ignores every penalised "
             f"covariate. If the signal may be dense and weak, {advice}",
@@ -30,23 +36,20 @@ def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
         )
     if is_binary(estimate):
         yield from outside_probabilities(estimate.mixed(estimate.on_target()))
+        yield from _impossible_benchmark(estimate.evidence.h)
 
 
 def selects_nothing(estimate: Estimate, kept: KeptRows) -> bool:
     factors = estimate.settings.factors(kept.sources[0].x) if kept.sources else None
     is_penalised = 1 if factors is None else factors > 0
     return bool(np.any(is_penalised)) and all(
-        isinstance(model := fit.model, LinearModel | LogisticModel)
-        and model.method in ("lasso", "elastic_net", "logistic_l1")
-        and not np.any(model.coef * is_penalised)
+        selects_columns(model := fit.model) and not np.any(model.coef * is_penalised)
         for fit in estimate.evidence.fits
     )
 
 
 def is_binary(estimate: Estimate) -> bool:
-    """By the moments, which messages hold too: E y² = E y."""
-    fits = estimate.evidence.fits
-    return not estimate.evidence.has_offset and all(map(_has_binary_moments, fits))
+    return levels_of_fits(estimate.evidence.fits) is not None
 
 
 def outside_probabilities(predictions: Array) -> Iterator[Finding]:
@@ -56,11 +59,27 @@ def outside_probabilities(predictions: Array) -> Iterator[Finding]:
             f"The outcome is 0 or 1, but {percent(float(np.mean(excess > _ROUNDING)))} of the "
             f"predictions lie outside [0, 1]; they run from {figure(predictions.min(), 2)} to "
             f"{figure(predictions.max(), 2)}. They are no probabilities there. Clipping them to "
-            "[0, 1] never raises the Brier score, and learner='logistic' stays within it.",
+            "[0, 1] never raises the Brier score, and family='binomial' stays within it.",
             bool(np.mean(excess > _FAR_OUTSIDE) > FEW_ROWS),
         )
 
 
-def _has_binary_moments(fit: SourceFit) -> bool:
-    variance = fit.y_mean * (1 - fit.y_mean)
-    return bool(np.isclose(fit.y_variance, variance, rtol=_ROUNDING, atol=0))
+def _impossible_benchmark(h: Array) -> Iterator[Finding]:
+    """A linear model may stray outside [0, 1], but one for other labels does so on average."""
+    if not -_FAR_OUTSIDE <= h.mean() <= 1 + _FAR_OUTSIDE:
+        yield Finding(
+            f"The outcome is coded as 0 and 1, but the `benchmark` predicts {figure(h.mean())} on "
+            "average, so any model looks good beside it. It must give the event's probability.",
+            True,
+        )
+
+
+def _class_weights(estimate: Estimate) -> Iterator[Finding]:
+    for spec in each_of(estimate.settings.learner):
+        if is_classifier(spec) and (name := class_weights_in(spec)):
+            yield Finding(
+                f"The learner's `{name}` reweights the classes, so its probabilities are too high "
+                "for the rarer one, and so are the predictions. Leave it unset.",
+                True,
+            )
+            return

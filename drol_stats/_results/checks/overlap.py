@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from drol_stats._crossfit.auc import Auc
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.gamma import Evidence
-from drol_stats._crossfit.overlap import LEAST_OVERLAP, Auc, is_uneven
+from drol_stats._crossfit.overlap import LEAST_OVERLAP, has_common_support, has_uneven_ratios
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import listing
+from drol_stats._families import FAMILIES
 from drol_stats._numbers import figure
 from drol_stats._results.checks.finding import Finding, tolerance
-from drol_stats._types import Array
 
 _FAR = 3.0  # a model's mean prediction on the target, in standard deviations of its outcome
 _ROWS_FOR_SPREAD = 10  # fewer give no usable standard deviation
@@ -33,9 +34,7 @@ def check(estimate: Estimate) -> Iterator[Finding]:
 def doubtful_ratios(evidence: Evidence) -> list[Hashable]:
     """The sources whose reweighted rows cannot be trusted to stand for the target."""
     pairs = zip(evidence.fits, evidence.corrections, strict=True)
-    return [
-        fit.name for fit, part in pairs if Auc(part.auc, part.auc_error).poor or _uneven(fit, part)
-    ]
+    return [fit.name for fit, part in pairs if Auc.of(part).poor or has_uneven_ratios(fit, part)]
 
 
 def _separation(evidence: Evidence) -> str | None:
@@ -61,19 +60,14 @@ def _certainty(evidence: Evidence) -> str | None:
     )
 
 
-def _uneven(fit: SourceFit, part: SourceCorrection) -> bool:
-    return is_uneven(part.effective_rows, fit.kish_rows or fit.n_rows)
-
-
 def _overfitted(part: SourceCorrection) -> bool:
     """Whether uneven ratios point to the user's model: it cannot tell new rows apart."""
-    ours = part.ratio in ("logistic", "logistic_l1", "glmnet")
-    return not ours and Auc(part.auc, part.auc_error).good
+    return not part.built_in_ratio and Auc.of(part).good
 
 
 def _noisy_ratio(evidence: Evidence) -> str | None:
     pairs = zip(evidence.fits, evidence.corrections, strict=False)
-    names = [fit.name for fit, part in pairs if _uneven(fit, part) and _overfitted(part)]
+    names = [fit.name for fit, part in pairs if has_uneven_ratios(fit, part) and _overfitted(part)]
     if not names:
         return None
     return (
@@ -92,7 +86,7 @@ def _overlap(estimate: Estimate) -> Finding | None:
         part = parts.get(fit.name)
         signs = [] if part is None else _signs_in_ratio(fit, part, corrected)
         if not signs and (part is None or np.isnan(part.auc)):
-            distance = _distance(fit, evidence.means[k], evidence.u[:, k] + evidence.h)
+            distance = _distance(evidence, k)
             if distance > _FAR:
                 has_far_predictions = True
                 signs = [f"predictions {figure(distance)} standard deviations from its outcomes"]
@@ -103,7 +97,7 @@ def _overlap(estimate: Estimate) -> Finding | None:
 
     more = f" and {len(poor) - 3} more" if len(poor) > 3 else ""
     start = f"Poor overlap with the target in source {', '.join(poor[:3])}{more}"
-    is_ordinary = evidence.is_target_within_reach and not has_far_predictions
+    is_ordinary = has_common_support(evidence) and not has_far_predictions
     if is_ordinary and _agrees_with_plug_in(estimate):
         return Finding(
             f"{start}. The target lies within the sources' range taken together, and reweighting "
@@ -121,9 +115,9 @@ def _overlap(estimate: Estimate) -> Finding | None:
 
 def _signs_in_ratio(fit: SourceFit, part: SourceCorrection, corrected: bool) -> list[str]:
     signs = []
-    if Auc(part.auc, part.auc_error).poor:
+    if Auc.of(part).poor:
         signs.append(f"AUC {part.auc:.2f}")
-    if corrected and _uneven(fit, part) and not _overfitted(part):
+    if corrected and has_uneven_ratios(fit, part) and not _overfitted(part):
         signs.append(
             f"effective sample size {part.effective_rows:.0f} of {fit.n_rows} rows, largest "
             f"ratio {figure(part.largest_ratio)}"
@@ -138,15 +132,18 @@ def _agrees_with_plug_in(estimate: Estimate) -> bool:
     return bool(np.sqrt(evidence.target.mean(moves**2)) <= tolerance(estimate))
 
 
-def _distance(fit: SourceFit, mean: float, predictions: Array) -> float:
+def _distance(evidence: Evidence, k: int) -> float:
     """How far the target's mean prediction is from the source's mean outcome, in its spread.
 
     A linear model's predictions vary less than its outcome, so this understates the shift of the
     covariates. It needs no ratio, and sees only a shift that moves the predictions.
     """
+    fit, target = evidence.fits[k], evidence.target
     if fit.n_rows < _ROWS_FOR_SPREAD:
         return 0.0
-    spread = np.sqrt(max(fit.y_variance, predictions.var()))
+    null = FAMILIES[fit.family].on_top_of(fit.y_mean, evidence.offset, target.n_rows)
+    beyond_null = evidence.h + evidence.u[:, k] + evidence.centres[k] - null
+    spread = np.sqrt(max(fit.y_variance, beyond_null.var()))
     if spread <= 1e-10 * abs(fit.y_mean) or not fit.y_variance:
         return 0.0
-    return float(abs(mean - fit.y_mean) / spread)
+    return float(abs(target.mean(beyond_null)) / spread)

@@ -1,4 +1,4 @@
-"""Sources whose outcomes of 0 and 1 leave a logistic model without a maximum."""
+"""Sources whose outcomes leave the likelihood without a maximum."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,8 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
-from drol_stats._learners.linear import LogisticModel
+from drol_stats._families import FAMILIES, Family
+from drol_stats._learners.linear import LinearModel
 from drol_stats._results.checks.finding import Finding
 from drol_stats._types import Array
 
@@ -16,22 +17,22 @@ from drol_stats._types import Array
 def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
     separable, separable_in_folds, one_outcome = [], [], []
     for fit in estimate.evidence.fits:
-        if isinstance(fit.model, LogisticModel) and fit.model.separable:
+        if isinstance(fit.model, LinearModel) and fit.model.separable:
             separable.append(fit.name)
         elif any(getattr(m, "separable", False) for split in fit.fold_models for m in split):
             separable_in_folds.append(fit.name)
-        if fit.gives_probabilities and fit.y_variance == 0:
+        if FAMILIES[fit.family].is_degenerate(np.array(fit.y_mean)):
             one_outcome.append(fit.name)
     if separable:
         where, advice = f"source {listing(separable)}", " With small sources, try borrow=True."
-        if estimate.settings.borrow:
+        if estimate.evidence.is_borrowed:
             where = "the pooled rows" if len(separable) == len(estimate.gamma) else where
-            names = [origin.reader.terms[j] for j in _deciding_indicators(kept)]
+            names = [origin.reader.terms[j] for j in _deciding_indicators(estimate.family, kept)]
             advice = f" All rows with {listing(names)} have one outcome: merge such levels."
             advice *= bool(names)
         yield Finding(
             f"Separation: in {where}, the columns tell some outcomes with certainty, so the "
-            "logistic likelihood has no maximum. That fit has a penalty on every column instead, "
+            "likelihood has no maximum. That fit has a penalty on every column instead, "
             f"which shrinks the coefficients.{advice}",
             True,
         )
@@ -44,16 +45,20 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
     if one_outcome:
         yield Finding(
             f"Every outcome is the same in source {listing(one_outcome)}, so it says nothing of "
-            "the covariates. Its model has half a row of the other outcome added to its level.",
+            "the covariates. Its intercept is that of the rows and one more, of outcome 0.5.",
             True,
         )
 
 
-def _deciding_indicators(kept: KeptRows) -> Array:
-    """The columns of 0 and 1 whose rows with a 1 all have the same outcome."""
+def _deciding_indicators(family: Family, kept: KeptRows) -> Array:
+    """The columns of 0 and 1 whose rows with a 1 all have outcomes at one end of the range."""
     moments = kept.moments
-    assert moments is not None
+    if moments is None:
+        return np.zeros(0, dtype=int)
     is_indicator = np.isclose(moments.scale**2, moments.mean * (1 - moments.mean), atol=0)
-    counts = [source.x.rows.cross(np.array([source.y, 1 - source.y])) for source in kept.sources]
-    with_ones, with_zeros = np.sum(counts, axis=0)
-    return np.flatnonzero(is_indicator & ((with_ones == 0) != (with_zeros == 0)))
+    counts = [
+        source.x.rows.cross(1.0 * np.array([source.y > family.lower, source.y < family.upper]))
+        for source in kept.sources
+    ]
+    above_lower, below_upper = np.sum(counts, axis=0)
+    return np.flatnonzero(is_indicator & ((above_lower == 0) != (below_upper == 0)))

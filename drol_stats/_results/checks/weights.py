@@ -8,7 +8,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import listing
-from drol_stats._learners.linear import LinearModel, LogisticModel
+from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
 from drol_stats._results.checks.outcome import selects_nothing
@@ -101,9 +101,9 @@ def _not_identified(estimate: Estimate) -> Iterator[Finding]:
 def _why_no_signal(estimate: Estimate) -> str:
     evidence = estimate.evidence
     models = [fit.model for fit in evidence.fits]
-    has_slopes = any(isinstance(m, LinearModel | LogisticModel) and m.coef.any() for m in models)
+    has_slopes = any(isinstance(m, LinearModel) and m.coef.any() for m in models)
     blames_target = has_slopes or len(evidence.u) == 1
-    if evidence.demean and evidence.benchmark.constant is not None and blames_target:
+    if estimate.settings.demean and evidence.benchmark.constant is not None and blames_target:
         return (
             "No model's predictions vary over the target, so under `demean` there is no variance "
             "to explain, and the weights mean nothing. Pass a target with more varied rows."
@@ -133,7 +133,7 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
             True,
         )
     else:
-        remedy = "correction='none'" if estimate.settings.borrow else "borrow=True"
+        remedy = "correction='none'" if estimate.evidence.is_borrowed else "borrow=True"
         yield Finding(
             f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
             f"{remedy} or a narrower `prior`, and compare them with `cv_drol`.",

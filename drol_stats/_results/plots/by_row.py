@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._crossfit.overlap import SHARES
+from drol_stats._crossfit.auc import SHARES
 from drol_stats._numbers import figure
+from drol_stats._results.capabilities import WEIGHT_INTERVALS
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PLOTTED, heaviest, leading
 from drol_stats._results.plots.style import SPREADS, draw_spreads, name_rows
@@ -18,10 +19,10 @@ def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 
     shown = heaviest(estimates, MOST_PLOTTED)
     names = estimates.index
     estimates = estimates.iloc[shown.positions]
-    rows, title = np.arange(len(estimates)), "Weights (this fit has no intervals)"
+    rows, title = np.arange(len(estimates)), "Weights (without intervals)"
     if shown.remark:  # the intervals of so many would take minutes
         title = f"Weights{shown.remark}"
-    elif intervals.are_available:
+    elif intervals.capabilities.is_ready(WEIGHT_INTERVALS):
         ends = intervals.weights(level)
         ax.hlines(rows, ends["lower"], ends["upper"], lw=2)
         title = f"Weights, with {100 * level:g}% intervals"

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._inputs import options
+from drol_stats._results.capabilities import COEFFICIENT_INTERVALS
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PLOTTED
 from drol_stats._results.plots.style import legend_outside, name_rows, source_styles
@@ -22,7 +23,7 @@ def draw(
     standardize: bool = True,
     level: float = 0.95,
 ) -> None:
-    """A mixture of logistic models has no `robust` coefficients.
+    """Outside the Gaussian family there are no `robust` coefficients.
 
     A fit from `aggregate` has no rows, and so neither standard deviations nor these intervals.
     """
@@ -37,19 +38,20 @@ def draw(
     styles = source_styles(list(by_source.columns), intervals.estimate.optimum.weights)
     for k, style in enumerate(styles):
         offset = 0.5 * ((k + 0.5) / count - 0.5)
-        own = by_source.loc[terms].iloc[:, k] * unit
-        ax.plot(own, rows + offset, ls="", ms=4, alpha=0.8, **style)
+        values = by_source.loc[terms].iloc[:, k] * unit
+        ax.plot(values, rows + offset, ls="", ms=4, alpha=0.8, **style)
     if robust is not None:
         ax.plot(robust[terms] * unit, rows, "k|", ms=15, mew=2.5, label="robust")
         # The intervals of very many sources would take minutes.
-        if intervals.are_available and scales is not None and count <= MOST_PLOTTED:
+        if intervals.capabilities.is_ready(COEFFICIENT_INTERVALS) and count <= MOST_PLOTTED:
             ends = intervals.table(terms, level).mul(unit, axis=0)
             label = f"{100 * level:g}% interval"
             ax.hlines(rows, ends["lower"], ends["upper"], color="black", lw=1.2, label=label)
     for row in rows[1::2]:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     name_rows(ax, terms, by_source.index)
-    title = "The sources' log-odds" if robust is None else "Robust and source coefficients"
+    own = f"The sources' {intervals.estimate.family.coefficients}"
+    title = own if robust is None else "Robust and source coefficients"
     per = "standard deviation" if is_standardised else "unit"
     ax.set(xlabel=f"coefficient, per {per} of its column", title=title + remark)
     legend_outside(ax)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._crossfit.overlap import SHARES
+from drol_stats._crossfit.auc import SHARES
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._errors import DrolValueError
 from drol_stats._results.leading import MOST_PLOTTED, leading

@@ -1,6 +1,6 @@
-"""The sources' departures from a pooled model, under one ridge penalty for all of them.
+"""The sources' deviations from a pooled model, under one ridge penalty for all of them.
 
-As in a mixed model, the departures δ_l are draws from N(0, τ²I), on columns that are standardised
+As in a mixed model, the deviations δ_l are draws from N(0, τ²I), on columns that are standardised
 within sources by one scale for all. Their predictions minimise Σ (y − a − x·δ)² + ‖δ‖² σ² / τ², so
 a small source is shrunk more. τ² / σ² maximises the restricted likelihood of all sources together
 (Patterson and Thompson 1971).
@@ -11,28 +11,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drol_stats._learners.linear import LinearModel, LogisticModel
-from drol_stats._learners.logistic import departed
+from drol_stats._learners.linear import LinearModel
 from drol_stats._rows import Rows, stack
 from drol_stats._solver.left_out import left_out_error
-from drol_stats._solver.losses import LOGISTIC
 from drol_stats._solver.penalty import Penalty
 from drol_stats._solver.problem import Problem, SeparationError
 from drol_stats._solver.ridge import Spectrum
 from drol_stats._solver.standardised import Standardised
 from drol_stats._types import Array
 
-# τ² / σ², over the mean eigenvalue of a source's X'X. From no departure, to all but least squares.
+# τ² / σ², over the mean eigenvalue of a source's X'X. From no deviation, to all but least squares.
 _GRID = np.geomspace(1e-5, 1e7, 61)
 _MOST_STEPS = 60
 _STEPS_THAT_CHOOSE = 8
-_LONGEST_STEP = 3.0  # in log-odds
+_LONGEST_STEP = 3.0  # in the linear predictor
 _SETTLED = 1e-6
 _LEAST_CURVATURE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
-class _Departure:
+class _Deviation:
     """One source's regression, for any variance ratio τ² / σ²."""
 
     spectrum: Spectrum
@@ -40,7 +38,7 @@ class _Departure:
     """The ratio's inverse is this many times the solver's penalty."""
 
     @classmethod
-    def of(cls, problem: Problem, scale: Array) -> "_Departure":
+    def of(cls, problem: Problem, scale: Array) -> "_Deviation":
         """`scale` is the columns' common one."""
         columns = problem.columns
         is_free = problem.factors == 0
@@ -78,45 +76,31 @@ class _Departure:
         return LinearModel(path.intercepts[0], path.coef(0), float(path.penalties[0]), "ridge")
 
 
-def shared_departures(problems: Sequence[Problem]) -> list[LinearModel]:
-    """Each problem is one source's regression of the pooled model's residuals."""
+def shared_deviations(problems: Sequence[Problem]) -> list[LinearModel]:
+    """Each problem is one source's regression, with the pooled model as its offset."""
+    if not problems[0].family.is_linear:
+        return _by_quasi_likelihood(problems)
     scale = _common_scale(problems)
-    departures = [_Departure.of(problem, scale) for problem in problems]
-    ratio = _best_ratio(departures, _has_likelihood(problems), known_noise=False)
-    return [departure.model(ratio) for departure in departures]
+    deviations = [_Deviation.of(problem, scale) for problem in problems]
+    ratio = _best_ratio(deviations, _has_likelihood(problems), known_noise=False)
+    return [deviation.model(ratio) for deviation in deviations]
 
 
-def logistic_departures(pooled: LogisticModel, problems: Sequence[Problem]) -> list[LogisticModel]:
-    """The sources' whole models. One whose outcomes are all the same departs only in level."""
-    varied = [problem for problem in problems if np.ptp(problem.response) > 0]
-    departures = iter(_by_quasi_likelihood(pooled, varied) if varied else ())
-    models = []
-    for problem in problems:
-        if np.ptp(problem.response) == 0:
-            models.append(departed(pooled, problem))
-            continue
-        departure = next(departures)
-        intercept, coef = pooled.intercept + departure.intercept, pooled.coef + departure.coef
-        models.append(replace(pooled, intercept=intercept, coef=coef, penalty=departure.penalty))
-    return models
-
-
-def _by_quasi_likelihood(pooled: LogisticModel, problems: Sequence[Problem]) -> list[LinearModel]:
+def _by_quasi_likelihood(problems: Sequence[Problem]) -> list[LinearModel]:
     """Newton's steps, each of which is a linear mixed model (Breslow and Clayton 1993).
 
     The ratio is chosen anew in the first few. After that it is held, so that the steps must settle.
     """
     scale, has_likelihood = _common_scale(problems), _has_likelihood(problems)
     blocks = [stack(problem.columns.blocks) for problem in problems]
-    offsets = [pooled.intercept + rows.times(pooled.coef) for rows in blocks]
     links = [np.zeros(len(rows)) for rows in blocks]
     ratio = 0.0
     for step in range(_MOST_STEPS):
-        working = map(_linearised, problems, blocks, offsets, links)
-        departures = [_Departure.of(problem, scale) for problem in working]
+        working = map(_linearised, problems, blocks, links)
+        deviations = [_Deviation.of(problem, scale) for problem in working]
         if step < _STEPS_THAT_CHOOSE:
-            ratio = _best_ratio(departures, has_likelihood, known_noise=True)
-        models = [departure.model(ratio) for departure in departures]
+            ratio = _best_ratio(deviations, has_likelihood, known_noise=True)
+        models = [deviation.model(ratio) for deviation in deviations]
         longest = 0.0
         for model, rows, link in zip(models, blocks, links, strict=True):
             move = model.intercept + rows.times(model.coef) - link
@@ -124,17 +108,18 @@ def _by_quasi_likelihood(pooled: LogisticModel, problems: Sequence[Problem]) -> 
             link += move * _LONGEST_STEP / max(length, _LONGEST_STEP)
             longest = max(longest, length)
         if longest**2 < _SETTLED:  # the error that a Newton step leaves is about its square
-            return models
+            return [replace(model, family=problems[0].family.name) for model in models]
     raise SeparationError(
-        "the departures did not settle. If `unpenalized` columns separate a source's outcomes, "
+        "the deviations did not settle. If `unpenalized` columns separate a source's outcomes, "
         "penalise them; otherwise use borrow=True."
     )
 
 
-def _linearised(problem: Problem, rows: Rows, offset: Array, link: Array) -> Problem:
+def _linearised(problem: Problem, rows: Rows, link: Array) -> Problem:
     """The weighted regression whose solution is Newton's next `link`."""
-    mean = LOGISTIC.mean(offset + link)
-    curvature = np.maximum(LOGISTIC.curvature(mean), _LEAST_CURVATURE)
+    assert problem.offset is not None
+    mean = problem.family.mean(problem.offset + link)
+    curvature = np.maximum(problem.family.variance(mean), _LEAST_CURVATURE)
     response = link + (problem.response - mean) / curvature
     weighted = rows.with_units(rows.units.reweighted(curvature))
     return Problem.regression([weighted], response, problem.penalty.factors)
@@ -150,16 +135,16 @@ def _has_likelihood(problems: Sequence[Problem]) -> bool:
     return not any(part.is_weighted or part.count < part.n_rows for part in units)
 
 
-def _best_ratio(departures: Sequence[_Departure], has_likelihood: bool, known_noise: bool) -> float:
-    """τ² / σ². It is zero if even the least departure on the grid does harm."""
-    eigenvalues = np.concatenate([departure.eigenvalues for departure in departures])
-    if not len(eigenvalues) or not any(departure.outcome.any() for departure in departures):
+def _best_ratio(deviations: Sequence[_Deviation], has_likelihood: bool, known_noise: bool) -> float:
+    """τ² / σ². It is zero if even the least deviation on the grid does harm."""
+    eigenvalues = np.concatenate([deviation.eigenvalues for deviation in deviations])
+    if not len(eigenvalues) or not any(deviation.outcome.any() for deviation in deviations):
         return 0.0
     grid = _GRID / eigenvalues.mean()
     if not has_likelihood:
-        best = int(np.argmin(_left_out_squares(departures, grid)))
+        best = int(np.argmin(_left_out_squares(deviations, grid)))
         return float(grid[best]) if best else 0.0
-    likelihood = _Likelihood.of(departures, known_noise)
+    likelihood = _Likelihood.of(deviations, known_noise)
     best = int(np.argmin([likelihood.deviance(ratio) for ratio in grid]))
     if not best:
         return 0.0
@@ -183,14 +168,14 @@ class _Likelihood:
     """That with which σ² is estimated; None if σ² is 1."""
 
     @classmethod
-    def of(cls, departures: Sequence[_Departure], known_noise: bool) -> "_Likelihood":
-        coordinates = [departure.outcome @ departure.spectrum.u for departure in departures]
+    def of(cls, deviations: Sequence[_Deviation], known_noise: bool) -> "_Likelihood":
+        coordinates = [deviation.outcome @ deviation.spectrum.u for deviation in deviations]
         unspanned = sum(
-            np.sum((departure.outcome - departure.spectrum.u @ along) ** 2)
-            for departure, along in zip(departures, coordinates, strict=True)
+            np.sum((deviation.outcome - deviation.spectrum.u @ along) ** 2)
+            for deviation, along in zip(deviations, coordinates, strict=True)
         )
-        eigenvalues = np.concatenate([departure.eigenvalues for departure in departures])
-        freedom = None if known_noise else sum(departure.freedom for departure in departures)
+        eigenvalues = np.concatenate([deviation.eigenvalues for deviation in deviations])
+        freedom = None if known_noise else sum(deviation.freedom for deviation in deviations)
         return cls(eigenvalues, np.concatenate(coordinates) ** 2, float(unspanned), freedom)
 
     def deviance(self, ratio: float) -> float:
@@ -201,12 +186,12 @@ class _Likelihood:
         return float(np.log(inflation).sum() + misfit)
 
 
-def _left_out_squares(departures: Sequence[_Departure], ratios: Array) -> Array:
+def _left_out_squares(deviations: Sequence[_Deviation], ratios: Array) -> Array:
     """The errors of each cluster or row when it is left out, summed over the sources."""
     total = np.zeros(len(ratios))
-    for departure in departures:
-        units = departure.spectrum.problem.columns.blocks[0].units
+    for deviation in deviations:
+        units = deviation.spectrum.problem.columns.blocks[0].units
         if units.count > 1:
-            mean, _ = left_out_error(departure.spectrum, departure.penalties(ratios))
+            mean, _ = left_out_error(deviation.spectrum, deviation.penalties(ratios))
             total += units.total_weight * mean
     return total

@@ -1,4 +1,4 @@
-"""Least squares."""
+"""Fits without a penalty: least squares, and maximum likelihood for the other families."""
 
 from dataclasses import replace
 
@@ -7,11 +7,14 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
+from drol_stats._families import GAUSSIAN
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import as_regression
-from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.linear import LinearModel, model_of
 from drol_stats._solver.aliasing import independent_columns
-from drol_stats._solver.problem import Problem
+from drol_stats._solver.likelihood import maximum_likelihood
+from drol_stats._solver.penalty import Penalty
+from drol_stats._solver.problem import Path, Problem, SeparationError
 from drol_stats._types import Array, Matrix
 
 
@@ -40,22 +43,32 @@ def fit_ols(x: Matrix, y: ArrayLike, *, sample_weight: ArrayLike | None = None) 
     >>> round(model.intercept, 6), model.coef.round(6)
     (1.0, array([2.]))
     """
-    source = as_regression(x, y, weights=sample_weight)
-    return replace(ols(Problem.regression([source.x.rows], source.y)), columns=source.x.columns)
+    source = as_regression(x, y, GAUSSIAN, weights=sample_weight)
+    model = unpenalised(Problem.regression([source.x.rows], source.y))
+    return replace(model, columns=source.x.columns)
 
 
-def ols(problem: Problem) -> LinearModel:
+def unpenalised(problem: Problem) -> LinearModel:
     varying, count = np.flatnonzero(problem.columns.varies), len(problem.response)
-    if len(varying) >= count:
+    if len(varying) >= count and problem.family.is_linear:
         raise DrolValueError(
             f"Least squares needs more rows than columns, but there are {count} rows for "
             f"{len(varying)} varying columns. Use the Lasso or ridge."
         )
-    return least_squares(problem, varying)
+    return unpenalised_on(problem, varying)
 
 
-def least_squares(problem: Problem, which: Array) -> LinearModel:
-    """Least squares on the columns `which`; all others count as aliased."""
+def unpenalised_on(problem: Problem, which: Array) -> LinearModel:
+    """The fit on the columns `which`. All others count as aliased."""
+    if problem.family.is_linear:
+        path, method = _least_squares(problem, which), "ols"
+    else:
+        path, method = _maximum_likelihood(problem, which), "glm"
+    aliased = np.setdiff1d(np.arange(path.width), path.which, assume_unique=True)
+    return replace(model_of(problem, path, method), aliased=tuple(aliased.tolist()))
+
+
+def _least_squares(problem: Problem, which: Array) -> Path:
     columns = problem.columns
     z = columns.weighted(which)
     kept = independent_columns(z)
@@ -63,6 +76,13 @@ def least_squares(problem: Problem, which: Array) -> LinearModel:
     if len(kept):
         y = problem.y * columns.root_weights
         theta[1:] = linalg.lstsq(z[:, kept], y, lapack_driver="gelsy", check_finite=False)[0]
-    path = problem.path(np.zeros(1), which[kept], theta[None])
-    aliased = np.setdiff1d(np.arange(columns.width), which[kept], assume_unique=True).tolist()
-    return LinearModel(path.intercepts[0], path.coef(0), method="ols", aliased=tuple(aliased))
+    return problem.path(np.zeros(1), which[kept], theta[None])
+
+
+def _maximum_likelihood(problem: Problem, which: Array) -> Path:
+    factors = np.full(problem.columns.width, np.inf)
+    factors[which] = 1
+    (path,) = maximum_likelihood([replace(problem, penalty=Penalty(factors=factors))])
+    if path is None:
+        raise SeparationError("The likelihood has no maximum.")
+    return path

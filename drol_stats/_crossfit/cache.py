@@ -1,0 +1,55 @@
+"""Results on one set of rows that later fits to those rows can use again."""
+
+import hashlib
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import Any, TypeVar
+
+from drol_stats._crossfit.settings import Settings, Stage, agree
+from drol_stats._errors import DrolError
+from drol_stats._folds.plan import Plan
+
+_Result = TypeVar("_Result")
+Results = dict[Hashable, Any]
+
+
+class Cache:
+    """It holds a dict of results for each stage, and for each value of that stage's options.
+
+    A result that depends on the folds has `folds_key` in its key.
+    """
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[Stage, Settings, Results]] = []
+
+    def results(self, stage: Stage, settings: Settings) -> Results:
+        """The dict to read from and to add to."""
+        for own_stage, own_settings, results in self._entries:
+            if own_stage is stage and agree(own_settings, settings, [stage]):
+                return results
+        self._entries.append((stage, settings, {}))
+        return self._entries[-1][2]
+
+    def computed(
+        self, stage: Stage, settings: Settings, key: Hashable, compute: Callable[[], _Result]
+    ) -> _Result:
+        """A failure is remembered too, and raised again."""
+        results = self.results(stage, settings)
+        if key not in results:
+            try:
+                results[key] = compute()
+            except DrolError as error:
+                results[key] = error
+        if isinstance(results[key], DrolError):
+            raise results[key]
+        return results[key]
+
+    def forget(self, stages: Collection[Stage]) -> None:
+        self._entries = [entry for entry in self._entries if entry[0] not in stages]
+
+
+def folds_key(plans: Sequence[Plan]) -> bytes:
+    """It is equal for equal fold labels."""
+    digest = hashlib.sha256()
+    for plan in plans:
+        digest.update(str(plan.labels.shape).encode() + plan.labels.astype("i4").tobytes())
+    return digest.digest()

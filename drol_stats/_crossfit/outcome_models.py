@@ -1,0 +1,217 @@
+"""Fit the outcome models, in batches: each source alone, all of them pooled, or partly pooled."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from drol_stats._crossfit.cache import Cache, folds_key
+from drol_stats._crossfit.settings import Settings, Stage
+from drol_stats._crossfit.source_fit import SourceFit, failure_of
+from drol_stats._errors import DrolValueError
+from drol_stats._families import Family
+from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan
+from drol_stats._inputs.sources import Covariates, Source, stacked
+from drol_stats._learners import plugins
+from drol_stats._learners.models import simplest
+from drol_stats._learners.outcome import OutcomeLearner, Training
+from drol_stats._learners.partial_pooling import with_own_deviations, with_shared_deviations
+from drol_stats._types import Model
+
+_Trainings = Mapping[ModelKey, Training]
+
+
+@dataclass(frozen=True)
+class _CacheKeys:
+    """A model depends on these, besides the options of its stage."""
+
+    folds: bytes | None
+    is_centred: bool
+
+    def of(self, owner: Hashable, key: ModelKey, learner: str, is_built_in: bool) -> Hashable:
+        """Only a user's learner sees whether its outcome is centred."""
+        folds = self.folds if isinstance(key, Fold) else None
+        return owner, key, folds, learner, self.is_centred and not is_built_in
+
+
+def source_models(
+    sources: Sequence[Source],
+    plans: Sequence[Plan],
+    learners: Sequence[OutcomeLearner],
+    cross_fit: bool,
+    settings: Settings,
+    cache: Cache,
+) -> list[dict[ModelKey, Model]]:
+    """Each source gets its fold models if `cross_fit`, and a model of all rows if it needs one."""
+    cached = cache.results(Stage.SOURCE_MODELS, settings)
+    keys = _CacheKeys(folds_key(plans), _is_centred(settings))
+    wanted, trainings = [], []
+    for source, plan, learner in zip(sources, plans, learners, strict=True):
+        needed = plan.models_needed(cross_fit, settings.refit)
+        own = {key: keys.of(source.name, key, learner.name, learner.is_built_in) for key in needed}
+        wanted.append(own)
+        trainings.append(
+            _trainings(source, plan, [k for k in own if own[k] not in cached], settings)
+        )
+
+    if settings.borrow:
+        _require_one_model_of_all(learners, wanted)
+        pooled = _pooled_models(learners[0], trainings, True, keys, settings, cache)
+    else:
+        pooled = {}
+    if settings.borrow == "shared":
+        fitted = _fit_shared(learners[0].family, trainings, pooled, settings)
+    else:
+        fitted = _fit_separately(sources, learners, trainings, pooled, settings)
+    for own, models in zip(wanted, fitted, strict=True):
+        cached.update({own[key]: model for key, model in models.items()})
+    return [{key: cached[cache_key] for key, cache_key in own.items()} for own in wanted]
+
+
+def remember_models(fits: Sequence[SourceFit], settings: Settings, cache: Cache) -> None:
+    """Put the models of earlier fits, which were made under these settings, into the cache."""
+    plans = [Plan(fit.folds) for fit in fits if fit.folds is not None]
+    keys = _CacheKeys(folds_key(plans), _is_centred(settings))
+    cached = cache.results(Stage.SOURCE_MODELS, settings)
+    for fit in fits:
+        models: dict[ModelKey, Model] = {ALL_ROWS: fit.model} if fit.refit else {}
+        for split, number in np.ndindex(len(fit.fold_models), fit.n_folds):
+            models[Fold(split, number)] = fit.fold_models[split][number]
+        for key, model in models.items():
+            cached[keys.of(fit.name, key, fit.learner, fit.built_in)] = model
+
+
+def pooled_model(
+    sources: Sequence[Source], learner: OutcomeLearner, settings: Settings, cache: Cache
+) -> Model:
+    """The baseline that is fitted to all the sources' rows.
+
+    Under `demean`, each source has an intercept of its own, and the model has their mean.
+    """
+    rows = sum(source.x.units.effective_rows for source in sources)
+    learner = learner.settled(rows, sources[0].x.rows.width)
+    trainings: list[_Trainings] = []
+    for source in sources:
+        learner.require_suited(source)
+        trainings.append({ALL_ROWS: _training(source, source.x.for_models(), ALL_ROWS, settings)})
+    keys = _CacheKeys(None, settings.demean)
+    return _pooled_models(learner, trainings, settings.demean, keys, settings, cache)[ALL_ROWS]
+
+
+def _is_centred(settings: Settings) -> bool:
+    return settings.demean or bool(settings.borrow)
+
+
+def _trainings(
+    source: Source, plan: Plan, keys: Sequence[ModelKey], settings: Settings
+) -> dict[ModelKey, Training]:
+    x = source.x.for_models()
+    rows: dict[ModelKey, Covariates] = {ALL_ROWS: x}
+    if any(isinstance(key, Fold) for key in keys):
+        rows.update(plan.training_rows(x).items())
+    return {
+        key: _training(replace(source, y=source.y[plan.training(key)]), rows[key], key, settings)
+        for key in keys
+    }
+
+
+def _training(source: Source, x: Covariates, key: ModelKey, settings: Settings) -> Training:
+    seed, factors = key.outcome_seed(settings.seed), settings.factors(x)
+    return Training([x], source.y, seed, factors, _is_centred(settings), source.levels)
+
+
+def _require_one_model_of_all(
+    learners: Sequence[OutcomeLearner], wanted: Sequence[Mapping[ModelKey, Hashable]]
+) -> None:
+    has_one_learner = all(learner.spec == learners[0].spec for learner in learners)
+    if not has_one_learner or any(own.keys() != wanted[0].keys() for own in wanted):
+        raise DrolValueError(
+            "`borrow` needs one `learner` and one number of `folds` for all sources."
+        )
+
+
+def _pooled_models(
+    learner: OutcomeLearner,
+    trainings: Sequence[Mapping[ModelKey, Training]],
+    own_intercepts: bool,
+    keys: _CacheKeys,
+    settings: Settings,
+    cache: Cache,
+) -> dict[ModelKey, Model]:
+    """For each fold, ĝ from every source's rows outside it."""
+    cached = cache.results(Stage.POOLED_MODELS, settings)
+    wanted = {
+        k: keys.of(own_intercepts, k, learner.name, learner.is_built_in) for k in trainings[0]
+    }
+    missing = [key for key in wanted if wanted[key] not in cached]
+    tasks = [(learner, [own[key] for own in trainings], own_intercepts, key) for key in missing]
+    fitted = settings.runner.map(_fit_pooled, tasks, "Pooled models")
+    cached.update({wanted[key]: model for key, model in zip(missing, fitted, strict=True)})
+    return {key: cached[cache_key] for key, cache_key in wanted.items()}
+
+
+def _fit_pooled(
+    learner: OutcomeLearner, by_source: Sequence[Training], own_intercepts: bool, key: ModelKey
+) -> Model:
+    parts = [training.parts[0] for training in by_source]
+    y = np.concatenate([training.y for training in by_source])
+    training = replace(by_source[0], parts=parts if own_intercepts else [stacked(parts)], y=y)
+    with plugins.blame(f"`learner` failed for the pooled model, {key}"):
+        (model,) = learner.fit([training])
+    # A weighted estimator stays as its learner returned it, for `Baseline.model`.
+    is_weighted = training.parts[0].units.is_weighted
+    return model if is_weighted else simplest(model, parts[0].rows.width)
+
+
+def _fit_separately(
+    sources: Sequence[Source],
+    learners: Sequence[OutcomeLearner],
+    trainings: Sequence[_Trainings],
+    pooled: Mapping[ModelKey, Model],
+    settings: Settings,
+) -> list[dict[ModelKey, Model]]:
+    """A worker gets one model, or all of a source's if they share their passes over its rows."""
+    tasks = []
+    for source, learner, own in zip(sources, learners, trainings, strict=True):
+        batches = [list(own)] if own and learner.is_batched else [[key] for key in own]
+        for keys in batches:
+            starts = {key: pooled[key] for key in keys if key in pooled}
+            tasks.append((source.name, learner, {key: own[key] for key in keys}, starts))
+    results = settings.runner.map(_fit_batch, tasks, "Outcome models")
+    models = (model for batch in results for model in batch)
+    return [{key: next(models) for key in own} for own in trainings]
+
+
+def _fit_batch(
+    name: Hashable, learner: OutcomeLearner, trainings: _Trainings, pooled: Mapping[ModelKey, Model]
+) -> list[Model]:
+    owners = [failure_of(name, key) for key in trainings]
+    if pooled:
+        pairs = [(pooled[key], training) for key, training in trainings.items()]
+        return plugins.together(partial(with_own_deviations, learner), pairs, owners)
+    batch = list(trainings.values())
+    width = batch[0].parts[0].rows.width
+    return [simplest(model, width) for model in plugins.together(learner.fit, batch, owners)]
+
+
+def _fit_shared(
+    family: Family,
+    trainings: Sequence[_Trainings],
+    pooled: Mapping[ModelKey, Model],
+    settings: Settings,
+) -> list[dict[ModelKey, Model]]:
+    """Under borrow="shared", a worker gets one fold of all the sources."""
+    tasks = [(family, model, [own[key] for own in trainings], key) for key, model in pooled.items()]
+    by_key = settings.runner.map(_fit_mixed_model, tasks, "Outcome models")
+    return [
+        {key: models[s] for key, models in zip(pooled, by_key, strict=True)}
+        for s in range(len(trainings))
+    ]
+
+
+def _fit_mixed_model(
+    family: Family, pooled: Model, by_source: Sequence[Training], key: ModelKey
+) -> list[Model]:
+    with plugins.blame(f"borrow='shared' failed for {key}"):
+        return with_shared_deviations(family, pooled, by_source)

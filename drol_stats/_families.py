@@ -1,0 +1,182 @@
+"""The families of outcomes. Each is one record, and all other code asks the record.
+
+A family gives the mean μ of y from a linear predictor η, which includes any offset. Its link is
+the canonical one, so a row's loss has the gradient μ − y in η, and its curvature is the variance.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from drol_stats._types import Array
+from drol_stats._units import Units
+
+_MOST_STEPS = 100
+_SETTLED = 1e-10  # a change in an intercept
+_ROUNDING = 1e-13  # of a linear predictor
+_MARGIN = 1e-10  # by which a mean is kept inside its range, where its link is needed
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Family:
+    name: str
+    mean: Callable[[Any], Any]
+    """The inverse link, from η to μ."""
+    link: Callable[[Any], Any]
+    variance: Callable[[Array], Array]
+    """The variance function V(μ), which is also dμ / dη."""
+    deviance: Callable[[Array, Array], Array]
+    """Twice the loss of y at η, less its least value."""
+    draw: Callable[[np.random.Generator, Array], Array] | None = None
+    """Draws outcomes with these means, if the mean decides the whole distribution."""
+    is_linear: bool = False
+    """Whether the link is the identity. Only then may an outcome be centred for a learner."""
+    lower: float = -np.inf
+    upper: float = np.inf
+    """The range of the mean."""
+    admits: Callable[[Array], Array] = np.isfinite
+    """Which values can be outcomes."""
+    outcomes: str = "numeric"
+    """Those values, in words."""
+    has_event: bool = False
+    """Whether the mean is the probability of an event, so that two labels can be the outcome."""
+    guess_is_additive: bool = True
+    """Whether `demean` reaches its guessed mean by adding to μ, and not to η."""
+    models: str = "linear"
+    """What its regression is called."""
+    coefficients: str = "coefficients"
+    """What a linear predictor's coefficients are called."""
+    squared_error: str = "mean squared error"
+    method_names: Mapping[str, str] = field(default_factory=dict)
+    """The family's own names for a model's `method`."""
+    glmnet_class: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named, (self.name,)
+
+    def clipped(self, means: Array) -> Array:
+        return means if self.is_linear else means.clip(self.lower, self.upper)
+
+    def is_degenerate(self, y: Array) -> bool:
+        """Whether all the outcomes lie at one end of the range, where η is infinite."""
+        return bool(y.max() <= self.lower or y.min() >= self.upper)
+
+    def on_top_of(self, constant: float, offset: Array | None, count: int) -> Array:
+        """The means of `count` rows under the model that predicts `constant` at an offset of 0."""
+        if offset is None:
+            return np.full(count, constant)
+        with np.errstate(divide="ignore"):
+            return self.mean(self.link(constant) + offset)
+
+    def best_constant(self, y: Array, units: Units, offset: Array | None) -> float:
+        """The null model's `constant`. Without an offset it is the mean outcome."""
+        if offset is None or self.is_degenerate(y):
+            return float(units.mean(y))
+        if self.is_linear:
+            return float(units.mean(y - offset))
+        return float(self.mean(self.intercepts(y, units.shares, offset))[0])
+
+    def sensitivity(self, constant: float, means: Array) -> Array:
+        """The derivative in `constant` of the `means` that `on_top_of` gave: V(μ) / V(constant)."""
+        at_constant = self.variance(np.array(constant))
+        return self.variance(means) / at_constant if at_constant > 0 else np.ones(len(means))
+
+    def link_shift(self, means: Array, units: Units, goal: float) -> float:
+        """The constant that must be added to the link of the `means` for them to average `goal`."""
+        eta = self.link(self.inside(means))
+        return float(self.intercepts(np.full(len(eta), goal), units.shares, eta)[0])
+
+    def intercepts(self, y: Array, shares: Array, eta: Array, starts: Any = (0,)) -> Array:
+        """For each block of rows, the a for which mean(η + a) has the outcomes' weighted mean.
+
+        The blocks begin at `starts`. Newton's method solves link(mean μ) = link(mean y), which is
+        linear in a or nearly so. A step of up to the gap itself never overshoots.
+        """
+        sizes = np.diff(starts, append=len(y))
+        totals = np.add.reduceat(shares, starts)
+
+        def block_means(values: Array) -> Array:
+            return np.add.reduceat(shares * values, starts) / totals
+
+        goal = self.link(block_means(y))
+        found = np.zeros(len(sizes))
+        for _ in range(_MOST_STEPS):
+            means = self.mean(eta + np.repeat(found, sizes))
+            average = block_means(means).clip(*self._open_range)
+            gap = goal - self.link(average)
+            slope = block_means(self.variance(means)) / self.variance(average)
+            longest = np.maximum(np.abs(gap), 1)
+            step = (gap / np.fmax(slope, _ROUNDING)).clip(-longest, longest)
+            step[np.abs(gap) < _ROUNDING] = 0
+            found += step
+            if np.abs(step).max() < _SETTLED:
+                break
+        return found
+
+    def inside(self, means: Array) -> Array:
+        """The means, kept strictly inside their range so that their link is finite."""
+        return means.clip(self.lower + _MARGIN, self.upper - _MARGIN)
+
+    @property
+    def _open_range(self) -> tuple[float, float]:
+        return np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf)
+
+
+def _identity(values: Any) -> Any:
+    return values
+
+
+def _expit(eta: Any) -> Any:
+    """SciPy's `expit`, in a third of its time."""
+    with np.errstate(over="ignore"):
+        values = np.exp(-eta)
+    values += 1
+    return 1 / values
+
+
+def _binomial_deviance(y: Array, eta: Array) -> Array:
+    against = (1 - 2 * y) * eta  # the log-odds of the label that was not seen
+    return 2 * (np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against))))
+
+
+GAUSSIAN = Family(
+    name="gaussian",
+    mean=_identity,
+    link=_identity,
+    variance=np.ones_like,
+    deviance=lambda y, eta: (y - eta) ** 2,
+    is_linear=True,
+    glmnet_class="GaussNet",
+)
+BINOMIAL = Family(
+    name="binomial",
+    mean=_expit,
+    link=special.logit,
+    variance=lambda mean: mean * (1 - mean),
+    deviance=_binomial_deviance,
+    draw=lambda rng, means: rng.random(len(means)) < means,
+    lower=0.0,
+    upper=1.0,
+    admits=lambda y: (y == 0) | (y == 1),
+    outcomes="0 or 1, a logical, or a factor of two levels",
+    has_event=True,
+    models="logistic",
+    coefficients="log-odds",
+    squared_error="Brier score",
+    method_names={"glm": "logistic", "lasso": "logistic_l1"},
+    glmnet_class="LogNet",
+)
+FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL)}
+
+
+def common_family(families: Iterable[Family]) -> Family:
+    """The family of a mixture of models. If theirs differ, nothing bounds its mean."""
+    first, *others = families
+    return first if all(other is first for other in others) else GAUSSIAN
+
+
+def _named(name: str) -> Family:
+    return FAMILIES[name]

@@ -1,0 +1,144 @@
+"""How an outcome's labels become 0 and 1, for every path that reads labels or a classifier.
+
+As in R's `glm`, the second level of a factor is the event.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._families import FAMILIES, Family
+from drol_stats._inputs import arrays, options, tables
+from drol_stats._inputs.labels import factorized, positions, sorted_labels
+from drol_stats._types import Array
+
+
+@dataclass(frozen=True)
+class TwoLevels:
+    absent: Any
+    event: Any
+    doubt: str = field(default="", compare=False)
+    """Why the user may have meant the other level as the event.
+
+    It is empty if nothing suggests so.
+    """
+
+    @property
+    def labels(self) -> tuple[Any, Any]:
+        return self.absent, self.event
+
+    def codes(self, labels: Sequence[Any], where: str) -> Array:
+        """0 or 1 for each label. Labels that are 0 and 1, and not the levels, are coded already."""
+        labels = [tables.from_bytes(tables.plain_label(label)) for label in labels]
+        for levels in (self.labels, (0, 1)):
+            if np.all((found := positions(labels, levels)) >= 0):
+                return found.astype(float)
+        raise DrolValueError(
+            f"{where} has the labels {listing(labels)}, but the outcome's are {self.absent!r} and "
+            f"{self.event!r}."
+        )
+
+    def coded(self, values: Any, where: str = "The outcome") -> Array:
+        """0 or 1 for each value, and NaN for a missing one."""
+        codes, found = factorized(_as_column(values))
+        return np.append(self.codes(found, where), np.nan)[codes]
+
+
+ZERO_AND_ONE = TwoLevels(0, 1)
+
+
+def two_levels(vectors: Sequence[Any]) -> TwoLevels | None:
+    """The levels, if the vectors are all text or categories, and hold two labels between them."""
+    if not all(map(_holds_labels, vectors)):
+        return None
+    columns = list(map(_as_column, vectors))
+    levels = sorted_labels(map(tables.from_bytes, (x for c in columns for x in factorized(c)[1])))
+    declared, is_ordered = _declared_levels(columns[0])
+    if len(levels) == 1 and len(declared) == 2 and levels[0] in declared:
+        levels = sorted_labels(declared)
+    if len(levels) != 2:
+        return None
+    first, second = positions(levels, declared)
+    if first > second >= 0:
+        return TwoLevels(*reversed(levels))
+    return TwoLevels(levels[0], levels[1], "" if is_ordered else _doubt_of_case(*levels))
+
+
+def as_coded_outcome(
+    y: Any, where: str, levels: TwoLevels | None, count: int | None = None, allow_nan: bool = False
+) -> Array:
+    """A vector of numbers of its own. If the outcome has `levels`, they code its labels."""
+    needs_coding = levels != ZERO_AND_ONE or _holds_labels(y)
+    if levels is not None and needs_coding and np.ndim(y) and np.shape(y)[1:] in ((), (1,)):
+        y = levels.coded(y, where)
+    return arrays.as_outcome(y, where, count, allow_nan)
+
+
+def as_family(name: Any) -> Family | None:
+    return None if name is None else FAMILIES[options.choice(name, "family", tuple(FAMILIES))]
+
+
+def require_admitted(
+    family: Family, y: Array, levels: TwoLevels | None, model: str, whose: str
+) -> None:
+    """`model` names what is to be fitted, and `whose` the rows."""
+    if levels is not None and not family.has_event:
+        raise DrolTypeError(
+            f"The outcome holds the labels {listing(levels.labels)}, and for {model} the outcome "
+            "must be numeric. Use family='binomial', or code it as 0 and 1."
+        )
+    if len(others := y[~family.admits(y)]):
+        raise DrolTypeError(
+            f"For {model} the outcome must be {family.outcomes}, but {whose} has {others[0]:g}. "
+            "For any numbers, `family` must be 'gaussian' and `learner` must be a regressor."
+        )
+
+
+def _as_column(values: Any) -> pd.Series:
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    elif isinstance(values, np.ndarray) and values.shape[1:] == (1,):
+        values = values[:, 0]
+    return tables.decoded(tables.as_series(values))
+
+
+def _declared_levels(column: pd.Series) -> tuple[list[Any], bool]:
+    """A factor's levels in the user's order, and whether it is an ordered one. Text has none."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and tables.kind_of(column) == "category":
+        dtype = column.array.__arrow_array__().to_pandas().dtype
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return [], False
+    return [tables.from_bytes(label) for label in factorized(dtype.categories)[1]], dtype.ordered
+
+
+def _doubt_of_case(absent: Any, event: Any) -> str:
+    are_text = isinstance(absent, str) and isinstance(event, str)
+    if not are_text or absent.casefold() < event.casefold():
+        return ""
+    return (
+        f"The event is {event!r}, because capitals sort first here. R usually ignores case, and "
+        f"would take {absent!r}. To choose, make the outcome an ordered `pd.Categorical` whose "
+        "second level is the event."
+    )
+
+
+def _holds_labels(vector: Any) -> bool:
+    return _may_hold_labels(vector) and tables.kind_of(_as_column(vector)) in ("text", "category")
+
+
+def _may_hold_labels(vector: Any) -> bool:
+    if isinstance(vector, list | tuple):
+        known = [item for item in vector if isinstance(item, str | bytes)]
+        return bool(known) and len(known) + sum(item is None for item in vector) == len(vector)
+    if isinstance(vector, pd.DataFrame):
+        return vector.shape[1] == 1
+    if type(vector).__module__.startswith("pyarrow"):
+        return hasattr(vector, "type")
+    kind = getattr(getattr(vector, "dtype", None), "kind", "O")
+    shape = getattr(vector, "shape", ())
+    return bool(shape) and shape[1:] in ((), (1,)) and kind in "OUST"

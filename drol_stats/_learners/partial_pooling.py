@@ -1,0 +1,66 @@
+"""What `borrow` fits: each source's deviation from the pooled model, which is its offset."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from drol_stats._families import Family
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.mixed_model import shared_deviations
+from drol_stats._learners.models import added, linear_predictor, simplest
+from drol_stats._learners.outcome import OutcomeLearner, Training
+from drol_stats._learners.separation import constant_model
+from drol_stats._solver.problem import Problem
+from drol_stats._types import Model
+
+
+def with_own_deviations(
+    learner: OutcomeLearner, pairs: Sequence[tuple[Model, Training]]
+) -> list[Model]:
+    """For each pair, the pooled model plus the learner's fit of what it leaves in those rows."""
+    family = learner.family
+    trainings = [_beyond(pooled, training) for pooled, training in pairs]
+    fitted = iter(learner.for_deviations.fit([t for t in trainings if _is_informative(t, family)]))
+    models = []
+    for (pooled, _), training in zip(pairs, trainings, strict=True):
+        if _is_informative(training, family):
+            deviation = simplest(next(fitted), training.parts[0].rows.width)
+        else:
+            deviation = _in_intercept_alone(training.problem(family))
+        models.append(added(pooled, deviation, family))
+    return models
+
+
+def with_shared_deviations(
+    family: Family, pooled: Model, by_source: Sequence[Training]
+) -> list[Model]:
+    """The deviations have one variance, which a mixed model estimates from all the sources."""
+    trainings = [_beyond(pooled, training) for training in by_source]
+    problems = [t.problem(family) for t in trainings if _is_informative(t, family)]
+    fitted = iter(shared_deviations(problems) if problems else ())
+    models = []
+    for training in trainings:
+        if _is_informative(training, family):
+            deviation = next(fitted)
+        else:
+            deviation = _in_intercept_alone(training.problem(family))
+        # A column that the pooled model could not estimate has no estimate in any source.
+        deviation = replace(deviation, aliased=getattr(pooled, "aliased", ()))
+        models.append(added(pooled, deviation, family))
+    return models
+
+
+def _beyond(pooled: Model, training: Training) -> Training:
+    (x,) = training.parts
+    offset = linear_predictor(pooled, x, "the pooled model")
+    return replace(training, parts=[replace(x, offset=offset)])
+
+
+def _is_informative(training: Training, family: Family) -> bool:
+    return not family.is_degenerate(training.y)
+
+
+def _in_intercept_alone(problem: Problem) -> LinearModel:
+    """A source without events may lower the pooled mean but not raise it, and conversely."""
+    model = constant_model(problem)
+    towards_outcomes = min if problem.response[0] <= problem.family.lower else max
+    return replace(model, intercept=towards_outcomes(model.intercept, 0.0))

@@ -1,0 +1,182 @@
+"""What a fit can do: one table of which result needs what.
+
+Every refusal of a result comes from it, and so does the manual's table.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.source_fit import learner_properties
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._errors import DrolError, DrolValueError, NotLinearError
+from drol_stats._inference.sampling import FEWEST_UNITS, effective_units
+from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
+
+_USE_ASSESS = "For a bound on this fit's reward, call fit.assess()."
+
+
+class Need(NamedTuple):
+    description: str
+    """It is written for the manual."""
+    refusal: Callable[["Capabilities", str], str | None]
+    """Given the result's subject, it says why a fit lacks the need, or returns None."""
+    error: type[DrolError] = DrolValueError
+
+
+class Result(NamedTuple):
+    subject: str
+    """A plural noun, with which a refusal begins."""
+    calls: str
+    needs: tuple[Need, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Capabilities:
+    """It checks the needs of one fit, and fits what a plug-in skipped."""
+
+    estimate: Estimate
+    kept: KeptRows
+    terms: tuple[str, ...]
+    fit_again: Callable[..., Evidence]
+    """Given other options, it returns the nuisance estimates of a corrected fit with them."""
+    refits: dict[Any, Evidence] = field(default_factory=dict)
+
+    @property
+    def evidence(self) -> Evidence:
+        return self.estimate.evidence
+
+    def refusal(self, result: Result) -> DrolError | None:
+        for need in result.needs:
+            if reason := need.refusal(self, result.subject):
+                return need.error(reason)
+        return None
+
+    def require(self, result: Result) -> None:
+        if (error := self.refusal(result)) is not None:
+            raise error
+
+    def is_ready(self, result: Result) -> bool:
+        """Whether the fit has the result, and has the corrections for it already."""
+        return bool(self.evidence.corrections) and self.refusal(result) is None
+
+    def corrected(self, result: Result, **changes: Any) -> Evidence:
+        """The nuisance estimates with corrections, under these options. They are fitted once."""
+        self.require(result)
+        if self.evidence.corrections and not changes:
+            return self.evidence
+        key = tuple(sorted(changes.items()))
+        if key not in self.refits:
+            self.refits[key] = self.fit_again(**changes)
+        # Only now is it known whether the user's fold labels hold anything out.
+        replace(self, estimate=replace(self.estimate, evidence=self.refits[key])).require(result)
+        return self.refits[key]
+
+
+def _lacks_linear_models(fit: Capabilities, subject: str) -> str | None:
+    return fit.estimate.why_not_linear(fit.terms)
+
+
+def _lacks_rows(fit: Capabilities, subject: str) -> str | None:
+    if fit.kept.sources:
+        return None
+    return (
+        f"{subject} need the sources' rows, which `aggregate` never sees. Fit with `drol_fit` "
+        "where all the rows are. Intervals for 'weights' and 'value' do not need them."
+    )
+
+
+def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
+    if fit.evidence.corrections or not (cause := fit.kept.why_not_readable):
+        return None
+    return (
+        f"{subject} need the sources' corrections, and the plug-in computes none. Computing them "
+        f"needs the data, and {cause}. Fit again with correction='onestep'."
+    )
+
+
+def _lacks_separate_models(fit: Capabilities, subject: str) -> str | None:
+    if not fit.evidence.is_borrowed or not (cause := fit.kept.why_not_readable):
+        return None
+    return f"With `borrow`, an interval needs the data, and {cause}. Fit again."
+
+
+def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
+    if fit.evidence.fits[0].n_folds != 1:
+        return None
+    return (
+        f"{subject} need cross-fitting, for rows that the models did not see. Fit with `folds` of "
+        "2 or more."
+    )
+
+
+def _lacks_sparsity_or_rows(fit: Capabilities, subject: str) -> str | None:
+    for source in fit.evidence.fits:
+        if source.n_rows >= OLS_ROWS_PER_COLUMN * source.n_columns:
+            continue
+        need = (
+            f"intervals need {OLS_ROWS_PER_COLUMN} rows per column, and source {source.name!r} has "
+            f"{source.n_rows} for {source.n_columns}"
+        )
+        if source.borrowed:
+            return f"With `borrow`, {need}: the pooled model's bias cannot be undone. {_USE_ASSESS}"
+        if learner_properties(source).is_dense:
+            return (
+                f"With learner={source.learner!r}, {need}: its shrinkage cannot be undone. If the "
+                f"signal may be sparse, use 'lasso_cv'. {_USE_ASSESS}"
+            )
+    return None
+
+
+def _lacks_independent_units(fit: Capabilities, subject: str) -> str | None:
+    evidence = fit.evidence
+    owners = [*map("source {!r}".format, evidence.names), "the target"]
+    counts = [*effective_units(evidence), evidence.target.effective_count]
+    for owner, count in zip(owners, counts, strict=True):
+        if round(count) < FEWEST_UNITS:
+            return (
+                f"{subject} need {FEWEST_UNITS} independent rows or clusters; {owner} has "
+                f"{round(count)}, counted by their weights and sizes."
+            )
+    return None
+
+
+_LINEAR = Need("linear models of a Gaussian outcome", _lacks_linear_models, NotLinearError)
+_ROWS = Need("the sources' rows, which `aggregate` never sees", _lacks_rows)
+_CORRECTIONS = Need(
+    "the corrections; a plug-in computes them then, unless it is from a pickle or `aggregate`",
+    _lacks_corrections,
+)
+_SEPARATE_MODELS = Need(
+    "under `borrow`, a new fit without it, which a pickle cannot make", _lacks_separate_models
+)
+_CROSS_FITTING = Need("`folds` of 2 or more", _lacks_cross_fitting)
+_SPARSITY_OR_ROWS = Need(
+    f"under `borrow`, ridge or the elastic net, {OLS_ROWS_PER_COLUMN} rows per column",
+    _lacks_sparsity_or_rows,
+)
+_UNITS = Need(
+    f"{FEWEST_UNITS} effective rows or clusters in each source and in the target",
+    _lacks_independent_units,
+)
+_FOR_DRAWS = (_CORRECTIONS, _SPARSITY_OR_ROWS, _CROSS_FITTING, _UNITS, _SEPARATE_MODELS)
+_FOR_HELD_OUT_ROWS = (_ROWS, _CORRECTIONS, _CROSS_FITTING)
+
+COEFFICIENTS = Result("Coefficients", "`coef`", (_LINEAR,))
+FITTED_VALUES = Result("Fitted values and residuals", "`fitted`, `residuals`", (_ROWS,))
+BOUNDS = Result("The bounds of `assess`", "`assess`", _FOR_HELD_OUT_ROWS)
+PREDICTION_INTERVALS = Result("Prediction intervals", "prediction intervals", _FOR_HELD_OUT_ROWS)
+WEIGHT_INTERVALS = Result("Intervals", "intervals for the weights and value", _FOR_DRAWS)
+COEFFICIENT_INTERVALS = Result(
+    "Intervals for coefficients", "intervals for coefficients", (_LINEAR, *_FOR_DRAWS, _ROWS)
+)
+RESULTS = (
+    COEFFICIENTS,
+    FITTED_VALUES,
+    BOUNDS,
+    PREDICTION_INTERVALS,
+    WEIGHT_INTERVALS,
+    COEFFICIENT_INTERVALS,
+)

@@ -1,0 +1,38 @@
+"""The plots that a fit offers, by name."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from drol_stats._data.origin import Origin
+from drol_stats._inputs import options
+from drol_stats._results import labelled, tabulated
+from drol_stats._results.intervals import Intervals
+from drol_stats._results.leading import MOST_PLOTTED
+from drol_stats._results.plots import by_row, coefficients, geometry, overlap, path, plot, rewards
+from drol_stats._results.worth import Worth
+
+
+def plot_fit(
+    intervals: Intervals, worth: Worth, origin: Origin, kind: str, ax: Any, settings: dict[str, Any]
+) -> Any:
+    fit, estimate = intervals.capabilities, intervals.estimate
+    evidence = estimate.evidence
+    kinds: dict[str, Callable[[], Callable[..., None]]] = {
+        "weights": lambda: partial(by_row.weights, tabulated.weights(estimate), intervals),
+        "coefficients": lambda: partial(
+            coefficients.draw,
+            tabulated.source_coef(estimate, origin),
+            tabulated.coef_if_linear(fit, origin),
+            intervals,
+        ),
+        "overlap": lambda: partial(
+            overlap.draw, evidence.corrections, tabulated.diagnostics(evidence, origin)
+        ),
+        "residuals": lambda: partial(by_row.residuals, labelled.residuals_by_source(fit)),
+        "path": lambda: partial(path.draw, estimate),
+        "geometry": lambda: partial(geometry.draw, estimate),
+        "rewards": lambda: partial(rewards.draw, worth),
+    }
+    draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
+    return plot(draw, kind, ax, min(len(evidence.fits), MOST_PLOTTED), settings)

@@ -1,0 +1,54 @@
+"""The robust model's predictions: for the target, for new rows, and for the labelled rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._data.origin import Origin
+from drol_stats._errors import DrolValueError, warn
+from drol_stats._inputs import options
+from drol_stats._inputs.frames import Placement
+from drol_stats._results.checks import outcome
+from drol_stats._results.intervals import ENDS, Intervals
+from drol_stats._results.worth import Worth
+from drol_stats._types import Array
+
+
+def predict(
+    intervals: Intervals, worth: Worth, origin: Origin, x: Any, interval: Any, level: float
+) -> Any:
+    estimate = intervals.estimate
+    if interval is not None:
+        options.choice(interval, "interval", ("confidence", "prediction"))
+    if interval == "confidence":
+        if x is None:
+            raise DrolValueError("A fit does not keep the target's rows: pass them as `x`.")
+        new, placement = origin.reader.read(x, "x")
+        centre, ends = estimate.mixed(estimate.at(new)), intervals.predictions(new, level)
+        return placement.spread(np.column_stack([centre, ends]), ["fit", *ENDS])
+    values, placement = _averaged_models(estimate, origin, x)
+    predictions = estimate.mixed(values)
+    if interval == "prediction":
+        half = worth.half_width(level)
+        table = estimate.family.clipped(predictions[:, None] + [0, -half, half])
+        return placement.spread(table, ["fit", *ENDS])
+    if x is not None and outcome.is_binary(estimate):
+        for finding in outcome.outside_probabilities(predictions):
+            if finding.in_doubt:
+                warn(finding.text)
+    return placement.spread(predictions)
+
+
+def predict_sources(estimate: Estimate, origin: Origin, x: Any) -> pd.DataFrame:
+    values, placement = _averaged_models(estimate, origin, x)
+    return placement.spread(estimate.shift.finished(values), estimate.evidence.names)
+
+
+def _averaged_models(estimate: Estimate, origin: Origin, x: Any) -> tuple[Array, Placement]:
+    if x is None:
+        values = estimate.on_target()
+        return values[origin.order] if origin.pooled else values, origin.placement
+    rows, placement = origin.reader.read(x, "x")
+    return estimate.at(rows), placement

@@ -1,0 +1,84 @@
+"""An estimate's numbers as pandas objects, labelled by source and by term. Each is a copy."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.gamma import Evidence
+from drol_stats._data.origin import Origin
+from drol_stats._learners.linear import LinearModel
+from drol_stats._priors.closed_forms import source_index
+from drol_stats._results.capabilities import COEFFICIENTS, Capabilities
+from drol_stats._types import Array
+
+
+def by_source(estimate: Estimate, values: Array, name: str) -> pd.Series:
+    return pd.Series(values, index=source_index(estimate.evidence.names), name=name, copy=True)
+
+
+def square(estimate: Estimate, matrix: Array) -> pd.DataFrame:
+    names = estimate.evidence.names
+    return pd.DataFrame(matrix, source_index(names), source_index(names), copy=True)
+
+
+def weights(estimate: Estimate) -> pd.Series:
+    return by_source(estimate, estimate.optimum.weights, "weight")
+
+
+def source_coef(estimate: Estimate, origin: Origin) -> pd.DataFrame:
+    values = estimate.link_coefficients
+    if values is None:
+        values = estimate.coefficients(origin.reader.terms)
+    return pd.DataFrame(values, origin.reader.term_index(), source_index(estimate.evidence.names))
+
+
+def coef(estimate: Estimate, origin: Origin) -> pd.Series:
+    values = estimate.coefficients(origin.reader.terms) @ estimate.optimum.weights
+    return pd.Series(values, origin.reader.term_index(), name="coef")
+
+
+def coef_if_linear(fit: Capabilities, origin: Origin) -> pd.Series | None:
+    return None if fit.refusal(COEFFICIENTS) else coef(fit.estimate, origin)
+
+
+def folds(evidence: Evidence) -> dict[Hashable, Array | None]:
+    """The labels of a single split are a vector."""
+    found: dict[Hashable, Array | None] = dict.fromkeys(evidence.names)
+    for fit in evidence.fits:
+        if fit.folds is not None:
+            found[fit.name] = np.array(fit.folds[0] if len(fit.folds) == 1 else fit.folds)
+    return found
+
+
+def diagnostics(evidence: Evidence, origin: Origin) -> pd.DataFrame:
+    corrections = {part.name: part for part in evidence.corrections}
+    rows = []
+    for fit in evidence.fits:
+        linear = fit.model if isinstance(fit.model, LinearModel) else None
+        part = corrections.get(fit.name)
+        ratio = "none" if part is None else part.ratio
+        if part is not None and part.separable_folds:
+            every = part.separable_folds == fit.n_folds * len(fit.fold_models)
+            ratio = "logistic_l1" if every else "logistic, logistic_l1"
+        rows.append(
+            {
+                "rows": fit.n_rows,
+                "dropped": origin.dropped.get(fit.name, 0) + origin.weightless.get(fit.name, 0),
+                "learner": fit.learner,
+                "penalty": np.nan if linear is None else linear.penalty,
+                "nonzero": np.nan if linear is None else np.count_nonzero(linear.coef),
+                "r2": 1 - fit.mse / fit.y_variance
+                if fit.y_variance and fit.n_folds > 1
+                else np.nan,
+                "ratio": ratio,
+                "ess": np.nan if part is None else part.effective_rows,
+                "max_ratio": np.nan if part is None else part.largest_ratio,
+                "auc": np.nan if part is None else part.auc,
+            }
+        )
+    table = pd.DataFrame(rows, source_index(evidence.names))
+    if any(fit.kish_rows for fit in evidence.fits):
+        table.insert(2, "kish", [fit.kish_rows or fit.n_rows for fit in evidence.fits])
+    return table

@@ -1,0 +1,124 @@
+"""Fit many candidates to one set of training rows, and predict the rows that were held out.
+
+A candidate that cannot be fitted gives its error as a value, since the others may do without it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from drol_stats._api.pipeline import nuisance_estimates
+from drol_stats._crossfit.cache import Cache
+from drol_stats._crossfit.estimate import Estimate, solve
+from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.outcome_models import pooled_model
+from drol_stats._crossfit.ratios import Reweighting
+from drol_stats._crossfit.settings import Settings
+from drol_stats._data.reading import Data
+from drol_stats._errors import DrolError, DrolValueError
+from drol_stats._folds.assignment import are_labels, plan_folds
+from drol_stats._inputs.sources import Covariates
+from drol_stats._learners.models import predict_one
+from drol_stats._priors.sets import region_of
+from drol_stats._types import Array, Names
+
+Predictions: TypeAlias = dict[str, Array | DrolError]
+
+
+def folds_for(data: Data, settings: Settings) -> Any:
+    """The user's labels, or else the number of folds in these settings."""
+    return data.folds if are_labels(data.folds) else settings.folds
+
+
+def reweighting_of(data: Data, settings: Settings) -> Reweighting:
+    plans = plan_folds(data.sources, folds_for(data, settings), settings.repeats, settings.seed)
+    return Reweighting.of(data.sources, plans, data.target)
+
+
+@dataclass(frozen=True, eq=False)
+class InnerFits:
+    training: Data
+    held_out: Covariates
+    all_names: Names
+    """The sources of the whole data, of which one may be held out."""
+    cache: Cache
+
+    def predict_family(self, family: Mapping[str, Settings]) -> Predictions:
+        """These candidates differ only in the options of the weights.
+
+        The fit that needs most serves all. If it fails, one that needs less may succeed.
+        """
+        names = sorted(family, key=lambda name: _needs(family[name]), reverse=True)
+        predictions: Predictions = {}
+        while names:
+            settings = family[names[0]]
+            try:
+                reweighting = reweighting_of(self.training, settings)
+                evidence = nuisance_estimates(reweighting, settings, self.cache)
+            except DrolError as error:
+                predictions |= {n: error for n in names if _needs(family[n]) == _needs(settings)}
+                names = [name for name in names if name not in predictions]
+            else:
+                return predictions | self._predict_each(evidence, {n: family[n] for n in names})
+        return predictions
+
+    def predict_pooled(self, settings: Settings) -> Array | DrolError:
+        learner = settings.learners(self.training.names)[0]
+        try:
+            model = pooled_model(self.training.sources, learner, settings, self.cache)
+            return predict_one(model, self.held_out, "`learner`")
+        except DrolError as error:
+            return error
+
+    def _predict_each(self, evidence: Evidence, family: Mapping[str, Settings]) -> Predictions:
+        """The candidates with one correction have the same averaged models, and the same Γ̂."""
+        models: dict[str, Array] = {}
+        ties_matter: dict[str, bool] = {}
+        predictions: Predictions = {}
+        for name, settings in family.items():
+            correction = settings.correction
+            try:
+                estimate = self._solved(evidence, settings, ties_matter.get(correction, True))
+                if correction not in models:
+                    models[correction] = estimate.unshifted_at(self.held_out)
+                    ties_matter[correction] = _ties_matter(estimate, models[correction])
+                predictions[name] = estimate.mixed(models[correction] + estimate.shift.by_model)
+            except DrolError as error:
+                predictions[name] = error
+        return predictions
+
+    def _solved(self, evidence: Evidence, settings: Settings, ties: bool) -> Estimate:
+        """If the prior speaks of a held-out source, a mixture of the others stands in for it.
+
+        That mixture has their shares of the rows. The prior then keeps its meaning.
+        """
+        names = evidence.names
+        if names == self.all_names or _prior_applies(settings, names):
+            return solve(evidence, settings, ties)
+        estimate = solve(evidence, replace(settings, prior=None), ties=False)
+        own = dict(zip(names, np.eye(len(names)), strict=True))
+        mixtures = np.column_stack([own.get(name, evidence.row_shares) for name in self.all_names])
+        problem = estimate.problem.of_mixtures(mixtures)
+        best = problem.solved(region_of(settings.prior, self.all_names, problem.geometry))
+        return replace(estimate, optimum=best._replace(weights=mixtures @ best.weights))
+
+
+def _needs(settings: Settings) -> tuple[bool, bool]:
+    return settings.corrected, settings.needs_fold_models
+
+
+def _prior_applies(settings: Settings, names: Names) -> bool:
+    try:
+        settings.check_prior(names)
+    except DrolValueError:
+        return False
+    return True
+
+
+def _ties_matter(estimate: Estimate, models: Array) -> bool:
+    """Whether weights that Γ̂ cannot tell apart differ on these rows. Choosing is slow."""
+    averaged = models + estimate.shift.by_model
+    differences = averaged @ estimate.problem.geometry.flat.T
+    return bool(np.abs(differences).max(initial=0) > 1e-9 * np.ptp(averaged))
