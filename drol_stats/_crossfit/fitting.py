@@ -93,7 +93,7 @@ def _source_fit(
         y_variance=float(units.variance(null_residuals)),
         mse=mse,
         folds=None if plan is None else plan.labels,
-        fingerprint=fingerprint([model, *fold_models]),
+        fingerprint=fingerprint(model, fold_models),
         clustered=units.is_clustered,
         residual_variance=residual_variance,
         borrowed=bool(settings.borrow),

@@ -13,7 +13,7 @@ from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels
 from drol_stats._inputs.sources import Covariates, as_covariates
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.models import Models, predict_one
+from drol_stats._learners.models import Average, Models, predict_one
 from drol_stats._learners.outcome import Properties, properties_of
 from drol_stats._types import Array, Matrix, Model
 
@@ -174,11 +174,13 @@ def pooled_mean(fits: Sequence[SourceFit]) -> float:
     return float(np.average([fit.y_mean for fit in fits], weights=[fit.n_rows for fit in fits]))
 
 
-def fingerprint(models: Sequence[Model]) -> str:
-    """A digest of linear models' numbers. Other models get a token of their own."""
+def fingerprint(model: Model, fold_models: Sequence[Model]) -> str:
+    """A digest of the models' coefficients. Models that have none get a token of their own."""
     digest = hashlib.sha256()
-    for model in models:
-        if not isinstance(model, LinearModel):
+    for each in fold_models if isinstance(model, Average) else [model, *fold_models]:
+        if not isinstance(each, LinearModel):
             return uuid.uuid4().hex
-        digest.update((np.append(model.intercept, model.coef) + 0.0).astype("<f8").tobytes())
+        digest.update((np.append(each.intercept, each.coef) + 0.0).astype("<f8").tobytes())
+        if not FAMILIES[each.family].is_linear:
+            digest.update(each.family.encode())
     return digest.hexdigest()

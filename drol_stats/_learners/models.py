@@ -55,7 +55,7 @@ def _means(model: Model, x: Covariates) -> Any:
     """Only the Gaussian family lets a user's model have an offset, so there it is added."""
     if x.offset is None:
         return model.predict(x.rows.copy())
-    if isinstance(model, _Average):
+    if isinstance(model, Average):
         return np.mean([_means(each, x) for each in model.models], axis=0)
     if isinstance(model, LinearModel) and len(model.coef) == x.rows.width:
         return FAMILIES[model.family].mean(model.intercept + x.rows.times(model.coef) + x.offset)
@@ -90,7 +90,9 @@ class _Sum:
 
 
 @dataclass(frozen=True, eq=False)
-class _Average:
+class Average:
+    """The mean of models that are not linear, which has no coefficients of its own."""
+
     models: tuple[Model, ...]
 
     def predict(self, x: Any) -> Array:
@@ -120,7 +122,7 @@ def average(models: Sequence[Model]) -> Model:
     """The model that predicts the mean of the models' predictions."""
     linear = [model for model in models if is_linear(model)]
     if len(linear) < len(models):
-        return _Average(tuple(models))
+        return Average(tuple(models))
     penalty = float(np.mean([model.penalty for model in linear]))
     return replace(_combined(linear, 1 / len(linear)), penalty=penalty)
 

@@ -21,6 +21,11 @@ A message of `kind: "models"` has:
 - version 2: each model's `alpha`: the elastic net's α, or null.
 - version 3: `n_units`, `effective_units`; each model's `at_grid_end`: the number of clusters or
   rows, and their effective number; whether the best penalty was its grid's last.
+- version 4: `family`, `levels`, `has_offset`: the outcome's family; the labels of a binary outcome
+  that were coded as 0 and 1, or null; whether a formula's offset was used.
+- version 4: `built_in`: whether `learner` names one of the package's learners.
+- version 4: each model's `family` and `separable`: its link, and whether its likelihood had no
+  maximum. `model` is null if it is the mean of fold models that are not linear.
 
 A message of `kind: "correction"` has:
 
@@ -35,11 +40,13 @@ A message of `kind: "correction"` has:
   overlap.
 - version 2: `mean_covariance`: the covariance of the outcome's mean with those L + 1 numbers and
   itself.
+- version 4: `built_in_ratio`: whether `ratio` names one of the package's ratios.
 
 An older message is read with the later options off and the later measures unknown. Before version
-3, a source's effective units are the fewer of its clusters and its effective rows. Version 1 gives
-no AUC and no warning of a dense signal, and the error of `benchmark="mean"` is taken as independent
-of the correction's.
+4, the family is Gaussian, and a learner or ratio with a built-in name is taken to be that one.
+Before version 3, a source's effective units are the fewer of its clusters and its effective rows.
+Version 1 gives no AUC and no warning of a dense signal, and the error of `benchmark="mean"` is
+taken as independent of the correction's.
 """
 
 from drol_stats._api.steps import aggregate, correct_source, fit_source

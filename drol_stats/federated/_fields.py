@@ -1,6 +1,6 @@
 """Typed access to a parsed message, whose content is not trusted."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,11 @@ class Fields:
 
     def name(self, key: str) -> Hashable:
         return self.get(key, str, int, float, bool)
+
+    def choice(self, key: str, allowed: Collection[str]) -> str:
+        value = self.get(key, str)
+        self.require(value in allowed, key)
+        return value
 
     def count(self, key: str, least: int = 0, optional: bool = False) -> Any:
         value = self.get(key, int, optional=optional)

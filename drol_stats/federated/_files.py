@@ -19,7 +19,7 @@ from drol_stats.federated._messages import (
 )
 from drol_stats.federated._migration import up_to_date
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The version of the messages that this release writes. It reads all up to this one."""
 
 _FORMAT = "drol-stats"
@@ -34,7 +34,7 @@ def write_message(message: SourceFit | SourceCorrection, path: str | os.PathLike
     Parameters
     ----------
     message : SourceFit or SourceCorrection
-        A `SourceFit` must have a linear learner.
+        A `SourceFit` must have a built-in learner, of any family, or another linear one.
     path : path
 
     Examples

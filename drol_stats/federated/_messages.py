@@ -1,15 +1,17 @@
-"""The two messages as JSON. docs/federated.md describes every field."""
+"""The two messages as JSON. The package's docstring describes every field."""
 
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit, fingerprint
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._learners.linear import LinearModel, is_linear
-from drol_stats._learners.outcome import BUILT_IN
+from drol_stats._families import FAMILIES
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.models import Average, average
 from drol_stats._types import Model
 from drol_stats.federated._fields import Fields
 
@@ -25,7 +27,7 @@ def encode_fit(fit: SourceFit) -> dict[str, Any]:
         "y_variance": fit.y_variance,
         "mse": _nan_to_null(fit.mse),
         "refit": fit.refit,
-        "model": _encode_model(fit.model, fit),
+        "model": None if isinstance(fit.model, Average) else _encode_model(fit.model, fit),
         "fold_models": [[_encode_model(m, fit) for m in split] for split in fit.fold_models],
         "fingerprint": fit.fingerprint,
         "clustered": fit.clustered,
@@ -37,6 +39,10 @@ def encode_fit(fit: SourceFit) -> dict[str, Any]:
         "weightless_rows": fit.weightless_rows,
         "n_units": fit.n_units,
         "effective_units": fit.effective_units,
+        "family": fit.family,
+        "built_in": bool(fit.built_in),
+        "levels": None if fit.levels is None else [_label(level) for level in fit.levels],
+        "has_offset": bool(fit.has_offset),
     }
 
 
@@ -44,15 +50,17 @@ def decode_fit(fields: Fields) -> SourceFit:
     width = fields.count("n_columns", least=1)
     fields.require(width <= 10**8, "n_columns")
     named = fields.get("columns", list, optional=True) is not None
-    model = _decode_model(fields.get("model", dict), width)
+    family = fields.choice("family", FAMILIES)
     splits = fields.items("fold_models", list)
     fields.require(all(splits) and len({len(split) for split in splits}) <= 1, "fold_models")
     by_fold = tuple(tuple(_decode_model(m, width) for m in split) for split in splits)
+    fold_models = [model for split in by_fold for model in split]
+    is_average = bool(fold_models) and not fields.get("refit", bool)
+    content = fields.get("model", dict, optional=is_average)
+    model = average(fold_models) if content is None else _decode_model(content, width)
     stated = fields.get("fingerprint", str)
-    if stated != fingerprint([model, *(m for split in by_fold for m in split)]):
+    if stated != fingerprint(model, fold_models):
         raise DrolValueError("its coefficients do not match its fingerprint")
-    mean, variance = fields.number("y_mean"), fields.number("y_variance", least=0)
-    is_binary = np.isclose(variance, mean * (1 - mean), rtol=1e-9, atol=0)
     return SourceFit(
         name=fields.name("source"),
         learner=fields.get("learner", str),
@@ -76,8 +84,11 @@ def decode_fit(fields: Fields) -> SourceFit:
         weightless_rows=fields.count("weightless_rows"),
         n_units=fields.count("n_units", least=1, optional=True),
         effective_units=fields.number("effective_units", least=0, optional=True),
-        built_in=fields.get("learner", str) in BUILT_IN,
-        levels=(0, 1) if is_binary else None,
+        gives_probabilities=FAMILIES[family].has_event,
+        family=family,
+        built_in=fields.get("built_in", bool),
+        levels=_decode_levels(fields),
+        has_offset=fields.get("has_offset", bool),
     )
 
 
@@ -102,6 +113,7 @@ def encode_correction(part: SourceCorrection) -> dict[str, Any]:
         "auc": _nan_to_null(part.auc),
         "auc_error": _nan_to_null(part.auc_error),
         "mean_covariance": None if part.mean_covariance is None else part.mean_covariance.tolist(),
+        "built_in_ratio": bool(part.built_in_ratio),
     }
 
 
@@ -131,15 +143,15 @@ def decode_correction(fields: Fields) -> SourceCorrection:
         auc=_null_to_nan(fields.number("auc", 0, optional=True)),
         auc_error=_null_to_nan(fields.number("auc_error", 0, optional=True)),
         mean_covariance=fields.vector("mean_covariance", size + 2) if with_mean else None,
-        built_in_ratio=fields.get("ratio", str) in ("logistic", "logistic_l1", "glmnet", "none"),
+        built_in_ratio=fields.get("built_in_ratio", bool),
     )
 
 
 def _encode_model(model: Model, fit: SourceFit) -> dict[str, Any]:
-    if not is_linear(model):
+    if not isinstance(model, LinearModel):
         raise DrolTypeError(
-            f"The models of source {fit.name!r} cannot be written: messages hold linear models "
-            f"only, and {fit.learner} is not one."
+            f"The models of source {fit.name!r} cannot be written: messages hold generalised "
+            f"linear models only, and {fit.learner} is not one."
         )
     support = np.flatnonzero(model.coef)
     return {
@@ -151,6 +163,8 @@ def _encode_model(model: Model, fit: SourceFit) -> dict[str, Any]:
         "aliased": list(model.aliased),
         "alpha": model.alpha,
         "at_grid_end": bool(model.at_grid_end),
+        "family": model.family,
+        "separable": bool(model.separable),
     }
 
 
@@ -167,7 +181,25 @@ def _decode_model(content: Any, width: int) -> LinearModel:
         aliased=fields.positions("aliased", width),
         alpha=fields.number("alpha", least=0, optional=True),
         at_grid_end=fields.get("at_grid_end", bool),
+        family=fields.choice("family", FAMILIES),
+        separable=fields.get("separable", bool),
     )
+
+
+def _decode_levels(fields: Fields) -> tuple[Hashable, Hashable] | None:
+    if fields.get("levels", list, optional=True) is None:
+        return None
+    absent, event = fields.items("levels", str, int, float, bool, length=2)
+    fields.require(absent != event and not (pd.isna(absent) or pd.isna(event)), "levels")
+    return absent, event
+
+
+def _label(level: Hashable) -> Hashable:
+    if not isinstance(level, str | int | float):
+        raise DrolTypeError(
+            f"In a message, an outcome's levels must be text or numbers: {level!r}."
+        )
+    return level
 
 
 def _name(name: Hashable) -> Hashable:

@@ -1,6 +1,9 @@
 """Bring a message of an earlier version up to date."""
 
+import math
 from typing import Any
+
+from drol_stats.federated._fields import Fields
 
 _NEW_IN_VERSION_2: dict[str, dict[str, Any]] = {
     "models": {
@@ -18,20 +21,45 @@ _NEW_IN_VERSION_3: dict[str, dict[str, Any]] = {
     "models": {"n_units": None, "effective_units": None},
     "correction": {},
 }
-_NEW_FIELDS = {2: _NEW_IN_VERSION_2, 3: _NEW_IN_VERSION_3}
-_NEW_IN_EACH_MODEL: dict[int, dict[str, Any]] = {2: {"alpha": None}, 3: {"at_grid_end": False}}
+_NEW_IN_EACH_MODEL: dict[int, dict[str, Any]] = {
+    2: {"alpha": None},
+    3: {"at_grid_end": False},
+    4: {"family": "gaussian", "separable": False},
+}
+# Before version 4, a message said which learner and ratio it had only by these names.
+_LEARNERS = ("ols", "lasso", "lasso_cv", "lasso_post", "ridge", "elastic_net", "glmnet")
+_RATIOS = ("logistic", "logistic_l1", "glmnet", "none")
 
 
 def up_to_date(content: dict[str, Any], kind: str, version: int) -> dict[str, Any]:
     """Every new option was off, and every new measure is unknown. Damage is left for the reader."""
-    for later in (number for number in _NEW_FIELDS if number > version):
+    new_fields = {
+        2: _NEW_IN_VERSION_2[kind],
+        3: _NEW_IN_VERSION_3[kind],
+        4: _new_in_version_4(content, kind),
+    }
+    for later in (number for number in new_fields if number > version):
         models = {
             key: _with_fields(content[key], _NEW_IN_EACH_MODEL[later], depth=2)
             for key in ("model", "fold_models")
             if key in content
         }
-        content = content | models | _NEW_FIELDS[later][kind]
+        content = content | models | new_fields[later]
     return content
+
+
+def _new_in_version_4(content: dict[str, Any], kind: str) -> dict[str, Any]:
+    if kind == "correction":
+        return {"built_in_ratio": content.get("ratio") in _RATIOS}
+    fields = Fields(content)
+    mean, variance = fields.number("y_mean"), fields.number("y_variance", least=0)
+    is_binary = 0 <= mean <= 1 and math.isclose(variance, mean * (1 - mean), rel_tol=1e-9)
+    return {
+        "family": "gaussian",
+        "built_in": content.get("learner") in _LEARNERS,
+        "levels": [0, 1] if is_binary else None,
+        "has_offset": False,
+    }
 
 
 def _with_fields(models: Any, fields: dict[str, Any], depth: int) -> Any:

@@ -102,7 +102,7 @@ def test_messages_do_not_grow_with_the_rows(tmp_path):
     assert sizes[0] == sizes[1] < 200
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_stored_messages_still_open(version):
     """These files are what users have stored. Never rewrite them."""
     folder = HERE / f"version{version}"
@@ -114,7 +114,8 @@ def test_stored_messages_still_open(version):
     fit = ds.aggregate(fits, parts, pd.DataFrame(expected["target"]), **expected.get("options", {}))
     assert fit.sources == ("a", "b")
     assert_allclose(fit.gamma_raw, expected["gamma_raw"], rtol=1e-10)
-    assert_allclose(fit.coef, expected["coef"], rtol=1e-10)
+    for result in {"coef", "source_coef"} & set(expected):
+        assert_allclose(getattr(fit, result), expected[result], rtol=1e-10)
     assert_allclose(fit.noise_variance, expected["noise_variance"], rtol=1e-10)
     assert_allclose(fit.update(correction="calibrated").weights, expected["calibrated"], rtol=1e-10)
 
@@ -127,7 +128,7 @@ def holds(new, old):
     )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("kind", ["models", "correction"])
 def test_nothing_is_lost_on_the_way_through(kind, version, tmp_path):
     stored = HERE / f"version{version}" / f"a.{kind}.json"
@@ -160,7 +161,7 @@ def test_messages_carry_the_new_options_the_warnings_and_the_intervals(demean, t
     assert "Poor overlap" in "".join(found.warnings)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 @pytest.mark.parametrize("kind", ["models", "correction"])
 def test_damaged_messages_are_refused_by_name(kind, version, tmp_path):
     text = (HERE / f"version{version}" / f"a.{kind}.json").read_text()
@@ -173,7 +174,7 @@ def test_damaged_messages_are_refused_by_name(kind, version, tmp_path):
 
     for length in range(0, len(text) - 1, 37):
         refused(text[:length], "is truncated")
-    refused(json.dumps(content | {"version": 4}), "version 4, which is newer")
+    refused(json.dumps(content | {"version": 5}), "version 5, which is newer")
     refused("[1, 2]", "not a drol-stats message")
     for key in set(content) - {"format"}:
         refused(json.dumps({k: v for k, v in content.items() if k != key}), f"'{key}' is missing")

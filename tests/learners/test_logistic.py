@@ -125,16 +125,12 @@ def test_a_source_with_one_outcome(options):
     assert_allclose(in_b.mean(), 0.5 / 121)
 
 
-def test_refusals(tmp_path):
+def test_refusals():
     for call, words in (
         (lambda: fit(DATA.assign(y=DATA["y"] + 1)), "must be 0 or 1.*source 'a' has 2"),
         (lambda: fit(formula="y ~ x1 + offset(x2)", learner=LogisticRegression()), "An offset"),
         (lambda: fit(learner=LogisticRegression(), borrow=True), "cannot take"),
         (lambda: fit(learner=LinearSVC()), "CalibratedClassifierCV"),
-        (
-            lambda: ds.federated.write_message(fit().source_fits["a"], tmp_path / "a.json"),
-            "logistic is not",
-        ),
     ):
         with pytest.raises(ds.DrolError, match=words):
             call()
