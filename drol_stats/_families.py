@@ -17,6 +17,7 @@ from drol_stats._units import Units
 _MOST_STEPS = 100
 _SETTLED = 1e-10  # a change in an intercept
 _ROUNDING = 1e-13  # of a linear predictor
+_LARGEST_LOG = 300.0  # a mean beyond this is refused as infinite, and need not overflow first
 _MARGIN = 1e-10  # by which a mean is kept inside its range, where its link is needed
 
 
@@ -142,6 +143,14 @@ def _binomial_deviance(y: Array, eta: Array) -> Array:
     return 2 * (np.maximum(against, 0) + np.log1p(np.exp(-np.abs(against))))
 
 
+def _exp(eta: Any) -> Any:
+    return np.exp(np.minimum(eta, _LARGEST_LOG))
+
+
+def _poisson_deviance(y: Array, eta: Array) -> Array:
+    return 2 * (special.xlogy(y, y) - y * eta - y + _exp(eta))
+
+
 GAUSSIAN = Family(
     name="gaussian",
     mean=_identity,
@@ -169,7 +178,22 @@ BINOMIAL = Family(
     method_names={"glm": "logistic", "lasso": "logistic_l1"},
     glmnet_class="LogNet",
 )
-FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL)}
+POISSON = Family(
+    name="poisson",
+    mean=_exp,
+    link=np.log,
+    variance=_identity,
+    deviance=_poisson_deviance,
+    draw=lambda rng, means: rng.poisson(means),
+    lower=0.0,
+    admits=lambda y: y >= 0,
+    outcomes="a count, or another number that is not negative",
+    guess_is_additive=False,
+    models="Poisson",
+    coefficients="log rates",
+    glmnet_class="FishNet",
+)
+FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}
 
 
 def common_family(families: Iterable[Family]) -> Family:

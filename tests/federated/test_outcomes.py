@@ -24,6 +24,7 @@ OUTCOMES = {
         s: pd.Categorical.from_codes(1 * (RNG.random(150) < expit(eta)), ["well", "ill"])
         for s, eta in LINKS.items()
     },
+    "poisson": {s: RNG.poisson(np.exp(eta)) for s, eta in LINKS.items()},
 }
 
 
