@@ -4,6 +4,8 @@ They need the extra ``drol-stats[testing]``. By default, all the strategies of o
 same number of sources, from 2 to 5, so that a Γ, a prior and a design go together.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -5,6 +5,7 @@ import graphlib
 import inspect
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import drol_stats as ds
@@ -44,6 +45,18 @@ def test_the_public_names():
     promised = (Path(__file__).parent / "public_names.txt").read_text().splitlines()
     assert list(public_names()) == promised
     assert {name for name in vars(ds) if not name.startswith("_")} == {*ds.__all__, "testing"}
+
+
+def test_every_public_signature_can_be_read_and_resolved():
+    for module in MODULES:
+        for value in (getattr(module, name) for name in module.__all__):
+            members = vars(value).values() if inspect.isclass(value) else [value]
+            for function in filter(inspect.isfunction, members):
+                signature = inspect.signature(function)
+                for parameter in signature.parameters.values():
+                    assert len(str(parameter)) < 120, (function, parameter.name)
+                assert len(str(signature)) < 1500, function
+                typing.get_type_hints(function)
 
 
 def test_importing_and_fitting_print_nothing_and_change_no_global_state():

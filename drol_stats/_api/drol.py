@@ -1,5 +1,7 @@
 """DRoL in one call, from a formula or from arrays."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Literal
 
@@ -103,9 +105,9 @@ def drol(
     -----
     **Formulas.** Comments after `#`, and the prefixes `base::`, `stats::` and `splines::`, are read
     as in R. A name after a minus that is no column gives a warning, or an error if a column that
-    stays is spelt nearly so. An `offset()` is taken from the outcome and added to every prediction,
-    so the target needs its columns. A constant benchmark is on top of the offset; a function or a
-    model predicts the whole outcome.
+    stays is spelt nearly so. An `offset()` is part of every model's linear predictor,
+    so the target needs its columns. A constant benchmark is then the mean at an offset of 0, such
+    as a rate per unit of exposure. A function or a model predicts the whole outcome.
 
     **Limits,** checked before anything is built: 500 sources; 100,000 terms from one product or
     power; 500 million cells in computed columns; 5000 levels in a factor, or 500 if there are under
@@ -204,13 +206,12 @@ def drol_fit(
         The model $h$ that the reward is measured against; None is zero, and "mean" is the mean
         of the pooled outcomes. A function is given the rows as you gave them.
     learner : str, estimator, callable, or dict by source
-        "ols", "lasso" (scaled), "lasso_cv", "lasso_post" (the scaled one, refitted on its
-        support), "ridge", "elastic_net", a scikit-learn regressor, or a function
-        ``(x, y) -> model``. "auto" is "ols" when every training set has at least 5 rows
-        per column, and otherwise "lasso". "glmnet" is glmnet's own cross-validated Lasso, and needs
-        the extra `drol-stats[glmnet]`. For an outcome of 0 and 1, a logical or a factor of two
-        levels: "logistic", the three Lassos "logistic_l1", "logistic_cv" and "logistic_post", or a
-        scikit-learn classifier that has probabilities.
+        "ols" or "glm" (the same unpenalised fit), "lasso" (scaled), "lasso_cv", "lasso_post" (the
+        scaled one, refitted on its support), "ridge", "elastic_net", a scikit-learn estimator, or a
+        function ``(x, y) -> model``. "auto" is unpenalised when every training set has at least 5
+        rows per column, and otherwise "lasso". "glmnet" is glmnet's own cross-validated Lasso, and
+        needs the extra `drol-stats[glmnet]`. The names "logistic", "logistic_l1", "logistic_cv" and
+        "logistic_post" stand for "glm" and the three Lassos with ``family="binomial"``.
     ratio : str, estimator, callable, known_ratio, or dict by source
         "logistic", "logistic_l1", "none" (no shift), a scikit-learn classifier, or a function
         ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
@@ -254,7 +255,13 @@ def drol_fit(
         The same for the target's rows.
     target_mean : float, optional
         Under `demean`, the target's mean outcome, if a census or a register gives it. It replaces
-        the guess, so that the predictions have this mean on the target.
+        the guess, so that the predictions have this mean on the target. Outside the Gaussian
+        family, it is reached by adding one constant to the link of the robust model.
+    family : "gaussian", "binomial" or "poisson", optional
+        The built-in learners then fit generalised linear models with the canonical link, and the
+        robust model mixes their means. A binomial outcome is 0 and 1, a logical, or a factor whose
+        second level is the event. Without a `family`, a logistic learner or a classifier implies
+        the binomial, and any other learner the Gaussian.
 
     Returns
     -------
@@ -279,12 +286,15 @@ def drol_fit(
     own names and types. So select columns by name: a position or a type refers to the design's
     numeric columns whenever those can be fitted. A splitter such as `GroupKFold` gets the clusters,
     unless it lies within another cross-validation. Under `demean` or `borrow` your learner is given
-    a centred outcome, and if it proves linear the pooled model is fitted again on a dense copy of
-    the columns, centred within each source.
+    a centred outcome, unless its loss needs positive ones or the family is not Gaussian. If it
+    proves linear, the pooled model is fitted again on a dense copy of the columns, centred within
+    each source.
 
-    **Outcomes of 0 and 1.** Rows with one outcome alone get a constant model, with half a row of
-    each outcome added. Under `borrow` the pooled model has an intercept for each source, and the
-    departures add to its log-odds. A fitted classifier can be the `benchmark`.
+    **Binomial and Poisson outcomes.** Rows with no event, or with events alone, get a constant
+    model, for which one more row with an outcome of 0.5 is added. Under `borrow` the pooled model
+    has an intercept for each source. The deviations add to its linear predictor, and are fitted by
+    the scaled Lasso unless the learner is ridge or the elastic net. A fitted classifier can be the
+    `benchmark`, and is read by its classes.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """The fitted robust model."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import FrozenInstanceError
 from functools import partial
@@ -380,7 +382,7 @@ class DrolFit:
         """Like `predict`, with a column for each of the models that are averaged."""
         return predictions.predict_sources(self._estimate, self._origin, x)
 
-    def update(self, formula: str | None = None, **changes: Any) -> "DrolFit":
+    def update(self, formula: str | None = None, **changes: Any) -> DrolFit:
         """A new fit with another formula, another target, or any other option of the fit.
 
         It equals a fresh fit with your other arguments as they were, or it is refused. Only what
@@ -444,10 +446,10 @@ class DrolFit:
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
 
-    def __copy__(self) -> "DrolFit":
+    def __copy__(self) -> DrolFit:
         return self  # it is immutable, and a pickle would leave out what a new fit needs
 
-    def __deepcopy__(self, memo: object) -> "DrolFit":
+    def __deepcopy__(self, memo: object) -> DrolFit:
         return self
 
     @property

@@ -1,5 +1,7 @@
 """Use labelled rows of the target: to score predictions, or to centre a prior."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The three steps of DRoL, one source at a time."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 

@@ -1,5 +1,7 @@
 """What step 2 gives: one source's column of D, with its covariance and its diagnostics."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +19,7 @@ class _CovarianceField:
     With L sources of n < L rows, their covariances would take L³ numbers, and their terms n·L².
     """
 
-    def __get__(self, correction: "SourceCorrection | None", owner: type) -> Any:
+    def __get__(self, correction: SourceCorrection | None, owner: type) -> Any:
         if correction is None:
             return self
         if (stored := vars(correction)["covariance"]) is not None:
@@ -26,7 +28,7 @@ class _CovarianceField:
         influence = correction.terms.to_numpy()[:, :-1]
         return read_only(influence.T @ influence)
 
-    def __set__(self, correction: "SourceCorrection", value: Array | None) -> None:
+    def __set__(self, correction: SourceCorrection, value: Array | None) -> None:
         vars(correction)["covariance"] = value
 
 

@@ -1,5 +1,7 @@
 """What step 1 gives: one source's fitted models."""
 
+from __future__ import annotations
+
 import hashlib
 import uuid
 from collections.abc import Hashable, Mapping, Sequence

@@ -1,5 +1,7 @@
 """Read the `folds` option, or draw folds, for one population or for all sources."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any

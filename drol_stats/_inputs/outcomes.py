@@ -103,7 +103,7 @@ def _as_column(values: Any) -> pd.Series:
         values = values.iloc[:, 0]
     elif isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
-    return tables.decoded(tables.as_series(values))
+    return tables.as_series(values)
 
 
 def _declared_levels(column: pd.Series) -> tuple[list[Any], bool]:
@@ -128,7 +128,9 @@ def _doubt_of_case(absent: Any, event: Any) -> str:
 
 
 def _holds_labels(vector: Any) -> bool:
-    return _may_hold_labels(vector) and tables.kind_of(_as_column(vector)) in ("text", "category")
+    if not _may_hold_labels(vector):
+        return False
+    return tables.kind_of(tables.decoded(_as_column(vector))) in ("text", "category")
 
 
 def _may_hold_labels(vector: Any) -> bool:

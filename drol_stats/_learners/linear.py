@@ -1,5 +1,7 @@
 """The fitted linear models."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 

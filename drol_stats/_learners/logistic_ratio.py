@@ -1,5 +1,7 @@
 """Density ratios from a logistic regression of target rows against source rows."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,5 +1,7 @@
 """The `ratio` option: estimate a density ratio of any kind on held-out rows."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial

@@ -1,5 +1,7 @@
 """The Lasso, ridge and the elastic net as users call them."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial

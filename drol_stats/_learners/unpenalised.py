@@ -1,5 +1,7 @@
 """Fits without a penalty: least squares, and maximum likelihood for the other families."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The three losses as public functions of Γ."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

@@ -1,5 +1,7 @@
 """Priors: the sets of mixtures that the target may be."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -41,10 +43,10 @@ class Prior(ABC):
     @abstractmethod
     def _restrict(self, region: Region, names: Names, geometry: Geometry | None) -> Region: ...
 
-    def _parts(self) -> tuple["Prior", ...]:
+    def _parts(self) -> tuple[Prior, ...]:
         return (self,)
 
-    def __and__(self, other: "Prior") -> "Prior":
+    def __and__(self, other: Prior) -> Prior:
         if not isinstance(other, Prior):
             return NotImplemented
         return _Intersection(self._parts() + other._parts())

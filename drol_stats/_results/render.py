@@ -1,5 +1,7 @@
 """How the summary looks."""
 
+from __future__ import annotations
+
 import textwrap
 from dataclasses import dataclass
 from html import escape

@@ -161,6 +161,7 @@ def _benchmark(estimate: Estimate) -> str:
     if not benchmark.constant:
         return "the pooled mean, 0" if isinstance(given, str) else benchmark.name
     constant = figure(benchmark.constant, 6, outcome_spread(estimate))
+    constant += " at an offset of 0" if estimate.evidence.has_offset else ""
     return f"the pooled mean, {constant}" if isinstance(given, str) else constant
 
 

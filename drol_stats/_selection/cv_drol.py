@@ -1,5 +1,7 @@
 """Cross-validated DRoL in one call, from a formula or from arrays."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal

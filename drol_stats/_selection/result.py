@@ -1,5 +1,7 @@
 """What cross-validation found."""
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Hashable
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Score fitted models on labelled test sets."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The paper's rivals to DRoL."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import FrozenInstanceError, replace
 from functools import partial

@@ -1,5 +1,7 @@
 """The Beijing multi-site air-quality data, prepared as for the paper's Section 6."""
 
+from __future__ import annotations
+
 import os
 
 import numpy as np

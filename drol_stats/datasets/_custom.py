@@ -1,5 +1,7 @@
 """A design of the user's own: any means, any covariates and any noise."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -40,7 +42,8 @@ def custom_design(
     r"""A design with your own mean functions and covariates.
 
     Source $l$ has $Y = f_l(X) + \sigma_l(X)\, \varepsilon$, or with ``noise="binomial"``,
-    $P(Y = 1 \mid X) = f_l(X)$. Every function is given the rows as an array of shape (n, p).
+    $P(Y = 1 \mid X) = f_l(X)$. With ``noise="poisson"`` it is a count of mean $f_l(X)$. Every
+    function is given the rows as an array of shape (n, p).
 
     Parameters
     ----------
@@ -55,7 +58,7 @@ def custom_design(
         sources, and its k-th item goes with the k-th column of `means`.
     target : callable or table
         The target's covariates, in the same form.
-    noise : float, one per source, callable, or "binomial"
+    noise : float, one per source, callable, "binomial" or "poisson"
         The standard deviation $\sigma_l$. A function of the rows returns a vector, or a column for
         each source.
     ratio : callable, optional

@@ -1,5 +1,7 @@
 """A simulation design: a population, its true robust model, and samples from it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -97,7 +99,7 @@ class Design(Process):
         """
         return self._ratio(self._read(x))
 
-    def sample(self, n: Any, n_target: int, seed: Seed = 0) -> "Sample":
+    def sample(self, n: Any, n_target: int, seed: Seed = 0) -> Sample:
         """Draw `n` labelled rows per source (one number, or one each) and `n_target` unlabelled."""
         seed = options.as_seed(seed)
         rng = np.random.default_rng([seed, SAMPLE_STREAM])
@@ -118,7 +120,7 @@ class Design(Process):
         benchmark: BenchmarkRule = None,
         demean: bool = False,
         n: Any = 1,
-    ) -> "Truth":
+    ) -> Truth:
         r"""The robust model that unlimited data would give under these options.
 
         With $u_l = f_l - h$, it solves the `loss` for $\Gamma_{kl} = E_Q[u_k u_l]$, or under
@@ -195,7 +197,7 @@ class Design(Process):
         goal = self._shifted_on_link(truth._weights_in_design_order, aim.shifted_family, mean)
         return self._distance(model, goal, True, n_test)
 
-    def _truth(self, aim: Aim) -> "Truth":
+    def _truth(self, aim: Aim) -> Truth:
         settings, names = aim.settings, aim.names
         shares = np.array(aim.sizes) / sum(aim.sizes)
         h = self._settled(aim.benchmark, shares)

@@ -1,5 +1,7 @@
 """What the built-in designs share: Gaussian covariates, and a target whose mean is shifted."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,5 +1,7 @@
 """Linear simulation designs."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +37,7 @@ class LinearDesign(GaussianDesign):
         correlation: float = 0.0,
         *,
         covariance: Any = None,
-    ) -> "LinearDesign":
+    ) -> LinearDesign:
         """A design with coefficients of your own, of shape (p, L).
 
         Without `ratio_coef` the target is not shifted. `sparse_linear` has the other arguments.

@@ -1,5 +1,7 @@
 """What each kind of design must supply, and the moments on the target that follow from it."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property

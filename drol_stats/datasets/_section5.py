@@ -1,5 +1,7 @@
 """The nonlinear design of the paper's Section 5."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

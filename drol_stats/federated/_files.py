@@ -1,5 +1,7 @@
 """Write and read the messages that sites send each other."""
 
+from __future__ import annotations
+
 import json
 import os
 import uuid

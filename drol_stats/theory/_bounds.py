@@ -3,6 +3,8 @@
 Every number may be an array. The arguments broadcast, and numbers alone give a float.
 """
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

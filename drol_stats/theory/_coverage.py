@@ -1,5 +1,7 @@
 """Measure how often an interval or a bound covers the truth."""
 
+from __future__ import annotations
+
 import warnings
 from collections import Counter
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Measure how fast an estimator's error falls."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial

@@ -1,5 +1,6 @@
 """Answers that are empty or impossible."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,8 @@ from drol_stats._crossfit.settings import each_of
 from drol_stats._crossfit.source_fit import learner_properties, levels_of_fits
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
+from drol_stats._families import POISSON
+from drol_stats._inputs.sources import stacked_offsets
 from drol_stats._learners.classifiers import class_weights_in, is_classifier
 from drol_stats._learners.linear import selects_columns
 from drol_stats._numbers import figure, percent
@@ -17,12 +20,21 @@ from drol_stats._types import Array
 
 _FAR_OUTSIDE = 0.05
 _ROUNDING = 1e-9
+_CLEARLY_LESS = 0.9
+_LOGARITHM = re.compile(r"(?<![a-z])(log|ln)(?![a-z])", re.IGNORECASE)
 
 
 def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
     if kept.sources and (levels := kept.sources[0].levels) is not None and levels.doubt:
         yield Finding(levels.doubt, True)
     yield from _class_weights(estimate)
+    if estimate.family.is_linear and _has_counts_and_log_exposure(origin, kept):
+        yield Finding(
+            "The outcome looks like counts, and the offset like the log of an exposure. The "
+            "Gaussian family adds that to the counts themselves, so predictions can be negative. "
+            'For a model of rates, use family="poisson".',
+            True,
+        )
     if selects_nothing(estimate, kept):
         advice = "use learner='ridge', perhaps with borrow=True."
         if any(learner_properties(fit).is_scaled for fit in estimate.evidence.fits):
@@ -72,6 +84,21 @@ def _impossible_benchmark(h: Array) -> Iterator[Finding]:
             "average, so any model looks good beside it. It must give the event's probability.",
             True,
         )
+
+
+def _has_counts_and_log_exposure(origin: Origin, kept: KeptRows) -> bool:
+    """The offset is a logarithm by its name, or else because c·exp(o) fits better than c + o."""
+    design = origin.reader.design
+    if design is None or (offset := stacked_offsets([s.x for s in kept.sources])) is None:
+        return False
+    y = np.concatenate([source.y for source in kept.sources])
+    if not np.all(POISSON.admits(y) & (y == np.round(y))) or POISSON.is_degenerate(y):
+        return False
+    if any(_LOGARITHM.search(part.name) for part in design.formula.offsets):
+        return True
+    exposure = np.exp(offset - offset.max())
+    as_rate = np.var(y - exposure * y.sum() / exposure.sum())
+    return bool(as_rate < _CLEARLY_LESS * np.var(y - offset))
 
 
 def _class_weights(estimate: Estimate) -> Iterator[Finding]:

@@ -1,0 +1,123 @@
+"""Outcomes with a range: offsets, `demean` and `target_mean` keep within it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit, logit
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import GammaRegressor, PoissonRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import drol_stats as ds
+
+RNG = np.random.default_rng(5)
+DATA = pd.DataFrame({"x": RNG.normal(size=600), "years": RNG.lognormal(1, 0.7, 600)})
+DATA["g"] = np.repeat(list("abc"), 200)
+LINK = np.repeat([-0.5, 0, 0.4], 200) + np.repeat([0.3, 0.8, 0.5], 200) * DATA["x"]
+DATA["y"] = RNG.poisson(DATA["years"] * np.exp(LINK))
+DATA["event"] = 1 * (RNG.random(600) < expit(3 * LINK))
+RATES = "y ~ x + offset(log(years))"
+
+
+def rates(**options):
+    return ds.drol(RATES, DATA, "g", family="poisson", ratio="none", **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"demean": True}, {"correction": "calibrated", "benchmark": "mean"}], ids=str
+)
+def test_counts_are_proportional_to_the_exposure(options):
+    found = rates(**options)
+    assert_allclose(found.predict(DATA.assign(years=3 * DATA["years"])), 3 * found.predict())
+    assert_allclose(found.residuals, DATA["y"] - found.predict())
+
+
+def test_gamma_is_that_of_the_predicted_counts_against_a_constant_rate():
+    found = rates(correction="none", benchmark=0.9)
+    u = found.predict_sources().sub(0.9 * DATA["years"], axis=0)
+    assert_allclose(found.gamma, u.T @ u / len(u))
+
+
+def test_the_unit_of_exposure_changes_nothing():
+    in_days = DATA.assign(years=365 * DATA["years"])
+    found = ds.drol(RATES, in_days, "g", family="poisson", ratio="none", benchmark="mean")
+    expected = rates(benchmark="mean")
+    assert_allclose(found.predict(), expected.predict(), rtol=1e-6)
+    assert_allclose(found.confint("value"), expected.confint("value"), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "link", "mean"),
+    [("event ~ x", "binomial", logit, 0.97), (RATES, "poisson", np.log, 0.01)],
+)
+def test_a_known_mean_adds_one_constant_to_the_link(formula, family, link, mean):
+    plain = ds.drol(formula, DATA, "g", family=family, demean=True)
+    found = plain.update(target_mean=mean)
+    models = plain.update(demean=False, prior=ds.Hull([found.weights.to_numpy()]))
+    assert_allclose(found.predict().mean(), mean)
+    assert np.ptp(link(found.predict()) - link(models.predict())) < 1e-6
+    with pytest.raises(ds.DrolError, match="must lie between"):
+        plain.update(target_mean=-1)
+
+
+def test_a_poisson_fit_reaches_its_guessed_mean_by_a_factor():
+    found = rates(demean=True)
+    assert_allclose(found.predict().mean(), rates().predict_sources().mean().mean())
+    assert found.predict().min() > 0
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        GammaRegressor(),
+        make_pipeline(StandardScaler(), PoissonRegressor()),
+        HistGradientBoostingRegressor(loss="poisson", max_iter=5),
+    ],
+    ids=lambda learner: type(learner).__name__,
+)
+def test_a_learner_of_positive_outcomes_gets_them_as_they_are(learner):
+    data, options = DATA.assign(y=DATA["y"] + 1), {"learner": learner, "correction": "none"}
+    centred, plain = (ds.drol("y ~ x", data, "g", demean=d, **options) for d in (True, False))
+    assert np.ptp(centred.predict_sources() - plain.predict_sources(), axis=0).max() < 1e-9
+    with pytest.raises(ds.DrolError, match="cannot take"):
+        ds.drol("y ~ x", data, "g", borrow=True, **options)
+
+
+def test_counts_with_a_log_offset_point_to_the_poisson_family():
+    def is_warned(formula, **options):
+        data = DATA.assign(o=np.log(DATA["years"]), before=DATA["y"] + RNG.integers(-1, 2, 600))
+        warnings = ds.drol(formula, data, "g", correction="none", **options).warnings
+        return any('family="poisson"' in text for text in warnings)
+
+    assert is_warned(RATES)
+    assert is_warned("y ~ x + offset(o)")
+    assert not is_warned("y ~ x + offset(before)")
+    assert not is_warned("I(y / 7) ~ x + offset(log(years))")
+    assert not is_warned(RATES, family="poisson")
+
+
+def test_models_with_an_exposure_cannot_go_to_a_target_without_one():
+    with pytest.raises(ds.DrolError, match="fitted with an offset"):
+        ds.aggregate(rates().source_fits, None, DATA[["x"]])
+
+
+def test_a_source_without_counts_has_a_small_constant_rate():
+    data = DATA.assign(y=DATA["y"] * (DATA["g"] != "a"))
+    for borrow in (False, True, "shared"):
+        found = ds.drol(RATES, data, "g", family="poisson", borrow=borrow, correction="none")
+        assert 0 < found.predict_sources(data[:200])["a"].sum() < 1
+        assert any("Every outcome is the same in source 'a'" in text for text in found.warnings)
+
+
+def test_a_design_of_counts_scores_a_fit_against_its_own_truth():
+    def draw(rng, n):
+        return rng.normal(size=(n, 1))
+
+    design = ds.datasets.custom_design(
+        lambda x: np.exp([0, 1] + x * [0.3, 0.6]), draw, draw, noise="poisson"
+    )
+    data = design.sample(20_000, 20_000)
+    options = {"family": "poisson", "demean": True, "correction": "none"}
+    assert design.error(ds.drol_fit(data.xs, data.ys, data.x_target, **options)) < 0.05
