@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _MOST_STEPS = 100
 _SETTLED = 1e-10  # a change in an intercept
@@ -72,23 +72,23 @@ class Family:
         with np.errstate(divide="ignore"):
             return self.mean(self.link(constant) + offset)
 
-    def best_constant(self, y: Array, units: Units, offset: Array | None) -> float:
+    def best_constant(self, y: Array, sampling: Sampling, offset: Array | None) -> float:
         """The null model's `constant`. Without an offset it is the mean outcome."""
         if offset is None or self.is_degenerate(y):
-            return float(units.mean(y))
+            return float(sampling.mean(y))
         if self.is_linear:
-            return float(units.mean(y - offset))
-        return float(self.mean(self.intercepts(y, units.shares, offset))[0])
+            return float(sampling.mean(y - offset))
+        return float(self.mean(self.intercepts(y, sampling.shares, offset))[0])
 
     def sensitivity(self, constant: float, means: Array) -> Array:
         """The derivative in `constant` of the `means` that `on_top_of` gave: V(μ) / V(constant)."""
         at_constant = self.variance(np.array(constant))
         return self.variance(means) / at_constant if at_constant > 0 else np.ones(len(means))
 
-    def link_shift(self, means: Array, units: Units, goal: float) -> float:
+    def link_shift(self, means: Array, sampling: Sampling, goal: float) -> float:
         """The constant that must be added to the link of the `means` for them to average `goal`."""
         eta = self.link(self.inside(means))
-        return float(self.intercepts(np.full(len(eta), goal), units.shares, eta)[0])
+        return float(self.intercepts(np.full(len(eta), goal), sampling.shares, eta)[0])
 
     def intercepts(self, y: Array, shares: Array, eta: Array, starts: Any = (0,)) -> Array:
         """For each block of rows, the a for which mean(η + a) has the outcomes' weighted mean.

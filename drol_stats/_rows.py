@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from drol_stats._sampling import Sampling, stacked_sampling
 from drol_stats._types import Array
-from drol_stats._units import Units, stacked_units
 
 _BLOCK_CELLS = 2**16  # a block of this many doubles stays in the processor's cache
 _SWAMPED = 1e-2  # a variance under this share of the mean square has lost digits
@@ -49,7 +49,7 @@ class Rows:
     matrix: Any
     index: Array | None = None
     known_moments: Moments | None = None
-    all_units: Units | None = None
+    all_sampling: Sampling | None = None
     """Of all rows of `matrix`. By default each row is a unit, and their weights are equal."""
     decompositions: dict[bytes, Any] | None = None
     """Where ridge may keep those of `matrix`'s subsets, if several outcomes will be fitted."""
@@ -63,10 +63,10 @@ class Rows:
         return self.matrix.shape[1]
 
     @cached_property
-    def units(self) -> Units:
-        if self.all_units is None:
-            return Units(len(self))
-        return self.all_units if self.index is None else self.all_units.subset(self.index)
+    def sampling(self) -> Sampling:
+        if self.all_sampling is None:
+            return Sampling(len(self))
+        return self.all_sampling if self.index is None else self.all_sampling.subset(self.index)
 
     @property
     def nbytes(self) -> int:
@@ -74,16 +74,16 @@ class Rows:
 
     def subset(self, positions: Array, moments: Moments | None = None) -> "Rows":
         index = positions if self.index is None else self.index[positions]
-        return Rows(self.matrix, index, moments, self.all_units, self.decompositions)
+        return Rows(self.matrix, index, moments, self.all_sampling, self.decompositions)
 
     def of(self, values: Any) -> Any:
         """These rows' entries of something that has one for each row of `matrix`."""
         return values if self.index is None else values[self.index]
 
-    def with_units(self, units: Units) -> "Rows":
+    def with_sampling(self, sampling: Sampling) -> "Rows":
         """The whole matrix, in these units."""
-        keeps_moments = units.weights is self.units.weights
-        return Rows(self.matrix, None, self.moments if keeps_moments else None, units)
+        keeps_moments = sampling.weights is self.sampling.weights
+        return Rows(self.matrix, None, self.moments if keeps_moments else None, sampling)
 
     def training_sets(self, labels: Array, count: int | None = None) -> list["Rows"]:
         """For each of `count` folds, the rows outside it; all rows if there is only one fold."""
@@ -107,13 +107,13 @@ class Rows:
     def moments(self) -> Moments:
         if self.known_moments is not None:
             return self.known_moments
-        w = self.units.weights_or_ones
+        w = self.sampling.weights_or_ones
         if sparse.issparse(self.matrix):
             return _sparse_moments(self.of(self.matrix), w)
         total, squares = np.zeros(self.width), np.zeros(self.width)
         for block, values in self._in_blocks():
             total += w[block] @ values
-            if self.units.is_weighted:
+            if self.sampling.is_weighted:
                 squares += w[block] @ np.square(values)
             else:
                 squares += np.einsum("ij,ij->j", values, values)
@@ -208,7 +208,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
     else:
         matrix = np.concatenate(matrices, dtype=float)
     moments = pool([part.moments for part in parts])
-    return Rows(matrix, None, moments, stacked_units([part.units for part in parts]))
+    return Rows(matrix, None, moments, stacked_sampling([part.sampling for part in parts]))
 
 
 def _blocks(count: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:

@@ -12,7 +12,7 @@ import drol_stats as ds
 
 ROOT = Path(ds.__file__).parent
 LAYERS = [
-    "_types", "_errors", "_numbers", "_seeds", "_equations", "_units", "_families", "_rows",
+    "_types", "_errors", "_numbers", "_seeds", "_equations", "_sampling", "_families", "_rows",
     "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
     "_folds", "_priors", "_learners", "_crossfit", "_data",
     "_inference", "_assessment", "_results", "_api",

@@ -27,10 +27,10 @@ from drol_stats._results.assessment import Assessment
 from drol_stats._results.capabilities import Capabilities
 from drol_stats._results.checks import find_trouble
 from drol_stats._results.intervals import Intervals
+from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots.kinds import plot_fit
 from drol_stats._results.render import Summary
 from drol_stats._results.summary import brief, summarise
-from drol_stats._results.worth import Worth
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 
 
@@ -76,7 +76,7 @@ class DrolFit:
     _origin: Origin
     _capabilities: Capabilities
     _intervals: Intervals
-    _worth: Worth
+    _out_of_sample: OutOfSample
     _kept: KeptRows
 
     def __init__(
@@ -103,7 +103,7 @@ class DrolFit:
             _kept=kept,
             _capabilities=capabilities,
             _intervals=Intervals(capabilities, origin.reader.term_index(), origin.placement.means),
-            _worth=Worth(capabilities, origin),
+            _out_of_sample=OutOfSample(capabilities, origin),
         )
         for message in trouble:
             if not quiet and message not in known:
@@ -112,7 +112,7 @@ class DrolFit:
     @property
     def sources(self) -> Names:
         """The sources' names."""
-        return self._estimate.evidence.names
+        return self._estimate.nuisance.names
 
     @property
     def demean(self) -> bool:
@@ -171,7 +171,7 @@ class DrolFit:
     @property
     def gamma_plugin(self) -> pd.DataFrame:
         """The uncorrected Gram matrix of the source models on the target."""
-        return tabulated.square(self._estimate, self._estimate.evidence.plugin)
+        return tabulated.square(self._estimate, self._estimate.nuisance.plugin)
 
     @property
     def source_coef(self) -> pd.DataFrame:
@@ -202,7 +202,7 @@ class DrolFit:
     @property
     def folds(self) -> dict[Hashable, Array | None]:
         """The fold labels, by source: shape (n,), or (repeats, n); None if there was no split."""
-        return tabulated.folds(self._estimate.evidence)
+        return tabulated.folds(self._estimate.nuisance)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -214,17 +214,17 @@ class DrolFit:
         source row: 0.5 if they look alike, 1 if they do not overlap, and NaN without a fitted
         ratio). With observation weights, `kish` is the effective size under those alone.
         """
-        return tabulated.diagnostics(self._estimate.evidence, self._origin)
+        return tabulated.diagnostics(self._estimate.nuisance, self._origin)
 
     @property
     def source_fits(self) -> dict[Hashable, SourceFit]:
         """Each source's models, as `fit_source` returns them."""
-        return {fit.name: fit for fit in self._estimate.evidence.fits}
+        return {fit.name: fit for fit in self._estimate.nuisance.fits}
 
     @property
     def source_corrections(self) -> dict[Hashable, SourceCorrection]:
         """Each source's correction and ratios, as `correct_source` returns them."""
-        return {part.name: part for part in self._estimate.evidence.corrections}
+        return {part.name: part for part in self._estimate.nuisance.corrections}
 
     @with_pointers
     def predict(
@@ -254,7 +254,9 @@ class DrolFit:
             DataFrame of `fit`, `lower` and `upper`. A level that no source has follows the fit's
             `unseen`, with a warning that counts the rows.
         """
-        return predictions.predict(self._intervals, self._worth, self._origin, x, interval, level)
+        return predictions.predict(
+            self._intervals, self._out_of_sample, self._origin, x, interval, level
+        )
 
     def assess(self, level: float = 0.95) -> Assessment:
         r"""What this fitted model is worth on the target, with a lower confidence bound.
@@ -288,7 +290,7 @@ class DrolFit:
         >>> list(worth.by_source), 0 < worth.lower < worth.worst
         (['reward', 'std_error', 'lower'], True)
         """
-        assessment = self._worth.assessment(level)
+        assessment = self._out_of_sample.assessment(level)
         for message in assessment.warnings:
             warn(message)
         return assessment
@@ -375,7 +377,7 @@ class DrolFit:
             coefficients, `terms`, and `standardize=False` for the columns' own units in place of
             their standard deviations. For the path, the arguments of `radius_path`.
         """
-        return plot_fit(self._intervals, self._worth, self._origin, kind, ax, settings)
+        return plot_fit(self._intervals, self._out_of_sample, self._origin, kind, ax, settings)
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
@@ -431,7 +433,9 @@ class DrolFit:
 
     def summary(self) -> Summary:
         """The call, any warnings, the method, the sources, the largest coefficients and notes."""
-        return summarise(self._intervals, self._worth, self._origin, self.warnings, self.notes)
+        return summarise(
+            self._intervals, self._out_of_sample, self._origin, self.warnings, self.notes
+        )
 
     def __repr__(self) -> str:
         return brief(self._estimate, self._origin, self.warnings)
@@ -455,12 +459,12 @@ class DrolFit:
     @property
     def _labels(self) -> TwoLevels | None:
         """Other fits and scores read a binary outcome by these."""
-        return levels_of_fits(self._estimate.evidence.fits)
+        return levels_of_fits(self._estimate.nuisance.fits)
 
 
 def as_fit(
     estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin, quiet: bool = False
 ) -> DrolFit:
     """`data` were read from `inputs`."""
-    kept = KeptRows.of(inputs, data, origin, estimate.evidence.benchmark)
+    kept = KeptRows.of(inputs, data, origin, estimate.nuisance.benchmark)
     return DrolFit(updating.frozen(estimate), origin, kept, quiet=quiet)

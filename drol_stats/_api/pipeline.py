@@ -9,7 +9,7 @@ from drol_stats._crossfit.cache import Cache, folds_key
 from drol_stats._crossfit.correcting import FoldModels, correct_sources
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.fitting import fit_sources
-from drol_stats._crossfit.gamma import Evidence, gather
+from drol_stats._crossfit.nuisance import NuisanceEstimates, gather
 from drol_stats._crossfit.outcome_models import remember_models
 from drol_stats._crossfit.overlap import measure_overlap, pooled_rows_overlap, with_auc
 from drol_stats._crossfit.ratios import CrossFittedRatio, Reweighting, cross_fit_ratios
@@ -36,11 +36,13 @@ def run(
     reweighting = Reweighting.of(sources, plans, target)
     estimate = solve(nuisance_estimates(reweighting, settings, cache), settings)
     return replace(
-        estimate, evidence=_with_overlap(estimate.evidence, reweighting, settings, cache)
+        estimate, nuisance=_with_overlap(estimate.nuisance, reweighting, settings, cache)
     )
 
 
-def nuisance_estimates(reweighting: Reweighting, settings: Settings, cache: Cache) -> Evidence:
+def nuisance_estimates(
+    reweighting: Reweighting, settings: Settings, cache: Cache
+) -> NuisanceEstimates:
     """The models, their predictions on the target, and their corrections."""
     sources, plans, target = reweighting.sources, reweighting.plans, reweighting.target
     assert target is not None
@@ -49,9 +51,9 @@ def nuisance_estimates(reweighting: Reweighting, settings: Settings, cache: Cach
         return gather(fits, target, settings, with_folds=False)
     require_same_splits(fits)
     ratios = cached_ratios(reweighting, settings, cache)
-    evidence = gather(fits, target, settings, with_folds=True)
-    corrections = correct_sources(sources, plans, ratios, FoldModels.gathered(evidence))
-    return replace(evidence, corrections=tuple(corrections))
+    nuisance = gather(fits, target, settings, with_folds=True)
+    corrections = correct_sources(sources, plans, ratios, FoldModels.gathered(nuisance))
+    return replace(nuisance, corrections=tuple(corrections))
 
 
 def cached_ratios(
@@ -65,25 +67,25 @@ def cached_ratios(
 
 def cache_of(estimate: Estimate) -> Cache:
     """The models and ratios of an estimate that was made here, for a new fit to the same rows."""
-    cache, evidence = Cache(), estimate.evidence
-    remember_models(evidence.fits, estimate.settings, cache)
-    if evidence.corrections:
-        folds = folds_key([Plan(fit.folds) for fit in evidence.fits if fit.folds is not None])
+    cache, nuisance = Cache(), estimate.nuisance
+    remember_models(nuisance.fits, estimate.settings, cache)
+    if nuisance.corrections:
+        folds = folds_key([Plan(fit.folds) for fit in nuisance.fits if fit.folds is not None])
         results = cache.results(Stage.RATIOS, estimate.settings)
-        results["ratios", folds] = list(map(CrossFittedRatio.of, evidence.corrections))
-        results["overlap", folds] = list(map(Auc.of, evidence.corrections))
+        results["ratios", folds] = list(map(CrossFittedRatio.of, nuisance.corrections))
+        results["overlap", folds] = list(map(Auc.of, nuisance.corrections))
     return cache
 
 
 def _with_overlap(
-    evidence: Evidence, reweighting: Reweighting, settings: Settings, cache: Cache
-) -> Evidence:
-    if evidence.corrections:
+    nuisance: NuisanceEstimates, reweighting: Reweighting, settings: Settings, cache: Cache
+) -> NuisanceEstimates:
+    if nuisance.corrections:
         ratios = cached_ratios(reweighting, settings, cache)
         key = "overlap", folds_key(reweighting.plans)
         aucs = cache.computed(
             Stage.RATIOS, settings, key, lambda: measure_overlap(reweighting, ratios, settings)
         )
-        evidence = evidence.annotated(corrections=tuple(map(with_auc, evidence.corrections, aucs)))
-    overlaps = pooled_rows_overlap(reweighting, evidence, settings)
-    return evidence.annotated(pooled_rows_overlap=overlaps)
+        nuisance = nuisance.annotated(corrections=tuple(map(with_auc, nuisance.corrections, aucs)))
+    overlaps = pooled_rows_overlap(reweighting, nuisance, settings)
+    return nuisance.annotated(pooled_rows_overlap=overlaps)

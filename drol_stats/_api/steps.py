@@ -13,7 +13,7 @@ from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.correcting import FoldModels, correct_sources
 from drol_stats._crossfit.estimate import solve
 from drol_stats._crossfit.fitting import fit_sources
-from drol_stats._crossfit.gamma import gather
+from drol_stats._crossfit.nuisance import gather
 from drol_stats._crossfit.overlap import measure_overlap, with_auc
 from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
@@ -276,7 +276,7 @@ def aggregate(
         fitted_here=False,
         weightless={fit.name: fit.weightless_rows for fit in fits},
     )
-    evidence = replace(
+    nuisance = replace(
         gather(fits, target, settings, with_folds=bool(parts)), corrections=tuple(parts)
     )
-    return DrolFit(solve(evidence, settings), origin, KeptRows())
+    return DrolFit(solve(nuisance, settings), origin, KeptRows())

@@ -14,7 +14,7 @@ import pandas as pd
 from drol_stats._api.pipeline import cache_of, run
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.estimate import Estimate, solve
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
@@ -41,7 +41,7 @@ def updated(
     changes = _with_whole_formula(changes, origin)
     changed = _differences(old.settings, settings, changes)
     if not _needs_rows(old, settings, changed):
-        return Updated(solve(old.evidence, settings), origin, kept)
+        return Updated(solve(old.nuisance, settings), origin, kept)
 
     of_data = {k: v for k, v in changes.items() if k not in OPTIONS or k == "folds"}
     purpose = f"Changing {listing(sorted(changed - {'names'}))}"
@@ -53,7 +53,7 @@ def updated(
     ):
         warn(f"`target_mean` is still {settings.target_mean}, as it was for the old target.")
     if "benchmark" not in changes:
-        kept.require_same_benchmark(old.evidence.benchmark)
+        kept.require_same_benchmark(old.nuisance.benchmark)
     # A column with a new role leaves the dot, and its missing values drop rows.
     has_same_rows = "formula" not in changed and not kept.differing(data.sources)
     cache = cache_of(old) if has_same_rows else Cache()
@@ -62,30 +62,30 @@ def updated(
     if not changed.isdisjoint(inputs.OF_TARGET):
         cache.forget([Stage.RATIOS])
     estimate = run(*data, settings, cache)
-    new = KeptRows.of(inputs, data, origin, estimate.evidence.benchmark)
+    new = KeptRows.of(inputs, data, origin, estimate.nuisance.benchmark)
     return Updated(frozen(estimate), origin, new.following(kept, changes))
 
 
-def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> Evidence:
+def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> NuisanceEstimates:
     """The nuisance estimates of a one-step fit with these options changed."""
     settings = replace(
         estimate.settings, correction="onestep", loss="reward", prior=None, **changes
     )
     _, data, _ = kept.read_again(settings.folds, {}, "This result")
-    return run(*data, settings, cache_of(estimate)).evidence
+    return run(*data, settings, cache_of(estimate)).nuisance
 
 
 def frozen(estimate: Estimate) -> Estimate:
     """With copies of the options that the user could go on to change in place."""
     names = ("learner", "ratio", "folds", "unpenalized")
     copies = {name: _copy(getattr(estimate.settings, name)) for name in names}
-    evidence = estimate.evidence
-    if evidence.benchmark.rule is not None:
-        copies["benchmark"] = _snapshot(evidence.benchmark.rule)
-        evidence = evidence.annotated(
-            benchmark=replace(evidence.benchmark, rule=copies["benchmark"])
+    nuisance = estimate.nuisance
+    if nuisance.benchmark.rule is not None:
+        copies["benchmark"] = _snapshot(nuisance.benchmark.rule)
+        nuisance = nuisance.annotated(
+            benchmark=replace(nuisance.benchmark, rule=copies["benchmark"])
         )
-    return replace(estimate, evidence=evidence, settings=replace(estimate.settings, **copies))
+    return replace(estimate, nuisance=nuisance, settings=replace(estimate.settings, **copies))
 
 
 def _copy(value: Any) -> Any:
@@ -154,8 +154,8 @@ def _is_plain(value: Any) -> bool:
 
 
 def _needs_rows(estimate: Estimate, settings: Settings, changed: set[str]) -> bool:
-    evidence = estimate.evidence
-    uncorrected = settings.corrected and not evidence.corrections
-    unsplit = settings.needs_fold_models and not all(fit.fold_models for fit in evidence.fits)
+    nuisance = estimate.nuisance
+    uncorrected = settings.corrected and not nuisance.corrections
+    unsplit = settings.needs_fold_models and not all(fit.fold_models for fit in nuisance.fits)
     changes_only_weights = changed <= set(OPTIONS) and stages_of(changed) <= {Stage.WEIGHTS}
     return uncorrected or unsplit or not changes_only_weights

@@ -15,11 +15,11 @@ import numpy as np
 
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
 from drol_stats._rows import Rows
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 FEWEST_EFFECTIVE = 5
-_UNITS_FOR_SHIFT, _UNITS_FOR_SQUARE = 60, 90
+_CLUSTERS_FOR_SHIFT, _CLUSTERS_FOR_SQUARE = 60, 90
 _MOST_STEPS = 50
 _SETTLED = 1e-9  # a gap in the means, in standard deviations
 
@@ -28,7 +28,7 @@ _SETTLED = 1e-9  # a gap in the means, in standard deviations
 class Balance:
     """Of one source, for one split."""
 
-    units: Units
+    sampling: Sampling
     """Its rows, with weights under which they stand for the target."""
     powers: int
     """How many of the moments of û are balanced. With none, the weights are the ratios as given."""
@@ -38,33 +38,35 @@ class Balance:
 
 def balance(source: HeldOutSource, target: HeldOutTarget, split: int, scales: Array) -> Balance:
     """`scales` are the standard deviations of the columns in the pooled sources."""
-    units = by_ratio = source.x.units.reweighted(source.w[split])
+    sampling = by_ratio = source.x.sampling.reweighted(source.w[split])
     moments, size = source.moments[split], by_ratio.effective_count
-    powers = 2 if size >= _UNITS_FOR_SQUARE else 1
+    powers = 2 if size >= _CLUSTERS_FOR_SQUARE else 1
     for count in range(1, powers + 1):
-        if (balanced := _balanced(units, moments[:, :count])) is None:
-            return Balance(units, count - 1, is_complete=False)
-        units = balanced
-    if size < _UNITS_FOR_SHIFT:
-        return Balance(units, powers, is_complete=True)
+        if (balanced := _balanced(sampling, moments[:, :count])) is None:
+            return Balance(sampling, count - 1, is_complete=False)
+        sampling = balanced
+    if size < _CLUSTERS_FOR_SHIFT:
+        return Balance(sampling, powers, is_complete=True)
     direction, share = _shift(source.x.rows, by_ratio, target, scales)
     if not share:
-        return Balance(units, powers, is_complete=True)
+        return Balance(sampling, powers, is_complete=True)
     score = source.x.rows.times(direction)
-    left = direction @ target.column_means - units.mean(score)
-    gaps = np.column_stack([moments[:, :powers], units.centred(score) - share * left])
-    balanced = _balanced(units, gaps)
-    return Balance(balanced or units, powers, is_complete=balanced is not None)
+    left = direction @ target.column_means - sampling.mean(score)
+    gaps = np.column_stack([moments[:, :powers], sampling.centred(score) - share * left])
+    balanced = _balanced(sampling, gaps)
+    return Balance(balanced or sampling, powers, is_complete=balanced is not None)
 
 
-def _balanced(units: Units, gaps: Array) -> Units | None:
-    if (shares := tilted(units.shares, gaps)) is None:
+def _balanced(sampling: Sampling, gaps: Array) -> Sampling | None:
+    if (shares := tilted(sampling.shares, gaps)) is None:
         return None
-    balanced = units.with_weights(shares)
+    balanced = sampling.with_weights(shares)
     return balanced if round(balanced.effective_count) >= FEWEST_EFFECTIVE else None
 
 
-def _shift(rows: Rows, units: Units, target: HeldOutTarget, scales: Array) -> tuple[Array, float]:
+def _shift(
+    rows: Rows, sampling: Sampling, target: HeldOutTarget, scales: Array
+) -> tuple[Array, float]:
     """The direction from the source's means to the target's, and the share of that gap to close.
 
     The squared gap between the standardised means is the true one plus sampling noise. None of it
@@ -72,8 +74,8 @@ def _shift(rows: Rows, units: Units, target: HeldOutTarget, scales: Array) -> tu
     """
     varies = (rows.moments.scale > 0) & (scales > 0)
     per_scale = np.divide(1.0, scales, out=np.zeros(rows.width), where=varies)
-    gap = (target.column_means - rows.cross(units.shares[None])[0]) * per_scale
-    noise = varies.sum() * (1 / units.effective_count + 1 / target.units.effective_count)
+    gap = (target.column_means - rows.cross(sampling.shares[None])[0]) * per_scale
+    noise = varies.sum() * (1 / sampling.effective_count + 1 / target.sampling.effective_count)
     real = 1 - noise / (gap @ gap) if gap @ gap > noise else 0.0
     return gap * per_scale, min(2 * real, 1.0)
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _ROUNDING = 1e-10
 
@@ -24,29 +24,29 @@ class Width(NamedTuple):
     effective_size: float
 
 
-def width(errors: Array, in_sample: Array, units: Sequence[Units], level: float) -> Width:
-    """`errors` has a row for each split, and `units` weights the rows for that split.
+def width(errors: Array, in_sample: Array, sampling: Sequence[Sampling], level: float) -> Width:
+    """`errors` has a row for each split, and `sampling` weights the rows for that split.
 
     The width is never less than the final model's errors `in_sample` need. Those decide where the
     outcome has few values and the model is nearly constant: a whole value may lie just outside.
     """
     sizes = np.abs(errors)
-    n = float(np.mean(list(map(_effective_size, sizes, units))))
+    n = float(np.mean(list(map(_effective_size, sizes, sampling))))
     needed = level * (n + 1) / n - _ROUNDING
     if needed > 1:
         return Width(np.inf, n)
-    shares = np.concatenate([part.shares for part in units])
+    shares = np.concatenate([part.shares for part in sampling])
     both = np.array([sizes.ravel(), np.tile(np.abs(in_sample), len(errors))])
     quantiles = [np.quantile(row, needed, weights=shares, method="inverted_cdf") for row in both]
     return Width(float(max(quantiles)) * (1 + _ROUNDING), n)
 
 
-def _effective_size(sizes: Array, units: Units) -> float:
+def _effective_size(sizes: Array, sampling: Sampling) -> float:
     """Between the effective numbers of clusters and of rows, as a cluster's errors are alike."""
-    fewest, most = units.effective_count, units.effective_rows
-    if units.count == 1 or fewest >= most:
+    fewest, most = sampling.effective_count, sampling.effective_rows
+    if sampling.count == 1 or fewest >= most:
         return fewest
     ranks = pd.Series(sizes).rank().to_numpy()
-    by_cluster = np.sum(units.influence(ranks) ** 2)
-    by_row = np.sum(Units(units.n_rows, units.weights).influence(ranks) ** 2)
+    by_cluster = np.sum(sampling.influence(ranks) ** 2)
+    by_row = np.sum(Sampling(sampling.n_rows, sampling.weights).influence(ranks) ** 2)
     return most if by_cluster <= by_row else max(float(most * by_row / by_cluster), fewest)

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._assessment.target_folds import ANY_FOLD, target_folds, unit_codes
+from drol_stats._assessment.target_folds import ANY_FOLD, cluster_codes, target_folds
 from drol_stats._crossfit.correcting import FoldModels
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Covariates
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _NEGLIGIBLE = 1e-9  # of the range of û
 _ROUNDING = 1e-13  # of the predictions
@@ -27,7 +27,7 @@ class HeldOutSource:
     name: Hashable
     x: Covariates
     y: Array
-    unit_codes: Array
+    cluster_codes: Array
     """They are common to all sources and the target."""
     w: Array
     u: Array
@@ -44,8 +44,8 @@ class HeldOutSource:
 class HeldOutTarget:
     """The last two arrays are means over the fold models that may be scored on each row."""
 
-    units: Units
-    unit_codes: Array
+    sampling: Sampling
+    cluster_codes: Array
     column_means: Array
     rewards: Array
     """2 û û_l − û², with a column for each source l."""
@@ -69,30 +69,30 @@ class _Spread(NamedTuple):
 
 
 def held_out(
-    estimate: Estimate, evidence: Evidence, kept: KeptRows, column_means: Array
+    estimate: Estimate, nuisance: NuisanceEstimates, kept: KeptRows, column_means: Array
 ) -> tuple[list[HeldOutSource], HeldOutTarget]:
-    """`evidence` has fold models and ratios, which the estimate's own may lack."""
+    """`nuisance` has fold models and ratios, which the estimate's own may lack."""
     rows = kept.row_codes()
-    codes = unit_codes(kept.sources, evidence, is_pooled=rows is None)
-    shares = _shares(target_folds(evidence, codes, rows), evidence.fits[0].n_folds)
-    u_by_fold = [estimate.robust(evidence.h, u) - evidence.h for u in evidence.u_by_fold]
-    spreads = [_spread(u, share, evidence) for u, share in zip(u_by_fold, shares, strict=True)]
-    weights = shares * evidence.target.shares
-    centre, own_centres = 0.0, np.zeros(len(evidence.fits))
-    if evidence.centring.demean:
+    codes = cluster_codes(kept.sources, nuisance, is_pooled=rows is None)
+    shares = _shares(target_folds(nuisance, codes, rows), nuisance.fits[0].n_folds)
+    u_by_fold = [estimate.robust(nuisance.h, u) - nuisance.h for u in nuisance.u_by_fold]
+    spreads = [_spread(u, share, nuisance) for u, share in zip(u_by_fold, shares, strict=True)]
+    weights = shares * nuisance.target.shares
+    centre, own_centres = 0.0, np.zeros(len(nuisance.fits))
+    if nuisance.centring.demean:
         centre = np.sum(weights * u_by_fold)
-        own_centres = np.sum(list(map(np.matmul, weights, evidence.u_by_fold)), axis=0)
+        own_centres = np.sum(list(map(np.matmul, weights, nuisance.u_by_fold)), axis=0)
 
-    rewards, moments = np.zeros(evidence.u.shape, order="F"), np.zeros((len(evidence.u), 2))
-    for share, u, own, spread in zip(shares, u_by_fold, evidence.u_by_fold, spreads, strict=True):
+    rewards, moments = np.zeros(nuisance.u.shape, order="F"), np.zeros((len(nuisance.u), 2))
+    for share, u, own, spread in zip(shares, u_by_fold, nuisance.u_by_fold, spreads, strict=True):
         robust = (u - centre)[:, None]
         rewards += share[:, None] * robust * (2 * (own - own_centres) - robust)
         moments += share[:, None] * spread.moments(u)
-    target = HeldOutTarget(evidence.target, codes[-1], column_means, rewards, moments)
+    target = HeldOutTarget(nuisance.target, codes[-1], column_means, rewards, moments)
 
-    models, sources = FoldModels.gathered(evidence), []
+    models, sources = FoldModels.gathered(nuisance), []
     for s, source in enumerate(kept.sources):
-        plan = Plan(np.asarray(evidence.fits[s].folds))
+        plan = Plan(np.asarray(nuisance.fits[s].folds))
         out_of_fold = models.out_of_fold(source, plan)
         predictions = estimate.robust(out_of_fold.h, out_of_fold.u)
         u = predictions - out_of_fold.h
@@ -104,8 +104,8 @@ def held_out(
             name=source.name,
             x=source.x,
             y=source.y,
-            unit_codes=codes[s],
-            w=np.asarray(evidence.corrections[s].ratios),
+            cluster_codes=codes[s],
+            w=np.asarray(nuisance.corrections[s].ratios),
             u=u - centre,
             moments=plan.assemble(by_fold),
             errors=source.y - predictions,
@@ -125,8 +125,8 @@ def _shares(folds: Array, n_folds: int) -> Array:
     return np.array(by_model) / len(folds)
 
 
-def _spread(u: Array, share: Array, evidence: Evidence) -> _Spread:
+def _spread(u: Array, share: Array, nuisance: NuisanceEstimates) -> _Spread:
     """Over the rows that the fold's models may be scored on, or all rows if there are none."""
-    units = evidence.target.reweighted(share) if share.any() else evidence.target
-    rounding = _NEGLIGIBLE * np.ptp(u) + _ROUNDING * np.abs(u + evidence.h).max()
-    return _Spread(float(units.mean(u)), float(units.variance(u)), float(rounding))
+    sampling = nuisance.target.reweighted(share) if share.any() else nuisance.target
+    rounding = _NEGLIGIBLE * np.ptp(u) + _ROUNDING * np.abs(u + nuisance.h).max()
+    return _Spread(float(sampling.mean(u)), float(sampling.variance(u)), float(rounding))

@@ -17,8 +17,8 @@ from scipy.special import stdtrit
 from drol_stats._assessment.balance import Balance
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
 from drol_stats._crossfit.centring import Centring
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 
@@ -29,15 +29,16 @@ _NO_WEIGHT = 1e-7  # the solver's tolerance
 class Reward(NamedTuple):
     estimate: float
     standard_error: float
-    freedom: float
+    degrees_of_freedom: float
     """NaN if the source cannot stand for the target, so that there is no bound."""
-    allowance: float
+    for_rare_events: float
     """What the bound takes off for rare events."""
 
     def lower(self, level: float) -> float:
-        if not self.freedom > 0:
+        if not self.degrees_of_freedom > 0:
             return -np.inf
-        return self.estimate - self.allowance - stdtrit(self.freedom, level) * self.standard_error
+        t = stdtrit(self.degrees_of_freedom, level)
+        return self.estimate - self.for_rare_events - t * self.standard_error
 
 
 def reward(
@@ -49,54 +50,58 @@ def reward(
     is_binary: bool,
 ) -> Reward:
     """`balances` has one for each split. `plug_in` is this source's column of `target.rewards`."""
-    estimates, influences, freedoms, rare = [], [], [], []
-    target_freedom = target.units.effective_count - 1
+    estimates, influences, dfs, rare = [], [], [], []
+    target_df = target.sampling.effective_count - 1
     for split, balance in enumerate(balances):
-        units, u, residuals = balance.units, source.u[split], source.own_residuals[split]
-        u, residuals = centring.centred(units, u), centring.centred(units, residuals)
+        sampling, u, residuals = balance.sampling, source.u[split], source.own_residuals[split]
+        u, residuals = centring.centred(sampling, u), centring.centred(sampling, residuals)
         bias = 2 * u * residuals
-        estimates.append(target.units.mean(plug_in) - units.mean(bias))
+        estimates.append(target.sampling.mean(plug_in) - sampling.mean(bias))
         # The balanced moments' means are the target's. So the part of the bias that they explain
         # varies with the target's rows, and only the rest with the source's.
         here = source.moments[split, :, : balance.powers]
         there = target.moments[:, : balance.powers]
-        slopes = _slopes(units, here, bias)
-        freedom = units.effective_count - 1 - balance.powers
-        of_source = _influence(units, here @ slopes - bias, freedom)
-        of_target = _influence(target.units, plug_in - there @ slopes, target_freedom)
+        slopes = _slopes(sampling, here, bias)
+        degrees_of_freedom = sampling.effective_count - 1 - balance.powers
+        of_source = _influence(sampling, here @ slopes - bias, degrees_of_freedom)
+        of_target = _influence(target.sampling, plug_in - there @ slopes, target_df)
         influences.append(np.concatenate([of_source, of_target]))
-        freedoms.append(min(freedom, target_freedom) if balance.powers else np.nan)
-        rare.append(_for_rare_events(units, u, source.y) if is_binary else (0.0, 0.0))
-    codes = np.concatenate([source.unit_codes, target.unit_codes])
-    by_unit = np.bincount(codes, np.mean(influences, axis=0))
+        dfs.append(min(degrees_of_freedom, target_df) if balance.powers else np.nan)
+        rare.append(_for_rare_events(sampling, u, source.y) if is_binary else (0.0, 0.0))
+    codes = np.concatenate([source.cluster_codes, target.cluster_codes])
+    by_cluster = np.bincount(codes, np.mean(influences, axis=0))
     fall, variance = np.mean(rare, axis=0)
-    standard_error = np.sqrt(by_unit @ by_unit + variance)
-    return Reward(np.mean(estimates), standard_error, float(np.mean(freedoms)), max(fall, 0.0))
+    standard_error = np.sqrt(by_cluster @ by_cluster + variance)
+    return Reward(np.mean(estimates), standard_error, float(np.mean(dfs)), max(fall, 0.0))
 
 
-def _for_rare_events(units: Units, u: Array, y: Array) -> tuple[float, float]:
+def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, float]:
     """The estimate's fall, and the variance that it gains, if a few outcomes were coin tosses.
 
     With few events the sample variance misses those that did not happen. Agresti and Coull (1998)
     mend that for a proportion by adding rows of each outcome. A row enters R̂ as 2 û y.
     """
-    tossed = _ADDED_ROWS / (units.effective_count + _ADDED_ROWS)
-    fall = tossed * units.mean(2 * u * (y - 0.5))
-    return fall, tossed / 2 * np.sum((units.shares * 2 * u) ** 2)
+    tossed = _ADDED_ROWS / (sampling.effective_count + _ADDED_ROWS)
+    fall = tossed * sampling.mean(2 * u * (y - 0.5))
+    return fall, tossed / 2 * np.sum((sampling.shares * 2 * u) ** 2)
 
 
-def _slopes(units: Units, moments: Array, values: Array) -> Array:
+def _slopes(sampling: Sampling, moments: Array, values: Array) -> Array:
     """Of weighted least squares with an intercept."""
-    roots = np.sqrt(units.shares)
-    design = units.centred(moments) * roots[:, None]
+    roots = np.sqrt(sampling.shares)
+    design = sampling.centred(moments) * roots[:, None]
     sizes = np.linalg.norm(design, axis=0)
     sizes[sizes == 0] = 1
-    return np.linalg.lstsq(design / sizes, units.centred(values) * roots, rcond=1e-7)[0] / sizes
+    return np.linalg.lstsq(design / sizes, sampling.centred(values) * roots, rcond=1e-7)[0] / sizes
 
 
-def _influence(units: Units, values: Array, freedom: float) -> Array:
+def _influence(sampling: Sampling, values: Array, degrees_of_freedom: float) -> Array:
     """What each row adds to the error of the mean, with the usual allowance for few units."""
-    return units.shares * units.centred(values) * np.sqrt(units.effective_count / max(freedom, 1))
+    return (
+        sampling.shares
+        * sampling.centred(values)
+        * np.sqrt(sampling.effective_count / max(degrees_of_freedom, 1))
+    )
 
 
 def worst_over(region: Region, rewards: Array) -> float:

@@ -8,36 +8,38 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._inputs.sources import Source
+from drol_stats._sampling import stacked_sampling
 from drol_stats._types import Array
-from drol_stats._units import stacked_units
 
 ANY_FOLD = -1
 
 
-def unit_codes(sources: Sequence[Source], evidence: Evidence, is_pooled: bool) -> list[Array]:
+def cluster_codes(
+    sources: Sequence[Source], nuisance: NuisanceEstimates, is_pooled: bool
+) -> list[Array]:
     """Each row's unit, for each source and last the target. A shared cluster has one code."""
-    parts = [source.x.units for source in sources]
+    parts = [source.x.sampling for source in sources]
     ends = np.cumsum([part.n_rows for part in parts])
     if is_pooled:
-        codes = stacked_units(parts).codes
+        codes = stacked_sampling(parts).codes
         return [*np.split(codes, ends[:-1]), codes]
-    return np.split(stacked_units([*parts, evidence.target]).codes, ends)
+    return np.split(stacked_sampling([*parts, nuisance.target]).codes, ends)
 
 
 def target_folds(
-    evidence: Evidence, units: Sequence[Array], rows: tuple[Array, Array] | None
+    nuisance: NuisanceEstimates, sampling: Sequence[Array], rows: tuple[Array, Array] | None
 ) -> Array:
     """A fold or `ANY_FOLD` for each split and target row.
 
-    `units` are from `unit_codes`. `rows` has codes for the covariates of the sources' rows and the
-    target's, and is None if the pooled sources are the target.
+    `sampling` are from `cluster_codes`. `rows` has codes for the covariates of the sources' rows
+    and the target's, and is None if the pooled sources are the target.
     """
-    folds = np.hstack([np.asarray(fit.folds) for fit in evidence.fits])
+    folds = np.hstack([np.asarray(fit.folds) for fit in nuisance.fits])
     if rows is None:
         return folds
-    by_cluster = _folds_of_matches(np.concatenate(units[:-1]), units[-1], folds)
+    by_cluster = _folds_of_matches(np.concatenate(sampling[:-1]), sampling[-1], folds)
     return np.where(by_cluster == ANY_FOLD, _folds_of_matches(*rows, folds), by_cluster)
 
 

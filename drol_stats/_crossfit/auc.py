@@ -10,8 +10,8 @@ import numpy as np
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._inputs.sources import Covariates
 from drol_stats._rows import Rows
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 AUC_LIMIT = 0.86  # Φ(d/√2) for the Gaussian shift d that leaves an effective sample size of 10%
 SHARES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)  # the quantiles that sum up a spread
@@ -68,10 +68,10 @@ class TargetParts:
     def of(cls, x: Covariates, labels: Array | None, seed: int) -> "TargetParts":
         if labels is None:
             # Without clusters, runs of rows are held out whole, since neighbours are often alike.
-            runs = Units(len(x), cluster=np.arange(len(x)) * _RUNS // len(x))
-            labels = dealt(x.units if x.units.is_clustered else runs, seed)
+            runs = Sampling(len(x), cluster=np.arange(len(x)) * _RUNS // len(x))
+            labels = dealt(x.sampling if x.sampling.is_clustered else runs, seed)
         is_outside = labels != np.arange(labels.max() + 1)[:, None]
-        weights = is_outside * x.units.weights_or_ones
+        weights = is_outside * x.sampling.weights_or_ones
         means = x.rows.cross(weights) / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         return cls(x, labels, means, _sample(np.arange(len(x)), seed))
 
@@ -113,7 +113,7 @@ def direction_rankings(source: Rows, labels: Array, target: TargetParts) -> list
 
 
 def area(
-    rankings: Sequence[Ranking | None], labels: Array, source: Units, target: TargetParts
+    rankings: Sequence[Ranking | None], labels: Array, source: Sampling, target: TargetParts
 ) -> Auc:
     """The AUC within folds, whose scores come from different models.
 
@@ -121,7 +121,7 @@ def area(
     either side's mean placement, and its variance is the sum of those two means' variances (DeLong,
     DeLong and Clarke-Pearson 1988).
     """
-    sample = target.x.units.subset(target.sample)
+    sample = target.x.sampling.subset(target.sample)
     source_placements = np.full(source.n_rows, np.nan)
     target_totals, times_ranked = np.zeros((2, sample.n_rows))
     scores = []
@@ -154,9 +154,9 @@ def _standardised(ranking: Ranking) -> list[Array]:
     return [(side - centre) / (scale or 1.0) for side in sides]
 
 
-def dealt(units: Units, seed: int) -> Array:
+def dealt(sampling: Sampling, seed: int) -> Array:
     """Labels that cut the rows into a few parts of whole units."""
-    return (np.random.default_rng(seed).permutation(units.count) % _PARTS)[units.codes]
+    return (np.random.default_rng(seed).permutation(sampling.count) % _PARTS)[sampling.codes]
 
 
 def _sample(positions: Array, seed: int) -> Array:
@@ -174,7 +174,7 @@ def _share_below(values: Array, others: Array, weights: Array) -> Array:
     return (below + at_or_below) / (2 * totals[-1])
 
 
-def _mean_and_variance(placements: Array, units: Units) -> tuple[float, float]:
-    variance = float(np.sum(units.influence(placements) ** 2))
-    least = (_LEAST_ERROR / units.count) ** 2
-    return float(np.clip(units.mean(placements), 0, 1)), max(variance, least)
+def _mean_and_variance(placements: Array, sampling: Sampling) -> tuple[float, float]:
+    variance = float(np.sum(sampling.influence(placements) ** 2))
+    least = (_LEAST_ERROR / sampling.count) ** 2
+    return float(np.clip(sampling.mean(placements), 0, 1)), max(variance, least)

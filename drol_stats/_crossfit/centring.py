@@ -11,8 +11,8 @@ import numpy as np
 
 from drol_stats._errors import DrolValueError
 from drol_stats._families import Family
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 
 @dataclass(frozen=True)
@@ -21,12 +21,12 @@ class Centring:
 
     demean: bool
 
-    def removed(self, units: Units, values: Array) -> Any:
+    def removed(self, sampling: Sampling, values: Array) -> Any:
         """The mean of each column over the rows, or else zero."""
-        return units.mean(values) if self.demean else np.zeros(values.shape[1:])
+        return sampling.mean(values) if self.demean else np.zeros(values.shape[1:])
 
-    def centred(self, units: Units, values: Array) -> Array:
-        return units.centred(values) if self.demean else values
+    def centred(self, sampling: Sampling, values: Array) -> Array:
+        return sampling.centred(values) if self.demean else values
 
 
 @dataclass(frozen=True, eq=False)

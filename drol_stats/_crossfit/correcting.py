@@ -11,7 +11,7 @@ import pandas as pd
 from drol_stats import _equations
 from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
 from drol_stats._crossfit.centring import Centring
-from drol_stats._crossfit.gamma import Evidence, gather
+from drol_stats._crossfit.nuisance import NuisanceEstimates, gather
 from drol_stats._crossfit.ratios import CrossFittedRatio
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection
@@ -22,8 +22,8 @@ from drol_stats._folds.plan import Fold, Plan
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import Models
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array, Names, read_only
-from drol_stats._units import Units
 
 
 class OutOfFold(NamedTuple):
@@ -48,10 +48,10 @@ class FoldModels:
     """What the centring takes from each f̂ − h to give û, of shape (splits, folds, L)."""
 
     @classmethod
-    def gathered(cls, evidence: Evidence) -> "FoldModels":
-        fits = evidence.fits
-        centres = np.reshape(evidence.centres_by_fold, (-1, fits[0].n_folds, len(fits)))
-        return cls(fits, evidence.benchmark, evidence.centring, centres)
+    def gathered(cls, nuisance: NuisanceEstimates) -> "FoldModels":
+        fits = nuisance.fits
+        centres = np.reshape(nuisance.centres_by_fold, (-1, fits[0].n_folds, len(fits)))
+        return cls(fits, nuisance.benchmark, nuisance.centring, centres)
 
     @classmethod
     def at_one_site(
@@ -97,9 +97,9 @@ def correct_sources(
         fit = models.fits[models.position_of(source)]
         _require_clusters(fit, source)
         held_out = models.out_of_fold(source, plan)
-        _require_same_rows(fit, float(source.x.units.mean(held_out.residuals.T**2).mean()))
+        _require_same_rows(fit, float(source.x.sampling.mean(held_out.residuals.T**2).mean()))
         by_split = [
-            _row_terms(source.x.units, w, u, residuals, models.centring)
+            _row_terms(source.x.sampling, w, u, residuals, models.centring)
             for w, u, residuals in zip(ratio.w, held_out.u, held_out.residuals, strict=True)
         ]
         terms = np.column_stack([np.mean(by_split, axis=0), _mean_terms(source, fit)])
@@ -107,15 +107,17 @@ def correct_sources(
     return corrections
 
 
-def _row_terms(units: Units, w: Array, u: Array, residuals: Array, centring: Centring) -> Array:
+def _row_terms(
+    sampling: Sampling, w: Array, u: Array, residuals: Array, centring: Centring
+) -> Array:
     """For one split, L + 1 columns whose means are this source's column of D, and its σ̂²."""
-    as_target = units.reweighted(w)
+    as_target = sampling.reweighted(w)
     residuals = centring.centred(as_target, residuals)
     u = centring.centred(as_target, u)  # this leaves D as it is, and allows for the centring in S
     bias = _equations.bias_terms(w, u, residuals)
-    sigma2 = _equations.noise_variance(w, residuals, units.shares)
+    sigma2 = _equations.noise_variance(w, residuals, sampling.shares)
     # σ̂² is a ratio of two means. To first order, its error is the mean of these deviations.
-    deviations = w / units.mean(w) * (residuals**2 - sigma2)
+    deviations = w / sampling.mean(w) * (residuals**2 - sigma2)
     return np.column_stack([bias, sigma2 + deviations])
 
 
@@ -123,16 +125,16 @@ def _mean_terms(source: Source, fit: SourceFit) -> Array:
     """To first order, the error of `y_mean` is the mean of these."""
     family, x = FAMILIES[fit.family], source.x
     null = family.on_top_of(fit.y_mean, x.offset, len(x))
-    return (source.y - null) / x.units.mean(family.sensitivity(fit.y_mean, null))
+    return (source.y - null) / x.sampling.mean(family.sensitivity(fit.y_mean, null))
 
 
 def _correction(
     source: Source, terms: Array, ratio: CrossFittedRatio, models: FoldModels
 ) -> SourceCorrection:
     """The columns of `terms` are for D, σ̂² and the outcome's mean."""
-    units, fits = source.x.units, models.fits
-    means = units.mean(terms[:, :-1])
-    influence = units.influence(terms)
+    sampling, fits = source.x.sampling, models.fits
+    means = sampling.mean(terms[:, :-1])
+    influence = sampling.influence(terms)
     covariance: Any = None  # it is not stored if its terms take less room
     if len(influence) >= influence.shape[1]:
         covariance = read_only(influence[:, :-1].T @ influence[:, :-1])
@@ -142,9 +144,9 @@ def _correction(
         bias=read_only(means[:-1]),
         noise_variance=max(float(means[-1]), 0.0),
         covariance=covariance,
-        n_clusters=units.count,
+        n_clusters=sampling.count,
         ratio=ratio.name,
-        effective_rows=float(np.mean([units.reweighted(w).effective_rows for w in ratio.w])),
+        effective_rows=float(np.mean([sampling.reweighted(w).effective_rows for w in ratio.w])),
         largest_ratio=float(ratio.w.max()),
         separable_folds=ratio.separable_folds,
         clipped_rows=ratio.clipped_rows,
@@ -155,14 +157,14 @@ def _correction(
         ratios=read_only(ratio.w),
         ratio_models=ratio.models,
         mean_covariance=read_only(influence[:, -1] @ influence),
-        terms=pd.DataFrame(influence, units.labels, copy=False),
+        terms=pd.DataFrame(influence, sampling.labels, copy=False),
         demean=models.centring.demean,
         built_in_ratio=ratio.is_built_in,
     )
 
 
 def _require_clusters(fit: SourceFit, source: Source) -> None:
-    if fit.clustered and not source.x.units.is_clustered:
+    if fit.clustered and not source.x.sampling.is_clustered:
         raise DrolValueError(
             f"Source {source.name!r} was fitted with `cluster`. Pass it to `correct_source` too, "
             "or the correction's variance would be too small."

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from drol_stats._crossfit.centring import MeanShift, require_possible_mean, shifts_the_link
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import bias_covariance
 from drol_stats._crossfit.source_fit import SourceFit, final_models
@@ -17,7 +17,7 @@ from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import LinearModel, is_linear
 from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
 from drol_stats._types import Array
-from drol_stats._weights.geometry import repair
+from drol_stats._weights.geometry import project_psd
 from drol_stats._weights.losses import Optimum
 from drol_stats._weights.problem import WeightProblem, ridge_towards
 from drol_stats._weights.region import Region
@@ -30,7 +30,7 @@ class Estimate:
     Those are the f̂_l, or under calibration h + Σ_k B_kl û_k. `demean` then sets the mixture's mean.
     """
 
-    evidence: Evidence
+    nuisance: NuisanceEstimates
     settings: Settings
     raw_gamma: Array
     """Γ̂ before its projection on the positive semidefinite matrices."""
@@ -51,32 +51,32 @@ class Estimate:
 
     @property
     def family(self) -> Family:
-        return self.evidence.family
+        return self.nuisance.family
 
     def under(self, prior: Prior) -> Optimum:
         """The solution with another prior."""
-        return self.problem.solved(region_of(prior, self.evidence.names, self.problem.geometry))
+        return self.problem.solved(region_of(prior, self.nuisance.names, self.problem.geometry))
 
     @cached_property
     def shift(self) -> MeanShift:
-        evidence, weights = self.evidence, self.optimum.weights
-        if not evidence.centring.demean:
+        nuisance, weights = self.nuisance, self.optimum.weights
+        if not nuisance.centring.demean:
             return MeanShift(self.family, np.zeros(len(weights)))
         known = self.settings.target_mean
-        mean = evidence.guessed_mean if known is None else known
+        mean = nuisance.guessed_mean if known is None else known
         if shifts_the_link(self.family, is_mean_known=known is not None):
-            mixture = self._unshifted(evidence.h, evidence.u + evidence.centres) @ weights
-            on_link = self.family.link_shift(mixture, evidence.target, mean)
+            mixture = self._unshifted(nuisance.h, nuisance.u + nuisance.centres) @ weights
+            on_link = self.family.link_shift(mixture, nuisance.target, mean)
             return MeanShift(self.family, np.zeros(len(weights)), on_link)
-        mean_h = np.array([evidence.target.mean(evidence.h)])
-        (means,) = self._unshifted(mean_h, evidence.centres[None])
+        mean_h = np.array([nuisance.target.mean(nuisance.h)])
+        (means,) = self._unshifted(mean_h, nuisance.centres[None])
         return MeanShift(self.family, mean - means)
 
     def robust(self, h: Array, u: Array) -> Array:
         """The robust model's predictions, from the benchmark's and from û_k on the last axis."""
         q = self.optimum.weights
         on_u = q if self.calibration is None else self.calibration @ q
-        constant = self.evidence.centres @ on_u + self.shift.by_model @ q
+        constant = self.nuisance.centres @ on_u + self.shift.by_model @ q
         return self.shift.finished(h + constant + u @ on_u)
 
     def mixed(self, averaged: Array) -> Array:
@@ -85,8 +85,8 @@ class Estimate:
 
     def on_target(self) -> Array:
         """The averaged models on the target's rows."""
-        evidence = self.evidence
-        return self._unshifted(evidence.h, evidence.u + evidence.centres) + self.shift.by_model
+        nuisance = self.nuisance
+        return self._unshifted(nuisance.h, nuisance.u + nuisance.centres) + self.shift.by_model
 
     def at(self, x: Covariates) -> Array:
         """The averaged models on other rows."""
@@ -97,45 +97,45 @@ class Estimate:
 
         They do not depend on the weights.
         """
-        fits = self.evidence.fits
+        fits = self.nuisance.fits
         if not len(x):
             return np.empty((0, len(fits)))
         f = final_models(fits).predict(x)
         if self.calibration is None:
             return f
-        h = self.evidence.benchmark.at(x, "`x`")
+        h = self.nuisance.benchmark.at(x, "`x`")
         return self._unshifted(h, f - h[:, None])
 
     def coefficients(self, terms: Sequence[str]) -> Array:
         """The averaged models' intercepts and slopes, with a column for each model."""
         if reason := self.why_not_linear(terms):
             raise NotLinearError(reason)
-        coef = np.asarray(_coefficients(self.evidence.fits, self.family))
+        coef = np.asarray(_coefficients(self.nuisance.fits, self.family))
         if self.calibration is not None:
-            h = np.asarray(self.evidence.benchmark.linear(terms))
+            h = np.asarray(self.nuisance.benchmark.linear(terms))
             coef = self._unshifted(h, coef - h[:, None])
         coef[0] += self.shift.by_model
         return coef
 
     def why_not_linear(self, terms: Sequence[str]) -> str | None:
         """Why the robust model has no coefficients on these columns; None if it has."""
-        evidence, family = self.evidence, self.family
+        nuisance, family = self.nuisance, self.family
         if self.link_coefficients is not None:
             return (
                 f"A mixture of {family.models} models has no coefficients. Each source's are in "
                 f"`source_coef`, as {family.coefficients}; for the mixture's reward, call `assess`."
             )
-        if not family.is_linear and all(fit.built_in for fit in evidence.fits):
+        if not family.is_linear and all(fit.built_in for fit in nuisance.fits):
             return (
                 f"With refit=False each source's model is a mean of {family.models} ones, which "
                 "has no coefficients."
             )
-        if others := {fit.learner for fit in evidence.fits if not is_linear(fit.model)}:
+        if others := {fit.learner for fit in nuisance.fits if not is_linear(fit.model)}:
             return f"Coefficients need linear learners, and {listing(sorted(others))} is not one."
         if not family.is_linear:
             return f"The {family.name} family clips a linear model, which leaves no coefficients."
-        benchmark = evidence.benchmark
-        lacks_offset = evidence.has_offset and benchmark.constant is None
+        benchmark = nuisance.benchmark
+        lacks_offset = nuisance.has_offset and benchmark.constant is None
         if self.calibration is not None and (lacks_offset or benchmark.linear(terms) is None):
             return (
                 "Calibrated models contain the benchmark, so coefficients need a `benchmark` "
@@ -146,7 +146,7 @@ class Estimate:
     @property
     def link_coefficients(self) -> Array | None:
         """Outside the Gaussian family, each source's own coefficients on the scale of the link."""
-        return None if self.family.is_linear else _coefficients(self.evidence.fits, self.family)
+        return None if self.family.is_linear else _coefficients(self.nuisance.fits, self.family)
 
     def _unshifted(self, h: Array, differences: Array) -> Array:
         """The averaged models, from the benchmark and the f̂_k − h."""
@@ -163,40 +163,40 @@ def _coefficients(fits: Sequence[SourceFit], family: Family) -> Array | None:
     return np.column_stack([np.append(model.intercept, model.coef) for model in linear])
 
 
-def solve(evidence: Evidence, settings: Settings, ties: bool = True) -> Estimate:
+def solve(nuisance: NuisanceEstimates, settings: Settings, ties: bool = True) -> Estimate:
     """The last lines of Algorithms 1 and 2: Γ̂, and then the weights q̂ that are best under it.
 
     Without `ties`, any of several equally good weights may come back.
     """
-    if settings.corrected and not evidence.corrections:
+    if settings.corrected and not nuisance.corrections:
         raise DrolValueError(
             f"correction={settings.correction!r} needs each source's correction, and the plug-in "
             "computes none. Fit again with that `correction`."
         )
-    require_possible_mean(evidence.family, settings.target_mean)
+    require_possible_mean(nuisance.family, settings.target_mean)
     calibration = None
     if settings.correction == "onestep":
-        raw_gamma = evidence.onestep
-        gamma = repair(raw_gamma)
+        raw_gamma = nuisance.onestep
+        gamma = project_psd(raw_gamma)
     elif settings.correction == "calibrated":
-        calibration = evidence.calibration
-        raw_gamma = gamma = evidence.calibrated
+        calibration = nuisance.calibration
+        raw_gamma = gamma = nuisance.calibrated
     else:
-        raw_gamma = gamma = evidence.plugin
-    noise = _noise_variances(evidence, settings)
-    _require_solvable(evidence, noise, settings)
+        raw_gamma = gamma = nuisance.plugin
+    noise = _noise_variances(nuisance, settings)
+    _require_solvable(nuisance, noise, settings)
 
-    problem = WeightProblem(settings.loss, gamma, noise, _weight_penalty(evidence, settings))
-    region = region_of(settings.prior, evidence.names, problem.geometry)
+    problem = WeightProblem(settings.loss, gamma, noise, _weight_penalty(nuisance, settings))
+    region = region_of(settings.prior, nuisance.names, problem.geometry)
     best = problem.solved(region, ties)
-    return Estimate(evidence, settings, raw_gamma, calibration, problem, region, best)
+    return Estimate(nuisance, settings, raw_gamma, calibration, problem, region, best)
 
 
-def _noise_variances(evidence: Evidence, settings: Settings) -> Array:
+def _noise_variances(nuisance: NuisanceEstimates, settings: Settings) -> Array:
     """σ̂². The plug-in has no ratios, so it takes the plain mean of the squared residuals."""
     if settings.corrected:
-        return np.array([correction.noise_variance for correction in evidence.corrections])
-    return np.array([_plain_noise_variance(fit, settings.demean) for fit in evidence.fits])
+        return np.array([correction.noise_variance for correction in nuisance.corrections])
+    return np.array([_plain_noise_variance(fit, settings.demean) for fit in nuisance.fits])
 
 
 def _plain_noise_variance(fit: SourceFit, demean: bool) -> float:
@@ -204,21 +204,21 @@ def _plain_noise_variance(fit: SourceFit, demean: bool) -> float:
     return fit.residual_variance if demean and is_known else fit.mse
 
 
-def _weight_penalty(evidence: Evidence, settings: Settings) -> Array | None:
+def _weight_penalty(nuisance: NuisanceEstimates, settings: Settings) -> Array | None:
     """For partly pooled models it is τ‖q − s‖², where s holds the sources' shares of the rows.
 
     Such models differ little, so the noise in D would pick among them. τ is two standard errors
     of a source's reward for the mixture s.
     """
-    if not evidence.is_borrowed or (settings.correction, settings.loss) != ("onestep", "reward"):
+    if not nuisance.is_borrowed or (settings.correction, settings.loss) != ("onestep", "reward"):
         return None
-    s = evidence.row_shares
+    s = nuisance.row_shares
     # That reward holds −2 s'D_l, whose variance is 4 s'S_l s.
-    variances = [4 * s @ bias_covariance(correction) @ s for correction in evidence.corrections]
+    variances = [4 * s @ bias_covariance(correction) @ s for correction in nuisance.corrections]
     return ridge_towards(s, tau=2 * np.sqrt(np.mean(variances)))
 
 
-def _require_solvable(evidence: Evidence, noise: Array, settings: Settings) -> None:
+def _require_solvable(nuisance: NuisanceEstimates, noise: Array, settings: Settings) -> None:
     """Refuse a loss whose ingredients are missing, or lost in rounding."""
     if settings.loss == "squared_error" and np.isnan(noise).any():
         raise DrolValueError(
@@ -227,8 +227,8 @@ def _require_solvable(evidence: Evidence, noise: Array, settings: Settings) -> N
         )
     if settings.loss == "reward" and not depends_on_gamma(settings.prior):
         return  # a common mean then decides the weights, and is not a nuisance
-    variation = np.mean((evidence.u - evidence.u.mean()) ** 2)
-    size = np.diag(evidence.plugin).max()
+    variation = np.mean((nuisance.u - nuisance.u.mean()) ** 2)
+    size = np.diag(nuisance.plugin).max()
     if 1e-26 * size < variation < 1e-9 * size:
         raise DrolValueError(
             f"The outcome lies about {np.sqrt(size):.3g} from the benchmark but varies by only "

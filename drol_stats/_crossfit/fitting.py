@@ -56,7 +56,7 @@ def _source_fit(
     settings: Settings,
 ) -> SourceFit:
     """`plan` is None if there is no cross-fitting."""
-    x, units, family = source.x, source.x.units, learner.family
+    x, sampling, family = source.x, source.x.sampling, learner.family
     by_split: tuple[tuple[Model, ...], ...] = ()
     mse = residual_variance = np.nan
     if plan is not None:
@@ -69,15 +69,15 @@ def _source_fit(
             for fold in plan.folds
         }
         residuals = (out_of_fold(by_fold, x, plan)[..., 0] - source.y).T
-        mse = float(units.mean(residuals**2).mean())
-        residual_variance = float(units.variance(residuals).mean())
+        mse = float(sampling.mean(residuals**2).mean())
+        residual_variance = float(sampling.variance(residuals).mean())
     fold_models = [model for split in by_split for model in split]
     model = models[ALL_ROWS] if ALL_ROWS in models else average(fold_models)
     missed = Missed()
     if learner.properties.is_scaled and is_linear(model):
         support = np.flatnonzero(model.coef)
         missed = missed_signal(source, support, task_seed(settings.seed, SIGN_FLIPS))
-    constant = family.best_constant(source.y, units, x.offset)
+    constant = family.best_constant(source.y, sampling, x.offset)
     null_residuals = source.y - family.on_top_of(constant, x.offset, len(x))
     levels = binary_levels([source])
     return SourceFit(
@@ -90,19 +90,19 @@ def _source_fit(
         n_rows=len(source.y),
         n_columns=x.rows.width,
         y_mean=constant,
-        y_variance=float(units.variance(null_residuals)),
+        y_variance=float(sampling.variance(null_residuals)),
         mse=mse,
         folds=None if plan is None else plan.labels,
         fingerprint=fingerprint(model, fold_models),
-        clustered=units.is_clustered,
+        clustered=sampling.is_clustered,
         residual_variance=residual_variance,
         borrowed=bool(settings.borrow),
         missed_share=missed.share,
         dense_score=missed.dense_score,
-        kish_rows=units.effective_rows if units.is_weighted else None,
+        kish_rows=sampling.effective_rows if sampling.is_weighted else None,
         weightless_rows=x.weightless,
-        n_units=units.count,
-        effective_units=units.effective_count,
+        n_units=sampling.count,
+        effective_units=sampling.effective_count,
         gives_probabilities=family.has_event,
         family=family.name,
         built_in=learner.is_built_in,

@@ -89,7 +89,7 @@ def pooled_model(
 
     Under `demean`, each source has an intercept of its own, and the model has their mean.
     """
-    rows = sum(source.x.units.effective_rows for source in sources)
+    rows = sum(source.x.sampling.effective_rows for source in sources)
     learner = learner.settled(rows, sources[0].x.rows.width)
     trainings: list[_Trainings] = []
     for source in sources:
@@ -160,7 +160,7 @@ def _fit_pooled(
     with plugins.blame(f"`learner` failed for the pooled model, {key}"):
         (model,) = learner.fit([training])
     # A weighted estimator stays as its learner returned it, for `Baseline.model`.
-    is_weighted = training.parts[0].units.is_weighted
+    is_weighted = training.parts[0].sampling.is_weighted
     return model if is_weighted else simplest(model, parts[0].rows.width)
 
 

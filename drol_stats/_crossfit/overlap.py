@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drol_stats._crossfit.auc import Auc, Ranking, TargetParts, area, dealt, direction_rankings
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.ratios import (
     CrossFittedRatio,
     Reweighting,
@@ -71,35 +71,39 @@ def has_uneven_ratios(fit: SourceFit, correction: SourceCorrection) -> bool:
     return correction.effective_rows < LEAST_OVERLAP * (fit.kish_rows or fit.n_rows)
 
 
-def has_common_support(evidence: Evidence) -> bool:
+def has_common_support(nuisance: NuisanceEstimates) -> bool:
     """Whether the target clearly overlaps one source, or their pooled rows. If unsure, False.
 
     Sources that differ from each other all overlap poorly with a target that mixes them. That is
     ordinary, and less grave than a target which lies outside them all.
     """
-    pairs = zip(evidence.fits, evidence.corrections, strict=False)
-    return evidence.pooled_rows_overlap or any(
+    pairs = zip(nuisance.fits, nuisance.corrections, strict=False)
+    return nuisance.pooled_rows_overlap or any(
         Auc.of(correction).good and not has_uneven_ratios(fit, correction)
         for fit, correction in pairs
     )
 
 
-def pooled_rows_overlap(reweighting: Reweighting, evidence: Evidence, settings: Settings) -> bool:
+def pooled_rows_overlap(
+    reweighting: Reweighting, nuisance: NuisanceEstimates, settings: Settings
+) -> bool:
     """It is measured only if some source overlaps poorly and none well. If unsure, False."""
     if reweighting.is_pooled:
         return True
-    pairs = list(zip(evidence.fits, evidence.corrections, strict=False))
+    pairs = list(zip(nuisance.fits, nuisance.corrections, strict=False))
     is_asked = any(Auc.of(part).poor or has_uneven_ratios(fit, part) for fit, part in pairs)
     # A user's own ratio may see a difference that ours would miss.
     is_ours = all(part.built_in_ratio for _, part in pairs)
-    if not (is_asked and is_ours) or has_common_support(evidence):
+    if not (is_asked and is_ours) or has_common_support(nuisance):
         return False
     pooled = _pooled_sample(reweighting, task_seed(settings.seed, OVERLAP))
     settings = replace(settings, ratio="auto", normalize_ratio=True, progress=False)
     (ratio,) = cross_fit_ratios(pooled, settings)
     (auc,) = measure_overlap(pooled, [ratio], settings)
-    units = pooled.sources[0].x.units
-    is_even = units.reweighted(ratio.w[0]).effective_rows >= LEAST_OVERLAP * units.effective_rows
+    sampling = pooled.sources[0].x.sampling
+    is_even = (
+        sampling.reweighted(ratio.w[0]).effective_rows >= LEAST_OVERLAP * sampling.effective_rows
+    )
     return auc.good and is_even
 
 
@@ -123,7 +127,7 @@ def _comparisons(reweighting: Reweighting, seed: int) -> list[_Comparison]:
     assert reweighting.target is not None
     sources, target = reweighting.sources, reweighting.target.for_models()
     labels = [
-        plan.labels[0] if plan.holds_out else dealt(source.x.units, seed)
+        plan.labels[0] if plan.holds_out else dealt(source.x.sampling, seed)
         for source, plan in zip(sources, reweighting.plans, strict=True)
     ]
     if reweighting.is_pooled:
@@ -148,7 +152,7 @@ def _higher_auc(
     by_direction = Auc()
     if can_hold_out:
         rankings = direction_rankings(source.x.rows, labels, target)
-        by_direction = area(rankings, labels, source.x.units, target)
+        by_direction = area(rankings, labels, source.x.sampling, target)
     if by_ratio.value > _NEAR_LIMIT and not is_held_out:
         if by_direction.poor or not can_hold_out:
             return by_direction
@@ -171,7 +175,7 @@ def _ratio_auc(
     comparison: _Comparison, labels: Array, by_fold: Sequence[HeldOutRatio | None]
 ) -> Auc:
     rankings = [_ranking(ratio, comparison.target, a) for a, ratio in enumerate(by_fold)]
-    return area(rankings, labels, comparison.source.x.units, comparison.target)
+    return area(rankings, labels, comparison.source.x.sampling, comparison.target)
 
 
 def _ranking(ratio: HeldOutRatio | None, target: TargetParts, fold: int) -> Ranking | None:

@@ -28,8 +28,8 @@ from drol_stats._learners.ratio import (
     settle_ratio,
 )
 from drol_stats._parallel import Runner
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _Result = TypeVar("_Result")
 _LARGEST_LOG_RATIO = 50.0
@@ -58,7 +58,7 @@ class Reweighting:
     def settled_ratios(self, settings: Settings) -> list[Ratio]:
         fewest = fewest_training_rows(self.sources, self.plans)
         if self.target is not None:
-            fewest = min(fewest, self.target.units.effective_rows)
+            fewest = min(fewest, self.target.sampling.effective_rows)
         given = settings.ratios(tuple(source.name for source in self.sources))
         return [settle_ratio(spec, fewest, self.sources[0].x.rows.width) for spec in given]
 
@@ -161,7 +161,7 @@ def _from_folds(
 ) -> CrossFittedRatio:
     log_w = plan.assemble({fold: ratio.log_ratio for fold, ratio in by_fold.items()})
     return CrossFittedRatio(
-        _ratios(log_w, source.x.units, settings.normalize_ratio),
+        _ratios(log_w, source.x.sampling, settings.normalize_ratio),
         ratio_name(spec),
         is_built_in(spec),
         tuple(ratio.model for ratio in by_fold.values() if ratio.model is not None),
@@ -173,15 +173,15 @@ def _from_folds(
 
 def _given(source: Source, plan: Plan, spec: Ratio, settings: Settings) -> CrossFittedRatio:
     log_w = np.tile(given_log_ratio(spec, source.x), (plan.n_splits, 1))
-    w = _ratios(log_w, source.x.units, settings.normalize_ratio)
+    w = _ratios(log_w, source.x.sampling, settings.normalize_ratio)
     return CrossFittedRatio(w, ratio_name(spec), is_built_in(spec))
 
 
-def _ratios(log_w: Array, units: Units, normalize: bool) -> Array:
+def _ratios(log_w: Array, sampling: Sampling, normalize: bool) -> Array:
     largest = log_w.max(axis=1, keepdims=True)
     if normalize and np.isfinite(largest).all():
         w = np.exp(log_w - largest)
-        return w / units.mean(w.T)[:, None]
+        return w / sampling.mean(w.T)[:, None]
     if not np.all(np.abs(largest) < _LARGEST_LOG_RATIO):
         raise DrolValueError(
             f"the largest ratio is exp({largest.max():.0f}), so the source and the target do not "

@@ -161,7 +161,7 @@ def levels_of_fits(fits: Sequence[SourceFit]) -> TwoLevels | None:
     return next((coding for coding in codings if coding != ZERO_AND_ONE), ZERO_AND_ONE)
 
 
-def independent_units(fit: SourceFit) -> float:
+def independent_clusters(fit: SourceFit) -> float:
     """The effective number. An older message has only that of the rows."""
     return fit.effective_units or fit.kish_rows or fit.n_rows
 

@@ -10,7 +10,7 @@ from drol_stats._solver.problem import Problem
 from drol_stats._types import Array
 
 _FLIPS = 31
-_FEWEST_UNITS = 10
+_FEWEST_CLUSTERS = 10
 
 
 class Missed(NamedTuple):
@@ -26,23 +26,27 @@ def missed_signal(source: Source, support: Array, seed: int) -> Missed:
     Flipping the signs of the residuals, by cluster, shows what that sum is without signal. A few
     missed columns are no sign of density, so the dense score leaves out the n / (4 log p) largest.
     """
-    units, width = source.x.units, source.x.rows.width
-    if 2 * len(support) >= units.n_rows or len(support) == width or units.count < _FEWEST_UNITS:
+    sampling, width = source.x.sampling, source.x.rows.width
+    if (
+        2 * len(support) >= sampling.n_rows
+        or len(support) == width
+        or sampling.count < _FEWEST_CLUSTERS
+    ):
         return Missed()
     problem = Problem.regression([source.x.rows], source.y, offset=source.x.offset)
     columns = problem.columns
     basis = columns.span(support)
     y = problem.y * columns.root_weights
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FLIPS + 1, units.count))
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FLIPS + 1, sampling.count))
     signs[0] = 1  # the residuals as they are
-    residuals = signs[:, units.codes] * (y - basis @ (y @ basis))
+    residuals = signs[:, sampling.codes] * (y - basis @ (y @ basis))
     residuals -= residuals @ basis @ basis.T
     sizes = np.sqrt(np.mean(residuals**2, axis=1, keepdims=True))
     if sizes.min() < 1e-7:
         return Missed()
     squares = columns.score(residuals / sizes / columns.root_weights)
     np.square(squares, out=squares)
-    left_out = min(math.ceil(units.effective_rows / (4 * math.log(max(width, 2)))), width)
+    left_out = min(math.ceil(sampling.effective_rows / (4 * math.log(max(width, 2)))), width)
     squares.partition(width - left_out, axis=1)
     sums = squares.sum(axis=1)
     share = float(np.clip(sums[0] - sums[1:].mean(), 0, 1))

@@ -17,8 +17,8 @@ from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs.formula.updating import names_in
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._rows import Moments, Rows, pool
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _COPIED_BYTES = 2**25  # larger dense sources stay the user's own arrays
 _HELD_TARGET_BYTES = 2**25  # a larger target stays only while the user keeps it
@@ -33,16 +33,16 @@ class _Signature:
     sums: Array
     """Of each column, with uneven weights."""
     rounding: Array
-    units: Units
+    sampling: Sampling
 
     @classmethod
     def of(cls, x: Covariates) -> "_Signature":
         moments = x.rows.moments
         sums = x.rows.cross(np.sin(np.arange(1.0, len(x) + 1))[None])[0]
-        return cls(sums, 1e-12 * len(x) * (np.abs(moments.mean) + moments.scale), x.units)
+        return cls(sums, 1e-12 * len(x) * (np.abs(moments.mean) + moments.scale), x.sampling)
 
     def matches(self, x: Covariates | None) -> bool:
-        if x is None or x.rows.width != len(self.sums) or not x.units.same_as(self.units):
+        if x is None or x.rows.width != len(self.sums) or not x.sampling.same_as(self.sampling):
             return False
         return bool(np.all(np.abs(_Signature.of(x).sums - self.sums) <= self.rounding))
 
@@ -253,7 +253,7 @@ def _has_same_values(one: pd.Series, other: pd.Series) -> bool:
 def _kept(source: Source, copy: bool, frames: bool) -> Source:
     rows = source.x.rows
     if copy and not sparse.issparse(rows.matrix):  # sparse input was copied on the way in
-        rows = Rows(rows.copy(), None, rows.moments, rows.units)
+        rows = Rows(rows.copy(), None, rows.moments, rows.sampling)
     return replace(source, x=replace(source.x, rows=rows, frame=source.x.frame if frames else None))
 
 

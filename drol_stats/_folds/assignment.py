@@ -16,8 +16,8 @@ from drol_stats._folds.shared_clusters import SharedClusters
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.sources import Source, by_source
 from drol_stats._inputs.tables import plain_label
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array, Seed, read_only
-from drol_stats._units import Units
 
 
 def make_folds(
@@ -52,9 +52,11 @@ def make_folds(
     array([4, 4, 3])
     """
     n = options.whole_number(n, "n")
-    units = Units(n, cluster=None if cluster is None else arrays.as_labels(cluster, "`cluster`", n))
+    sampling = Sampling(
+        n, cluster=None if cluster is None else arrays.as_labels(cluster, "`cluster`", n)
+    )
     folds = options.whole_number(folds, "folds")
-    (splits,) = assign_folds([folds], [units], repeats, options.as_seed(seed), ["the data"])
+    (splits,) = assign_folds([folds], [sampling], repeats, options.as_seed(seed), ["the data"])
     return splits[0].copy() if len(splits) == 1 else splits.copy()
 
 
@@ -62,13 +64,17 @@ def plan_folds(sources: Sequence[Source], folds: object, repeats: int, seed: int
     """`folds` is a number, or each source's labels."""
     names = tuple(source.name for source in sources)
     given = by_source(folds, names, "folds") if are_labels(folds) else [folds] * len(names)
-    units = [source.x.units for source in sources]
+    sampling = [source.x.sampling for source in sources]
     owners = [f"source {name!r}" for name in names]
-    return [Plan(labels) for labels in assign_folds(given, units, repeats, seed, owners)]
+    return [Plan(labels) for labels in assign_folds(given, sampling, repeats, seed, owners)]
 
 
 def assign_folds(
-    folds: Sequence[Any], units: Sequence[Units], repeats: Any, seed: int, owners: Sequence[str]
+    folds: Sequence[Any],
+    sampling: Sequence[Sampling],
+    repeats: Any,
+    seed: int,
+    owners: Sequence[str],
 ) -> list[Array]:
     """Each source's fold labels 0 to K − 1, of shape (repeats, rows).
 
@@ -78,26 +84,26 @@ def assign_folds(
     """
     repeats = options.whole_number(repeats, "repeats")
     given = {
-        s: _read_labels(labels, units[s].n_rows, repeats, f"`folds` of {owners[s]}")
+        s: _read_labels(labels, sampling[s].n_rows, repeats, f"`folds` of {owners[s]}")
         for s, labels in enumerate(folds)
         if are_labels(labels)
     }
-    numbered = _numbered(given, units, owners)
+    numbered = _numbered(given, sampling, owners)
     counts = {s: options.whole_number(k, "folds") for s, k in enumerate(folds) if s not in given}
-    _require_enough_units(counts, units, owners)
+    _require_enough_clusters(counts, sampling, owners)
     splits = [
-        numbered[s] if s in given else _drawn(counts[s], units[s], repeats, seed)
+        numbered[s] if s in given else _drawn(counts[s], sampling[s], repeats, seed)
         for s in range(len(folds))
     ]
-    for members in _may_share_clusters(splits, units):
+    for members in _may_share_clusters(splits, sampling):
         shared = SharedClusters(
-            [units[s] for s in members],
+            [sampling[s] for s in members],
             np.array([s in given for s in members]),
             [owners[s] for s in members],
         )
         stacked = np.hstack([splits[s] for s in members])
         dealt = np.array([shared.reconciled(row, f"{seed}:{r}") for r, row in enumerate(stacked)])
-        ends = np.cumsum([units[s].n_rows for s in members])
+        ends = np.cumsum([sampling[s].n_rows for s in members])
         for s, labels in zip(members, np.hsplit(dealt, ends[:-1]), strict=True):
             splits[s] = labels
     return [read_only(labels) for labels in splits]
@@ -107,34 +113,34 @@ def are_labels(folds: Any) -> bool:
     return hasattr(folds, "__len__") and not isinstance(folds, str)
 
 
-def _may_share_clusters(splits: Sequence[Array], units: Sequence[Units]) -> list[list[int]]:
+def _may_share_clusters(splits: Sequence[Array], sampling: Sequence[Sampling]) -> list[list[int]]:
     """Only sources with equally many folds and splits can correct each other's models."""
     alike: dict[tuple[int, int], list[int]] = {}
     for s, labels in enumerate(splits):
-        if units[s].is_clustered:
+        if sampling[s].is_clustered:
             alike.setdefault((len(labels), labels.max()), []).append(s)
     return [members for members in alike.values() if len(members) > 1]
 
 
-def _require_enough_units(
-    counts: dict[int, int], units: Sequence[Units], owners: Sequence[str]
+def _require_enough_clusters(
+    counts: dict[int, int], sampling: Sequence[Sampling], owners: Sequence[str]
 ) -> None:
     """`counts` are the numbers of folds, by source."""
-    small = [s for s, k in counts.items() if units[s].count < k]
+    small = [s for s, k in counts.items() if sampling[s].count < k]
     if not small:
         return
-    sizes = ", ".join(f"{owners[s]} has only {units[s].count} {units[s].noun}" for s in small)
-    fewest = min(units[s].count for s in small)
+    sizes = ", ".join(f"{owners[s]} has only {sampling[s].count} {sampling[s].noun}" for s in small)
+    fewest = min(sampling[s].count for s in small)
     remedies = [f"set `folds` to {fewest}"] * (fewest > 1)
-    remedies += ["merge the small sources into one, or leave them out"] * (len(units) > 1)
+    remedies += ["merge the small sources into one, or leave them out"] * (len(sampling) > 1)
     remedy = ", or ".join(remedies) or "use one fold"
     raise DrolValueError(f"`folds` is {counts[small[0]]}, but {sizes}. To go on, {remedy}.")
 
 
-def _drawn(k: int, units: Units, repeats: int, seed: int) -> Array:
+def _drawn(k: int, sampling: Sampling, repeats: int, seed: int) -> Array:
     if k == 1 and repeats > 1:
         raise DrolValueError("`repeats` needs at least two `folds`: one fold has no split.")
-    return np.array([random_folds(units, k, seed, r) for r in range(repeats)])
+    return np.array([random_folds(sampling, k, seed, r) for r in range(repeats)])
 
 
 def _read_labels(folds: Any, count: int, repeats: int, where: str) -> Array:
@@ -156,7 +162,7 @@ def _read_labels(folds: Any, count: int, repeats: int, where: str) -> Array:
 
 
 def _numbered(
-    given: dict[int, Array], units: Sequence[Units], owners: Sequence[str]
+    given: dict[int, Array], sampling: Sequence[Sampling], owners: Sequence[str]
 ) -> dict[int, Array]:
     """The labels' ranks among those of all sources."""
     distinct = {label for labels in given.values() for label in pd.unique(labels.ravel())}
@@ -169,7 +175,7 @@ def _numbered(
         for split in numbered[s]:
             where = f"`folds` of {owners[s]}"
             _require_every_fold(split, names, numbered[s].max() + 1, where)
-            _require_whole_units(split, units[s], where)
+            _require_whole_clusters(split, sampling[s], where)
     return numbered
 
 
@@ -182,10 +188,10 @@ def _require_every_fold(split: Array, names: Sequence[Any], n_folds: int, where:
         )
 
 
-def _require_whole_units(split: Array, units: Units, where: str) -> None:
-    any_fold = np.empty(units.count, dtype=int)
-    any_fold[units.codes] = split
-    parted = units.codes[any_fold[units.codes] != split]
+def _require_whole_clusters(split: Array, sampling: Sampling, where: str) -> None:
+    any_fold = np.empty(sampling.count, dtype=int)
+    any_fold[sampling.codes] = split
+    parted = sampling.codes[any_fold[sampling.codes] != split]
     if len(parted):
-        label = plain_label(units.labels[parted.min()])
+        label = plain_label(sampling.labels[parted.min()])
         raise DrolValueError(f"{where} puts cluster {label!r} in more than one fold.")

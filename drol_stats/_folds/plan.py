@@ -109,7 +109,7 @@ class Plan:
 def fewest_training_rows(sources: Sequence[Source], plans: Sequence[Plan]) -> float:
     """The least effective size of any training set."""
     return min(
-        source.x.units.subset(plan.training(fold)).effective_rows
+        source.x.sampling.subset(plan.training(fold)).effective_rows
         for source, plan in zip(sources, plans, strict=True)
         for fold in plan.folds
     )

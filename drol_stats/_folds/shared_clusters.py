@@ -11,8 +11,8 @@ from scipy import sparse
 from drol_stats._errors import DrolValueError
 from drol_stats._folds.random import shuffled
 from drol_stats._inputs.tables import plain_label
+from drol_stats._sampling import Sampling, linked_groups, stacked_sampling
 from drol_stats._types import Array
-from drol_stats._units import Units, linked_groups, stacked_units
 
 _ATTEMPTS = 30  # orders in which shared clusters are dealt before the search is given up
 
@@ -21,14 +21,14 @@ _ATTEMPTS = 30  # orders in which shared clusters are dealt before the search is
 class SharedClusters:
     """Clustered sources with equally many folds. Arrays over rows stack those of all sources."""
 
-    parts: Sequence[Units]
+    parts: Sequence[Sampling]
     is_given: Array
     """By source, whether its folds are the user's, which must stay."""
     owners: Sequence[str]
 
     @cached_property
-    def _units(self) -> Units:
-        return stacked_units(self.parts)
+    def _units(self) -> Sampling:
+        return stacked_sampling(self.parts)
 
     @cached_property
     def _source(self) -> Array:

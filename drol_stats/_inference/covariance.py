@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from drol_stats import _equations
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._sampling import Sampling, linked_groups
 from drol_stats._types import Array
-from drol_stats._units import Units, linked_groups
 
 _MOST_CELLS = 2**22  # of the products û_k û_l, for all rows
 _GROUPS = 1000  # a standard error from this many varies by 2%
@@ -48,19 +48,19 @@ class FirstOrderErrors:
     row_shares: Array
 
     @classmethod
-    def of(cls, evidence: Evidence, estimated_benchmark: bool) -> "FirstOrderErrors":
+    def of(cls, nuisance: NuisanceEstimates, estimated_benchmark: bool) -> "FirstOrderErrors":
         # Γ_kl = E_Q[(f_k − h)(f_l − h)], so ∂Γ_kl/∂c = −E_Q[(u_k + u_l) ∂h/∂c].
-        means = np.zeros(len(evidence.fits))
+        means = np.zeros(len(nuisance.fits))
         if estimated_benchmark:
-            assert evidence.benchmark.constant is not None
-            slopes = evidence.family.sensitivity(evidence.benchmark.constant, evidence.h)
-            means = evidence.target.mean(evidence.u * slopes[:, None])
+            assert nuisance.benchmark.constant is not None
+            slopes = nuisance.family.sensitivity(nuisance.benchmark.constant, nuisance.h)
+            means = nuisance.target.mean(nuisance.u * slopes[:, None])
         benchmark_effect = -(means[:, None] + means)
         return cls(
-            _blocks(evidence),
-            _root(target_influence(evidence)),
+            _blocks(nuisance),
+            _root(target_influence(nuisance)),
             benchmark_effect,
-            evidence.row_shares,
+            nuisance.row_shares,
         )
 
     @property
@@ -85,36 +85,36 @@ class FirstOrderErrors:
         return DrawnErrors(gamma, noise, means)
 
 
-def target_influence(evidence: Evidence) -> Array:
+def target_influence(nuisance: NuisanceEstimates) -> Array:
     """A row for each unit. The columns are the upper triangle of Ḡ, and then the means of f̂.
 
     That takes N · L² / 2 numbers. Where those are too many, units are merged into groups at random.
     A group's influence is the sum of its units', which is a Gram matrix of its rows.
     """
-    units = evidence.target
-    first, second = np.triu_indices(len(evidence.fits))
-    if units.n_rows * len(first) <= _MOST_CELLS:
-        products = np.zeros((units.n_rows, len(first)))
-        for u in evidence.u_by_fold:
-            products += u[:, first] * u[:, second] / len(evidence.u_by_fold)
-        return units.influence(np.hstack([products, evidence.u + evidence.h[:, None]]))
+    sampling = nuisance.target
+    first, second = np.triu_indices(len(nuisance.fits))
+    if sampling.n_rows * len(first) <= _MOST_CELLS:
+        products = np.zeros((sampling.n_rows, len(first)))
+        for u in nuisance.u_by_fold:
+            products += u[:, first] * u[:, second] / len(nuisance.u_by_fold)
+        return sampling.influence(np.hstack([products, nuisance.u + nuisance.h[:, None]]))
 
-    group = (np.random.default_rng(0).permutation(units.count) % _GROUPS)[units.codes]
+    group = (np.random.default_rng(0).permutation(sampling.count) % _GROUPS)[sampling.codes]
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
-    totals = np.array([units.shares[rows].sum() for rows in members])
-    means = np.empty((len(members), len(first) + len(evidence.fits)))
+    totals = np.array([sampling.shares[rows].sum() for rows in members])
+    means = np.empty((len(members), len(first) + len(nuisance.fits)))
     for g, rows in enumerate(members):
-        shares = units.shares[rows] / totals[g]
-        g_bar = _equations.fold_gram([u[rows] for u in evidence.u_by_fold], shares)
-        f_means = shares @ evidence.u[rows] + shares @ evidence.h[rows]
+        shares = sampling.shares[rows] / totals[g]
+        g_bar = _equations.fold_gram([u[rows] for u in nuisance.u_by_fold], shares)
+        f_means = shares @ nuisance.u[rows] + shares @ nuisance.h[rows]
         means[g] = np.append(g_bar[first, second], f_means)
-    return Units(len(members), totals).influence(means)
+    return Sampling(len(members), totals).influence(means)
 
 
-def _blocks(evidence: Evidence) -> list[Block]:
+def _blocks(nuisance: NuisanceEstimates) -> list[Block]:
     """A block for each source, but one for all that shared clusters link, if those are at hand."""
     blocks, clustered = [], {}
-    for k, (fit, correction) in enumerate(zip(evidence.fits, evidence.corrections, strict=True)):
+    for k, (fit, correction) in enumerate(zip(nuisance.fits, nuisance.corrections, strict=True)):
         if fit.clustered and correction.terms is not None:
             clustered[k] = correction.terms
         else:
@@ -122,7 +122,9 @@ def _blocks(evidence: Evidence) -> list[Block]:
             blocks.append(Block([k], root, correction.terms))
     if not clustered:
         return blocks
-    group = linked_groups([Units(len(t), cluster=t.index.to_numpy()) for t in clustered.values()])
+    group = linked_groups(
+        [Sampling(len(t), cluster=t.index.to_numpy()) for t in clustered.values()]
+    )
     for g in np.unique(group):
         members = np.array(list(clustered))[group == g].tolist()
         influence = pd.concat([clustered[k] for k in members], axis=1, sort=False).fillna(0)

@@ -18,14 +18,14 @@ class Functionals:
 
     centre: Array
     standard_error: Array
-    freedom: Array
+    degrees_of_freedom: Array
     largest: Array | None
     """Draws of the largest standardised error, if the intervals are to hold jointly."""
 
     def ends(self, level: float) -> Array:
         if self.largest is not None:
             level = self._level_of_each(self.largest, level)
-        half = stdtrit(self.freedom, (1 + level) / 2) * self.standard_error
+        half = stdtrit(self.degrees_of_freedom, (1 + level) / 2) * self.standard_error
         return np.column_stack([self.centre - half, self.centre + half])
 
     @property
@@ -33,7 +33,7 @@ class Functionals:
         """One less the level at which an interval just reaches zero."""
         with np.errstate(divide="ignore", invalid="ignore"):
             size = np.where(self.centre == 0, 0, np.abs(self.centre) / self.standard_error)
-        return 2 * stdtr(self.freedom, -size)
+        return 2 * stdtr(self.degrees_of_freedom, -size)
 
     def _level_of_each(self, largest: Array, level: float) -> float:
         """At which all hold together at `level`. Šidák's serves where the draws do not reach."""
@@ -51,19 +51,21 @@ def needed_columns(loadings: Array) -> Array:
 
 def functionals(joint: JointDraws, loadings: Array, seed: int | None = None) -> Functionals:
     """A few at a time, to save memory. With a `seed`, their intervals are to hold together."""
-    longest = max(len(joint.draws.weights), *(e.units.n_rows for e in joint.estimates))
+    longest = max(len(joint.draws.weights), *(e.sampling.n_rows for e in joint.estimates))
     step = max(1, _BLOCK_CELLS // longest)
-    centre, standard_error, freedom = np.empty((3, len(loadings)))
+    centre, standard_error, degrees_of_freedom = np.empty((3, len(loadings)))
     largest = np.zeros(_JOINT_DRAWS)
     for start in range(0, len(loadings), step):
         some = slice(start, start + step)
         spread = joint.spread(loadings[some])
         centre[some] = spread.centre
         standard_error[some] = spread.standard_error
-        freedom[some] = spread.freedom
+        degrees_of_freedom[some] = spread.degrees_of_freedom
         if seed is not None:
             largest = np.maximum(largest, _largest_errors(spread, seed))
-    return Functionals(centre, standard_error, freedom, None if seed is None else largest)
+    return Functionals(
+        centre, standard_error, degrees_of_freedom, None if seed is None else largest
+    )
 
 
 def _largest_errors(spread: Spread, seed: int) -> Array:

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._inference.covariance import Block
-from drol_stats._inference.leverage import freedom
-from drol_stats._inference.sampling import Draws
-from drol_stats._inference.unbiased import Unbiased
+from drol_stats._inference.debiased import Debiased
+from drol_stats._inference.draws import Draws
+from drol_stats._inference.leverage import degrees_of_freedom
 from drol_stats._types import Array
 
 _CURVATURE = 4.0  # the even part of the draws counts this many times more in the variance
@@ -26,7 +26,7 @@ _MARGIN = 0.25  # of the variance that the weights alone add, which rests on hea
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class TargetMean:
     """Under `demean`, the prediction at the target's mean row: `known` + Σ shares_l · f_l there."""
 
     mean_row: Array
@@ -40,7 +40,7 @@ class Spread(NamedTuple):
 
     centre: Array
     standard_error: Array
-    freedom: Array
+    degrees_of_freedom: Array
     root: Array
     """A matrix of m columns, whose cross product has the errors' correlations."""
 
@@ -62,10 +62,10 @@ class _SplitError(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class JointDraws:
-    estimates: Sequence[Unbiased]
+    estimates: Sequence[Debiased]
     """θ̂, by source."""
     draws: Draws
-    level: Level | None
+    target_mean: TargetMean | None
 
     def spread(self, loadings: Array) -> Spread:
         """`loadings` has a row for each functional, and the intercept's column first."""
@@ -75,7 +75,7 @@ class JointDraws:
             with_theta_fixed += np.outer(
                 summand.weights, summand.loadings @ self.estimates[summand.source].values
             )
-        drawn = with_theta_fixed + self._of_level(loadings)
+        drawn = with_theta_fixed + self._of_target_mean(loadings)
         rest_variance, rest_roots = np.zeros(len(loadings)), []
         *of_blocks, _of_target = self.draws.normals  # the target's rows do not enter θ̂
         for block, z in zip(self.draws.errors.blocks, of_blocks, strict=True):
@@ -101,7 +101,7 @@ class JointDraws:
         return Spread(
             np.where(is_unknown, np.nan, drawn[0]),
             np.where(is_unknown, np.nan, np.sqrt(variance)),
-            np.minimum(self._freedom(summands), self.draws.units - 1),
+            np.minimum(self._degrees_of_freedom(summands), self.draws.clusters - 1),
             np.vstack([moves / np.sqrt(len(moves)), *rest_roots]),
         )
 
@@ -112,10 +112,13 @@ class JointDraws:
         multiply that row.
         """
         q = self.draws.weights
-        if self.level is None:
+        if self.target_mean is None:
             return [(q, loadings)]
-        at_mean = loadings[:, :1] * self.level.mean_row
-        return [(q, loadings - at_mean), (np.broadcast_to(self.level.shares, q.shape), at_mean)]
+        at_mean = loadings[:, :1] * self.target_mean.mean_row
+        return [
+            (q, loadings - at_mean),
+            (np.broadcast_to(self.target_mean.shares, q.shape), at_mean),
+        ]
 
     def _summands(self, loadings: Array) -> list[list[_Summand]]:
         pieces = self._pieces(loadings)
@@ -126,15 +129,17 @@ class JointDraws:
 
     def _is_unknown(self, loadings: Array) -> Array:
         pieces = [piece for _, piece in self._pieces(loadings)]
-        return np.any([e.is_blind_to(piece) for e in self.estimates for piece in pieces], axis=0)
+        return np.any(
+            [e.cannot_estimate(piece) for e in self.estimates for piece in pieces], axis=0
+        )
 
-    def _of_level(self, loadings: Array) -> Array:
+    def _of_target_mean(self, loadings: Array) -> Array:
         """Its known part, and the errors that come of the target's mean row being an estimate."""
         q = self.draws.weights
-        if self.level is None:
+        if self.target_mean is None:
             return np.zeros((len(q), len(loadings)))
-        errors = np.sum((self.level.shares - q) * self.draws.means, axis=1)
-        return np.outer(self.level.known + errors, loadings[:, 0])
+        errors = np.sum((self.target_mean.shares - q) * self.draws.means, axis=1)
+        return np.outer(self.target_mean.known + errors, loadings[:, 0])
 
     def _shared_errors(self, summands: Sequence[_Summand], z: Array) -> Array:
         """The part of Σ q_l θ̂_l's error that a block's normals z decide, in each draw."""
@@ -161,7 +166,7 @@ class JointDraws:
         """From draw 0, without the widening, for which Student's t allows instead."""
         return (values[1:] - values[0]) / self.draws.widening
 
-    def _freedom(self, summands: Sequence[Sequence[_Summand]]) -> Array:
+    def _degrees_of_freedom(self, summands: Sequence[Sequence[_Summand]]) -> Array:
         """Satterthwaite's degrees of freedom for the sum: 1 / Σ v_l² / ν_l, for its shares v_l of
         the variance. Estimates from the same clusters may err together, and then Σ v_l / ν_l bounds
         that denominator.
@@ -171,11 +176,11 @@ class JointDraws:
             typical = sum(np.sqrt(np.mean(t.weights**2)) * t.loadings for t in source_summands)
             # Sampling weights leave the outcomes' variances equal, so those of the weighted rows
             # are in proportion to the weights.
-            units, of_rows = estimate.units, estimate.units.weights_or_ones[:, None]
-            squares = units.sums(of_rows * (estimate.directions @ np.transpose(typical)) ** 2)
-            adjusted = units.sums(of_rows * (estimate.adjusted @ np.transpose(typical)) ** 2)
+            sampling, of_rows = estimate.sampling, estimate.sampling.weights_or_ones[:, None]
+            squares = sampling.sums(of_rows * (estimate.directions @ np.transpose(typical)) ** 2)
+            adjusted = sampling.sums(of_rows * (estimate.adjusted @ np.transpose(typical)) ** 2)
             variances.append(estimate.noise_variance * squares.sum(axis=0))
-            degrees.append(freedom(squares, adjusted))
+            degrees.append(degrees_of_freedom(squares, adjusted))
         total = np.sum(variances, axis=0)
         of_variance = np.array(variances) / np.where(total > 0, total, 1)
         are_independent = len(self.draws.errors.blocks) == len(self.estimates)
@@ -192,9 +197,11 @@ class JointDraws:
         return found
 
 
-def _split_errors(block: Block, estimates: Sequence[Unbiased]) -> list[_SplitError]:
+def _split_errors(block: Block, estimates: Sequence[Debiased]) -> list[_SplitError]:
     assert block.influence is not None
-    by_source = [pd.DataFrame(estimate.influence, estimate.units.labels) for estimate in estimates]
+    by_source = [
+        pd.DataFrame(estimate.influence, estimate.sampling.labels) for estimate in estimates
+    ]
     influence = np.hstack(
         [table.reindex(block.influence.index, fill_value=0) for table in by_source]
     )

@@ -2,21 +2,21 @@
 
 import numpy as np
 
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _ALONE = 1e-8  # one less a leverage that counts as 1
 _ROUNDING = 1e-7
 
 
-def adjust(basis: Array, directions: Array, units: Units) -> tuple[Array, Array]:
+def adjust(basis: Array, directions: Array, sampling: Sampling) -> tuple[Array, Array]:
     """(I − H_gg)^(−1/2) times each unit's rows of `directions`, for the hat matrix H of `basis`.
 
     An estimate is its column of `directions` times y. A unit of leverage 1 leaves no residual, so
     the second result has a row for each such unit: what it alone adds to each estimate.
     """
     adjusted, alone = directions.copy(), []
-    for rows in units.rows_by_size():
+    for rows in sampling.rows_by_size():
         # H_gg = B_g B_g', so the SVD of the unit's rows B_g gives its eigenvectors and leverages.
         if rows.shape[1] == 1:
             vectors, roots = np.ones((len(rows), 1, 1)), np.linalg.norm(basis[rows], axis=2)
@@ -32,7 +32,7 @@ def adjust(basis: Array, directions: Array, units: Units) -> tuple[Array, Array]
     return adjusted, decided[decided.any(axis=1)]
 
 
-def freedom(squares: Array, adjusted_squares: Array) -> Array:
+def degrees_of_freedom(squares: Array, adjusted_squares: Array) -> Array:
     """Bell and McCaffrey's degrees of freedom, from each unit's sums of squared directions.
 
     They are tr(G)² / tr(G²) for G = A(I − H)A', where A holds the adjusted directions by unit.

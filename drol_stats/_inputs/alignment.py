@@ -82,7 +82,7 @@ class LabelledRows:
                 return vector.iloc[self.kept]
         return aligned(vector, self.index[self.kept], where, strict=True)
 
-    def require_blind_to_index(
+    def require_independent_of_index(
         self,
         name: str,
         function: Any,

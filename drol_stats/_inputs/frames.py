@@ -19,8 +19,8 @@ from drol_stats._inputs.labels import factorized, positions, sorted_labels
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.sources import Covariates, Source, by_source, require_few_sources
 from drol_stats._rows import Rows, pool
+from drol_stats._sampling import Sampling, stacked_weights
 from drol_stats._types import Array, read_only
-from drol_stats._units import Units, stacked_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,9 +149,11 @@ def prepare(
     sources, terms = [], design.terms
     for name, part in zip(names, parts, strict=True):
         weights = rescaled(given[rows[part]])
-        units = Units(part.stop - part.start, weights, None if clusters is None else clusters[part])
+        sampling = Sampling(
+            part.stop - part.start, weights, None if clusters is None else clusters[part]
+        )
         x = Covariates(
-            Rows(matrix[part], all_units=units),
+            Rows(matrix[part], all_sampling=sampling),
             design.columns,
             stacked.iloc[part],
             terms,
@@ -160,7 +162,7 @@ def prepare(
             index=stacked.index[part],
         )
         sources.append(Source(name, x, read_only(y[part]), levels))
-    design = design.admitting(unseen, values, stacked_weights([s.x.units for s in sources]))
+    design = design.admitting(unseen, values, stacked_weights([s.x.sampling for s in sources]))
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
     elif isinstance(folds, Mapping):
@@ -244,7 +246,9 @@ def read_rows(
         clusters = _target_clusters(complete[cluster])
     rows = np.flatnonzero(kept)
     offset = design.offset(values, None if na_action is None else locate)
-    coded = Rows(read_only(matrix), all_units=Units(len(rows), rescaled(given[kept]), clusters))
+    coded = Rows(
+        read_only(matrix), all_sampling=Sampling(len(rows), rescaled(given[kept]), clusters)
+    )
     told = report(unseen, design.unseen, argument, len(frame)) if unseen else ""
     means = None if na_action is None else coded.moments.mean
     placement = Placement(kept, frame.index, told, int(strange.sum()), means, weightless)

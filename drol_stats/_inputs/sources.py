@@ -24,8 +24,8 @@ from drol_stats._inputs.outcomes import (
     two_levels,
 )
 from drol_stats._rows import Rows, stack
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array, Names, read_only
-from drol_stats._units import Units
 
 _ALONE = ("a model of no source",)
 MOST_SOURCES = 500
@@ -57,11 +57,11 @@ class Covariates:
         return len(self.rows)
 
     @property
-    def units(self) -> Units:
-        return self.rows.units
+    def sampling(self) -> Sampling:
+        return self.rows.sampling
 
     def with_weights(self, weights: Array | None) -> "Covariates":
-        return replace(self, rows=self.rows.with_units(self.units.with_weights(weights)))
+        return replace(self, rows=self.rows.with_sampling(self.sampling.with_weights(weights)))
 
     def as_given(self) -> Any:
         if self.frame is None:
@@ -187,7 +187,7 @@ def as_covariates(
     if cluster is not None:
         cluster = aligned(cluster, index, cluster_where)
         labels = arrays.as_labels(cluster, cluster_where, len(rows))
-        rows = rows.with_units(Units(len(rows), cluster=labels))
+        rows = rows.with_sampling(Sampling(len(rows), cluster=labels))
     frame = tables.as_frame(x, where) if tables.is_table(x) else None
     return Covariates(rows, names or columns, frame, index=index)
 
@@ -199,7 +199,7 @@ def weighted(x: Covariates, weights: Any, where: str) -> Covariates:
     values = as_weights(aligned(weights, x.index, where), where, len(x))
     if not (kept := values > 0).all():
         positions = np.flatnonzero(kept)
-        rows = Rows(x.rows.matrix[positions], all_units=x.units.subset(positions))
+        rows = Rows(x.rows.matrix[positions], all_sampling=x.sampling.subset(positions))
         frame = None if x.frame is None else x.frame[kept]
         x = replace(x.subset(positions, rows), frame=frame, kept=kept, index=x.index)
     return x.with_weights(rescaled(values[kept]))
@@ -297,9 +297,8 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> li
     sources: list[Source] = []
     columns: Columns = None
     width = None
-    for name, x, y, labels, sampling in zip(names, matrices, outcomes, clusters, each, strict=True):
-        arguments = ("xs", "ys")
-        sources.append(as_source(name, x, y, labels, columns, width, arguments, sampling, levels))
+    for name, x, y, labels, w in zip(names, matrices, outcomes, clusters, each, strict=True):
+        sources.append(as_source(name, x, y, labels, columns, width, ("xs", "ys"), w, levels))
         columns, width = columns or sources[-1].x.columns, sources[-1].x.rows.width
         frame = sources[-1].x.frame
         if frame is not None and columns is not None and frame.shape[1] > len(columns):

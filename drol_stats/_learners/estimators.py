@@ -52,7 +52,7 @@ def fit_estimator(estimator: Any, x: Covariates, y: Array, seed: int) -> Any:
     for form in _forms(estimator, x):
         fitted = seeded_clone(estimator, seed)
         _keep_groups(fitted, x, y)
-        weights = x.units.weights
+        weights = x.sampling.weights
         passed = {} if weights is None else {_weight_argument(fitted): weights.copy()}
         rows = x.rows.copy() if form is None else form(x.rows.copy())
         try:
@@ -125,9 +125,9 @@ def _keep_groups(estimator: Any, x: Covariates, y: Array) -> None:
         return
     routing = getattr(parameters["cv"], "get_metadata_routing", None)
     if routing is not None and routing().consumes("split", ["groups"]):
-        if not x.units.is_clustered:
+        if not x.sampling.is_clustered:
             raise DrolValueError(f"{name_of(parameters['cv'])} needs groups. Pass `cluster`.")
-        groups = x.units.codes
+        groups = x.sampling.codes
         estimator.set_params(cv=list(parameters["cv"].split(np.zeros((len(y), 1)), y, groups)))
 
 

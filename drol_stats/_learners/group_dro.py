@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.special import softmax
 
 from drol_stats._rows import Rows
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _CHECK_EVERY = 20
 _AVERAGING = 0.03  # the players circle the saddle point, so the network's running mean is kept
@@ -43,7 +43,7 @@ def train_group_dro(
     group_rate: float,
     seed: int,
     demean: bool,
-    units: Units,
+    sampling: Sampling,
 ) -> Network:
     from sklearn import config_context
     from sklearn.neural_network import MLPRegressor
@@ -52,7 +52,7 @@ def train_group_dro(
     x, y, h = np.vstack(xs), np.concatenate(ys), np.concatenate(benchmarks)
     groups = np.split(np.arange(len(y)), np.cumsum([*map(len, ys)])[:-1])
 
-    w = units.weights_or_ones
+    w = sampling.weights_or_ones
 
     def means(values: Array, parts: Sequence[Array]) -> Array:
         """Of each of the stacked parts' values."""
@@ -66,9 +66,9 @@ def train_group_dro(
         """The stacked parts' values; under `demean`, less each part's mean."""
         return values - np.repeat(means(values, parts), [*map(len, parts)]) if demean else values
 
-    y_mean = units.mean(y)
+    y_mean = sampling.mean(y)
     y = within(y, groups) + demean * y_mean
-    moments = Rows(x, all_units=units).moments
+    moments = Rows(x, all_sampling=sampling).moments
     x_scale, y_scale = np.where(moments.scale > 0, moments.scale, 1), y.std() or 1.0
     z, y, h = (x - moments.mean) / x_scale, (y - y_mean) / y_scale, (h - y_mean) / y_scale
     baseline = within(y - h, groups) ** 2
@@ -80,7 +80,7 @@ def train_group_dro(
     def rewards(network: Any, parts: Sequence[Array]) -> Array:
         rows = np.concatenate(parts)
         gains = baseline[rows] - within(y[rows] - network.predict(z[rows]), parts) ** 2
-        return means(gains, parts) / (units.mean(baseline) or 1.0)
+        return means(gains, parts) / (sampling.mean(baseline) or 1.0)
 
     mlp = MLPRegressor(
         hidden_layer_sizes=hidden,

@@ -116,12 +116,12 @@ def unpenalised_ratios(problems: Sequence[Problem]) -> list[LinearRatio | None]:
 
 def stratified_folds(source: Rows, target: Rows, seed: int) -> Array:
     """Cross-validation folds for the source's rows and then the target's."""
-    folds = min(CV_FOLDS, source.units.count, target.units.count)
+    folds = min(CV_FOLDS, source.sampling.count, target.sampling.count)
     if folds < 2:
         raise DrolValueError(
             "Cross-validating a ratio needs two rows each in `x_source` and `x_target`."
         )
-    return np.concatenate([random_folds(rows.units, folds, seed) for rows in (source, target)])
+    return np.concatenate([random_folds(rows.sampling, folds, seed) for rows in (source, target)])
 
 
 def _cross_validated(problem: Problem, seed: int) -> LinearRatio:
@@ -134,7 +134,7 @@ def _cross_validated(problem: Problem, seed: int) -> LinearRatio:
 
 
 def ratio_intercept(log_odds_intercept: float, problem: Problem) -> float:
-    source, target = (block.units.total_weight for block in problem.columns.blocks)
+    source, target = (block.sampling.total_weight for block in problem.columns.blocks)
     return float(log_density_ratio(log_odds_intercept, source, target))
 
 
@@ -145,5 +145,5 @@ def _ratio(problem: Problem, path: Path, method: str) -> LinearRatio:
 
 def _theory(problem: Problem) -> float:
     columns = problem.columns
-    m, n_target = (block.units.effective_rows for block in columns.blocks)
+    m, n_target = (block.sampling.effective_rows for block in columns.blocks)
     return ratio_penalty(float(columns.block_shares[1]), m, n_target, columns.width)

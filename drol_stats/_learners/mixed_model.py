@@ -44,7 +44,7 @@ class _Deviation:
         is_free = problem.factors == 0
         factors = np.where(columns.varies, (scale * columns.inverse_scale) ** 2, 1.0) * ~is_free
         problem = replace(problem, penalty=Penalty(alpha=0, factors=factors))
-        total_weight = columns.blocks[0].units.total_weight
+        total_weight = columns.blocks[0].sampling.total_weight
         return cls(Spectrum.of(problem), total_weight / (factors.mean() or 1))
 
     @property
@@ -56,11 +56,11 @@ class _Deviation:
     def outcome(self) -> Array:
         """Times the roots of the weights, and without the intercept and the free columns."""
         problem = self.spectrum.problem
-        mean_weight = problem.columns.blocks[0].units.total_weight / len(problem.columns)
+        mean_weight = problem.columns.blocks[0].sampling.total_weight / len(problem.columns)
         return self.spectrum.y * problem.scaling.unit * np.sqrt(mean_weight)
 
     @property
-    def freedom(self) -> int:
+    def degrees_of_freedom(self) -> int:
         problem = self.spectrum.problem
         return len(problem.columns) - 1 - len(problem.free)
 
@@ -121,7 +121,7 @@ def _linearised(problem: Problem, rows: Rows, link: Array) -> Problem:
     mean = problem.family.mean(problem.offset + link)
     curvature = np.maximum(problem.family.variance(mean), _LEAST_CURVATURE)
     response = link + (problem.response - mean) / curvature
-    weighted = rows.with_units(rows.units.reweighted(curvature))
+    weighted = rows.with_sampling(rows.sampling.reweighted(curvature))
     return Problem.regression([weighted], response, problem.penalty.factors)
 
 
@@ -131,8 +131,8 @@ def _common_scale(problems: Sequence[Problem]) -> Array:
 
 def _has_likelihood(problems: Sequence[Problem]) -> bool:
     """The mixed model takes a source's rows to be independent, and of equal weight."""
-    units = [problem.columns.units for problem in problems]
-    return not any(part.is_weighted or part.count < part.n_rows for part in units)
+    sampling = [problem.columns.sampling for problem in problems]
+    return not any(part.is_weighted or part.count < part.n_rows for part in sampling)
 
 
 def _best_ratio(deviations: Sequence[_Deviation], has_likelihood: bool, known_noise: bool) -> float:
@@ -164,7 +164,7 @@ class _Likelihood:
     """Of the outcome's coordinates along those."""
     unspanned: float
     """The rest of its sum of squares."""
-    freedom: int | None
+    degrees_of_freedom: int | None
     """That with which σ² is estimated; None if σ² is 1."""
 
     @classmethod
@@ -175,14 +175,22 @@ class _Likelihood:
             for deviation, along in zip(deviations, coordinates, strict=True)
         )
         eigenvalues = np.concatenate([deviation.eigenvalues for deviation in deviations])
-        freedom = None if known_noise else sum(deviation.freedom for deviation in deviations)
-        return cls(eigenvalues, np.concatenate(coordinates) ** 2, float(unspanned), freedom)
+        degrees_of_freedom = (
+            None if known_noise else sum(deviation.degrees_of_freedom for deviation in deviations)
+        )
+        return cls(
+            eigenvalues, np.concatenate(coordinates) ** 2, float(unspanned), degrees_of_freedom
+        )
 
     def deviance(self, ratio: float) -> float:
         """Minus twice the restricted log-likelihood, less a constant."""
         inflation = 1 + ratio * self.eigenvalues
         squares = self.unspanned + np.sum(self.squares / inflation)
-        misfit = squares if self.freedom is None else self.freedom * np.log(squares)
+        misfit = (
+            squares
+            if self.degrees_of_freedom is None
+            else self.degrees_of_freedom * np.log(squares)
+        )
         return float(np.log(inflation).sum() + misfit)
 
 
@@ -190,8 +198,8 @@ def _left_out_squares(deviations: Sequence[_Deviation], ratios: Array) -> Array:
     """The errors of each cluster or row when it is left out, summed over the sources."""
     total = np.zeros(len(ratios))
     for deviation in deviations:
-        units = deviation.spectrum.problem.columns.blocks[0].units
-        if units.count > 1:
+        sampling = deviation.spectrum.problem.columns.blocks[0].sampling
+        if sampling.count > 1:
             mean, _ = left_out_error(deviation.spectrum, deviation.penalties(ratios))
-            total += units.total_weight * mean
+            total += sampling.total_weight * mean
     return total

@@ -211,14 +211,14 @@ class OutcomeLearner:
         if len(parts) > 1 and is_linear(model):
             columns = problem.columns
             shifts = np.repeat(columns.centres - columns.moments.mean, sizes, axis=0)
-            within = Rows(x.rows.columns(np.arange(width)) - shifts, all_units=x.units)
+            within = Rows(x.rows.columns(np.arange(width)) - shifts, all_sampling=x.sampling)
             model = simplest(self._call(replace(x, rows=within), y, training), width)
         return moved(model, problem.mean_response)
 
     def _call(self, x: Covariates, y: Array, training: Training) -> Model:
         spec: Any = self.spec
         if not plugins.is_estimator(spec):
-            weighted = plugins.with_weights(spec, sample_weight=x.units.weights)
+            weighted = plugins.with_weights(spec, sample_weight=x.sampling.weights)
             model = plugins.checked_model(spec(x.rows.copy(), y.copy(), **weighted))
             return as_mean_model(model, None)
         if not is_classifier(spec):

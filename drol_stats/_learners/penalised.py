@@ -39,8 +39,8 @@ class Tuning:
     def folds(self, problem: Problem) -> Array:
         labels = self.labels
         if labels is None:
-            units = problem.columns.units
-            labels = random_folds(units, min(CV_FOLDS, units.count), self.seed)
+            sampling = problem.columns.sampling
+            labels = random_folds(sampling, min(CV_FOLDS, sampling.count), self.seed)
         if labels.max() == 0:
             raise DrolValueError("Cross-validating the penalty needs at least two `folds`.")
         return labels
@@ -102,7 +102,7 @@ def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel
         return settled
     if tuning.labels is not None or not isinstance(penalty, str) or not problem.family.is_linear:
         return _searched(problem, penalty, tuning, [0], "ridge")
-    if problem.columns.units.count < 2:
+    if problem.columns.sampling.count < 2:
         raise DrolValueError("Cross-validating the penalty needs at least two clusters.")
     spectrum = Spectrum.of(problem)
     grid = penalty_grid(_with_alpha(problem, 0))

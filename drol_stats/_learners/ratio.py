@@ -164,7 +164,7 @@ def forgiving(spec: Any) -> Any:
 def _users_model(function: Any, task: RatioTask) -> Model:
     source, target = task.training.rows, task.target.rows
     weights = plugins.with_weights(
-        function, sample_weight=source.units.weights, target_weight=target.units.weights
+        function, sample_weight=source.sampling.weights, target_weight=target.sampling.weights
     )
     return plugins.checked_model(function(source.copy(), target.copy(), **weights))
 
@@ -204,7 +204,9 @@ def _classifier_ratio(spec: Any, task: RatioTask) -> HeldOutRatio:
     is_certain = (scores <= 0) | (scores >= 1)
     chance = np.where(is_certain, np.clip(scores, least, 1 - least), scores)
     log_odds = np.log(chance) - np.log1p(-chance)
-    log_ratio = log_density_ratio(log_odds, source.units.total_weight, target.units.total_weight)
+    log_ratio = log_density_ratio(
+        log_odds, source.sampling.total_weight, target.sampling.total_weight
+    )
     return HeldOutRatio(np.asarray(log_ratio), score, scores, clipped=int(is_certain.sum()))
 
 

@@ -218,7 +218,7 @@ def _tuning(source: Source, folds: Any, seed: Seed) -> Tuning:
     seed = options.as_seed(seed)
     if folds is None:
         return Tuning(seed)
-    (splits,) = assign_folds([source.x.of_given(folds)], [source.x.units], 1, seed, ["`x`"])
+    (splits,) = assign_folds([source.x.of_given(folds)], [source.x.sampling], 1, seed, ["`x`"])
     return Tuning(seed, splits[0])
 
 

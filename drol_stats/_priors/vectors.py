@@ -12,7 +12,7 @@ from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs import arrays
 from drol_stats._inputs.tables import plain_label
 from drol_stats._types import Array, Names, read_only
-from drol_stats._weights.geometry import ROUNDING, repair
+from drol_stats._weights.geometry import ROUNDING, project_psd
 
 _SLOPPY = 1e-7  # how far, as a share of its size, rounding may take Γ or a mixture from what it is
 
@@ -132,7 +132,7 @@ def as_gamma(gamma: Any) -> tuple[Array, Names | None]:
                 f"its largest is {values[-1]:.3g}. From a fit, use `gamma`, not `gamma_raw`."
             )
         if values[0] < -ROUNDING * size:
-            matrix = repair(matrix)
+            matrix = project_psd(matrix)
     return matrix, names
 
 

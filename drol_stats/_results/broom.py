@@ -23,21 +23,21 @@ def tidy(coef: pd.Series, intervals: Intervals, level: float) -> pd.DataFrame:
 
 
 def glance(estimate: Estimate, origin: Origin, warnings: int) -> pd.DataFrame:
-    evidence, settings = estimate.evidence, estimate.settings
+    nuisance, settings = estimate.nuisance, estimate.settings
     row = {
         "loss": settings.loss,
         "correction": settings.correction,
-        "learner": ", ".join(dict.fromkeys(fit.learner for fit in evidence.fits)),
+        "learner": ", ".join(dict.fromkeys(fit.learner for fit in nuisance.fits)),
         "value": estimate.optimum.value,
-        "n_sources": len(evidence.fits),
+        "n_sources": len(nuisance.fits),
         "effective_sources": 1 / np.sum(estimate.optimum.weights**2),
-        "n_rows": sum(fit.n_rows for fit in evidence.fits),
+        "n_rows": sum(fit.n_rows for fit in nuisance.fits),
         "n_dropped": sum(
             [*origin.dropped.values(), *origin.weightless.values(), origin.dropped_unlabelled]
         ),
-        "n_target": len(evidence.u),
-        "n_columns": evidence.fits[0].n_columns,
-        "least_ess": min((part.effective_rows for part in evidence.corrections), default=np.nan),
+        "n_target": len(nuisance.u),
+        "n_columns": nuisance.fits[0].n_columns,
+        "least_ess": min((part.effective_rows for part in nuisance.corrections), default=np.nan),
         "n_warnings": warnings,
     }
     return pd.DataFrame([row])

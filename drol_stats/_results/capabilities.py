@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import learner_properties
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolError, DrolValueError, NotLinearError
-from drol_stats._inference.sampling import FEWEST_UNITS, effective_units
+from drol_stats._inference.draws import FEWEST_CLUSTERS, effective_clusters
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 
 _USE_ASSESS = "For a bound on this fit's reward, call fit.assess()."
@@ -40,13 +40,13 @@ class Capabilities:
     estimate: Estimate
     kept: KeptRows
     terms: tuple[str, ...]
-    fit_again: Callable[..., Evidence]
+    fit_again: Callable[..., NuisanceEstimates]
     """Given other options, it returns the nuisance estimates of a corrected fit with them."""
-    refits: dict[Any, Evidence] = field(default_factory=dict)
+    refits: dict[Any, NuisanceEstimates] = field(default_factory=dict)
 
     @property
-    def evidence(self) -> Evidence:
-        return self.estimate.evidence
+    def nuisance(self) -> NuisanceEstimates:
+        return self.estimate.nuisance
 
     def refusal(self, result: Result) -> DrolError | None:
         for need in result.needs:
@@ -60,18 +60,18 @@ class Capabilities:
 
     def is_ready(self, result: Result) -> bool:
         """Whether the fit has the result, and has the corrections for it already."""
-        return bool(self.evidence.corrections) and self.refusal(result) is None
+        return bool(self.nuisance.corrections) and self.refusal(result) is None
 
-    def corrected(self, result: Result, **changes: Any) -> Evidence:
+    def corrected(self, result: Result, **changes: Any) -> NuisanceEstimates:
         """The nuisance estimates with corrections, under these options. They are fitted once."""
         self.require(result)
-        if self.evidence.corrections and not changes:
-            return self.evidence
+        if self.nuisance.corrections and not changes:
+            return self.nuisance
         key = tuple(sorted(changes.items()))
         if key not in self.refits:
             self.refits[key] = self.fit_again(**changes)
         # Only now is it known whether the user's fold labels hold anything out.
-        replace(self, estimate=replace(self.estimate, evidence=self.refits[key])).require(result)
+        replace(self, estimate=replace(self.estimate, nuisance=self.refits[key])).require(result)
         return self.refits[key]
 
 
@@ -89,7 +89,7 @@ def _lacks_rows(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
-    if fit.evidence.corrections or not (cause := fit.kept.why_not_readable):
+    if fit.nuisance.corrections or not (cause := fit.kept.why_not_readable):
         return None
     return (
         f"{subject} need the sources' corrections, and the plug-in computes none. Computing them "
@@ -98,13 +98,13 @@ def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_separate_models(fit: Capabilities, subject: str) -> str | None:
-    if not fit.evidence.is_borrowed or not (cause := fit.kept.why_not_readable):
+    if not fit.nuisance.is_borrowed or not (cause := fit.kept.why_not_readable):
         return None
     return f"With `borrow`, an interval needs the data, and {cause}. Fit again."
 
 
 def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
-    if fit.evidence.fits[0].n_folds != 1:
+    if fit.nuisance.fits[0].n_folds != 1:
         return None
     return (
         f"{subject} need cross-fitting, for rows that the models did not see. Fit with `folds` of "
@@ -113,7 +113,7 @@ def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_sparsity_or_rows(fit: Capabilities, subject: str) -> str | None:
-    for source in fit.evidence.fits:
+    for source in fit.nuisance.fits:
         if source.n_rows >= OLS_ROWS_PER_COLUMN * source.n_columns:
             continue
         need = (
@@ -130,14 +130,14 @@ def _lacks_sparsity_or_rows(fit: Capabilities, subject: str) -> str | None:
     return None
 
 
-def _lacks_independent_units(fit: Capabilities, subject: str) -> str | None:
-    evidence = fit.evidence
-    owners = [*map("source {!r}".format, evidence.names), "the target"]
-    counts = [*effective_units(evidence), evidence.target.effective_count]
+def _lacks_independent_clusters(fit: Capabilities, subject: str) -> str | None:
+    nuisance = fit.nuisance
+    owners = [*map("source {!r}".format, nuisance.names), "the target"]
+    counts = [*effective_clusters(nuisance), nuisance.target.effective_count]
     for owner, count in zip(owners, counts, strict=True):
-        if round(count) < FEWEST_UNITS:
+        if round(count) < FEWEST_CLUSTERS:
             return (
-                f"{subject} need {FEWEST_UNITS} independent rows or clusters; {owner} has "
+                f"{subject} need {FEWEST_CLUSTERS} independent rows or clusters; {owner} has "
                 f"{round(count)}, counted by their weights and sizes."
             )
     return None
@@ -157,11 +157,11 @@ _SPARSITY_OR_ROWS = Need(
     f"under `borrow`, ridge or the elastic net, {OLS_ROWS_PER_COLUMN} rows per column",
     _lacks_sparsity_or_rows,
 )
-_UNITS = Need(
-    f"{FEWEST_UNITS} effective rows or clusters in each source and in the target",
-    _lacks_independent_units,
+_CLUSTERS = Need(
+    f"{FEWEST_CLUSTERS} effective rows or clusters in each source and in the target",
+    _lacks_independent_clusters,
 )
-_FOR_DRAWS = (_CORRECTIONS, _SPARSITY_OR_ROWS, _CROSS_FITTING, _UNITS, _SEPARATE_MODELS)
+_FOR_DRAWS = (_CORRECTIONS, _SPARSITY_OR_ROWS, _CROSS_FITTING, _CLUSTERS, _SEPARATE_MODELS)
 _FOR_HELD_OUT_ROWS = (_ROWS, _CORRECTIONS, _CROSS_FITTING)
 
 COEFFICIENTS = Result("Coefficients", "`coef`", (_LINEAR,))

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import learner_properties
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._inference.debiased import Debiased, debias
+from drol_stats._inference.draws import Draws, sample
 from drol_stats._inference.functionals import Functionals, functionals, needed_columns
-from drol_stats._inference.joint_draws import JointDraws, Level
-from drol_stats._inference.sampling import Draws, sample
-from drol_stats._inference.unbiased import Unbiased, unbiased
+from drol_stats._inference.joint_draws import JointDraws, TargetMean
 from drol_stats._inputs import arrays, options, tables
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import is_linear
@@ -36,7 +36,7 @@ class Intervals:
     target_means: Array | None
     """Of the columns."""
     drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
-    debiased: dict[bytes, list[Unbiased]] = field(default_factory=dict)
+    debiased: dict[bytes, list[Debiased]] = field(default_factory=dict)
 
     @property
     def estimate(self) -> Estimate:
@@ -47,17 +47,17 @@ class Intervals:
         return self.capabilities.kept
 
     @property
-    def _evidence(self) -> Evidence:
+    def _nuisance(self) -> NuisanceEstimates:
         """The nuisance estimates that the draws are about.
 
         Partly pooled models share the pooled one's bias. The robust model does not depend on the
         pooling, so its intervals come from separate models: least squares, if they are linear.
         """
-        evidence = self.estimate.evidence
+        nuisance = self.estimate.nuisance
         changes: dict[str, Any] = {}
-        if evidence.is_borrowed:
+        if nuisance.is_borrowed:
             changes["borrow"] = False
-            if all(is_linear(fit.model) for fit in evidence.fits):
+            if all(is_linear(fit.model) for fit in nuisance.fits):
                 changes["learner"] = "ols"
         return self.capabilities.corrected(WEIGHT_INTERVALS, **changes)
 
@@ -72,7 +72,7 @@ class Intervals:
         return pd.DataFrame(self.named(loadings, labels, joint).ends(level), labels, ENDS)
 
     def weights(self, level: float, joint: bool = False) -> pd.DataFrame:
-        index = source_index(self.estimate.evidence.names)
+        index = source_index(self.estimate.nuisance.names)
         draws = self.draws(level, len(index) if joint else 1)
         return pd.DataFrame(draws.range(draws.weights, self.estimate.optimum.weights), index, ENDS)
 
@@ -104,39 +104,39 @@ class Intervals:
     def linear(self, loadings: Array, joint: bool = False) -> Functionals:
         self.capabilities.require(COEFFICIENT_INTERVALS)
         draws, which = self.draws(0.95), needed_columns(loadings)
-        joint_draws = JointDraws(self._unbiased(which), draws, self._level(which))
+        joint_draws = JointDraws(self._debiased(which), draws, self._target_mean(which))
         seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None
         return functionals(joint_draws, loadings[:, np.append(0, 1 + which)], seed)
 
-    def _unbiased(self, which: Array) -> list[Unbiased]:
+    def _debiased(self, which: Array) -> list[Debiased]:
         sources = self.kept.unchanged_sources()
         key = which.tobytes()
         if key not in self.debiased:
             tasks = [
                 (source, learner_properties(fit).is_unpenalised, which)
-                for source, fit in zip(sources, self._evidence.fits, strict=True)
+                for source, fit in zip(sources, self._nuisance.fits, strict=True)
             ]
             self.debiased.clear()
-            self.debiased[key] = self.estimate.settings.runner.map(unbiased, tasks, "Debiasing")
+            self.debiased[key] = self.estimate.settings.runner.map(debias, tasks, "Debiasing")
         return self.debiased[key]
 
-    def _level(self, which: Array) -> Level | None:
+    def _target_mean(self, which: Array) -> TargetMean | None:
         estimate = self.estimate
         if not estimate.settings.demean:
             return None
         assert self.target_means is not None
-        mean_row, shares = np.append(1, self.target_means[which]), estimate.evidence.row_shares
+        mean_row, shares = np.append(1, self.target_means[which]), estimate.nuisance.row_shares
         if estimate.settings.target_mean is None:
-            return Level(mean_row, shares, 0.0)
-        known, offset = estimate.settings.target_mean, estimate.evidence.offset
+            return TargetMean(mean_row, shares, 0.0)
+        known, offset = estimate.settings.target_mean, estimate.nuisance.offset
         if offset is not None:
-            known -= estimate.evidence.target.mean(offset)
-        return Level(mean_row, np.zeros(len(shares)), known)
+            known -= estimate.nuisance.target.mean(offset)
+        return TargetMean(mean_row, np.zeros(len(shares)), known)
 
     def draws(self, level: float, together: int = 1) -> Draws:
         key = (options.level(level), together)
         if key not in self.drawn:
-            self.drawn[key] = sample(self.estimate, self._evidence, *key)
+            self.drawn[key] = sample(self.estimate, self._nuisance, *key)
         return self.drawn[key]
 
 

@@ -12,12 +12,17 @@ from drol_stats._inputs import options
 from drol_stats._inputs.frames import Placement
 from drol_stats._results.checks import outcome
 from drol_stats._results.intervals import ENDS, Intervals
-from drol_stats._results.worth import Worth
+from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._types import Array
 
 
 def predict(
-    intervals: Intervals, worth: Worth, origin: Origin, x: Any, interval: Any, level: float
+    intervals: Intervals,
+    out_of_sample: OutOfSample,
+    origin: Origin,
+    x: Any,
+    interval: Any,
+    level: float,
 ) -> Any:
     estimate = intervals.estimate
     if interval is not None:
@@ -31,7 +36,7 @@ def predict(
     values, placement = _averaged_models(estimate, origin, x)
     predictions = estimate.mixed(values)
     if interval == "prediction":
-        half = worth.half_width(level)
+        half = out_of_sample.half_width(level)
         table = estimate.family.clipped(predictions[:, None] + [0, -half, half])
         return placement.spread(table, ["fit", *ENDS])
     if x is not None and outcome.is_binary(estimate):
@@ -43,7 +48,7 @@ def predict(
 
 def predict_sources(estimate: Estimate, origin: Origin, x: Any) -> pd.DataFrame:
     values, placement = _averaged_models(estimate, origin, x)
-    return placement.spread(estimate.shift.finished(values), estimate.evidence.names)
+    return placement.spread(estimate.shift.finished(values), estimate.nuisance.names)
 
 
 def _averaged_models(estimate: Estimate, origin: Origin, x: Any) -> tuple[Array, Placement]:

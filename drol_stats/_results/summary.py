@@ -20,9 +20,9 @@ from drol_stats._results.capabilities import BOUNDS, WEIGHT_INTERVALS
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PRINTED, heaviest
+from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.render import Summary
 from drol_stats._results.tables import text_table
-from drol_stats._results.worth import Worth
 from drol_stats._types import Array
 
 _TO_ASSESS = "For what this fit itself is worth, call fit.assess()."
@@ -33,13 +33,13 @@ _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrate
 
 def summarise(
     intervals: Intervals,
-    worth: Worth,
+    out_of_sample: OutOfSample,
     origin: Origin,
     warnings: tuple[str, ...],
     notes: tuple[str, ...],
 ) -> Summary:
     estimate = intervals.estimate
-    diagnostics = tabulated.diagnostics(estimate.evidence, origin)
+    diagnostics = tabulated.diagnostics(estimate.nuisance, origin)
     coef = tabulated.coef_if_linear(intervals.capabilities, origin)
     sources = diagnostics.copy()
     sources.insert(0, "weight", estimate.optimum.weights)
@@ -49,8 +49,8 @@ def summarise(
     for column in ("dropped", "penalty"):
         if not sources[column].any():
             del sources[column]
-    dense = diagnostics["nonzero"] == estimate.evidence.fits[0].n_columns
-    if all(learner_properties(fit).is_unpenalised for fit in estimate.evidence.fits) or dense.all():
+    dense = diagnostics["nonzero"] == estimate.nuisance.fits[0].n_columns
+    if all(learner_properties(fit).is_unpenalised for fit in estimate.nuisance.fits) or dense.all():
         del sources["nonzero"]
     if set(diagnostics["ratio"]) == {"none"}:
         del sources["ess"], sources["max_ratio"]
@@ -71,7 +71,7 @@ def summarise(
         coefficients=coefficients,
         notes=(*dropped_rows(origin), *notes),
         warnings=warnings,
-        bound=_bound(worth),
+        bound=_bound(out_of_sample),
     )
     try:
         return _with_intervals(summary, estimate, intervals, shown)
@@ -83,10 +83,10 @@ def _with_intervals(
     summary: Summary, estimate: Estimate, intervals: Intervals, shown: Array
 ) -> Summary:
     """Add the 95% intervals that take well under a second, and say how to get the others."""
-    evidence, count = estimate.evidence, len(estimate.gamma)
+    nuisance, count = estimate.nuisance, len(estimate.gamma)
     plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
     intervals.capabilities.require(WEIGHT_INTERVALS)
-    needs_a_fit = evidence.is_borrowed or not evidence.corrections
+    needs_a_fit = nuisance.is_borrowed or not nuisance.corrections
     if not plain or count > _CHEAP_SOURCES or needs_a_fit:
         note = "For intervals, call fit.confint(), fit.confint('weights') or fit.confint('value')."
         return replace(summary, notes=(*summary.notes, note))
@@ -100,7 +100,7 @@ def _with_intervals(
     if coefficients is not None and len(shown) and intervals.kept.sources:
         if all(
             f.n_columns <= min(_CHEAP_COLUMNS, f.n_rows / OLS_ROWS_PER_COLUMN)
-            for f in evidence.fits
+            for f in nuisance.fits
         ):
             chosen = np.eye(len(intervals.terms))[shown]
             coefficients = coefficients.copy()
@@ -118,7 +118,7 @@ def _with_intervals(
 
 def brief(estimate: Estimate, origin: Origin, warnings: tuple[str, ...]) -> str:
     weights = pd.DataFrame(
-        {"weight": estimate.optimum.weights}, list(map(str, estimate.evidence.names))
+        {"weight": estimate.optimum.weights}, list(map(str, estimate.nuisance.names))
     )
     call = origin.call(estimate.settings)
     shown = heaviest(weights["weight"], MOST_PRINTED)
@@ -137,11 +137,11 @@ def _value(estimate: Estimate, interval: str = "") -> str:
     return f"Estimated worst-case {_loss_name(estimate)}: {value}{interval}, for the ideal model."
 
 
-def _bound(worth: Worth) -> str:
-    if not worth.capabilities.is_ready(BOUNDS):
-        return _TO_ASSESS if worth.kept.sources else ""
+def _bound(out_of_sample: OutOfSample) -> str:
+    if not out_of_sample.capabilities.is_ready(BOUNDS):
+        return _TO_ASSESS if out_of_sample.kept.sources else ""
     try:
-        assessment = worth.assessment(0.95)
+        assessment = out_of_sample.assessment(0.95)
     except DrolError as error:
         return f"There is no bound on this fit's own reward. {error}"
     return " ".join([conclusion(assessment), *assessment.warnings])
@@ -157,11 +157,11 @@ def _loss_figure(value: float, estimate: Estimate) -> str:
 
 
 def _benchmark(estimate: Estimate) -> str:
-    benchmark, given = estimate.evidence.benchmark, estimate.settings.benchmark
+    benchmark, given = estimate.nuisance.benchmark, estimate.settings.benchmark
     if not benchmark.constant:
         return "the pooled mean, 0" if isinstance(given, str) else benchmark.name
     constant = figure(benchmark.constant, 6, outcome_spread(estimate))
-    constant += " at an offset of 0" if estimate.evidence.has_offset else ""
+    constant += " at an offset of 0" if estimate.nuisance.has_offset else ""
     return f"the pooled mean, {constant}" if isinstance(given, str) else constant
 
 
@@ -178,7 +178,7 @@ def _prior(prior: Prior | None) -> str:
 def _method(
     estimate: Estimate, origin: Origin, diagnostics: pd.DataFrame
 ) -> tuple[tuple[str, str], ...]:
-    evidence, settings, first = estimate.evidence, estimate.settings, estimate.evidence.fits[0]
+    nuisance, settings, first = estimate.nuisance, estimate.settings, estimate.nuisance.fits[0]
 
     def chosen(option: str) -> str:
         automatic = " (auto)" if origin.fitted_here and getattr(settings, option) == "auto" else ""
@@ -189,24 +189,24 @@ def _method(
         correction += f", {first.n_folds} folds" if first.n_folds > 1 else ", no sample splitting"
         if any(
             part.n_clusters < f.n_rows
-            for part, f in zip(evidence.corrections, evidence.fits, strict=False)
+            for part, f in zip(nuisance.corrections, nuisance.fits, strict=False)
         ):
             correction += " of whole clusters"
         correction += f", {len(first.fold_models)} repeats" if len(first.fold_models) > 1 else ""
         correction += "" if first.refit else ", fold models averaged"
     against = f", against {_benchmark(estimate)}" if settings.loss == "reward" else ""
-    if settings.demean and evidence.benchmark.constant is not None and against:
+    if settings.demean and nuisance.benchmark.constant is not None and against:
         against = ", as variance explained"
     of_brier = ""
     if estimate.family.has_event and settings.loss != "squared_error":
         of_brier = " in Brier score"
-    borrowing = "; each source borrows from the pooled model" if evidence.is_borrowed else ""
+    borrowing = "; each source borrows from the pooled model" if nuisance.is_borrowed else ""
     borrowing += (
         ", with one variance for all their deviations" if settings.borrow == "shared" else ""
     )
     levels = []
     if settings.demean:
-        level = figure(evidence.guessed_mean, 4, outcome_spread(estimate))
+        level = figure(nuisance.guessed_mean, 4, outcome_spread(estimate))
         guess = (
             f"each source has its own (demean). The target's, {level}, is a guess: it cannot be "
             "learnt without labels"
@@ -215,9 +215,9 @@ def _method(
             known = figure(settings.target_mean, 6)
             guess = f"each source has its own (demean). The target's mean is given: {known}"
         levels.append(("Level", guess))
-    target = f"{len(evidence.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
-    if evidence.target.is_weighted:
-        target += f", weighted to an effective {evidence.target.effective_rows:.0f}"
+    target = f"{len(nuisance.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
+    if nuisance.target.is_weighted:
+        target += f", weighted to an effective {nuisance.target.effective_rows:.0f}"
     return (
         ("Loss", _loss_name(estimate) + of_brier + against),
         ("Prior", _prior(settings.prior)),
@@ -231,7 +231,7 @@ def _method(
 
 def event(estimate: Estimate) -> str | None:
     """What is predicted, if the outcome was given as labels."""
-    levels = levels_of_fits(estimate.evidence.fits)
+    levels = levels_of_fits(estimate.nuisance.fits)
     if levels is None or levels == ZERO_AND_ONE:
         return None
     return f"the probability of {levels.event!r}, and not {levels.absent!r}"
@@ -246,7 +246,7 @@ def _link_coefficients(estimate: Estimate, intervals: Intervals) -> tuple[pd.Dat
     coef, weights = np.asarray(estimate.link_coefficients), estimate.optimum.weights
     sources = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
     shown, caption = _largest(np.abs(coef[1:, sources]).max(axis=1), intervals.kept.column_scales)
-    names = source_index(estimate.evidence.names)
+    names = source_index(estimate.nuisance.names)
     which = "each source" if len(names) <= _MOST_SOURCES else "the sources of most weight"
     table = pd.DataFrame(coef, intervals.terms, names).iloc[shown, sources]
     return table, caption.replace(
@@ -256,8 +256,8 @@ def _link_coefficients(estimate: Estimate, intervals: Intervals) -> tuple[pd.Dat
 
 def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None) -> pd.Series:
     """Zero the coefficients that move a prediction by no more than rounding does."""
-    units = np.append(1.0, np.zeros(len(coef) - 1) if scales is None else scales)
-    return coef.mask((units > 0) & (coef.abs() * units < 1e-12 * outcome_spread(estimate)), 0.0)
+    sizes = np.append(1.0, np.zeros(len(coef) - 1) if scales is None else scales)
+    return coef.mask((sizes > 0) & (coef.abs() * sizes < 1e-12 * outcome_spread(estimate)), 0.0)
 
 
 def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._data.origin import Origin
 from drol_stats._learners.linear import LinearModel
 from drol_stats._priors.closed_forms import source_index
@@ -15,11 +15,11 @@ from drol_stats._types import Array
 
 
 def by_source(estimate: Estimate, values: Array, name: str) -> pd.Series:
-    return pd.Series(values, index=source_index(estimate.evidence.names), name=name, copy=True)
+    return pd.Series(values, index=source_index(estimate.nuisance.names), name=name, copy=True)
 
 
 def square(estimate: Estimate, matrix: Array) -> pd.DataFrame:
-    names = estimate.evidence.names
+    names = estimate.nuisance.names
     return pd.DataFrame(matrix, source_index(names), source_index(names), copy=True)
 
 
@@ -31,7 +31,7 @@ def source_coef(estimate: Estimate, origin: Origin) -> pd.DataFrame:
     values = estimate.link_coefficients
     if values is None:
         values = estimate.coefficients(origin.reader.terms)
-    return pd.DataFrame(values, origin.reader.term_index(), source_index(estimate.evidence.names))
+    return pd.DataFrame(values, origin.reader.term_index(), source_index(estimate.nuisance.names))
 
 
 def coef(estimate: Estimate, origin: Origin) -> pd.Series:
@@ -43,19 +43,19 @@ def coef_if_linear(fit: Capabilities, origin: Origin) -> pd.Series | None:
     return None if fit.refusal(COEFFICIENTS) else coef(fit.estimate, origin)
 
 
-def folds(evidence: Evidence) -> dict[Hashable, Array | None]:
+def folds(nuisance: NuisanceEstimates) -> dict[Hashable, Array | None]:
     """The labels of a single split are a vector."""
-    found: dict[Hashable, Array | None] = dict.fromkeys(evidence.names)
-    for fit in evidence.fits:
+    found: dict[Hashable, Array | None] = dict.fromkeys(nuisance.names)
+    for fit in nuisance.fits:
         if fit.folds is not None:
             found[fit.name] = np.array(fit.folds[0] if len(fit.folds) == 1 else fit.folds)
     return found
 
 
-def diagnostics(evidence: Evidence, origin: Origin) -> pd.DataFrame:
-    corrections = {part.name: part for part in evidence.corrections}
+def diagnostics(nuisance: NuisanceEstimates, origin: Origin) -> pd.DataFrame:
+    corrections = {part.name: part for part in nuisance.corrections}
     rows = []
-    for fit in evidence.fits:
+    for fit in nuisance.fits:
         linear = fit.model if isinstance(fit.model, LinearModel) else None
         part = corrections.get(fit.name)
         ratio = "none" if part is None else part.ratio
@@ -78,7 +78,7 @@ def diagnostics(evidence: Evidence, origin: Origin) -> pd.DataFrame:
                 "auc": np.nan if part is None else part.auc,
             }
         )
-    table = pd.DataFrame(rows, source_index(evidence.names))
-    if any(fit.kish_rows for fit in evidence.fits):
-        table.insert(2, "kish", [fit.kish_rows or fit.n_rows for fit in evidence.fits])
+    table = pd.DataFrame(rows, source_index(nuisance.names))
+    if any(fit.kish_rows for fit in nuisance.fits):
+        table.insert(2, "kish", [fit.kish_rows or fit.n_rows for fit in nuisance.fits])
     return table

@@ -57,9 +57,9 @@ def lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
 
     # With few clusters, or a few rows that carry the weight, the standard errors are noisy
     # themselves, so use Student's t.
-    units = scores.effective_units
-    freedom = np.maximum(np.minimum(units[:, None], units[against]) - 1, 1)
-    t = special.stdtrit(freedom, special.ndtr(z + excess))
+    sampling = scores.effective_clusters
+    degrees_of_freedom = np.maximum(np.minimum(sampling[:, None], sampling[against]) - 1, 1)
+    t = special.stdtrit(degrees_of_freedom, special.ndtr(z + excess))
     lower = np.array([own.lower(t).min() for own in differences])
     lower[pooling] = 0.0
     return lower

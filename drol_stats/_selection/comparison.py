@@ -7,7 +7,7 @@ from scipy import special
 
 from drol_stats._seeds import MULTIPLIERS
 from drol_stats._selection.bound import lower_bounds
-from drol_stats._selection.scores import Scores, with_unseen_units
+from drol_stats._selection.scores import Scores, with_unseen_clusters
 from drol_stats._types import Array
 
 _DRAWS = 2000
@@ -40,7 +40,7 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
 
     # A multiplier bootstrap: each unit's influence is multiplied by a standard normal. The worst
     # source is found anew in each draw.
-    cautious = with_unseen_units(scores)
+    cautious = with_unseen_clusters(scores)
     influence = cautious.influence
     rng = np.random.default_rng([seed, MULTIPLIERS])
     multipliers = rng.standard_normal((influence.shape[2], _DRAWS))
@@ -76,9 +76,9 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
 
 def _two_in_student_t(scores: Scores, pooling: int) -> Array:
     """Two standard errors, or more where few units stand behind a model's worst score."""
-    units = scores.effective_units[scores.reward.argmin(axis=1)]
-    freedom = np.maximum(np.minimum(units, units[pooling]) - 1, 1)
-    return special.stdtrit(freedom, special.ndtr(2))
+    clusters = scores.effective_clusters[scores.reward.argmin(axis=1)]
+    degrees_of_freedom = np.maximum(np.minimum(clusters, clusters[pooling]) - 1, 1)
+    return special.stdtrit(degrees_of_freedom, special.ndtr(2))
 
 
 def shrunken_worst(scores: Scores) -> Array:

@@ -12,7 +12,7 @@ from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Source, binary_levels
 from drol_stats._learners.outcome import binomial_name
 from drol_stats._selection.candidates import Candidate
-from drol_stats._selection.rivals import has_ample_rows
+from drol_stats._selection.pooled_baselines import has_ample_rows
 from drol_stats._types import Borrow
 
 _RADII = (0, 0.1, 0.2, 0.4, None)
@@ -72,8 +72,8 @@ def _of_glms(is_ample: bool, ridge: bool) -> list[_Group]:
 
 def _are_too_small_to_correct(sources: Sequence[Source]) -> bool:
     """A source's n units correct L entries of Γ̂, which adds noise of order √(L / n) to it."""
-    typical_units = np.median([source.x.units.effective_count for source in sources])
-    return bool(typical_units < len(sources))
+    typical_clusters = np.median([source.x.sampling.effective_count for source in sources])
+    return bool(typical_clusters < len(sources))
 
 
 def default_candidates(

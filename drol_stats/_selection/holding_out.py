@@ -42,8 +42,8 @@ def _take(source: Source, mask: Array) -> Source:
     matrix = view.of(view.matrix)
     if isinstance(matrix, np.ndarray):
         matrix = read_only(np.asarray(matrix))
-    units = view.units.with_weights(rescaled(view.units.weights))
-    rows = Rows(matrix, all_units=units, decompositions={})
+    sampling = view.sampling.with_weights(rescaled(view.sampling.weights))
+    rows = Rows(matrix, all_sampling=sampling, decompositions={})
     frame = None if source.x.frame is None else source.x.frame.take(view.index)
     x = replace(source.x.subset(positions, rows), frame=frame)
     return replace(source, x=x, y=read_only(source.y[positions]))

@@ -12,7 +12,7 @@ import numpy as np
 from drol_stats._api.pipeline import nuisance_estimates
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.estimate import Estimate, solve
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.outcome_models import pooled_model
 from drol_stats._crossfit.ratios import Reweighting
 from drol_stats._crossfit.settings import Settings
@@ -56,12 +56,12 @@ class InnerFits:
             settings = family[names[0]]
             try:
                 reweighting = reweighting_of(self.training, settings)
-                evidence = nuisance_estimates(reweighting, settings, self.cache)
+                nuisance = nuisance_estimates(reweighting, settings, self.cache)
             except DrolError as error:
                 predictions |= {n: error for n in names if _needs(family[n]) == _needs(settings)}
                 names = [name for name in names if name not in predictions]
             else:
-                return predictions | self._predict_each(evidence, {n: family[n] for n in names})
+                return predictions | self._predict_each(nuisance, {n: family[n] for n in names})
         return predictions
 
     def predict_pooled(self, settings: Settings) -> Array | DrolError:
@@ -72,7 +72,9 @@ class InnerFits:
         except DrolError as error:
             return error
 
-    def _predict_each(self, evidence: Evidence, family: Mapping[str, Settings]) -> Predictions:
+    def _predict_each(
+        self, nuisance: NuisanceEstimates, family: Mapping[str, Settings]
+    ) -> Predictions:
         """The candidates with one correction have the same averaged models, and the same Γ̂."""
         models: dict[str, Array] = {}
         ties_matter: dict[str, bool] = {}
@@ -80,7 +82,7 @@ class InnerFits:
         for name, settings in family.items():
             correction = settings.correction
             try:
-                estimate = self._solved(evidence, settings, ties_matter.get(correction, True))
+                estimate = self._solved(nuisance, settings, ties_matter.get(correction, True))
                 if correction not in models:
                     models[correction] = estimate.unshifted_at(self.held_out)
                     ties_matter[correction] = _ties_matter(estimate, models[correction])
@@ -89,17 +91,17 @@ class InnerFits:
                 predictions[name] = error
         return predictions
 
-    def _solved(self, evidence: Evidence, settings: Settings, ties: bool) -> Estimate:
+    def _solved(self, nuisance: NuisanceEstimates, settings: Settings, ties: bool) -> Estimate:
         """If the prior speaks of a held-out source, a mixture of the others stands in for it.
 
         That mixture has their shares of the rows. The prior then keeps its meaning.
         """
-        names = evidence.names
+        names = nuisance.names
         if names == self.all_names or _prior_applies(settings, names):
-            return solve(evidence, settings, ties)
-        estimate = solve(evidence, replace(settings, prior=None), ties=False)
+            return solve(nuisance, settings, ties)
+        estimate = solve(nuisance, replace(settings, prior=None), ties=False)
         own = dict(zip(names, np.eye(len(names)), strict=True))
-        mixtures = np.column_stack([own.get(name, evidence.row_shares) for name in self.all_names])
+        mixtures = np.column_stack([own.get(name, nuisance.row_shares) for name in self.all_names])
         problem = estimate.problem.of_mixtures(mixtures)
         best = problem.solved(region_of(settings.prior, self.all_names, problem.geometry))
         return replace(estimate, optimum=best._replace(weights=mixtures @ best.weights))

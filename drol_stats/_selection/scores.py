@@ -12,11 +12,11 @@ from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Data
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Source, binary_levels, stacked_offsets
-from drol_stats._seeds import MERGED_UNITS
+from drol_stats._sampling import Sampling, stacked_sampling
+from drol_stats._seeds import MERGED_CLUSTERS
 from drol_stats._types import Array
-from drol_stats._units import Units, stacked_units
 
-_MOST_UNITS = 1000  # more clusters are merged at random; a standard error then varies by 2%
+_MOST_CLUSTERS = 1000  # more clusters are merged at random; a standard error then varies by 2%
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +27,19 @@ class Scores:
     """The mean squared error, (candidates, L)."""
     influence: Array
     """(candidates, L, units): what each independent unit adds to the noise in `reward`."""
-    effective_units: Array
+    effective_clusters: Array
     """Kish's count of each source's units, which unequal weights make smaller."""
     least_se: Array
     """(candidates, L): what one large unit, of the kind that any source shows, would add."""
 
 
-def scoring_units(data: Data, folds: Sequence[Array], settings: Settings) -> list[Units]:
+def scoring_weights(data: Data, folds: Sequence[Array], settings: Settings) -> list[Sampling]:
     """Each source's rows, weighted towards the target by ratios cross-fitted over the `folds`."""
     plans = [Plan(labels[None]) for labels in folds]
     ratios = cross_fit_ratios(Reweighting(data.sources, plans, data.target), settings)
-    return [s.x.units.reweighted(ratio.w[0]) for s, ratio in zip(data.sources, ratios, strict=True)]
+    return [
+        s.x.sampling.reweighted(ratio.w[0]) for s, ratio in zip(data.sources, ratios, strict=True)
+    ]
 
 
 def held_out_benchmark(data: Data, fold: Array, settings: Settings) -> Array:
@@ -50,7 +52,7 @@ def held_out_benchmark(data: Data, fold: Array, settings: Settings) -> Array:
         np.concatenate([source.y for source in sources]),
         stacked_offsets([s.x for s in sources]),
     )
-    units = stacked_units([source.x.units for source in sources])
+    sampling = stacked_sampling([source.x.sampling for source in sources])
 
     def offset_of(rows: Array) -> Array | None:
         return None if offset is None else offset[rows]
@@ -58,7 +60,7 @@ def held_out_benchmark(data: Data, fold: Array, settings: Settings) -> Array:
     h = np.empty(len(y))
     for a in range(fold.max() + 1):
         inside, outside = np.flatnonzero(fold == a), np.flatnonzero(fold != a)
-        constant = family.best_constant(y[outside], units.subset(outside), offset_of(outside))
+        constant = family.best_constant(y[outside], sampling.subset(outside), offset_of(outside))
         h[inside] = family.on_top_of(constant, offset_of(inside), len(inside))
     return h
 
@@ -67,58 +69,62 @@ def score(
     sources: Sequence[Source],
     predictions: Array,
     folds: Sequence[Array],
-    units: Sequence[Units],
+    sampling: Sequence[Sampling],
     centring: Centring,
     seed: int,
 ) -> Scores:
     """The mean of (y − h)² − (y − f̂)². `predictions` has h first, then a column per candidate."""
     by_source = np.split(predictions, np.cumsum([len(source.y) for source in sources])[:-1])
     reward, error = np.empty((2, predictions.shape[1] - 1, len(sources)))
-    merged = _merged(units, seed)
+    merged = _merged(sampling, seed)
     influence = np.zeros((*reward.shape, 1 + max(part.labels.max() for part in merged)))
     squares, fourth_powers = np.zeros((2, len(reward)))
     for s, source in enumerate(sources):
-        residuals = _centred_by_fold(centring, source.y[:, None] - by_source[s], folds[s], units[s])
+        residuals = _centred_by_fold(
+            centring, source.y[:, None] - by_source[s], folds[s], sampling[s]
+        )
         of_benchmark, of_candidates = np.hsplit(residuals**2, [1])
         gains = of_benchmark - of_candidates
-        reward[:, s] = units[s].mean(gains)
-        error[:, s] = units[s].mean(of_candidates)
+        reward[:, s] = sampling[s].mean(gains)
+        error[:, s] = sampling[s].mean(of_candidates)
         influence[:, s, merged[s].labels.astype(int)] = merged[s].influence(gains).T
-        terms = units[s].influence(gains) * units[s].effective_count
+        terms = sampling[s].influence(gains) * sampling[s].effective_count
         squares += (terms**2).sum(axis=0)
         fourth_powers += (terms**4).sum(axis=0)
 
     # The root mean square of all sources' terms, each weighted by its share of their variance.
     large_term = np.sqrt(fourth_powers / np.where(squares > 0, squares, np.inf))
-    least_se = large_term[:, None] / [part.effective_count for part in units]
-    effective_units = np.array([part.effective_count for part in merged])
-    return Scores(reward, error, influence, effective_units, least_se)
+    least_se = large_term[:, None] / [part.effective_count for part in sampling]
+    effective_clusters = np.array([part.effective_count for part in merged])
+    return Scores(reward, error, influence, effective_clusters, least_se)
 
 
-def with_unseen_units(scores: Scores) -> Scores:
+def with_unseen_clusters(scores: Scores) -> Scores:
     """Give a source one more unit, if that is needed to bring its standard errors to `least_se`.
 
     A source in which a rare event did not happen has a low score and almost no variance, so its
     own rows make that score look certain. The other sources show what an event would add.
     """
     lacking = np.maximum(scores.least_se**2 - (scores.influence**2).sum(axis=2), 0)
-    own_unit = np.eye(lacking.shape[1])[:, lacking.any(axis=0)]
-    unseen = np.sqrt(lacking)[:, :, None] * own_unit
+    own_cluster = np.eye(lacking.shape[1])[:, lacking.any(axis=0)]
+    unseen = np.sqrt(lacking)[:, :, None] * own_cluster
     return replace(scores, influence=np.concatenate([scores.influence, unseen], axis=2))
 
 
-def _centred_by_fold(centring: Centring, residuals: Array, fold: Array, units: Units) -> Array:
+def _centred_by_fold(
+    centring: Centring, residuals: Array, fold: Array, sampling: Sampling
+) -> Array:
     centred = residuals.copy()
-    for a in np.unique(fold[units.shares > 0]):
+    for a in np.unique(fold[sampling.shares > 0]):
         rows = np.flatnonzero(fold == a)
-        centred[rows] = centring.centred(units.subset(rows), residuals[rows])
+        centred[rows] = centring.centred(sampling.subset(rows), residuals[rows])
     return centred
 
 
-def _merged(parts: Sequence[Units], seed: int) -> list[Units]:
-    """With whole numbers as clusters, under `_MOST_UNITS`. Sources may share them."""
-    whole = stacked_units(parts)
-    order = np.random.default_rng([seed, MERGED_UNITS]).permutation(whole.count)
-    merged = order[whole.codes] % _MOST_UNITS
+def _merged(parts: Sequence[Sampling], seed: int) -> list[Sampling]:
+    """With whole numbers as clusters, under `_MOST_CLUSTERS`. Sources may share them."""
+    whole = stacked_sampling(parts)
+    order = np.random.default_rng([seed, MERGED_CLUSTERS]).permutation(whole.count)
+    merged = order[whole.codes] % _MOST_CLUSTERS
     by_source = np.split(merged, np.cumsum([part.n_rows for part in parts])[:-1])
     return [replace(part, cluster=labels) for part, labels in zip(parts, by_source, strict=True)]

@@ -21,9 +21,9 @@ from drol_stats._selection.comparison import compare
 from drol_stats._selection.defaults import default_candidates
 from drol_stats._selection.holding_out import held_out_predictions, row_folds
 from drol_stats._selection.inner_fits import folds_for
+from drol_stats._selection.pooled_baselines import pooled_baselines
 from drol_stats._selection.result import DrolCV
-from drol_stats._selection.rivals import pooled_rivals
-from drol_stats._selection.scores import held_out_benchmark, score, scoring_units
+from drol_stats._selection.scores import held_out_benchmark, score, scoring_weights
 from drol_stats._selection.verdict import verdict
 from drol_stats._types import Array, read_only
 
@@ -46,8 +46,8 @@ def search(
         candidates = default_candidates(common, fixed, sources)
     else:
         candidates = given_candidates(given, common, fixed)
-    rivals = pooled_rivals(candidates, common, sources)
-    groups = sharing(candidates, NUISANCE_STAGES) + [[rival] for rival in rivals]
+    baselines = pooled_baselines(candidates, common, sources)
+    groups = sharing(candidates, NUISANCE_STAGES) + [[baseline] for baseline in baselines]
 
     if hold_out == "rows":
         folds = row_folds(sources, cv, common.seed)
@@ -58,13 +58,13 @@ def search(
     _require_enough(data, hold_out, folds, common)
     if common.demean:
         _warn_of_lone_clusters(data, folds)
-    units = [source.x.units for source in sources]
+    sampling = [source.x.sampling for source in sources]
     if data.target is not None:
         ratio_folds = folds if hold_out == "rows" else _folds_for_ratios(data, cv, common.seed)
-        units = scoring_units(data, ratio_folds, common)
+        sampling = scoring_weights(data, ratio_folds, common)
     benchmark = held_out_benchmark(data, np.concatenate(folds), common)
     predictions, failures = held_out_predictions(
-        data, folds, fold_names, candidates + rivals, common.runner
+        data, folds, fold_names, candidates + baselines, common.runner
     )
     fitted = [c for group in groups for c in group if c.name in predictions]
     if failures and (given is not None or len({c.pooled for c in fitted}) < 2):
@@ -72,7 +72,7 @@ def search(
         raise DrolValueError(f"Candidate {name!r} could not be fitted: {reason}")
 
     stacked = np.column_stack([benchmark, *(predictions[c.name] for c in fitted)])
-    scores = score(sources, stacked, folds, units, common.centring, common.seed)
+    scores = score(sources, stacked, folds, sampling, common.centring, common.seed)
     is_pooled = np.array([c.pooled for c in fitted])
     found = compare(scores, is_pooled, common.seed)
     index = pd.Index([c.name for c in fitted], name="candidate")
@@ -116,9 +116,9 @@ def _final_fits(
 
 def _folds_for_ratios(data: Data, cv: int, seed: int) -> list[Array]:
     """When whole sources are held out, each needs only two folds for the ratios that score it."""
-    if min(source.x.units.count for source in data.sources) >= cv:
+    if min(source.x.sampling.count for source in data.sources) >= cv:
         return row_folds(data.sources, cv, seed)
-    return [row_folds([s], min(cv, s.x.units.count), seed)[0] for s in data.sources]
+    return [row_folds([s], min(cv, s.x.sampling.count), seed)[0] for s in data.sources]
 
 
 def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: Settings) -> None:
@@ -141,7 +141,9 @@ def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: S
 
 def _warn_of_lone_clusters(data: Data, folds: Sequence[Array]) -> None:
     """Scores are centred within folds, which for one cluster takes out that cluster's means."""
-    small = _under_two_a_fold({source.name: source.x.units.count for source in data.sources}, folds)
+    small = _under_two_a_fold(
+        {source.name: source.x.sampling.count for source in data.sources}, folds
+    )
     if small:
         most_folds = min(small.values()) // 2
         fewer_folds = f"Set `cv` to {most_folds}, or merge" if most_folds > 1 else "Merge"
@@ -171,7 +173,7 @@ def _family_name(group: Sequence[Candidate]) -> str:
 
 
 def _method(data: Data, hold_out: str, cv: int, common: Settings) -> str:
-    clustered = any(source.x.units.is_clustered for source in data.sources)
+    clustered = any(source.x.sampling.is_clustered for source in data.sources)
     if hold_out == "rows":
         held = f"Held out: {cv} folds of {'whole clusters' if clustered else 'rows'}."
     else:

@@ -42,9 +42,9 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
         f"Against {pooling}, the advised fit {moves(row['worst_gain'], row['worst_se'])} in the "
         f"worst source, and {moves(row['mean_gain'], row['mean_se'])} in the mean source."
     )
-    rival_gains = table.loc[table["pooled"], "mean_gain"]
-    if rival_gains.max() > found.negligible:  # the best minimum often belongs to a timid model
-        facts += f" There {rival_gains.idxmax()} gains {rival_gains.max():.{digits}f}."
+    baseline_gains = table.loc[table["pooled"], "mean_gain"]
+    if baseline_gains.max() > found.negligible:  # the best minimum often belongs to a timid model
+        facts += f" There {baseline_gains.idxmax()} gains {baseline_gains.max():.{digits}f}."
     if not row["ahead"]:
         if abs(candidates["worst_gain"].max()) <= found.negligible:
             return f"Pooling is as good here. {facts}"

@@ -120,10 +120,10 @@ class ActiveSet:
                 self._values = self._values + clipped
                 self._leave(crossing)
                 return
-        reach = -self._values[crossing] / step[crossing]
-        nearest = reach[reach.argmin()]
+        lengths = -self._values[crossing] / step[crossing]
+        nearest = lengths[lengths.argmin()]
         self._values = self._values + nearest * step
-        self._leave(crossing[reach == nearest])
+        self._leave(crossing[lengths == nearest])
 
     def _leave(self, positions: Array) -> None:
         staying = np.ones(len(self._face), dtype=bool)

@@ -11,9 +11,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from drol_stats._sampling import Sampling
 from drol_stats._solver.ridge import Spectrum
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _BLOCK_CELLS = 2**19
 _ROUNDING = 1e-13  # of an entry of P
@@ -24,20 +24,20 @@ _SMALL_GROUP = 48
 def left_out_error(spectrum: Spectrum, penalties: Array) -> tuple[Array, Array]:
     """The mean squared error of the units at each penalty, and its standard error."""
     problem = spectrum.problem
-    units = problem.columns.units
+    sampling = problem.columns.sampling
     # The mean is Σ e_g / n, and its variance is that of e_g − w_g · mean, for the groups' weights
     # w_g. That is `Units.influence`, summed as the groups come so that none need be kept.
     sum_e, sum_ee, sum_ew = np.zeros((3, len(penalties)))
     sum_ww = 0.0
     for rows, squared_errors in _squared_errors(spectrum, penalties / problem.unit):
-        weights = units.n_rows * units.shares[rows].sum(axis=1)
+        weights = sampling.n_rows * sampling.shares[rows].sum(axis=1)
         sum_e += squared_errors.sum(axis=0)
         sum_ee += (squared_errors**2).sum(axis=0)
         sum_ew += weights @ squared_errors
         sum_ww += weights @ weights
-    mean = sum_e / units.n_rows
+    mean = sum_e / sampling.n_rows
     spread = np.maximum(sum_ee - 2 * mean * sum_ew + mean**2 * sum_ww, 0)
-    error = np.sqrt(spread * units.count / (units.count - 1)) / units.n_rows
+    error = np.sqrt(spread * sampling.count / (sampling.count - 1)) / sampling.n_rows
     return mean * problem.unit**2, error * problem.unit**2
 
 
@@ -50,16 +50,16 @@ def _squared_errors(spectrum: Spectrum, penalties: Array) -> Iterator[tuple[Arra
     if np.abs(unspanned).max() < _ROUNDING * len(y):
         unspanned[:] = 0
     pulls = shrunk * coordinates[:, None]
-    for rows in _batches(spectrum.problem.columns.units, len(coordinates), len(penalties)):
+    for rows in _batches(spectrum.problem.columns.sampling, len(coordinates), len(penalties)):
         u = spectrum.u[rows]
         from_shrinkage = u.reshape(rows.size, -1) @ pulls
         residuals = unspanned[rows][..., None] + from_shrinkage.reshape(*rows.shape, -1)
         yield rows, _of_groups(_unpenalised_basis(spectrum, rows), u, residuals, shrunk)
 
 
-def _batches(units: Units, rank: int, penalty_count: int) -> Iterator[Array]:
+def _batches(sampling: Sampling, rank: int, penalty_count: int) -> Iterator[Array]:
     """The rows of a few groups of one size at a time."""
-    for rows in units.rows_by_size():
+    for rows in sampling.rows_by_size():
         size = rows.shape[1]
         step = max(1, _BLOCK_CELLS // (size * max(rank, penalty_count * min(size, rank + 1))))
         for first in range(0, len(rows), step):

@@ -31,8 +31,8 @@ def solve_each(problems: Sequence[Problem], penalties: Sequence[float]) -> list[
         ]
     sets = [WorkingSet(problem) for problem in problems]
     # Newton's steps are dear, so it pays to start from a neighbour's solution.
-    relay = not all(problem.family.is_linear for problem in problems)
-    return _advance(sets, grids, CERTIFIED, relay)
+    warm_start = not all(problem.family.is_linear for problem in problems)
+    return _advance(sets, grids, CERTIFIED, warm_start)
 
 
 def follow_paths(
@@ -63,7 +63,7 @@ def _ridge(problem: Problem, tolerance: float) -> Callable[[Array], Path]:
 
 
 def _advance(
-    sets: Sequence[WorkingSet], grids: Sequence[Array], tolerance: float, relay: bool = False
+    sets: Sequence[WorkingSet], grids: Sequence[Array], tolerance: float, warm_start: bool = False
 ) -> list[Path]:
     methods = []
     for working, grid in zip(sets, grids, strict=True):
@@ -73,7 +73,7 @@ def _advance(
             methods.append(partial(_by_active_set, penalties))
         else:
             methods.append(partial(_by_newton, penalties, _AIM[tolerance]))
-    return solve_together(sets, methods, tolerance, relay)
+    return solve_together(sets, methods, tolerance, warm_start)
 
 
 def _by_active_set(penalties: Array, problem: Subproblem, start: Array) -> tuple[Array, Array]:

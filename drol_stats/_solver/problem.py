@@ -111,7 +111,9 @@ class Problem:
         if not self.family.is_linear:
             return Scaling(np.zeros(len(columns.blocks)), 1.0)
         pairs = zip(columns.blocks, columns.parts, strict=True)
-        blocks = (Rows(self.response[part, None], all_units=block.units) for block, part in pairs)
+        blocks = (
+            Rows(self.response[part, None], all_sampling=block.sampling) for block, part in pairs
+        )
         as_column = Standardised(tuple(blocks))
         return Scaling(as_column.centres[:, 0], float(as_column.moments.scale[0]))
 

@@ -8,9 +8,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from drol_stats._rows import Moments, Rows, crosses, pool
+from drol_stats._sampling import Sampling, stacked_sampling, stacked_weights
 from drol_stats._solver.aliasing import independent_columns
 from drol_stats._types import Array
-from drol_stats._units import Units, stacked_units, stacked_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +39,13 @@ class Standardised:
         return self.blocks[0].width
 
     @cached_property
-    def units(self) -> Units:
-        return stacked_units([block.units for block in self.blocks])
+    def sampling(self) -> Sampling:
+        return stacked_sampling([block.sampling for block in self.blocks])
 
     @cached_property
-    def _weighting(self) -> Units:
+    def _weighting(self) -> Sampling:
         """The units without their clusters, which are dear to stack and do not affect a fit."""
-        return Units(len(self), stacked_weights([block.units for block in self.blocks]))
+        return Sampling(len(self), stacked_weights([block.sampling for block in self.blocks]))
 
     @property
     def shares(self) -> Array:
@@ -57,7 +57,7 @@ class Standardised:
 
     @cached_property
     def block_shares(self) -> Array:
-        totals = np.array([block.units.total_weight for block in self.blocks])
+        totals = np.array([block.sampling.total_weight for block in self.blocks])
         return totals / totals.sum()
 
     @cached_property

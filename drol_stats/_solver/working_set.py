@@ -119,22 +119,25 @@ def is_small(problem: Problem) -> bool:
 
 
 def solve_together(
-    sets: Sequence[WorkingSet], methods: Sequence[Method], tolerance: float, relay: bool = False
+    sets: Sequence[WorkingSet],
+    methods: Sequence[Method],
+    tolerance: float,
+    warm_start: bool = False,
 ) -> list[Path]:
     """Each set's path, certified to `tolerance` times the penalty.
 
-    With `relay`, a problem starts from the solution of the one before, if their rows are of one
-    matrix. So a result never depends, even in its rounding, on rows from elsewhere.
+    With `warm_start`, a problem starts from the solution of the one before, if their rows are of
+    one matrix. So a result never depends, even in its rounding, on rows from elsewhere.
     """
     paths: dict[int, Path] = {}
     while unsolved := [k for k in range(len(sets)) if k not in paths]:
         trials = []
         for k in unsolved:
-            if relay and k and sets[k].problem.columns.starts_as(sets[k - 1].problem.columns):
+            if warm_start and k and sets[k].problem.columns.starts_as(sets[k - 1].problem.columns):
                 sets[k].start_from(sets[k - 1])
             sets[k].grow()
             trials.append(sets[k].attempt(methods[k]))
-        relay = False
+        warm_start = False
         columns = [sets[k].problem.columns for k in unsolved]
         found = scores(columns, [trial.residuals for trial in trials])
         for k, trial, score in zip(unsolved, trials, found, strict=True):

@@ -9,7 +9,7 @@ from drol_stats._types import Array
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import simplex
 
-_MOST_ROUNDS = 200
+_MOST_ITERATIONS = 200
 _SPARE = 300  # points that no longer touch the ball, but may again
 
 
@@ -46,7 +46,7 @@ def enclose(
     agree to this relative `tolerance`. The farthest point from the centre is among those returned.
     """
     points, mixture, best, least = start[None], np.ones(1), None, np.inf
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ITERATIONS):
         centre = mixture @ points
         new = candidates(centre)
         regrets = np.sum(((new - centre) @ factor.T) ** 2, axis=1)

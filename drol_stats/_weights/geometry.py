@@ -57,9 +57,9 @@ def contrasts(size: int) -> Array:
     return basis / np.sqrt(order * (order + 1))
 
 
-def repair(gamma: Array) -> Array:
+def project_psd(gamma: Array) -> Array:
     """The nearest positive semidefinite matrix, or stack: negative eigenvalues become zero."""
     values, vectors = np.linalg.eigh(gamma)
     # Adding back only the negative part leaves a sound matrix exactly as it was.
-    repaired = gamma - (vectors * values.clip(None, 0)[..., None, :]) @ vectors.mT
-    return (repaired + repaired.mT) / 2
+    projected = gamma - (vectors * values.clip(None, 0)[..., None, :]) @ vectors.mT
+    return (projected + projected.mT) / 2

@@ -1,7 +1,7 @@
 """The paper's rivals to DRoL, and a function to compare fitted models."""
 
 from drol_stats.baselines._compare import compare
-from drol_stats.baselines._rivals import (
+from drol_stats.baselines._fits import (
     Baseline,
     group_dro,
     importance_weighted,

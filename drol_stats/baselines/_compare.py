@@ -87,15 +87,15 @@ def compare(
     )
     levels = _coding([*models.values(), benchmark], [y for _, _, y in tests])
     outcomes, weights = [], []
-    for (name, x, y), sampling in zip(tests, given, strict=True):
+    for (name, x, y), own_weights in zip(tests, given, strict=True):
         where = f"`ys` of {name!r}"
         outcomes.append(
             as_coded_outcome(aligned(y, index_of(x), where), where, levels, allow_nan=True)
         )
         values = np.ones(len(outcomes[-1]))
-        if sampling is not None:
+        if own_weights is not None:
             where = f"`sample_weight` of {name!r}"
-            values = as_weights(aligned(sampling, index_of(x, y), where), where, len(values))
+            values = as_weights(aligned(own_weights, index_of(x, y), where), where, len(values))
             values = values / values[values > 0].mean()
         weights.append(values)
     every, w = np.concatenate(outcomes), np.concatenate(weights)

@@ -75,17 +75,17 @@ def as_row_function(model: Any, columns: tuple[str, ...], argument: str) -> RowF
 
 def benchmark_of(fit: DrolFit, columns: tuple[str, ...]) -> Any:
     """Return a fit's benchmark as it was given if it is constant, and else with any offset."""
-    evidence, reader = fit._estimate.evidence, fit._origin.reader
-    if evidence.benchmark.rule is None and not evidence.has_offset:
+    nuisance, reader = fit._estimate.nuisance, fit._origin.reader
+    if nuisance.benchmark.rule is None and not nuisance.has_offset:
         return fit._estimate.settings.benchmark
     intake = _Intake.of(fit, columns, "The model")
-    coef = evidence.benchmark.linear(reader.terms) if fit.formula is None else None
+    coef = nuisance.benchmark.linear(reader.terms) if fit.formula is None else None
     if coef is not None and len(coef) == 1 + len(intake.positions):
         return _linear(coef[0], coef[1:], intake.positions, len(columns))
 
     def at(x: Array) -> Array:
         rows, _ = reader.read(intake.covariates(x).as_given(), "x")
-        return evidence.benchmark.at(rows, "the design's rows")[:, None]
+        return nuisance.benchmark.at(rows, "the design's rows")[:, None]
 
     return RowFunction(at)
 
@@ -128,7 +128,7 @@ def _known_coefficients(model: Any, names: Columns, columns: tuple[str, ...]) ->
     linear = plugins.as_linear(model)
     if linear is not None and len(linear.coef) == p:
         return np.append(linear.intercept, linear.coef)
-    if isinstance(model, DrolFit) and model._estimate.evidence.has_offset:
+    if isinstance(model, DrolFit) and model._estimate.nuisance.has_offset:
         return None
     coef = getattr(model, "coef", None)
     if not isinstance(coef, pd.Series):

@@ -234,9 +234,9 @@ def _error_of_mean(values: pd.Series) -> float:
 
 def _error_of_share(values: pd.Series) -> float:
     """As Agresti and Coull do, add two replications that are all 0 and two that are all 1."""
-    by_round = values.groupby("round")
-    typical = by_round.size().mean()
-    counts = np.append(by_round.size(), [typical] * 4)
-    totals = np.append(by_round.sum(), [0, 0, typical, typical])
+    by_replication = values.groupby("round")
+    typical = by_replication.size().mean()
+    counts = np.append(by_replication.size(), [typical] * 4)
+    totals = np.append(by_replication.sum(), [0, 0, typical, typical])
     share = totals.sum() / counts.sum()
     return float(np.linalg.norm(totals - share * counts) / counts.sum())

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import drol_stats as ds
 from drol_stats._folds.assignment import assign_folds
-from drol_stats._units import Units
+from drol_stats._sampling import Sampling
 
 
 @given(
@@ -44,7 +44,9 @@ def test_own_folds_must_not_split_a_cluster():
 def assign(clusters, folds=5, repeats=1, seed=0):
     given = folds if isinstance(folds, list) else [folds] * len(clusters)
     owners = [f"source {s}" for s in range(len(clusters))]
-    return assign_folds(given, [Units(len(c), cluster=c) for c in clusters], repeats, seed, owners)
+    return assign_folds(
+        given, [Sampling(len(c), cluster=c) for c in clusters], repeats, seed, owners
+    )
 
 
 def folds_by_cluster(clusters, splits):

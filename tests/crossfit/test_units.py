@@ -6,22 +6,22 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import drol_stats as ds
-from drol_stats._units import Units, stacked_units
+from drol_stats._sampling import Sampling, stacked_sampling
 
 
 def test_the_variance_of_a_mean_is_the_cluster_sandwich():
     rng = np.random.default_rng(0)
     y, weights, cluster = rng.normal(size=60), rng.lognormal(size=60), rng.integers(9, size=60)
     theirs = sm.WLS(y, np.ones(60), weights).fit(cov_type="cluster", cov_kwds={"groups": cluster})
-    units = Units(60, weights, cluster)
+    sampling = Sampling(60, weights, cluster)
     assert_allclose(
-        [units.mean(y), np.linalg.norm(units.influence(y))], [*theirs.params, *theirs.bse]
+        [sampling.mean(y), np.linalg.norm(sampling.influence(y))], [*theirs.params, *theirs.bse]
     )
 
 
 def test_stacking_joins_equal_labels_and_keeps_unlabelled_rows_apart():
-    labelled = Units(3, cluster=np.array([0, -1, 0], dtype=object))
-    whole = stacked_units([labelled, Units(2), labelled, Units(2, np.array([1.0, 3.0]))])
+    labelled = Sampling(3, cluster=np.array([0, -1, 0], dtype=object))
+    whole = stacked_sampling([labelled, Sampling(2), labelled, Sampling(2, np.array([1.0, 3.0]))])
     assert whole.codes.tolist() == [0, 1, 0, 2, 3, 0, 1, 0, 4, 5]
     assert whole.weights.tolist() == [1] * 9 + [3]
 

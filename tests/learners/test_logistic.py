@@ -15,8 +15,8 @@ from sklearn.tree import DecisionTreeClassifier
 
 import drol_stats as ds
 from drol_stats._folds.random import random_folds
+from drol_stats._sampling import Sampling
 from drol_stats._seeds import task_seed
-from drol_stats._units import Units
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 DATA = pd.read_csv(REFERENCE / "logistic_data.csv")
@@ -187,7 +187,7 @@ def test_the_refitted_lassos_are_plain_fits_on_the_selected_columns():
 def test_the_cross_validated_logistic_lasso_has_the_least_held_out_deviance():
     x, y = sparse_log_odds(p=8)
     model = ds.baselines.pooled([x], [y], learner="logistic_cv").model
-    folds = random_folds(Units(len(y)), 10, task_seed(0))
+    folds = random_folds(Sampling(len(y)), 10, task_seed(0))
 
     def deviance(penalty):
         chances = np.empty(len(y))

@@ -5,9 +5,9 @@ from scipy import sparse
 
 import drol_stats as ds
 from drol_stats._rows import Rows
+from drol_stats._sampling import Sampling
 from drol_stats._solver import left_out, ridge
 from drol_stats._solver.problem import Problem
-from drol_stats._units import Units
 
 RNG = np.random.default_rng(0)
 
@@ -18,8 +18,10 @@ def test_the_left_out_error_equals_that_of_refitting(p, size, monkeypatch):
     monkeypatch.setattr(left_out, "_SMALL_GROUP", 4)
     x, y, w = RNG.normal(size=(40, p)), RNG.normal(size=40), RNG.uniform(0.5, 2, 40)
     cluster, factors = RNG.permutation(40) // size, np.append(0, RNG.uniform(1, 2, p - 1))
-    units = Units(40, w, cluster)
-    blocks = [Rows(x[rows], all_units=units.subset(rows)) for rows in np.split(np.arange(40), [25])]
+    sampling = Sampling(40, w, cluster)
+    blocks = [
+        Rows(x[rows], all_sampling=sampling.subset(rows)) for rows in np.split(np.arange(40), [25])
+    ]
     problem = Problem.regression(blocks, y, factors)
     found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([0.3]))[0]
 
@@ -37,7 +39,7 @@ def test_the_left_out_error_equals_that_of_refitting(p, size, monkeypatch):
 def test_the_left_out_error_stays_exact_near_interpolation(size):
     rng = np.random.default_rng(1)
     x, y, groups = rng.normal(size=(20, 40_000)), rng.normal(size=20), np.arange(20) // size
-    problem = Problem.regression([Rows(x, all_units=Units(20, cluster=groups))], y)
+    problem = Problem.regression([Rows(x, all_sampling=Sampling(20, cluster=groups))], y)
     found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([1e-6]))[0]
 
     z = (x - x.mean(axis=0)) / x.std(axis=0)
@@ -99,7 +101,7 @@ def test_repeated_rows_give_the_same_fit_from_a_smaller_decomposition(factors, m
     lines = rng.normal(5, size=(50, 160))
     grown = [rng.choice(50, size) for size in (60, 45, 30)]
     blocks = [
-        Rows(lines[own], all_units=Units(len(own), rng.uniform(0.5, 2, len(own)), own))
+        Rows(lines[own], all_sampling=Sampling(len(own), rng.uniform(0.5, 2, len(own)), own))
         for own in grown
     ]
     problem = Problem.regression(blocks, rng.normal(size=135), factors)

@@ -27,7 +27,9 @@ def test_the_manual_has_the_table():
         for need in needs
     ]
     table = "\n".join(["| what is needed | by which results |", "| --- | --- |", *rows])
-    assert table in (Path(__file__).parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
+    assert table in (Path(__file__).parents[2] / "docs" / "reference.md").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_a_plug_in_computes_what_its_intervals_need_and_keeps_its_weights():

@@ -174,9 +174,9 @@ def test_users_text_stays_text_in_every_plot(data):
 
 def test_coefficients_are_plotted_per_standard_deviation_with_their_intervals():
     data = ds.datasets.dense_linear().sample(200, 200)
-    units = np.array([1000, 1, 1, 1, 0.001])
-    fit = ds.drol_fit({name: x * units for name, x in data.xs.items()}, data.ys)
-    spread = np.vstack(list(data.xs.values())).std(axis=0) * units
+    sampling = np.array([1000, 1, 1, 1, 0.001])
+    fit = ds.drol_fit({name: x * sampling for name, x in data.xs.items()}, data.ys)
+    spread = np.vstack(list(data.xs.values())).std(axis=0) * sampling
     for settings, scale in (({}, spread), ({"standardize": False}, np.ones(5))):
         ax = fit.plot("coefficients", Figure().add_subplot(), **settings)
         drawn = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))

@@ -10,7 +10,7 @@ from sklearn.tree import DecisionTreeRegressor
 import drol_stats as ds
 from drol_stats._inference.covariance import FirstOrderErrors, target_influence
 from drol_stats._weights.batches import optima
-from drol_stats._weights.geometry import Geometry, repair
+from drol_stats._weights.geometry import Geometry, project_psd
 from drol_stats._weights.losses import LOSSES, optimum
 from drol_stats._weights.region import simplex
 
@@ -157,7 +157,7 @@ def test_the_covariance_of_gamma_matches_its_spread_over_samples(benchmark):
         data = design.sample(300, 3000, seed=seed)
         found = fit(data, ratio=ds.known_ratio(design.ratio), benchmark=benchmark)
         estimates.append([*found.gamma_raw.to_numpy()[first, second], *found.noise_variance])
-        noise = FirstOrderErrors.of(found._estimate.evidence, benchmark is not None)
+        noise = FirstOrderErrors.of(found._estimate.nuisance, benchmark is not None)
         errors = noise.drawn(np.hsplit(np.eye(sum(noise.sizes)), np.cumsum(noise.sizes)[:-1]))
         root = np.hstack([errors.gamma[:, first, second], errors.noise])
         variances.append(root.T @ root)
@@ -169,7 +169,10 @@ def test_the_covariance_of_gamma_matches_its_spread_over_samples(benchmark):
 def test_solving_in_batches_agrees_with_solving_one_by_one(loss):
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(80, 4, 4))
-    gammas, noises = repair(2 * np.eye(4) + 1 + 0.5 * (noise + noise.mT)), rng.uniform(size=(80, 4))
+    gammas, noises = (
+        project_psd(2 * np.eye(4) + 1 + 0.5 * (noise + noise.mT)),
+        rng.uniform(size=(80, 4)),
+    )
     weights, values = optima(loss, gammas, simplex(4), noises)
     for gamma, own, found, value in zip(gammas, noises, weights, values, strict=True):
         expected = optimum(loss, Geometry.of(gamma), simplex(4), own)
@@ -315,7 +318,7 @@ def test_a_level_and_the_mean_benchmark_err_together():
     rng = np.random.default_rng(0)
     xs, ys = rng.normal(size=(2, 2000, 1)), rng.normal(size=(2, 2000)) + [[5], [-5]]
     found = ds.drol_fit(xs, ys, xs[0], ratio="none", benchmark="mean")
-    errors = FirstOrderErrors.of(found._estimate.evidence, True).drawn(
+    errors = FirstOrderErrors.of(found._estimate.nuisance, True).drawn(
         found._intervals.draws(0.95).normals
     )
     assert errors.gamma[:, 0, 0].var() == pytest.approx(50 / 2000, rel=0.15)
@@ -335,9 +338,9 @@ def test_merging_the_targets_units_keeps_their_covariance(monkeypatch):
     data = ds.datasets.dense_linear().sample(200, 6000)
     cluster = np.arange(6000) // 2
     found = fit(data, target_weight=1 + cluster % 3, target_cluster=cluster)
-    whole = target_influence(found._estimate.evidence)
+    whole = target_influence(found._estimate.nuisance)
     monkeypatch.setattr("drol_stats._inference.covariance._MOST_CELLS", 0)
-    merged = target_influence(found._estimate.evidence)
+    merged = target_influence(found._estimate.nuisance)
     assert (len(whole), len(merged)) == (3000, 1000)
     np.testing.assert_allclose(
         np.linalg.norm(merged, axis=0), np.linalg.norm(whole, axis=0), rtol=0.08
@@ -350,4 +353,4 @@ def test_uneven_weights_cost_degrees_of_freedom():
     x, y, w = rng.normal(size=(200, 1)), rng.normal(size=200), np.append([20.0, 20], np.ones(198))
     found = ds.drol_fit([x], [y], sample_weight=[w], ratio="none")
     at_mean = found._intervals.linear(np.array([[1, np.average(x[:, 0], weights=w)]]))
-    assert at_mean.freedom[0] == pytest.approx((w @ w) ** 2 / np.sum(w**4), rel=0.1)
+    assert at_mean.degrees_of_freedom[0] == pytest.approx((w @ w) ** 2 / np.sum(w**4), rel=0.1)

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from drol_stats._inference.covariance import Block, FirstOrderErrors
+from drol_stats._inference.debiased import Debiased
+from drol_stats._inference.draws import Draws
 from drol_stats._inference.joint_draws import JointDraws
-from drol_stats._inference.sampling import Draws
-from drol_stats._inference.unbiased import Unbiased
-from drol_stats._units import Units
+from drol_stats._sampling import Sampling
 
 CURVATURE, MARGIN = 4, 1 / 4
 
@@ -17,10 +17,10 @@ def source_mean(value, shared, rest):
     """The error is `shared` times the normal that moves Γ, plus `rest` times one of its own."""
     directions = np.full((2, 1), 0.5)
     influence = np.array([[shared], [rest]])
-    return Unbiased(
+    return Debiased(
         np.array([value]),
         np.zeros(0),
-        Units(2),
+        Sampling(2),
         directions,
         directions,
         influence,
@@ -41,7 +41,7 @@ def standard_error(weights, means, normals, shared=(0.0, 0.0), rest=(0.0, 0.0), 
         normals=[normals[:, :1], normals[:, 1:], normals[:, :0]],
         means=np.zeros_like(weights),
         widening=widening,
-        units=30,
+        clusters=30,
         tail=0.005,
     )
     estimates = list(map(source_mean, means, shared, rest))

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from drol_stats._sampling import Sampling
 from drol_stats._selection.bound import lower_bounds
 from drol_stats._selection.comparison import compare, shrunken_worst
 from drol_stats._selection.scores import Scores
-from drol_stats._units import Units
 
 UNITS = 40  # of each source
 
@@ -56,12 +56,14 @@ def test_the_bound_holds_when_a_few_rows_carry_the_weight():
     multipliers = rng.normal(size=(UNITS, 200))
 
     def is_proven():
-        sources = [Units(UNITS, rng.lognormal(sigma=2, size=UNITS)) for _ in range(40)]
+        sources = [Sampling(UNITS, rng.lognormal(sigma=2, size=UNITS)) for _ in range(40)]
         terms = rng.normal(size=(40, UNITS))
         reward, influence = np.zeros((2, 40)), np.zeros((2, 40, UNITS))
-        reward[0] = [units.mean(own) for units, own in zip(sources, terms, strict=True)]
-        influence[0] = [units.influence(own) for units, own in zip(sources, terms, strict=True)]
-        effective = np.array([units.effective_count for units in sources])
+        reward[0] = [sampling.mean(own) for sampling, own in zip(sources, terms, strict=True)]
+        influence[0] = [
+            sampling.influence(own) for sampling, own in zip(sources, terms, strict=True)
+        ]
+        effective = np.array([sampling.effective_count for sampling in sources])
         scores = Scores(reward, np.ones((2, 40)), influence, effective, np.zeros((2, 40)))
         return lower_bounds(scores, 0, multipliers)[1] > 0
 

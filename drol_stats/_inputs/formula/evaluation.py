@@ -152,7 +152,7 @@ class Evaluation:
         require_in_order(result, None)
         is_opaque = id(function) not in _OURS and not _is_method_of_vector(function)
         if self.rows and is_opaque and isinstance(node.func, ast.Name):
-            self.rows.require_blind_to_index(name, function, given, options, result)
+            self.rows.require_independent_of_index(name, function, given, options, result)
         return _by_position(result)
 
     def function(self, call: ast.Call) -> Any:

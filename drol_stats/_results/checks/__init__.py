@@ -4,14 +4,14 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._results.checks import (
+    clusters,
     columns,
-    levels,
+    means,
     outcome,
     overlap,
     penalties,
     separation,
     sparsity,
-    units,
     weights,
 )
 
@@ -22,11 +22,11 @@ def find_trouble(
     """The warnings, which put the target's predictions in doubt, and the notes, which do not."""
     found = [
         *columns.check(estimate, origin, kept),
-        *units.check(estimate),
+        *clusters.check(estimate),
         *outcome.check(estimate, origin, kept),
         *separation.check(estimate, origin, kept),
         *overlap.check(estimate),
-        *levels.check(estimate),
+        *means.check(estimate),
         *sparsity.check(estimate),
         *penalties.check(estimate),
         *weights.check(estimate, kept),

@@ -30,7 +30,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
     if placement.unseen:
         yield Finding(placement.unseen, placement.unseen_rows > FEW_ROWS * len(placement.kept))
     gaps = [gap for gap in origin.notes if isinstance(gap, Gap)]
-    yield from _missing_levels(gaps, estimate.evidence.is_borrowed)
+    yield from _missing_levels(gaps, estimate.nuisance.is_borrowed)
     yield from _aliased(estimate, origin, kept, gaps)
 
 
@@ -71,7 +71,7 @@ def _aliased(
     terms = origin.reader.terms
     harmful: dict[Hashable, Array] = {}
     harmless: dict[Hashable, Array] = {}
-    for k, fit in enumerate(estimate.evidence.fits):
+    for k, fit in enumerate(estimate.nuisance.fits):
         by_fold = [model for split in fit.fold_models for model in split]
         anywhere = _left_out([fit.model, *by_fold])
         told = tuple(f"{gap.factor}[" for gap in gaps if gap.source == fit.name)
@@ -117,11 +117,11 @@ def _broken(rows: Rows, aliased: Array, means: Array) -> Array:
     moments = rows.moments
     others = np.setdiff1d(np.flatnonzero(moments.scale), aliased)
     shift = means - moments.mean
-    departure = shift[aliased]
+    violation = shift[aliased]
     if len(others) and moments.scale[aliased].any():
         z = (rows.columns(others) - moments.mean[others]) / moments.scale[others]
         centred = rows.columns(aliased) - moments.mean[aliased]
         relation = linalg.lstsq(z, centred, lapack_driver="gelsy")[0]
-        departure = departure - (shift[others] / moments.scale[others]) @ relation
+        violation = violation - (shift[others] / moments.scale[others]) @ relation
     rounding = 1e-6 * moments.scale[aliased] + 1e-10 * np.abs(moments.mean[aliased])
-    return aliased[np.abs(departure) > rounding]
+    return aliased[np.abs(violation) > rounding]

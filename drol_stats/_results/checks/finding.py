@@ -20,7 +20,7 @@ class Finding(NamedTuple):
 
 def outcome_spread(estimate: Estimate) -> float:
     """The outcome's standard deviation within a source."""
-    return float(np.sqrt(np.mean([fit.y_variance for fit in estimate.evidence.fits])))
+    return float(np.sqrt(np.mean([fit.y_variance for fit in estimate.nuisance.fits])))
 
 
 def tolerance(estimate: Estimate) -> float:
@@ -30,5 +30,5 @@ def tolerance(estimate: Estimate) -> float:
     It counts as at least a tenth of that spread, so that a near-perfect fit is not held to zero.
     """
     spread = outcome_spread(estimate)
-    error = np.sqrt(np.mean([fit.mse for fit in estimate.evidence.fits]))
+    error = np.sqrt(np.mean([fit.mse for fit in estimate.nuisance.fits]))
     return LARGE_MOVE * float(max(np.fmin(error, spread), spread / 10))

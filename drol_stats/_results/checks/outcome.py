@@ -37,7 +37,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
         )
     if selects_nothing(estimate, kept):
         advice = "use learner='ridge', perhaps with borrow=True."
-        if any(learner_properties(fit).is_scaled for fit in estimate.evidence.fits):
+        if any(learner_properties(fit).is_scaled for fit in estimate.nuisance.fits):
             advice += " learner='lasso_cv' shrinks less, too."
         if not estimate.family.is_linear:
             advice += f" Pass family={estimate.family.name!r} with either."
@@ -48,7 +48,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
         )
     if is_binary(estimate):
         yield from outside_probabilities(estimate.mixed(estimate.on_target()))
-        yield from _impossible_benchmark(estimate.evidence.h)
+        yield from _impossible_benchmark(estimate.nuisance.h)
 
 
 def selects_nothing(estimate: Estimate, kept: KeptRows) -> bool:
@@ -56,12 +56,12 @@ def selects_nothing(estimate: Estimate, kept: KeptRows) -> bool:
     is_penalised = 1 if factors is None else factors > 0
     return bool(np.any(is_penalised)) and all(
         selects_columns(model := fit.model) and not np.any(model.coef * is_penalised)
-        for fit in estimate.evidence.fits
+        for fit in estimate.nuisance.fits
     )
 
 
 def is_binary(estimate: Estimate) -> bool:
-    return levels_of_fits(estimate.evidence.fits) is not None
+    return levels_of_fits(estimate.nuisance.fits) is not None
 
 
 def outside_probabilities(predictions: Array) -> Iterator[Finding]:

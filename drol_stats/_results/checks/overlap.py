@@ -7,7 +7,7 @@ import numpy as np
 
 from drol_stats._crossfit.auc import Auc
 from drol_stats._crossfit.estimate import Estimate, solve
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.overlap import LEAST_OVERLAP, has_common_support, has_uneven_ratios
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit
@@ -21,24 +21,24 @@ _ROWS_FOR_SPREAD = 10  # fewer give no usable standard deviation
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
-    evidence, poor = estimate.evidence, _overlap(estimate)
+    nuisance, poor = estimate.nuisance, _overlap(estimate)
     if poor is not None:
         yield poor
     if estimate.settings.corrected:
         # Where the overlap is good on the whole, the rows without a counterpart are few.
-        found = [(_separation(evidence), poor is not None and poor.in_doubt)]
-        found += [(_certainty(evidence), True), (_noisy_ratio(evidence), True)]
+        found = [(_separation(nuisance), poor is not None and poor.in_doubt)]
+        found += [(_certainty(nuisance), True), (_noisy_ratio(nuisance), True)]
         yield from (Finding(text, in_doubt) for text, in_doubt in found if text)
 
 
-def doubtful_ratios(evidence: Evidence) -> list[Hashable]:
+def doubtful_ratios(nuisance: NuisanceEstimates) -> list[Hashable]:
     """The sources whose reweighted rows cannot be trusted to stand for the target."""
-    pairs = zip(evidence.fits, evidence.corrections, strict=True)
+    pairs = zip(nuisance.fits, nuisance.corrections, strict=True)
     return [fit.name for fit, part in pairs if Auc.of(part).poor or has_uneven_ratios(fit, part)]
 
 
-def _separation(evidence: Evidence) -> str | None:
-    names = [part.name for part in evidence.corrections if part.separable_folds]
+def _separation(nuisance: NuisanceEstimates) -> str | None:
+    names = [part.name for part in nuisance.corrections if part.separable_folds]
     if not names:
         return None
     return (
@@ -48,8 +48,8 @@ def _separation(evidence: Evidence) -> str | None:
     )
 
 
-def _certainty(evidence: Evidence) -> str | None:
-    parts = [part for part in evidence.corrections if part.clipped_rows]
+def _certainty(nuisance: NuisanceEstimates) -> str | None:
+    parts = [part for part in nuisance.corrections if part.clipped_rows]
     if not parts:
         return None
     return (
@@ -65,8 +65,8 @@ def _overfitted(part: SourceCorrection) -> bool:
     return not part.built_in_ratio and Auc.of(part).good
 
 
-def _noisy_ratio(evidence: Evidence) -> str | None:
-    pairs = zip(evidence.fits, evidence.corrections, strict=False)
+def _noisy_ratio(nuisance: NuisanceEstimates) -> str | None:
+    pairs = zip(nuisance.fits, nuisance.corrections, strict=False)
     names = [fit.name for fit, part in pairs if has_uneven_ratios(fit, part) and _overfitted(part)]
     if not names:
         return None
@@ -79,14 +79,14 @@ def _noisy_ratio(evidence: Evidence) -> str | None:
 
 
 def _overlap(estimate: Estimate) -> Finding | None:
-    evidence, corrected = estimate.evidence, estimate.settings.corrected
-    parts = {part.name: part for part in evidence.corrections}
+    nuisance, corrected = estimate.nuisance, estimate.settings.corrected
+    parts = {part.name: part for part in nuisance.corrections}
     poor, has_far_predictions = [], False
-    for k, fit in enumerate(evidence.fits):
+    for k, fit in enumerate(nuisance.fits):
         part = parts.get(fit.name)
         signs = [] if part is None else _signs_in_ratio(fit, part, corrected)
         if not signs and (part is None or np.isnan(part.auc)):
-            distance = _distance(evidence, k)
+            distance = _distance(nuisance, k)
             if distance > _FAR:
                 has_far_predictions = True
                 signs = [f"predictions {figure(distance)} standard deviations from its outcomes"]
@@ -97,7 +97,7 @@ def _overlap(estimate: Estimate) -> Finding | None:
 
     more = f" and {len(poor) - 3} more" if len(poor) > 3 else ""
     start = f"Poor overlap with the target in source {', '.join(poor[:3])}{more}"
-    is_ordinary = has_common_support(evidence) and not has_far_predictions
+    is_ordinary = has_common_support(nuisance) and not has_far_predictions
     if is_ordinary and _agrees_with_plug_in(estimate):
         return Finding(
             f"{start}. The target lies within the sources' range taken together, and reweighting "
@@ -126,23 +126,23 @@ def _signs_in_ratio(fit: SourceFit, part: SourceCorrection, corrected: bool) -> 
 
 
 def _agrees_with_plug_in(estimate: Estimate) -> bool:
-    evidence = estimate.evidence
-    plug_in = solve(evidence, replace(estimate.settings, correction="none"))
-    moves = estimate.robust(evidence.h, evidence.u) - plug_in.robust(evidence.h, evidence.u)
-    return bool(np.sqrt(evidence.target.mean(moves**2)) <= tolerance(estimate))
+    nuisance = estimate.nuisance
+    plug_in = solve(nuisance, replace(estimate.settings, correction="none"))
+    moves = estimate.robust(nuisance.h, nuisance.u) - plug_in.robust(nuisance.h, nuisance.u)
+    return bool(np.sqrt(nuisance.target.mean(moves**2)) <= tolerance(estimate))
 
 
-def _distance(evidence: Evidence, k: int) -> float:
+def _distance(nuisance: NuisanceEstimates, k: int) -> float:
     """How far the target's mean prediction is from the source's mean outcome, in its spread.
 
     A linear model's predictions vary less than its outcome, so this understates the shift of the
     covariates. It needs no ratio, and sees only a shift that moves the predictions.
     """
-    fit, target = evidence.fits[k], evidence.target
+    fit, target = nuisance.fits[k], nuisance.target
     if fit.n_rows < _ROWS_FOR_SPREAD:
         return 0.0
-    null = FAMILIES[fit.family].on_top_of(fit.y_mean, evidence.offset, target.n_rows)
-    beyond_null = evidence.h + evidence.u[:, k] + evidence.centres[k] - null
+    null = FAMILIES[fit.family].on_top_of(fit.y_mean, nuisance.offset, target.n_rows)
+    beyond_null = nuisance.h + nuisance.u[:, k] + nuisance.centres[k] - null
     spread = np.sqrt(max(fit.y_variance, beyond_null.var()))
     if spread <= 1e-10 * abs(fit.y_mean) or not fit.y_variance:
         return 0.0

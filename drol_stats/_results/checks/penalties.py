@@ -11,9 +11,9 @@ from drol_stats._results.checks.finding import Finding
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
-    evidence = estimate.evidence
+    nuisance = estimate.nuisance
     names, all_but_unpenalised = [], True
-    for fit in evidence.fits:
+    for fit in nuisance.fits:
         if isinstance(fit.model, LinearModel) and fit.model.at_grid_end:
             names.append(fit.name)
             all_but_unpenalised &= fit.model.method == "ridge" or bool(np.all(fit.model.coef))
@@ -27,7 +27,7 @@ def check(estimate: Estimate) -> Iterator[Finding]:
         yield Finding(f"{_at_grid_end('penalty', names)} {advice}", not all_but_unpenalised)
     names = [
         part.name
-        for part in evidence.corrections
+        for part in nuisance.corrections
         if any(model.at_grid_end for model in part.ratio_models)
     ]
     if names:

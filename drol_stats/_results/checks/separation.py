@@ -16,7 +16,7 @@ from drol_stats._types import Array
 
 def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
     separable, separable_in_folds, one_outcome = [], [], []
-    for fit in estimate.evidence.fits:
+    for fit in estimate.nuisance.fits:
         if isinstance(fit.model, LinearModel) and fit.model.separable:
             separable.append(fit.name)
         elif any(getattr(m, "separable", False) for split in fit.fold_models for m in split):
@@ -25,7 +25,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
             one_outcome.append(fit.name)
     if separable:
         where, advice = f"source {listing(separable)}", " With small sources, try borrow=True."
-        if estimate.evidence.is_borrowed:
+        if estimate.nuisance.is_borrowed:
             where = "the pooled rows" if len(separable) == len(estimate.gamma) else where
             names = [origin.reader.terms[j] for j in _deciding_indicators(estimate.family, kept)]
             advice = f" All rows with {listing(names)} have one outcome: merge such levels."

@@ -12,7 +12,7 @@ _DENSE_SCORE = 3.5
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
-    fits = estimate.evidence.fits
+    fits = estimate.nuisance.fits
     scores = np.array([fit.dense_score for fit in fits])
     together = np.nansum(scores) > _DENSE_SCORE * np.sqrt(np.isfinite(scores).sum())
     high = scores > (0 if together else _DENSE_SCORE + 1)

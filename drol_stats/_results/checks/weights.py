@@ -31,15 +31,15 @@ def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
 
 def _one_step(estimate: Estimate) -> Iterator[Finding]:
     """A noisy or repaired correction matters as far as it moves the plug-in's predictions."""
-    evidence, limit = estimate.evidence, tolerance(estimate)
-    noise = 1 - evidence.signal_share.mean()
+    nuisance, limit = estimate.nuisance, tolerance(estimate)
+    noise = 1 - nuisance.signal_share.mean()
     values = np.linalg.eigvalsh(estimate.raw_gamma)
-    repaired = -values[0] / (np.abs(values).max() or 1)
+    projected = -values[0] / (np.abs(values).max() or 1)
     # An error of λ in Γ is an error of √λ in the distances between models.
-    large_repair = repaired > 1e-10 and -values[0] > limit**2
+    large_projection = projected > 1e-10 and -values[0] > limit**2
     step, moved = np.zeros(len(values)), 0.0
-    if noise > 0.5 or large_repair:
-        geometry = Geometry.of(evidence.plugin)
+    if noise > 0.5 or large_projection:
+        geometry = Geometry.of(nuisance.plugin)
         plugin = optimum(estimate.settings.loss, geometry, estimate.region, estimate.noise)
         step = estimate.optimum.weights - plugin.weights
         moved = float(np.sqrt(geometry.squared_distance(step, np.zeros(len(step)))))
@@ -62,13 +62,13 @@ def _one_step(estimate: Estimate) -> Iterator[Finding]:
             f"{np.abs(step).max():.2f}, but the predictions by only {size}.",
             False,
         )
-    if repaired <= 1e-10:
+    if projected <= 1e-10:
         return
     start = (
         "The one-step Gamma was repaired: a negative eigenvalue, "
-        f"{percent(repaired)} of the largest in size, was set to zero."
+        f"{percent(projected)} of the largest in size, was set to zero."
     )
-    if large_repair and moved > limit and not noisy:
+    if large_projection and moved > limit and not noisy:
         yield Finding(
             f"{start} So the correction has a large error, and it {effect}. Compare with "
             "correction='calibrated', which needs no repair.",
@@ -79,13 +79,13 @@ def _one_step(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _not_identified(estimate: Estimate) -> Iterator[Finding]:
-    evidence, weights = estimate.evidence, estimate.optimum.weights
-    apart = Geometry.of(evidence.plugin).quadratic
+    nuisance, weights = estimate.nuisance, estimate.optimum.weights
+    apart = Geometry.of(nuisance.plugin).quadratic
     apart = apart.diagonal()[:, None] + apart.diagonal() - 2 * apart
-    error = evidence.model_variance[:, None] + evidence.model_variance
+    error = nuisance.model_variance[:, None] + nuisance.model_variance
     alike = np.triu(apart < _ALIKE * error, 1) & (weights[:, None] + weights > 0)
     if alike.any():
-        names = [evidence.names[k] for k in np.flatnonzero((alike | alike.T).any(axis=0))]
+        names = [nuisance.names[k] for k in np.flatnonzero((alike | alike.T).any(axis=0))]
         cause = f"the models of sources {listing(names)} differ by little more than their errors"
     elif not estimate.optimum.unique:
         cause = "other weights do as well, and these are the most even"
@@ -99,11 +99,11 @@ def _not_identified(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _why_no_signal(estimate: Estimate) -> str:
-    evidence = estimate.evidence
-    models = [fit.model for fit in evidence.fits]
+    nuisance = estimate.nuisance
+    models = [fit.model for fit in nuisance.fits]
     has_slopes = any(isinstance(m, LinearModel) and m.coef.any() for m in models)
-    blames_target = has_slopes or len(evidence.u) == 1
-    if estimate.settings.demean and evidence.benchmark.constant is not None and blames_target:
+    blames_target = has_slopes or len(nuisance.u) == 1
+    if estimate.settings.demean and nuisance.benchmark.constant is not None and blames_target:
         return (
             "No model's predictions vary over the target, so under `demean` there is no variance "
             "to explain, and the weights mean nothing. Pass a target with more varied rows."
@@ -133,7 +133,7 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
             True,
         )
     else:
-        remedy = "correction='none'" if estimate.evidence.is_borrowed else "borrow=True"
+        remedy = "correction='none'" if estimate.nuisance.is_borrowed else "borrow=True"
         yield Finding(
             f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
             f"{remedy} or a narrower `prior`, and compare them with `cv_drol`.",
@@ -143,14 +143,14 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
 
 def _models_conflict(estimate: Estimate) -> bool:
     """Whether they cancel without the correction too, and differ by more than their errors."""
-    evidence = estimate.evidence
-    plugin = Geometry.of(evidence.plugin)
+    nuisance = estimate.nuisance
+    plugin = Geometry.of(nuisance.plugin)
     best = optimum("reward", plugin, estimate.region, ties=False)
-    if best.value > _CANCELLED * evidence.plugin.diagonal().mean():
+    if best.value > _CANCELLED * nuisance.plugin.diagonal().mean():
         return False
-    errors = evidence.model_variance
-    if not evidence.u_by_fold:
-        errors = np.array([_rough_model_variance(fit) for fit in evidence.fits])
+    errors = nuisance.model_variance
+    if not nuisance.u_by_fold:
+        errors = np.array([_rough_model_variance(fit) for fit in nuisance.fits])
     spread = np.trace(plugin.quadratic) / max(len(errors) - 1, 1)  # about their mean
     return bool(spread > _ALIKE * errors.mean())
 

@@ -30,7 +30,7 @@ def draw(estimate: Estimate, ax: Any) -> None:
     ax.fill(*hull.T, facecolor="0.93", edgecolor="0.6", label="the sources' hull")
     prior = hull if region.is_simplex else _extremes(region, heights) @ points
     ax.fill(*prior.T, facecolor="#1f77b433", edgecolor="#1f77b4", label="the prior H")
-    styles = source_styles(estimate.evidence.names, estimate.optimum.weights)
+    styles = source_styles(estimate.nuisance.names, estimate.optimum.weights)
     for point, style in zip(points, styles, strict=True):
         ax.plot(*point, ls="", **style)
     ax.plot(0, 0, "kx", ms=9, mew=2, label="benchmark")

@@ -9,15 +9,20 @@ from drol_stats._inputs import options
 from drol_stats._results import labelled, tabulated
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PLOTTED
+from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots import by_row, coefficients, geometry, overlap, path, plot, rewards
-from drol_stats._results.worth import Worth
 
 
 def plot_fit(
-    intervals: Intervals, worth: Worth, origin: Origin, kind: str, ax: Any, settings: dict[str, Any]
+    intervals: Intervals,
+    out_of_sample: OutOfSample,
+    origin: Origin,
+    kind: str,
+    ax: Any,
+    settings: dict[str, Any],
 ) -> Any:
     fit, estimate = intervals.capabilities, intervals.estimate
-    evidence = estimate.evidence
+    nuisance = estimate.nuisance
     kinds: dict[str, Callable[[], Callable[..., None]]] = {
         "weights": lambda: partial(by_row.weights, tabulated.weights(estimate), intervals),
         "coefficients": lambda: partial(
@@ -27,12 +32,12 @@ def plot_fit(
             intervals,
         ),
         "overlap": lambda: partial(
-            overlap.draw, evidence.corrections, tabulated.diagnostics(evidence, origin)
+            overlap.draw, nuisance.corrections, tabulated.diagnostics(nuisance, origin)
         ),
         "residuals": lambda: partial(by_row.residuals, labelled.residuals_by_source(fit)),
         "path": lambda: partial(path.draw, estimate),
         "geometry": lambda: partial(geometry.draw, estimate),
-        "rewards": lambda: partial(rewards.draw, worth),
+        "rewards": lambda: partial(rewards.draw, out_of_sample),
     }
     draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
-    return plot(draw, kind, ax, min(len(evidence.fits), MOST_PLOTTED), settings)
+    return plot(draw, kind, ax, min(len(nuisance.fits), MOST_PLOTTED), settings)

@@ -14,7 +14,7 @@ from drol_stats._weights.cut_ball import MOST_SOURCES
 def draw(
     estimate: Estimate, ax: Any, radii: Any = None, center: Any = None, shape: str | None = None
 ) -> None:
-    prior, loss, names = estimate.settings.prior, estimate.settings.loss, estimate.evidence.names
+    prior, loss, names = estimate.settings.prior, estimate.settings.loss, estimate.nuisance.names
     gamma = estimate.gamma
     if center is None and isinstance(prior, Ball | ModelBall):
         center = prior._center.aligned(names)[0]

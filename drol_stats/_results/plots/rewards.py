@@ -7,12 +7,12 @@ import numpy as np
 from drol_stats._numbers import figure
 from drol_stats._results.assessment import lowest
 from drol_stats._results.leading import MOST_PLOTTED
+from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots.style import legend_outside, name_rows
-from drol_stats._results.worth import Worth
 
 
-def draw(worth: Worth, ax: Any, level: float = 0.95) -> None:
-    assessment = worth.assessment(level)
+def draw(out_of_sample: OutOfSample, ax: Any, level: float = 0.95) -> None:
+    assessment = out_of_sample.assessment(level)
     which, table = lowest(assessment, MOST_PLOTTED)
     rows, has_bound = np.arange(len(table)), np.isfinite(table["lower"].to_numpy())
     estimates, lower = table["reward"].to_numpy(), table["lower"].to_numpy()

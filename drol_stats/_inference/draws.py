@@ -12,17 +12,17 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.gamma import Evidence
-from drol_stats._crossfit.source_fit import independent_units
+from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._crossfit.source_fit import independent_clusters
 from drol_stats._errors import DrolValueError
-from drol_stats._inference.allowance import allowance
 from drol_stats._inference.covariance import FirstOrderErrors
+from drol_stats._inference.remainder import remainder
 from drol_stats._seeds import INTERVAL_DRAWS, task_seed
 from drol_stats._types import Array
 from drol_stats._weights.batches import optima
-from drol_stats._weights.geometry import repair
+from drol_stats._weights.geometry import project_psd
 
-FEWEST_UNITS = 10
+FEWEST_CLUSTERS = 10
 _TRIMMED = 0.1  # the share of 1 − level that is cut from each end of the draws' range
 _PAIRS_AT_95 = 250
 
@@ -40,7 +40,7 @@ class Draws:
     """The errors of the models' means on the target."""
     widening: float
     """The factor by which all first-order errors were multiplied."""
-    units: float
+    clusters: float
     """The fewest effective units in any source."""
     tail: float
     """The share of the draws that is cut from each end of their range."""
@@ -51,38 +51,38 @@ class Draws:
         return np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)], axis=-1)
 
 
-def effective_units(evidence: Evidence) -> list[float]:
+def effective_clusters(nuisance: NuisanceEstimates) -> list[float]:
     """Each source's effective number. In an older message, only the correction counts clusters."""
-    counts = [independent_units(fit) for fit in evidence.fits]
-    for s, correction in enumerate(evidence.corrections):
+    counts = [independent_clusters(fit) for fit in nuisance.fits]
+    for s, correction in enumerate(nuisance.corrections):
         counts[s] = min(counts[s], correction.n_clusters)
     return counts
 
 
-def sample(estimate: Estimate, evidence: Evidence, level: float, together: int) -> Draws:
-    """Draws about the `evidence`, for intervals at `level`, of which so many hold `together`."""
+def sample(estimate: Estimate, nuisance: NuisanceEstimates, level: float, together: int) -> Draws:
+    """Draws about the `nuisance`, for intervals at `level`, of which so many hold `together`."""
     settings = estimate.settings
     if level > 0.999:
         raise DrolValueError("`level` can be at most 0.999: the draws do not reach further out.")
     rng = np.random.default_rng(task_seed(settings.seed, INTERVAL_DRAWS))
     pairs = _pairs_needed(level, together)
-    rough, rough_errors = allowance(evidence, rng, pairs)
+    rough, rough_errors = remainder(nuisance, rng, pairs)
     shortfalls = rough + _mirrored(rough_errors)
 
     # With few clusters the covariance is itself uncertain: widen as Student's t does.
-    units = min(effective_units(evidence))
-    widening = stdtrit(units - 1, (1 + level) / 2) / ndtri((1 + level) / 2)
-    errors = FirstOrderErrors.of(evidence, estimated_benchmark=isinstance(settings.benchmark, str))
+    clusters = min(effective_clusters(nuisance))
+    widening = stdtrit(clusters - 1, (1 + level) / 2) / ndtri((1 + level) / 2)
+    errors = FirstOrderErrors.of(nuisance, estimated_benchmark=isinstance(settings.benchmark, str))
     normals = [widening * _mirrored(z) for z in _normals(rng, pairs, errors.sizes)]
     drawn = errors.drawn(normals)
 
-    gammas = repair(evidence.onestep + shortfalls + drawn.gamma)
+    gammas = project_psd(nuisance.onestep + shortfalls + drawn.gamma)
     # The squared residuals hold the model's squared error too, which is Δ's diagonal.
-    noise = np.array([correction.noise_variance for correction in evidence.corrections])
+    noise = np.array([correction.noise_variance for correction in nuisance.corrections])
     noises = (noise + drawn.noise - shortfalls.diagonal(axis1=1, axis2=2)).clip(0)
     weights, values = optima(settings.loss, gammas, estimate.region, noises)
     tail = _TRIMMED * (1 - level) / together
-    return Draws(weights, values, errors, normals, drawn.means, widening, units, tail)
+    return Draws(weights, values, errors, normals, drawn.means, widening, clusters, tail)
 
 
 def _pairs_needed(level: float, together: int) -> int:

@@ -23,19 +23,19 @@ from drol_stats._crossfit.source_fit import (
 from drol_stats._families import Family
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.models import Models
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array, Names
-from drol_stats._units import Units
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class NuisanceEstimates:
     """All that the target knows: the sources' results, and the models' predictions on its rows."""
 
     fits: tuple[SourceFit, ...]
     corrections: tuple[SourceCorrection, ...]
     benchmark: Benchmark
     centring: Centring
-    target: Units
+    target: Sampling
     h: Array
     """The benchmark on the target's rows, (N,)."""
     u: Array
@@ -77,11 +77,11 @@ class Evidence:
         """The mean prediction that `demean` gives the robust model, if the target's is unknown."""
         return float(self.row_shares @ self.means)
 
-    def annotated(self, **changes: Any) -> "Evidence":
+    def annotated(self, **changes: Any) -> "NuisanceEstimates":
         """With changes that leave Γ̂ as it is, so that all that was computed still holds."""
-        evidence = copy.copy(self)
-        vars(evidence).update(changes)
-        return evidence
+        nuisance = copy.copy(self)
+        vars(nuisance).update(changes)
+        return nuisance
 
     @cached_property
     def plugin(self) -> Array:
@@ -146,7 +146,7 @@ class Evidence:
 
 def gather(
     fits: Sequence[SourceFit], target: Covariates, settings: Settings, with_folds: bool
-) -> Evidence:
+) -> NuisanceEstimates:
     """Run the models, and `with_folds` the fold models too, on the target's rows in one pass.
 
     This is where they are centred. The result has no corrections yet.
@@ -159,18 +159,18 @@ def gather(
     owners = [f"{owner}, on the target" for group in groups for owner in group.owners]
     h = benchmark.at(target, "the target")
     values = Models(models, owners).predict(target)
-    means = target.units.mean(values[:, : len(fits)])
+    means = target.sampling.mean(values[:, : len(fits)])
     values -= h[:, None]
-    removed = settings.centring.removed(target.units, values)
+    removed = settings.centring.removed(target.sampling, values)
     values -= removed
     u, *u_by_fold = np.hsplit(values, len(groups))
     centres, *centres_by_fold = np.split(removed, len(groups))
-    return Evidence(
+    return NuisanceEstimates(
         fits=tuple(fits),
         corrections=(),
         benchmark=benchmark,
         centring=settings.centring,
-        target=target.units,
+        target=target.sampling,
         h=h,
         u=u,
         u_by_fold=tuple(u_by_fold),

@@ -14,7 +14,7 @@ from drol_stats._types import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Sampling:
     """Rows with sampling weights, in independent units. A unit is a cluster, or else one row.
 
     Wherever a method takes `values`, their first axis runs over the rows.
@@ -110,19 +110,19 @@ class Units:
         for size in np.unique(sizes):
             yield order[starts[sizes == size, None] + np.arange(size)]
 
-    def subset(self, positions: Array) -> "Units":
+    def subset(self, positions: Array) -> "Sampling":
         """`positions` are whole numbers."""
         weights = None if self.weights is None else self.weights[positions]
         cluster = None if self.cluster is None else self.cluster[positions]
-        return Units(len(positions), weights, cluster)
+        return Sampling(len(positions), weights, cluster)
 
-    def with_weights(self, weights: Array | None) -> "Units":
-        return Units(self.n_rows, weights, self.cluster)
+    def with_weights(self, weights: Array | None) -> "Sampling":
+        return Sampling(self.n_rows, weights, self.cluster)
 
-    def reweighted(self, factors: Array) -> "Units":
+    def reweighted(self, factors: Array) -> "Sampling":
         return self.with_weights(self.weights_or_ones * factors)
 
-    def same_as(self, other: "Units") -> bool:
+    def same_as(self, other: "Sampling") -> bool:
         pairs: list[tuple[Any, Any]] = [
             (self.weights, other.weights),
             (self.cluster, other.cluster),
@@ -141,31 +141,31 @@ class Units:
         return sparse.csr_array((np.ones(self.n_rows), (self.codes, np.arange(self.n_rows))))
 
 
-def stacked_weights(parts: Sequence[Units]) -> Array | None:
+def stacked_weights(parts: Sequence[Sampling]) -> Array | None:
     if not any(part.is_weighted for part in parts):
         return None
     return np.concatenate([part.weights_or_ones for part in parts])
 
 
-def stacked_units(parts: Sequence[Units]) -> Units:
+def stacked_sampling(parts: Sequence[Sampling]) -> Sampling:
     """Equal labels are one cluster, in whichever parts. A part with no labels keeps single rows."""
     if len(parts) == 1:
         return parts[0]
     cluster = None
     if any(part.is_clustered for part in parts):
         cluster = np.concatenate([_cluster_of(part, k) for k, part in enumerate(parts)])
-    return Units(sum(part.n_rows for part in parts), stacked_weights(parts), cluster)
+    return Sampling(sum(part.n_rows for part in parts), stacked_weights(parts), cluster)
 
 
-def linked_groups(parts: Sequence[Units]) -> Array:
+def linked_groups(parts: Sequence[Sampling]) -> Array:
     """A number for each part, which is the same for those that shared clusters link."""
-    codes = stacked_units(parts).codes
-    part = np.repeat(np.arange(len(parts)), [units.n_rows for units in parts])
+    codes = stacked_sampling(parts).codes
+    part = np.repeat(np.arange(len(parts)), [sampling.n_rows for sampling in parts])
     membership = sparse.csr_array((np.ones(len(codes)), (codes, part)))
     return connected_components(membership.T @ membership, directed=False)[1]
 
 
-def _cluster_of(part: Units, position: int) -> Array:
+def _cluster_of(part: Sampling, position: int) -> Array:
     if part.cluster is not None:
         return part.cluster
     return np.fromiter((("a row alone", position, row) for row in range(part.n_rows)), object)

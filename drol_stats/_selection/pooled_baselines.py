@@ -26,15 +26,15 @@ _FEW_COLUMNS = 10  # shrinking so few gains least squares under a standard error
 
 def has_ample_rows(sources: Sequence[Source]) -> bool:
     """Whether the pooled rows are so many that no penalty is worth tuning."""
-    units = sum(source.x.units.effective_count for source in sources)
-    return units >= _AMPLE_ROWS_PER_COLUMN * sources[0].x.rows.width
+    clusters = sum(source.x.sampling.effective_count for source in sources)
+    return clusters >= _AMPLE_ROWS_PER_COLUMN * sources[0].x.rows.width
 
 
-def pooled_rivals(
+def pooled_baselines(
     candidates: Sequence[Candidate], common: Settings, sources: Sequence[Source]
 ) -> list[Candidate]:
     """Each learner that some candidate uses, and its peers, with the same unpenalised terms."""
-    rivals: list[Candidate] = []
+    baselines: list[Candidate] = []
     for candidate in (group[0] for group in sharing(candidates, [Stage.POOLED_MODELS])):
         theirs = candidate.settings
         for own in each_of(theirs.learner):
@@ -45,10 +45,12 @@ def pooled_rivals(
                 settings = replace(
                     common, learner=learner, family=theirs.family, unpenalized=theirs.unpenalized
                 )
-                if not any(agree(settings, rival.settings, NUISANCE_STAGES) for rival in rivals):
-                    name = _free_name(f"pooled {name_of(learner)}", [*candidates, *rivals])
-                    rivals.append(Candidate(name, settings, {}, pooled=True))
-    return rivals
+                if not any(
+                    agree(settings, baseline.settings, NUISANCE_STAGES) for baseline in baselines
+                ):
+                    name = _free_name(f"pooled {name_of(learner)}", [*candidates, *baselines])
+                    baselines.append(Candidate(name, settings, {}, pooled=True))
+    return baselines
 
 
 def _peers(learner: OutcomeLearner, sources: Sequence[Source]) -> tuple[str, ...]:
@@ -56,7 +58,7 @@ def _peers(learner: OutcomeLearner, sources: Sequence[Source]) -> tuple[str, ...
     if not learner.is_built_in:
         return ()
     width, is_ample = sources[0].x.rows.width, has_ample_rows(sources)
-    fewest = min(source.x.units.effective_rows for source in sources)
+    fewest = min(source.x.sampling.effective_rows for source in sources)
     properties = learner.settled(fewest / 2, width).properties  # the folds leave over half
     peers: tuple[str, ...] = ("ridge",)
     if properties.selects:

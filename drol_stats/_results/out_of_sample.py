@@ -11,7 +11,7 @@ from drol_stats._assessment.conformal import width
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget, held_out
 from drol_stats._assessment.rewards import reward, worst_over
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing, warn
@@ -27,13 +27,13 @@ from drol_stats._results.labelled import residuals_by_source
 
 @dataclass(frozen=True, eq=False)
 class _Scored:
-    evidence: Evidence
+    nuisance: NuisanceEstimates
     sources: list[HeldOutSource]
     target: HeldOutTarget
 
 
 @dataclass(frozen=True, eq=False)
-class Worth:
+class OutOfSample:
     """It remembers the held-out predictions, which may take a fit to make."""
 
     capabilities: Capabilities
@@ -60,7 +60,7 @@ class Worth:
         ]
         table = pd.DataFrame(
             [(found.estimate, found.standard_error, found.lower(level)) for found in rewards],
-            source_index(scored.evidence.names),
+            source_index(scored.nuisance.names),
             ["reward", "std_error", "lower"],
         )
         unbounded = list(table.index[np.isinf(table["lower"])])
@@ -70,18 +70,18 @@ class Worth:
             worst_over(self.estimate.region, table["lower"].to_numpy()),
             level,
             _measure(self.estimate),
-            _doubts(scored.evidence, unbounded, _unlike_the_target(scored.evidence, balances)),
+            _doubts(scored.nuisance, unbounded, _unlike_the_target(scored.nuisance, balances)),
         )
 
     def half_width(self, level: float) -> float:
         """The widest source's. An interval that covers in each source covers in every mixture."""
         level, has_target = options.level(level), not self.origin.pooled
         scored = self._scored(PREDICTION_INTERVALS, with_ratios=has_target)
-        units = [[source.x.units] * len(source.errors) for source in scored.sources]
+        sampling = [[source.x.sampling] * len(source.errors) for source in scored.sources]
         if has_target:
             balances = self._balances(scored)
-            units = [[split.units for split in splits] for splits in balances]
-            if names := _unlike_the_target(scored.evidence, balances):
+            sampling = [[split.sampling for split in splits] for splits in balances]
+            if names := _unlike_the_target(scored.nuisance, balances):
                 warn(
                     f"Source {listing(names)} has few rows like the target's, so the intervals may "
                     "not cover if the target's outcomes follow that source."
@@ -89,7 +89,7 @@ class Worth:
         in_sample = residuals_by_source(self.capabilities)
         widths = {
             source.name: width(source.errors, in_sample[source.name], weighted, level)
-            for source, weighted in zip(scored.sources, units, strict=True)
+            for source, weighted in zip(scored.sources, sampling, strict=True)
         }
         if small := [name for name, found in widths.items() if np.isinf(found.half)]:
             n = min(found.effective_size for found in widths.values())
@@ -112,39 +112,41 @@ class Worth:
     def _scored(self, result: Result, with_ratios: bool) -> _Scored:
         self.capabilities.require(result)
         self.kept.unchanged_sources()
-        self.kept.require_same_benchmark(self.estimate.evidence.benchmark)
-        with_ratios = with_ratios or bool(self.estimate.evidence.corrections) or True in self.scored
+        self.kept.require_same_benchmark(self.estimate.nuisance.benchmark)
+        with_ratios = with_ratios or bool(self.estimate.nuisance.corrections) or True in self.scored
         if with_ratios not in self.scored:
             changes = {} if with_ratios else {"ratio": "none"}
-            evidence = self.capabilities.corrected(result, **changes)
+            nuisance = self.capabilities.corrected(result, **changes)
             means = np.asarray(self.origin.placement.means)
-            parts = held_out(self.estimate, evidence, self.kept, means)
-            self.scored[with_ratios] = _Scored(evidence, *parts)
+            parts = held_out(self.estimate, nuisance, self.kept, means)
+            self.scored[with_ratios] = _Scored(nuisance, *parts)
         return self.scored[with_ratios]
 
 
 def _measure(estimate: Estimate) -> str:
-    constant = estimate.evidence.benchmark.constant
+    constant = estimate.nuisance.benchmark.constant
     if estimate.settings.demean:
         return "variance explained" + " beyond the benchmark" * (constant is None)
     start = "the benchmark's" if constant is None else f"predicting {figure(constant, 4)}"
     return f"fall in {estimate.family.squared_error} from {start}"
 
 
-def _unlike_the_target(evidence: Evidence, balances: list[list[Balance]]) -> list[Hashable]:
-    doubtful = doubtful_ratios(evidence)
+def _unlike_the_target(
+    nuisance: NuisanceEstimates, balances: list[list[Balance]]
+) -> list[Hashable]:
+    doubtful = doubtful_ratios(nuisance)
     return [
         name
-        for name, splits in zip(evidence.names, balances, strict=True)
+        for name, splits in zip(nuisance.names, balances, strict=True)
         if name in doubtful or not all(split.is_complete for split in splits)
     ]
 
 
 def _doubts(
-    evidence: Evidence, unbounded: list[Hashable], unlike: list[Hashable]
+    nuisance: NuisanceEstimates, unbounded: list[Hashable], unlike: list[Hashable]
 ) -> tuple[str, ...]:
     found = []
-    if round(evidence.target.effective_count, 6) <= 1:
+    if round(nuisance.target.effective_count, 6) <= 1:
         found.append("There is no bound: the target's variance needs two rows or clusters.")
     elif unbounded:
         found.append(

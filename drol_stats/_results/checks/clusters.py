@@ -3,39 +3,39 @@
 from collections.abc import Iterator
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.source_fit import independent_units
-from drol_stats._inference.sampling import FEWEST_UNITS
+from drol_stats._crossfit.source_fit import independent_clusters
+from drol_stats._inference.draws import FEWEST_CLUSTERS
 from drol_stats._results.checks.finding import Finding
 
 _SHOWN = 3
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
-    evidence = estimate.evidence
+    nuisance = estimate.nuisance
     carried = [
         fit
-        for fit in evidence.fits
-        if _is_carried(independent_units(fit), fit.n_units or fit.n_rows)
+        for fit in nuisance.fits
+        if _is_carried(independent_clusters(fit), fit.n_units or fit.n_rows)
     ]
     if carried:
-        worth = [
-            f"{fit.name!r} ({independent_units(fit):.1f} of {fit.n_units or fit.n_rows} "
+        described = [
+            f"{fit.name!r} ({independent_clusters(fit):.1f} of {fit.n_units or fit.n_rows} "
             f"{'clusters' if fit.clustered else 'rows'})"
             for fit in carried
         ]
-        more = f" and {len(worth) - _SHOWN} more" if len(worth) > _SHOWN else ""
+        more = f" and {len(described) - _SHOWN} more" if len(described) > _SHOWN else ""
         is_weighted = any(fit.kish_rows for fit in carried)
-        yield _finding(f"source {', '.join(worth[:_SHOWN])}{more}", "sample_weight" * is_weighted)
-    target = evidence.target
-    if _is_carried(target.effective_count, target.count):
-        worth_of_target = (
-            f"the target ({target.effective_count:.1f} of {target.count} {target.noun})"
+        yield _finding(
+            f"source {', '.join(described[:_SHOWN])}{more}", "sample_weight" * is_weighted
         )
-        yield _finding(worth_of_target, "target_weight" * target.is_weighted)
+    target = nuisance.target
+    if _is_carried(target.effective_count, target.count):
+        of_target = f"the target ({target.effective_count:.1f} of {target.count} {target.noun})"
+        yield _finding(of_target, "target_weight" * target.is_weighted)
 
 
 def _is_carried(effective: float, count: int) -> bool:
-    return effective < min(FEWEST_UNITS, count / 2)
+    return effective < min(FEWEST_CLUSTERS, count / 2)
 
 
 def _finding(whose: str, argument: str) -> Finding:

@@ -12,29 +12,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._crossfit.gamma import Evidence
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._types import Array
 
 
-class Allowance(NamedTuple):
+class Remainder(NamedTuple):
     rough: Array
     """Of shape (L, L)."""
     errors: Array
     """Draws of its error, (draws, L, L). Each is as likely with its sign reversed."""
 
 
-def allowance(evidence: Evidence, rng: np.random.Generator, count: int) -> Allowance:
+def remainder(nuisance: NuisanceEstimates, rng: np.random.Generator, count: int) -> Remainder:
     # e_l's projection on the span of the models has the coordinates W D_l. So D'Ḡ⁺D is the part of
     # Δ within that span. It is doubled, for the part outside.
-    coordinates = evidence.whitener @ evidence.bias
+    coordinates = nuisance.whitener @ nuisance.bias
     spanned = 2 * coordinates.T @ coordinates
     # The folds show each model's variance, but not what the Lasso shrinks away in every fold. That
     # is the signal left in its residuals. We do not know how far two sources missed the same
     # signal, so that correlation is taken to be uniform on (0, 1).
-    missed = np.nan_to_num([_missed_variance(fit) for fit in evidence.fits])
+    missed = np.nan_to_num([_missed_variance(fit) for fit in nuisance.fits])
     off_diagonal = np.sqrt(np.outer(missed, missed)) - np.diag(missed)
-    rough = spanned + np.diag(evidence.model_variance + missed) + off_diagonal / 2
+    rough = spanned + np.diag(nuisance.model_variance + missed) + off_diagonal / 2
 
     # Three errors: of its size, from none of it to twice; of that correlation, about its mean of ½;
     # and of each entry by itself, with a standard deviation of √(Δ_kk Δ_ll) / 2.
@@ -45,7 +45,7 @@ def allowance(evidence: Evidence, rng: np.random.Generator, count: int) -> Allow
     errors = (
         of_size * rough + of_correlation / 2 * off_diagonal + of_entries * np.outer(roots, roots)
     )
-    return Allowance(rough, errors)
+    return Remainder(rough, errors)
 
 
 def _missed_variance(fit: SourceFit) -> float:

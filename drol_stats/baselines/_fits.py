@@ -48,6 +48,7 @@ from drol_stats._learners.ratio import (
 )
 from drol_stats._learners.separation import warn_of_trouble
 from drol_stats._learners.shrinkage import fit_lasso
+from drol_stats._sampling import stacked_sampling, stacked_weights
 from drol_stats._seeds import task_seed
 from drol_stats._types import (
     Array,
@@ -59,7 +60,6 @@ from drol_stats._types import (
     PerSource,
     Seed,
 )
-from drol_stats._units import stacked_units, stacked_weights
 
 
 class Baseline:
@@ -191,8 +191,8 @@ def importance_weighted(
     target = as_covariates(x_target, "`x_target`", first.columns, first.rows.width)
     target = weighted(target, target_weight, "`target_weight`")
     warn_of_weightless(target)
-    sizes = [source.x.units.effective_rows for source in sources]
-    fewest = min(target.units.effective_rows, *sizes)
+    sizes = [source.x.sampling.effective_rows for source in sources]
+    fewest = min(target.sampling.effective_rows, *sizes)
     specs = settings.ratios(tuple(source.name for source in sources))
     log_ratios, strained = [], []
     for source, spec in zip(sources, specs, strict=True):
@@ -212,7 +212,7 @@ def importance_weighted(
             "their ratios were penalised or clipped."
         )
     w = softmax(np.concatenate(log_ratios)) * sum(map(len, log_ratios)) + 1e-300
-    if (given := stacked_weights([source.x.units for source in sources])) is not None:
+    if (given := stacked_weights([source.x.sampling for source in sources])) is not None:
         w *= given / np.mean(w * given)
     by_source = np.split(w, np.cumsum([*map(len, log_ratios)])[:-1])
     reweighted = [
@@ -278,8 +278,8 @@ def group_dro(
     for source in sources:
         if len(source.y) < 5:
             raise DrolValueError(f"Group DRO needs 5 rows per source; {source.name!r} has fewer.")
-    units = stacked_units([source.x.units for source in sources])
-    mean = units.mean(np.concatenate([source.y for source in sources]))
+    sampling = stacked_sampling([source.x.sampling for source in sources])
+    mean = sampling.mean(np.concatenate([source.y for source in sources]))
     h = as_benchmark(benchmark, float(mean), levels=binary_levels(sources))
     if not isinstance(hidden, list | tuple):
         raise DrolTypeError("`hidden` must be a tuple of layer widths, such as (64, 32).")
@@ -295,7 +295,7 @@ def group_dro(
             options.number(group_rate, "group_rate", least=0),
             task_seed(options.as_seed(seed)),
             options.flag(demean, "demean"),
-            units,
+            sampling,
         )
     return Baseline("Group DRO", network, sources)
 

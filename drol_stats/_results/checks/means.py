@@ -11,39 +11,39 @@ from drol_stats._results.checks.finding import Finding, outcome_spread, toleranc
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
-    if not estimate.settings.demean and len(estimate.evidence.fits) > 1:
-        yield from _mostly_levels(estimate)
+    if not estimate.settings.demean and len(estimate.nuisance.fits) > 1:
+        yield from _mostly_means(estimate)
         yield from _uncentred(estimate)
 
 
-def _mostly_levels(estimate: Estimate) -> Iterator[Finding]:
+def _mostly_means(estimate: Estimate) -> Iterator[Finding]:
     """The models' variance about their average is that of their levels plus that of the rest."""
-    u, mean = estimate.evidence.u, estimate.evidence.target.mean
+    u, mean = estimate.nuisance.u, estimate.nuisance.target.mean
     apart = u - u.mean(axis=1, keepdims=True)
-    levels = np.mean(mean(apart) ** 2)
+    of_means = np.mean(mean(apart) ** 2)
     total = np.mean(mean(np.square(apart, out=apart)))
-    if len(u) == 1 or levels <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
+    if len(u) == 1 or of_means <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
         return
     yield Finding(
-        f"The sources differ mostly in level: it makes up {percent(levels / total)} of the squared "
-        "differences between their models on the target, so the weights say little about the "
-        "covariates' effects. If the target may have a level of its own, use demean=True.",
-        levels > max(tolerance(estimate) ** 2, estimate.evidence.model_variance.mean()),
+        f"The sources differ mostly in their means. Those make up {percent(of_means / total)} "
+        "of the squared differences between their models on the target, so the weights say little "
+        "about the covariates' effects. If the target may have a mean of its own, use demean=True.",
+        of_means > max(tolerance(estimate) ** 2, estimate.nuisance.model_variance.mean()),
     )
 
 
 def _uncentred(estimate: Estimate) -> Iterator[Finding]:
-    evidence = estimate.evidence
-    if estimate.settings.loss != "reward" or evidence.benchmark.constant != 0:
+    nuisance = estimate.nuisance
+    if estimate.settings.loss != "reward" or nuisance.benchmark.constant != 0:
         return
-    mean, spread = pooled_mean(evidence.fits), outcome_spread(estimate)
+    mean, spread = pooled_mean(nuisance.fits), outcome_spread(estimate)
     if abs(mean) <= spread:
         return
     # No other benchmark can move the predictions further than to the most distant source's model.
-    apart = evidence.u - (evidence.u @ estimate.optimum.weights)[:, None]
+    apart = nuisance.u - (nuisance.u @ estimate.optimum.weights)[:, None]
     yield Finding(
         f"The outcome is not centred (mean {figure(mean, 4)}, standard deviation "
         f"{figure(spread, scale=abs(mean) / 1e4)}) and the benchmark is zero, so the reward simply "
         "favours the source whose mean is nearest zero. Use benchmark='mean' or demean=True.",
-        np.sqrt(evidence.target.mean(np.square(apart, out=apart)).max()) > tolerance(estimate),
+        np.sqrt(nuisance.target.mean(np.square(apart, out=apart)).max()) > tolerance(estimate),
     )

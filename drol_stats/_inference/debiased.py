@@ -13,23 +13,23 @@ from drol_stats._learners import plugins
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._learners.penalised import lasso, scaled_rate
 from drol_stats._learners.unpenalised import unpenalised
+from drol_stats._sampling import Sampling
 from drol_stats._solver.aliasing import ALIASED
 from drol_stats._solver.problem import Problem
 from drol_stats._solver.standardised import Standardised
 from drol_stats._types import Array
-from drol_stats._units import Units
 
 _ROUNDING = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Unbiased:
+class Debiased:
     """θ̂: the mean outcome ȳ, and then some slopes. Arrays have a column for each of those."""
 
     values: Array
     column_means: Array
     """x̄, for the slopes' columns."""
-    units: Units
+    sampling: Sampling
     directions: Array
     """Each estimate is its column's product with the outcomes, times the roots of their weights."""
     adjusted: Array
@@ -37,18 +37,18 @@ class Unbiased:
     influence: Array
     """Their products with the residuals, summed by unit."""
     noise_variance: float
-    blind: Array
+    not_estimable: Array
     """Rows along which the data cannot judge θ."""
 
     def about_means(self, loadings: Array) -> Array:
         """From loadings on the intercept and the slopes to loadings on θ, by a = ȳ − x̄·β."""
         return loadings - self._through_intercept(loadings)
 
-    def is_blind_to(self, loadings: Array) -> Array:
+    def cannot_estimate(self, loadings: Array) -> Array:
         """For each row of loadings on the intercept and the slopes."""
-        along = np.abs(self.about_means(loadings) @ self.blind.T)
+        along = np.abs(self.about_means(loadings) @ self.not_estimable.T)
         sizes = np.abs(loadings) + np.abs(self._through_intercept(loadings))
-        return np.any(along > _ROUNDING * sizes @ np.abs(self.blind).T, axis=1)
+        return np.any(along > _ROUNDING * sizes @ np.abs(self.not_estimable).T, axis=1)
 
     def _through_intercept(self, loadings: Array) -> Array:
         return loadings[:, :1] * np.append(0, self.column_means)
@@ -63,7 +63,7 @@ class _Combination(NamedTuple):
     is_known: bool
 
 
-def unbiased(source: Source, is_unpenalised: bool, which: Array) -> Unbiased:
+def debias(source: Source, is_unpenalised: bool, which: Array) -> Debiased:
     """With the slopes of the columns `which`."""
     rows = source.x.rows
     problem = Problem.regression([rows], source.y, offset=source.x.offset)
@@ -72,12 +72,12 @@ def unbiased(source: Source, is_unpenalised: bool, which: Array) -> Unbiased:
         return (_by_least_squares if is_narrow else _by_debiased_lasso)(problem, which)
 
 
-def _by_least_squares(problem: Problem, which: Array) -> Unbiased:
+def _by_least_squares(problem: Problem, which: Array) -> Debiased:
     columns, model = problem.columns, unpenalised(problem)
     aliased = np.array(model.aliased, dtype=int)
     kept = np.setdiff1d(np.arange(columns.width), aliased)
-    residual_freedom = len(columns) - len(kept) - 1
-    if residual_freedom < 1:
+    residual_df = len(columns) - len(kept) - 1
+    if residual_df < 1:
         raise DrolValueError("its fit leaves no residual degrees of freedom.")
     basis, triangle = np.linalg.qr(columns.weighted(kept))
     of_slopes = np.zeros((len(columns), columns.width))
@@ -85,18 +85,18 @@ def _by_least_squares(problem: Problem, which: Array) -> Unbiased:
     directions = np.column_stack([_mean_direction(columns), of_slopes[:, which]])
     residuals = _beyond(basis, _outcome(problem))
     with_intercept = np.column_stack([np.sqrt(columns.shares), basis])
-    adjusted, decided_alone = adjust(with_intercept, directions, columns.units)
+    adjusted, decided_alone = adjust(with_intercept, directions, columns.sampling)
     relations = linalg.solve_triangular(triangle, basis.T @ columns.weighted(aliased)).T
     hidden = _hidden_by_aliasing(columns, kept, aliased, relations)[:, which]
-    return Unbiased(
+    return Debiased(
         values=np.append(problem.mean_response, model.coef[which]),
         column_means=columns.moments.mean[which],
-        units=columns.units,
+        sampling=columns.sampling,
         directions=directions,
         adjusted=adjusted,
-        influence=columns.units.sums(adjusted * residuals[:, None]),
-        noise_variance=residuals @ residuals / residual_freedom,
-        blind=np.vstack([np.pad(hidden, ((0, 0), (1, 0))), decided_alone]),
+        influence=columns.sampling.sums(adjusted * residuals[:, None]),
+        noise_variance=residuals @ residuals / residual_df,
+        not_estimable=np.vstack([np.pad(hidden, ((0, 0), (1, 0))), decided_alone]),
     )
 
 
@@ -113,7 +113,7 @@ def _hidden_by_aliasing(
     return hidden * np.where(columns.varies, columns.inverse_scale, 1)
 
 
-def _by_debiased_lasso(problem: Problem, which: Array) -> Unbiased:
+def _by_debiased_lasso(problem: Problem, which: Array) -> Debiased:
     """θ̂_j = z'y / z'x_j, where z is x_j's residual on the columns that predict x_j or y.
 
     This is the double selection of Belloni, Chernozhukov and Hansen (2014), by the scaled Lasso.
@@ -125,15 +125,15 @@ def _by_debiased_lasso(problem: Problem, which: Array) -> Unbiased:
     mean = _combination(problem, _mean_direction(columns), selected)._replace(is_known=True)
     estimates = [mean, *(_debiased_slope(problem, support, j) for j in which)]
     directions, adjusted, residuals, is_known = map(np.array, zip(*estimates, strict=True))
-    return Unbiased(
+    return Debiased(
         values=np.append(problem.mean_response, directions[1:] @ outcome),
         column_means=columns.moments.mean[which],
-        units=columns.units,
+        sampling=columns.sampling,
         directions=directions.T,
         adjusted=adjusted.T,
-        influence=columns.units.sums((adjusted * residuals).T),
+        influence=columns.sampling.sums((adjusted * residuals).T),
         noise_variance=mean.residuals @ mean.residuals / (len(columns) - selected.shape[1]),
-        blind=1.0 * (np.flatnonzero(~is_known)[:, None] == np.arange(len(is_known))),
+        not_estimable=1.0 * (np.flatnonzero(~is_known)[:, None] == np.arange(len(is_known))),
     )
 
 
@@ -154,7 +154,7 @@ def _debiased_slope(problem: Problem, support: Array, j: int) -> _Combination:
 
 def _combination(problem: Problem, direction: Array, basis: Array) -> _Combination:
     """An estimate from the regression on the orthonormal `basis`."""
-    adjusted, decided_alone = adjust(basis, direction[:, None], problem.columns.units)
+    adjusted, decided_alone = adjust(basis, direction[:, None], problem.columns.sampling)
     residuals = _beyond(basis, _outcome(problem))
     return _Combination(direction, adjusted[:, 0], residuals, is_known=not len(decided_alone))
 
