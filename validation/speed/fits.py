@@ -2,11 +2,13 @@
 
 import io
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.special import expit
 
 import drol_stats as ds
 from validation.estimators import drol
@@ -103,6 +105,27 @@ def factors() -> Iterator[Measurement]:
     )
     ((seconds, _),) = timed(lambda: ds.drol("y ~ .", frame[:4000], "source", frame[4000:]))
     yield Measurement("4000 rows, 42 columns, 6 sources that lack levels", duration(seconds))
+
+
+def rare_level() -> Iterator[Measurement]:
+    """A level without events separates the pooled rows, so their likelihood has no maximum."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(3000, 8)), columns=list("abcdefgh"))
+    frame["source"] = rng.integers(10, size=3000)
+    frame["y"] = rng.random(3000) < expit(frame["a"] - frame["b"] + frame["source"] / 10 - 1.5)
+    frame["kind"] = np.where(np.arange(3000) < 12, "rare", rng.choice(["p", "q"], 3000))
+    is_rare = frame["kind"] == "rare"
+    ordinary = frame.assign(y=frame["y"].mask(is_rare, frame.index % 2 == 0))
+    separable = frame.assign(y=frame["y"] & ~is_rare)
+    for borrow in (True, "shared"):
+        fit = partial(ds.drol, "y ~ .", group="source", family="binomial", borrow=borrow)
+        (base, _), (seconds, _) = timed(partial(fit, data=ordinary), partial(fit, data=separable))
+        yield Measurement(
+            f"Logistic, borrow={borrow!r}: a rare level without events, against one with them",
+            f"{seconds / base:.1f} times the time ({duration(seconds)} against {duration(base)})",
+            "under 3 times",
+            seconds < 3 * base,
+        )
 
 
 def sparse_input() -> Iterator[Measurement]:

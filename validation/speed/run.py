@@ -24,6 +24,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "ridge-memory": tuning.ridge_memory,
     "sparse": fits.sparse_input,
     "factors": fits.factors,
+    "rare-level": fits.rare_level,
     "formula": fits.formula,
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
@@ -31,6 +32,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "search": search.against_the_release,
     "growth": scale.growth,
     "growth-intervals": scale.intervals,
+    "many-sources": scale.many_sources,
     "million": scale.million,
     "workers": scale.workers,
 }

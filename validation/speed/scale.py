@@ -96,3 +96,12 @@ def _tenfold(work: str, small: Any, large: Any, repeats: int) -> Measurement:
         max(after / before, most / least) <= MOST_GROWTH,
         read_time(large.x_target, *large.xs.values()),
     )
+
+
+def many_sources() -> Iterator[Measurement]:
+    rng = np.random.default_rng(0)
+    xs, target = rng.normal(size=(500, 30, 3)), rng.normal(size=(1000, 3))
+    ys = xs[..., 0] * rng.normal(1, 0.3, (500, 1)) + rng.normal(size=(500, 30))
+    peak = peak_bytes(lambda: ds.drol_fit(list(xs), list(ys), target)) / 1e6
+    work = "500 sources of 30 rows, N = 1000"
+    yield Measurement(work, f"{peak:.0f} MB", "under 300 MB", peak < 300)
