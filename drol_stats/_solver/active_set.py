@@ -13,9 +13,9 @@ from drol_stats._solver import cholesky, ties
 from drol_stats._solver.gram import Gram
 from drol_stats._types import Array
 
-_TOLERANCE = 1e-10  # of a score, as a share of the largest bound
-_ROUNDING = 1e-15  # of a score, as a share of the sizes of the terms that it sums
-_AT_BOUND = 100  # tolerances within which a zero coefficient may be part of a tie
+_TOLERANCE = 1e-10  # the error allowed in a score, as a share of the largest bound
+_ROUNDING = 1e-15  # a score's rounding error, as a share of the sizes of its terms
+_AT_BOUND = 100  # a zero coefficient this many tolerances from its bound may be in a tie
 _SMALL_PIVOT = 1e-4  # as a share of the largest that is possible; then the face may be singular
 _FEWEST_CANDIDATES = 16
 _MOST_REFINEMENTS = 30
@@ -23,10 +23,10 @@ _MOST_MOVES = 200  # for each column
 
 
 class ActiveSet:
-    """A point and its face, which move on from one set of bounds to the next.
+    """The current point and its face, which carry over from one set of bounds to the next.
 
-    The *score* is b − Hθ, and `score` is that at `start`. `sizes` weigh the squares in the norm
-    that settles a tie. A size of zero marks a coefficient without a penalty, as the first must be.
+    The *score* is b − Hθ, and `score` is its value at `start`. `sizes` weigh the squares in the
+    norm that settles a tie. A size of zero marks an unpenalised coefficient, as the first must be.
 
     For the columns in `_face`, the state holds their values, their signs (0 without a penalty),
     their rows of H, and the Cholesky factor `_root` of H on them. `_linear` is b.
@@ -47,7 +47,7 @@ class ActiveSet:
         self._linear_size = float(np.abs(self._linear).max())
 
     def set_ridge(self, ridge: Array) -> None:
-        """From now on, H has this much more on its diagonal."""
+        """Add `ridge` to the diagonal of H, in place of any earlier ridge."""
         change = ridge if self._ridge is None else ridge - self._ridge
         self._ridge = ridge
         self._rows[np.arange(len(self._face)), self._face] += change[self._face]
@@ -55,9 +55,10 @@ class ActiveSet:
         self._score = self._linear - self._values @ self._rows
 
     def minimum(self, bounds: Array) -> Array:
-        """The solution under these bounds. If there are many, it is the one of least norm.
+        """Return the solution under these bounds, or the one of least norm if there are many.
 
-        If it runs out of moves, it returns where it is, and the caller's certificate fails.
+        If the limit on moves is reached, return the current point, which then fails the caller's
+        check of the optimality conditions.
         """
         accuracy = _TOLERANCE * bounds[bounds.argmax()]
         refinements = 0
@@ -85,16 +86,16 @@ class ActiveSet:
         return theta
 
     def inverse_form(self, factors: Array) -> float:
-        """g'H⁻¹g on the face, where g = factors · signs is the penalty's gradient per unit of λ."""
+        """Return g'H⁻¹g on the face, where g = factors · signs is the penalty's gradient over λ."""
         gradient = factors[self._face] * self._signs
         return float(gradient @ cholesky.solve_with(self._root, gradient))
 
     def _pull(self, bounds: Array) -> Array:
-        """Minus the whole objective's gradient on the face."""
+        """Return minus the gradient of the penalised objective on the face."""
         return self._score[self._face] - bounds[self._face] * self._signs
 
     def _move(self, bounds: Array) -> bool:
-        """Go towards the minimum on the face. Returns whether it was reached."""
+        """Move towards the minimum on the face, and return whether it was reached."""
         pull = self._pull(bounds)
         step = cholesky.solve_with(self._root, pull)
         target = self._values + step
@@ -136,7 +137,7 @@ class ActiveSet:
         self._rows = self._rows.take(kept, axis=0)
 
     def _enter(self, excess: Array, tolerance: float) -> None:
-        """Add the columns that exceed their bounds most, but for those that a stronger one covers.
+        """Add the columns whose scores exceed their bounds most, except those `_uncovered` drops.
 
         Neighbouring columns exceed their bounds together, and as a rule only one of them stays.
         """
@@ -159,7 +160,10 @@ class ActiveSet:
         self._rows = np.concatenate([self._rows, rows])
 
     def _least_norm(self, theta: Array, at_bound: Array, margin: float) -> Array:
-        """Among the solutions, to within `margin`, on the face and the columns `at_bound`."""
+        """Return the solution of least norm that uses only the face and the columns `at_bound`.
+
+        Solutions count as tied if their scores agree to within `margin`.
+        """
         pressing = np.concatenate([self._face, at_bound])
         signs = np.concatenate([self._signs, np.sign(self._score[at_bound])])
         longest_move = max(np.abs(theta[self._sizes > 0]).max(initial=0), 1e-100)
@@ -178,7 +182,7 @@ class ActiveSet:
 
 
 def _uncovered(pulls: Array, hessian: Array) -> Array:
-    """The candidates whose pull would outlast the entry of each earlier one alone.
+    """Return the candidates that would still violate their bounds if any earlier one entered.
 
     Entering j moves it by pull_j / H_jj, which takes H_ij · pull_j / H_jj from the pull on i.
     `covered[i, j]` says that this is all of that pull.

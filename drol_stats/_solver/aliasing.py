@@ -6,12 +6,12 @@ from scipy.linalg import lapack
 from drol_stats._types import Array
 
 ALIASED = 1e-7
-"""The share of a standardised column's norm under which its residual is none, as in R's `lm`."""
+"""As in R's `lm`, a column is aliased if its residual is under this share of its norm."""
 _CLEARLY_INDEPENDENT = 1e-4
 
 
 def independent_columns(z: Array) -> Array:
-    """Positions of the columns that are not combinations of earlier ones."""
+    """Return the positions of the columns that are not linear combinations of earlier ones."""
     count, width = z.shape
     if width == 0 or (count > width and _has_large_pivots(z)):
         return np.arange(width)

@@ -19,17 +19,17 @@ _QR_BLOCK = 8
 
 
 def solve_with(root: Array, right: Array) -> Array:
-    """(R'R)⁻¹ · right, for the upper triangle R."""
+    """Return (R'R)⁻¹ · right, for the upper triangular factor R = `root`."""
     return blas.dtrsv(root, blas.dtrsv(root, right, trans=1), overwrite_x=1)
 
 
 def border(root: Array, products: Array) -> Array:
-    """R'⁻¹ · products: what stands above new columns in the factor."""
+    """Return R'⁻¹ · products, the block above the diagonal in the factor's new columns."""
     return lapack.dtrtrs(root, products, 0, 1)[0]
 
 
 def factorise(hessian: Array, scale: float) -> Array:
-    """The upper triangle R with R'R = H + εI."""
+    """Return the upper triangular R with R'R = H + εI."""
     for epsilon in _EPSILONS:
         padded = hessian.copy()
         padded.ravel()[:: len(padded) + 1] += epsilon * scale
@@ -40,7 +40,10 @@ def factorise(hessian: Array, scale: float) -> Array:
 
 
 def with_columns(root: Array, above: Array, remainder: Array, scale: float) -> Array:
-    """Add columns, from their `border` and from their Hessian less that border's square."""
+    """Return the factor with new columns added.
+
+    `above` is their `border`, and `remainder` is the Schur complement H_new − above'·above.
+    """
     size = len(root)
     grown = np.zeros((size + len(remainder),) * 2, order="F")
     grown[:size, :size] = root
@@ -50,7 +53,10 @@ def with_columns(root: Array, above: Array, remainder: Array, scale: float) -> A
 
 
 def without_columns(root: Array, kept: Array, removed: Array) -> Array:
-    """Dropping columns of R leaves a triangle and a few spare rows, which QR folds into it."""
+    """Return the factor without the columns `removed`.
+
+    Dropping columns of R leaves a triangle and a few spare rows, which QR folds into it.
+    """
     first = removed[0]  # the columns before it stay as they are
     shrunk = np.zeros((len(kept), len(kept)), order="F")
     shrunk[:first, :first] = root[:first, :first]

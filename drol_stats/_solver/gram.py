@@ -10,7 +10,10 @@ _WIDE = 3  # columns per row, above which few of the Hessian's rows are ever ask
 
 
 class Gram:
-    """Z'WZ, for a `design` Z and row `weights` W. If Z is wide, rows are found when asked for."""
+    """The matrix Z'WZ, for a `design` Z and row `weights` W.
+
+    If Z is wide, the rows of Z'WZ are computed only when they are asked for.
+    """
 
     def __init__(self, design: Array, weights: Array) -> None:
         count, self.width = design.shape
@@ -22,17 +25,17 @@ class Gram:
             self._root = design.T * np.sqrt(weights)
             diagonal = np.einsum("ij,ij->i", self._root, self._root)
         self.scale = max(float(diagonal.max()), 1e-100)
-        """The largest entry."""
+        """The largest entry of Z'WZ, which lies on its diagonal."""
 
     def rows(self, which: Array) -> Array:
-        """A new array of shape (len(which), width)."""
+        """Return the rows `which` of Z'WZ, as a new array of shape (len(which), width)."""
         if self._is_whole:
             return self._matrix.take(which, axis=0)
         return self._root.take(which, axis=0) @ self._root.T
 
 
 def weighted_gram(design: Array, weights: Array) -> Array:
-    """Z'WZ, from a few rows at a time, which stay in the processor's cache."""
+    """Return Z'WZ, summed over blocks of rows that fit in the processor's cache."""
     count, width = design.shape
     step = max(1024, _BLOCK_CELLS // width)
     total = np.zeros((width, width))

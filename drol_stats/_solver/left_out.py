@@ -1,4 +1,4 @@
-"""Ridge's error on each row, or group of rows, when that is left out, without any refit.
+"""Ridge's leave-one-out or leave-one-cluster-out error, computed without any refit.
 
 For the hat matrix H and the residuals r, the errors of group g are (I − H_gg)⁻¹ r_g (Allen 1974,
 for single rows). Near interpolation both factors all but vanish, so neither is found by taking H
@@ -16,17 +16,17 @@ from drol_stats._solver.ridge import Spectrum
 from drol_stats._types import Array
 
 _BLOCK_CELLS = 2**19
-_ROUNDING = 1e-13  # of an entry of P
+_ROUNDING = 1e-13  # the rounding error of an entry of P
 _DECIDES = 1 - 1e-10  # a group with this leverage on an unpenalised coefficient decides it alone
 _SMALL_GROUP = 48
 
 
 def left_out_error(spectrum: Spectrum, penalties: Array) -> tuple[Array, Array]:
-    """The mean squared error of the units at each penalty, and its standard error."""
+    """Return the leave-one-cluster-out mean squared error and its standard error, by penalty."""
     problem = spectrum.problem
     sampling = problem.columns.sampling
     # The mean is Σ e_g / n, and its variance is that of e_g − w_g · mean, for the groups' weights
-    # w_g. That is `Units.influence`, summed as the groups come so that none need be kept.
+    # w_g. That is `Sampling.influence`, summed as the groups come so that none need be kept.
     sum_e, sum_ee, sum_ew = np.zeros((3, len(penalties)))
     sum_ww = 0.0
     for rows, squared_errors in _squared_errors(spectrum, penalties / problem.unit):
@@ -42,7 +42,10 @@ def left_out_error(spectrum: Spectrum, penalties: Array) -> tuple[Array, Array]:
 
 
 def _squared_errors(spectrum: Spectrum, penalties: Array) -> Iterator[tuple[Array, Array]]:
-    """Some groups' rows (groups, size), and their sums of squared errors (groups, penalties)."""
+    """Yield batches of clusters: their rows and their sums of squared left-out errors.
+
+    The shapes are (clusters, size) and (clusters, penalties).
+    """
     shrunk = penalties / (spectrum.values[:, None] + penalties)
     y = spectrum.y
     coordinates = y @ spectrum.u
@@ -58,7 +61,7 @@ def _squared_errors(spectrum: Spectrum, penalties: Array) -> Iterator[tuple[Arra
 
 
 def _batches(sampling: Sampling, rank: int, penalty_count: int) -> Iterator[Array]:
-    """The rows of a few groups of one size at a time."""
+    """Yield the row positions of a few clusters of equal size, of shape (clusters, size)."""
     for rows in sampling.rows_by_size():
         size = rows.shape[1]
         step = max(1, _BLOCK_CELLS // (size * max(rank, penalty_count * min(size, rank + 1))))
@@ -67,7 +70,7 @@ def _batches(sampling: Sampling, rank: int, penalty_count: int) -> Iterator[Arra
 
 
 def _unpenalised_basis(spectrum: Spectrum, rows: Array) -> Array:
-    """These rows of an orthonormal basis of the blocks' intercepts and the free columns.
+    """Return `rows` of an orthonormal basis of the blocks' intercepts and the free columns.
 
     A direction that one group decides alone is dropped. The group's residuals are zero along it,
     so it adds nothing to the error, where it would otherwise add 0 / 0.
@@ -84,7 +87,10 @@ def _unpenalised_basis(spectrum: Spectrum, rows: Array) -> Array:
 
 
 def _of_groups(unpenalised: Array, u: Array, residuals: Array, shrunk: Array) -> Array:
-    """‖(I − H_gg)⁻¹ r_g‖², by group and penalty. The first two axes are the group and its row."""
+    """Return ‖(I − H_gg)⁻¹ r_g‖², of shape (groups, penalties).
+
+    The first two axes of `unpenalised`, `u` and `residuals` are the group and the row within it.
+    """
     untouched = 0.0
     if u.shape[1] > unpenalised.shape[2] + u.shape[2]:
         # Outside the span of a large group's rows, H_gg is zero.
@@ -110,7 +116,10 @@ def _of_groups(unpenalised: Array, u: Array, residuals: Array, shrunk: Array) ->
 
 
 def _shrunken_part(u: Array, shrunk: Array) -> Array:
-    """U_g diag(s) U_g', by group and penalty. Each row takes one product for all the penalties."""
+    """Return U_g diag(s) U_g', of shape (groups, penalties, size, size).
+
+    Each row of a group takes one matrix product for all the penalties.
+    """
     groups, size, rank = u.shape
     part = np.empty((groups, shrunk.shape[1], size, size))
     for i in range(size):

@@ -13,7 +13,7 @@ _MOST_WARM_STEPS = 10
 
 
 def maximum_likelihood(problems: Sequence[Problem]) -> list[Path | None]:
-    """Each problem's fit, without aliased columns; None where it is separable.
+    """Return each problem's fit without its aliased columns, or None where it is separable.
 
     A problem first tries the solution of the one before, if their rows are of one matrix.
     """
@@ -41,6 +41,6 @@ def _fit(problem: Problem, neighbour: Path | None) -> Path | None:
 
 
 def _start_from(neighbour: Path, problem: Problem, which: Array) -> Array:
-    """The neighbour's model, in this problem's units."""
+    """Return the neighbour's model as a starting θ on this problem's standardised columns."""
     coef, moments = neighbour.coef(0), problem.columns.moments
     return np.append(neighbour.intercepts[0] + coef @ moments.mean, (coef * moments.scale)[which])

@@ -31,19 +31,19 @@ _LEAST_CURVATURE = 1e-12  # a row that is fitted with certainty must still resis
 
 
 class Descent:
-    """A point that moves downhill, with its linear predictor and its score."""
+    """The current iterate θ of Newton's method, with its linear predictor and its score."""
 
     def __init__(self, problem: Subproblem, start: Array) -> None:
         self._problem = problem
         self._gram: Gram | None = None
         self._directions = problem.design
-        """How the linear predictor moves with θ, as of the last Hessian."""
+        """The derivative of the linear predictor in θ, at the point of the last Hessian."""
         self._factor: tuple[float, Any] | None = None
         """Under ridge, a penalty and the Cholesky factor of the Hessian with that penalty."""
         self._move_to(start, problem.link(start))
 
     def penalised(self, penalty: float, tolerance: float) -> Array:
-        """The elastic net's solution, to within `tolerance` times the penalty in each score."""
+        """Return the elastic net's solution, with each score within `tolerance` · λ of optimal."""
         bounds, ridge = self._problem.bounds(penalty), self._problem.ridge(penalty)
 
         def miss() -> float:
@@ -77,7 +77,11 @@ class Descent:
         return linalg.cho_solve(self._factor[1], self._score - ridge * theta, check_finite=False)
 
     def maximum_likelihood(self, most_steps: int, check_rank: bool = False) -> Array | None:
-        """None if the steps do not shrink, as under separation, or if `check_rank` fails."""
+        """Return the maximum likelihood estimate of θ, or None if it is not found.
+
+        That happens if the steps do not shrink, as under separation, or if `check_rank` is set and
+        the Hessian at the start is singular.
+        """
         hessian, earlier_size = self._hessian(), np.inf
         no_penalty = np.zeros(len(hessian))
         if check_rank and not _has_full_rank(hessian):

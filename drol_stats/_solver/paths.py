@@ -17,13 +17,13 @@ from drol_stats._solver.working_set import WorkingSet, solve_together
 from drol_stats._types import Array
 
 CERTIFIED = 1e-6
-"""The largest miss of the optimality conditions in any fit that is returned, over its penalty."""
+"""The largest violation of the optimality conditions in a returned fit, as a share of λ."""
 _CERTIFIED_ROUGHLY = 1e-3  # for fits that are only compared with each other
 _AIM = {CERTIFIED: 1e-9, _CERTIFIED_ROUGHLY: 1e-4}  # where Newton's steps stop
 
 
 def solve_each(problems: Sequence[Problem], penalties: Sequence[float]) -> list[Path]:
-    """Problems of one family and one α, each at its own penalty."""
+    """Solve each problem at its own penalty. The problems share one family and one α."""
     grids = [np.array([penalty]) for penalty in penalties]
     if problems and problems[0].penalty.alpha == 0:
         return [
@@ -38,7 +38,10 @@ def solve_each(problems: Sequence[Problem], penalties: Sequence[float]) -> list[
 def follow_paths(
     problems: Sequence[Problem], stretches: Sequence[Array]
 ) -> Iterator[Iterable[Path]]:
-    """Rough paths of problems of one family and one α, a stretch of falling penalties at a time."""
+    """Yield the problems' paths to a loose tolerance, one stretch of falling penalties at a time.
+
+    The problems share one family and one α.
+    """
     if problems[0].penalty.alpha == 0:
         solvers = [_ridge(problem, _CERTIFIED_ROUGHLY) for problem in problems]
         for stretch in stretches:
@@ -50,13 +53,13 @@ def follow_paths(
 
 
 def start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
-    """For least squares, whose Hessian never changes."""
+    """Return an active set at `start` for a least-squares problem, whose Hessian never changes."""
     score = problem.score(problem.residuals(start))
     return ActiveSet(Gram(problem.design, problem.shares), score, start, problem.sizes)
 
 
 def _ridge(problem: Problem, tolerance: float) -> Callable[[Array], Path]:
-    """A function from falling penalties to the solutions at them."""
+    """Return a function that gives the ridge solutions at a vector of falling penalties."""
     if problem.family.is_linear:
         return lambda penalties: Spectrum.of(problem).path(penalties)
     return partial(RidgeDescent(problem).path, aim=_AIM[tolerance], tolerance=tolerance)

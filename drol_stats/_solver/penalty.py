@@ -13,14 +13,14 @@ from drol_stats._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """All of the penalty but its size λ."""
+    """The penalty's mixing parameter α and its factors v_j. Its size λ is given separately."""
 
     alpha: float = 1.0
     factors: Array | None = None
     """The v_j as they were given: 0 leaves a column free, and infinity leaves it out."""
 
     def rescaled_factors(self, width: int) -> Array:
-        """With a mean of 1, as in glmnet, which counts an infinite one as 1."""
+        """Return the factors rescaled to a mean of 1. As in glmnet, an infinite one counts as 1."""
         if self.factors is None:
             return np.ones(width)
         mean = np.where(np.isinf(self.factors), 1, self.factors).mean()
@@ -28,7 +28,7 @@ class Penalty:
 
 
 def kkt_miss(score: Array, theta: Array, bounds: Array) -> Array:
-    """By how much each coefficient misses its condition for a minimum under Σ bounds · |θ|.
+    """Return each coefficient's violation of its KKT condition under the penalty Σ bounds · |θ|.
 
     `score` is minus the gradient of the rest of the objective. It must equal bound · sign θ where
     θ ≠ 0, and lie within the bound where θ = 0.

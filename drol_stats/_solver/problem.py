@@ -1,4 +1,4 @@
-"""A problem in the data's units, and its translation to and from the solver's."""
+"""A regression problem, and its conversion between the data's scale and the solver's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -18,15 +18,15 @@ from drol_stats._solver.subproblem import Subproblem
 from drol_stats._types import Array
 
 NO_SIGNAL = 1e-12
-"""A null score under this is rounding, and leaves a penalty nothing to shrink."""
+"""A null score under this is rounding error, and leaves a penalty nothing to shrink."""
 
 
 class SeparationError(DrolValueError):
-    """A likelihood has no maximum, because the columns tell some outcomes with certainty."""
+    """A likelihood has no maximum, because the columns predict some outcomes perfectly."""
 
 
 class Scaling(NamedTuple):
-    """The solver sees (y − mean) / unit, with a mean for each block."""
+    """The standardisation (y − mean) / unit of the response, with a mean for each block."""
 
     means: Array
     unit: float
@@ -39,15 +39,15 @@ class Path:
     penalties: Array
     which: Array
     slopes: Array
-    """Of shape (k, len(which))."""
+    """The slopes of the columns `which`, of shape (k, len(which))."""
     block_intercepts: Array
-    """Of shape (k, blocks)."""
+    """Each block's intercept, of shape (k, blocks)."""
     block_shares: Array
     width: int
 
     @property
     def intercepts(self) -> Array:
-        """The mean of the blocks' intercepts, by their weights."""
+        """The weighted mean of the blocks' intercepts at each penalty, of shape (k,)."""
         return self.block_intercepts @ self.block_shares
 
     def coef(self, k: int) -> Array:
@@ -75,7 +75,7 @@ class Problem:
     family: Family = GAUSSIAN
     penalty: Penalty = field(default_factory=Penalty)
     offset: Array | None = None
-    """A known part of the linear predictor. Least squares takes it from the response instead."""
+    """A known part of the linear predictor. Least squares subtracts it from the response."""
     profiles_intercepts: bool = False
     """Whether the solver finds each block's intercept. Least squares centres the blocks instead."""
 
@@ -96,7 +96,7 @@ class Problem:
 
     @classmethod
     def contrast(cls, zeros: Rows, ones: Rows) -> "Problem":
-        """A logistic regression that tells two blocks of rows apart."""
+        """Return the logistic regression of the label 0 for `zeros` and 1 for `ones`."""
         columns = Standardised((zeros, ones), within_blocks=False)
         problem = cls(columns, np.repeat([0.0, 1.0], [len(zeros), len(ones)]), BINOMIAL)
         # The null model's residuals are constant in each block, so its score needs no pass.
@@ -106,7 +106,7 @@ class Problem:
 
     @cached_property
     def scaling(self) -> Scaling:
-        """For least squares, each block's mean and the standard deviation within blocks."""
+        """The response's block means and within-block standard deviation, for least squares."""
         columns = self.columns
         if not self.family.is_linear:
             return Scaling(np.zeros(len(columns.blocks)), 1.0)
@@ -130,17 +130,17 @@ class Problem:
 
     @property
     def unit(self) -> float:
-        """What the response, and with it λ, is divided by."""
+        """The scale by which the solver divides the response, and with it λ."""
         return self.scaling.unit or 1.0
 
     @property
     def mean_response(self) -> float:
-        """The mean of what is taken from the response."""
+        """The weighted mean of the block means that are subtracted from the response."""
         return float(self.columns.block_shares @ self.scaling.means)
 
     @cached_property
     def y(self) -> Array:
-        """The response as the solver sees it. A constant one is zero."""
+        """The response, centred and scaled by `scaling`. A constant response becomes zero."""
         means = np.repeat(self.scaling.means, [len(block) for block in self.columns.blocks])
         return (self.response - means) / (self.scaling.unit or np.inf)
 
@@ -150,7 +150,7 @@ class Problem:
 
     @cached_property
     def penalised(self) -> Array:
-        """Which columns the penalty decides on."""
+        """A mask of the columns that vary and have a positive, finite penalty factor."""
         return self.columns.varies & (self.factors > 0) & (self.factors < np.inf)
 
     @cached_property
@@ -166,7 +166,7 @@ class Problem:
         return kept
 
     def on(self, which: Array) -> Subproblem:
-        """With these columns alone."""
+        """Return the problem restricted to the intercept and the columns `which`."""
         design, shares = self.columns.design(which), self.columns.shares
         factors = np.concatenate([[0.0], self.factors[which]])
         starts = self.columns.starts if self.profiles_intercepts else None
@@ -177,7 +177,7 @@ class Problem:
 
     @property
     def constant_fit(self) -> float:
-        """The best common intercept without any slopes."""
+        """The fitted intercept, common to all blocks, of the model without slopes."""
         if self.offset is None:
             return float(self.family.link(self.columns.shares @ self.y))
         return float(self.family.intercepts(self.y, self.columns.shares, self.offset)[0])
@@ -212,11 +212,11 @@ class Problem:
 
     @property
     def largest_null_score(self) -> float:
-        """Per unit of its penalty factor. From this λα upwards, `null_fit` is the solution."""
+        """The largest |null score| / v_j. If λα is at least this, `null_fit` is the solution."""
         return float(np.abs(self.null_score * self.inverse_factors).max())
 
     def path(self, penalties: Array, which: Array, thetas: Array) -> Path:
-        """From the solver's penalties (k,) and its θ (k, 1 + len(which)), to the data's units."""
+        """Convert the solver's penalties (k,) and θ (k, 1 + len(which)) to the data's scale."""
         columns = self.columns
         slopes = thetas[:, 1:] * (self.unit * columns.inverse_scale[which])
         at_centres = self.scaling.means + self.unit * thetas[:, :1]

@@ -12,35 +12,35 @@ from drol_stats._solver.standardised import Standardised
 from drol_stats._types import Array
 
 _SMALL = 100  # a decomposition of this size costs no more than looking for repeats
-_WORTH_IT = 0.7  # the rank, as a share of the design's smaller side
+_WORTH_IT = 0.7  # the reduction pays if the rank is under this share of the design's smaller side
 _ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnSpace:
-    """An orthonormal basis Q = [`groups`, `levels`] of a space that holds every weighted column."""
+    """An orthonormal basis Q = [`groups`, `levels`] whose span holds every weighted column."""
 
     groups: sparse.csc_array
     """A column for each set of equal rows."""
     levels: Array
-    """What centring the blocks adds to those."""
+    """The further directions that the blocks' intercepts add to the span of `groups`."""
 
     @property
     def dimension(self) -> int:
         return self.groups.shape[1] + self.levels.shape[1]
 
     def coordinates(self, z: Array) -> Array:
-        """Q'z."""
+        """Return Q'z."""
         return np.vstack([self.groups.T @ z, self.levels.T @ z])
 
     def vectors(self, coordinates: Array) -> Array:
-        """Q · coordinates."""
+        """Return Q · coordinates."""
         of_groups, of_levels = np.vsplit(coordinates, [self.groups.shape[1]])
         return self.groups @ of_groups + self.levels @ of_levels
 
 
 def small_column_space(columns: Standardised) -> ColumnSpace | None:
-    """None unless so many rows are repeated that it pays."""
+    """Return a basis for the columns, or None unless enough rows are repeated to save time."""
     size = min(len(columns), columns.width)
     if size <= _SMALL:
         return None
@@ -59,7 +59,7 @@ def small_column_space(columns: Standardised) -> ColumnSpace | None:
 
 
 def _equal_rows(columns: Standardised) -> Array:
-    """A number for each row. Rows share one if they agree along three arbitrary directions."""
+    """Return a group number for each row. Rows share one if three random projections agree."""
     directions = np.random.default_rng(0).standard_normal((columns.width, 3))
     directions *= columns.inverse_scale[:, None]
     marks = np.vstack([block.times(directions) for block in columns.blocks])

@@ -12,14 +12,15 @@ from drol_stats._solver.subproblem import not_certified
 from drol_stats._types import Array
 
 _BLOCK_CELLS = 2**17
-_NULL = 1e-13  # an eigenvalue, as a share of the largest
+_NULL = 1e-13  # an eigenvalue under this share of the largest counts as zero
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Z = U √(n · values) V', for the penalised columns over the roots of their factors.
+    """The singular value decomposition Z = U √(n · values) V' of the penalised columns.
 
-    Rows are multiplied by the roots of their weights, and the free columns are projected out.
+    Column j of Z is standardised and divided by √v_j, where v_j is its penalty factor. Rows are
+    multiplied by the roots of their weights, and the free columns are projected out.
     """
 
     problem: Problem
@@ -31,7 +32,11 @@ class Spectrum:
 
     @classmethod
     def of(cls, problem: Problem) -> "Spectrum":
-        """It does not depend on the outcome. A wide block's is dear and small, so may be kept."""
+        """Return the problem's decomposition, from the rows' cache if it is there.
+
+        It does not depend on the outcome. For a wide block it is slow to compute and small to
+        store, so it is cached if the rows have a cache.
+        """
         block, *others = problem.columns.blocks
         if others or block.decompositions is None or len(block) > block.width:
             return cls._computed(problem)
@@ -43,7 +48,7 @@ class Spectrum:
 
     @classmethod
     def _computed(cls, problem: Problem) -> "Spectrum":
-        """From the smaller of ZZ' and Z'Z. A wide Z is read in blocks, and never held whole."""
+        """Decompose the smaller of ZZ' and Z'Z. A wide Z is read in blocks, never held whole."""
         which, count = np.flatnonzero(problem.penalised), len(problem.columns)
         free_basis, free_triangle = np.linalg.qr(problem.columns.weighted(problem.free))
         space = small_column_space(problem.columns)
@@ -78,13 +83,16 @@ class Spectrum:
         return self.problem.null_residuals * self.problem.columns.root_weights
 
     def path(self, penalties: Array) -> Path:
-        """β = Z'(ZZ' / n + λ)⁻¹ y / n, and the free columns fit what that leaves."""
+        """Return the solutions β = Z'(ZZ' / n + λI)⁻¹ y / n at these penalties.
+
+        The free columns are then fitted to the residuals y − Zβ.
+        """
         penalties = penalties / self.problem.unit
         dual = (self.y @ self.u) / (self.values + penalties[:, None]) @ self.u.T
         return self.path_from_dual(penalties, dual, self.problem.null_fit[None])
 
     def path_from_dual(self, penalties: Array, dual: Array, unpenalised: Array) -> Path:
-        """The penalised slopes are Z'·dual / n.
+        """Return the path whose penalised slopes are Z'·dual / n.
 
         `unpenalised` holds the intercept and the free slopes that go with the projected columns.
         """
@@ -118,7 +126,7 @@ class RidgeDescent:
         self._descent = Descent(self._reduced, np.append(problem.null_fit, np.zeros(len(lengths))))
 
     def path(self, penalties: Array, aim: float, tolerance: float) -> Path:
-        """Each solution starts from the last one, also from one call to the next."""
+        """Solve at each penalty, starting from the previous solution, even across calls."""
         spectrum = self._spectrum
         thetas = np.array([self._descent.penalised(penalty, aim) for penalty in penalties])
         _, miss = self._reduced.certificate(penalties, thetas)
@@ -136,7 +144,7 @@ def _positive_part(gram: Array) -> tuple[Array, Array]:
 
 
 def _multiply_in_place(z: Array, right: Array) -> Array:
-    """z · right, written over the first columns of z."""
+    """Return z · right, written over the first columns of z."""
     product, step = z[:, : right.shape[1]], max(256, _BLOCK_CELLS // max(len(right), 1))
     for start in range(0, len(z), step):
         product[start : start + step] = z[start : start + step] @ right

@@ -16,12 +16,12 @@ from drol_stats._solver.working_set import WorkingSet, solve_together
 from drol_stats._types import Array
 
 _LEAST_NOISE = 1e-7  # σ̂ as a share of the outcome's spread; noiseless data would drive it to 0
-_LARGEST_FALL = 30  # of λ in one turn
+_LARGEST_FALL = 30  # the largest factor by which λ may fall in one iteration
 _MOST_TURNS = 200
 
 
 def solve_scaled(problems: Sequence[Problem], rates: Sequence[float]) -> list[Path]:
-    """Least-squares problems, each at its own rate: its penalty when σ̂ is 1."""
+    """Solve the scaled Lasso for each least-squares problem, with λ = rate · σ̂ at its own rate."""
     sets = [WorkingSet(problem) for problem in problems]
     for working, rate in zip(sets, rates, strict=True):
         working.expect(rate / 2)  # σ̂ is at most 1 in the solver's units
@@ -29,7 +29,7 @@ def solve_scaled(problems: Sequence[Problem], rates: Sequence[float]) -> list[Pa
 
 
 class _FixedPoint:
-    """The method on a working set. On a larger set, it resumes from its last penalty."""
+    """A solver of λ = rate · σ̂(λ) on a working set. On a larger set it resumes from its last λ."""
 
     def __init__(self, rate: float) -> None:
         self._rate = rate

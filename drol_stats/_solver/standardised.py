@@ -44,7 +44,7 @@ class Standardised:
 
     @cached_property
     def _weighting(self) -> Sampling:
-        """The units without their clusters, which are dear to stack and do not affect a fit."""
+        """The rows' weights without their clusters, which are slow to stack and affect no fit."""
         return Sampling(len(self), stacked_weights([block.sampling for block in self.blocks]))
 
     @property
@@ -62,7 +62,7 @@ class Standardised:
 
     @cached_property
     def moments(self) -> Moments:
-        """The means of all rows, and the spread about `centres`."""
+        """The column means over all rows, and the sums of squares about `centres`."""
         parts = [block.moments for block in self.blocks]
         if self.within_blocks and len(parts) > 1:
             return replace(pool(parts), squares=np.sum([part.squares for part in parts], axis=0))
@@ -70,7 +70,7 @@ class Standardised:
 
     @cached_property
     def centres(self) -> Array:
-        """What is taken from each block's columns, of shape (blocks, p)."""
+        """The means that are subtracted from each block's columns, of shape (blocks, p)."""
         if self.within_blocks:
             return np.array([block.moments.mean for block in self.blocks])
         return np.broadcast_to(self.moments.mean, (len(self.blocks), self.width))
@@ -85,7 +85,7 @@ class Standardised:
         return np.divide(1.0, self.moments.scale, out=np.zeros(self.width), where=self.varies)
 
     def design(self, which: Array) -> Array:
-        """A column of ones, and then the columns `which`, in Fortran order."""
+        """Return a column of ones and the standardised columns `which`, in Fortran order."""
         design = np.empty((len(self), 1 + len(which)), order="F")
         design[:, 0] = 1
         z = design[:, 1:]
@@ -96,11 +96,11 @@ class Standardised:
 
     @cached_property
     def root_weights(self) -> Array:
-        """Rows that are multiplied by these turn weighted least squares into the plain kind."""
+        """The row multipliers √(n · share), which make weighted least squares unweighted."""
         return np.sqrt(self.shares * len(self))
 
     def weighted(self, which: Array) -> Array:
-        """The columns `which`, times `root_weights`."""
+        """Return the standardised columns `which`, with each row multiplied by its root weight."""
         z = self.design(which)[:, 1:]
         if self._weighting.is_weighted:
             z *= self.root_weights[:, None]
@@ -112,7 +112,7 @@ class Standardised:
         return np.linalg.qr(z[:, independent_columns(z)])[0]
 
     def score(self, residuals: Array) -> Array:
-        """Each column's weighted mean product with each row of `residuals`."""
+        """Return Σ_i share_i r_i z_ij, of shape (k, p), for `residuals` r of shape (k, rows)."""
         return next(scores([self], [residuals]))
 
     def starts_as(self, other: "Standardised") -> bool:
@@ -121,7 +121,7 @@ class Standardised:
 
 
 def scores(columns: Sequence[Standardised], residuals: Sequence[Array]) -> Iterator[Array]:
-    """`Standardised.score` of each pair, from one pass over each matrix that they share."""
+    """Yield `Standardised.score` for each pair, in one pass over each matrix that they share."""
     pulls = [values * z.shares for z, values in zip(columns, residuals, strict=True)]
     pairs = [
         (block, pull[:, part])

@@ -10,7 +10,7 @@ from drol_stats._solver.penalty import kkt_miss
 from drol_stats._solver.ties import Copies
 from drol_stats._types import Array
 
-_ROUNDING = 1e-12  # of a score, per unit of Σ|θ|
+_ROUNDING = 1e-12  # the rounding error of a score, per unit of Σ|θ|
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +32,13 @@ class Subproblem:
     sizes: Array
     offset: Array | None = None
     starts: Array | None = None
-    """Where each block with an intercept of its own begins."""
+    """The first row of each block that has an intercept of its own; None if they share one."""
 
     def merged(self, copies: Copies) -> "Subproblem":
-        """m copies that share θ equally have the same Σ |θ_j| as one, and 1 / m of its Σ θ_j²."""
+        """Return the problem with each group of equal columns merged into one column.
+
+        If m copies share θ equally, then Σ |θ_j| = |θ| and Σ θ_j² = θ² / m.
+        """
         design = self.design[:, copies.leaders]
         factors = self.factors[copies.leaders]
         sizes = factors / copies.counts
@@ -61,7 +64,7 @@ class Subproblem:
         return link + self._by_row(self.family.intercepts(self.y, self.shares, link, self.starts))
 
     def directions(self, weights: Array) -> Array:
-        """How the linear predictor moves with θ, if the rows' curvatures are these `weights`.
+        """Return the derivative of the linear predictor in θ, for the rows' Hessian `weights`.
 
         A block's intercept follows the slopes, which centres each column within the block.
         """
@@ -80,9 +83,9 @@ class Subproblem:
         return (residuals * self.shares) @ self.design
 
     def certificate(self, penalties: Array, thetas: Array) -> tuple[Array, float]:
-        """The residuals, and the worst miss of the optimality conditions over its penalty.
+        """Return the residuals, and the largest violation of the KKT conditions as a share of λ.
 
-        Both are measured afresh from the rows, whatever the method that found `thetas` believes.
+        Both are computed afresh from the rows, independently of the method that found `thetas`.
         """
         residuals, each = self.residuals(thetas), penalties[:, None]
         score = self.score(residuals) - self.ridge(each) * thetas

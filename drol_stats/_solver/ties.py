@@ -15,8 +15,8 @@ from scipy.optimize import nnls
 from drol_stats._types import Array, read_only
 
 _EQUAL = 1e-10  # the root mean square difference under which standardised columns are equal
-_NULL = 1e-12  # a squared pivot, as a share of the largest
-_SLACK = 1e-12  # by which a sign may fail, so that rounding leaves some solution feasible
+_NULL = 1e-12  # a squared pivot under this share of the largest counts as zero
+_SLACK = 1e-12  # how far a sign constraint may fail, so that rounding leaves a feasible solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,15 @@ class Copies:
         return np.bincount(self.group, self.signs * theta)
 
     def share(self, thetas: Array) -> Array:
-        """Equal shares have the least norm."""
+        """Split each group's coefficient equally among its columns, which gives the least norm."""
         return (thetas / self.counts)[:, self.group] * self.signs
 
 
 def find_copies(design: Array, factors: Array) -> Copies | None:
-    """The penalised columns that are equal and have one factor; None if there are none.
+    """Group the penalised columns that are equal up to sign and have the same penalty factor.
 
-    Sorting the columns by their products with a random vector makes equal ones neighbours.
+    A result of None means that there are no such columns. Sorting the columns by their products
+    with a random vector makes equal ones neighbours.
     """
     products = _probe(len(design)) @ design
     order = np.lexsort((np.abs(products), factors))
@@ -65,7 +66,7 @@ def find_copies(design: Array, factors: Array) -> Copies | None:
 def least_norm_solution(
     theta: Array, pressing: Array, signs: Array, null: Array, sizes: Array
 ) -> Array:
-    """From the solution θ to the one of least Σ sizes · θ².
+    """Given one solution θ, return the solution of least Σ sizes · θ².
 
     Only the columns that are `pressing` on their bounds can be non-zero, and only with their
     `signs`, which are 0 for free ones. So the solutions are θ + N t, for the `null` directions N of
@@ -91,10 +92,11 @@ def least_norm_solution(
 
 
 def null_directions(rows: Array, pressing: Array, tolerance: float) -> Array:
-    """Combinations of the `pressing` columns that move no score by more than `tolerance`.
+    """Return, as columns, the null directions of the columns `pressing`.
 
-    `rows` are their rows of the Hessian. Cholesky's method with pivoting writes its last columns in
-    terms of its first.
+    A null direction is a combination of them that moves no score by more than `tolerance`. `rows`
+    are their rows of the Hessian. Cholesky's method with pivoting writes its last columns in terms
+    of its first.
     """
     hessian = rows[:, pressing]
     root, order, rank, _ = lapack.dpstrf(hessian, tol=_NULL * hessian.diagonal().max())
@@ -127,5 +129,5 @@ def _shortest_nonnegative(start: Array, basis: Array) -> Array:
 
 @lru_cache(maxsize=32)
 def _probe(count: int) -> Array:
-    """Its product with a column is about as large as that column's root mean square."""
+    """Return a fixed random vector whose product with a column is near its root mean square."""
     return read_only(np.random.default_rng(0).standard_normal(count) / np.sqrt(count))

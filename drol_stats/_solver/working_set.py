@@ -2,7 +2,7 @@
 
 Columns are screened by their scores and added until none violates its condition, as in Tibshirani
 and others (2012), Strong rules for discarding predictors in lasso-type problems. Problems that read
-the same rows advance in lockstep, so that one matrix product checks them all.
+the same rows are solved in a batch, so that one matrix product checks them all.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ _FEWEST_ADDED = 64
 _SMALL_CELLS = 2**16
 
 Method = Callable[[Subproblem, Array], tuple[Array, Array]]
-"""From a start, to k penalties and the solutions (k, columns) at them."""
+"""A solver that maps a subproblem and a start to k penalties and the solutions (k, columns)."""
 
 
 class Trial(NamedTuple):
@@ -31,11 +31,11 @@ class Trial(NamedTuple):
     thetas: Array
     residuals: Array
     miss: float
-    """By how much the worst misses its optimality conditions there, as a share of its penalty."""
+    """The largest violation of the optimality conditions on the set, as a share of its penalty."""
 
 
 class WorkingSet:
-    """One problem's progress: the columns in play, a point to start from, and all the scores."""
+    """The state of one problem: its working columns, a starting point, and all columns' scores."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -49,7 +49,7 @@ class WorkingSet:
 
     @property
     def _places(self) -> Array:
-        """Where the intercept and the columns in play are in θ."""
+        """The positions in θ of the intercept and the working columns."""
         return np.concatenate([[0], 1 + self.which])
 
     def expect(self, penalty: float) -> None:
@@ -66,7 +66,7 @@ class WorkingSet:
         self._keep_support()
 
     def grow(self) -> None:
-        """Add the columns that press hardest on their bounds, at most tripling a large set."""
+        """Add the columns of largest score relative to bound, at most tripling a large set."""
         columns = self.problem.columns
         if is_small(self.problem) and self.problem.family.is_linear:
             self._pressure = np.where(self.problem.penalised, np.inf, 0)
@@ -91,7 +91,7 @@ class WorkingSet:
         return trial
 
     def conclude(self, trial: Trial, score: Array, tolerance: float) -> Path | None:
-        """The path, if the `score` of all columns proves it; None if more columns are needed.
+        """Return the path if all columns' `score` prove it optimal, or None if more are needed.
 
         A column that only reaches its bound is needed too, since it may share in a tie.
         """
@@ -124,7 +124,7 @@ def solve_together(
     tolerance: float,
     warm_start: bool = False,
 ) -> list[Path]:
-    """Each set's path, certified to `tolerance` times the penalty.
+    """Return each set's path, which meets the KKT conditions to `tolerance` times the penalty.
 
     With `warm_start`, a problem starts from the solution of the one before, if their rows are of
     one matrix. So a result never depends, even in its rounding, on rows from elsewhere.
@@ -147,7 +147,7 @@ def solve_together(
 
 
 def _expected_score(penalties: Array, score: Array, penalty: float) -> Array:
-    """The size of each score at a lower `penalty`, from the scores at the last two.
+    """Predict the size of each score at a lower `penalty`, from the scores at the last two.
 
     While the support holds, the Lasso's scores are linear in the penalty. It does not hold for
     long, so no score is trusted to fall faster than the penalty's square root.
