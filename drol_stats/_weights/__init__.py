@@ -1,1 +1,1 @@
-"""From Γ to weights. Nothing here knows about rows or models."""
+"""Compute the weights from Γ. Nothing here knows about rows or models."""

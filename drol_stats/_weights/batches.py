@@ -12,7 +12,7 @@ _MOST_SUPPORTS = 20  # each costs a pass over all the unsolved problems
 
 
 def optima(loss: Loss, gammas: Array, region: Region, noises: Array) -> tuple[Array, Array]:
-    """The weights (problems, L) and values. Of tied weights, any may come back.
+    """Return the optimal weights (problems, L) and values. Ties are broken arbitrarily.
 
     On the simplex, problems that share a support are one stack of linear systems. So each
     support that the solver finds is tried on the rest, and kept where the KKT conditions hold.
@@ -50,7 +50,10 @@ def optima(loss: Loss, gammas: Array, region: Region, noises: Array) -> tuple[Ar
 
 
 def _on_support(quadratic: Array, linear: Array, support: Array) -> tuple[Array, Array]:
-    """Stationary points of q'Qq + c·q with this support, and which are optimal on the simplex."""
+    """Return the stationary points of q'Qq + c·q on this support, and which are optimal.
+
+    Optimal means that the point meets the KKT conditions on the whole simplex.
+    """
     linear = linear - linear.mean(axis=1, keepdims=True)
     scale = np.abs(quadratic).max(axis=(1, 2)) + np.abs(linear).max(axis=1)
     scale = np.where(scale > 0, scale, 1)[:, None]

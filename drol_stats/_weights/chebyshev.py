@@ -14,7 +14,7 @@ _SPARE = 300  # points that no longer touch the ball, but may again
 
 
 def enclosing_mixture(points: Array) -> Array:
-    """Multipliers μ on the points, whose mean Σ μ_j p_j is the centre.
+    """Return multipliers μ on the points p_j, such that Σ μ_j p_j is the smallest ball's centre.
 
     They maximise the points' variance under μ, which is the dual of the smallest ball. Few points
     touch the ball, so the problem is solved on a few, and the farthest are added until none is
@@ -39,7 +39,7 @@ def enclosing_mixture(points: Array) -> Array:
 def enclose(
     candidates: Callable[[Array], Array], factor: Array, start: Array, tolerance: float
 ) -> tuple[Array, Array]:
-    """Points of a curved set, and multipliers on them that give its centre.
+    """Return points of a curved set, and multipliers that average them to its Chebyshev centre.
 
     The centre of the points found so far bounds the squared radius from below. The farthest of the
     `candidates` from that centre bounds it from above, and joins the points, until the bounds

@@ -23,15 +23,15 @@ class CurvedRegionError(DrolValueError):
 
 
 def inner_ball(region: Region) -> Ellipsoid | None:
-    """A ball of the region that lies inside all its other constraints."""
+    """Return a ball of the region that lies inside all its other constraints, or else None."""
     if not region.balls:
         return None
     region = as_halfspaces(region)
     a = np.vstack([-np.eye(region.size), region.a, region.a_eq, -region.a_eq])
     b = np.concatenate([np.zeros(region.size), region.b, region.b_eq, -region.b_eq])
     for ball in region.balls:
-        reach = a @ ball.center + np.linalg.norm(a @ _axes(ball), axis=1)
-        if np.all(reach <= b + THIN) and all(
+        extent = a @ ball.center + np.linalg.norm(a @ _axes(ball), axis=1)
+        if np.all(extent <= b + THIN) and all(
             other.distance(farthest_point(ball, other.factor, other.center)) <= other.radius + THIN
             for other in region.balls
             if other is not ball
@@ -41,13 +41,16 @@ def inner_ball(region: Region) -> Ellipsoid | None:
 
 
 def lone_ball(region: Region) -> Ellipsoid | None:
-    """The region's ball, if only the simplex cuts it, in more than one dimension."""
+    """Return the region's ball if only the simplex cuts it and L > 2, or else None."""
     alone = len(region.balls) == 1 and replace(region, balls=()).is_simplex
     return region.balls[0] if alone and region.size > 2 else None
 
 
 def polyhedral_vertices(region: Region) -> Array:
-    """The vertices, if the balls cut nothing off or the region is a segment."""
+    """Return the vertices of a region that is a polyhedron, and raise an error if it is curved.
+
+    A region with balls is a polyhedron if they cut nothing off, or if it is a segment.
+    """
     if not region.balls:
         return vertices(region)
     corners = vertices(replace(region, balls=()))
@@ -73,7 +76,7 @@ def polyhedral_vertices(region: Region) -> Array:
 
 
 def farthest_point(ball: Ellipsoid, factor: Array, origin: Array) -> Array:
-    """The q in the ball with the largest ‖factor·(q − origin)‖: a trust-region problem."""
+    """Return the q in the ball that maximises ‖factor·(q − origin)‖: a trust-region problem."""
     axes = _axes(ball)
     if not len(factor):
         return ball.center
@@ -95,5 +98,5 @@ def farthest_point(ball: Ellipsoid, factor: Array, origin: Array) -> Array:
 
 
 def _axes(ball: Ellipsoid) -> Array:
-    """The semi-axes as columns."""
+    """Return the ellipsoid's semi-axes as columns."""
     return ball.radius * ball.factor.T / np.sum(ball.factor**2, axis=1)

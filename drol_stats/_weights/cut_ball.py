@@ -17,7 +17,7 @@ from drol_stats._weights.geometry import contrasts
 from drol_stats._weights.region import Ellipsoid
 
 MOST_SOURCES = 16
-"""There are 2^L faces."""
+"""The largest number of sources L that is accepted, since the simplex has 2^L faces."""
 _FLAT = 1e-9  # a face along which the ball is a cylinder holds no extreme point
 _OUTSIDE = 1e-10
 _SMALLEST_SHIFT, _HALVINGS = -46.0, 48  # the multiplier is found by bisecting its logarithm
@@ -25,9 +25,10 @@ _SMALLEST_SHIFT, _HALVINGS = -46.0, 48  # the multiplier is found by bisecting i
 
 @dataclass(frozen=True, eq=False)
 class CutBall:
-    """Each face's sphere is `centres` + `axes`·u for ‖u‖ = 1, with the longest axis under Γ first.
+    """A ball cut by the simplex, stored as the sphere in which it meets each face.
 
-    `axes` is (faces, L, L − 1), and a lower face has zeros for the axes that it lacks.
+    Each sphere is `centres` + `axes`·u for ‖u‖ = 1, with the longest axis under Γ first. `axes` is
+    (faces, L, L − 1), and a lower face has zeros for the axes that it lacks.
     """
 
     factor: Array
@@ -35,11 +36,11 @@ class CutBall:
     centres: Array
     axes: Array
     below: Array
-    """How much less each axis's squared length is than the first's; infinite if it is lacking."""
+    """The first axis's squared length minus each axis's; infinite for an axis that is lacking."""
 
     @classmethod
     def of(cls, ball: Ellipsoid, factor: Array) -> "CutBall":
-        """For distances ‖factor·(q − c)‖."""
+        """Intersect the ball with the simplex's faces, for the distance ‖factor·(q − c)‖."""
         size = len(ball.center)
         if size > MOST_SOURCES:
             raise DrolValueError(
@@ -52,7 +53,7 @@ class CutBall:
         return cls(factor, corners, *(np.concatenate(part) for part in zip(*faces, strict=True)))
 
     def candidates(self, origin: Array) -> Array:
-        """Points of the set, among which is the farthest from `origin`."""
+        """Return points of the set, as rows, among which is the farthest from `origin`."""
         slopes = (self.centres - origin) @ self.factor.T @ self.factor
         pull = np.einsum("fl,fld->fd", slopes, self.axes)
         found = [self.corners]
@@ -88,24 +89,25 @@ def _spheres(ball: Ellipsoid, factor: Array, count: int) -> tuple[Array, Array, 
 
 
 def _peak(pull: Array, below: Array, side: int) -> Array:
-    """A unit u that maximises 2 pull·u − Σ below·u²: globally for `side` 1, and locally for −1.
+    """Return, for each face, a unit vector u that maximises 2 pull·u − Σ below·u².
 
+    The maximum is the global one if `side` is 1, and the other local one if it is −1.
     Both have u = pull / (below + t), for the t nearest zero on that side at which ‖u‖ = 1. Where
     the local one does not exist, the result is some other unit vector, which does no harm.
     """
-    reach = np.linalg.norm(pull, axis=1)
+    limit = np.linalg.norm(pull, axis=1)
     if side < 0:
-        reach = np.where(np.isfinite(below[:, 1]), below[:, 1] * (1 - 1e-12), reach)
-    reach, squares = side * np.maximum(reach, 1e-80)[:, None], pull**2
+        limit = np.where(np.isfinite(below[:, 1]), below[:, 1] * (1 - 1e-12), limit)
+    limit, squares = side * np.maximum(limit, 1e-80)[:, None], pull**2
     low, step = np.full((len(pull), 1), _SMALLEST_SHIFT), -_SMALLEST_SHIFT
     with np.errstate(all="ignore"):
         for _ in range(_HALVINGS):
             step /= 2
-            inverse = 1 / (below + reach * np.exp(low + step))
+            inverse = 1 / (below + limit * np.exp(low + step))
             terms = squares * inverse**2
             falling = side * np.einsum("fd,fd->f", terms, inverse) > 0
             low[(terms.sum(axis=1) > 1) & falling] += step
-        u = np.nan_to_num(pull / (below + reach * np.exp(low)), posinf=0, neginf=0).clip(-2, 2)
+        u = np.nan_to_num(pull / (below + limit * np.exp(low)), posinf=0, neginf=0).clip(-2, 2)
     # What is left goes on the longest axis. That also covers a pull with no part along it.
     rest = np.sqrt((1 - np.sum(u[:, 1:] ** 2, axis=1)).clip(0))
     u[:, 0] = side * np.copysign(rest, pull[:, 0])

@@ -1,4 +1,4 @@
-"""Γ as distances between mixtures."""
+"""The distance between mixtures that Γ defines."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -14,7 +14,7 @@ ROUNDING = 1e-13  # eigenvalues under this share of Γ's trace are zero
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """A positive semidefinite Γ, and its part that mixtures can tell apart.
+    """A positive semidefinite Γ, and a factor of Γ on the differences between mixtures.
 
     For q and v in the simplex, (q − v)'Γ(q − v) = ‖factor·(q − v)‖². Working with differences
     keeps a large part common to all sources from swamping the solver's tolerances.
@@ -23,7 +23,7 @@ class Geometry:
     gamma: Array
     factor: Array
     flat: Array
-    """Orthonormal rows: the changes of weights that change no prediction."""
+    """An orthonormal basis, as rows, of the changes of weights that change no prediction."""
     cutoff: float
 
     @classmethod
@@ -58,8 +58,11 @@ def contrasts(size: int) -> Array:
 
 
 def project_psd(gamma: Array) -> Array:
-    """The nearest positive semidefinite matrix, or stack: negative eigenvalues become zero."""
+    """Project a matrix, or a stack of them, on the positive semidefinite matrices.
+
+    Negative eigenvalues become zero, which gives the nearest such matrix in the Frobenius norm.
+    """
     values, vectors = np.linalg.eigh(gamma)
-    # Adding back only the negative part leaves a sound matrix exactly as it was.
+    # Adding back only the negative part leaves a semidefinite matrix exactly as it was.
     projected = gamma - (vectors * values.clip(None, 0)[..., None, :]) @ vectors.mT
     return (projected + projected.mT) / 2

@@ -32,9 +32,10 @@ class Optimum(NamedTuple):
 def optimum(
     loss: Loss, geometry: Geometry, region: Region, noise: Array | None = None, ties: bool = True
 ) -> Optimum:
-    """Solve one loss. Without `ties`, any of several equally good weights may come back.
+    """Return the optimal weights for one loss, and their worst-case value.
 
-    That is for draws, so regret on a cut ball then also stops at a larger gap.
+    Without `ties`, any of several equally good weights may be returned. That setting is meant for
+    resampled draws of Γ, so regret on a cut ball then also stops at a larger duality gap.
     """
     if loss == "regret":
         found, flat = _regret(geometry, region, _EXACT if ties else _ROUGH), geometry.flat
@@ -92,7 +93,7 @@ def worst(
 
 
 def _regret(geometry: Geometry, region: Region, tolerance: float) -> Optimum:
-    """Proposition 2.2: the Chebyshev centre of the region in the metric of Γ."""
+    """Return the Chebyshev centre of the region in the metric of Γ (Proposition 2.2)."""
     if (ball := inner_ball(region)) is not None:  # Corollary 2.2b
         end = farthest_point(ball, geometry.factor, ball.center)
         corners, multipliers = np.array([end, 2 * ball.center - end]), np.full(2, 0.5)
@@ -122,7 +123,10 @@ def _regret(geometry: Geometry, region: Region, tolerance: float) -> Optimum:
 def _two_sources(
     loss: Loss, geometry: Geometry, region: Region, noise: Array | None, linear: Array
 ) -> tuple[Array, float]:
-    """With two sources the region is an interval for q₁, and the optimum has a formula."""
+    """Return the optimal weights and the duality gap for two sources, in closed form.
+
+    The region is then an interval for q₁.
+    """
     ends = polyhedral_vertices(region)
     gamma, apart = geometry.gamma, 4 * geometry.quadratic[0, 0]  # E(f₁ − f₂)²
     if not apart:

@@ -102,7 +102,10 @@ def polish(program: Program, start: Iterate) -> Iterate:
 
 
 def _on_support(program: Program, start: Iterate) -> Iterate | None:
-    """The usual case, done cheaply: on the bare simplex, the first guess of the support holds."""
+    """Solve on the bare simplex with the support of `start`; return None if that is not optimal.
+
+    The first guess of the support usually holds, and then one linear solve is enough.
+    """
     free = start.free.nonzero()[0]
     system = np.ones((len(free) + 1, len(free) + 1))
     system[:-1, :-1], system[-1, -1] = program.hessian[free[:, None], free], 0.0

@@ -16,16 +16,16 @@ class WeightProblem:
     loss: Loss
     gamma: Array
     noise: Array
-    """σ², by source."""
+    """The noise variances σ², of shape (L,)."""
     penalty: Array | None = None
-    """P, if the weights minimise q'(Γ + P)q. Only the reward has one."""
+    """The matrix P, if the weights minimise q'(Γ + P)q. Only the reward has a penalty."""
 
     @cached_property
     def geometry(self) -> Geometry:
         return Geometry.of(self.gamma)
 
     def solved(self, region: Region, ties: bool = True) -> Optimum:
-        """The value is the true worst case of the weights, whatever their penalty.
+        """Return the optimal weights, with their worst-case value without the penalty.
 
         Without `ties`, any of several equally good weights may come back.
         """
@@ -37,7 +37,7 @@ class WeightProblem:
         return Optimum(weights, value, best.gap + max(best.value - value, 0), mixture)
 
     def of_mixtures(self, mixtures: Array) -> "WeightProblem":
-        """The problem whose sources are these mixtures of ours, which are the columns of A."""
+        """Return the problem whose sources are mixtures of these, one per column of `mixtures`."""
         gamma = mixtures.T @ self.gamma @ mixtures
         second_moments = (self.noise + self.gamma.diagonal()) @ mixtures
         penalty = None if self.penalty is None else mixtures.T @ self.penalty @ mixtures
@@ -45,6 +45,6 @@ class WeightProblem:
 
 
 def ridge_towards(centre: Array, tau: float) -> Array:
-    """The P for which q'Pq = τ‖q − centre‖² on the simplex."""
+    """Return the matrix P for which q'Pq = τ‖q − centre‖² on the simplex."""
     to_difference = np.eye(len(centre)) - centre[:, None]
     return tau * to_difference.T @ to_difference

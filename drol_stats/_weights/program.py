@@ -74,7 +74,11 @@ def minimise(quadratic: Array, linear: Array, region: Region) -> Minimum:
 
 
 def _cone(ball: Ellipsoid) -> tuple[Array, Array, float]:
-    """On the simplex, a round ball needs no factor. A dense one would cost most of the time."""
+    """Return the ball as (factor, offset, radius), for ‖factor·q − offset‖ ≤ radius.
+
+    On the simplex, a round ball can take the identity as its factor. A dense factor would cost most
+    of the solver's time.
+    """
     factor, center = ball.factor, ball.center
     if len(factor) == len(center) - 1 and np.abs(np.sum(factor**2, axis=1) - 1).max() < 1e-14:
         return np.eye(len(center)), center + (1 - center.sum()) / len(center), ball.radius
@@ -82,7 +86,10 @@ def _cone(ball: Ellipsoid) -> tuple[Array, Array, float]:
 
 
 def _gap(program: Program, x: Array, dual: Iterate) -> float:
-    """The objective at x minus a lower bound: the least of the Lagrangian's tangent plane."""
+    """Return the duality gap: the objective at x minus a lower bound on its minimum.
+
+    The bound is the minimum over the simplex of the Lagrangian's tangent plane at x.
+    """
     slope, slack = program.hessian @ x + program.linear, 0.0
     if not program.is_simplex:
         values, jacobian = program.constraints(x)

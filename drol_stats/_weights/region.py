@@ -1,4 +1,4 @@
-"""A convex subset of the simplex, as numbers."""
+"""A convex subset of the simplex, stored as numerical constraints."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -59,7 +59,7 @@ class Region:
         return replace(self, a_eq=np.vstack([self.a_eq, a]), b_eq=np.append(self.b_eq, b))
 
     def violation(self, q: Array) -> float:
-        """How far `q` is from meeting all the constraints but the hull."""
+        """Return the largest violation by `q` of any constraint other than the hull."""
         worst = max(-q.min(), abs(q.sum() - 1))
         if self.is_simplex:
             return float(worst)

@@ -15,7 +15,7 @@ _EXACT = 1e-9
 
 
 def is_clearly_unique(weights: Array, slope: Array, flat: Array, region: Region) -> bool:
-    """A cheap proof that a quadratic has no other minimiser. False means only that none was found.
+    """Return True if a cheap test proves the minimiser unique. False means only that it failed.
 
     `slope` is the gradient, on a scale of 1. All minimisers share it.
     """
@@ -36,8 +36,10 @@ def is_clearly_unique(weights: Array, slope: Array, flat: Array, region: Region)
 
 
 def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool]:
-    """The shortest point of the region that differs from `weights` only along the rows of `flat`,
-    and whether it is the only such point."""
+    """Return the point of least norm among the ties, and whether there is only one tied point.
+
+    The ties are the points of the region that differ from `weights` only along the rows of `flat`.
+    """
     size = len(weights)
     if not len(flat):
         return weights, True
@@ -59,7 +61,7 @@ def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool
 
 
 def _without_touching(ties: Region, ball: Ellipsoid, weights: Array) -> Region:
-    """If the ball only touches the rest of the set, say so by equalities, which solvers prefer."""
+    """If the ball only touches the rest of the set, replace it by equalities, as solvers prefer."""
     rest = replace(ties, balls=tuple(other for other in ties.balls if other is not ball))
     metric = ball.factor.T @ ball.factor
     nearest = minimise(metric, -2 * metric @ ball.center, rest).point

@@ -45,7 +45,10 @@ def vertices(region: Region) -> Array:
 
 
 def in_hull(points: Array, q: Array) -> bool:
-    """For points of the simplex, a non-negative combination that gives q is a convex one."""
+    """Return whether q lies in the convex hull of the rows of `points`.
+
+    For points of the simplex, a non-negative combination that gives q is a convex one.
+    """
     return bool(nnls(points.T, q, maxiter=30 * len(points))[1] <= THIN)
 
 
@@ -66,7 +69,10 @@ def as_halfspaces(region: Region) -> Region:
 
 
 def _box_vertices(region: Region) -> Array:
-    """A vertex of a box has every weight at a bound, but for at most one strictly between."""
+    """Return the vertices of a box within the simplex.
+
+    At a vertex, every weight is at one of its bounds, except for at most one.
+    """
     lower, upper = np.zeros(region.size), np.ones(region.size)
     rows = np.vstack([region.a, region.a_eq, -region.a_eq])
     for row, bound in zip(rows, np.concatenate([region.b, region.b_eq, -region.b_eq]), strict=True):
@@ -103,7 +109,7 @@ def _box_vertices(region: Region) -> Array:
 
 
 def _polytope_vertices(region: Region) -> Array:
-    """Find the flat that the polytope spans and a point deep inside it, then ask Qhull."""
+    """Find the polytope's affine hull and a point deep inside, then ask Qhull for vertices."""
     a = np.vstack([-np.eye(region.size), region.a])
     b = np.append(np.zeros(region.size), region.b)
     a_eq, b_eq = np.vstack([np.ones(region.size), region.a_eq]), np.append(1.0, region.b_eq)
@@ -181,7 +187,7 @@ def _corners(rows: Array) -> Array:
 
 
 def _most_facets(points: int, dimension: int) -> int:
-    """McMullen's upper bound."""
+    """Return McMullen's upper bound on the number of facets of a hull of so many points."""
     low, high = dimension // 2, (dimension + 1) // 2
     return math.comb(points - high, low) + math.comb(points - low - 1, high - 1)
 
