@@ -41,7 +41,10 @@ class _Recoded:
 
 
 def as_mean_model(model: Any, levels: TwoLevels | None) -> Model:
-    """`levels` are those of a binary outcome, and None for any other outcome."""
+    """Return a model that predicts the outcome's mean, from a fitted model of any kind.
+
+    `levels` are the two labels of a binary outcome, and None for any other outcome.
+    """
     if (own := labels_of(model)) is not None and levels is not None:  # one of our own fits
         is_reversed = not levels.codes(own.labels, "The model")[1]
         return _Recoded(model, _complement) if is_reversed else model
@@ -74,9 +77,10 @@ def is_classifier(spec: object) -> bool:
 
 
 def class_weights_in(estimator: Any) -> str | None:
-    """The parameter by which it reweights the classes, and so distorts its probabilities.
+    """Return the name of a parameter that reweights the classes, or None if none is set.
 
-    Calibration undoes that for the estimator within it.
+    Class weights distort the estimator's probabilities. Calibration undoes that for the estimator
+    within it.
     """
     parameters = estimator.get_params(deep=True)
     parts = {"": estimator} | {f"{name}__": value for name, value in parameters.items()}

@@ -18,14 +18,14 @@ _LARGE_CELLS = 10**6
 
 
 class _Pace(NamedTuple):
-    """In steps of the grid."""
+    """The schedule of a search along the penalty grid, with all lengths in steps of the grid."""
 
     stretch: int = 10
-    """How many are solved at a time."""
+    """The number of penalties that are solved at a time."""
     look: int = 10
-    """How often we ask whether the loss has turned up."""
+    """The number of steps between checks of whether the loss has started to rise."""
     patience: int = 8
-    """How far past its minimum the loss must be for that."""
+    """The number of steps past its minimum that the loss must be for the search to stop."""
 
 
 class Choice(NamedTuple):
@@ -53,7 +53,7 @@ class _HeldOutBlock(NamedTuple):
     rows: Rows
     response: Array
     shares: Array
-    """Of the weight of the whole fold."""
+    """Each row's share of the total weight of its fold."""
     offset: Array
 
 
@@ -74,7 +74,10 @@ class _Fold:
 
 
 def penalty_grid(problem: Problem) -> Array:
-    """glmnet's grid, but for ridge, where that one often stops short of the best penalty."""
+    """Return glmnet's grid of penalties, or for ridge a longer one.
+
+    For ridge, glmnet's grid often stops short of the best penalty.
+    """
     if problem.penalty.alpha == 0:
         curvature = problem.family.variance(np.array(problem.columns.shares @ problem.y))
         largest = 1e3 * problem.inverse_factors.sum()
@@ -85,7 +88,7 @@ def penalty_grid(problem: Problem) -> Array:
 
 
 def cross_validate(problem: Problem, labels: Array) -> Curve:
-    """`labels` holds the fold of each row.
+    """Return the cross-validation curve, where `labels` holds the fold of each row.
 
     The curve covers the whole grid, unless the loss has clearly turned up before its end.
     """

@@ -74,7 +74,11 @@ def fit_estimator(estimator: Any, x: Covariates, y: Array, seed: int) -> Any:
 
 
 def _forms(estimator: Any, x: Covariates) -> Iterator[_Form | None]:
-    """The design as an array (None), then with its names, then the formula's variables."""
+    """Yield the forms in which to offer the rows, in the order in which they are tried.
+
+    They are the design as an array (None), the design with its column names, and the formula's
+    variables.
+    """
     from sklearn.compose import ColumnTransformer
 
     parts = estimator.get_params(deep=True).values()
@@ -91,7 +95,7 @@ def _forms(estimator: Any, x: Covariates) -> Iterator[_Form | None]:
 
 
 def _loses_variables(picker: Any, design: _Form, x: Covariates) -> bool:
-    """Whether it selects variables by their type, and would drop their columns in silence."""
+    """Whether a ColumnTransformer selects variables by type and would silently drop some."""
     assert x.decoder is not None
     rules = [columns for _, step, columns in picker.transformers if step != "drop"]
     if picker.remainder != "drop" or not any(map(callable, rules)):

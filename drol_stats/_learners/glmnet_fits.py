@@ -33,7 +33,7 @@ def require_glmnet(argument: str) -> None:
 
 
 def glmnet_lasso(problem: Problem, tuning: Tuning) -> LinearModel:
-    """The Lasso at `lambda.min`."""
+    """Fit the Lasso with glmnet, at `lambda.min`."""
     if (settled := without_search(problem, "cv", "lasso")) is not None:
         return settled
     labels = tuning.folds(problem)
@@ -70,9 +70,10 @@ def glmnet_ratio(problem: Problem, seed: int) -> LinearRatio:
 
 
 def _cross_validated(problem: Problem, x: Any, y: Array, labels: Array) -> LinearModel:
-    """As `cv.glmnet`: each fold has a path of its own, which is read at the full fit's penalties.
+    """Cross-validate as `cv.glmnet` does, and return the model at the penalty of least loss.
 
-    glmstar's method for this also computes AUCs at every penalty, which take 15 times as long.
+    Each fold has a path of its own, which is interpolated at the full fit's penalties. glmstar's
+    method for this also computes AUCs at every penalty, which take 15 times as long.
     """
     family, shares = problem.family, problem.columns.shares
     offset = np.zeros(len(y)) if problem.offset is None else problem.offset
@@ -111,7 +112,7 @@ def _cross_validated(problem: Problem, x: Any, y: Array, labels: Array) -> Linea
 
 @cache
 def _glmnet() -> Any:
-    """It is slow to import, and what it imports sets warning filters and variables."""
+    """Import glmnet on first use, and undo its changes to warning filters and the environment."""
     environment = dict(os.environ)
     try:
         with warnings.catch_warnings():

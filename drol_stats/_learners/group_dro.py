@@ -19,7 +19,7 @@ _AVERAGING = 0.03  # the players circle the saddle point, so the network's runni
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A network of standardised rows and outcomes, in the data's units."""
+    """A network fitted to standardised rows and outcomes, which predicts in the data's units."""
 
     mlp: Any
     x_mean: Array
@@ -55,7 +55,7 @@ def train_group_dro(
     w = sampling.weights_or_ones
 
     def means(values: Array, parts: Sequence[Array]) -> Array:
-        """Of each of the stacked parts' values."""
+        """Return the weighted mean of each part, where `values` stacks the parts' rows."""
         part_weights = w[np.concatenate(parts)]
         starts = np.cumsum([0, *map(len, parts)])[:-1]
         return np.add.reduceat(part_weights * values, starts) / np.add.reduceat(
@@ -63,7 +63,7 @@ def train_group_dro(
         )
 
     def within(values: Array, parts: Sequence[Array]) -> Array:
-        """The stacked parts' values; under `demean`, less each part's mean."""
+        """Return the stacked parts' values, centred within each part if `demean` is set."""
         return values - np.repeat(means(values, parts), [*map(len, parts)]) if demean else values
 
     y_mean = sampling.mean(y)
@@ -98,7 +98,7 @@ def train_group_dro(
                 log_weights = np.maximum(log_weights - log_weights.max(), -10)  # none dies for good
             rows = np.concatenate(batch)
             aim = y[rows]
-            if demean and mean is not None:  # only the levels' mean is left for the network to fit
+            if demean and mean is not None:  # the network fits only the mean of the intercepts
                 errors = aim - mlp.predict(z[rows])
                 aim = aim - errors + within(errors, batch) + errors.mean()
             shares = np.repeat(softmax(log_weights), each) * w[rows]

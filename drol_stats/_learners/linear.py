@@ -46,7 +46,7 @@ class _Linear:
 
 
 def warn_of_grid_end(*models: object) -> None:
-    """For results that have no summary to say it in."""
+    """Warn if a model's penalty is the last of its grid, for results that have no summary."""
     if any(isinstance(model, _Linear) and model.at_grid_end for model in models):
         warn(
             "The best penalty is the last of the cross-validation grid, so a smaller one may "
@@ -92,12 +92,12 @@ class LinearModel(_Linear):
         choice(self.family, "family", tuple(FAMILIES))
 
     def predict(self, x: Any) -> Array:
-        """f(x) for each row. A table's columns are matched by name."""
+        """Return the mean f(x) for each row. A table's columns are matched by name."""
         return FAMILIES[self.family].mean(self._link(x))
 
 
 def model_of(problem: Problem, path: Path, method: str) -> LinearModel:
-    """The first solution on a path."""
+    """Return the first solution on a path as a `LinearModel`."""
     family = problem.family
     name, penalty = family.method_names.get(method, method), float(path.penalties[0])
     return LinearModel(path.intercepts[0], path.coef(0), penalty, name, family=family.name)
@@ -120,9 +120,9 @@ class LinearRatio(_Linear):
     """
 
     def predict(self, x: Any) -> Array:
-        """w(x) for each row."""
+        """Return the density ratio w(x) for each row."""
         return np.exp(np.minimum(self._link(x), 700.0))
 
     def predict_log(self, x: Any) -> Array:
-        """log w(x) for each row."""
+        """Return log w(x) for each row."""
         return self._link(x)

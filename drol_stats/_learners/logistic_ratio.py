@@ -101,13 +101,13 @@ def logistic_ratio(
 def penalised_ratios(
     problems: Sequence[Problem], penalty: float | None = None
 ) -> list[LinearRatio]:
-    """At this penalty, or else at each problem's own by the theory."""
+    """Fit L1-penalised logistic ratios at `penalty`, or by default at each one's theoretical λ."""
     paths = solve_each(problems, [penalty or _theory(problem) for problem in problems])
     return [_ratio(*pair, "logistic_l1") for pair in zip(problems, paths, strict=True)]
 
 
 def unpenalised_ratios(problems: Sequence[Problem]) -> list[LinearRatio | None]:
-    """By maximum likelihood; None where the rows are separable."""
+    """Fit logistic ratios by maximum likelihood, with None where the rows are separable."""
     return [
         None if path is None else _ratio(problem, path, "logistic")
         for problem, path in zip(problems, maximum_likelihood(problems), strict=True)

@@ -1,4 +1,4 @@
-"""The sources' deviations from a pooled model, under one ridge penalty for all of them.
+"""The source-specific deviations from a pooled model, under one ridge penalty for all sources.
 
 As in a mixed model, the deviations δ_l are draws from N(0, τ²I), on columns that are standardised
 within sources by one scale for all. Their predictions minimise Σ (y − a − x·δ)² + ‖δ‖² σ² / τ², so
@@ -20,7 +20,7 @@ from drol_stats._solver.ridge import Spectrum
 from drol_stats._solver.standardised import Standardised
 from drol_stats._types import Array
 
-# τ² / σ², over the mean eigenvalue of a source's X'X. From no deviation, to all but least squares.
+# τ² / σ², over the mean eigenvalue of a source's X'X. It runs from full pooling to almost none.
 _GRID = np.geomspace(1e-5, 1e7, 61)
 _MOST_STEPS = 60
 _STEPS_THAT_CHOOSE = 8
@@ -35,11 +35,11 @@ class _Deviation:
 
     spectrum: Spectrum
     stretch: float
-    """The ratio's inverse is this many times the solver's penalty."""
+    """The factor that links the solver's penalty λ to the variances: σ² / τ² = stretch · λ."""
 
     @classmethod
     def of(cls, problem: Problem, scale: Array) -> "_Deviation":
-        """`scale` is the columns' common one."""
+        """Decompose one source's problem. `scale` is the columns' common standard deviation."""
         columns = problem.columns
         is_free = problem.factors == 0
         factors = np.where(columns.varies, (scale * columns.inverse_scale) ** 2, 1.0) * ~is_free
@@ -49,12 +49,12 @@ class _Deviation:
 
     @property
     def eigenvalues(self) -> Array:
-        """Of X'WX, on the common scale."""
+        """The eigenvalues of X'WX, with the columns on their common scale."""
         return self.spectrum.values * self.stretch
 
     @property
     def outcome(self) -> Array:
-        """Times the roots of the weights, and without the intercept and the free columns."""
+        """The outcome's residuals on the intercept and the free columns, times √weight."""
         problem = self.spectrum.problem
         mean_weight = problem.columns.blocks[0].sampling.total_weight / len(problem.columns)
         return self.spectrum.y * problem.scaling.unit * np.sqrt(mean_weight)
@@ -65,7 +65,7 @@ class _Deviation:
         return len(problem.columns) - 1 - len(problem.free)
 
     def penalties(self, ratios: Array) -> Array:
-        """On glmnet's scale."""
+        """Return the ridge penalties, on glmnet's scale, for these variance ratios τ² / σ²."""
         return self.spectrum.problem.unit / (ratios * self.stretch)
 
     def model(self, ratio: float) -> LinearModel:
@@ -77,7 +77,10 @@ class _Deviation:
 
 
 def shared_deviations(problems: Sequence[Problem]) -> list[LinearModel]:
-    """Each problem is one source's regression, with the pooled model as its offset."""
+    """Return each source's deviation from the pooled model, under a common variance ratio.
+
+    Each problem is one source's regression, with the pooled model as its offset.
+    """
     if not problems[0].family.is_linear:
         return _by_quasi_likelihood(problems)
     scale = _common_scale(problems)
@@ -87,9 +90,10 @@ def shared_deviations(problems: Sequence[Problem]) -> list[LinearModel]:
 
 
 def _by_quasi_likelihood(problems: Sequence[Problem]) -> list[LinearModel]:
-    """Newton's steps, each of which is a linear mixed model (Breslow and Clayton 1993).
+    """Fit the deviations by penalised quasi-likelihood (Breslow and Clayton 1993).
 
-    The ratio is chosen anew in the first few. After that it is held, so that the steps must settle.
+    Each Newton step is a linear mixed model. The variance ratio is chosen anew in the first few
+    steps, and is then held fixed so that the steps converge.
     """
     scale, has_likelihood = _common_scale(problems), _has_likelihood(problems)
     blocks = [stack(problem.columns.blocks) for problem in problems]
@@ -130,13 +134,16 @@ def _common_scale(problems: Sequence[Problem]) -> Array:
 
 
 def _has_likelihood(problems: Sequence[Problem]) -> bool:
-    """The mixed model takes a source's rows to be independent, and of equal weight."""
+    """Whether each source's rows are independent and of equal weight, as the likelihood assumes."""
     sampling = [problem.columns.sampling for problem in problems]
     return not any(part.is_weighted or part.count < part.n_rows for part in sampling)
 
 
 def _best_ratio(deviations: Sequence[_Deviation], has_likelihood: bool, known_noise: bool) -> float:
-    """τ² / σ². It is zero if even the least deviation on the grid does harm."""
+    """Estimate τ² / σ² by restricted likelihood, or else by leave-one-cluster-out error.
+
+    The estimate is zero if the smallest ratio on the grid is the best.
+    """
     eigenvalues = np.concatenate([deviation.eigenvalues for deviation in deviations])
     if not len(eigenvalues) or not any(deviation.outcome.any() for deviation in deviations):
         return 0.0
@@ -157,15 +164,18 @@ def _best_ratio(deviations: Sequence[_Deviation], has_likelihood: bool, known_no
 
 @dataclass(frozen=True, eq=False)
 class _Likelihood:
-    """Along each eigenvector of a source's XX', its outcome has the variance σ² + τ² · value."""
+    """The restricted likelihood of the variance ratio τ² / σ², over all sources.
+
+    Along an eigenvector of a source's XX' with eigenvalue d, the outcome's variance is σ² + τ²d.
+    """
 
     eigenvalues: Array
     squares: Array
-    """Of the outcome's coordinates along those."""
+    """The squares of the outcome's coordinates along the eigenvectors."""
     unspanned: float
-    """The rest of its sum of squares."""
+    """The outcome's sum of squares outside the span of the eigenvectors."""
     degrees_of_freedom: int | None
-    """That with which σ² is estimated; None if σ² is 1."""
+    """The degrees of freedom with which σ² is estimated; None if σ² is known to be 1."""
 
     @classmethod
     def of(cls, deviations: Sequence[_Deviation], known_noise: bool) -> "_Likelihood":
@@ -195,7 +205,7 @@ class _Likelihood:
 
 
 def _left_out_squares(deviations: Sequence[_Deviation], ratios: Array) -> Array:
-    """The errors of each cluster or row when it is left out, summed over the sources."""
+    """Return the weighted sum of squared leave-one-cluster-out errors of all sources, by ratio."""
     total = np.zeros(len(ratios))
     for deviation in deviations:
         sampling = deviation.spectrum.problem.columns.blocks[0].sampling

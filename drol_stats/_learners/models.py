@@ -52,7 +52,10 @@ class Models:
 
 
 def _means(model: Model, x: Covariates) -> Any:
-    """Only the Gaussian family lets a user's model have an offset, so there it is added."""
+    """Return the model's predicted means, with any offset.
+
+    A user's model may have an offset only in the Gaussian family, where it adds to the mean.
+    """
     if x.offset is None:
         return model.predict(x.rows.copy())
     if isinstance(model, Average):
@@ -67,7 +70,7 @@ def predict_one(model: Model, x: Covariates, owner: str) -> Array:
 
 
 def linear_predictor(model: Model, x: Covariates, owner: str) -> Array:
-    """η, with any offset. A model that has no coefficients must be of the Gaussian family."""
+    """Return η, with any offset. A model without coefficients must be of the Gaussian family."""
     if is_linear(model) or not isinstance(model, LinearModel):
         return predict_one(model, x, owner)
     link = model.intercept + x.rows.times(model.coef)
@@ -75,7 +78,10 @@ def linear_predictor(model: Model, x: Covariates, owner: str) -> Array:
 
 
 def simplest(model: Model, width: int) -> Model:
-    """As coefficients if it is linear. A function may have fitted one to columns of its own."""
+    """Return the model as a `LinearModel` if it is linear in the `width` columns, else unchanged.
+
+    A user's function may have fitted a linear model to columns of its own.
+    """
     linear = plugins.as_linear(model)
     return linear if linear is not None and len(linear.coef) == width else model
 
@@ -105,14 +111,14 @@ def _each(models: Sequence[Model], x: Any) -> Array:
 
 
 def moved(model: Model, constant: float) -> Model:
-    """The model that predicts this much more."""
+    """Return the model with `constant` added to its predictions."""
     if is_linear(model):
         return replace(model, intercept=model.intercept + constant)
     return _Sum((model,), constant)
 
 
 def added(pooled: Model, deviation: Model, family: Family) -> Model:
-    """The model whose linear predictor is the sum of theirs. Its penalty is the deviation's."""
+    """Return the model whose linear predictor is the sum of theirs. It has the deviation's λ."""
     both = (pooled, deviation)
     linear = [m for m in both if isinstance(m, LinearModel) and m.family == family.name]
     return _combined(linear, 1.0) if len(linear) == len(both) else _Sum(both)
@@ -128,7 +134,7 @@ def average(models: Sequence[Model]) -> Model:
 
 
 def _combined(models: Sequence[LinearModel], share: float) -> LinearModel:
-    """Its coefficients are `share` times the sum of theirs."""
+    """Return the model whose coefficients are `share` times the sum of the models'."""
     aliased_in_all = set.intersection(*(set(model.aliased) for model in models))
     return replace(
         models[-1],

@@ -36,11 +36,11 @@ OLS_ROWS_PER_COLUMN = 5
 
 @dataclass(frozen=True, kw_only=True)
 class Properties:
-    """What the package knows of a learner. Of a user's own, it knows these defaults."""
+    """The properties of a learner. A user's own learner has the defaults."""
 
     fit: Callable[[Problem, Tuning], LinearModel] | None = None
     fit_batch: Callable[[Sequence[Problem]], list[LinearModel]] | None = None
-    """Fits several least-squares problems, which then share their passes over the rows."""
+    """A function that fits several least-squares problems in shared passes over the rows."""
     is_unpenalised: bool = False
     selects: bool = False
     """Whether its penalty can set slopes to zero."""
@@ -78,7 +78,7 @@ NAMES = ("auto", *BUILT_IN, *BINOMIAL_NAMES)
 
 
 def properties_of(name: str, is_built_in: bool) -> Properties:
-    """A user's learner may have any name, so the name alone decides nothing."""
+    """Return a built-in learner's properties, or the defaults for a user's, whatever its name."""
     known = BUILT_IN.get(BINOMIAL_NAMES.get(name, name)) if is_built_in else None
     return known or Properties()
 
@@ -94,7 +94,7 @@ def binomial_name(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """Rows to fit.
+    """The data and the settings for one fit of an outcome model.
 
     Each of the `parts` has an intercept of its own, and `y` stacks their outcomes.
     """
@@ -121,7 +121,7 @@ class OutcomeLearner:
 
     @classmethod
     def of(cls, spec: Learner, family: Family | None) -> "OutcomeLearner":
-        """Without a `family`, the learner decides it."""
+        """Pair the learner with `family`, or if that is None with the family that it implies."""
         is_binomial = spec in BINOMIAL_NAMES if isinstance(spec, str) else is_classifier(spec)
         if is_binomial and family not in (None, BINOMIAL):
             raise DrolValueError(
@@ -165,7 +165,7 @@ class OutcomeLearner:
         return self if keeps_its_own else replace(self, spec="lasso")
 
     def settled(self, fewest_rows: float, width: int) -> "OutcomeLearner":
-        """With "auto" replaced by its choice."""
+        """Return the learner, with "auto" replaced by an unpenalised fit or the Lasso."""
         if self.spec != "auto":
             return self
         if fewest_rows < OLS_ROWS_PER_COLUMN * width:

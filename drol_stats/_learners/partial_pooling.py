@@ -1,4 +1,4 @@
-"""What `borrow` fits: each source's deviation from the pooled model, which is its offset."""
+"""Partial pooling (`borrow`): fit source-specific deviations, with the pooled model as offset."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from drol_stats._types import Model
 def with_own_deviations(
     learner: OutcomeLearner, pairs: Sequence[tuple[Model, Training]]
 ) -> list[Model]:
-    """For each pair, the pooled model plus the learner's fit of what it leaves in those rows."""
+    """Return, for each pair, the pooled model plus a deviation fitted to those rows alone."""
     family = learner.family
     trainings = [_beyond(pooled, training) for pooled, training in pairs]
     fitted = iter(learner.for_deviations.fit([t for t in trainings if _is_informative(t, family)]))
@@ -33,7 +33,10 @@ def with_own_deviations(
 def with_shared_deviations(
     family: Family, pooled: Model, by_source: Sequence[Training]
 ) -> list[Model]:
-    """The deviations have one variance, which a mixed model estimates from all the sources."""
+    """Return, for each source, the pooled model plus a deviation predicted by a mixed model.
+
+    The deviations have one variance, which is estimated from all the sources.
+    """
     trainings = [_beyond(pooled, training) for training in by_source]
     problems = [t.problem(family) for t in trainings if _is_informative(t, family)]
     fitted = iter(shared_deviations(problems) if problems else ())
@@ -60,7 +63,10 @@ def _is_informative(training: Training, family: Family) -> bool:
 
 
 def _in_intercept_alone(problem: Problem) -> LinearModel:
-    """A source without events may lower the pooled mean but not raise it, and conversely."""
+    """Return an intercept-only deviation, for a source whose outcomes all lie at one extreme.
+
+    A source without events may lower the pooled mean but not raise it, and conversely.
+    """
     model = constant_model(problem)
     towards_outcomes = min if problem.response[0] <= problem.family.lower else max
     return replace(model, intercept=towards_outcomes(model.intercept, 0.0))

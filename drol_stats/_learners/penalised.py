@@ -66,16 +66,17 @@ def refitted(problem: Problem, model: LinearModel) -> LinearModel:
 
 
 def scaled_rate(problem: Problem, constant: float = SCALED_CONSTANT) -> float:
-    """The scaled penalty per unit of σ̂. A column must correlate more than this to enter."""
+    """Return λ / σ̂ for the scaled Lasso. A column enters if its residual correlation is larger."""
     return lasso_penalty(1.0, problem.columns.effective_rows, problem.columns.width, constant)
 
 
 def scaled_lassos(
     problems: Sequence[Problem], constant: float = SCALED_CONSTANT
 ) -> list[LinearModel]:
-    """The problems have one family. The rate is that of the mean positive penalty factor.
+    """Fit the scaled Lasso to each problem. The problems share one family.
 
-    For least squares σ̂ is at its fixed point, and otherwise it is that of the null model.
+    The penalty is λ = rate · σ̂ / v̄, where v̄ is the mean of the positive penalty factors. For
+    least squares σ̂ is at its fixed point, and otherwise it is that of the null model.
     """
     share_null_scores(problems)
     settled = [without_search(problem, "scaled", "lasso") for problem in problems]
@@ -120,7 +121,7 @@ def elastic_net(
 
 
 def can_cross_validate(problem: Problem, labels: Array) -> bool:
-    """It cannot if one fold has all the events, since the other folds then have no finite fit."""
+    """Whether every training set has a finite fit, which fails if one fold has all the events."""
     outside = (problem.response[labels != fold] for fold in range(labels.max() + 1))
     return problem.family.is_linear or not any(map(problem.family.is_degenerate, outside))
 
@@ -151,7 +152,7 @@ def _with_alpha(problem: Problem, alpha: float) -> Problem:
 
 
 def without_search(problem: Problem, penalty: float | str, method: str) -> LinearModel | None:
-    """The fit, if there is no penalty or nothing for one to shrink."""
+    """Return the fit if there is no penalty or nothing for one to shrink, and otherwise None."""
     if penalty == 0 and np.isfinite(problem.factors).all():
         return unpenalised(problem)
     if np.abs(problem.null_score * problem.penalised).max() < NO_SIGNAL:

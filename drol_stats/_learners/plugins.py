@@ -52,7 +52,10 @@ def together(
 
 
 def checked_predictions(values: Any, count: int, index: pd.Index | None = None) -> Array:
-    """One finite number per row. `index` is that of the rows, if they were given as a frame."""
+    """Check that `values` holds one finite number per row, and return them as a vector.
+
+    `index` is the rows' index, if they were given as a data frame.
+    """
     require_in_order(values, index)
     array = np.asarray(values, dtype=float)
     if array.shape not in ((count,), (count, 1)):
@@ -74,7 +77,7 @@ def is_estimator(spec: Any) -> "TypeIs[Estimator]":
 
 
 def tags_of(estimator: Any) -> Any:
-    """scikit-learn's tags, or None: an older or incomplete estimator may not be able to say."""
+    """Return scikit-learn's tags, or None for an older or incomplete estimator that has none."""
     try:
         return estimator.__sklearn_tags__()
     except (AttributeError, TypeError):
@@ -82,7 +85,7 @@ def tags_of(estimator: Any) -> Any:
 
 
 def kind_of(estimator: Any) -> str | None:
-    """Such as "regressor" or "classifier"; None if the estimator does not say."""
+    """Return the estimator's type, such as "regressor" or "classifier", or None if it has none."""
     tags = tags_of(estimator)
     return getattr(estimator, "_estimator_type", None) if tags is None else tags.estimator_type
 
@@ -118,7 +121,7 @@ def name_of(spec: Any) -> str:
 
 
 def with_weights(function: Any, **weights: Array | None) -> dict[str, Array]:
-    """The weights that are not None, as arguments for a user's function, which must take them."""
+    """Return the weights that are not None as keyword arguments, which `function` must accept."""
     given = {name: values.copy() for name, values in weights.items() if values is not None}
     try:
         inspect.signature(function).bind_partial(**given)
@@ -131,9 +134,9 @@ def with_weights(function: Any, **weights: Array | None) -> dict[str, Array]:
 
 
 def as_linear(model: Any) -> LinearModel | None:
-    """The coefficients of one of our models, or of scikit-learn's linear regressors.
+    """Return one of our linear models or scikit-learn's as a `LinearModel`, and any other as None.
 
-    Those may sit in a search, or in a pipeline after `StandardScaler`.
+    A scikit-learn regressor may sit in a search, or in a pipeline after `StandardScaler`.
     """
     if is_linear(model):
         return model

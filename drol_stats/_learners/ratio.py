@@ -118,7 +118,7 @@ def needs_fitting(spec: Any) -> bool:
 
 
 def given_log_ratio(spec: Any, x: Covariates) -> Array:
-    """log w on all rows, for a ratio that needs no fitting."""
+    """Return log w on all rows, for a ratio that needs no fitting."""
     if isinstance(spec, _KnownRatio):
         return _checked_log(spec.function(x.as_given()), len(x), x.frame_index)
     return np.zeros(len(x.rows))
@@ -134,7 +134,7 @@ class RatioTask(NamedTuple):
 
 
 def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
-    """The built-in ratios are solved together."""
+    """Fit each task's ratio, and evaluate it on the held-out rows. Built-in fits are batched."""
     if plugins.is_estimator(spec):
         return [_classifier_ratio(spec, task) for task in tasks]
     if not isinstance(spec, str):
@@ -157,7 +157,7 @@ def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
 
 
 def forgiving(spec: Any) -> Any:
-    """The same ratio, except that maximum likelihood falls back on the penalty."""
+    """Return the same ratio, except that "logistic" takes the L1 penalty under separation."""
     return _LOGISTIC_UNLESS_SEPARABLE if isinstance(spec, str) and spec == "logistic" else spec
 
 

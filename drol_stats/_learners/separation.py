@@ -1,7 +1,7 @@
 """A finite fit where the likelihood has no maximum.
 
-That happens if all the outcomes lie at one end of their range, or if the columns tell some of them
-with certainty. It never happens in the Gaussian family.
+That happens if all the outcomes lie at one end of their range, or if the columns predict some
+of them perfectly. It never happens in the Gaussian family.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,9 +19,10 @@ from drol_stats._solver.problem import Problem, SeparationError
 
 
 def finite_fit(fit: Callable[[Problem], LinearModel], problem: Problem) -> LinearModel:
-    """Each block of rows has an intercept of its own, and the model has their mean.
+    """Apply `fit` to the blocks whose outcomes are not degenerate, and return a finite model.
 
-    Where the outcomes are separable, the scaled Lasso penalises every column instead.
+    Each block of rows has an intercept of its own, and the model has their mean. Where the outcomes
+    are separable, the scaled Lasso penalises every column instead.
     """
     informative = _without_degenerate_blocks(problem)
     if informative is None:
@@ -33,7 +34,10 @@ def finite_fit(fit: Callable[[Problem], LinearModel], problem: Problem) -> Linea
 
 
 def constant_model(problem: Problem) -> LinearModel:
-    """For degenerate outcomes, whose intercept is infinite, add a row whose outcome is a half."""
+    """Return an intercept-only model for degenerate outcomes, whose own intercept is infinite.
+
+    It is fitted to the mean (n ȳ + 1/2) / (n + 1), as if one more row had the outcome 1/2.
+    """
     columns, family = problem.columns, problem.family
     n, mean = columns.effective_rows, columns.shares @ problem.response
     smoothed = replace(problem, response=np.full(len(columns), (n * mean + 0.5) / (n + 1)))
@@ -43,7 +47,7 @@ def constant_model(problem: Problem) -> LinearModel:
 
 
 def warn_of_trouble(model: object, sources: Sequence[Source]) -> None:
-    """Warn of what a summary would say, for a single model that has no summary."""
+    """Give as warnings the notes that a summary would show, for a model that has no summary."""
     warn_of_grid_end(model)
     if (levels := sources[0].levels) is not None and levels.doubt:
         warn(levels.doubt)
@@ -59,7 +63,10 @@ def warn_of_trouble(model: object, sources: Sequence[Source]) -> None:
 
 
 def _without_degenerate_blocks(problem: Problem) -> Problem | None:
-    """Such a block is fitted by its intercept alone, and says nothing of the slopes."""
+    """Drop the blocks whose outcomes are degenerate, and return None if no block is left.
+
+    Such a block is fitted by its intercept alone, and says nothing of the slopes.
+    """
     columns, y, family = problem.columns, problem.response, problem.family
     kept = [k for k, part in enumerate(columns.parts) if not family.is_degenerate(y[part])]
     if len(kept) == len(columns.blocks):
