@@ -1,1 +1,1 @@
-"""Priors and the closed forms as users call them: vectors by source name, and checked input."""
+"""The public uncertainty sets and closed forms, with checked input and vectors by source name."""

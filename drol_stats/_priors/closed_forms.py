@@ -31,7 +31,7 @@ class Solution:
     gap : float
         A computed bound, from the dual problem, on the distance of `value` from the optimum.
     worst_mixture : vector of shape (L,)
-        A mixture in the prior at which the worst case is attained. Under the reward and the
+        A mixture in the uncertainty set that attains the worst case. Under the reward and the
         squared error it is `weights` itself, as the two form a saddle point.
     singular : bool
         Whether Γ is singular.
@@ -54,7 +54,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class WorstCase:
-    """The worst `value` that a model can have over a prior, and a `mixture` that attains it."""
+    """A model's worst `value` over an uncertainty set, and a `mixture` that attains it."""
 
     value: float
     mixture: Any
@@ -62,7 +62,10 @@ class WorstCase:
 
 @dataclass(frozen=True, eq=False)
 class RadiusPath:
-    """`weights`, a DataFrame of radius by source, and `value`, a Series by radius."""
+    """The optimal weights and the worst-case value at each radius of an uncertainty set.
+
+    `weights` is a DataFrame of radius by source, and `value` is a Series by radius.
+    """
 
     weights: pd.DataFrame
     value: pd.Series
@@ -72,14 +75,14 @@ def reward_weights(gamma: ArrayLike | pd.DataFrame, prior: Prior | None = None) 
     r"""The weights with the largest worst-case reward (Theorem 2.1).
 
     $q^* = \arg\min_{q \in H} q^\top \Gamma q$, and the minimum is the worst-case reward. For two
-    sources, $q_1 = (\Gamma_{22} - \Gamma_{12}) / E(f_1 - f_2)^2$, clipped to the prior.
+    sources, $q_1 = (\Gamma_{22} - \Gamma_{12}) / E(f_1 - f_2)^2$, clipped to $H$.
 
     Parameters
     ----------
     gamma : array or data frame of shape (L, L)
         Symmetric and positive semidefinite, up to 1e-7 of its largest entry.
     prior : Prior, optional
-        H; the simplex by default.
+        The uncertainty set H; the simplex by default.
 
     Returns
     -------
@@ -101,7 +104,7 @@ def squared_error_weights(
 
     $\arg\min_{q \in H} q^\top \Gamma q - q^\top (d + \sigma^2)$ with $d = \mathrm{diag}\,\Gamma$;
     minus the minimum is the worst-case error. For two sources,
-    $q_1 = 1/2 + (\sigma_1^2 - \sigma_2^2) / 2 E(f_1 - f_2)^2$, clipped to the prior.
+    $q_1 = 1/2 + (\sigma_1^2 - \sigma_2^2) / 2 E(f_1 - f_2)^2$, clipped to $H$.
 
     Parameters
     ----------
@@ -125,8 +128,8 @@ def squared_error_weights(
 def regret_weights(gamma: ArrayLike | pd.DataFrame, prior: Prior | None = None) -> Solution:
     r"""The weights with the least worst-case regret (Proposition 2.2).
 
-    $\arg\min_c \max_{v \in H} (v - c)^\top \Gamma (v - c)$: the Chebyshev centre of the prior,
-    whose squared radius is the worst-case regret. For two sources it is the prior's midpoint.
+    $\arg\min_c \max_{v \in H} (v - c)^\top \Gamma (v - c)$: the Chebyshev centre of the set $H$,
+    whose squared radius is the worst-case regret. For two sources it is the midpoint of $H$.
 
     Parameters
     ----------
@@ -156,7 +159,7 @@ def worst_case(
     *,
     noise_variance: Any = None,
 ) -> WorstCase:
-    r"""Score any mixture $w$ of the source models in the worst case over a prior.
+    r"""Score any mixture $w$ of the source models in the worst case over an uncertainty set.
 
     The reward is $\min_{q \in H} 2 q^\top \Gamma w - w^\top \Gamma w$, the squared error is
     $\max_{q \in H} \sum_l q_l (\sigma_l^2 + \|f_l - f_w\|^2)$, and the regret is
@@ -165,7 +168,7 @@ def worst_case(
     Parameters
     ----------
     weights : vector by source
-        A point of the simplex, which need not lie in the prior.
+        A point of the simplex, which need not lie in the uncertainty set.
     gamma, loss, prior, noise_variance
         As in the functions that find the weights.
 
@@ -194,7 +197,7 @@ def radius_path(
     shape: str = "ball",
     noise_variance: Any = None,
 ) -> RadiusPath:
-    r"""The weights and the worst-case value as a prior grows around its centre.
+    r"""The weights and the worst-case value as an uncertainty set grows around its centre.
 
     Solves the loss on $H_\rho = \{q : \|q - \text{center}\| \le \rho\}$ for each radius $\rho$.
 

@@ -1,4 +1,4 @@
-"""Priors: the sets of mixtures that the target may be."""
+"""Uncertainty sets: the sets of mixtures of the sources that the target may be."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ from drol_stats._weights.vertices import THIN, as_halfspaces, in_hull
 
 
 class Prior(ABC):
-    """A convex set H of mixtures, always within the simplex.
+    """An uncertainty set: a convex set H of mixtures, always within the simplex.
 
-    ``a & b`` intersects two priors, and ``q in prior`` tests membership. Every vector may be a
+    ``a & b`` intersects two sets, and ``q in prior`` tests membership. Every vector may be a
     sequence in the order of the sources, or a dict or Series by source name.
 
     Examples
@@ -70,9 +70,9 @@ class Prior(ABC):
         return region.violation(q) <= THIN and (region.points is None or in_hull(region.points, q))
 
     def vertices(self, sources: Any = None) -> Any:
-        """The vertices of a polyhedral prior, one per row. More than 50,000 are refused.
+        """Return the vertices of a polyhedral set, one per row. More than 50,000 are refused.
 
-        `sources` is their number or their names, and is needed unless the prior's own vectors
+        `sources` is the sources' number or names, and is needed unless the set's own vectors
         cover them all. With names, the result is a data frame.
         """
         if sources is None:
@@ -92,7 +92,7 @@ class Prior(ABC):
         return pd.DataFrame(corners, columns=pd.Index(names, tupleize_cols=False))
 
     def diameter(self, sources: Any = None) -> float:
-        """ρ_H, the largest Euclidean distance within a polyhedral prior. See `vertices`."""
+        """Return ρ_H, the largest Euclidean distance within a polyhedral set. See `vertices`."""
         corners = np.asarray(self.vertices(sources))
         corners = corners - corners.mean(axis=0)
         squares = np.sum(corners**2, axis=1)
@@ -113,7 +113,7 @@ class Prior(ABC):
         vars(self).update({f"_{name}": value for name, value in values.items()})
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError("A prior cannot be changed; make a new one.")
+        raise AttributeError("An uncertainty set cannot be changed; make a new one.")
 
 
 class Simplex(Prior):
@@ -329,7 +329,7 @@ class _Intersection(Prior):
 
 
 def region_of(prior: Any, names: Names, geometry: Geometry | None) -> Region:
-    """The prior as constraints on these sources."""
+    """Return the uncertainty set `prior` as constraints on the weights of these sources."""
     if prior is None:
         return simplex(len(names))
     if not isinstance(prior, Prior):

@@ -58,7 +58,7 @@ class BySource:
         return dict(zip(names, values, strict=True))
 
     def aligned(self, names: Names, default: float | None = None) -> Array:
-        """The rows, with columns in the order of `names`. `default` fills sources not named."""
+        """Return the rows with columns in the order of `names`. `default` fills unnamed sources."""
         if self.names is None:
             if self.values.shape[1] != len(names):
                 raise DrolValueError(
@@ -78,7 +78,7 @@ class BySource:
         return np.nan_to_num(values, nan=default or 0.0)
 
     def on_simplex(self) -> "BySource":
-        """The same rows with rounding removed, if they are mixtures."""
+        """Check that each row is a mixture, and return the rows with rounding error removed."""
         totals = np.nansum(self.values, axis=1, keepdims=True)
         fault = None
         if np.nanmin(self.values) < -_SLOPPY:
@@ -104,7 +104,7 @@ class BySource:
 
 
 def as_gamma(gamma: Any) -> tuple[Array, Names | None]:
-    """A symmetric positive semidefinite matrix, and the sources' names if it is a data frame."""
+    """Check Γ, and return it with the sources' names, which are None unless it is a data frame."""
     names = None
     if isinstance(gamma, pd.DataFrame):
         names = tuple(plain_label(name) for name in gamma.columns)
