@@ -61,7 +61,7 @@ def make_folds(
 
 
 def plan_folds(sources: Sequence[Source], folds: object, repeats: int, seed: int) -> list[Plan]:
-    """`folds` is a number, or each source's labels."""
+    """Return each source's plan of folds. `folds` is a number, or each source's labels."""
     names = tuple(source.name for source in sources)
     given = by_source(folds, names, "folds") if are_labels(folds) else [folds] * len(names)
     sampling = [source.x.sampling for source in sources]
@@ -114,7 +114,10 @@ def are_labels(folds: Any) -> bool:
 
 
 def _may_share_clusters(splits: Sequence[Array], sampling: Sequence[Sampling]) -> list[list[int]]:
-    """Only sources with equally many folds and splits can correct each other's models."""
+    """Group the clustered sources that have equally many folds and splits, omitting lone ones.
+
+    Only such sources can correct each other's models.
+    """
     alike: dict[tuple[int, int], list[int]] = {}
     for s, labels in enumerate(splits):
         if sampling[s].is_clustered:
@@ -125,7 +128,7 @@ def _may_share_clusters(splits: Sequence[Array], sampling: Sequence[Sampling]) -
 def _require_enough_clusters(
     counts: dict[int, int], sampling: Sequence[Sampling], owners: Sequence[str]
 ) -> None:
-    """`counts` are the numbers of folds, by source."""
+    """Raise an error if a source has fewer clusters than its number of folds in `counts`."""
     small = [s for s, k in counts.items() if sampling[s].count < k]
     if not small:
         return
@@ -164,7 +167,7 @@ def _read_labels(folds: Any, count: int, repeats: int, where: str) -> Array:
 def _numbered(
     given: dict[int, Array], sampling: Sequence[Sampling], owners: Sequence[str]
 ) -> dict[int, Array]:
-    """The labels' ranks among those of all sources."""
+    """Replace each fold label by its rank among the labels of all sources, and check the folds."""
     distinct = {label for labels in given.values() for label in pd.unique(labels.ravel())}
     names = sorted(distinct, key=lambda v: (0, v) if isinstance(v, Real) else (1, str(v)))
     rank = {name: number for number, name in enumerate(names)}

@@ -46,7 +46,10 @@ ModelKey: TypeAlias = Fold | AllRows
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """With a single fold there is no sample splitting: all rows train, and all are held out."""
+    """One source's assignment of rows to folds, in each random split.
+
+    With a single fold there is no sample splitting: all rows train, and all are held out.
+    """
 
     labels: Array
     """Each row's fold, from 0, of shape (splits, rows)."""
@@ -81,7 +84,7 @@ class Plan:
         return np.arange(self.labels.shape[1])
 
     def training_rows(self, x: Covariates) -> dict[Fold, Covariates]:
-        """Those rows of `x`, for each fold. A split's training sets share their column moments."""
+        """Return each fold's training rows of `x`. Those of a split share their column moments."""
         return {
             Fold(split, number): rows
             for split, labels in enumerate(self.labels)
@@ -98,7 +101,7 @@ class Plan:
         return [ALL_ROWS, *self.folds] if refit else [*self.folds]
 
     def assemble(self, by_fold: dict[Fold, Array]) -> Array:
-        """From values on each fold's held-out rows, to an array of shape (splits, rows, ...)."""
+        """Gather each fold's held-out values in one array of shape (splits, rows, ...)."""
         first = next(iter(by_fold.values()))
         whole = np.empty((*self.labels.shape, *first.shape[1:]))
         for fold, values in by_fold.items():

@@ -11,7 +11,7 @@ from drol_stats._types import Array
 
 
 def random_folds(sampling: Sampling, k: int, seed: int, repeat: int = 0) -> Array:
-    """Labels 0 to k − 1, with n / k rows each, as nearly as the clusters allow."""
+    """Return fold labels 0 to k − 1, with n / k rows each, as nearly as the clusters allow."""
     if not sampling.is_clustered:
         return np.random.default_rng([seed, repeat]).permutation(np.arange(sampling.n_rows) % k)
     order = shuffled(sampling.labels, f"{seed}:{repeat}")

@@ -23,7 +23,7 @@ class SharedClusters:
 
     parts: Sequence[Sampling]
     is_given: Array
-    """By source, whether its folds are the user's, which must stay."""
+    """For each source, whether its folds were given by the user and so must not change."""
     owners: Sequence[str]
 
     @cached_property
@@ -32,7 +32,7 @@ class SharedClusters:
 
     @cached_property
     def _source(self) -> Array:
-        """Of each row."""
+        """The source of each stacked row."""
         return np.repeat(np.arange(len(self.parts)), [part.n_rows for part in self.parts])
 
     @cached_property
@@ -43,11 +43,11 @@ class SharedClusters:
 
     @cached_property
     def _group(self) -> Array:
-        """By source. Those that shared clusters link form a group, and are dealt together."""
+        """Each source's group. Sources linked by shared clusters get their folds together."""
         return linked_groups(self.parts)
 
     def reconciled(self, folds: Array, salt: str) -> Array:
-        """The rows' `folds`, dealt again in each group of sources that parts some cluster."""
+        """Return the rows' `folds`, reassigned in each group of sources that splits a cluster."""
         cluster, k = self._units.codes, int(folds.max()) + 1
         pinned = self._pinned(folds)
         any_fold = np.empty(self._units.count, dtype=int)
@@ -80,7 +80,7 @@ class SharedClusters:
         )
 
     def _dealt(self, group: int, clusters: Array, pinned: Array, k: int, salt: str) -> Array:
-        """`pinned`, with a fold for each of the group's `clusters`."""
+        """Return a copy of `pinned` in which each of the group's `clusters` has a fold."""
         fold_of = pinned.copy()
         for attempt in range(_ATTEMPTS):
             order = clusters[shuffled(self._units.labels[clusters], f"{salt}:{attempt}")]
@@ -96,7 +96,7 @@ class SharedClusters:
 
 
 def _deal(shares: Any, pinned: Array, k: int) -> tuple[Array, Array]:
-    """A fold for each cluster whose `pinned` fold is −1, and which sources have an empty fold.
+    """Assign each cluster whose `pinned` fold is −1, and flag the sources with an empty fold.
 
     `shares` holds each cluster's share of each source's rows. A cluster goes where it adds least to
     the sum of the folds' squared shares, unless a source needs it to fill an empty fold.
