@@ -15,7 +15,7 @@ from drol_stats._errors import DrolValueError, warn
 from drol_stats._inputs import arrays, options
 from drol_stats._types import Array
 
-_SIMPLEX = math.sqrt(2)  # its diameter
+_SIMPLEX = math.sqrt(2)  # the simplex's diameter
 _LEAST = {"n": 1, "n_target": 1, "s": 1, "t": 1, "p": 2}  # every other argument is at least 0
 _LEAST_SHARE = 0.1  # of n + N that each of n and N must have, for the paper's rate of the ratio
 
@@ -41,9 +41,9 @@ def plugin_bound(
     scale : float or array
         M, the largest norm of a source's mean function.
     n_target : float or array
-        N.
+        N, the number of target rows.
     diameter : float or array
-        ρ, the diameter of the prior; the simplex's by default.
+        ρ, the diameter of the uncertainty set; the simplex's by default.
     t : float or array
         The bound holds with probability about 1 − 1/t².
 
@@ -181,8 +181,9 @@ def weight_error_bound(estimate: Any, gamma: Any, *, diameter: ArrayLike = _SIMP
 def prior_bound(radius: ArrayLike, gamma: Any) -> Any:
     r"""Proposition A.1: $\|f^* - f^Q\| \le \rho \sqrt L \max_l \|f_l\|$, with no hidden constant.
 
-    `radius` is ρ, the greatest distance from the target's true mixture to a point of the prior.
-    `gamma` is Γ for the zero benchmark. Two sources with opposite means attain the bound.
+    `radius` is ρ, the greatest distance from the target's true mixture to a point of the
+    uncertainty set. `gamma` is Γ for the zero benchmark. Two sources with opposite means attain the
+    bound.
 
     Examples
     --------

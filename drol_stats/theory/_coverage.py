@@ -39,13 +39,13 @@ _ABOUT_THE_CODE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CoverageStudy:
-    """What `coverage_study` found.
+    """The results of `coverage_study`.
 
     Attributes
     ----------
     table : DataFrame
         A row for each quantity, with these columns. Each has its Monte Carlo standard error beside
-        it, as `coverage_se` and so on. That of a share is Agresti and Coull's, which is not 0 when
+        it, as `coverage_se` and so on. For a share it is Agresti and Coull's, which is not 0 when
         the share is 0 or 1.
 
         - `coverage`: the share of the intervals given that hold the truth.
@@ -54,7 +54,7 @@ class CoverageStudy:
         - `warned`, `refused`: the share of replications with a warning, and with no interval.
         - `silent_miss`: the share of replications in which it missed, and nothing warned.
     overall : Series
-        The same, over all the quantities. Its standard errors allow for their dependence.
+        These measures over all the quantities. Their standard errors allow for their dependence.
     intervals : DataFrame
         A row for each replication and quantity, with `lower`, `upper`, `truth`, the measures, and
         any other columns that `interval` returned.
@@ -76,7 +76,7 @@ class CoverageStudy:
 
 class _Replication(NamedTuple):
     ends: pd.DataFrame | None
-    """`lower`, `upper` and `truth` by quantity; None after a refusal."""
+    """The columns `lower`, `upper` and `truth`, with a row per quantity; None after a refusal."""
     warnings: set[str]
     refusal: str | None = None
 
@@ -233,7 +233,10 @@ def _error_of_mean(values: pd.Series) -> float:
 
 
 def _error_of_share(values: pd.Series) -> float:
-    """As Agresti and Coull do, add two replications that are all 0 and two that are all 1."""
+    """Return the standard error of a share, with the replications as clusters.
+
+    As Agresti and Coull do, add two replications that are all 0 and two that are all 1.
+    """
     by_replication = values.groupby("round")
     typical = by_replication.size().mean()
     counts = np.append(by_replication.size(), [typical] * 4)

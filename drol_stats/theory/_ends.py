@@ -50,7 +50,7 @@ def _split(result: Any) -> tuple[pd.DataFrame, Any]:
 
 
 def _refuse_pairs(parts: Sequence[Any]) -> None:
-    """Two or three intervals in a list have the same shape as two or three vectors of ends."""
+    """Refuse two or three short sequences, which could be intervals or vectors of their ends."""
     has_shape = all(hasattr(part, "__len__") and np.shape(part) in ((2,), (3,)) for part in parts)
     has_form = isinstance(parts, list) or all(isinstance(part, tuple) for part in parts)
     if has_shape and has_form:
@@ -62,7 +62,7 @@ def _refuse_pairs(parts: Sequence[Any]) -> None:
 
 
 def _paired(lower: Any, upper: Any, truth: Any) -> pd.DataFrame:
-    """Labelled ends are matched by label. A single end serves every quantity."""
+    """Return the ends as a data frame, matched by label. A single end serves every quantity."""
     lower, upper = _as_series_if_dict(lower), _as_series_if_dict(upper)
     if _is_labelled(lower) and _is_labelled(upper):
         upper = _in_order_of(lower, upper)
@@ -125,7 +125,10 @@ def _by_label(truth: pd.Series, labels: pd.Index) -> pd.Series:
 
 
 def _require_the_designs_order(labels: pd.Index, design: Design) -> None:
-    """A truth without labels may be in the design's order or the intervals', so they must agree."""
+    """Raise an error unless the intervals follow the design's order of sources or terms.
+
+    A truth without labels could be in either order, so the two must agree.
+    """
     for known in (design.sources, (INTERCEPT, *design._columns)):
         places = {name: j for j, name in enumerate(known)}
         found = [places[label] for label in labels if label in places]

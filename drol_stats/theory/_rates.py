@@ -29,7 +29,7 @@ from drol_stats.theory._replications import (
 
 @dataclass(frozen=True)
 class Slope:
-    """A line through log mean error against log x.
+    """The least-squares line of the log of the mean error on log x.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ class Slope:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RateStudy:
-    """What `rate_study` found.
+    """The results of `rate_study`.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class RateStudy:
 class _Score(NamedTuple):
     error: float
     doubts: Sequence[str]
-    """They are handed back, since a worker's own warnings do not reach the user."""
+    """Warnings to give in the main process, since a worker's own do not reach the user."""
 
 
 def _draw(study: RateStudy, ax: Any, label: str) -> None:
@@ -168,7 +168,7 @@ def rate_study(
     rounds : int
         The replications at each n.
     level : float
-        Of the slope's interval.
+        The confidence level of the slope's interval.
     seed, n_jobs, progress
         As in `drol_fit`.
     error : callable, optional

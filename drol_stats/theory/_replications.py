@@ -18,7 +18,7 @@ _MOST_DRAWN = 0.2
 
 
 def as_design(design: Any, n: Any) -> Design:
-    """The design itself, or what a function of n gives."""
+    """Return `design` itself, or `design(n)` if it is a function."""
     found = design(n) if callable(design) else design
     if not isinstance(found, Design):
         raise DrolTypeError(
@@ -47,7 +47,7 @@ def prepare_truth(design: Design, rows: int, runner: Runner) -> None:
 
 
 def warn_of_small_tables(draws: Iterable[tuple[RealRows, int]]) -> None:
-    """Warn once, of the table whose share is largest, if samples take much of their tables."""
+    """Warn once if samples take a large share of their tables, naming the largest share."""
     largest = max(draws, key=lambda draw: draw[1] / len(draw[0].rows), default=None)
     if largest is None:
         return
