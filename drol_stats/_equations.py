@@ -21,13 +21,13 @@ _PSEUDO_INVERSE_CUTOFF = 1e-10  # as a share of Ḡ's largest eigenvalue
 
 
 def gram(u: Array, shares: Array) -> Array:
-    """G(û)_kl, the mean of û_k û_l over the target's rows. It is the plug-in Γ̂ (Algorithm 2)."""
+    """Return G(û), where G_kl is the target's mean of û_k û_l: the plug-in Γ̂ (Algorithm 2)."""
     weighted = u * np.sqrt(shares)[:, None]
     return weighted.T @ weighted
 
 
 def fold_gram(u_by_fold: Sequence[Array], shares: Array) -> Array:
-    """Ḡ, the mean over the folds a of G(û^a), where û^a was fitted without fold a."""
+    """Return Ḡ, the mean over the folds a of G(û^a), where û^a was fitted without fold a."""
     return np.mean([gram(u, shares) for u in u_by_fold], axis=0)
 
 
@@ -45,7 +45,7 @@ def onestep_gamma(g_bar: Array, bias: Array) -> Array:
 
 
 def noise_variance(w: Array, residuals: Array, shares: Array) -> float:
-    """σ̂², the ŵ-weighted mean of a source's squared out-of-fold residuals."""
+    """Return σ̂², the ŵ-weighted mean of a source's squared out-of-fold residuals."""
     return float((shares * w) @ residuals**2 / (shares @ w))
 
 
@@ -53,7 +53,7 @@ def noise_variance(w: Array, residuals: Array, shares: Array) -> float:
 
 
 def whitener(g_bar: Array) -> Array:
-    """W with W'W = Ḡ⁺. It turns the fitted models into an orthonormal basis of their span."""
+    """Return W with W'W = Ḡ⁺. It maps the fitted models to an orthonormal basis of their span."""
     values, vectors = np.linalg.eigh(g_bar)
     kept = values > _PSEUDO_INVERSE_CUTOFF * max(values[-1], 0)
     return (vectors[:, kept] / np.sqrt(values[kept])).T
@@ -80,18 +80,24 @@ def calibrated_gamma(u: Array, b: Array, shares: Array) -> Array:
 
 
 def rewards(gamma: Array, q: Array) -> Array:
-    """If the target is source l, for each l: 2 (Γq)_l − q'Γq (Theorem 2.1)."""
+    """Return the reward 2 (Γq)_l − q'Γq if the target is source l, for each l (Theorem 2.1)."""
     products = gamma @ q
     return 2 * products - q @ products
 
 
 def regrets(root: Array, q: Array, mixtures: Array) -> Array:
-    """If the target is v, for each row v: (v − q)'Γ(v − q) (Proposition 2.2). Γ = root'root."""
+    """Return the regret (v − q)'Γ(v − q) for each row v of `mixtures` (Proposition 2.2).
+
+    Each v is a possible target mixture, and Γ = root'root.
+    """
     return np.sum(((mixtures - q) @ root.T) ** 2, axis=-1)
 
 
 def squared_errors(root: Array, q: Array, sigma2: Array) -> Array:
-    """If the target is source l, for each l: σ²_l plus the regret there (Proposition 2.1)."""
+    """Return the mean squared error if the target is source l, for each l (Proposition 2.1).
+
+    It is σ²_l + (e_l − q)'Γ(e_l − q), where e_l puts all weight on source l and Γ = root'root.
+    """
     return sigma2 + regrets(root, q, np.eye(len(q)))
 
 

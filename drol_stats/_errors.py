@@ -32,7 +32,7 @@ class NotLinearError(DrolValueError, AttributeError):
 
 
 class DrolWarning(UserWarning):
-    """Statistical trouble: there is a result, but read the message before you trust it."""
+    """There is a result, but it has a statistical problem that the message describes."""
 
 
 def warn(message: str) -> None:
@@ -41,13 +41,13 @@ def warn(message: str) -> None:
 
 
 def callers_names() -> Mapping[str, Any]:
-    """The variables that the user's own line sees."""
+    """Return the variables that are visible where the user called the package."""
     frame, _ = _users_frame()
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
 def _users_frame() -> tuple[FrameType, int]:
-    """The first frame outside the package, and its level, with our caller's as 1."""
+    """Return the first frame outside the package and its `stacklevel`, where our caller's is 1."""
     frame, level = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -1,4 +1,4 @@
-"""The families of outcomes. Each is one record, and all other code asks the record.
+"""The outcome families. Each is one `Family`, which holds all that depends on the family.
 
 A family gives the mean μ of y from a linear predictor η, which includes any offset. Its link is
 the canonical one, so a row's loss has the gradient μ − y in η, and its curvature is the variance.
@@ -15,10 +15,10 @@ from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
 _MOST_STEPS = 100
-_SETTLED = 1e-10  # a change in an intercept
-_ROUNDING = 1e-13  # of a linear predictor
+_SETTLED = 1e-10  # Newton's method stops when no intercept changes by more
+_ROUNDING = 1e-13  # the rounding error of a linear predictor
 _LARGEST_LOG = 300.0  # a mean beyond this is refused as infinite, and need not overflow first
-_MARGIN = 1e-10  # by which a mean is kept inside its range, where its link is needed
+_MARGIN = 1e-10  # how far inside its range a mean is kept, so that its link is finite
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,24 +30,24 @@ class Family:
     variance: Callable[[Array], Array]
     """The variance function V(μ), which is also dμ / dη."""
     deviance: Callable[[Array, Array], Array]
-    """Twice the loss of y at η, less its least value."""
+    """The unit deviance: twice the loss of y at η, minus its minimum over η."""
     draw: Callable[[np.random.Generator, Array], Array] | None = None
-    """Draws outcomes with these means, if the mean decides the whole distribution."""
+    """A function that draws outcomes with given means; None unless they fix the distribution."""
     is_linear: bool = False
     """Whether the link is the identity. Only then may an outcome be centred for a learner."""
     lower: float = -np.inf
     upper: float = np.inf
     """The range of the mean."""
     admits: Callable[[Array], Array] = np.isfinite
-    """Which values can be outcomes."""
+    """A function that tells, for each value, whether it is a valid outcome."""
     outcomes: str = "numeric"
-    """Those values, in words."""
+    """A description of the valid outcomes, for messages."""
     has_event: bool = False
     """Whether the mean is the probability of an event, so that two labels can be the outcome."""
     guess_is_additive: bool = True
-    """Whether `demean` reaches its guessed mean by adding to μ, and not to η."""
+    """Whether `demean` moves a model to its guessed mean by adding a constant to μ, not to η."""
     models: str = "linear"
-    """What its regression is called."""
+    """The name of the family's regression, such as "logistic"."""
     coefficients: str = "coefficients"
     """What a linear predictor's coefficients are called."""
     squared_error: str = "mean squared error"
@@ -66,14 +66,14 @@ class Family:
         return bool(y.max() <= self.lower or y.min() >= self.upper)
 
     def on_top_of(self, constant: float, offset: Array | None, count: int) -> Array:
-        """The means of `count` rows under the model that predicts `constant` at an offset of 0."""
+        """Return the means g⁻¹(g(constant) + offset) of `count` rows, where g is the link."""
         if offset is None:
             return np.full(count, constant)
         with np.errstate(divide="ignore"):
             return self.mean(self.link(constant) + offset)
 
     def best_constant(self, y: Array, sampling: Sampling, offset: Array | None) -> float:
-        """The null model's `constant`. Without an offset it is the mean outcome."""
+        """Return the null model's fitted mean at an offset of 0, which is ȳ with no offset."""
         if offset is None or self.is_degenerate(y):
             return float(sampling.mean(y))
         if self.is_linear:
@@ -81,17 +81,17 @@ class Family:
         return float(self.mean(self.intercepts(y, sampling.shares, offset))[0])
 
     def sensitivity(self, constant: float, means: Array) -> Array:
-        """The derivative in `constant` of the `means` that `on_top_of` gave: V(μ) / V(constant)."""
+        """Return dμ / d constant = V(μ) / V(constant), for the `means` μ from `on_top_of`."""
         at_constant = self.variance(np.array(constant))
         return self.variance(means) / at_constant if at_constant > 0 else np.ones(len(means))
 
     def link_shift(self, means: Array, sampling: Sampling, goal: float) -> float:
-        """The constant that must be added to the link of the `means` for them to average `goal`."""
+        """Return the a for which g⁻¹(g(means) + a) has the mean `goal`, where g is the link."""
         eta = self.link(self.inside(means))
         return float(self.intercepts(np.full(len(eta), goal), sampling.shares, eta)[0])
 
     def intercepts(self, y: Array, shares: Array, eta: Array, starts: Any = (0,)) -> Array:
-        """For each block of rows, the a for which mean(η + a) has the outcomes' weighted mean.
+        """Return each block's intercept a, for which g⁻¹(η + a) and y have one weighted mean.
 
         The blocks begin at `starts`. Newton's method solves link(mean μ) = link(mean y), which is
         linear in a or nearly so. A step of up to the gap itself never overshoots.
@@ -118,7 +118,7 @@ class Family:
         return found
 
     def inside(self, means: Array) -> Array:
-        """The means, kept strictly inside their range so that their link is finite."""
+        """Return the means, clipped strictly inside their range so that their link is finite."""
         return means.clip(self.lower + _MARGIN, self.upper - _MARGIN)
 
     @property
@@ -131,7 +131,7 @@ def _identity(values: Any) -> Any:
 
 
 def _expit(eta: Any) -> Any:
-    """SciPy's `expit`, in a third of its time."""
+    """Return 1 / (1 + exp(−η)), in a third of the time of SciPy's `expit`."""
     with np.errstate(over="ignore"):
         values = np.exp(-eta)
     values += 1
@@ -197,7 +197,7 @@ FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}
 
 
 def common_family(families: Iterable[Family]) -> Family:
-    """The family of a mixture of models. If theirs differ, nothing bounds its mean."""
+    """Return the family that the models share, or the Gaussian, with no bounds, if they differ."""
     first, *others = families
     return first if all(other is first for other in others) else GAUSSIAN
 

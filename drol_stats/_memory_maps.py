@@ -18,7 +18,7 @@ _CHUNK_BYTES = 2**20
 
 
 def for_processes(tasks: Sequence[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
-    """The tasks, with stand-ins for mapped arrays that become those arrays when unpickled."""
+    """Return the tasks, with each mapped array replaced by a stand-in that unpickles as it."""
     done: dict[int, Any] = {}  # tasks share their matrices
 
     def convert(value: Any) -> Any:
@@ -43,7 +43,7 @@ def for_processes(tasks: Sequence[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
 
 @dataclass(frozen=True)
 class _FileView:
-    """Pickles as the place of an array in a file."""
+    """An array that is pickled as its position and layout in a file, and not as its values."""
 
     place: tuple[Any, ...]
 
@@ -64,9 +64,9 @@ def _stand_in(array: Array) -> Any:
         root = getattr(root, "base", None)
     if not isinstance(root, np.memmap):
         return array
-    reaches = [(length - 1) * step for length, step in zip(array.shape, array.strides, strict=True)]
-    lead = -sum(reach for reach in reaches if reach < 0)
-    size = sum(map(abs, reaches)) + array.itemsize
+    extents = [(length - 1) * step for length, step in zip(array.shape, array.strides, strict=True)]
+    lead = -sum(extent for extent in extents if extent < 0)
+    size = sum(map(abs, extents)) + array.itemsize
     start = array.ctypes.data - lead - root.ctypes.data
     if array.size and _matches_file(root, start, size):
         layout = (array.shape, array.dtype, lead, array.strides)

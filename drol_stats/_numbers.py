@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Format numbers for messages and summaries."""
 
 import numpy as np
 
@@ -6,9 +6,10 @@ _ROUNDING = 1e-10  # of the scale that a number is measured on
 
 
 def figure(value: float, digits: int = 3, scale: float = 0.0) -> str:
-    """`digits` significant digits, or all before the point; 0 if it is rounding on this `scale`.
+    """Format a number to `digits` significant digits, keeping every digit before the point.
 
-    There is an exponent only where the zeros would be too many to count.
+    A value that is only rounding error relative to `scale` is written as 0. There is an exponent
+    only where the zeros would be too many to count.
     """
     if not value or abs(value) < _ROUNDING * scale:
         return "0"

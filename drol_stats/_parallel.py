@@ -33,7 +33,7 @@ class Runner:
     def map(
         self, function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], title: str
     ) -> list[Result]:
-        """`function(*task)` for each task, in order."""
+        """Return `function(*task)` for each task, in order."""
         parallel = joblib.Parallel(n_jobs=self.n_jobs)
         workers = joblib.effective_n_jobs(parallel.n_jobs)
         if workers == 1:
@@ -79,7 +79,10 @@ class _Caller:
 
     @classmethod
     def here(cls, workers: int) -> "_Caller":
-        """Each worker gets its share of the cores, but no more threads than the caller has."""
+        """Record the calling thread's settings.
+
+        Each worker gets its share of the cores, but no more threads than the caller has.
+        """
         token, share = uuid.uuid4().hex, max(1, joblib.cpu_count() // workers)
         threads: dict[str, int] = {}
         for pool in _thread_pools(token):
@@ -90,7 +93,7 @@ class _Caller:
 
     @contextmanager
     def thread_limits(self) -> Iterator[None]:
-        """Lower the limits. That of BLAS holds for a process, and that of OpenMP for a thread."""
+        """Lower the thread limits. BLAS's limit holds for a process, and OpenMP's for a thread."""
         # Threads of another process, such as Dask's, keep the limits of their cluster.
         ours = os.getpid() == self.process or threading.current_thread() is threading.main_thread()
         with ExitStack() as stack:

@@ -50,9 +50,9 @@ class Rows:
     index: Array | None = None
     known_moments: Moments | None = None
     all_sampling: Sampling | None = None
-    """Of all rows of `matrix`. By default each row is a unit, and their weights are equal."""
+    """The weights and clusters of all rows of `matrix`; None for independent, unweighted rows."""
     decompositions: dict[bytes, Any] | None = None
-    """Where ridge may keep those of `matrix`'s subsets, if several outcomes will be fitted."""
+    """A cache of ridge's decompositions of subsets of `matrix`, for fits of several outcomes."""
     _fold_moments: dict[bytes, list[Moments]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -77,16 +77,16 @@ class Rows:
         return Rows(self.matrix, index, moments, self.all_sampling, self.decompositions)
 
     def of(self, values: Any) -> Any:
-        """These rows' entries of something that has one for each row of `matrix`."""
+        """Select these rows from `values`, which has an entry for each row of `matrix`."""
         return values if self.index is None else values[self.index]
 
     def with_sampling(self, sampling: Sampling) -> "Rows":
-        """The whole matrix, in these units."""
+        """Return all rows of the matrix, with the weights and clusters of `sampling`."""
         keeps_moments = sampling.weights is self.sampling.weights
         return Rows(self.matrix, None, self.moments if keeps_moments else None, sampling)
 
     def training_sets(self, labels: Array, count: int | None = None) -> list["Rows"]:
-        """For each of `count` folds, the rows outside it; all rows if there is only one fold."""
+        """Return the rows outside each of `count` folds, or all rows if there is only one fold."""
         folds = range(count or int(labels.max()) + 1)
         if len(folds) == 1:
             return [self]
@@ -133,13 +133,13 @@ class Rows:
         return Moments(count, mean, spread)
 
     def _in_blocks(self) -> Iterator[tuple[slice, Array]]:
-        """A dense matrix's rows as doubles, a few at a time."""
+        """Yield the rows of a dense matrix as doubles, a few at a time, each with its slice."""
         for block in _blocks(len(self), self.width):
             values = self.matrix[block if self.index is None else self.index[block]]
             yield block, np.asarray(values, dtype=float)
 
     def columns(self, which: Array) -> Array:
-        """Some columns, dense and not to be written to."""
+        """Return the columns `which` as a dense array, which the caller must not write to."""
         if sparse.issparse(self.matrix):
             return self.of(self.matrix[:, which].toarray())
         if self.index is not None and 4 * len(self.index) < len(self.matrix):
@@ -155,13 +155,13 @@ class Rows:
         return (taken if self.index is None else taken.take(self.index, axis=1)).T
 
     def copy(self) -> Any:
-        """The rows as a matrix of their own, for code that might write to it."""
+        """Return a copy of the rows, for code that might write to it."""
         if sparse.issparse(self.matrix):
             return sparse.csr_matrix(self.of(self.matrix))
         return np.array(self.of(self.matrix), dtype=float, order="C")
 
     def times(self, coef: Array) -> Array:
-        """X·coef for a vector or matrix `coef`, reading only the columns that it uses."""
+        """Return X·coef for a vector or matrix `coef`, reading only the columns that it uses."""
         used = np.flatnonzero(coef.reshape(self.width, -1).any(axis=1))
         if sparse.issparse(self.matrix):
             few = 2 * len(used) < self.width
@@ -173,12 +173,12 @@ class Rows:
         return np.concatenate([values @ coef for _, values in self._in_blocks()])
 
     def cross(self, values: Array) -> Array:
-        """values·X, for `values` with one row per vector and one column per row of X."""
+        """Return values·X, of shape (k, p), for `values` of shape (k, rows)."""
         return crosses([(self, values)])[0]
 
 
 def crosses(pairs: Sequence[tuple[Rows, Array]]) -> list[Array]:
-    """`Rows.cross` of each pair, from one pass over each matrix."""
+    """Return `Rows.cross` for each pair of rows and values, in one pass over each matrix."""
     sharing: dict[int, list[int]] = {}
     for k, (rows, _) in enumerate(pairs):
         sharing.setdefault(id(rows.matrix), []).append(k)

@@ -1,4 +1,4 @@
-"""The units of a population: its rows' weights and clusters, and the means that they imply."""
+"""A sample's observation weights and clusters, and the means and variances that they imply."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,16 +15,17 @@ from drol_stats._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Rows with sampling weights, in independent units. A unit is a cluster, or else one row.
+    """The sampling weights and the clusters of a set of rows.
 
+    Clusters are independent of each other. Without labels, each row is a cluster of its own.
     Wherever a method takes `values`, their first axis runs over the rows.
     """
 
     n_rows: int
     weights: Array | None = None
-    """None if they are all equal."""
+    """The rows' weights, or None if they are all equal."""
     cluster: Array | None = None
-    """A label for each row; None if each row is a unit."""
+    """Each row's cluster label, or None if the rows are independent observations."""
 
     @property
     def is_weighted(self) -> bool:
@@ -56,12 +57,12 @@ class Sampling:
 
     @property
     def codes(self) -> Array:
-        """Each row's unit, numbered from 0 in order of appearance."""
+        """Each row's cluster, numbered from 0 in order of appearance."""
         return self._numbered[0]
 
     @property
     def labels(self) -> pd.Index:
-        """The units' labels in that order. Those of single rows are their positions."""
+        """The clusters' labels, in the order of `codes`. Without clusters, the rows' positions."""
         return self._numbered[1]
 
     @property
@@ -70,13 +71,13 @@ class Sampling:
 
     @property
     def effective_count(self) -> float:
-        """Kish's size of the units' total weights. It is `count` if those are equal."""
+        """Kish's effective number of clusters. It is `count` if their total weights are equal."""
         totals = self.sums(self.weights_or_ones)
         return float(totals.sum() ** 2 / (totals @ totals))
 
     @property
     def noun(self) -> str:
-        """What a message calls the units."""
+        """The word that messages use for the independent observations."""
         return "clusters" if self.is_clustered else "rows"
 
     def mean(self, values: Array) -> Any:
@@ -88,15 +89,15 @@ class Sampling:
         return values - self.mean(values)
 
     def variance(self, values: Array) -> Any:
-        """With divisor n."""
+        """Return the weighted variance, with divisor n and not n − 1."""
         return self.mean(self.centred(values) ** 2)
 
     def sums(self, values: Array) -> Array:
-        """By unit."""
+        """Return the sum of `values` within each cluster."""
         return self._summing @ values if self.is_clustered else values
 
     def influence(self, values: Array) -> Array:
-        """What each unit adds to the error of `mean`, with a row for each unit.
+        """Return each cluster's contribution to the error of `mean`, with a row for each cluster.
 
         Its cross product is the sandwich estimate of that mean's covariance.
         """
@@ -104,14 +105,14 @@ class Sampling:
         return self.sums(deviations) * np.sqrt(self.count / max(self.count - 1, 1))
 
     def rows_by_size(self) -> Iterator[Array]:
-        """For each size of unit, the positions of those units' rows, of shape (units, size)."""
+        """Yield, for each cluster size, those clusters' rows, of shape (clusters, size)."""
         sizes, order = np.bincount(self.codes), np.argsort(self.codes, kind="stable")
         starts = np.cumsum(sizes) - sizes
         for size in np.unique(sizes):
             yield order[starts[sizes == size, None] + np.arange(size)]
 
     def subset(self, positions: Array) -> "Sampling":
-        """`positions` are whole numbers."""
+        """Return the weights and clusters of the rows at `positions`, which must be integers."""
         weights = None if self.weights is None else self.weights[positions]
         cluster = None if self.cluster is None else self.cluster[positions]
         return Sampling(len(positions), weights, cluster)
@@ -148,7 +149,11 @@ def stacked_weights(parts: Sequence[Sampling]) -> Array | None:
 
 
 def stacked_sampling(parts: Sequence[Sampling]) -> Sampling:
-    """Equal labels are one cluster, in whichever parts. A part with no labels keeps single rows."""
+    """Return the weights and clusters of the parts' rows, stacked in order.
+
+    Equal labels are one cluster, even in different parts. The rows of a part without labels remain
+    independent observations.
+    """
     if len(parts) == 1:
         return parts[0]
     cluster = None
@@ -158,7 +163,7 @@ def stacked_sampling(parts: Sequence[Sampling]) -> Sampling:
 
 
 def linked_groups(parts: Sequence[Sampling]) -> Array:
-    """A number for each part, which is the same for those that shared clusters link."""
+    """Return a group number for each part. Parts linked by shared clusters get the same number."""
     codes = stacked_sampling(parts).codes
     part = np.repeat(np.arange(len(parts)), [sampling.n_rows for sampling in parts])
     membership = sparse.csr_array((np.ones(len(codes)), (codes, part)))

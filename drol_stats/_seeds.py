@@ -14,5 +14,5 @@ MULTIPLIERS = 5
 
 
 def task_seed(seed: int, *path: int) -> int:
-    """A seed for one step. It ignores the source, so that the order of sources does not matter."""
+    """Return a seed for one step. It ignores the source, so the sources' order does not matter."""
     return int(np.random.SeedSequence([seed, *path]).generate_state(1)[0] >> 1)

@@ -49,7 +49,7 @@ BenchmarkRule: TypeAlias = float | Literal["mean"] | Model | Callable[[Any], Arr
 
 
 def read_only(values: Array) -> Array:
-    """A view that cannot be written to. The array behind it keeps its own flags."""
+    """Return a read-only view. The array behind it keeps its own flags."""
     view = values.view()
     view.flags.writeable = False
     return view

@@ -1,7 +1,7 @@
 """Hypothesis strategies, for property tests of your own estimators and of the theorems.
 
 They need the extra ``drol-stats[testing]``. By default, all the strategies of one test draw the
-same number of sources, from 2 to 5, so that a Γ, a prior and a design go together.
+same number of sources, from 2 to 5, so that a Γ, an uncertainty set and a design go together.
 """
 
 from __future__ import annotations
@@ -59,7 +59,7 @@ def gammas(
 def priors(
     n_sources: int | st.SearchStrategy[int] | None = None, *, kinds: Sequence[str] | None = None
 ) -> st.SearchStrategy[Prior]:
-    r"""Priors $H$ that every loss accepts, inside the simplex or touching its edge.
+    r"""Uncertainty sets $H$ that every loss accepts, inside the simplex or touching its edge.
 
     Parameters
     ----------
@@ -217,7 +217,7 @@ def _designs(
 
 
 def _on_at_most(p: int, slopes: Array) -> Array:
-    """Keep the p principal directions of the slopes, which leaves Γ as near as p covariates can."""
+    """Project the slopes on their first p principal directions, the best rank-p fit to Γ."""
     if len(slopes) <= p:
         return slopes
     directions = np.linalg.svd(slopes)[0][:, :p]
