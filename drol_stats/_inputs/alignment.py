@@ -1,4 +1,4 @@
-"""Pair a vector that has an index with its rows: by that index, or not at all.
+"""Pair the entries of a pandas vector with the rows of the data, and refuse ambiguous pairings.
 
 A vector can be read by position, if it has as many entries as there are rows, and by its index, if
 that has the rows' labels. Where only one reading is possible, or the two agree, it is taken. Where
@@ -19,12 +19,12 @@ from drol_stats._types import Array
 
 
 def index_of(*values: Any) -> pd.Index | None:
-    """That of the first pandas object among them."""
+    """Return the index of the first Series or data frame among `values`, or None without one."""
     return next((v.index for v in values if isinstance(v, pd.Series | pd.DataFrame)), None)
 
 
 def aligned(values: Any, rows: pd.Index | None, where: str, strict: bool = False) -> Any:
-    """`values`, with its entries in the order of `rows`. The caller checks its length.
+    """Return `values` with its entries in the order of `rows`. The caller checks its length.
 
     Labels that are partly the rows' are read by position, as for a lagged series, unless `strict`.
     """
@@ -50,7 +50,11 @@ def aligned(values: Any, rows: pd.Index | None, where: str, strict: bool = False
 
 
 def require_in_order(result: Any, rows: pd.Index | None) -> None:
-    """Of what a function returned for these rows, or for an array. A fresh index is positional."""
+    """Refuse a function's `result` if its index has the rows' labels in another order.
+
+    `rows` is the index of the rows that the function was given, or None if it was given an array. A
+    result with a fresh index is read by position, and is always accepted.
+    """
     labels = index_of(result)
     if labels is None or _is_fresh(labels) or (rows is not None and labels.equals(rows)):
         return
@@ -65,7 +69,7 @@ def require_in_order(result: Any, rows: pd.Index | None) -> None:
 
 @dataclass(frozen=True, eq=False)
 class LabelledRows:
-    """The rows of a frame with this `index` that are at the positions `kept`."""
+    """This identifies the rows in use by their frame's `index` and their positions `kept` in it."""
 
     index: pd.Index
     kept: Array
@@ -75,7 +79,10 @@ class LabelledRows:
         return not _is_fresh(self.index[self.kept])
 
     def place(self, vector: Any, where: str) -> Any:
-        """The vector's entries for these rows, if it is one for them or for the whole frame."""
+        """Return the entries of `vector` that belong to the kept rows.
+
+        The vector may have an entry for each kept row, or for each row of the whole frame.
+        """
         if len(vector) != len(self.kept):
             vector = aligned(vector, self.index, where, strict=True)
             if len(vector) == len(self.index):
@@ -90,9 +97,11 @@ class LabelledRows:
         options: Mapping[str, Any],
         result: Any,
     ) -> None:
-        """A function gave `result` for rows with a fresh index. Would their own index change it?
+        """Refuse a function whose `result` depends on the index of the rows that it is given.
 
-        It would if the function pairs them with a Series that it holds itself.
+        `result` was computed from rows with a fresh index, so the function is called again with the
+        rows' own index.
+        The results differ if the function pairs the rows with a Series that it holds itself.
         """
         rows = self.index[self.kept]
         if not self.has_labels or not rows.is_unique:
@@ -105,12 +114,12 @@ class LabelledRows:
         try:
             other = function(*map(labelled, given), **{k: labelled(v) for k, v in options.items()})
         except (KeyError, ValueError):
-            return  # it needs the fresh index, so there is one reading
+            return  # The function needs the fresh index, so there is no ambiguity.
         if index_of(other) is None or not rows.isin(other.index).all() or not other.index.is_unique:
             return
         if _same_values(result, other.loc[rows]) or _same_values(result, other):
             return
-        if _same_values(result, function(*given, **options)):  # or else it is random
+        if _same_values(result, function(*given, **options)):  # Otherwise the function is random.
             raise DrolValueError(
                 f"`{name}` pairs the rows with a Series of its own, and by index that gives other "
                 "values than by position. Make that Series a column of the frame, or to match by "
@@ -127,7 +136,7 @@ def _same_values(one: Any, other: Any) -> bool:
 
 
 def _reorders(labels: pd.Index, rows: pd.Index) -> bool:
-    """Whether these are the rows' labels in another order, perhaps under the keys of a groupby."""
+    """Say whether `labels` is a reordering of `rows`, ignoring any keys that a groupby added."""
     if labels.nlevels > rows.nlevels:
         labels = labels.droplevel(list(range(labels.nlevels - rows.nlevels)))
     if len(labels) != len(rows) or labels.nlevels != rows.nlevels or labels.equals(rows):

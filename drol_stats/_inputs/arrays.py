@@ -26,7 +26,7 @@ def default_columns(width: int) -> tuple[str, ...]:
 def as_rows(
     x: Any, where: str, columns: Columns = None, width: int | None = None
 ) -> tuple[Rows, Columns]:
-    """Finite covariates, and their names if `x` is a table.
+    """Return `x` as finite covariates, together with their names if `x` is a table.
 
     A table's `columns`, if given, are picked by name. An array must have `width` columns.
     """
@@ -37,7 +37,10 @@ def as_rows(
 
 
 def checked_rows(matrix: Any, names: Columns, where: str, numbers: Array | None = None) -> Rows:
-    """Refuse values that are not finite. `numbers` are the rows' positions in the user's data."""
+    """Return the matrix as `Rows`, and refuse values that are not finite or are too large.
+
+    `numbers` holds the rows' positions in the user's data, which an error reports.
+    """
     rows = Rows(matrix)
     if not len(rows):
         return rows
@@ -52,7 +55,10 @@ def checked_rows(matrix: Any, names: Columns, where: str, numbers: Array | None 
 def as_matrix(
     x: Any, where: str, columns: Columns = None, width: int | None = None
 ) -> tuple[Any, Columns]:
-    """`x` as a two-dimensional array or CSC array, which may hold NaN."""
+    """Return `x` as a two-dimensional array or CSC array, and its column names if it has any.
+
+    The matrix may hold NaN.
+    """
     names: Columns = None
     if tables.is_table(x):
         matrix, names = _from_table(x, where, columns)
@@ -80,7 +86,10 @@ def as_matrix(
 
 
 def as_outcome(y: Any, where: str, count: int | None = None, allow_nan: bool = False) -> Array:
-    """A finite vector of its own, of length `count`."""
+    """Return a read-only copy of `y` as a vector, whose length must be `count` if that is given.
+
+    Its values must be finite, except that `allow_nan` admits NaN.
+    """
     values = as_numbers(y, where, "Code an outcome of two levels as 0 and 1.")
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
@@ -93,7 +102,7 @@ def as_outcome(y: Any, where: str, count: int | None = None, allow_nan: bool = F
 
 
 def as_numbers(values: Any, where: str, remedy: str = _USE_A_FORMULA) -> Array:
-    """Doubles of any shape, with NaN for missing values. Text is never parsed."""
+    """Convert `values` of any shape to doubles, with NaN where missing. Text is never parsed."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, as_numbers(values.data, where))
     try:
@@ -111,7 +120,7 @@ def as_numbers(values: Any, where: str, remedy: str = _USE_A_FORMULA) -> Array:
 
 
 def as_labels(labels: Any, where: str, count: int) -> Array:
-    """One label per row, none missing, as an object array of plain values."""
+    """Return the labels as an object array of plain values. Each of the `count` rows needs one."""
     try:
         codes, distinct = factorized(labels) if np.ndim(labels) == 1 else (None, [])
     except (ValueError, TypeError):

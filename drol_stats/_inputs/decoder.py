@@ -1,4 +1,4 @@
-"""From a design's columns back to the formula's variables, for estimators that do their own coding.
+"""Recover a formula's variables from its design matrix, for estimators that code factors.
 
 Models see only the design, wherever they are called. A factor can be read back from its columns, so
 no table has to travel with them.
@@ -16,7 +16,10 @@ from drol_stats._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A main effect: row k of `coding` is what its `columns` hold for level k of `labels`."""
+    """This describes how the main effect of one factor is coded in the design matrix.
+
+    Row k of `coding` holds the values that the factor's `columns` take at the level `labels[k]`.
+    """
 
     name: str
     columns: range
@@ -24,7 +27,11 @@ class Factor:
     labels: Any
 
     def read(self, x: Array) -> Any:
-        """Rows that match no level, as the average of them does not, are missing."""
+        """Return the factor's level in each row of the design matrix `x`.
+
+        The level is missing in a row that matches no level's coding, such as a row that holds the
+        average of the codings.
+        """
         coded = x[:, self.columns]
         codes = np.argmin(np.sum(self.coding**2, axis=1) - 2 * coded @ self.coding.T, axis=1)
         exact = np.isclose(coded, self.coding[codes]).all(axis=1)
@@ -33,14 +40,20 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Decoder:
-    """`types` are those of the columns that the data held as whole numbers or logicals."""
+    """This converts a design matrix back to a data frame in which each factor is one column.
+
+    `types` holds the dtypes of the columns that were integer or boolean in the data.
+    """
 
     columns: Sequence[str]
     factors: Sequence[Factor]
     types: dict[str, Any]
 
     def frame(self, x: Array) -> pd.DataFrame:
-        """A column for each factor. Computed terms and interactions keep the design's names."""
+        """Return the design matrix `x` as a data frame with a single column for each factor.
+
+        Computed terms and interactions keep their columns and names from the design matrix.
+        """
         parts: list[tuple[float, str, Any]] = [
             (factor.columns.start - 0.5, factor.name, factor.read(x)) for factor in self.factors
         ]

@@ -1,4 +1,4 @@
-"""From a formula and data frames to checked sources and a target."""
+"""Build checked sources and a target from a formula and data frames."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -25,20 +25,26 @@ from drol_stats._types import Array, read_only
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Which of the rows that the user gave have a prediction, and their index if they had one."""
+    """This records which of the user's rows have a prediction, and their index if they had one."""
 
     kept: Array
     index: pd.Index | None = None
     unseen: str = ""
-    """What became of the `unseen_rows`, which have a level that no source has."""
+    """This message says how the `unseen_rows` were treated.
+
+    They have a factor level that no source has.
+    """
     unseen_rows: int = 0
     means: Array | None = None
-    """Of the target's columns; None for other rows."""
+    """These are the column means of the target.
+
+    They are None for rows that are not the target's.
+    """
     weightless: int = 0
-    """How many of the rows that are not kept have a weight of zero."""
+    """This counts the rows that were left out because their weight is zero."""
 
     def spread(self, values: Array, columns: Sequence[Hashable] | None = None) -> Any:
-        """Predictions for each row given; NaN for the rows left out."""
+        """Return a prediction for each row that the user gave, with NaN for the rows left out."""
         full = np.full((len(self.kept), *values.shape[1:]), np.nan)
         full[self.kept] = values
         if columns is not None:
@@ -49,13 +55,13 @@ class Placement:
 
 
 def pooled_placement(labelled: Placement, sources: Sequence[Source]) -> Placement:
-    """Of the sources' rows when they stand in for the target."""
+    """Return the placement of the pooled sources' rows, for when they stand in for the target."""
     return replace(labelled, means=pool([source.x.rows.moments for source in sources]).mean)
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """What `drol` hands to the array code."""
+    """This holds the checked data that `drol` passes to the code that works on arrays."""
 
     design: FormulaDesign
     sources: list[Source]
@@ -64,7 +70,7 @@ class Prepared:
     placement: Placement
     labelled: Placement
     order: Array
-    """Where each kept row of the data lies among the stacked sources."""
+    """This is the position of each kept row of the data among the stacked sources' rows."""
     dropped: dict[Hashable, int]
     weightless: dict[Hashable, int]
     dropped_unlabelled: int
@@ -197,9 +203,10 @@ def read_rows(
     cluster: str | None = None,
     weight: str | None = None,
 ) -> tuple[Covariates, Placement, dict[Expression, Array]]:
-    """The target's rows or, with `na_action` None, rows to predict for, which may all be NaN.
+    """Read the target's rows or, if `na_action` is None, rows to predict for.
 
-    The variables' values come last.
+    Return the covariates, their placement, and the values of the formula's variables. Rows to
+    predict for may all be incomplete, whereas the target needs a complete row.
     """
     frame = tables.as_frame(data, argument)
     needed = list(dict.fromkeys([*design.formula.used, *filter(None, [weight])]))
@@ -225,7 +232,7 @@ def read_rows(
     if unseen and design.unseen == "raise":
         if na_action is not None:
             raise unseen[0].refusal(locate)
-        unseen = []  # what has no label, as beyond the breaks of `cut`, is NaN as it is in R
+        unseen = []  # As in R, a value with no label, as beyond the breaks of `cut`, gives NaN.
     if len(rows):
         matrix = design.matrix(complete, values, locate, na_action is None, unseen)
     strange, sound = affected(unseen, len(rows)), ~np.isnan(matrix.sum(axis=1))
@@ -258,7 +265,10 @@ def read_rows(
 def _weights(
     frame: pd.DataFrame, name: str | None, argument: str, complete: Array, locate: Locate
 ) -> Array:
-    """A weight for each row: 1 without a column of them, and 0 if the row is not `complete`."""
+    """Return each row's weight from the column `name`, or 1 if there is no such column.
+
+    A row that is not `complete` gets the weight 0.
+    """
     weights, rows = complete * 1.0, np.flatnonzero(complete)
     if name is not None and len(rows):
         where, column = f"`{argument}` (column {name!r})", frame[name].iloc[rows]
@@ -296,7 +306,7 @@ def _labels(frame: pd.DataFrame, name: str | None) -> Array | None:
 
 
 def _target_clusters(column: pd.Series) -> Array:
-    """A row with no label is a cluster of its own."""
+    """Return the target's cluster labels. A row with no label is a cluster of its own."""
     codes, found = factorized(column)
     labels = (found[code] if code >= 0 else ("no label", row) for row, code in enumerate(codes))
     return np.fromiter(labels, object, len(codes))

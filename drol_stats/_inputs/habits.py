@@ -27,7 +27,10 @@ _ADVICE = {
 
 
 def pointer(name: str, allowed: Collection[str]) -> str:
-    """What to use in place of an argument that is not `allowed`; empty if it is no known habit."""
+    """Return advice on what to use in place of the argument `name`, which is not `allowed`.
+
+    The advice is empty if `name` is not a known argument of another package.
+    """
     ours = [option for option in _RENAMED.get(name, ()) if option in allowed]
     if ours:
         return f" Use `{ours[0]}`."

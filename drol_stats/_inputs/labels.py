@@ -11,7 +11,10 @@ from drol_stats._types import Array
 
 
 def factorized(values: Any) -> tuple[Array, list[Any]]:
-    """A code for each value, −1 if it is missing, and the plain labels in order of appearance."""
+    """Return an integer code for each value, and the distinct labels in order of appearance.
+
+    A missing value has the code −1. The labels are built-in Python values.
+    """
     column = as_series(values)
     codes, found = pd.factorize(column)
     if column.dtype.kind == "f":  # pandas would widen a float32, and 0.1 would not be 0.1
@@ -20,7 +23,7 @@ def factorized(values: Any) -> tuple[Array, list[Any]]:
 
 
 def sorted_labels(labels: Iterable[Any]) -> tuple[Any, ...]:
-    """The distinct labels, sorted. As in R, numbers that agree to 15 digits are one label."""
+    """Sort the distinct labels. As in R, numbers that agree to 15 digits are one label."""
     plain = list({_key(label): label for label in map(plain_label, labels)}.values())
     try:
         return tuple(sorted(plain))
@@ -29,7 +32,7 @@ def sorted_labels(labels: Iterable[Any]) -> tuple[Any, ...]:
 
 
 def positions(labels: Sequence[Any], levels: Sequence[Any]) -> Array:
-    """Where each label is among the levels, or −1."""
+    """Return the position of each label among the `levels`, or −1 if it is not among them."""
     place = {_key(level): j for j, level in enumerate(levels)}
     found = np.array([place.get(_key(label), -1) for label in labels], dtype=int)
     if (found < 0).any():  # one side may have been through float32 on its way to float64
@@ -40,7 +43,7 @@ def positions(labels: Sequence[Any], levels: Sequence[Any]) -> Array:
 
 
 def written(label: Any) -> str:
-    """A label as R writes it."""
+    """Format a label as R writes it."""
     label = from_bytes(plain_label(label))
     if isinstance(label, bool):
         return str(label).upper()
@@ -48,7 +51,7 @@ def written(label: Any) -> str:
 
 
 def look_alikes(labels: Sequence[Any]) -> list[Any]:
-    """The labels that equal another but for case or spaces."""
+    """Return the labels that differ from another label only in case or spaces."""
     keys = pd.Index(["".join(str(label).split()).casefold() for label in labels])
     return [label for label, twin in zip(labels, keys.duplicated(keep=False), strict=True) if twin]
 

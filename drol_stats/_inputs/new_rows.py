@@ -26,11 +26,11 @@ class Reader:
         return self.columns or arrays.default_columns(self.width)
 
     def term_index(self) -> pd.Index:
-        """The labels of a vector of coefficients."""
+        """Return the index of a coefficient vector: the intercept and then the terms."""
         return pd.Index(["(Intercept)", *self.terms], name="term")
 
     def read(self, x: Any, argument: str) -> tuple[Covariates, Placement]:
-        """The complete rows, and where they lie among those given."""
+        """Return the complete rows of `x`, and their placement among all the rows of `x`."""
         if isinstance(x, pd.Series) and self._is_one_row(x):
             x = x.to_frame().T.infer_objects()
         if self.design is not None:
@@ -51,7 +51,11 @@ class Reader:
         return Covariates(rows, self.columns, frame=frame), placement_of(x, kept)
 
     def _is_one_row(self, x: pd.Series) -> bool:
-        """With a single covariate, a Series is a column unless it is labelled as a row is."""
+        """Say whether the Series `x` is one row rather than one column.
+
+        It is a column only if the fit has no formula and a single covariate, whose name is not in
+        the index of `x`.
+        """
         return self.design is not None or self.width > 1 or self.terms[0] in x.index
 
 
@@ -60,6 +64,6 @@ def placement_of(x: Any, kept: Any) -> Placement:
 
 
 def target_placement(x: Any, target: Covariates) -> Placement:
-    """`target` is `x` as checked."""
+    """Return the placement of the target's rows. `target` is the checked form of the user's `x`."""
     placement = placement_of(x, target.mask)
     return replace(placement, means=target.rows.moments.mean, weightless=target.weightless)

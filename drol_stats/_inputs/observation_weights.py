@@ -1,4 +1,4 @@
-"""Sampling weights: checked, and rescaled to a mean of 1."""
+"""Check sampling weights, and rescale them to a mean of 1."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +13,7 @@ from drol_stats._types import Array, read_only
 def as_weights(
     given: Any, where: str, count: int, locate: Callable[[int], str] = "row {}".format
 ) -> Array:
-    """One finite number of at least 0 for each row, and not all 0."""
+    """Return one weight for each row. They must be finite, non-negative and not all zero."""
     if isinstance(given, str):
         raise DrolValueError(f"{where} must be a vector. Only `drol` takes a column's name.")
     values = arrays.as_numbers(given, where)
@@ -33,7 +33,7 @@ def as_weights(
 
 
 def rescaled(weights: Array | None) -> Array | None:
-    """Positive weights with a mean of 1; None if they are all equal."""
+    """Rescale positive weights to a mean of 1, or return None if they are absent or all equal."""
     if weights is None or not len(weights) or weights.min() == weights.max():
         return None
     relative = np.maximum(weights / weights.max(), 1e-100)

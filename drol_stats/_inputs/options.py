@@ -15,7 +15,7 @@ _Word = TypeVar("_Word", bound=str)
 
 
 def suggestion(word: object, known: Sequence[object]) -> str:
-    """ " Did you mean ...?", if something known is close to `word`."""
+    """Return the sentence " Did you mean ...?" if a known item is close to `word`, or else ""."""
     folded = {str(item).strip().casefold(): item for item in known}
     close = difflib.get_close_matches(str(word).strip().casefold(), folded, n=1)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
@@ -37,7 +37,7 @@ def flag(value: Any, argument: str) -> bool:
 
 
 def flag_or(value: Any, argument: str, word: str) -> bool:
-    """Whether the option is on, by being True or that word."""
+    """Say whether the option is on, which it is if `value` is True or equals `word`."""
     if isinstance(value, str) and value == word:
         return True
     if not isinstance(value, bool | np.bool_):
@@ -64,7 +64,7 @@ def number(value: Any, argument: str, least: float = -math.inf) -> float:
 
 
 def as_seed(seed: Any) -> int:
-    """An integer from which every random choice follows. A generator gives one draw."""
+    """Return the integer seed for all random choices. From a generator, one integer is drawn."""
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**63))
     if isinstance(seed, bool) or not isinstance(seed, Integral):
@@ -87,7 +87,7 @@ def level(value: Any) -> float:
 
 
 def same(one: Any, other: Any) -> bool:
-    """Whether two values of an option are known to be equal."""
+    """Say whether two values of an option are known to be equal."""
     if one is other:
         return True
     if isinstance(one, list | tuple) and isinstance(other, list | tuple):

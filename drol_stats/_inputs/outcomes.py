@@ -1,4 +1,4 @@
-"""How an outcome's labels become 0 and 1, for every path that reads labels or a classifier.
+"""Code a binary outcome's labels as 0 and 1, wherever labels or a classifier are read.
 
 As in R's `glm`, the second level of a factor is the event.
 """
@@ -22,7 +22,7 @@ class TwoLevels:
     absent: Any
     event: Any
     doubt: str = field(default="", compare=False)
-    """Why the user may have meant the other level as the event.
+    """This message says why the user may have meant the other level as the event.
 
     It is empty if nothing suggests so.
     """
@@ -32,7 +32,7 @@ class TwoLevels:
         return self.absent, self.event
 
     def codes(self, labels: Sequence[Any], where: str) -> Array:
-        """0 or 1 for each label. Labels that are 0 and 1, and not the levels, are coded already."""
+        """Code each label as 0 or 1. Labels that are 0 and 1 but not the levels stay as given."""
         labels = [tables.from_bytes(tables.plain_label(label)) for label in labels]
         for levels in (self.labels, (0, 1)):
             if np.all((found := positions(labels, levels)) >= 0):
@@ -43,7 +43,7 @@ class TwoLevels:
         )
 
     def coded(self, values: Any, where: str = "The outcome") -> Array:
-        """0 or 1 for each value, and NaN for a missing one."""
+        """Code each value as 0 or 1, and a missing value as NaN."""
         codes, found = factorized(_as_column(values))
         return np.append(self.codes(found, where), np.nan)[codes]
 
@@ -52,7 +52,10 @@ ZERO_AND_ONE = TwoLevels(0, 1)
 
 
 def two_levels(vectors: Sequence[Any]) -> TwoLevels | None:
-    """The levels, if the vectors are all text or categories, and hold two labels between them."""
+    """Return the two levels of a binary outcome that is given as text or categories.
+
+    The result is None unless every vector is of such a type and they have two levels in all.
+    """
     if not all(map(_holds_labels, vectors)):
         return None
     columns = list(map(_as_column, vectors))
@@ -71,7 +74,10 @@ def two_levels(vectors: Sequence[Any]) -> TwoLevels | None:
 def as_coded_outcome(
     y: Any, where: str, levels: TwoLevels | None, count: int | None = None, allow_nan: bool = False
 ) -> Array:
-    """A vector of numbers of its own. If the outcome has `levels`, they code its labels."""
+    """Return a numeric copy of the outcome.
+
+    If `levels` is given, it codes the labels as 0 and 1.
+    """
     needs_coding = levels != ZERO_AND_ONE or _holds_labels(y)
     if levels is not None and needs_coding and np.ndim(y) and np.shape(y)[1:] in ((), (1,)):
         y = levels.coded(y, where)
@@ -85,7 +91,10 @@ def as_family(name: Any) -> Family | None:
 def require_admitted(
     family: Family, y: Array, levels: TwoLevels | None, model: str, whose: str
 ) -> None:
-    """`model` names what is to be fitted, and `whose` the rows."""
+    """Refuse an outcome whose values the family does not admit.
+
+    In the error, `model` names what is to be fitted, and `whose` names the owner of the rows.
+    """
     if levels is not None and not family.has_event:
         raise DrolTypeError(
             f"The outcome holds the labels {listing(levels.labels)}, and for {model} the outcome "
@@ -107,7 +116,10 @@ def _as_column(values: Any) -> pd.Series:
 
 
 def _declared_levels(column: pd.Series) -> tuple[list[Any], bool]:
-    """A factor's levels in the user's order, and whether it is an ordered one. Text has none."""
+    """Return a factor's levels in the user's order, and whether the factor is ordered.
+
+    A column of text has no declared levels.
+    """
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and tables.kind_of(column) == "category":
         dtype = column.array.__arrow_array__().to_pandas().dtype

@@ -1,4 +1,4 @@
-"""What the labels in a frame give reason to say. The fit decides how loudly."""
+"""Find possible mistakes in a frame's labels and formula. The fit decides how to report them."""
 
 import ast
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -18,7 +18,7 @@ _YEARS = range(1800, 2200)
 
 @dataclass(frozen=True)
 class Twins:
-    """Labels that differ only in case or spaces."""
+    """These labels of one column differ only in case or spaces."""
 
     column: str
     labels: Sequence[Any]
@@ -26,7 +26,7 @@ class Twins:
 
 @dataclass(frozen=True)
 class Gap:
-    """Levels of a factor that one source lacks, and the share of the target that has them."""
+    """One source lacks these levels of a factor, and a `share` of the target's rows has them."""
 
     source: Hashable
     factor: str
@@ -36,7 +36,7 @@ class Gap:
 
 @dataclass(frozen=True)
 class Doubt:
-    """Something in the formula or its columns that may not mean what the user thinks."""
+    """This describes something in the formula or its columns that the user may not intend."""
 
     text: str
 
@@ -47,7 +47,10 @@ Remark = Twins | Gap | Doubt
 def doubts(
     design: FormulaDesign, not_removed: Sequence[str], columns: Collection[str]
 ) -> list[Doubt]:
-    """`not_removed` are the names after a minus that are no `columns`."""
+    """List the parts of the formula and its columns that the user may have meant otherwise.
+
+    `not_removed` holds the names that follow a minus in the formula but are not among `columns`.
+    """
     texts = []
     if not_removed:
         texts.append(

@@ -29,7 +29,7 @@ from drol_stats._types import Array, Names, read_only
 
 _ALONE = ("a model of no source",)
 MOST_SOURCES = 500
-"""The corrections take time in proportion to its cube."""
+"""The number of sources L is limited because the bias corrections take O(L³) time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +44,14 @@ class Covariates:
     columns: Columns = None
     frame: pd.DataFrame | None = None
     terms: Mapping[str, range] = field(default_factory=dict)
-    """The columns of each of a formula's terms."""
+    """This maps each term of a formula to its columns."""
     decoder: Decoder | None = None
     offset: Array | None = None
-    """A formula's offset, which is part of every model's linear predictor."""
+    """This is the formula's offset, which is part of every model's linear predictor."""
     kept: Array | None = None
-    """Which of the rows that were given these are; None if all."""
+    """This mask marks the kept rows among those that the user gave. It is None if all are kept."""
     index: pd.Index | None = None
-    """Of the rows that were given, if they had one."""
+    """This is the rows' index in the user's data, if any, before `kept` is applied."""
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -70,7 +70,7 @@ class Covariates:
 
     @property
     def frame_index(self) -> pd.Index | None:
-        """That of `as_given`."""
+        """The index of the frame that `as_given` returns, or None if there is no frame."""
         return None if self.frame is None else self.rows.of(self.frame.index)
 
     def subset(self, positions: Array, rows: Rows | None = None) -> "Covariates":
@@ -80,7 +80,7 @@ class Covariates:
 
     @property
     def weightless(self) -> int:
-        """How many rows were left out for a weight of zero."""
+        """The number of rows that were left out because their weight is zero."""
         return 0 if self.kept is None else len(self.kept) - len(self)
 
     @property
@@ -88,7 +88,7 @@ class Covariates:
         return np.ones(len(self), dtype=bool) if self.kept is None else self.kept
 
     def of_given(self, labels: Any) -> Any:
-        """These rows' part of fold labels, if there is one for each row that was given."""
+        """Select the kept rows' fold labels, if `labels` has one for each row that was given."""
         if isinstance(labels, list | tuple) and index_of(*labels) is not None:
             return [self.of_given(split) for split in labels]
         labels = aligned(labels, self.index, "`folds`")
@@ -97,14 +97,14 @@ class Covariates:
         return np.asarray(labels)[..., self.kept]
 
     def training_sets(self, labels: Array) -> list["Covariates"]:
-        """For each fold, the rows outside it; all rows if there is only one fold."""
+        """Return the rows outside each fold, or all the rows if there is only one fold."""
         if labels.max() == 0:
             return [self]
         sets = self.rows.training_sets(labels)
         return [self.subset(np.flatnonzero(labels != a), rows) for a, rows in enumerate(sets)]
 
     def positions(self, named: Any, argument: str) -> list[int]:
-        """The columns that are named, by term, by name or by position."""
+        """Return the positions of the columns that `named` gives by term, name or position."""
         if named is None:
             return []
         names = self.columns or arrays.default_columns(self.rows.width)
@@ -125,12 +125,15 @@ class Covariates:
         return found
 
     def for_models(self) -> "Covariates":
-        """Without what no learner reads, which need not travel to a worker."""
+        """Return a copy without the frame and the index, to be sent to a worker.
+
+        No learner reads either of them.
+        """
         return replace(self, frame=None, index=None)
 
 
 def _term_key(name: str) -> tuple[str, ...]:
-    """The same for `I(x^2):g` as typed, and for `g:I(x ** 2)` as named."""
+    """Return a key that is equal for all spellings of a term, as `I(x^2):g` and `g:I(x ** 2)`."""
     return tuple(
         sorted(
             "".join(name.split()).replace("^", "**").replace("`", "").replace('"', "'").split(":")
@@ -139,7 +142,7 @@ def _term_key(name: str) -> tuple[str, ...]:
 
 
 def stacked(parts: Sequence[Covariates]) -> Covariates:
-    """All the parts' rows in one matrix."""
+    """Stack the rows of all the parts into one matrix."""
     frames = [part.as_given() for part in parts if part.frame is not None]
     return Covariates(
         stack([part.rows for part in parts]),
@@ -162,11 +165,11 @@ class Source:
     x: Covariates
     y: Array
     levels: TwoLevels | None = None
-    """What 0 and 1 stand for, if the outcome was a factor."""
+    """These are the labels that 0 and 1 stand for, if the outcome was a factor."""
 
 
 def binary_levels(sources: Sequence[Source]) -> TwoLevels | None:
-    """What 0 and 1 stand for, if every outcome is one of them."""
+    """Return the labels that 0 and 1 stand for, or None if the outcome is not binary."""
     if sources[0].levels is not None:
         return sources[0].levels
     return ZERO_AND_ONE if all(BINOMIAL.admits(source.y).all() for source in sources) else None
@@ -181,7 +184,7 @@ def as_covariates(
     cluster_where: str = "`cluster`",
     y: Any = None,
 ) -> Covariates:
-    """If `x` has no index, its rows have that of their outcome `y`."""
+    """Check `x` and any cluster labels. If `x` has no index, it takes that of its outcome `y`."""
     index = index_of(x, y)
     rows, names = arrays.as_rows(x, where, columns, width)
     if cluster is not None:
@@ -193,7 +196,7 @@ def as_covariates(
 
 
 def weighted(x: Covariates, weights: Any, where: str) -> Covariates:
-    """With these weights, and without the rows whose weight is zero."""
+    """Return the covariates with these weights attached, dropping the rows of weight zero."""
     if weights is None:
         return x
     values = as_weights(aligned(weights, x.index, where), where, len(x))
@@ -228,7 +231,10 @@ def as_source(
     weights: Any = None,
     levels: TwoLevels | None = None,
 ) -> Source:
-    """An outcome of labels is coded by `levels`, or without them by its own two."""
+    """Check one source's data.
+
+    An outcome that holds labels is coded by `levels` or, if that is None, by its own two levels.
+    """
     of = "" if name is _ALONE else f" of source {name!r}"
     rows = as_covariates(x, f"`{arguments[0]}`{of}", columns, width, cluster, f"`cluster`{of}", y)
     y = aligned(y, rows.index, f"`{arguments[1]}`{of}")
@@ -242,7 +248,7 @@ def as_source(
 def as_regression(
     x: Any, y: Any, family: Family, cluster: Any = None, weights: Any = None
 ) -> Source:
-    """The `x` and `y` of one model."""
+    """Check the `x` and `y` of a single regression, and return them as a `Source`."""
     source = as_source(_ALONE, x, y, cluster, weights=weights)
     require_admitted(family, source.y, source.levels, f"family={family.name!r}", "`y`")
     warn_of_weightless(source.x)
@@ -250,13 +256,13 @@ def as_regression(
 
 
 def warn_of_weightless(*parts: Covariates) -> None:
-    """For results that have no summary to count them in."""
+    """Warn that rows of weight zero were left out, for results with no summary to report them."""
     if count := sum(part.weightless for part in parts):
         warn(f"Left out {count} rows of weight zero.")
 
 
 def source_names(xs: Any) -> Names:
-    """A dict's keys, or a list's positions."""
+    """Return the sources' names, which are the keys of a dict or the positions in a list."""
     if isinstance(xs, Mapping):
         names: Names = tuple(tables.plain_label(name) for name in xs)
     elif isinstance(xs, list | tuple) or (isinstance(xs, np.ndarray) and xs.ndim == 3):
@@ -287,7 +293,7 @@ def require_few_sources(count: int, where: str) -> None:
 
 
 def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> list[Source]:
-    """Sources from lists or dicts. The first table sets the columns, which the others must have."""
+    """Read the sources from lists or dicts. All must have the columns of the first table."""
     names = source_names(xs)
     matrices = list(xs.values()) if isinstance(xs, Mapping) else list(xs)
     clusters = [None] * len(names) if cluster is None else by_source(cluster, names, "cluster")
@@ -310,7 +316,10 @@ def as_sources(xs: Any, ys: Any, cluster: Any = None, weights: Any = None) -> li
 
 
 def _common_levels(outcomes: Sequence[Any], names: Names) -> TwoLevels | None:
-    """One coding serves all the sources, so none may have two labels of its own."""
+    """Return the two outcome levels that all the sources share, or None if there are none.
+
+    One coding must serve all the sources, so a source with two labels of its own is refused.
+    """
     levels = two_levels(outcomes)
     for name, y in zip(names, outcomes, strict=True):
         if levels is None and (own := two_levels([y])):
@@ -322,7 +331,7 @@ def _common_levels(outcomes: Sequence[Any], names: Names) -> TwoLevels | None:
 
 
 def by_source(values: Any, names: Names, argument: str) -> list[Any]:
-    """One item per source, from a dict by name or a list in order."""
+    """Return one item per source, taken from a dict by name or from a list in order."""
     if isinstance(values, Mapping):
         absent = [name for name in names if name not in values]
         extra = [name for name in values if name not in names]
@@ -341,7 +350,10 @@ def by_source(values: Any, names: Names, argument: str) -> list[Any]:
 
 
 def shared_or_by_source(value: Any, names: Names, argument: str) -> list[Any]:
-    """The same option for all sources, unless it is a dict or a list."""
+    """Return an option's value for each source.
+
+    Unless it is a dict, list or tuple, all share it.
+    """
     if isinstance(value, Mapping | list | tuple):
         return by_source(value, names, argument)
     return [value] * len(names)

@@ -25,7 +25,7 @@ def is_table(data: Any) -> bool:
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
-    """A pandas view of `data` with text column names. It must not be written to."""
+    """Return a pandas view of `data` with text column names. It must not be written to."""
     if _from_library(data, "polars"):
         data = data.collect() if hasattr(data, "collect") else data
         data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
@@ -55,7 +55,7 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
 
 
 def as_series(values: Any) -> pd.Series:
-    """Any vector as a Series that pandas can compute with, in which no integer has lost digits."""
+    """Convert any vector to a Series that pandas can compute with, without rounding integers."""
     library = type(values).__module__.partition(".")[0]
     if library == "polars":
         return pd.Series(_from_polars(values))
@@ -71,7 +71,7 @@ def as_series(values: Any) -> pd.Series:
 
 
 def decoded(column: pd.Series) -> pd.Series:
-    """With text in place of bytes, which is how pandas reads the text of SAS files."""
+    """Decode any bytes in the column to text. pandas reads the text of SAS files as bytes."""
     if column.dtype.kind in "OS" and any(isinstance(value, bytes) for value in column.to_numpy()):
         return column.astype(object).map(from_bytes)
     return column
@@ -112,7 +112,7 @@ def gathered(frame: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
 
 
 def kind_of(column: pd.Series) -> str:
-    """One of "number", "boolean", "category", "text", "date" and "other"."""
+    """Classify a column as "number", "boolean", "category", "text", "date" or "other"."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
         return "category"
@@ -132,7 +132,7 @@ def kind_of(column: pd.Series) -> str:
 
 
 def as_floats(column: pd.Series) -> Array:
-    """A number or boolean column as doubles, with NaN where it is missing."""
+    """Convert a number or boolean column to doubles, with NaN where it is missing."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float)
     return column.astype(object).where(column.notna(), np.nan).to_numpy(dtype=float)
@@ -176,7 +176,11 @@ def positions_of(frame: pd.DataFrame, names: Sequence[str]) -> Array:
 
 
 def disguised(column: pd.Series) -> tuple[str, int] | None:
-    """If a text column mostly holds numbers or dates: which, and the row of a telling value."""
+    """Detect a text column whose distinct values are mostly numbers or dates.
+
+    Return "numbers" or "dates" with the position of a value to quote in an error, preferably one
+    that is not a plain number. Return None for any other column.
+    """
     words = {value: str(value).strip() for value in column.dropna().unique()}
     filled = [word for word in words.values() if word.casefold() not in _BLANK_WORDS]
     for kind, pattern in (("dates", _DATE_AS_TEXT), ("numbers", _NUMBER_AS_TEXT)):
@@ -188,7 +192,7 @@ def disguised(column: pd.Series) -> tuple[str, int] | None:
 
 
 def plain_label(value: Any) -> Any:
-    """A label as a built-in Python value, so that 1, 1.0 and np.int64(1) are the same label."""
+    """Convert a label to a built-in Python value, so that 1, 1.0 and np.int64(1) are one label."""
     if isinstance(value, np.datetime64 | datetime.date):
         return pd.Timestamp(value)
     if isinstance(value, np.float32 | np.float16) and not value.is_integer():
@@ -215,7 +219,11 @@ def _from_polars(column: Any) -> Any:
 
 
 def _from_python(data: Any) -> pd.DataFrame:
-    """pandas makes floats of integers among missing values, so long ones are read again."""
+    """Build a data frame from Python containers without rounding large integers.
+
+    pandas converts integers among missing values to floats, so a column with a magnitude of 2⁵³ or
+    more is read again as objects.
+    """
     frame = pd.DataFrame(data)
     long = [name for name in frame.select_dtypes(float) if frame[name].abs().max() >= 2**53]
     if long and not isinstance(data, np.ndarray):
@@ -224,5 +232,5 @@ def _from_python(data: Any) -> pd.DataFrame:
 
 
 def _is_view(dtype: Any) -> bool:
-    """Arrow's `string_view`, which pandas can hold but cannot index."""
+    """Say whether this is an Arrow view type, such as `string_view`, which pandas cannot index."""
     return isinstance(dtype, pd.ArrowDtype) and "_view" in str(dtype)

@@ -1,1 +1,1 @@
-"""R's formulas: text to syntax, syntax to terms, variables to values, and terms to columns."""
+"""Parse R's formulas, expand their terms, evaluate their variables and build a design matrix."""

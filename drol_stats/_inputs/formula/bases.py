@@ -14,7 +14,7 @@ _MOST_COLUMNS = 1000
 
 @stateful_transform
 def poly(x: Any, *given: Any, degree: Any = 1, raw: bool = False, _state: Any = None) -> Any:
-    """`degree` and `raw` may be given by position."""
+    """Return a polynomial basis, as R's `poly` does. `degree` and `raw` may be positional."""
     x = np.asarray(numbers(x), dtype=float)
     if any(map(np.ndim, (*given, degree))) or x.ndim != 1 or len(given) > 2:
         raise DrolTypeError("`poly` takes one variable; write poly(a, 2) * poly(b, 2)")
@@ -42,7 +42,10 @@ def bs(
     lower_bound: float | None = None,
     _state: Any = None,
 ) -> Any:
-    """It continues past the outer knots as in R. The last four arguments are formulaic's."""
+    """Return a B-spline basis, which is extrapolated past the boundary knots as in R's `bs`.
+
+    The last four options are formulaic's.
+    """
     x, intercept = np.asarray(numbers(x), dtype=float), bool(intercept or include_intercept)
     df = None if df is None else _count(df, "df")
     if np.ndim(Boundary_knots):
@@ -69,7 +72,11 @@ def ns(
     Boundary_knots: Any = None,
     _state: Any = None,
 ) -> Any:
-    """Cubic B-splines, projected on those with no curvature at the ends, and linear beyond them."""
+    """Return a natural cubic spline basis, as R's `ns` does.
+
+    Cubic B-splines are projected on the splines whose second derivative is zero at the boundary
+    knots, and are continued linearly beyond those knots.
+    """
     from scipy.interpolate import BSpline
 
     x = np.asarray(numbers(x), dtype=float)

@@ -10,11 +10,17 @@ from drol_stats._inputs.formula.terms import Expression, Term
 from drol_stats._inputs.formula.variables import Coding, Variable
 
 Block = tuple[tuple[Expression, bool], ...]
-"""A product of variables, each with whether its coding is the reduced one."""
+"""A block is a product of variables, each with a flag that says if its coding is the reduced one.
+
+A factor's full coding has an indicator for each level, and its reduced coding has contrasts.
+"""
 
 
 def codings_of_r(terms: Sequence[Term], variables: Mapping[Expression, Variable]) -> list[Block]:
-    """R reduces a factor to contrasts if the rest of its term lies within an earlier term."""
+    """Return a block for each term, with its factors coded by R's rule.
+
+    R reduces a factor to contrasts if the rest of its term lies within an earlier term.
+    """
     containing: dict[Expression, set[int]] = defaultdict(set)
     blocks = []
     for position, term in enumerate(terms):
@@ -33,7 +39,7 @@ def codings_of_r(terms: Sequence[Term], variables: Mapping[Expression, Variable]
 def without_repeats(
     blocks: Sequence[Block], variables: Mapping[Expression, Variable]
 ) -> list[list[Block]]:
-    """The same span, term by term, without the columns that R aliases by construction.
+    """Return each term's blocks, with the same span but without R's structurally aliased columns.
 
     A full coding is the reduced one plus a constant. So split each block into such pieces, drop
     those that are there already, and join what is left.

@@ -17,17 +17,19 @@ from drol_stats._inputs.labels import factorized
 from drol_stats._types import Array
 
 Locate = Callable[[int], str]
-"""Says where a row is, such as "source 'A', row 17"."""
+"""This function describes a row's location for messages, such as "source 'A', row 17"."""
 Use = Literal["outcome", "number", "factor", "term"]
-"""How a formula uses a column: as the outcome, in `as.numeric`, in `factor`, or otherwise."""
+"""A formula uses a column as the outcome, in `as.numeric`, in `factor`, or in another term."""
 
 _MOST_TEXT_LEVELS = 30  # beyond this, text with a new value in most rows is taken for an ID
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column of `kind` "number", "code" (too long for a float), "boolean", "date" or "duration".
+    """This records the type that a column has in the sources, so that all rows are read alike.
 
+    `kind` is "number", "code" (integers too long for a float), "boolean", "date", "duration",
+    "text" or "category".
     The kinds "text" and "category" have `levels`. A category keeps the levels that no row has.
     """
 
@@ -36,10 +38,10 @@ class Column:
     levels: tuple[Any, ...] = ()
     ordered: bool = False
     is_named_factor: bool = False
-    """Whether the formula itself makes a factor of it."""
+    """This says whether the formula itself makes a factor of the column, as `C(x)` does."""
 
     def read(self, column: pd.Series, locate: Locate) -> pd.Series:
-        """The values of a column that has none missing, as expressions see them."""
+        """Convert a column with no missing values to the form in which expressions use it."""
         if self.kind in ("date", "duration"):
             return self._times(column, locate)
         if self.kind in ("text", "category"):
@@ -67,7 +69,7 @@ class Column:
         return pd.Series(values)
 
     def _times(self, column: pd.Series, locate: Locate) -> pd.Series:
-        """Dates, in UTC if they have a time zone, or durations."""
+        """Read the column as durations or as dates. Dates with a time zone are converted to UTC."""
         values = column.to_numpy(dtype=object)
         types = datetime.timedelta if self.kind == "duration" else datetime.date | np.datetime64
         if not all(isinstance(value, types) for value in values):

@@ -1,4 +1,4 @@
-"""One design matrix for the sources, the target and new rows."""
+"""Build the design matrix in the same way for the sources, the target and new rows."""
 
 import ast
 import itertools
@@ -40,23 +40,32 @@ _FACTOR_MAKERS = {
 
 @dataclass(frozen=True, eq=False)
 class FormulaDesign:
-    """Terms, with the factor levels, spline knots and centring learned from the pooled sources."""
+    """This holds a formula's terms and what is needed to turn any rows into their design matrix.
+
+    The factor levels, spline knots and centring are learned from the pooled sources.
+    """
 
     formula: Formula
     scope: Mapping[str, Any]
     inputs: tuple[Column, ...]
     variables: Mapping[Expression, Variable]
     blocks: tuple[tuple[int, Block], ...]
-    """Where each computed product of variables starts."""
+    """Each computed product of variables is paired here with the position of its first column."""
     plain: dict[str, int]
-    """Where each numeric column that is only a main effect goes. There may be thousands."""
+    """This maps each numeric column that is only a main effect to its position in the matrix.
+
+    There may be thousands of such columns.
+    """
     columns: tuple[str, ...]
     starts: tuple[int, ...]
-    """Where each term's columns start."""
+    """These are the positions of each term's first column."""
     unseen: str = "raise"
-    """What becomes of a level that no source has."""
+    """This is the rule for a factor level that no source has: "raise", "missing" or "average"."""
     means: Mapping[tuple[Expression, bool], Array] = field(default_factory=dict)
-    """The sources' means of each variable's columns, full or reduced, if such levels are let in."""
+    """These are the pooled sources' means of each variable's columns, in each coding in use.
+
+    The mapping is empty if `unseen` is "raise".
+    """
 
     def admitting(
         self, unseen: str, values: Mapping[Expression, Array], weights: Array | None
@@ -77,7 +86,7 @@ class FormulaDesign:
 
     @property
     def terms(self) -> dict[str, range]:
-        """Each term's columns, by its name."""
+        """A mapping from each term's name to the positions of its columns."""
         names = (":".join(part.name for part in term) for term in self.formula.terms)
         spans = map(range, self.starts, (*self.starts[1:], len(self.columns)))
         return dict(zip(names, spans, strict=True))
@@ -123,7 +132,7 @@ class FormulaDesign:
     def values(
         self, frame: pd.DataFrame, locate: Locate
     ) -> tuple[dict[Expression, Array], list[Unseen]]:
-        """Each variable's numbers or codes, for rows that have no missing values.
+        """Evaluate each variable as numbers or factor codes, on rows with no missing values.
 
         A variable is NaN where it depends on a level that no source has. The second result lists
         those levels.
@@ -194,7 +203,11 @@ class FormulaDesign:
 def learn_design(
     formula: Formula, scope: Mapping[str, Any], frame: pd.DataFrame, locate: Locate, rows: int
 ) -> FormulaDesign:
-    """`rows` counts the target's too, so that a design too large to build is refused first."""
+    """Learn the design of a formula from the sources' rows in `frame`.
+
+    `rows` counts the target's rows too, so that a design matrix that would be too large is refused
+    before it is built.
+    """
     kinds = dict(zip(frame.columns.tolist(), frame.dtypes, strict=True))
     interacting = {part for term in formula.terms if len(term) > 1 for part in term}
     computed = [
@@ -231,7 +244,11 @@ def learn_design(
 def read_outcome(
     outcome: Expression, scope: Mapping[str, Any], frame: pd.DataFrame, kept: Array, locate: Locate
 ) -> tuple[Array, TwoLevels | None]:
-    """For the rows of `frame` at the positions `kept`. It may use vectors of the caller's."""
+    """Evaluate the outcome on the rows of `frame` at the positions `kept`.
+
+    Return its values, and its two levels if it holds labels. Its expression may use the caller's
+    vectors.
+    """
     rows = frame[list(outcome.columns)].iloc[kept]
     if outcome.is_column and (levels := two_levels([rows.iloc[:, 0]])):
         return levels.coded(rows.iloc[:, 0]), levels
@@ -277,12 +294,12 @@ def _calls(part: Expression, names: set[str]) -> list[ast.Call]:
 
 
 def _rows_of(part: Expression, unseen: Sequence[Unseen], count: int) -> Array:
-    """Whether, in each row, this variable depends on a level that no source has."""
+    """Mark the rows in which this variable depends on a factor level that no source has."""
     return affected([found for found in unseen if part in found.parts], count)
 
 
 def _products(first: Array, second: Array) -> Array:
-    """Every column of one times every column of the other, with the first varying fastest."""
+    """Multiply each column of `first` by each of `second`, with the first varying fastest."""
     return (first[:, None, :] * second[:, :, None]).reshape(len(first), -1)
 
 

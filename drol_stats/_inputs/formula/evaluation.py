@@ -20,17 +20,23 @@ _TAKE_TABLES = ("map", "replace", "isin", "reindex", "get")  # methods whose arg
 
 @dataclass
 class Evaluation:
-    """Every vector of rows has a fresh index here, so that pandas pairs them by position."""
+    """This evaluates the syntax tree of an expression on some rows.
+
+    Every vector of rows has the index 0, 1, … here, so that pandas pairs vectors by position.
+    """
 
     columns: Mapping[str, pd.Series]
     scope: Mapping[str, Any]
     memory: dict[Any, Any]
-    """What each call learnt from the sources. The first evaluation fills it."""
+    """This holds what each call learnt from the sources. The first evaluation fills it."""
     count: int
     rows: LabelledRows | None = None
-    """Only the outcome has these, since only there can the caller's vectors meet the rows."""
+    """This identifies the rows in the user's frame.
+
+    It is set only for the outcome, since only the outcome may use the caller's vectors as rows.
+    """
     foreign: bool = False
-    """Whether it met something that is not known to work row by row."""
+    """This says whether the expression used anything that is not known to work row by row."""
 
     def value(self, node: ast.expr) -> Any:
         try:
@@ -90,7 +96,7 @@ class Evaluation:
         return any(getattr(part, "id", None) in self.columns for part in ast.walk(node))
 
     def require_no_index(self, node: ast.expr) -> None:
-        """`column.index` would be the fresh index, and the caller would mean the frame's."""
+        """Refuse `column.index`, which gives 0, 1, … where the user means the frame's index."""
         if self.rows is None or not self.rows.has_labels:
             return
         for part in ast.walk(node):
@@ -101,7 +107,10 @@ class Evaluation:
                 )
 
     def beside(self, node: ast.expr, whole: ast.expr) -> Any:
-        """An operand. A vector of the caller's is put in the rows' order where it meets them."""
+        """Evaluate `node` as an operand of the expression `whole`.
+
+        If it is a vector of the caller's and `whole` reads the rows, it is aligned with the rows.
+        """
         value = self.value(node)
         if self.reads_rows(node) or not self.reads_rows(whole):
             return value
@@ -173,7 +182,7 @@ class Evaluation:
         return self.reads_rows(call) and not _takes_table(call)
 
     def remembered(self, node: ast.expr) -> Any:
-        """A setting, such as `knots=quantile(x, 0.5)`, keeps the value it had in the sources."""
+        """Evaluate a setting, such as `knots=quantile(x, 0.5)`, on the sources, and reuse it."""
         if node in self.memory:
             return self.memory[node]
         foreign, value = self.foreign, self.value(node)
@@ -188,7 +197,7 @@ class Evaluation:
         return found
 
     def by_python(self, node: ast.expr) -> Any:
-        """Lambdas, dicts and the like mean what they mean in Python."""
+        """Evaluate a node by Python's own rules, as is done for lambdas, dicts and the like."""
         names = {name.removesuffix("("): value for name, value in self.scope.items()}
         names |= {name: _own_copy(column) for name, column in self.columns.items()}
         code = compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
@@ -216,7 +225,7 @@ def _by_position(value: Any) -> Any:
 
 
 def _labelled(result: Any, operands: Sequence[Any]) -> Any:
-    """What is computed row by row from a vector of the caller's keeps that vector's index."""
+    """Give a result that was computed row by row from a caller's vector that vector's index."""
     index, found = index_of(*operands), index_of(result)
     if index is None or type(result) not in (np.ndarray, pd.Series) or result.shape != index.shape:
         return result
@@ -225,5 +234,5 @@ def _labelled(result: Any, operands: Sequence[Any]) -> Any:
 
 
 def _own_copy(value: Any) -> Any:
-    """Other people's functions may write to their arguments."""
+    """Copy a Series, since a function from outside the package may write to its arguments."""
     return pd.Series(value, copy=True) if isinstance(value, pd.Series) else value

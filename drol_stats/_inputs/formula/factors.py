@@ -25,7 +25,7 @@ _MOST_COMBINATIONS = 2_000_000
 
 
 def levels_of(x: Any) -> tuple[Any, ...]:
-    """The values that occur, in a factor's own order or else sorted."""
+    """Return the distinct values of `x`, in level order if it is a factor and otherwise sorted."""
     codes, found = label_tools.factorized(x)
     if not is_factor(x):
         return label_tools.sorted_labels(found)
@@ -36,7 +36,7 @@ def levels_of(x: Any) -> tuple[Any, ...]:
 
 
 def with_levels(x: Any, levels: Sequence[Any], ordered: bool = False) -> pd.Series:
-    """`x` as a factor whose first levels are `levels`. Any others follow them, as new."""
+    """Return `x` as a factor whose first levels are `levels`. Any others follow, marked as new."""
     codes, found = label_tools.factorized(x)
     places = label_tools.positions(found, levels)
     new = [label for label, place in zip(found, places, strict=True) if place < 0]
@@ -77,7 +77,7 @@ def ordered(x: Any, levels: Any = None, labels: Any = None, _state: Any = None) 
 
 
 def coded(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Any:
-    """`C`: a factor with contrasts of its own, which formulaic supplies."""
+    """Make a factor with its own contrasts, which formulaic supplies. Formulas call this `C`."""
     if inspect.isbuiltin(contrasts) or contrasts is bases.poly:
         name = contrasts.__name__
         raise DrolValueError(f"write the contrasts in full, as contr.{name} in place of {name}")
@@ -89,7 +89,10 @@ def coded(x: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) 
 
 
 def relevel(x: Any, ref: Any) -> pd.Series:
-    """As in R, `ref` is a level if it is text, and otherwise a position from 1."""
+    """Make `ref` the reference level of a factor.
+
+    As in R, `ref` names a level if it is text, and is otherwise a position counted from 1.
+    """
     if not holds_labels(x) or not np.ndim(x):
         raise DrolTypeError("`relevel` needs a factor; wrap numbers in factor()")
     if getattr(x.dtype, "ordered", False):
@@ -136,7 +139,11 @@ def cut(
 def interaction(
     *parts: Any, drop: bool = False, sep: str = ".", lex_order: bool = False, _state: Any = None
 ) -> pd.Series:
-    """The first part varies fastest. Only the combinations that occur get a column."""
+    """Return the factor of all combinations of the parts' levels, as R's `interaction` does.
+
+    The first part varies fastest unless `lex_order` is set. Only the combinations that occur get a
+    column in the design matrix.
+    """
     first, *others = map(as_text, parts)
     combined = first.str.cat(others, sep=sep) if others else first
     if "levels" not in _state:

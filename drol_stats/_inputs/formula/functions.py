@@ -144,7 +144,7 @@ ROW_BY_ROW: dict[str, Any] = {
     "ns": bases.ns,
     "scale": bases.scale,
 }
-"""A row's value depends on that row alone, given what the function remembers of the sources."""
+"""With these functions, a row's value depends only on that row and on what the sources fixed."""
 
 STANDARD: dict[str, Any] = {
     **{name: value for name, value in TRANSFORMS.items() if name != "Q"},

@@ -1,4 +1,4 @@
-"""What the names in a formula stand for, when they are not columns."""
+"""Resolve the names in a formula that are not columns."""
 
 import ast
 import builtins
@@ -51,7 +51,10 @@ def unresolved_removals(formula: Formula, caller: Mapping[str, Any]) -> list[str
 
 
 def _outside_names(expression: Expression) -> Iterator[tuple[str, bool]]:
-    """Each name that is no column and that no lambda or loop binds, and whether it is called."""
+    """Yield each name that is neither a column nor bound locally, and whether it is called.
+
+    A name is bound locally by a lambda or a comprehension.
+    """
     if expression.is_column:
         return
     parts = list(ast.walk(expression.node))
@@ -67,7 +70,7 @@ def _outside_names(expression: Expression) -> Iterator[tuple[str, bool]]:
 def _spelt_alike(one: str, other: str) -> bool:
     one, other = (re.sub(r"[\W_]", "", name.casefold()) for name in (one, other))
     if one != other and re.sub(r"\d+", "0", one) == re.sub(r"\d+", "0", other):
-        return False  # week1 is no slip for week2
+        return False  # week1 is not a misspelling of week2.
     return (
         sorted(one) == sorted(other) or difflib.SequenceMatcher(None, one, other).ratio() >= _ALIKE
     )
@@ -100,7 +103,7 @@ def _find(word: str, is_called: bool, caller: Mapping[str, Any], columns: Sequen
 
 
 def _is_namesake(function: Any, word: str) -> bool:
-    """Whether it is an import that shares a name with R's function, but cannot stand in for it."""
+    """Say whether this is an import that has the name of R's function but cannot replace it."""
     if getattr(function, "__name__", None) != word:
         return False  # the caller chose to give it this name
     is_scalar = getattr(function, "__module__", None) in _NOT_FOR_COLUMNS

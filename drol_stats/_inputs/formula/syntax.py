@@ -1,4 +1,4 @@
-"""The one place that reads a formula's text. It binds operators as R does.
+"""Parse a formula's text, with R's operator precedence.
 
 The tree is made of Python's own nodes, so Python's spellings (`x**2`, `np.log(x)`, lists, lambdas)
 stand beside R's, and `ast.unparse` names the terms. A name's `id` is its text, whatever that holds.
@@ -50,7 +50,7 @@ def parse(formula: str, columns: Collection[str]) -> tuple[ast.expr, ast.expr]:
 
 
 class _Parser:
-    """Pratt's method: an operator takes as its right operand all that binds more tightly."""
+    """This is a Pratt parser: an operator's right operand is all that binds more tightly."""
 
     def __init__(self, formula: str, columns: Collection[str]) -> None:
         self.formula, self.columns, self.position = formula, columns, 0
@@ -80,7 +80,10 @@ class _Parser:
         )
 
     def expression(self, floor: int = 0, colon: bool = True) -> ast.expr:
-        """`colon` is False where a colon belongs to a dict or a subscript."""
+        """Parse an expression whose operators bind more tightly than the precedence `floor`.
+
+        `colon` is False where a colon belongs to a dict or a subscript.
+        """
         left = self.operand(colon)
         while True:
             kind, sign, *_ = self.tokens[self.position]
@@ -137,7 +140,10 @@ class _Parser:
         return ast.Constant(...) if text == "." else self.bracketed(text)
 
     def name(self, word: str) -> ast.expr:
-        """In `PM2.5.abs()`, the column is the longest dotted prefix that is one."""
+        """Parse a dotted name, such as `PM2.5.abs`, as a column followed by attributes.
+
+        The column is the longest dotted prefix that names one.
+        """
         if "::" in word:
             return ast.Name(word.replace(":::", "::"), ast.Load())
         parts = word.split(".")

@@ -1,4 +1,4 @@
-"""R's algebra of terms: from a formula's syntax to its outcome and its products of variables."""
+"""Expand a formula's syntax tree into its outcome and its terms, by R's algebra of terms."""
 
 import ast
 import math
@@ -16,7 +16,7 @@ MOST_TERMS = 100_000
 
 @dataclass(frozen=True)
 class Expression:
-    """A column, or something computed from `columns`."""
+    """This is a variable of a formula: a column, or an expression computed from `columns`."""
 
     name: str
     columns: tuple[str, ...]
@@ -33,14 +33,14 @@ _Terms = dict[frozenset[Expression], Term]  # an ordered set, in which a:b and b
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """The terms are in R's order: main effects first, then by degree."""
+    """This is a parsed formula. Its terms are in R's order: main effects first, then by degree."""
 
     text: str
     outcome: Expression
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...] = ()
     removed: tuple[Expression, ...] = ()
-    """The variables of the terms that follow a minus."""
+    """These are the variables of the terms that follow a minus."""
 
     @cached_property
     def expressions(self) -> tuple[Expression, ...]:
@@ -53,7 +53,10 @@ class Formula:
 
 
 def read_formula(text: object, columns: Sequence[str], reserved: Collection[str]) -> Formula:
-    """The dot means all `columns` but the outcome's and the `reserved` ones."""
+    """Parse a formula and expand its terms.
+
+    A dot stands for all the `columns` except those of the outcome and the `reserved` ones.
+    """
     if not isinstance(text, str):
         raise DrolTypeError(f"`formula` must be text such as 'y ~ x', not {type(text).__name__}.")
     known = dict.fromkeys(columns)
@@ -101,7 +104,10 @@ class _Algebra:
     removed: dict[Expression, None] = field(default_factory=dict)
 
     def terms(self, node: ast.expr, sign: bool = True) -> _Terms:
-        """`sign` is False within what is being removed, where 1 and 0 change places."""
+        """Expand a sum or difference of terms.
+
+        `sign` is False inside a part that is being removed, where 1 and 0 exchange their meanings.
+        """
         parts = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             parts.append((node.right, isinstance(node.op, ast.Add)))

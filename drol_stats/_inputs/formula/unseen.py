@@ -28,7 +28,7 @@ class Unseen:
     rows: Array
     """This marks the rows that have a new level."""
     parts: Sequence[Expression]
-    """The variables that have no value in those rows."""
+    """These are the variables that have no value in those rows."""
     known: Sequence[Any] = ()
 
     def __str__(self) -> str:
@@ -42,7 +42,7 @@ class Unseen:
 
 
 def affected(found: Sequence[Unseen], count: int) -> Array:
-    """Whether each of `count` rows has any of these levels."""
+    """Mark which of the `count` rows have any of these unseen levels."""
     return np.any([np.zeros(count, dtype=bool), *(unseen.rows for unseen in found)], axis=0)
 
 

@@ -1,4 +1,4 @@
-"""R's `update` of a formula, in which a dot stands for the same side of the old one."""
+"""Update a formula as R's `update` does: a dot stands for the same side of the old formula."""
 
 from collections.abc import Collection
 from itertools import pairwise
@@ -28,7 +28,7 @@ def updated_formula(old: Formula, new: object, columns: Collection[str]) -> str:
 
 
 def names_in(formula: str, columns: Collection[str]) -> set[str]:
-    """Every word that could be a column or one of the caller's names."""
+    """Return every word in the formula that could name a column or a variable of the caller's."""
     words = {t.text for t in tokens(formula, columns) if t.kind in ("word", "quoted")}
     return words | {word.partition(".")[0] for word in words}
 
@@ -42,14 +42,17 @@ def _sides(formula: str, columns: Collection[str]) -> tuple[list[Token], list[To
 
 
 def _text(formula: str, side: list[Token], replaced: dict[int, str] | None = None) -> str:
-    """On one line, and without comments."""
+    """Return one side of a formula as text, on one line and without comments."""
     gaps = ["", *(" " * (after.start > before.end) for before, after in pairwise(side))]
     words = [(replaced or {}).get(k, formula[t.start : t.end]) for k, t in enumerate(side)]
     return "".join(map(str.__add__, gaps, words))
 
 
 def _filled(formula: str, side: list[Token], old: str, is_one_name: bool) -> str:
-    """The side with `old` for each dot, in brackets unless it leads a sum."""
+    """Return the side with `old` in place of each dot.
+
+    `old` is put in brackets unless it is a single name or leads a sum.
+    """
     replaced = {}
     for k, token in enumerate(side):
         is_attribute = k and (side[k - 1].kind != "sign" or side[k - 1].is_sign(")", "]"))

@@ -36,7 +36,7 @@ def is_factor(x: Any) -> bool:
 
 
 def known_levels(x: Any) -> list[Any]:
-    """A factor's levels, without any at the end that no source has."""
+    """Return a factor's levels, without the new ones at the end that no source has."""
     levels = list(x.dtype.categories)
     return levels[: len(levels) - getattr(x, "attrs", {}).get("new", 0)]
 
@@ -61,14 +61,14 @@ def holds_labels(x: Any) -> bool:
 
 
 def numbers(x: Any) -> Any:
-    """What arithmetic sees: a logical is 0 or 1, and a factor is an error."""
+    """Prepare `x` for arithmetic: a logical becomes 0 or 1, and a factor is an error."""
     if isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
         raise DrolTypeError("it does arithmetic on text or a factor")
     return x.astype(float) if is_logical(x) and np.ndim(x) else x
 
 
 def logical(x: Any) -> Any:
-    """Non-zero is true, and NaN is NA."""
+    """Convert `x` to a logical as R does: a non-zero number is true, and NaN is NA."""
     if holds_labels(x):
         raise DrolTypeError("it uses text or a factor as true or false")
     return x if is_logical(x) else _with_missing(x != 0, x)
@@ -111,7 +111,7 @@ def compare(sign: ast.cmpop, left: Any, right: Any) -> Any:
 
 
 def as_text(x: Any) -> Any:
-    """R's `as.character`, by which labels are compared."""
+    """Convert `x` to text as R's `as.character` does. Labels are compared in this form."""
     if np.ndim(x) == 0 and not isinstance(x, set | frozenset | dict):
         return labels.written(x)
     codes, found = labels.factorized(list(x) if np.ndim(x) == 0 else x)

@@ -21,7 +21,7 @@ from drol_stats._types import Array
 
 MOST_LEVELS = 5000
 MOST_SINGLE_LEVELS = 500
-"""The limit on levels when there are under two rows for each."""
+"""This lower limit on a factor's levels applies if it averages under two rows per level."""
 _PROBED_ROWS = 100
 
 Data = Mapping[str, pd.Series]
@@ -29,7 +29,11 @@ Data = Mapping[str, pd.Series]
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """A variable's columns: a `matrix` with a row per level, or those `kept` of its own."""
+    """This turns a variable's values into columns of the design matrix.
+
+    A factor has a coding `matrix` with a row for each level. A numeric variable keeps its own
+    columns, or only those at the positions `kept`.
+    """
 
     names: tuple[str, ...]
     matrix: Array | None = None
@@ -45,7 +49,10 @@ class Coding:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """`reduced` is None unless the `full` coding spans the intercept, as a factor's does."""
+    """This is an expression of a formula, with the state and codings learnt from the sources.
+
+    `reduced` is None unless the `full` coding spans the intercept, as a factor's does.
+    """
 
     expression: Expression
     memory: dict[Any, Any]
@@ -55,7 +62,7 @@ class Variable:
     ordered: bool = False
 
     def values(self, data: Data, scope: Mapping[str, Any], count: int) -> tuple[Array, list[Any]]:
-        """A row of numbers per row, and the levels that no source has.
+        """Return the variable's values, of shape (count, k), and the levels that no source has.
 
         A factor gives its code: NaN if it is missing, and past the last level if it is new.
         """
@@ -80,7 +87,10 @@ class Variable:
     def _require_row_by_row(
         self, data: Data, scope: Mapping[str, Any], values: Array, new: list[Any]
     ) -> None:
-        """Compute the term again on the extreme rows. It changes if it depends on other rows."""
+        """Refuse a term whose value in one row depends on other rows.
+
+        The term is computed again on subsets of the most extreme rows, where such a value changes.
+        """
         columns = {name: data[name] for name in self.expression.columns}
         keys = [c.cat.codes if holds_labels(c) else c for c in columns.values()]
         keys.append(values.sum(axis=1))
@@ -141,7 +151,7 @@ def evaluate(
     count: int,
     rows: LabelledRows | None = None,
 ) -> tuple[Any, bool]:
-    """The expression's value, and whether it might depend on other rows."""
+    """Return the expression's value, and whether a row's value might depend on other rows."""
     columns = {name: data[name] for name in expression.columns}
     evaluation = Evaluation(columns, scope, memory, count, rows)
     try:
@@ -165,7 +175,7 @@ def outcome_values(expression: Expression, raw: Any, count: int) -> Array:
 
 
 def _contrasts(name: str, encoder: Any, each: pd.Series, reduced: bool) -> Coding:
-    """formulaic's coding of one row of each level."""
+    """Return formulaic's full or `reduced` coding of a factor. `each` holds every level once."""
     try:
         coded = encoder(each, reduced, [], {}, ModelSpec(formula=[], output="numpy"))
     except Exception as error:
@@ -182,7 +192,7 @@ def _contrasts(name: str, encoder: Any, each: pd.Series, reduced: bool) -> Codin
 
 
 def _table(expression: Expression, raw: Any, count: int) -> tuple[list[Any], Array]:
-    """The labels of a value's columns, if it has several, and its numbers."""
+    """Return a value's column labels (none for a vector) and its numbers, of shape (count, k)."""
     if isinstance(raw, dict):
         raw = pd.DataFrame({key: np.asarray(column) for key, column in raw.items()})
     _require_rows(expression, raw, count)
