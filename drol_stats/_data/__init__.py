@@ -1,1 +1,1 @@
-"""A fit's data: how they are read, how they came in, and what of them is kept."""
+"""Read a fit's data, record how they were given, and keep what later calls need of them."""

@@ -1,4 +1,4 @@
-"""The rows that a fit keeps: whether they are still there, and whether they are unchanged."""
+"""Keep a fit's rows, and check later that they are still available and unchanged."""
 
 import weakref
 from collections.abc import Hashable, Mapping, Sequence
@@ -28,10 +28,10 @@ _PROBED_ROWS = 100
 
 @dataclass(frozen=True, eq=False)
 class _Signature:
-    """Enough of some rows to tell if a value, a weight or their order has changed."""
+    """This checksum of some rows shows whether a value, a weight or their order has changed."""
 
     sums: Array
-    """Of each column, with uneven weights."""
+    """These are the weighted column sums Σ_i sin(i) x_ij, of shape (p,)."""
     rounding: Array
     sampling: Sampling
 
@@ -49,27 +49,38 @@ class _Signature:
 
 @dataclass(frozen=True, eq=False)
 class KeptRows:
-    """Empty after `aggregate`, which never sees any rows. A pickle holds the first three fields."""
+    """This holds the data that a fit keeps for later calls, such as `update`.
+
+    It is empty after `aggregate`, which never sees any rows. A pickle holds only the first three
+    fields.
+    """
 
     sources: tuple[Source, ...] = ()
     signatures: tuple[_Signature, ...] = ()
     target_keys: Array | None = None
-    """By which to tell the target's rows that are a source's too. See `row_codes`."""
+    """These keys, one per target row, identify rows that a source has too. See `row_codes`."""
     inputs: Frames | Arrays | None = None
-    """The arguments that the data were read from, for `update` to read them again."""
+    """These are the arguments that the data were read from. `update` reads them again."""
     large_target: weakref.ref[Any] | None = None
-    """It stands in for the target in `inputs`."""
+    """This weak reference replaces the target in `inputs` if the target is too large to keep."""
     target: _Signature | None = None
     benchmark_values: Array | None = None
-    """Of a function or model, on a few rows."""
+    """These are a non-constant benchmark's values on a few rows, which show if it has changed."""
     users_frames: Mapping[str, weakref.ref[Any]] = field(default_factory=dict)
-    """By argument. They may gain a column of weights or labels that an update names."""
+    """These are weak references to the user's frames, by the name of the argument.
+
+    After the fit, a frame may gain a column of weights or labels that an update names.
+    """
 
     @classmethod
     def of(
         cls, inputs: Frames | Arrays, data: Data, origin: Origin, benchmark: Benchmark
     ) -> "KeptRows":
-        """For a `benchmark` that reads the rows, they are kept as they were given too."""
+        """Collect what a fit keeps of its data.
+
+        If `benchmark` is not constant, the sources keep their data frames too, since it reads the
+        rows in the form in which they were given.
+        """
         frames = benchmark.constant is None
         is_small = sum(source.x.rows.nbytes for source in data.sources) <= _COPIED_BYTES
         sources = tuple(_kept(source, is_small, frames) for source in data.sources)
@@ -94,16 +105,19 @@ class KeptRows:
 
     @property
     def moments(self) -> Moments | None:
-        """Of the pooled sources' columns."""
+        """The moments of the covariates in the pooled sources, or None if no rows are kept."""
         return pool([source.x.rows.moments for source in self.sources]) if self.sources else None
 
     @property
     def column_scales(self) -> Array | None:
-        """The standard deviations by which coefficients can be compared."""
+        """The covariates' pooled standard deviations, which put coefficients on a common scale."""
         return None if (moments := self.moments) is None else moments.scale
 
     def row_codes(self) -> tuple[Array, Array] | None:
-        """For the sources' rows and any target's, codes that are equal where the covariates are."""
+        """Return integer codes for the stacked sources' rows and for the target's rows.
+
+        Rows with equal covariates have the same code. The result is None if there is no target.
+        """
         if self.target_keys is None:
             return None
         coefficients = _key_coefficients(self.sources)
@@ -117,7 +131,7 @@ class KeptRows:
 
     @property
     def why_not_readable(self) -> str | None:
-        """Why the data cannot be read again for a new fit; None if they can."""
+        """The reason why the data cannot be read again for a new fit, or None if they can."""
         if self.inputs is not None:
             return None
         if self.sources:
@@ -129,14 +143,17 @@ class KeptRows:
         return self.sources
 
     def differing(self, sources: Sequence[Source]) -> list[Hashable]:
-        """The names of the sources whose rows, outcomes or units are not those of the fit."""
+        """Name the sources whose rows, outcomes, offsets, weights or clusters have changed."""
         triples = zip_longest(sources, self.sources, self.signatures)
         return [(old or new).name for new, old, before in triples if not _same(new, old, before)]
 
     def read_again(
         self, old_folds: Any, changes: Mapping[str, Any], purpose: str
     ) -> tuple[Frames | Arrays, Data, Origin]:
-        """The data under `changes` to their arguments or to `folds`, if the old ones stand."""
+        """Read the data again, with `changes` to their arguments or to `folds`.
+
+        It is an error if the original data have changed since the fit.
+        """
         inputs = self._old_inputs(changes, purpose)
         data, origin = inputs.read(old_folds)
         self._require_same(data.sources)
@@ -151,7 +168,10 @@ class KeptRows:
         return inputs, data, origin
 
     def require_same_benchmark(self, benchmark: Benchmark) -> None:
-        """A function cannot be copied, and may read something that has changed."""
+        """Refuse a benchmark that no longer gives the values that it gave at the fit.
+
+        A function cannot be copied, and it may read something that has changed since.
+        """
         before = self.benchmark_values
         if before is not None and not np.allclose(
             _probed(benchmark, self.sources), before, 1e-6, 0
@@ -162,7 +182,11 @@ class KeptRows:
             )
 
     def following(self, earlier: "KeptRows", changes: Mapping[str, Any]) -> "KeptRows":
-        """An update reads our copies of the user's frames, so it inherits the links to theirs."""
+        """Return a copy that inherits the `earlier` fit's references to the user's frames.
+
+        An update reads our copies of those frames, and would otherwise lose track of the originals.
+        A frame that `changes` replaces is not inherited.
+        """
         inherited = {name: v for name, v in earlier.users_frames.items() if name not in changes}
         return replace(self, users_frames={**self.users_frames, **inherited})
 
@@ -173,7 +197,10 @@ class KeptRows:
             )
 
     def _old_inputs(self, changes: Mapping[str, Any], purpose: str) -> Frames | Arrays:
-        """The inputs of the fit. A new target stands in for a large one, which may be gone."""
+        """Return the inputs of the fit, with a large target restored from its weak reference.
+
+        If `changes` has a new target, that replaces a large one, which may no longer exist.
+        """
         inputs = self.inputs
         if inputs is None:
             raise DrolValueError(
@@ -200,7 +227,10 @@ class KeptRows:
     def _with_named_columns(
         self, inputs: Frames | Arrays, changes: Mapping[str, Any]
     ) -> Frames | Arrays:
-        """A column that an option names, or that is new to the formula, is read as it is now."""
+        """Return `inputs` with some columns read again from the user's frames as they are now.
+
+        These are the columns that a changed option names, or that are new to the formula.
+        """
         for argument, reference in self.users_frames.items():
             ours, theirs = getattr(inputs, argument), reference()
             if argument in changes or theirs is None:
@@ -222,7 +252,11 @@ class KeptRows:
 def _with_columns(
     ours: pd.DataFrame, theirs: pd.DataFrame, columns: Sequence[str], argument: str
 ) -> pd.DataFrame:
-    """Our copy of a frame, with these columns of the user's, if its rows are still in our order."""
+    """Return our copy of a frame, with these `columns` taken from the user's frame.
+
+    If the user's rows are no longer in our order, our copy is returned unchanged provided that it
+    has the same values in those columns. Otherwise it is an error.
+    """
     shared = [name for name in ours.columns if name in theirs and name not in columns]
     is_reordered = any(
         not ours[name].equals(theirs[name]) and _has_same_values(ours[name], theirs[name])
@@ -239,14 +273,14 @@ def _with_columns(
 
 
 def _key_coefficients(sources: Sequence[Source]) -> Array:
-    """Different rows all but never have the same product with these."""
+    """Return a vector c of shape (p,) such that distinct rows x almost never have the same x·c."""
     moments = pool([source.x.rows.moments for source in sources])
     sizes = np.abs(moments.mean) + moments.scale
     return np.sin(np.arange(1.0, len(sizes) + 1)) / np.where(sizes > 0, sizes, 1)
 
 
 def _has_same_values(one: pd.Series, other: pd.Series) -> bool:
-    """In any order."""
+    """Say whether two columns hold the same values, in any order."""
     return sorted(map(str, one)) == sorted(map(str, other))
 
 

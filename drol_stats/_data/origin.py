@@ -1,4 +1,4 @@
-"""How a fit was called, and how its data came in."""
+"""Record how a fit was called, and in what form its data were given."""
 
 import json
 from collections.abc import Hashable, Mapping
@@ -20,27 +20,27 @@ from drol_stats._types import Array
 @dataclass(frozen=True, eq=False)
 class Origin:
     start: str
-    """The call up to its options."""
+    """This is the text of the call, up to where its options begin."""
     reader: Reader
     placement: Placement
     fitted_here: bool = True
-    """False after `aggregate`, which is given models and no rows."""
+    """This is False after `aggregate`, which is given models and no rows."""
     pooled: bool = False
-    """Whether the pooled sources stand in for the target."""
+    """This says whether the pooled sources stand in for the target."""
     labelled: Placement | None = None
-    """Of the sources' rows; None after `aggregate`."""
+    """This is the placement of the sources' rows. It is None after `aggregate`."""
     order: Array | slice = field(default_factory=lambda: slice(None))
-    """Puts the stacked sources' rows back in the order of the data."""
+    """This index puts the stacked sources' rows back in the order of the data."""
     dropped: dict[Hashable, int] = field(default_factory=dict)
-    """For missing values."""
+    """This counts each source's rows that were dropped for missing values."""
     weightless: dict[Hashable, int] = field(default_factory=dict)
     dropped_unlabelled: int = 0
     notes: tuple[Remark, ...] = ()
     data_options: dict[str, str] = field(default_factory=dict)
-    """The options that say how the data are read, as text, if they are not defaults."""
+    """These are the options for clusters and weights that were given, as text for the call."""
 
     def call(self, settings: Settings) -> str:
-        """The call, with the options that affect the result and are not at their defaults."""
+        """Return the call as text, with the non-default options that affect the result."""
         texts = {f.name: shown(getattr(settings, f.name)) for f in fields(settings)}
         if texts.get("unpenalized") == "<by source>":
             texts["unpenalized"] = "<columns>"
@@ -56,7 +56,7 @@ class Origin:
 
 
 def shown(value: Any) -> str:
-    """An option as it appears in the call: in full if it is short, else by name."""
+    """Format an option's value for the call: in full if it is short, and otherwise by name."""
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, float | np.floating):

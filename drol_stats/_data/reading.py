@@ -1,4 +1,4 @@
-"""From frames or arrays to checked sources, and a record of how they came in."""
+"""Read frames or arrays as checked sources, and record the form in which they were given."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,10 @@ from drol_stats._types import Names
 
 
 class Data(NamedTuple):
-    """`folds` is the `folds` option, with any labels read for the rows that are kept."""
+    """These are the checked sources and target of a fit.
+
+    `folds` is the option of that name. If it gives fold labels, they are those of the kept rows.
+    """
 
     sources: Sequence[Source]
     target: Covariates | None
@@ -31,7 +34,10 @@ class Data(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """The arguments of `drol` that say what the data are. `names` are the caller's."""
+    """These are the arguments of `drol` that define the data.
+
+    `names` holds the caller's variables, to which the formula may refer.
+    """
 
     formula: Any
     data: Any
@@ -71,7 +77,10 @@ class Frames:
         return Data(prepared.sources, prepared.target, prepared.folds), origin
 
     def detached(self, origin: Origin) -> "Frames":
-        """Safe from new columns, and holding only those of the caller's names that were used."""
+        """Return a copy that is unaffected by columns that the user later adds to `data`.
+
+        Of the caller's variables, it holds only those that the formula used.
+        """
         assert origin.reader.design is not None
         scope = sorted(origin.reader.design.scope.items(), key=lambda item: item[0], reverse=True)
         names = {name.removesuffix("("): value for name, value in scope}
@@ -80,7 +89,7 @@ class Frames:
 
 @dataclass(frozen=True, eq=False)
 class Arrays:
-    """The arguments of `drol_fit` that say what the data are."""
+    """These are the arguments of `drol_fit` that define the data."""
 
     xs: Any
     ys: Any
@@ -128,14 +137,17 @@ class Arrays:
         return Data(sources, target, folds), origin
 
     def detached(self, origin: Origin) -> "Arrays":
-        """With vectors of its own. The matrices are still the user's."""
+        """Return a copy with its own outcomes, cluster labels and weights.
+
+        The covariate matrices are not copied, and are still the user's.
+        """
         vectors = ("ys", "cluster", "target_cluster", "sample_weight", "target_weight")
         copies = {name: copy.deepcopy(getattr(self, name)) for name in vectors}
         return replace(self, xs=shallow(self.xs), **copies)
 
 
 def shallow(value: Any) -> Any:
-    """A frame, list or dict of the same data, to which nothing can be added behind our back."""
+    """Return a shallow copy of a frame, list or dict, which later additions do not affect."""
     if isinstance(value, pd.DataFrame):
         return value.copy(deep=False)
     return copy.copy(value) if isinstance(value, list | dict) else value
