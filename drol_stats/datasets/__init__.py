@@ -1,4 +1,4 @@
-"""Simulation designs that know their truth, and the Beijing air-quality data."""
+"""Simulation designs whose true robust model is known, and the Beijing air-quality data."""
 
 from drol_stats.datasets._beijing import BEIJING_SOURCES, BEIJING_TARGETS, load_beijing
 from drol_stats.datasets._custom import custom_design

@@ -1,4 +1,4 @@
-"""Find the truth that an estimate aims at, and say where a design does not hold it."""
+"""Find the estimand of a fitted model, and say when a design cannot supply it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -24,17 +24,27 @@ class Aim(NamedTuple):
     settings: Settings
     benchmark: Any
     sizes: Sequence[int]
-    """The sources' rows, in the design's order."""
+    """These are the sources' sample sizes, in the design's order."""
     names: Names
-    """The sources as the prior lists them, which may be in another order or under other names."""
+    """These are the sources as the uncertainty set lists them.
+
+    Their order or their names may differ from the design's.
+    """
     doubts: Sequence[str] = ()
-    """The reasons why the estimate may not converge to this truth."""
+    """These are the reasons why the estimate may not converge to this truth."""
     shifted_family: Family | None = None
-    """The family on whose link `demean` sets the target's mean, if it does not just add to f*."""
+    """If `demean` sets the target's mean by a shift on the link scale, this is the family.
+
+    It is None if no constant is added on that scale.
+    """
 
 
 def aim_of(model: Any, process: Process, sources: Names) -> Aim:
-    """A `DrolFit` aims at the truth under its own options, and anything else at the default one."""
+    """Return the options that define the estimand of `model`.
+
+    A `DrolFit` estimates the truth under its own options. Any other model is taken to estimate the
+    truth under the default options.
+    """
     default = Aim(Settings(), None, [1] * len(sources), sources)
     if not isinstance(model, DrolFit):
         return default

@@ -223,7 +223,10 @@ class _CustomDesign(Design):
         return self.target_population.batches(self.draws)
 
     def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
-        """A table has no new rows, and needs none."""
+        """Return the function's moments on the target.
+
+        If the target is a table, they are exact means over all its rows, and `n_test` is ignored.
+        """
         is_table = isinstance(self.target_population, RealRows)
         return super()._moments(function, None if is_table else n_test)
 

@@ -44,9 +44,9 @@ class Design(Process):
         The sources' noise standard deviations. If the noise depends on x, they are the roots of its
         mean variance on the target.
     ratio_coef : ndarray of shape (p,) or None
-        γ. A custom design has None.
+        The coefficients γ of the log density ratio. A custom design has None.
     correlation : float or None
-        ρ. A custom design has None.
+        The correlation ρ of neighbouring covariates. A custom design has None.
     """
 
     noise: Array
@@ -85,15 +85,15 @@ class Design(Process):
         return self.truth().weights
 
     def f(self, x: Any) -> Array:
-        """The sources' true means at the rows of `x`, of shape (rows, L)."""
+        """Return the sources' true conditional means at the rows of `x`, of shape (rows, L)."""
         return self._means.at(self._read(x))
 
     def f_star(self, x: Any) -> Array:
-        """The true robust model under the reward on the simplex, Σ q*_l f_l(x)."""
+        """Return f*(x) = Σ_l q*_l f_l(x), the true robust model for the reward on the simplex."""
         return self.f(x) @ self.weights
 
     def ratio(self, x: Any) -> Array:
-        """The true density ratio at the rows of `x`.
+        """Return the true density ratio at the rows of `x`.
 
         It is a vector if all sources share it, and otherwise has a column for each source.
         """
@@ -121,7 +121,7 @@ class Design(Process):
         demean: bool = False,
         n: Any = 1,
     ) -> Truth:
-        r"""The robust model that unlimited data would give under these options.
+        r"""Return the robust model that unlimited data would give under these options.
 
         With $u_l = f_l - h$, it solves the `loss` for $\Gamma_{kl} = E_Q[u_k u_l]$, or under
         `demean` for $\Gamma_{kl} = \mathrm{cov}_Q(u_k, u_l)$.
@@ -149,7 +149,7 @@ class Design(Process):
         return self._truth(Aim(settings, benchmark, self._sizes(n), self.sources))
 
     def error(self, model: Any, weights: Any = None, *, n_test: int = TEST_ROWS) -> float:
-        r"""The distance $\|\hat f - f^*\|$ under the target's covariates.
+        r"""Return the distance $\|\hat f - f^*\|$ under the target's covariates.
 
         For a `DrolFit`, $f^*$ is the `truth` under that fit's `loss`, `prior`, `benchmark` and
         `demean`. For any other model it is the reward's on the simplex; call `error` on a `truth`
@@ -244,9 +244,9 @@ class Truth:
     sources : tuple
     prior : Prior or None
     benchmark : float, function or model
-        h. It is a number if it is constant, as for "mean".
+        The benchmark h. It is a number if it is constant, as for "mean".
     weights : ndarray of shape (L,)
-        q*. If other weights are as good, these are the ones of least norm, as a fit's are.
+        The optimal weights q*. If they are not unique, these have the least norm, as a fit's do.
     value : float
         The worst-case reward, mean squared error or regret.
     gamma, gamma_error : ndarray of shape (L, L)
@@ -267,29 +267,33 @@ class Truth:
 
     @property
     def coef(self) -> pd.Series:
-        """The intercept and then the slopes, labelled as in a fit's `coef`. Linear designs only."""
+        """The intercept and then the slopes, labelled as in a fit's `coef`.
+
+        Only a linear design has them.
+        """
         if self._model.coef is None:
             raise NotLinearError("Only a `LinearDesign` has coefficients. Use `predict`.")
         terms = pd.Index([INTERCEPT, *self.design._columns], name="term")
         return pd.Series(self._model.coef[:, 0], terms, name="coef", copy=True)
 
     def predict(self, x: Any) -> Array:
-        """The true robust model f* at the rows of `x`."""
+        """Return the true robust model f* at the rows of `x`."""
         return self._model.at(self.design._read(x))[:, 0]
 
     def error(self, model: Any, *, n_test: int = TEST_ROWS) -> float:
-        r"""The distance $\|\hat f - f^*\|$ on the target. `Design.error` has the arguments.
+        r"""Return $\|\hat f - f^*\|$ on the target. The arguments are those of `Design.error`.
 
         Under `demean` it is the standard deviation of $\hat f - f^*$, since the mean is a guess.
         """
         return self.design._distance(model, self._model, self.guessed_mean is not None, n_test)
 
     def worst_reward(self, model: Any, *, n_test: int = 100_000) -> float:
-        r"""A fitted model's true worst-case reward over the prior, which `assess` bounds.
+        r"""Return a fitted model's true worst-case reward over the uncertainty set $H$.
 
         It is $\min_{v \in H} \sum_l v_l (\|f_l - h\|^2 - \|f_l - \hat f\|^2)$. Unless they are
         exact, both norms are means over the same `n_test` rows, so that their errors largely
-        cancel. `Design.error` has the arguments.
+        cancel. This is the quantity that `assess` bounds. The arguments are those of
+        `Design.error`.
         """
         design = self.design
         estimate = as_row_function(model, design._columns, "The model")
@@ -341,8 +345,9 @@ class Sample:
     seed: int = 0
 
     def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The labelled rows (`source`, `y`, `x0`, `x1`, ...) and the target's, for `drol`.
+        """Return the sample as two data frames for `drol`: the labelled rows and the target's.
 
+        The first has the columns `source`, `y`, `x0`, `x1`, and so on.
         If the design draws from a data frame, the covariates keep their names.
         """
         columns = self.design._columns

@@ -28,13 +28,16 @@ class _Intake:
     """The form in which a model takes a design's rows."""
 
     names: Columns
-    """What the model calls its columns. They are None if it takes the design's array."""
+    """These are the model's names for its columns, or None if it takes the design's array."""
     positions: list[int]
-    """Where the model's columns lie among the design's."""
+    """These are the positions of the model's columns among the design's."""
 
     @classmethod
     def of(cls, model: Any, columns: tuple[str, ...], argument: str) -> "_Intake":
-        """A method, such as `fit.predict`, takes the rows as its owner does."""
+        """Find the form in which `model` takes the design's rows.
+
+        A bound method, such as `fit.predict`, takes them in the same form as its object does.
+        """
         owner = getattr(model, "__self__", model)
         in_order = list(range(len(columns)))
         if getattr(owner, "formula", None) is not None:
@@ -91,7 +94,7 @@ def benchmark_of(fit: DrolFit, columns: tuple[str, ...]) -> Any:
 
 
 def _linear(intercept: float, slopes: Array, positions: list[int], p: int) -> RowFunction:
-    """The columns that are not among the `positions` get a slope of zero."""
+    """Return the linear function with these `slopes` at `positions`, and zero slopes elsewhere."""
     all_slopes = np.zeros(p)
     all_slopes[positions] = slopes
     return RowFunction.linear(np.append(intercept, all_slopes)[:, None])
@@ -109,7 +112,11 @@ def _fitted_names(model: Any) -> Columns:
 
 
 def _check_renaming(names: tuple[str, ...], columns: tuple[str, ...], argument: str) -> None:
-    """A model with names of its own is read by position, so it needs one for each column."""
+    """Check that a model whose column names are not the design's can be matched by position.
+
+    It must have as many columns as the design. There is a warning if it has one of the design's
+    names at another position.
+    """
     fault = (
         f"{argument} was fitted to the columns {listing(names)}, and the design has "
         f"{listing(columns)}."

@@ -1,4 +1,4 @@
-"""What the built-in designs share: Gaussian covariates, and a target whose mean is shifted."""
+"""The base class of the built-in designs, with Gaussian covariates and a shifted target mean."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _ROUNDING = 1e-8  # as a share of a covariance matrix's largest entry
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianDesign(Design):
-    """`Design` describes the fields."""
+    """This is a design with Gaussian covariates. `Design` describes its fields."""
 
     noise: Array
     ratio_coef: Array
@@ -58,7 +58,7 @@ class GaussianDesign(Design):
         return np.exp(x @ self.ratio_coef - self.ratio_coef @ self.target_mean / 2)
 
     def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
-        """A linear function's are exact."""
+        """Return the function's moments on the target, which are exact if it is linear."""
         if function.coef is None:
             return super()._moments(function, n_test)
         intercepts, slopes = function.coef[0], function.coef[1:]
@@ -91,7 +91,7 @@ class GaussianDesign(Design):
 
 
 def as_covariance(matrix: Any, p: int) -> Array:
-    """A symmetric, positive semidefinite matrix of its own."""
+    """Return a copy of `matrix`, which must be a symmetric positive semidefinite p × p matrix."""
     covariance = arrays.as_rows(matrix, "`covariance`")[0].copy()
     if covariance.shape != (p, p):
         raise DrolValueError(

@@ -17,7 +17,7 @@ def default_sources(count: int) -> tuple[str, ...]:
 
 
 def has_labels(index: pd.Index) -> bool:
-    """An index has no labels if it is the one that pandas makes when it is given none."""
+    """Say whether an index differs from the unnamed 0, 1, … that pandas makes by default."""
     return index.name is not None or not index.equals(pd.RangeIndex(len(index)))
 
 

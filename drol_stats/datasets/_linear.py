@@ -38,7 +38,7 @@ class LinearDesign(GaussianDesign):
         *,
         covariance: Any = None,
     ) -> LinearDesign:
-        """A design with coefficients of your own, of shape (p, L).
+        """Make a design from your own coefficients `source_coef`, of shape (p, L).
 
         Without `ratio_coef` the target is not shifted. `sparse_linear` has the other arguments.
         """
@@ -102,7 +102,7 @@ def sparse_linear(
     correlation : float
         The correlation of neighbouring covariates.
     seed : int or Generator
-        Sets the coefficients.
+        The seed from which the coefficients are drawn.
     covariance : matrix of shape (p, p), optional
         The covariates' covariance, in place of `correlation`. It may be singular.
 

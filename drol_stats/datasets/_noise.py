@@ -23,7 +23,7 @@ class AdditiveNoise:
     """y = f_l(x) + σ_l(x) ε, where the errors ε have mean 0 and variance 1."""
 
     deviations: Callable[[Array], Array]
-    """σ_l(x), of shape (rows, L)."""
+    """This function returns the standard deviations σ_l(x), of shape (rows, L)."""
     errors: Callable[[np.random.Generator, int], Any] | None
 
     def variances(self, x: Array, means: Array) -> Array:
@@ -83,7 +83,7 @@ def as_noise(noise: Any, errors: Any, sources: Names) -> Noise:
 
 
 def noise_deviations(noise: Any, n_sources: int) -> Array:
-    """One standard deviation per source, from one for all or one each."""
+    """Return each source's noise standard deviation, from one shared value or one per source."""
     count = options.whole_number(n_sources, "n_sources")
     each = [noise] * count if np.ndim(noise) == 0 else noise
     if len(each) != count:

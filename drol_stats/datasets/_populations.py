@@ -1,4 +1,4 @@
-"""Where a design's covariates come from: a function that draws rows, or a table of real rows."""
+"""The populations of a design's covariates: functions that draw rows, or tables of real rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -20,13 +20,13 @@ _MOST_REPEATED = 0.01  # the share of a table's rows that may be dropped without
 
 
 def default_draws(p: int) -> int:
-    """How many rows a Monte Carlo truth takes: a million, or fewer of a wide design."""
+    """Return the number of Monte Carlo draws for the truth: a million, or fewer if p is large."""
     return int(np.clip(_MOST_CELLS // p, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """A function (rng, n) that draws rows. `owner` says whose they are, for errors."""
+    """This population is drawn by a function (rng, n). `owner` names it in error messages."""
 
     function: Callable[[np.random.Generator, int], Any]
     owner: str
@@ -40,7 +40,7 @@ class Sampler:
         return isinstance(other, Sampler) and other.function is self.function
 
     def batches(self, draws: int) -> Iterator[Array]:
-        """About `draws` rows in all, the same at each call."""
+        """Yield about `draws` rows in batches of equal size. They are the same at each call."""
         rng = np.random.default_rng([0, _TRUTH_STREAM])
         for _ in range(BATCHES):
             yield self.draw(draws // BATCHES, rng)
@@ -54,7 +54,7 @@ class RealRows:
     owner: str
     columns: Columns
     repeated: int
-    """How many of the table's rows repeat an earlier one."""
+    """This counts the table's rows that repeat an earlier one."""
 
     @property
     def width(self) -> int:
@@ -77,7 +77,7 @@ class RealRows:
         return isinstance(other, RealRows) and np.array_equal(other.rows, self.rows)
 
     def batches(self, draws: int) -> Iterator[Array]:
-        """Every row once, so that means over them are exact."""
+        """Yield all the rows as one batch, so that means over them are exact."""
         yield self.rows
 
 
@@ -85,7 +85,11 @@ Population = Sampler | RealRows
 
 
 def as_population(given: Any, owner: str, columns: Columns, width: int | None) -> Population:
-    """A data frame must have these `columns`, and any rows this `width`, where they are known."""
+    """Read a function that draws rows, or a table of rows, as a population.
+
+    If `columns` is given, a data frame must have those columns. If `width` is given, the rows must
+    have that many covariates.
+    """
     if callable(given):
         trial = [
             _drawn(given, owner, np.random.default_rng(0), _TRIAL_ROWS, columns, width)

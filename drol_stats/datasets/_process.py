@@ -46,23 +46,23 @@ class Process(ABC):
     @property
     @abstractmethod
     def _may_be_shifted(self) -> bool:
-        """It is False only if all sources are known to have the target's covariates."""
+        """This is False only if it is known that no source has a covariate shift to the target."""
 
     @abstractmethod
     def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """The covariates and outcomes of n rows."""
+        """Draw the covariates and outcomes of n rows of one source."""
 
     @abstractmethod
     def _draw_target(self, n: int, rng: np.random.Generator) -> Array:
-        """The covariates of n rows."""
+        """Draw the covariates of n rows of the target."""
 
     @abstractmethod
     def _target_batches(self) -> Iterator[Array]:
-        """The target's rows that the truth is computed from, the same at each call."""
+        """Yield the target's rows that the truth is computed from, the same at each call."""
 
     @abstractmethod
     def _ratio(self, x: Array) -> Array:
-        """The true density ratio."""
+        """Return the true density ratio at the rows of `x`."""
 
     def _target_rows(self, n: int, seed: int = 0) -> Array:
         return self._draw_target(n, np.random.default_rng([seed, _TARGET_STREAM]))
@@ -77,7 +77,7 @@ class Process(ABC):
 
     @property
     def _truth_draws(self) -> float:
-        """How many rows Γ is computed from. It is infinite if Γ is exact."""
+        """The number of rows that Γ is computed from, which is infinite if Γ is exact."""
         return np.inf
 
     def _table_draws(self, sizes: Sequence[int], n_target: int) -> list[tuple[RealRows, int]]:
@@ -89,7 +89,11 @@ class Process(ABC):
         return self._moments(self._means)
 
     def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
-        """Its moments on the target: from `n_test` new rows, or else from those of the truth."""
+        """Return the function's moments on the target.
+
+        They are computed from `n_test` new rows or, if that is None, from the rows that the truth
+        is computed from.
+        """
         if n_test is None:
             return BatchMoments.of(function, self._target_batches())
         if n_test == TEST_ROWS and n_test * self._width <= _MOST_CELLS_KEPT:
@@ -98,15 +102,18 @@ class Process(ABC):
 
     @cached_property
     def _test_rows(self) -> Array:
-        """They are kept, since a study scores every replication on them."""
+        """The target's default test rows, cached since a study scores each replication on them."""
         return read_only(self._target_rows(TEST_ROWS))
 
     def _recentred(self, weights: Array, mean: float) -> RowFunction:
-        """The mixture of the sources' means, moved so that it has this mean on the target."""
+        """Return Σ_l weights_l f_l + c, where the constant c gives it this `mean` on the target."""
         return self._means.mixed(weights, mean - weights @ self._moments_of_means.mean)
 
     def _shifted_on_link(self, weights: Array, family: Family, mean: float) -> RowFunction:
-        """The same, with the constant added on the scale of the family's link."""
+        """Return g⁻¹(g(Σ_l weights_l f_l) + c), where g is the family's link.
+
+        The constant c is chosen so that the result has this `mean` on the target.
+        """
         from scipy.optimize import brentq
 
         mixture = self._means.mixed(weights)
@@ -130,7 +137,7 @@ class Process(ABC):
         return float(benchmark) if isinstance(benchmark, Real) else benchmark
 
     def _benchmark(self, benchmark: Any) -> RowFunction:
-        """Read a settled benchmark as a function of the rows."""
+        """Convert a benchmark that `_settled` returned to a function of the rows."""
         if isinstance(benchmark, RowFunction):
             return benchmark
         if isinstance(benchmark, float):

@@ -20,14 +20,17 @@ class RowFunction:
 
     at: Callable[[Array], Array]
     coef: Array | None = None
-    """If it is known to be linear: its intercepts and then its slopes, of shape (1 + p, k)."""
+    """These are the intercepts and then the slopes, of shape (1 + p, k).
+
+    They are None unless the function is known to be linear.
+    """
 
     @classmethod
     def linear(cls, coef: Array) -> "RowFunction":
         return cls(lambda x: coef[0] + x @ coef[1:], coef)
 
     def mixed(self, weights: Array, constant: float = 0.0) -> "RowFunction":
-        """The single function constant + Σ_k weights_k g_k."""
+        """Return the function constant + Σ_k weights_k g_k, where g_k is this one's k-th column."""
         if self.coef is None:
             return RowFunction(lambda x: constant + self.at(x) @ weights[:, None])
         coef = self.coef @ weights[:, None]
@@ -79,7 +82,7 @@ class BatchMoments:
         return self.means.mean(axis=0)
 
     def second_moments(self, centre: Array | float) -> tuple[Array, Array]:
-        """E[(g − centre)(g − centre)'], and the Monte Carlo standard error of each entry."""
+        """Return E[(g − centre)(g − centre)'] and its Monte Carlo standard errors, each (k, k)."""
         offsets = self.means - centre
         by_batch = self.covariances + offsets[:, :, None] * offsets[:, None, :]
         by_batch = (by_batch + by_batch.swapaxes(1, 2)) / 2
@@ -88,13 +91,16 @@ class BatchMoments:
         return by_batch.mean(axis=0), spread / np.sqrt(count)
 
     def mean_squares(self, demean: bool) -> Array:
-        """E[g_k²] for each function, or with `demean` its variance."""
+        """Return E[g_k²] for each function g_k or, with `demean`, var(g_k)."""
         moments, _ = self.second_moments(self.mean if demean else 0.0)
         return np.diag(moments).clip(0)
 
 
 def by_row_and_source(function: Any, x: Array, argument: str, sources: Names | None) -> Array:
-    """A user's function of the rows, as (rows, 1) if it returns a vector, and else (rows, L)."""
+    """Evaluate a user's function at the rows of `x`, and check its result.
+
+    The values have shape (rows, 1) if it returns a vector, and otherwise (rows, L).
+    """
     n_sources = None if sources is None else len(sources)
     with plugins.blame(f"`{argument}` failed on an array of rows"):
         returned = function(x.copy())

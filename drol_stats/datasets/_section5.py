@@ -21,9 +21,9 @@ _TARGET_MEAN = (1.0, -1.0, 0.5, 0.0, 0.0)
 @dataclass(frozen=True, eq=False, repr=False)
 class _SineQuadratic(GaussianDesign):
     waves: Array
-    """β_l as rows, (L, p)."""
+    """Row l of this array of shape (L, p) is β_l."""
     forms: Array
-    """The symmetric parts of A_l, (L, p, p)."""
+    """These are the symmetric parts of the matrices A_l, of shape (L, p, p)."""
     centred: bool
 
     @property
@@ -51,7 +51,10 @@ class _SineQuadratic(GaussianDesign):
 
     @cached_property
     def _moments_of_means(self) -> BatchMoments:
-        """They are exact, by the Gaussian characteristic function and its quadratic forms."""
+        """The exact moments of the mean functions on the target.
+
+        They follow from the Gaussian characteristic function and the moments of quadratic forms.
+        """
         mean, waves, forms = self.target_mean, self.waves, self.forms
 
         def characteristic(t: Array) -> Array:
@@ -90,7 +93,7 @@ def section5(
     noise : float, or one per source
         The noise standard deviation.
     seed : int or Generator
-        Sets the functions.
+        The seed from which the mean functions are drawn.
     centred : bool
         Take from each $f_l$ its mean on the target, as the authors' scripts do.
 

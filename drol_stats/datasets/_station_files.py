@@ -25,7 +25,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?!\1)([.,
 
 
 def station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
-    """The name and bytes of each PRSA_Data file in a folder or zip, or of one file."""
+    """Return the name and bytes of each PRSA_Data file in a folder or zip, or of one file."""
     if not isinstance(path, str | os.PathLike):
         raise DrolTypeError(f"`path` must be a folder or a zip file, not {type(path).__name__}.")
     root = Path(path).expanduser()
@@ -49,7 +49,7 @@ def station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
 
 
 def read_station(name: str, content: bytes) -> pd.DataFrame:
-    """The columns that the preparation needs, indexed by line number."""
+    """Read the columns that `load_beijing` needs from a station's file, indexed by line number."""
     lines = re.split(r"\r\n|\r|\n", _decode(content))
     start, delimiter, header = _find_header(name, lines)
     positions = [header.index(column.casefold()) for column in _NEEDED]
@@ -141,9 +141,9 @@ def _find_header(name: str, lines: list[str]) -> tuple[int, str, list[str]]:
 
 
 def _number(word: str, column: str, marks: set[str]) -> float | None:
-    """NaN for a missing value, and None for what is not surely a number.
+    """Parse a number. Return NaN if it is missing, and None if it is ambiguous or not a number.
 
-    `marks` are those that surely separate thousands somewhere in the column.
+    `marks` holds the characters that are known to separate thousands somewhere in the column.
     """
     if word in _MISSING:
         return np.nan
