@@ -14,10 +14,12 @@ A message of `kind: "models"` has:
 - `model`, `fold_models`: one model, and a list by split and fold. Each has `method`, `penalty`,
   `intercept`, the `support` and `values` of its non-zero slopes, and its `aliased` columns.
 - `fingerprint`: a SHA-256 digest of those models.
-- version 2: `clustered`, `borrowed`, `kish_rows`, `weightless_rows`: whether clusters and `borrow`
-  were used; the effective size under observation weights, or null; the rows of weight zero.
+- version 2: `clustered`, `borrowed`, `kish_rows`, `weightless_rows`: whether clusters were used;
+  whether partial pooling (`borrow`) was used; the effective sample size under observation weights,
+  or null; the number of rows of weight zero.
 - version 2: `residual_variance`, `missed_share`, `dense_score`: `mse` with centred residuals; the
-  scaled Lasso's evidence of a dense signal, or null.
+  share of the scaled Lasso's residual variance that the columns could still explain, or null; its
+  test statistic for a dense signal, or null.
 - version 2: each model's `alpha`: the elastic net's α, or null.
 - version 3: `n_units`, `effective_units`; each model's `at_grid_end`: the number of clusters or
   rows, and their effective number; whether the best penalty was its grid's last.
@@ -31,8 +33,8 @@ A message of `kind: "correction"` has:
 
 - `sources`, `fingerprints`: whose models were corrected.
 - `bias`, `noise_variance`: this site's column of D, and σ̂².
-- `covariance`, `n_clusters`: the covariance of those L + 1 numbers, row by row, and its count of
-  units.
+- `covariance`, `n_clusters`: the covariance of those L + 1 numbers, row by row, and the number
+  of clusters or independent observations that it was estimated from.
 - `ratio`, `effective_rows`, `largest_ratio`, `separable_folds`, `clipped_rows`: diagnostics of the
   density ratio.
 - `benchmark`, `target_rows`, `target_means`: what the correction was made for.
@@ -44,7 +46,8 @@ A message of `kind: "correction"` has:
 
 An older message is read with the later options off and the later measures unknown. Before version
 4, the family is Gaussian, and a learner or ratio with a built-in name is taken to be that one.
-Before version 3, a source's effective units are the fewer of its clusters and its effective rows.
+Before version 3, a source's effective number of independent observations is taken to be the smaller
+of its number of clusters and its effective number of rows.
 Version 1 gives no AUC and no warning of a dense signal, and the error of `benchmark="mean"` is
 taken as independent of the correction's.
 """

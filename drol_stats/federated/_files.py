@@ -22,7 +22,7 @@ from drol_stats.federated._messages import (
 from drol_stats.federated._migration import up_to_date
 
 FORMAT_VERSION = 4
-"""The version of the messages that this release writes. It reads all up to this one."""
+"""This release writes messages of this version, and reads all versions up to it."""
 
 _FORMAT = "drol-stats"
 _Message = TypeVar("_Message", SourceFit, SourceCorrection)
@@ -119,7 +119,7 @@ def read_message(path: str | os.PathLike[str]) -> Any:
 
 
 def shareable(message: _Message) -> _Message:
-    """A copy without fold labels or per-row ratios, for sending by means of your own.
+    """Return a copy without fold labels or per-row ratios, for sending by means of your own.
 
     Use it with learners that `write_message` cannot write. The models themselves are unchanged,
     and some, such as nearest neighbours, hold their training rows.

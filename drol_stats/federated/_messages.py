@@ -1,4 +1,4 @@
-"""The two messages as JSON. The package's docstring describes every field."""
+"""Convert the two messages to and from JSON. The package's docstring describes every field."""
 
 from collections.abc import Hashable
 from typing import Any

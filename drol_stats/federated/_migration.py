@@ -32,7 +32,11 @@ _RATIOS = ("logistic", "logistic_l1", "glmnet", "none")
 
 
 def up_to_date(content: dict[str, Any], kind: str, version: int) -> dict[str, Any]:
-    """Every new option was off, and every new measure is unknown. Damage is left for the reader."""
+    """Add the fields that were introduced after `version` to a message's content.
+
+    Later options are set to off, and later measures to unknown. Malformed fields are left for the
+    decoder to report.
+    """
     new_fields = {
         2: _NEW_IN_VERSION_2[kind],
         3: _NEW_IN_VERSION_3[kind],
