@@ -1,4 +1,4 @@
-"""The paper's rivals to DRoL, and a function to compare fitted models."""
+"""The baselines that the paper compares DRoL with, and a function to compare fitted models."""
 
 from drol_stats.baselines._compare import compare
 from drol_stats.baselines._fits import (

@@ -56,7 +56,7 @@ def compare(
     benchmark : None, float, "mean", callable or fitted model
         "mean" is the mean of all the test outcomes.
     demean : bool
-        Score the variance explained within each set, whatever its level.
+        Score the variance explained within each set, ignoring any error in its mean.
     sample_weight : list or dict of vectors, optional
 
     Returns
@@ -127,7 +127,11 @@ def compare(
 
 
 def _coding(models: Sequence[Any], ys: Sequence[Any]) -> TwoLevels | None:
-    """That of the first of our own fits that was given labels, or else that of the test sets."""
+    """Return the two levels by which the test outcomes are coded as 0 and 1, or None.
+
+    They are those of the first of this package's fits that was given labels. If there is no such
+    fit, they are read from the test outcomes `ys`.
+    """
     for levels in map(labels_of, models):
         if levels not in (None, ZERO_AND_ONE):
             return levels

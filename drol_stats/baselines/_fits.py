@@ -1,4 +1,4 @@
-"""The paper's rivals to DRoL."""
+"""The baseline methods that the paper compares DRoL with."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ from drol_stats._types import (
 
 
 class Baseline:
-    """A fitted rival.
+    """A fitted baseline model, against which DRoL can be compared.
 
     Attributes
     ----------
@@ -88,7 +88,7 @@ class Baseline:
 
     @property
     def coef(self) -> pd.Series:
-        """The coefficients, intercept first, on the scale of the link. Linear learners only."""
+        """The coefficients, intercept first, on the link scale. They need a linear learner."""
         linear = (
             self.model if isinstance(self.model, LinearModel) else plugins.as_linear(self.model)
         )
@@ -99,7 +99,10 @@ class Baseline:
         )
 
     def predict(self, x: Matrix) -> Any:
-        """One value per row, NaN where a covariate is missing. Columns are matched by name."""
+        """Return a prediction for each row, which is NaN where a covariate is missing.
+
+        The columns of a data frame are matched by name.
+        """
         rows, placement = self._reader.read(x, "x")
         if not len(rows.rows):
             return placement.spread(np.empty(0))
@@ -124,7 +127,7 @@ def pooled(
 ) -> Baseline:
     r"""Fit one model to all the sources' rows: empirical risk minimisation.
 
-    Minimises $\sum_l \sum_i (y_{li} - f(x_{li}))^2$. The arguments are those of `drol_fit`.
+    It minimises $\sum_l \sum_i (y_{li} - f(x_{li}))^2$. The arguments are those of `drol_fit`.
     With `demean`, each source has an intercept of its own, and predictions use their mean.
 
     Examples
@@ -167,7 +170,7 @@ def importance_weighted(
 ) -> Baseline:
     r"""Pool the sources, weighting each row by its source's density ratio.
 
-    Minimises $\sum_l \sum_i \hat w_l(x_{li}) (y_{li} - f(x_{li}))^2$. Each ratio is
+    It minimises $\sum_l \sum_i \hat w_l(x_{li}) (y_{li} - f(x_{li}))^2$. Each ratio is
     fitted on all of a source's rows. The arguments are those of `drol_fit`, but the learner must
     take `sample_weight`; a function is called as ``learner(x, y, sample_weight=w)``.
 
@@ -245,7 +248,7 @@ def group_dro(
 ) -> Baseline:
     r"""Train a neural network for the worst source's reward: Group DRO.
 
-    Maximises $\min_l \frac{1}{n_l} \sum_i (y_{li} - h)^2 - (y_{li} - f(x_{li}))^2$. Each step
+    It maximises $\min_l \frac{1}{n_l} \sum_i (y_{li} - h)^2 - (y_{li} - f(x_{li}))^2$. Each step
     multiplies source $l$'s weight by $\exp(-\eta \cdot \text{reward}_l)$, renormalises, and takes
     an Adam step on the weighted squared error. A fifth of each source is held out, and the network
     with the best worst-source reward on it is kept. It does not use the target's covariates.
@@ -261,7 +264,7 @@ def group_dro(
         Rows per step, shared equally among the sources.
     learning_rate : float
     group_rate : float
-        η, for rewards in units of the mean of (y − h)².
+        The step size η of the sources' weights, for rewards in units of the mean of (y − h)².
 
     Returns
     -------
