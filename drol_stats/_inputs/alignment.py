@@ -100,8 +100,8 @@ class LabelledRows:
         """Refuse a function whose `result` depends on the index of the rows that it is given.
 
         `result` was computed from rows with a fresh index, so the function is called again with the
-        rows' own index.
-        The results differ if the function pairs the rows with a Series that it holds itself.
+        rows' own index. The results differ if the function pairs the rows with a Series that it
+        holds itself.
         """
         rows = self.index[self.kept]
         if not self.has_labels or not rows.is_unique:

@@ -347,8 +347,8 @@ class Sample:
     def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the sample as two data frames for `drol`: the labelled rows and the target's.
 
-        The first has the columns `source`, `y`, `x0`, `x1`, and so on.
-        If the design draws from a data frame, the covariates keep their names.
+        The first has the columns `source`, `y`, `x0`, `x1`, and so on. If the design draws from a
+        data frame, the covariates keep their names.
         """
         columns = self.design._columns
         labelled = pd.DataFrame(np.vstack(list(self.xs.values())), columns=columns)

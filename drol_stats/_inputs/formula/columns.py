@@ -29,8 +29,7 @@ class Column:
     """This records the type that a column has in the sources, so that all rows are read alike.
 
     `kind` is "number", "code" (integers too long for a float), "boolean", "date", "duration",
-    "text" or "category".
-    The kinds "text" and "category" have `levels`. A category keeps the levels that no row has.
+    "text" or "category". The last two have `levels`. A category keeps the levels that no row has.
     """
 
     name: str
