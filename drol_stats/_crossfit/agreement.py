@@ -19,7 +19,10 @@ Piece = TypeVar("Piece", SourceFit, SourceCorrection)
 
 
 def as_fits(sources: Any) -> list[SourceFit]:
-    """The results of `fit_source`, with distinct names and the same columns."""
+    """Return the results of `fit_source` as a list, after checking that they belong together.
+
+    They must have distinct names, the same columns and the same coding of the outcome.
+    """
     fits = _pieces(sources, SourceFit, "sources", "fit_source")
     first = fits[0]
     for fit in fits[1:]:
@@ -78,7 +81,10 @@ def require_same_splits(fits: Sequence[SourceFit]) -> None:
 def as_corrections(
     corrections: Any, fits: Sequence[SourceFit], target: Covariates, settings: Settings
 ) -> list[SourceCorrection]:
-    """One correction per source, all made from these models, put in the order of `fits`."""
+    """Return one correction per source, in the order of `fits`.
+
+    Each must have been computed from these models, for this target and with these settings.
+    """
     pieces = _pieces(corrections, SourceCorrection, "corrections", "correct_source")
     by_name = {piece.name: piece for piece in pieces}
     names = tuple(fit.name for fit in fits)
@@ -104,13 +110,13 @@ def as_corrections(
 def stamped(
     correction: SourceCorrection, fits: Sequence[SourceFit], target: Covariates, settings: Settings
 ) -> SourceCorrection:
-    """With a record of the target that it was made for, which `as_corrections` checks."""
+    """Return the correction with a record of its target, which `as_corrections` checks."""
     means = _target_means(target, benchmark_of(settings.benchmark, fits))
     return amended(correction, target_rows=len(target), target_means=means)
 
 
 def _in_order(correction: SourceCorrection, fits: Sequence[SourceFit]) -> SourceCorrection:
-    """With its entries for the sources in the order of `fits`."""
+    """Return the correction with its entries for the sources in the order of `fits`."""
     order = [correction.sources.index(fit.name) for fit in fits]
     if order == sorted(order):
         return correction

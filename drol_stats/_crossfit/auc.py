@@ -19,7 +19,7 @@ _MOST_ROWS = 1000  # of the target that are ranked
 _PARTS = 5
 _LARGEST_SCORE = 1e12  # a user's ratio can be 0, whose logarithm is infinite
 _RUNS = 25
-_LEAST_ERROR = 0.2  # over the number of units: one or two that rank perfectly prove nothing
+_LEAST_ERROR = 0.2  # se ≥ this / clusters: one or two that rank perfectly prove nothing
 
 
 class Ranking(NamedTuple):
@@ -33,7 +33,7 @@ class Auc(NamedTuple):
     value: float = math.nan
     error: float = math.nan
     scores: Array | None = None
-    """Quantiles of the standardised score that was ranked: the source's, then the target's."""
+    """Quantiles of the standardised score, of shape (2, 7): the source's, then the target's."""
 
     @classmethod
     def of(cls, correction: SourceCorrection) -> "Auc":
@@ -41,7 +41,7 @@ class Auc(NamedTuple):
 
     @property
     def least(self) -> float:
-        """The value less two standard errors; 0 if there is none."""
+        """The AUC minus two standard errors, or 0 if no AUC was measured."""
         return 0.0 if math.isnan(self.value) else self.value - 2 * self.error
 
     @property
@@ -50,7 +50,10 @@ class Auc(NamedTuple):
 
     @property
     def good(self) -> bool:
-        """Near the limit, overlap is neither good nor poor."""
+        """Whether the AUC is two standard errors below the limit.
+
+        Near the limit, overlap is neither good nor poor.
+        """
         return self.value + 2 * self.error < AUC_LIMIT
 
 
@@ -61,7 +64,7 @@ class TargetParts:
     x: Covariates
     labels: Array
     means: Array
-    """The column means outside each part."""
+    """The column means of the rows outside each part, of shape (parts, p)."""
     sample: Array
 
     @classmethod
@@ -80,7 +83,10 @@ class TargetParts:
         return len(self.means)
 
     def without(self, start: int, stop: int, seed: int) -> "TargetParts":
-        """Rank none of these rows: in a pooled target, they are the source itself."""
+        """Return a copy that ranks none of the rows from `start` to `stop`.
+
+        In a pooled target, those rows are the source itself.
+        """
         return replace(self, sample=_sample(np.r_[:start, stop : len(self.x)], seed))
 
     def ranked(self, fold: int) -> Array:
@@ -92,7 +98,10 @@ class TargetParts:
 
 
 def direction_rankings(source: Rows, labels: Array, target: TargetParts) -> list[Ranking]:
-    """For each fold, scores along the standardised difference of the means of the other rows."""
+    """Score each fold's rows along the direction from the source's means to the target's.
+
+    The direction is (x̄_target − x̄_source) / variance, by column, from the rows outside the fold.
+    """
     # One scale for all folds, from all rows, so that it favours no fold's rows over the target's.
     variance = source.moments.scale**2 + target.x.rows.moments.scale**2
     # A column that is one constant here and another there counts as ten standard deviations.
@@ -115,7 +124,7 @@ def direction_rankings(source: Rows, labels: Array, target: TargetParts) -> list
 def area(
     rankings: Sequence[Ranking | None], labels: Array, source: Sampling, target: TargetParts
 ) -> Auc:
-    """The AUC within folds, whose scores come from different models.
+    """Estimate the AUC by ranking within folds, because each fold's scores have their own model.
 
     A row's placement is the share of the other side that it is rightly ranked against. The AUC is
     either side's mean placement, and its variance is the sum of those two means' variances (DeLong,
@@ -147,7 +156,10 @@ def area(
 
 
 def _standardised(ranking: Ranking) -> list[Array]:
-    """Both sides' scores, on a scale that all folds share. Each side counts for half."""
+    """Standardise the source's and the target's scores, so that folds can be compared.
+
+    The two samples count equally in the mean and the standard deviation.
+    """
     sides = [side.clip(-_LARGEST_SCORE, _LARGEST_SCORE) for side in ranking]
     centre = np.mean([side.mean() for side in sides])
     scale = np.sqrt(np.mean([np.mean((side - centre) ** 2) for side in sides]))
@@ -155,7 +167,7 @@ def _standardised(ranking: Ranking) -> list[Array]:
 
 
 def dealt(sampling: Sampling, seed: int) -> Array:
-    """Labels that cut the rows into a few parts of whole units."""
+    """Return labels that split the rows at random into a few parts, keeping clusters whole."""
     return (np.random.default_rng(seed).permutation(sampling.count) % _PARTS)[sampling.codes]
 
 
@@ -166,7 +178,7 @@ def _sample(positions: Array, seed: int) -> Array:
 
 
 def _share_below(values: Array, others: Array, weights: Array) -> Array:
-    """For each value, the share of the others' weight below it. A tie counts half."""
+    """Return, for each value, the weighted share of `others` below it. A tie counts half."""
     order = np.argsort(others)
     totals = np.append(0, np.cumsum(weights[order]))
     below = totals[np.searchsorted(others[order], values, "left")]

@@ -22,14 +22,17 @@ from drol_stats._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Benchmark:
-    """A constant on top of any offset, or else `rule`: a function of the rows or a fitted model."""
+    """The benchmark h, which is either a `constant` on top of any offset, or a `rule`.
+
+    A rule is a function of the rows or a fitted model.
+    """
 
     name: str
     family: Family
     constant: float | None = None
     rule: Any = None
     levels: TwoLevels | None = None
-    """Those of a binary outcome, by which a classifier's classes are read."""
+    """The two labels of a binary outcome, to which a classifier's classes are matched."""
 
     def at(self, x: Covariates, owner: str) -> Array:
         if self.constant is None:
@@ -44,7 +47,7 @@ class Benchmark:
         return self.family.on_top_of(self.constant, x.offset, len(x))
 
     def linear(self, columns: Sequence[str]) -> Array | None:
-        """The intercept and slopes on `columns`, if h is known to be linear in them."""
+        """Return h's intercept and slopes on `columns`, or None unless h is known to be linear."""
         if self.constant is not None:
             return np.append(self.constant, np.zeros(len(columns)))
         model = plugins.as_linear(self.rule)

@@ -13,7 +13,7 @@ Results = dict[Hashable, Any]
 
 
 class Cache:
-    """It holds a dict of results for each stage, and for each value of that stage's options.
+    """A cache with one dict of results for each stage and each value of that stage's options.
 
     A result that depends on the folds has `folds_key` in its key.
     """
@@ -22,7 +22,7 @@ class Cache:
         self._entries: list[tuple[Stage, Settings, Results]] = []
 
     def results(self, stage: Stage, settings: Settings) -> Results:
-        """The dict to read from and to add to."""
+        """Return the dict for this stage and these settings, which the caller may add to."""
         for own_stage, own_settings, results in self._entries:
             if own_stage is stage and agree(own_settings, settings, [stage]):
                 return results
@@ -32,7 +32,7 @@ class Cache:
     def computed(
         self, stage: Stage, settings: Settings, key: Hashable, compute: Callable[[], _Result]
     ) -> _Result:
-        """A failure is remembered too, and raised again."""
+        """Return the cached result, computing it if needed. A cached error is raised again."""
         results = self.results(stage, settings)
         if key not in results:
             try:
@@ -48,7 +48,7 @@ class Cache:
 
 
 def folds_key(plans: Sequence[Plan]) -> bytes:
-    """It is equal for equal fold labels."""
+    """Return a hash of the fold labels, for use in a cache key."""
     digest = hashlib.sha256()
     for plan in plans:
         digest.update(str(plan.labels.shape).encode() + plan.labels.astype("i4").tobytes())

@@ -1,4 +1,4 @@
-"""What `demean` does: it takes each population's mean out, and then gives the target's back.
+"""The option `demean`, which removes each population's mean and then restores the target's.
 
 Under `demean`, û_l = f̂_l − h − E_Q[f̂_l − h], so Γ is the models' covariance on the target. The
 robust model then needs a mean of its own there, which is either known or a guess.
@@ -17,12 +17,15 @@ from drol_stats._types import Array
 
 @dataclass(frozen=True)
 class Centring:
-    """Without `demean` it removes nothing, so its callers have one formula for both cases."""
+    """The centring that `demean` asks for.
+
+    Without `demean` it removes nothing, so its callers have one formula for both cases.
+    """
 
     demean: bool
 
     def removed(self, sampling: Sampling, values: Array) -> Any:
-        """The mean of each column over the rows, or else zero."""
+        """Return what centring subtracts: each column's mean under `demean`, and otherwise 0."""
         return sampling.mean(values) if self.demean else np.zeros(values.shape[1:])
 
     def centred(self, sampling: Sampling, values: Array) -> Array:
@@ -42,7 +45,7 @@ class MeanShift:
     on_link: float | None = None
 
     def finished(self, mixture: Array) -> Array:
-        """The predictions, from a mixture of the averaged models."""
+        """Turn a mixture of the averaged models into predictions within the family's range."""
         family = self.family
         if self.on_link is None:
             return family.clipped(mixture)
@@ -50,7 +53,7 @@ class MeanShift:
 
 
 def shifts_the_link(family: Family, is_mean_known: bool) -> bool:
-    """Whether the target's mean is reached on the scale of the link, and not by adding to f̂."""
+    """Whether the target's mean is matched by a shift of the link, and not by adding to f̂."""
     return not family.is_linear and (is_mean_known or not family.guess_is_additive)
 
 

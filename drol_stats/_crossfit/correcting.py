@@ -27,10 +27,10 @@ from drol_stats._types import Array, Names, read_only
 
 
 class OutOfFold(NamedTuple):
-    """On one source's rows, by the models that were fitted without each row's fold."""
+    """Predictions on one source's rows, by the models that were fitted without each row's fold."""
 
     u: Array
-    """û_k, of shape (splits, rows, L)."""
+    """û_k for every source k, of shape (splits, rows, L)."""
     residuals: Array
     """f̂_l − y for the source's own model, of shape (splits, rows)."""
     h: Array
@@ -45,7 +45,7 @@ class FoldModels:
     benchmark: Benchmark
     centring: Centring
     centres: Array
-    """What the centring takes from each f̂ − h to give û, of shape (splits, folds, L)."""
+    """The constants that centring subtracts from f̂ − h to give û, of shape (splits, folds, L)."""
 
     @classmethod
     def gathered(cls, nuisance: NuisanceEstimates) -> "FoldModels":
@@ -57,7 +57,7 @@ class FoldModels:
     def at_one_site(
         cls, fits: Sequence[SourceFit], target: Covariates | None, settings: Settings
     ) -> "FoldModels":
-        """Only `demean` needs the models on the target."""
+        """Collect the fold models at one site. They are run on the target only under `demean`."""
         if not settings.demean:
             zeros = np.zeros((len(fits[0].fold_models), fits[0].n_folds, len(fits)))
             return cls(fits, benchmark_of(settings.benchmark, fits), settings.centring, zeros)
@@ -91,7 +91,7 @@ def correct_sources(
     ratios: Sequence[CrossFittedRatio],
     models: FoldModels,
 ) -> list[SourceCorrection]:
-    """Each of `sources` corrects all the `models`."""
+    """Estimate each source's column of D, the bias of all the `models`, from its own rows."""
     corrections = []
     for source, plan, ratio in zip(sources, plans, ratios, strict=True):
         fit = models.fits[models.position_of(source)]
@@ -110,7 +110,10 @@ def correct_sources(
 def _row_terms(
     sampling: Sampling, w: Array, u: Array, residuals: Array, centring: Centring
 ) -> Array:
-    """For one split, L + 1 columns whose means are this source's column of D, and its σ̂²."""
+    """Return one split's terms by row, of shape (rows, L + 1).
+
+    The means of the first L columns are this source's column of D, and that of the last is σ̂².
+    """
     as_target = sampling.reweighted(w)
     residuals = centring.centred(as_target, residuals)
     u = centring.centred(as_target, u)  # this leaves D as it is, and allows for the centring in S
@@ -122,7 +125,7 @@ def _row_terms(
 
 
 def _mean_terms(source: Source, fit: SourceFit) -> Array:
-    """To first order, the error of `y_mean` is the mean of these."""
+    """Return a term for each row, whose mean is the first-order error of `y_mean`."""
     family, x = FAMILIES[fit.family], source.x
     null = family.on_top_of(fit.y_mean, x.offset, len(x))
     return (source.y - null) / x.sampling.mean(family.sensitivity(fit.y_mean, null))
@@ -131,7 +134,10 @@ def _mean_terms(source: Source, fit: SourceFit) -> Array:
 def _correction(
     source: Source, terms: Array, ratio: CrossFittedRatio, models: FoldModels
 ) -> SourceCorrection:
-    """The columns of `terms` are for D, σ̂² and the outcome's mean."""
+    """Build a source's correction from its terms by row.
+
+    `terms` has shape (rows, L + 2). Its columns are for D, σ̂² and the outcome's mean.
+    """
     sampling, fits = source.x.sampling, models.fits
     means = sampling.mean(terms[:, :-1])
     influence = sampling.influence(terms)
@@ -172,7 +178,10 @@ def _require_clusters(fit: SourceFit, source: Source) -> None:
 
 
 def _require_same_rows(fit: SourceFit, mse: float) -> None:
-    """Messages hold no fold labels, but the error that they report tells wrong folds from right."""
+    """Refuse rows or folds that do not reproduce the fit's out-of-fold mean squared error.
+
+    A message between sites holds no fold labels, so that error is the only check on the folds.
+    """
     if fit.folds is not None and not isinstance(fit.model, LinearModel):
         return  # the folds are at hand, and a user's model need not predict the same twice
     rounding = 1e-12 * np.hypot(fit.y_mean, np.sqrt(fit.y_variance))

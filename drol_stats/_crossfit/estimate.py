@@ -35,7 +35,7 @@ class Estimate:
     raw_gamma: Array
     """Γ̂ before its projection on the positive semidefinite matrices."""
     calibration: Array | None
-    """B, if the correction is the calibrated one."""
+    """The calibration matrix B, of shape (L, L); None unless the correction is "calibrated"."""
     problem: WeightProblem
     region: Region
     optimum: Optimum
@@ -46,7 +46,7 @@ class Estimate:
 
     @property
     def noise(self) -> Array:
-        """σ̂²."""
+        """The sources' noise variances σ̂², of shape (L,)."""
         return self.problem.noise
 
     @property
@@ -54,7 +54,7 @@ class Estimate:
         return self.nuisance.family
 
     def under(self, prior: Prior) -> Optimum:
-        """The solution with another prior."""
+        """Solve for the weights over another uncertainty set."""
         return self.problem.solved(region_of(prior, self.nuisance.names, self.problem.geometry))
 
     @cached_property
@@ -73,27 +73,27 @@ class Estimate:
         return MeanShift(self.family, mean - means)
 
     def robust(self, h: Array, u: Array) -> Array:
-        """The robust model's predictions, from the benchmark's and from û_k on the last axis."""
+        """Return the robust model's predictions, given h, and `u` with the û_k on its last axis."""
         q = self.optimum.weights
         on_u = q if self.calibration is None else self.calibration @ q
         constant = self.nuisance.centres @ on_u + self.shift.by_model @ q
         return self.shift.finished(h + constant + u @ on_u)
 
     def mixed(self, averaged: Array) -> Array:
-        """The robust model's predictions, from those of the averaged models."""
+        """Return the robust model's predictions, given those of the averaged models."""
         return self.shift.finished(averaged @ self.optimum.weights)
 
     def on_target(self) -> Array:
-        """The averaged models on the target's rows."""
+        """Return the averaged models' predictions on the target's rows, of shape (N, L)."""
         nuisance = self.nuisance
         return self._unshifted(nuisance.h, nuisance.u + nuisance.centres) + self.shift.by_model
 
     def at(self, x: Covariates) -> Array:
-        """The averaged models on other rows."""
+        """Return the averaged models' predictions on the rows `x`, of shape (rows, L)."""
         return self.unshifted_at(x) + self.shift.by_model
 
     def unshifted_at(self, x: Covariates) -> Array:
-        """The averaged models before `demean` sets their mean.
+        """Return the averaged models' predictions on `x`, before `demean` sets their mean.
 
         They do not depend on the weights.
         """
@@ -107,7 +107,7 @@ class Estimate:
         return self._unshifted(h, f - h[:, None])
 
     def coefficients(self, terms: Sequence[str]) -> Array:
-        """The averaged models' intercepts and slopes, with a column for each model."""
+        """Return the averaged models' intercepts and slopes, of shape (1 + p, L)."""
         if reason := self.why_not_linear(terms):
             raise NotLinearError(reason)
         coef = np.asarray(_coefficients(self.nuisance.fits, self.family))
@@ -118,7 +118,7 @@ class Estimate:
         return coef
 
     def why_not_linear(self, terms: Sequence[str]) -> str | None:
-        """Why the robust model has no coefficients on these columns; None if it has."""
+        """Say why the robust model has no coefficients on these columns, or return None."""
         nuisance, family = self.nuisance, self.family
         if self.link_coefficients is not None:
             return (
@@ -145,17 +145,20 @@ class Estimate:
 
     @property
     def link_coefficients(self) -> Array | None:
-        """Outside the Gaussian family, each source's own coefficients on the scale of the link."""
+        """Each source's own coefficients on the link scale; None in the Gaussian family."""
         return None if self.family.is_linear else _coefficients(self.nuisance.fits, self.family)
 
     def _unshifted(self, h: Array, differences: Array) -> Array:
-        """The averaged models, from the benchmark and the f̂_k − h."""
+        """Return the averaged models h + (f̂ − h) B, where B = I without calibration."""
         calibrated = differences if self.calibration is None else differences @ self.calibration
         return h[:, None] + calibrated
 
 
 def _coefficients(fits: Sequence[SourceFit], family: Family) -> Array | None:
-    """The intercepts and slopes with a column for each model, if all have them in this family."""
+    """Return the intercepts and slopes, of shape (1 + p, L).
+
+    The result is None unless every model is a linear model of this family.
+    """
     models = [fit.model for fit in fits]
     linear = [m for m in models if isinstance(m, LinearModel) and m.family == family.name]
     if len(linear) < len(models):
@@ -164,7 +167,7 @@ def _coefficients(fits: Sequence[SourceFit], family: Family) -> Array | None:
 
 
 def solve(nuisance: NuisanceEstimates, settings: Settings, ties: bool = True) -> Estimate:
-    """The last lines of Algorithms 1 and 2: Γ̂, and then the weights q̂ that are best under it.
+    """Compute Γ̂ and the weights q̂ that are best under it, as Algorithms 1 and 2 do at their end.
 
     Without `ties`, any of several equally good weights may come back.
     """
@@ -193,7 +196,7 @@ def solve(nuisance: NuisanceEstimates, settings: Settings, ties: bool = True) ->
 
 
 def _noise_variances(nuisance: NuisanceEstimates, settings: Settings) -> Array:
-    """σ̂². The plug-in has no ratios, so it takes the plain mean of the squared residuals."""
+    """Return σ̂² by source. The plug-in has no ratios, so it does not reweight the residuals."""
     if settings.corrected:
         return np.array([correction.noise_variance for correction in nuisance.corrections])
     return np.array([_plain_noise_variance(fit, settings.demean) for fit in nuisance.fits])
@@ -205,7 +208,10 @@ def _plain_noise_variance(fit: SourceFit, demean: bool) -> float:
 
 
 def _weight_penalty(nuisance: NuisanceEstimates, settings: Settings) -> Array | None:
-    """For partly pooled models it is τ‖q − s‖², where s holds the sources' shares of the rows.
+    """Return the penalty τ‖q − s‖² on the weights of partially pooled models, or None.
+
+    It applies to the one-step correction under the reward. Here s holds the sources' shares of the
+    rows.
 
     Such models differ little, so the noise in D would pick among them. τ is two standard errors
     of a source's reward for the mixture s.

@@ -55,7 +55,7 @@ def _source_fit(
     models: Mapping[ModelKey, Model],
     settings: Settings,
 ) -> SourceFit:
-    """`plan` is None if there is no cross-fitting."""
+    """Assemble one source's models and diagnostics. `plan` is None without cross-fitting."""
     x, sampling, family = source.x, source.x.sampling, learner.family
     by_split: tuple[tuple[Model, ...], ...] = ()
     mse = residual_variance = np.nan

@@ -37,15 +37,15 @@ class NuisanceEstimates:
     centring: Centring
     target: Sampling
     h: Array
-    """The benchmark on the target's rows, (N,)."""
+    """The benchmark on the target's rows, of shape (N,)."""
     u: Array
-    """û = f̂ − h, (N, L); under `demean`, less its mean."""
+    """û = f̂ − h on the target's rows, of shape (N, L). Under `demean`, its columns are centred."""
     u_by_fold: tuple[Array, ...]
-    """The same for the models of each split and fold; empty without corrections."""
+    """One array like `u` for the models of each split and fold; empty without corrections."""
     means: Array
     """Each f̂_l's mean on the target."""
     centres: Array
-    """What the centring took from each column of `u`."""
+    """The constant that centring subtracted from each column of `u`."""
     centres_by_fold: tuple[Array, ...]
     offset: Array | None
     """The formula's offset, on the target; None if it has none."""
@@ -78,24 +78,27 @@ class NuisanceEstimates:
         return float(self.row_shares @ self.means)
 
     def annotated(self, **changes: Any) -> "NuisanceEstimates":
-        """With changes that leave Γ̂ as it is, so that all that was computed still holds."""
+        """Return a copy with these fields changed, keeping the cached properties.
+
+        The changes must therefore leave Γ̂ as it is.
+        """
         nuisance = copy.copy(self)
         vars(nuisance).update(changes)
         return nuisance
 
     @cached_property
     def plugin(self) -> Array:
-        """G(û)."""
+        """The plug-in estimate of Γ: the Gram matrix G(û) = mean_Q(û û'), of shape (L, L)."""
         return _equations.gram(self.u, self.target.shares)
 
     @cached_property
     def fold_gram(self) -> Array:
-        """Ḡ."""
+        """Ḡ, the mean of the fold models' Gram matrices on the target, of shape (L, L)."""
         return _equations.fold_gram(self.u_by_fold, self.target.shares)
 
     @cached_property
     def bias(self) -> Array:
-        """D, whose column l comes from source l."""
+        """The estimated bias D, of shape (L, L), whose column l comes from source l."""
         return np.column_stack([correction.bias for correction in self.corrections])
 
     @cached_property
@@ -118,7 +121,7 @@ class NuisanceEstimates:
 
     @cached_property
     def calibration(self) -> Array:
-        """B."""
+        """The calibration matrix B, of shape (L, L). The calibrated models are h + û B."""
         return _equations.calibration(self.whitener, self.bias, self.signal_share)
 
     @cached_property
@@ -129,8 +132,9 @@ class NuisanceEstimates:
     def model_variance(self) -> Array:
         """Each fold model's variance on the target, by the jackknife over folds; 0 without any.
 
-        The jackknife's factor is K − 1 for a model of all rows, and so K for one of (K − 1) / K.
-        It overstates it for trees, so it is capped at the out-of-fold squared error.
+        The jackknife's factor is K − 1 for a model of all rows, and so K for a model of a share (K
+        − 1) / K of them. The jackknife overstates the variance of trees, so the result is capped at
+        the out-of-fold squared error.
         """
         if not self.u_by_fold:
             return np.zeros(len(self.fits))
@@ -147,9 +151,10 @@ class NuisanceEstimates:
 def gather(
     fits: Sequence[SourceFit], target: Covariates, settings: Settings, with_folds: bool
 ) -> NuisanceEstimates:
-    """Run the models, and `with_folds` the fold models too, on the target's rows in one pass.
+    """Predict on the target's rows with all the models, in one pass.
 
-    This is where they are centred. The result has no corrections yet.
+    The fold models are included if `with_folds` is true. Under `demean`, the predictions are
+    centred here. The result has no corrections yet.
     """
     benchmark = benchmark_of(settings.benchmark, fits)
     groups = [final_models(fits)]

@@ -1,4 +1,4 @@
-"""Fit the outcome models, in batches: each source alone, all of them pooled, or partly pooled."""
+"""Fit the outcome models in batches: by source, pooled, or partially pooled."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,13 +24,13 @@ _Trainings = Mapping[ModelKey, Training]
 
 @dataclass(frozen=True)
 class _CacheKeys:
-    """A model depends on these, besides the options of its stage."""
+    """What a cached model depends on, besides the options of its stage."""
 
     folds: bytes | None
     is_centred: bool
 
     def of(self, owner: Hashable, key: ModelKey, learner: str, is_built_in: bool) -> Hashable:
-        """Only a user's learner sees whether its outcome is centred."""
+        """Return a model's cache key. Centring the outcome matters only for a user's learner."""
         folds = self.folds if isinstance(key, Fold) else None
         return owner, key, folds, learner, self.is_centred and not is_built_in
 
@@ -43,7 +43,7 @@ def source_models(
     settings: Settings,
     cache: Cache,
 ) -> list[dict[ModelKey, Model]]:
-    """Each source gets its fold models if `cross_fit`, and a model of all rows if it needs one."""
+    """Return each source's fold models if `cross_fit`, and its model of all rows if needed."""
     cached = cache.results(Stage.SOURCE_MODELS, settings)
     keys = _CacheKeys(folds_key(plans), _is_centred(settings))
     wanted, trainings = [], []
@@ -85,7 +85,7 @@ def remember_models(fits: Sequence[SourceFit], settings: Settings, cache: Cache)
 def pooled_model(
     sources: Sequence[Source], learner: OutcomeLearner, settings: Settings, cache: Cache
 ) -> Model:
-    """The baseline that is fitted to all the sources' rows.
+    """Fit the pooled baseline, which is one model of all the sources' rows.
 
     Under `demean`, each source has an intercept of its own, and the model has their mean.
     """
@@ -139,7 +139,7 @@ def _pooled_models(
     settings: Settings,
     cache: Cache,
 ) -> dict[ModelKey, Model]:
-    """For each fold, ĝ from every source's rows outside it."""
+    """Fit the pooled model ĝ for each key: to all rows, or to all sources' rows outside a fold."""
     cached = cache.results(Stage.POOLED_MODELS, settings)
     wanted = {
         k: keys.of(own_intercepts, k, learner.name, learner.is_built_in) for k in trainings[0]
@@ -171,7 +171,10 @@ def _fit_separately(
     pooled: Mapping[ModelKey, Model],
     settings: Settings,
 ) -> list[dict[ModelKey, Model]]:
-    """A worker gets one model, or all of a source's if they share their passes over its rows."""
+    """Fit each source's models by themselves, as deviations from the `pooled` ones if given.
+
+    A worker gets one model, or all of a source's if the learner fits them in one batch.
+    """
     tasks = []
     for source, learner, own in zip(sources, learners, trainings, strict=True):
         batches = [list(own)] if own and learner.is_batched else [[key] for key in own]
@@ -201,7 +204,7 @@ def _fit_shared(
     pooled: Mapping[ModelKey, Model],
     settings: Settings,
 ) -> list[dict[ModelKey, Model]]:
-    """Under borrow="shared", a worker gets one fold of all the sources."""
+    """Fit the models for borrow="shared". A worker gets one fold of all the sources."""
     tasks = [(family, model, [own[key] for own in trainings], key) for key, model in pooled.items()]
     by_key = settings.runner.map(_fit_mixed_model, tasks, "Outcome models")
     return [

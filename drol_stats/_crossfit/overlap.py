@@ -39,14 +39,14 @@ class _Comparison:
 
     source: Source
     labels: Array
-    """These are the source's first split. A fit without sample splitting is given one."""
+    """The fold labels of the source's first split, or random ones if the fit has no splitting."""
     target: TargetParts
 
 
 def measure_overlap(
     reweighting: Reweighting, ratios: Sequence[CrossFittedRatio], settings: Settings
 ) -> list[Auc]:
-    """Each source's AUC. It is NaN where no ratio was fitted."""
+    """Return each source's AUC against the target, which is NaN if no ratio was fitted."""
     if not any(ratio.first_split for ratio in ratios):
         return [Auc()] * len(ratios)
     comparisons = _comparisons(reweighting, task_seed(settings.seed, OVERLAP))
@@ -87,7 +87,10 @@ def has_common_support(nuisance: NuisanceEstimates) -> bool:
 def pooled_rows_overlap(
     reweighting: Reweighting, nuisance: NuisanceEstimates, settings: Settings
 ) -> bool:
-    """It is measured only if some source overlaps poorly and none well. If unsure, False."""
+    """Whether the sources' pooled rows clearly overlap the target. If unsure, return False.
+
+    This is measured only if some source overlaps the target poorly and none overlaps it well.
+    """
     if reweighting.is_pooled:
         return True
     pairs = list(zip(nuisance.fits, nuisance.corrections, strict=False))
@@ -108,7 +111,7 @@ def pooled_rows_overlap(
 
 
 def _pooled_sample(reweighting: Reweighting, seed: int) -> Reweighting:
-    """A sample of all the sources' rows, as one source."""
+    """Draw a sample of all the sources' rows, and treat it as one source."""
     rng = np.random.default_rng(seed)
     share = _POOLED_ROWS / sum(len(source.y) for source in reweighting.sources)
     parts, labels = [], []
@@ -142,10 +145,11 @@ def _comparisons(reweighting: Reweighting, seed: int) -> list[_Comparison]:
 def _higher_auc(
     comparison: _Comparison, spec: Ratio, by_ratio: Auc, is_held_out: bool, settings: Settings
 ) -> Auc:
-    """The higher of the ratio's AUC and that of the direction between the means.
+    """Return the AUC of the ratio or of the direction between the means, whichever is higher.
 
-    A ratio flatters the target rows that trained it. So unless those that it ranked were held out,
-    it is fitted again without them, where that could decide the warning.
+    They are compared by their lower bounds. A ratio's AUC is optimistic on the target rows that
+    trained it. So if those rows were not held out, and the AUC could decide the warning, the ratio
+    is fitted again without them.
     """
     source, labels, target = comparison.source, comparison.labels, comparison.target
     can_hold_out = labels.max() > 0 and target.count > 1
@@ -179,7 +183,10 @@ def _ratio_auc(
 
 
 def _ranking(ratio: HeldOutRatio | None, target: TargetParts, fold: int) -> Ranking | None:
-    """The estimate needs no ratio on target rows, so a user's model may overflow or fail there."""
+    """Score a fold's source and target rows by its ratio, or return None if that fails.
+
+    The estimate needs no ratio on target rows, so a user's model may overflow or fail there.
+    """
     rows = target.ranked_rows(fold).rows
     if ratio is None or not len(rows):
         return None

@@ -50,7 +50,7 @@ class Reweighting:
     def of(
         cls, sources: Sequence[Source], plans: Sequence[Plan], target: Covariates | None
     ) -> "Reweighting":
-        """Without a `target`, the pooled source rows stand in."""
+        """Pair the sources with the target, which is their pooled rows if `target` is None."""
         if target is None:
             return cls(sources, plans, stacked([source.x for source in sources]), is_pooled=True)
         return cls(sources, plans, target)
@@ -85,11 +85,11 @@ class CrossFittedRatio:
     separable_folds: int = 0
     clipped_rows: int = 0
     first_split: Sequence[HeldOutRatio] = ()
-    """The fitted ratios of its folds, from which overlap is measured."""
+    """The ratios fitted for the folds of the first split, from which overlap is measured."""
 
     @classmethod
     def of(cls, correction: SourceCorrection) -> "CrossFittedRatio":
-        """The ratio that a correction was made with, here and not at another site."""
+        """Recover the ratio from a correction that was computed here, and not at another site."""
         assert correction.ratios is not None
         return cls(
             correction.ratios,
@@ -105,7 +105,7 @@ class RatioJob(NamedTuple):
     spec: Ratio
     task: RatioTask
     owner: str
-    """The start of an error about it."""
+    """The words that begin an error message about this job."""
 
 
 def cross_fit_ratios(reweighting: Reweighting, settings: Settings) -> list[CrossFittedRatio]:
@@ -138,7 +138,7 @@ def ratio_jobs(
     targets: Mapping[Fold, Covariates],
     seeds: Mapping[Fold, int],
 ) -> list[RatioJob]:
-    """One job for each fold."""
+    """Return one job for each fold, to fit the ratio without that fold."""
     x = source.x.for_models()
     jobs = []
     for fold, training in plan.training_rows(x).items():
@@ -148,7 +148,7 @@ def ratio_jobs(
 
 
 def fit_or_none(jobs: Sequence[RatioJob], runner: Runner) -> list[HeldOutRatio | None]:
-    """For a diagnostic. A fit that fails, as a classifier can on fewer rows, gives None."""
+    """Fit ratios for a diagnostic. A failed fit, as of a classifier on fewer rows, gives None."""
     return _in_batches(_fit_or_none, jobs, runner, "Overlap")
 
 
@@ -206,7 +206,7 @@ def _in_batches(
 
 
 def _batches(jobs: Sequence[RatioJob]) -> list[list[RatioJob]]:
-    """The jobs alone decide these, so results are the same for any number of workers.
+    """Group the jobs into batches, in a way that does not depend on the number of workers.
 
     A source joins a batch whole, so that it is solved as it would be alone.
     """

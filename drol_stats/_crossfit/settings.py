@@ -60,7 +60,7 @@ def _option(default: Any, *stages: Stage) -> Any:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
-    """`drol_fit` describes the fields. Making one checks them."""
+    """The options of a fit, which `drol_fit` describes. They are checked on construction."""
 
     loss: Loss = _option("reward", Stage.WEIGHTS)
     prior: Prior | None = _option(None, Stage.WEIGHTS)
@@ -131,7 +131,10 @@ class Settings:
         return shared_or_by_source(self.ratio, names, "ratio")
 
     def factors(self, x: Covariates) -> Array | None:
-        """The penalty factors of these columns."""
+        """Return the penalty factors: 0 for an unpenalised column, and 1 for the others.
+
+        The result is None if every column is penalised.
+        """
         free = x.positions(self.unpenalized, "unpenalized")
         return 1.0 - np.isin(np.arange(x.rows.width), free) if free else None
 
@@ -142,7 +145,7 @@ class Settings:
             self.check_prior(names)
 
     def check_prior(self, names: Names) -> None:
-        """Solving for any one Γ shows whether the prior suits these sources, and the loss."""
+        """Check that the uncertainty set suits these sources and the loss, by solving for Γ = I."""
         if self.prior is None:
             return
         any_gamma, any_noise = Geometry.of(np.eye(len(names))), np.ones(len(names))

@@ -48,7 +48,7 @@ class SourceCorrection:
     covariance : ndarray of shape (L + 1, L + 1)
         The estimated covariance of `bias` and, last, `noise_variance`.
     n_clusters : int
-        The number of independent units behind that covariance.
+        The number of clusters, or of independent observations, behind that covariance.
     ratio : str
         How the density ratio was found.
     effective_rows, largest_ratio : float
@@ -75,8 +75,8 @@ class SourceCorrection:
         The covariance of the outcome's mean with `bias`, `noise_variance` and itself. None if read
         from a version 1 message.
     terms : DataFrame or None
-        A row per cluster, or per row, whose cross product holds both covariances. Never written to
-        a message.
+        The influence of each cluster or independent observation, in a row each. Its cross product
+        holds both covariances. It is never written to a message.
     demean : bool
     scores : ndarray of shape (2, 7) or None
         For the overlap plot: quantiles of the standardised score behind `auc`, on the source's rows
@@ -121,7 +121,7 @@ SourceCorrection.covariance = _CovarianceField()  # type: ignore[assignment]
 
 
 def amended(correction: SourceCorrection, **changes: Any) -> SourceCorrection:
-    """As `dataclasses.replace`, except that a covariance which is not stored stays so."""
+    """Act as `dataclasses.replace` does, but without computing a covariance that is not stored."""
     return SourceCorrection(**(vars(correction) | changes))
 
 

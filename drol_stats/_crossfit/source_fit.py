@@ -49,13 +49,13 @@ class SourceFit:
     clustered : bool
         Whether the rows had clusters, which `correct_source` must then be given too.
     residual_variance : float
-        `mse`, with the residuals centred.
+        The variance of the out-of-fold residuals, which is `mse` after centring them.
     borrowed : bool
-        Whether the models hold a part that was fitted to all sources.
+        Whether the models are partially pooled, and so hold a part fitted to all sources.
     missed_share, dense_score : float
         For the scaled Lasso, and otherwise NaN: the share of its residuals' variance that the
-        columns could still explain; and the evidence for that, in standard errors, without the few
-        columns that explain most.
+        columns could still explain; and a z-score for that share, computed without the few columns
+        that explain most.
     kish_rows : float or None
         The effective size under the observation weights, (Σw)² / Σw²; None without any.
     weightless_rows : int
@@ -104,7 +104,7 @@ class SourceFit:
 
     @property
     def n_folds(self) -> int:
-        """K, or 0 without fold models."""
+        """The number of folds K, or 0 without fold models."""
         return len(self.fold_models[0]) if self.fold_models else 0
 
     def predict(self, x: Matrix) -> Array:
@@ -120,17 +120,17 @@ class SourceFit:
 
 
 def failure_of(name: Hashable, key: ModelKey = ALL_ROWS, option: str = "learner") -> str:
-    """The start of an error about one model."""
+    """Return the words that begin an error message about one model."""
     return f"`{option}` failed for source {name!r}, {key}"
 
 
 def final_models(fits: Sequence[SourceFit]) -> Models:
-    """f̂_l, for each source l."""
+    """Return the final model f̂_l of each source l."""
     return Models([fit.model for fit in fits], [failure_of(fit.name) for fit in fits])
 
 
 def models_by_fold(fits: Sequence[SourceFit]) -> dict[Fold, Models]:
-    """For each fold a, every source's f̂_l^a."""
+    """Return, for each fold a, every source's model f̂_l^a that was fitted without it."""
     found = {}
     for split, number in np.ndindex(len(fits[0].fold_models), fits[0].n_folds):
         fold = Fold(split, number)
@@ -153,7 +153,10 @@ def family_of(fits: Sequence[SourceFit]) -> Family:
 
 
 def levels_of_fits(fits: Sequence[SourceFit]) -> TwoLevels | None:
-    """The coding, if every source's outcome is binary. One of 0 and 1 takes the others' labels."""
+    """Return the outcome's two labels, or None unless it is binary in every source.
+
+    A source whose outcome is 0 and 1 takes the labels of the others.
+    """
     known = [fit.levels for fit in fits if fit.levels is not None]
     if len(known) < len(fits):
         return None
@@ -162,7 +165,10 @@ def levels_of_fits(fits: Sequence[SourceFit]) -> TwoLevels | None:
 
 
 def independent_clusters(fit: SourceFit) -> float:
-    """The effective number. An older message has only that of the rows."""
+    """Return the source's effective number of clusters, or of independent observations.
+
+    A fit from an older message has only the effective number of rows.
+    """
     return fit.effective_units or fit.kish_rows or fit.n_rows
 
 
@@ -177,7 +183,7 @@ def pooled_mean(fits: Sequence[SourceFit]) -> float:
 
 
 def fingerprint(model: Model, fold_models: Sequence[Model]) -> str:
-    """A digest of the models' coefficients. Models that have none get a token of their own."""
+    """Return a hash of the models' coefficients, or a random token if some model has none."""
     digest = hashlib.sha256()
     for each in fold_models if isinstance(model, Average) else [model, *fold_models]:
         if not isinstance(each, LinearModel):

@@ -14,7 +14,7 @@ _FEWEST_CLUSTERS = 10
 
 
 class Missed(NamedTuple):
-    """`SourceFit` describes these."""
+    """Two measures of missed signal: `missed_share` and `dense_score` of `SourceFit`."""
 
     share: float = np.nan
     dense_score: float = np.nan
@@ -54,6 +54,6 @@ def missed_signal(source: Source, support: Array, seed: int) -> Missed:
 
 
 def _score(sums: Array) -> float:
-    """The first, in standard deviations of the rest. A cube root makes such sums near normal."""
+    """Return the z-score of the first sum among the rest, after a normalising cube root."""
     first, *rest = np.cbrt(sums)
     return float((first - np.mean(rest)) / np.std(rest, ddof=1)) if np.std(rest) > 1e-6 else np.nan
