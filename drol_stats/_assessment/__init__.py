@@ -1,1 +1,1 @@
-"""What the fitted model is worth, from rows that did not train it."""
+"""The fitted model's out-of-sample reward and errors, from rows that did not train it."""

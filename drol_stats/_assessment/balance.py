@@ -26,18 +26,21 @@ _SETTLED = 1e-9  # a gap in the means, in standard deviations
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """Of one source, for one split."""
+    """The result of entropy balancing for one source and one split."""
 
     sampling: Sampling
-    """Its rows, with weights under which they stand for the target."""
+    """The source's rows, with weights under which they represent the target."""
     powers: int
     """How many of the moments of û are balanced. With none, the weights are the ratios as given."""
     is_complete: bool
-    """Whether all the moments that a source of this size should balance could be."""
+    """Whether balancing succeeded for all the moments that a source of this size should balance."""
 
 
 def balance(source: HeldOutSource, target: HeldOutTarget, split: int, scales: Array) -> Balance:
-    """`scales` are the standard deviations of the columns in the pooled sources."""
+    """Tilt one split's density ratios, to balance as many moments as the source's size allows.
+
+    `scales` are the standard deviations of the columns in the pooled sources.
+    """
     sampling = by_ratio = source.x.sampling.reweighted(source.w[split])
     moments, size = source.moments[split], by_ratio.effective_count
     powers = 2 if size >= _CLUSTERS_FOR_SQUARE else 1
@@ -67,10 +70,10 @@ def _balanced(sampling: Sampling, gaps: Array) -> Sampling | None:
 def _shift(
     rows: Rows, sampling: Sampling, target: HeldOutTarget, scales: Array
 ) -> tuple[Array, float]:
-    """The direction from the source's means to the target's, and the share of that gap to close.
+    """Return the direction from the source's means to the target's, and the share to close.
 
-    The squared gap between the standardised means is the true one plus sampling noise. None of it
-    is closed if it is all noise, and all of it once half is real.
+    The squared gap between the standardised means is the true one plus sampling noise. If a share r
+    of it is estimated to be real, a share min(2 r, 1) of the gap is closed.
     """
     varies = (rows.moments.scale > 0) & (scales > 0)
     per_scale = np.divide(1.0, scales, out=np.zeros(rows.width), where=varies)
@@ -81,11 +84,12 @@ def _shift(
 
 
 def tilted(shares: Array, gaps: Array) -> Array | None:
-    """shares · exp(gaps · t), with a sum of 1, under which each column of `gaps` has a mean of 0.
+    """Tilt `shares` exponentially, so that each column of `gaps` has a weighted mean of 0.
 
-    That t minimises the convex log Σ shares · exp(gaps · t), whose gradient is those means and
-    whose Hessian is their covariance. None if Newton's steps do not settle, as when 0 is out of
-    reach.
+    The result is shares · exp(gaps · t), scaled to sum to 1. That t minimises the convex log Σ
+    shares · exp(gaps · t), whose gradient is those means and whose Hessian is their covariance. The
+    result is None if Newton's method does not converge, as when 0 lies outside the convex hull of
+    the rows of `gaps`.
     """
     sizes = np.sqrt(shares @ gaps**2)
     gaps = gaps[:, sizes > 0] / sizes[sizes > 0]

@@ -20,15 +20,18 @@ _ROUNDING = 1e-10
 
 class Width(NamedTuple):
     half: float
-    """Infinite if the source is too small for the level."""
+    """The half-width, which is infinite if the source is too small for the confidence level."""
     effective_size: float
 
 
 def width(errors: Array, in_sample: Array, sampling: Sequence[Sampling], level: float) -> Width:
-    """`errors` has a row for each split, and `sampling` weights the rows for that split.
+    """Return the conformal half-width for one source, with its effective sample size.
 
-    The width is never less than the final model's errors `in_sample` need. Those decide where the
-    outcome has few values and the model is nearly constant: a whole value may lie just outside.
+    `errors` has shape (splits, rows), and `sampling` holds the rows' weights for each split.
+
+    The half-width is at least the same quantile of the final model's absolute errors `in_sample`.
+    That matters where the outcome has few values and the model is nearly constant, because all the
+    rows with one value may then lie just outside the interval.
     """
     sizes = np.abs(errors)
     n = float(np.mean(list(map(_effective_size, sizes, sampling))))
@@ -42,7 +45,11 @@ def width(errors: Array, in_sample: Array, sampling: Sequence[Sampling], level: 
 
 
 def _effective_size(sizes: Array, sampling: Sampling) -> float:
-    """Between the effective numbers of clusters and of rows, as a cluster's errors are alike."""
+    """Return the effective sample size of the absolute errors, allowing for clustering.
+
+    It is the effective number of rows over the design effect of the errors' ranks, and is kept
+    between the effective numbers of clusters and of rows.
+    """
     fewest, most = sampling.effective_count, sampling.effective_rows
     if sampling.count == 1 or fewest >= most:
         return fewest

@@ -1,4 +1,4 @@
-"""The robust model out of fold: its weights, on the models that did not see a row."""
+"""Out-of-fold predictions of the robust model, which apply its weights to the fold models."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -22,27 +22,33 @@ _ROUNDING = 1e-13  # of the predictions
 
 @dataclass(frozen=True, eq=False)
 class HeldOutSource:
-    """From `w` on, the arrays start with the axes (splits, rows)."""
+    """One source's rows, with the robust model's out-of-fold predictions on them.
+
+    The arrays from `w` on start with the axes (splits, rows).
+    """
 
     name: Hashable
     x: Covariates
     y: Array
     cluster_codes: Array
-    """They are common to all sources and the target."""
+    """Each row's cluster, in a numbering that all sources and the target share."""
     w: Array
     u: Array
     """û: the robust model's prediction less the benchmark's; under `demean`, less its mean too."""
     moments: Array
-    """See `_Spread.moments`."""
+    """The two moments of û that are balanced, from `_Spread.moments`."""
     errors: Array
-    """The outcome less that prediction, as `predict` would return it."""
+    """The outcome minus the robust model's prediction, as `predict` would return it."""
     own_residuals: Array
     """f̂_l − y, for the source's own model."""
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOutTarget:
-    """The last two arrays are means over the fold models that may be scored on each row."""
+    """The target's rows, with their terms of the reward and their moments of û.
+
+    `rewards` and `moments` are means over the fold models that may be scored on each row.
+    """
 
     sampling: Sampling
     cluster_codes: Array
@@ -60,7 +66,7 @@ class _Spread(NamedTuple):
     rounding: float
 
     def moments(self, u: Array) -> Array:
-        """Two columns with a mean of 0 on the target: û's deviation, and its square's."""
+        """Return the columns û − mean and (û − mean)² − variance, whose target means are 0."""
         deviations = u - self.mean
         deviations[np.abs(deviations) <= self.rounding] = 0
         excess = deviations**2 - self.variance
@@ -71,7 +77,10 @@ class _Spread(NamedTuple):
 def held_out(
     estimate: Estimate, nuisance: NuisanceEstimates, kept: KeptRows, column_means: Array
 ) -> tuple[list[HeldOutSource], HeldOutTarget]:
-    """`nuisance` has fold models and ratios, which the estimate's own may lack."""
+    """Evaluate the robust model out of fold, on each source and on the target.
+
+    `nuisance` has fold models and ratios, which the estimate's own nuisance estimates may lack.
+    """
     rows = kept.row_codes()
     codes = cluster_codes(kept.sources, nuisance, is_pooled=rows is None)
     shares = _shares(target_folds(nuisance, codes, rows), nuisance.fits[0].n_folds)
@@ -126,7 +135,10 @@ def _shares(folds: Array, n_folds: int) -> Array:
 
 
 def _spread(u: Array, share: Array, nuisance: NuisanceEstimates) -> _Spread:
-    """Over the rows that the fold's models may be scored on, or all rows if there are none."""
+    """Return û's mean and variance over the target rows that a fold's models may be scored on.
+
+    If there are no such rows, all of the target's are used.
+    """
     sampling = nuisance.target.reweighted(share) if share.any() else nuisance.target
     rounding = _NEGLIGIBLE * np.ptp(u) + _ROUNDING * np.abs(u + nuisance.h).max()
     return _Spread(float(sampling.mean(u)), float(sampling.variance(u)), float(rounding))

@@ -30,9 +30,9 @@ class Reward(NamedTuple):
     estimate: float
     standard_error: float
     degrees_of_freedom: float
-    """NaN if the source cannot stand for the target, so that there is no bound."""
+    """The degrees of freedom; NaN, for no bound, if the source cannot represent the target."""
     for_rare_events: float
-    """What the bound takes off for rare events."""
+    """The amount that is subtracted from the lower bound to allow for rare events."""
 
     def lower(self, level: float) -> float:
         if not self.degrees_of_freedom > 0:
@@ -49,7 +49,10 @@ def reward(
     centring: Centring,
     is_binary: bool,
 ) -> Reward:
-    """`balances` has one for each split. `plug_in` is this source's column of `target.rewards`."""
+    """Estimate the reward R_l in one source, with its standard error.
+
+    `balances` has one entry per split. `plug_in` is this source's column of `target.rewards`.
+    """
     estimates, influences, dfs, rare = [], [], [], []
     target_df = target.sampling.effective_count - 1
     for split, balance in enumerate(balances):
@@ -76,7 +79,7 @@ def reward(
 
 
 def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, float]:
-    """The estimate's fall, and the variance that it gains, if a few outcomes were coin tosses.
+    """Return the fall in R̂, and its added variance, if a few outcomes were coin tosses.
 
     With few events the sample variance misses those that did not happen. Agresti and Coull (1998)
     mend that for a proportion by adding rows of each outcome. A row enters R̂ as 2 û y.
@@ -87,7 +90,7 @@ def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, flo
 
 
 def _slopes(sampling: Sampling, moments: Array, values: Array) -> Array:
-    """Of weighted least squares with an intercept."""
+    """Return the slopes of `values` on `moments`, by weighted least squares with an intercept."""
     roots = np.sqrt(sampling.shares)
     design = sampling.centred(moments) * roots[:, None]
     sizes = np.linalg.norm(design, axis=0)
@@ -96,7 +99,10 @@ def _slopes(sampling: Sampling, moments: Array, values: Array) -> Array:
 
 
 def _influence(sampling: Sampling, values: Array, degrees_of_freedom: float) -> Array:
-    """What each row adds to the error of the mean, with the usual allowance for few units."""
+    """Return each row's influence on the mean, times the small-sample factor √(n / df).
+
+    Here n is the effective number of clusters, or of independent observations.
+    """
     return (
         sampling.shares
         * sampling.centred(values)
@@ -105,7 +111,7 @@ def _influence(sampling: Sampling, values: Array, degrees_of_freedom: float) -> 
 
 
 def worst_over(region: Region, rewards: Array) -> float:
-    """The least Σ v_l · rewards_l for v in the region. A reward may be −∞."""
+    """Return the minimum of Σ v_l · rewards_l over v in the region. A reward may be −∞."""
     if region.is_simplex:
         return float(rewards.min())
     flat, is_unbounded = np.zeros((len(rewards), len(rewards))), np.isinf(rewards)

@@ -19,7 +19,10 @@ ANY_FOLD = -1
 def cluster_codes(
     sources: Sequence[Source], nuisance: NuisanceEstimates, is_pooled: bool
 ) -> list[Array]:
-    """Each row's unit, for each source and last the target. A shared cluster has one code."""
+    """Return the rows' cluster codes, in one array for each source and a last for the target.
+
+    A cluster that they share has one code. An independent observation is its own cluster.
+    """
     parts = [source.x.sampling for source in sources]
     ends = np.cumsum([part.n_rows for part in parts])
     if is_pooled:
@@ -31,7 +34,7 @@ def cluster_codes(
 def target_folds(
     nuisance: NuisanceEstimates, sampling: Sequence[Array], rows: tuple[Array, Array] | None
 ) -> Array:
-    """A fold or `ANY_FOLD` for each split and target row.
+    """Return a fold number or `ANY_FOLD` for each split and target row, of shape (splits, N).
 
     `sampling` are from `cluster_codes`. `rows` has codes for the covariates of the sources' rows
     and the target's, and is None if the pooled sources are the target.
@@ -44,7 +47,10 @@ def target_folds(
 
 
 def _folds_of_matches(source_codes: Array, target_codes: Array, folds: Array) -> Array:
-    """The fold of the source rows that have a target row's code, if they lie in just one."""
+    """Return the fold of the source rows that have each target row's code, by split.
+
+    It is `ANY_FOLD` unless there are such rows and they all lie in one fold.
+    """
     found = []
     n_codes = 1 + max(source_codes.max(), target_codes.max())
     for split in folds:
