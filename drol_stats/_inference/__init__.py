@@ -1,1 +1,1 @@
-"""Intervals: the covariance of Γ̂, draws of the weights, and unbiased source coefficients."""
+"""Intervals: the covariance of Γ̂, draws of the weights, and debiased source coefficients."""

@@ -20,8 +20,9 @@ _GROUPS = 1000  # a standard error from this many varies by 2%
 class Block:
     """Sources whose errors may be dependent, because clusters such as days span them.
 
-    For each member, `root` has columns for D's column, σ̂² and ȳ, and its cross product is their
-    covariance. So is that of `influence`, which has a row per unit, if the rows are at hand.
+    For each member, `root` has L + 2 columns, for its column of D, σ̂² and ȳ. Their covariance is
+    root' root, and also influence' influence. `influence` has a row for each cluster or independent
+    observation, and is None unless the source's rows are at hand.
     """
 
     members: list[int]
@@ -31,7 +32,10 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class DrawnErrors:
-    """A draw per row: of Γ̂ (L, L), of σ̂² (L,), and of the models' means on the target (L,)."""
+    """Draws of the errors of Γ̂, of σ̂² and of the models' means on the target.
+
+    Their shapes are (draws, L, L), (draws, L) and (draws, L).
+    """
 
     gamma: Array
     noise: Array
@@ -42,7 +46,7 @@ class DrawnErrors:
 class FirstOrderErrors:
     blocks: Sequence[Block]
     target_root: Array
-    """For the upper triangle of Ḡ, and then the models' means."""
+    """A square root of the covariance of Ḡ's upper triangle and, last, the models' target means."""
     benchmark_effect: Array
     """∂Γ/∂c, if the benchmark's constant c is estimated, and otherwise zero."""
     row_shares: Array
@@ -65,7 +69,7 @@ class FirstOrderErrors:
 
     @property
     def sizes(self) -> list[int]:
-        """How many normals each block, and last the target, needs."""
+        """The number of standard normals that each block, and last the target, needs for a draw."""
         return [*(len(block.root) for block in self.blocks), len(self.target_root)]
 
     def drawn(self, normals: Sequence[Array]) -> DrawnErrors:
@@ -86,10 +90,11 @@ class FirstOrderErrors:
 
 
 def target_influence(nuisance: NuisanceEstimates) -> Array:
-    """A row for each unit. The columns are the upper triangle of Ḡ, and then the means of f̂.
+    """Return the influence of each of the target's clusters, or independent rows, in a row each.
 
-    That takes N · L² / 2 numbers. Where those are too many, units are merged into groups at random.
-    A group's influence is the sum of its units', which is a Gram matrix of its rows.
+    The columns are for the upper triangle of Ḡ, and then the means of f̂. That takes N · L² / 2
+    numbers. Where those are too many, clusters are merged into groups at random. A group's
+    influence is the sum of its clusters', which comes from a Gram matrix of its rows.
     """
     sampling = nuisance.target
     first, second = np.triu_indices(len(nuisance.fits))
@@ -112,7 +117,11 @@ def target_influence(nuisance: NuisanceEstimates) -> Array:
 
 
 def _blocks(nuisance: NuisanceEstimates) -> list[Block]:
-    """A block for each source, but one for all that shared clusters link, if those are at hand."""
+    """Partition the sources into blocks whose errors are independent of each other.
+
+    Sources that share clusters form one block, if their influence by cluster is at hand. Every
+    other source is a block by itself.
+    """
     blocks, clustered = [], {}
     for k, (fit, correction) in enumerate(zip(nuisance.fits, nuisance.corrections, strict=True)):
         if fit.clustered and correction.terms is not None:
@@ -133,7 +142,7 @@ def _blocks(nuisance: NuisanceEstimates) -> list[Block]:
 
 
 def _covariance(correction: SourceCorrection, y_variance: float) -> Array:
-    """Of D's column, σ̂² and ȳ."""
+    """Return the covariance of a source's column of D, σ̂² and ȳ, of shape (L + 2, L + 2)."""
     whole = np.pad(correction.covariance, (0, 1))
     if correction.mean_covariance is None:  # a version 1 message: take a cluster as one row
         whole[-1, -1] = y_variance / correction.n_clusters
@@ -143,12 +152,15 @@ def _covariance(correction: SourceCorrection, y_variance: float) -> Array:
 
 
 def _root(terms: Array) -> Array:
-    """A matrix with the same cross product, and no more rows than it needs."""
+    """Return a matrix R with R'R = terms' terms, and with no more rows than columns."""
     return terms if len(terms) < terms.shape[1] else _square_root(terms.T @ terms)
 
 
 def _square_root(covariance: Array) -> Array:
-    """From the correlations' symmetric root, so that neither units nor signs can sway a draw."""
+    """Return R with R'R = covariance, from the symmetric root of the correlation matrix.
+
+    A draw then depends neither on the units of measurement nor on the eigenvectors' signs.
+    """
     scale = np.sqrt(covariance.diagonal().clip(0))
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))

@@ -1,4 +1,4 @@
-"""One source's coefficients without the learner's bias, and each unit's influence on them."""
+"""One source's debiased coefficients, and each cluster's or observation's influence on them."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -24,28 +24,31 @@ _ROUNDING = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Debiased:
-    """θ̂: the mean outcome ȳ, and then some slopes. Arrays have a column for each of those."""
+    """One source's debiased estimates θ̂: the mean outcome ȳ, and then some slopes.
+
+    The matrices have a column for each entry of θ̂.
+    """
 
     values: Array
     column_means: Array
-    """x̄, for the slopes' columns."""
+    """The means x̄ of the columns whose slopes are estimated."""
     sampling: Sampling
     directions: Array
-    """Each estimate is its column's product with the outcomes, times the roots of their weights."""
+    """The matrix A, with a row for each observation, for which θ̂ = A'(√weights · y)."""
     adjusted: Array
-    """The directions under HC2 or CR2."""
+    """The directions after the HC2 or CR2 adjustment for leverage."""
     influence: Array
-    """Their products with the residuals, summed by unit."""
+    """The adjusted directions times the residuals, summed within each cluster."""
     noise_variance: float
     not_estimable: Array
-    """Rows along which the data cannot judge θ."""
+    """A row for each direction in which θ, or its standard error, is not estimable."""
 
     def about_means(self, loadings: Array) -> Array:
-        """From loadings on the intercept and the slopes to loadings on θ, by a = ȳ − x̄·β."""
+        """Turn loadings on the intercept a and the slopes β into loadings on θ, by a = ȳ − x̄·β."""
         return loadings - self._through_intercept(loadings)
 
     def cannot_estimate(self, loadings: Array) -> Array:
-        """For each row of loadings on the intercept and the slopes."""
+        """Flag each row of `loadings`, on the intercept and slopes, that is not estimable."""
         along = np.abs(self.about_means(loadings) @ self.not_estimable.T)
         sizes = np.abs(loadings) + np.abs(self._through_intercept(loadings))
         return np.any(along > _ROUNDING * sizes @ np.abs(self.not_estimable).T, axis=1)
@@ -64,7 +67,11 @@ class _Combination(NamedTuple):
 
 
 def debias(source: Source, is_unpenalised: bool, which: Array) -> Debiased:
-    """With the slopes of the columns `which`."""
+    """Estimate the source's mean outcome and the slopes of the columns `which`, without shrinkage.
+
+    It uses least squares if the learner is unpenalised or there are enough rows per column, and
+    otherwise the debiased Lasso.
+    """
     rows = source.x.rows
     problem = Problem.regression([rows], source.y, offset=source.x.offset)
     is_narrow = is_unpenalised or len(rows) >= OLS_ROWS_PER_COLUMN * rows.width
@@ -103,7 +110,7 @@ def _by_least_squares(problem: Problem, which: Array) -> Debiased:
 def _hidden_by_aliasing(
     columns: Standardised, kept: Array, aliased: Array, relations: Array
 ) -> Array:
-    """For each aliased column, a change of the slopes that changes no fitted value.
+    """Return, for each aliased column, a change of the slopes that changes no fitted value.
 
     Its row of `relations` writes it in terms of the kept columns; a constant column's is zero.
     """
@@ -114,7 +121,7 @@ def _hidden_by_aliasing(
 
 
 def _by_debiased_lasso(problem: Problem, which: Array) -> Debiased:
-    """θ̂_j = z'y / z'x_j, where z is x_j's residual on the columns that predict x_j or y.
+    """Estimate θ̂_j = z'y / z'x_j, where z is x_j's residual on the columns that predict x_j or y.
 
     This is the double selection of Belloni, Chernozhukov and Hansen (2014), by the scaled Lasso.
     Projecting on both sets exactly leaves none of the shrinkage of the selected coefficients.
@@ -153,7 +160,7 @@ def _debiased_slope(problem: Problem, support: Array, j: int) -> _Combination:
 
 
 def _combination(problem: Problem, direction: Array, basis: Array) -> _Combination:
-    """An estimate from the regression on the orthonormal `basis`."""
+    """Adjust `direction` for leverage, and find the residuals on the orthonormal `basis`."""
     adjusted, decided_alone = adjust(basis, direction[:, None], problem.columns.sampling)
     residuals = _beyond(basis, _outcome(problem))
     return _Combination(direction, adjusted[:, 0], residuals, is_known=not len(decided_alone))
@@ -186,7 +193,7 @@ def _mean_direction(columns: Standardised) -> Array:
 
 
 def _outcome(problem: Problem) -> Array:
-    """Centred, and weighted as the columns are."""
+    """Return the centred outcome, times the roots of the weights as the columns are."""
     return problem.y * problem.unit * problem.columns.root_weights
 
 

@@ -29,30 +29,37 @@ _PAIRS_AT_95 = 250
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Draw 0 has no error. The first half of the rest has the errors of the second, reversed."""
+    """The weights and the value, solved under each draw of Γ.
+
+    Draw 0 has no error. The rest are antithetic: the second half has the errors of the first half
+    with their signs reversed.
+    """
 
     weights: Array
     values: Array
     errors: FirstOrderErrors
     normals: Sequence[Array]
-    """What each block's errors, and last the target's, were made from."""
+    """The standard normals, times `widening`, behind each block's errors and last the target's."""
     means: Array
     """The errors of the models' means on the target."""
     widening: float
     """The factor by which all first-order errors were multiplied."""
     clusters: float
-    """The fewest effective units in any source."""
+    """The smallest effective number of clusters, or independent observations, in any source."""
     tail: float
     """The share of the draws that is cut from each end of their range."""
 
     def range(self, values: Array, estimate: Array | float) -> Array:
-        """The draws' trimmed range, extended to the estimate. The ends are the last axis."""
+        """Return the draws' trimmed range, extended to the estimate. The last axis has the ends."""
         lower, upper = np.quantile(values, [self.tail, 1 - self.tail], 0)
         return np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)], axis=-1)
 
 
 def effective_clusters(nuisance: NuisanceEstimates) -> list[float]:
-    """Each source's effective number. In an older message, only the correction counts clusters."""
+    """Return each source's effective number of clusters, or of independent observations.
+
+    In an older message, only the correction counts the clusters.
+    """
     counts = [independent_clusters(fit) for fit in nuisance.fits]
     for s, correction in enumerate(nuisance.corrections):
         counts[s] = min(counts[s], correction.n_clusters)
@@ -60,7 +67,11 @@ def effective_clusters(nuisance: NuisanceEstimates) -> list[float]:
 
 
 def sample(estimate: Estimate, nuisance: NuisanceEstimates, level: float, together: int) -> Draws:
-    """Draws about the `nuisance`, for intervals at `level`, of which so many hold `together`."""
+    """Draw Γ around its one-step estimate, and solve for the weights under each draw.
+
+    The draws are for intervals at confidence `level`. `together` is the number of intervals that
+    must hold simultaneously.
+    """
     settings = estimate.settings
     if level > 0.999:
         raise DrolValueError("`level` can be at most 0.999: the draws do not reach further out.")
@@ -86,14 +97,17 @@ def sample(estimate: Estimate, nuisance: NuisanceEstimates, level: float, togeth
 
 
 def _pairs_needed(level: float, together: int) -> int:
-    """More for a thinner tail, so that as many draws lie beyond it."""
+    """Return the number of antithetic pairs, which grows as the trimmed tail gets thinner."""
     for_level = max(0.05 / (1 - level), 1)
     for_number = max(together / 5, 1)
     return math.ceil(round(_PAIRS_AT_95 * for_level * for_number, 6))
 
 
 def _normals(rng: np.random.Generator, count: int, sizes: Sequence[int]) -> list[Array]:
-    """Standard normals. If there is room, their sample covariance is made exactly the identity."""
+    """Draw `count` rows of standard normals, split into blocks of columns of these `sizes`.
+
+    If there are at least as many rows as columns, z'z / count is made exactly the identity.
+    """
     z = rng.standard_normal((count, sum(sizes)))
     if sum(sizes) <= count:
         left, _, right = np.linalg.svd(z, full_matrices=False)

@@ -14,7 +14,10 @@ _JOINT_DRAWS = 4000
 
 @dataclass(frozen=True, eq=False)
 class Functionals:
-    """Estimates, NaN where there is none, whose errors over `standard_error` are as Student's t."""
+    """Estimates of linear functionals, whose errors over `standard_error` follow Student's t.
+
+    `centre` is NaN for a functional that is not estimable.
+    """
 
     centre: Array
     standard_error: Array
@@ -30,13 +33,16 @@ class Functionals:
 
     @property
     def p_values(self) -> Array:
-        """One less the level at which an interval just reaches zero."""
+        """The two-sided p-values for the hypotheses that the functionals are zero."""
         with np.errstate(divide="ignore", invalid="ignore"):
             size = np.where(self.centre == 0, 0, np.abs(self.centre) / self.standard_error)
         return 2 * stdtr(self.degrees_of_freedom, -size)
 
     def _level_of_each(self, largest: Array, level: float) -> float:
-        """At which all hold together at `level`. Šidák's serves where the draws do not reach."""
+        """Return the confidence level of each interval at which all hold jointly at `level`.
+
+        Šidák's correction is used where too few draws lie in the tail.
+        """
         sidak = level ** (1 / max(np.isfinite(self.centre).sum(), 1))
         if (1 - level) * _JOINT_DRAWS <= 20:
             return sidak
@@ -45,12 +51,18 @@ class Functionals:
 
 
 def needed_columns(loadings: Array) -> Array:
-    """a + x·β = ȳ + (x − x̄)·β, so a loading on the intercept reaches every slope."""
+    """Return the positions of the columns whose slopes these loadings need.
+
+    Since a + x·β = ȳ + (x − x̄)·β, a loading on the intercept needs every slope.
+    """
     return np.flatnonzero(loadings[:, 1:].any(axis=0) | loadings[:, 0].any())
 
 
 def functionals(joint: JointDraws, loadings: Array, seed: int | None = None) -> Functionals:
-    """A few at a time, to save memory. With a `seed`, their intervals are to hold together."""
+    """Estimate the functionals and their standard errors, in batches to save memory.
+
+    With a `seed`, also draw the largest standardised error, for simultaneous intervals.
+    """
     longest = max(len(joint.draws.weights), *(e.sampling.n_rows for e in joint.estimates))
     step = max(1, _BLOCK_CELLS // longest)
     centre, standard_error, degrees_of_freedom = np.empty((3, len(loadings)))
@@ -69,7 +81,10 @@ def functionals(joint: JointDraws, loadings: Array, seed: int | None = None) -> 
 
 
 def _largest_errors(spread: Spread, seed: int) -> Array:
-    """One seed gives the same normals to every few functionals, and so keeps their dependence."""
+    """Draw the largest absolute standardised error in one batch of functionals.
+
+    One seed gives the same normals to every batch, and so keeps the dependence between batches.
+    """
     z = np.random.default_rng(seed).standard_normal((_JOINT_DRAWS, len(spread.root)))
     sizes = np.linalg.norm(spread.root, axis=0)
     usable = np.isfinite(spread.centre) & (sizes > 0)

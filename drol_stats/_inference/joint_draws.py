@@ -1,9 +1,9 @@
 """Draw the robust model's coefficients, Σ_l q_l θ_l, with the errors of q̂ and θ̂ together.
 
 A source's rows decide both its θ̂ and its column of D, so those errors are dependent. Both are sums
-over its units. The draws of D are made from some standard normals z. Regressing θ̂'s influence on
-D's splits θ̂'s error into a part that is linear in z, which is drawn with it, and an independent
-rest, whose variance is added exactly.
+over its clusters, or independent observations. The draws of D are made from some standard normals
+z. Regressing θ̂'s influence on D's splits θ̂'s error into a part that is linear in z, which is
+drawn with it, and an independent residual, whose variance is added exactly.
 """
 
 from collections.abc import Sequence
@@ -30,13 +30,16 @@ class TargetMean:
     """Under `demean`, the prediction at the target's mean row: `known` + Σ shares_l · f_l there."""
 
     mean_row: Array
-    """1, and then the means of the columns that the loadings use."""
+    """The target's mean row: 1, and then the means of the columns that the loadings use."""
     shares: Array
     known: float
 
 
 class Spread(NamedTuple):
-    """Of m functionals. Those that some source cannot judge have NaN."""
+    """The estimates and standard errors of m functionals.
+
+    Both are NaN for a functional that is not estimable in some source.
+    """
 
     centre: Array
     standard_error: Array
@@ -54,7 +57,7 @@ class _Summand(NamedTuple):
 
 
 class _SplitError(NamedTuple):
-    """θ̂'s error is z · `shared`, plus other normals times `rest`."""
+    """The decomposition of θ̂'s error as z · `shared` + z₂ · `rest`, for independent normals z₂."""
 
     shared: Array
     rest: Array
@@ -63,12 +66,15 @@ class _SplitError(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class JointDraws:
     estimates: Sequence[Debiased]
-    """θ̂, by source."""
+    """Each source's debiased estimates θ̂."""
     draws: Draws
     target_mean: TargetMean | None
 
     def spread(self, loadings: Array) -> Spread:
-        """`loadings` has a row for each functional, and the intercept's column first."""
+        """Estimate the functionals, with their standard errors and degrees of freedom.
+
+        `loadings` has a row for each functional, and the intercept's column first.
+        """
         summands = self._summands(loadings)
         with_theta_fixed = np.zeros((len(self.draws.weights), len(loadings)))
         for summand in chain.from_iterable(summands):
@@ -106,9 +112,9 @@ class JointDraws:
         )
 
     def _pieces(self, loadings: Array) -> list[tuple[Array, Array]]:
-        """Weights by draw and source, and the loadings that they multiply.
+        """Return pairs of weights, of shape (draws, L), and the loadings that they multiply.
 
-        Under `demean`, q multiplies the departure from the target's mean row, and the fixed shares
+        Under `demean`, q multiplies the deviation from the target's mean row, and the fixed shares
         multiply that row.
         """
         q = self.draws.weights
@@ -134,7 +140,10 @@ class JointDraws:
         )
 
     def _of_target_mean(self, loadings: Array) -> Array:
-        """Its known part, and the errors that come of the target's mean row being an estimate."""
+        """Return the known part of the target's mean, plus the error of estimating its mean row.
+
+        The result has shape (draws, functionals), and is zero without `demean`.
+        """
         q = self.draws.weights
         if self.target_mean is None:
             return np.zeros((len(q), len(loadings)))
@@ -150,9 +159,10 @@ class JointDraws:
         return total
 
     def _rest(self, summands: Sequence[_Summand]) -> tuple[Array, Array]:
-        """The other part's variance, averaged over the draws, and its root at the mean weights.
+        """Return the variance of the error that is independent of z, and a square root of it.
 
-        With r_s the root of summand s, that variance is Σ_st mean(q_s q_t) · r_s'r_t.
+        With r_s the root of summand s, the variance is Σ_st mean(q_s q_t) · r_s'r_t, where the mean
+        is over the draws. The root is taken at the mean weights.
         """
         weights = np.array([summand.weights for summand in summands])
         roots = np.array(
@@ -163,13 +173,15 @@ class JointDraws:
         return variance, np.tensordot(weights.mean(axis=1), roots, 1)
 
     def _moves(self, values: Array) -> Array:
-        """From draw 0, without the widening, for which Student's t allows instead."""
+        """Return each draw minus draw 0, without the widening, which Student's t replaces."""
         return (values[1:] - values[0]) / self.draws.widening
 
     def _degrees_of_freedom(self, summands: Sequence[Sequence[_Summand]]) -> Array:
-        """Satterthwaite's degrees of freedom for the sum: 1 / Σ v_l² / ν_l, for its shares v_l of
-        the variance. Estimates from the same clusters may err together, and then Σ v_l / ν_l bounds
-        that denominator.
+        """Return Satterthwaite's degrees of freedom for the sum over sources, 1 / Σ (v_l² / ν_l).
+
+        Here v_l is source l's share of the variance, and ν_l its degrees of freedom. If sources
+        share clusters, their errors may be dependent, and the bound Σ (v_l / ν_l) replaces that
+        denominator.
         """
         variances, degrees = [], []
         for estimate, source_summands in zip(self.estimates, summands, strict=True):
@@ -205,9 +217,9 @@ def _split_errors(block: Block, estimates: Sequence[Debiased]) -> list[_SplitErr
     influence = np.hstack(
         [table.reindex(block.influence.index, fill_value=0) for table in by_source]
     )
-    # D's influence (units, columns) and its root (normals, columns) have one cross product. So the
-    # first is basis · root, for a basis (units, normals) with orthonormal columns. Projecting on it
-    # gives θ̂'s influence = basis · shared + a remainder, and `rest` is a root of the remainder.
+    # D's influence (clusters, columns) and its root (normals, columns) have the same cross product.
+    # So the first is basis · root, for a basis (clusters, normals) with orthonormal columns.
+    # Projecting on it gives θ̂'s influence = basis · shared + a residual, whose root is `rest`.
     scale = np.linalg.norm(block.root, axis=0)
     scale[scale == 0] = 1
     basis = block.influence.to_numpy() / scale @ np.linalg.pinv(block.root / scale, rtol=1e-7)

@@ -10,14 +10,15 @@ _ROUNDING = 1e-7
 
 
 def adjust(basis: Array, directions: Array, sampling: Sampling) -> tuple[Array, Array]:
-    """(I − H_gg)^(−1/2) times each unit's rows of `directions`, for the hat matrix H of `basis`.
+    """Multiply each cluster's rows of `directions` by (I − H_gg)^(−1/2).
 
-    An estimate is its column of `directions` times y. A unit of leverage 1 leaves no residual, so
-    the second result has a row for each such unit: what it alone adds to each estimate.
+    H is the hat matrix of `basis`, and an independent observation is its own cluster. An estimate
+    is its column of `directions` times y. A cluster of leverage 1 leaves no residual, so the second
+    result has a row for each such cluster, with what it alone adds to each estimate.
     """
     adjusted, alone = directions.copy(), []
     for rows in sampling.rows_by_size():
-        # H_gg = B_g B_g', so the SVD of the unit's rows B_g gives its eigenvectors and leverages.
+        # H_gg = B_g B_g', so the SVD of a cluster's rows B_g gives its eigenvectors and leverages.
         if rows.shape[1] == 1:
             vectors, roots = np.ones((len(rows), 1, 1)), np.linalg.norm(basis[rows], axis=2)
         else:
@@ -33,9 +34,9 @@ def adjust(basis: Array, directions: Array, sampling: Sampling) -> tuple[Array, 
 
 
 def degrees_of_freedom(squares: Array, adjusted_squares: Array) -> Array:
-    """Bell and McCaffrey's degrees of freedom, from each unit's sums of squared directions.
+    """Return Bell and McCaffrey's degrees of freedom, from the squared directions by cluster.
 
-    They are tr(G)² / tr(G²) for G = A(I − H)A', where A holds the adjusted directions by unit.
+    They are tr(G)² / tr(G²) for G = A(I − H)A', where A holds the adjusted directions by cluster.
     As G ⪯ AA', tr(G·AA') stands in for tr(G²): that is exact for a mean, and otherwise errs low.
     """
     bound = np.sum(squares * adjusted_squares, axis=0)

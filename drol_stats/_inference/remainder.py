@@ -1,4 +1,4 @@
-"""An allowance for Δ = E_Q[e e'], by which the one-step Γ̂ falls short. Here e = f̂ − f.
+"""The second-order remainder Δ = E_Q[e e'], by which the one-step Γ̂ falls short. Here e = f̂ − f.
 
 Given the models and the true ratios, D_kl has the mean E_Q[û_k e_l]. With u = û − e,
 
@@ -19,9 +19,9 @@ from drol_stats._types import Array
 
 class Remainder(NamedTuple):
     rough: Array
-    """Of shape (L, L)."""
+    """A rough estimate of Δ, of shape (L, L)."""
     errors: Array
-    """Draws of its error, (draws, L, L). Each is as likely with its sign reversed."""
+    """Draws of that estimate's error, of shape (draws, L, L), from a law symmetric about 0."""
 
 
 def remainder(nuisance: NuisanceEstimates, rng: np.random.Generator, count: int) -> Remainder:
@@ -49,9 +49,10 @@ def remainder(nuisance: NuisanceEstimates, rng: np.random.Generator, count: int)
 
 
 def _missed_variance(fit: SourceFit) -> float:
-    """`missed_share` follows a refit on the support, which absorbs part of a dense signal.
+    """Estimate the variance of the signal that the Lasso left in its residuals.
 
-    So it counts for more as the evidence of density grows, up to twice at three standard errors.
+    `missed_share` follows a refit on the support, which absorbs part of a dense signal. So it is
+    multiplied by a factor that rises from 1 to 2 as `dense_score` goes from 0 to 3.
     """
     doubling = 1 + np.clip(np.nan_to_num(fit.dense_score) / 3, 0, 1)
     return float(np.minimum(fit.missed_share * doubling, 1) * fit.residual_variance)
