@@ -16,7 +16,7 @@ from drol_stats._results.tables import text_table
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Assessment:
-    """What a fitted model is worth on the target. `DrolFit.assess` makes one.
+    """A fitted model's out-of-sample reward on the target. `DrolFit.assess` makes one.
 
     Attributes
     ----------
@@ -24,9 +24,10 @@ class Assessment:
         The model's `reward` if the target's outcomes follow that source, its `std_error`, and a
         one-sided `lower` confidence bound, which is −∞ where the source gives none.
     worst : float
-        The least estimated reward over the prior. A minimum of noisy numbers tends to be too low.
+        The least estimated reward over the uncertainty set. As a minimum of noisy estimates, it
+        tends to be too low.
     lower : float
-        A lower confidence bound on the true least reward over the prior.
+        A lower confidence bound on the true least reward over the uncertainty set.
     level : float
     measure : str
         What the reward is a gain in.
@@ -58,7 +59,7 @@ class Assessment:
 
 
 def lowest(assessment: Assessment, most: int) -> tuple[str, pd.DataFrame]:
-    """Words for a title, and the table, cut to the lowest bounds if it is longer."""
+    """Return a remark for the title, and the table cut to the `most` lowest bounds."""
     table = assessment.by_source
     shown = leading(-table["lower"], most, "lowest bounds")
     return shown.remark, table.iloc[shown.positions]
@@ -73,5 +74,5 @@ def conclusion(assessment: Assessment) -> str:
     text = f"{start}, and at least {lower} with {100 * assessment.level:g}% confidence."
     of_all = figure(assessment.by_source["lower"].min(), 3, scale)
     if of_all != lower:
-        text += f" That is over the mixtures in its prior; over all mixtures the bound is {of_all}."
+        text += f" That is over its uncertainty set; over all mixtures the bound is {of_all}."
     return text

@@ -20,9 +20,9 @@ _USE_ASSESS = "For a bound on this fit's reward, call fit.assess()."
 
 class Need(NamedTuple):
     description: str
-    """It is written for the manual."""
+    """The requirement, as the manual's table words it."""
     refusal: Callable[["Capabilities", str], str | None]
-    """Given the result's subject, it says why a fit lacks the need, or returns None."""
+    """A function of a fit and the result's subject. It says why the need is unmet, if it is."""
     error: type[DrolError] = DrolValueError
 
 
@@ -35,13 +35,13 @@ class Result(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Capabilities:
-    """It checks the needs of one fit, and fits what a plug-in skipped."""
+    """The results that one fit can give. It also fits what a plug-in fit skipped, on demand."""
 
     estimate: Estimate
     kept: KeptRows
     terms: tuple[str, ...]
     fit_again: Callable[..., NuisanceEstimates]
-    """Given other options, it returns the nuisance estimates of a corrected fit with them."""
+    """A function that takes changed options, and returns a corrected fit's nuisance estimates."""
     refits: dict[Any, NuisanceEstimates] = field(default_factory=dict)
 
     @property
@@ -63,7 +63,7 @@ class Capabilities:
         return bool(self.nuisance.corrections) and self.refusal(result) is None
 
     def corrected(self, result: Result, **changes: Any) -> NuisanceEstimates:
-        """The nuisance estimates with corrections, under these options. They are fitted once."""
+        """Return nuisance estimates with corrections under these options, fitting at most once."""
         self.require(result)
         if self.nuisance.corrections and not changes:
             return self.nuisance

@@ -29,12 +29,12 @@ _UNKNOWN = "in some source, aliasing hides them, or a single row or cluster deci
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """An estimate's intervals. It remembers its draws and its last debiasing."""
+    """The confidence intervals of one estimate. The draws and the last debiasing are cached."""
 
     capabilities: Capabilities
     terms: pd.Index
     target_means: Array | None
-    """Of the columns."""
+    """The means of the columns on the target."""
     drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
     debiased: dict[bytes, list[Debiased]] = field(default_factory=dict)
 
@@ -48,10 +48,11 @@ class Intervals:
 
     @property
     def _nuisance(self) -> NuisanceEstimates:
-        """The nuisance estimates that the draws are about.
+        """The nuisance estimates on which the draws are centred.
 
-        Partly pooled models share the pooled one's bias. The robust model does not depend on the
-        pooling, so its intervals come from separate models: least squares, if they are linear.
+        Partially pooled models share the pooled model's bias. The population's robust model does
+        not depend on the pooling, so its intervals come from separate models, which are fitted by
+        least squares if they are linear.
         """
         nuisance = self.estimate.nuisance
         changes: dict[str, Any] = {}
@@ -77,7 +78,11 @@ class Intervals:
         return pd.DataFrame(draws.range(draws.weights, self.estimate.optimum.weights), index, ENDS)
 
     def value(self, level: float) -> pd.DataFrame:
-        """The worst of noisy entries is biased, and its draws more so: add their mirror image."""
+        """Return the interval for the worst-case value.
+
+        An optimum over noisy entries is biased, and its draws more so. The interval therefore
+        covers both the draws' range and its reflection about draw 0.
+        """
         draws = self.draws(level)
         ends = draws.range(draws.values, self.estimate.optimum.value)
         centre = draws.values[0]
@@ -95,7 +100,7 @@ class Intervals:
         return ends if x.offset is None else ends + x.offset[:, None]
 
     def named(self, loadings: Array, labels: pd.Index, joint: bool = False) -> Functionals:
-        """`linear`, with a warning that names the functionals that have no interval."""
+        """Call `linear`, and warn by name of the functionals that have no interval."""
         found = self.linear(loadings, joint)
         if (unknown := np.isnan(found.centre)).any():
             warn(f"No interval for {listing(labels[unknown])}: {_UNKNOWN}")

@@ -1,4 +1,4 @@
-"""Where there are too many sources to show, the ones that matter."""
+"""Choose the sources to show when there are too many to show them all."""
 
 from typing import NamedTuple
 
@@ -13,13 +13,16 @@ MOST_PRINTED, MOST_PLOTTED = 20, 30
 
 class Leading(NamedTuple):
     positions: Array
-    """All sources in their own order, or else the leading ones, the most important first."""
+    """The positions of all sources in order, or else of the leading ones by falling importance."""
     remark: str
-    """For the end of a title; empty if all are shown."""
+    """Words for the end of a title, which are empty if all sources are shown."""
 
 
 def leading(importance: ArrayLike, most: int, described: str) -> Leading:
-    """`described` says what sets them apart, as in "of least overlap"."""
+    """Choose at most `most` sources, by their `importance`.
+
+    `described` says in the remark what sets them apart, as in "of least overlap".
+    """
     values = np.asarray(importance)
     if len(values) <= most:
         return Leading(np.arange(len(values)), "")
@@ -28,7 +31,7 @@ def leading(importance: ArrayLike, most: int, described: str) -> Leading:
 
 
 def heaviest(weights: pd.Series, most: int) -> Leading:
-    """Sources without weight are left out too, once any must be."""
+    """Choose at most `most` sources by weight. If any are left out, so are all of weight zero."""
     if len(weights) <= most:
         return Leading(np.arange(len(weights)), "")
     shown = min(most, int(np.count_nonzero(weights.round(4))))

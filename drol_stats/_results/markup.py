@@ -53,7 +53,10 @@ def html_table(table: pd.DataFrame) -> str:
 
 
 def latex_table(table: pd.DataFrame) -> str:
-    """pandas' own `to_latex` needs Jinja2, and leaves brackets, stars and angles unescaped."""
+    """Return the table as a LaTeX tabular.
+
+    pandas' own `to_latex` needs Jinja2, and leaves brackets, stars and angles unescaped.
+    """
     rows = [["", *table.columns], *cells(table).itertuples()]
     head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
     start = f"\\begin{{tabular}}{{l{'r' * table.shape[1]}}}"
@@ -61,5 +64,5 @@ def latex_table(table: pd.DataFrame) -> str:
 
 
 def latex_text(text: str) -> str:
-    """LaTeX reads an accented letter only as one character, so accents are joined on first."""
+    """Escape text for LaTeX, after composing each accented letter into one character."""
     return unicodedata.normalize("NFC", text).translate(_LATEX)

@@ -1,4 +1,4 @@
-"""What a fit is worth: its own reward, and the width of its prediction intervals."""
+"""A fit's out-of-sample reward, and the width of its prediction intervals."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -34,12 +34,15 @@ class _Scored:
 
 @dataclass(frozen=True, eq=False)
 class OutOfSample:
-    """It remembers the held-out predictions, which may take a fit to make."""
+    """The out-of-sample results of one fit.
+
+    The held-out predictions are cached, because making them may take a new fit.
+    """
 
     capabilities: Capabilities
     origin: Origin
     scored: dict[bool, _Scored] = field(default_factory=dict)
-    """By whether its ratios are the fit's own, and not all 1."""
+    """The held-out predictions, keyed by whether they use the fit's ratios or ratios of 1."""
 
     @property
     def estimate(self) -> Estimate:
@@ -74,7 +77,10 @@ class OutOfSample:
         )
 
     def half_width(self, level: float) -> float:
-        """The widest source's. An interval that covers in each source covers in every mixture."""
+        """Return the half-width of the prediction intervals, the largest of the sources'.
+
+        An interval that covers in each source covers in every mixture.
+        """
         level, has_target = options.level(level), not self.origin.pooled
         scored = self._scored(PREDICTION_INTERVALS, with_ratios=has_target)
         sampling = [[source.x.sampling] * len(source.errors) for source in scored.sources]
@@ -102,7 +108,7 @@ class OutOfSample:
         return max(found.half for found in widths.values())
 
     def _balances(self, scored: _Scored) -> list[list[Balance]]:
-        """By source and split."""
+        """Return the entropy-balanced weights, indexed by source and then by split."""
         scales = np.asarray(self.kept.column_scales)
         return [
             [balance(source, scored.target, split, scales) for split in range(len(source.w))]

@@ -32,7 +32,7 @@ class Summary:
     coefficients : DataFrame or None
     notes, warnings : tuple of str
     bound : str
-        What the fitted model itself is worth, or how to find that out.
+        The fitted model's own out-of-sample reward with its lower bound, or how to get them.
     """
 
     call: str

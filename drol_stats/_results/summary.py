@@ -25,7 +25,7 @@ from drol_stats._results.render import Summary
 from drol_stats._results.tables import text_table
 from drol_stats._types import Array
 
-_TO_ASSESS = "For what this fit itself is worth, call fit.assess()."
+_TO_ASSESS = "For this fit's own out-of-sample reward, call fit.assess()."
 _MOST_TERMS, _MOST_SOURCES = 20, 6
 _CHEAP_SOURCES, _CHEAP_COLUMNS = 12, 50
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
@@ -166,7 +166,10 @@ def _benchmark(estimate: Estimate) -> str:
 
 
 def _prior(prior: Prior | None) -> str:
-    """A long one keeps its two ends, which give its kind and any radius."""
+    """Describe the uncertainty set. A long description keeps only its start and its end.
+
+    Those give the kind of set and any radius.
+    """
     if prior is None or isinstance(prior, Simplex):
         return "the simplex"
     items = repr(prior).split(", ")
@@ -200,29 +203,27 @@ def _method(
     of_brier = ""
     if estimate.family.has_event and settings.loss != "squared_error":
         of_brier = " in Brier score"
-    borrowing = "; each source borrows from the pooled model" if nuisance.is_borrowed else ""
-    borrowing += (
-        ", with one variance for all their deviations" if settings.borrow == "shared" else ""
-    )
-    levels = []
+    pooling = "; the sources are partially pooled" if nuisance.is_borrowed else ""
+    pooling += ", with one variance for all their deviations" if settings.borrow == "shared" else ""
+    intercepts = []
     if settings.demean:
-        level = figure(nuisance.guessed_mean, 4, outcome_spread(estimate))
+        mean = figure(nuisance.guessed_mean, 4, outcome_spread(estimate))
         guess = (
-            f"each source has its own (demean). The target's, {level}, is a guess: it cannot be "
-            "learnt without labels"
+            f"each source has its own (demean). The target's mean, {mean}, is a guess: it cannot "
+            "be learnt without labels"
         )
         if settings.target_mean is not None:
             known = figure(settings.target_mean, 6)
             guess = f"each source has its own (demean). The target's mean is given: {known}"
-        levels.append(("Level", guess))
+        intercepts.append(("Intercept", guess))
     target = f"{len(nuisance.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
     if nuisance.target.is_weighted:
         target += f", weighted to an effective {nuisance.target.effective_rows:.0f}"
     return (
         ("Loss", _loss_name(estimate) + of_brier + against),
         ("Prior", _prior(settings.prior)),
-        ("Learner", f"{chosen('learner')}, {first.n_columns} columns{borrowing}"),
-        *levels,
+        ("Learner", f"{chosen('learner')}, {first.n_columns} columns{pooling}"),
+        *intercepts,
         *((("Density ratio", chosen("ratio")),) if settings.correction != "none" else ()),
         ("Correction", correction),
         ("Target", target),
@@ -230,7 +231,7 @@ def _method(
 
 
 def event(estimate: Estimate) -> str | None:
-    """What is predicted, if the outcome was given as labels."""
+    """Say which probability is predicted, or return None unless the outcome was given as labels."""
     levels = levels_of_fits(estimate.nuisance.fits)
     if levels is None or levels == ZERO_AND_ONE:
         return None
@@ -242,7 +243,7 @@ def _outcome(estimate: Estimate) -> list[tuple[str, str]]:
 
 
 def _link_coefficients(estimate: Estimate, intervals: Intervals) -> tuple[pd.DataFrame, str]:
-    """The sources' own coefficients, since their mixture has none, and their caption."""
+    """Return the sources' own coefficients, since their mixture has none, and a caption."""
     coef, weights = np.asarray(estimate.link_coefficients), estimate.optimum.weights
     sources = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
     shown, caption = _largest(np.abs(coef[1:, sources]).max(axis=1), intervals.kept.column_scales)
@@ -261,7 +262,7 @@ def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None)
 
 
 def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:
-    """Where the coefficients to show lie, counting the intercept, and their caption."""
+    """Return the positions of the coefficients to show, with the intercept at 0, and a caption."""
     if len(slopes) <= _MOST_TERMS:
         return np.arange(len(slopes) + 1), "Coefficients"
     shown = np.flatnonzero(slopes)
@@ -278,7 +279,7 @@ def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:
 
 
 def dropped_rows(origin: Origin) -> tuple[str, ...]:
-    """A sentence for each reason, with the counts."""
+    """Return a sentence for each reason that rows were dropped, with their counts."""
     left_out = 0 if origin.pooled else int(np.sum(~origin.placement.kept))
     weightless = origin.placement.weightless
     reasons = {

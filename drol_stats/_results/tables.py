@@ -31,7 +31,7 @@ def cells(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _lead(table: pd.DataFrame, name: str) -> pd.Series:
-    """The column whose format this one follows: an interval's ends follow their estimate."""
+    """Return the column that sets this one's format. An interval's ends follow their estimate."""
     return table.iloc[:, 0] if name in ("lower", "upper") else table[name]
 
 

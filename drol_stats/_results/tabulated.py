@@ -44,7 +44,7 @@ def coef_if_linear(fit: Capabilities, origin: Origin) -> pd.Series | None:
 
 
 def folds(nuisance: NuisanceEstimates) -> dict[Hashable, Array | None]:
-    """The labels of a single split are a vector."""
+    """Return each source's fold labels, of shape (repeats, n), or (n,) for a single split."""
     found: dict[Hashable, Array | None] = dict.fromkeys(nuisance.names)
     for fit in nuisance.fits:
         if fit.folds is not None:

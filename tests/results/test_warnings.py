@@ -32,7 +32,7 @@ def test_a_healthy_fit_warns_of_nothing(design, loss):
         (Design(SLOPES, [2.5, 0, 0, 0]), {}, "Poor overlap.*of 500 rows, largest ratio"),
         (Design(SLOPES, [30, 0, 0, 0]), {}, "Separation"),
         (Design(SLOPES), {"ratio": ds.known_ratio(lambda x: np.exp(5 * x[:, 0]))}, "mostly noise"),
-        (Design(SLOPES[:, [0, 0, 1]]), SCARCE, "repaired.*moved the predictions"),
+        (Design(SLOPES[:, [0, 0, 1]]), SCARCE, "projected.*moved the predictions"),
         (Design([[1, -1], [1, -1]]), {}, "share no signal"),
         (Design(SLOPES), {"level": 50}, "not centred.*benchmark='mean'"),
     ],
@@ -58,7 +58,7 @@ def test_what_leaves_the_predictions_alone_is_a_note():
 def test_a_small_repair_is_not_a_warning(seed):
     data = Design(SLOPES[:, [0, 0, 0, 0, 1]]).sample(300, 1000, seed=seed)
     found = ds.drol_fit(data.xs, data.ys, data.x_target)
-    assert re.search("repaired.*% of the largest", "".join(found.notes))
+    assert re.search("projected.*% of the largest", "".join(found.notes))
     assert found.warnings == ()
 
 
@@ -71,7 +71,7 @@ def test_sources_that_differ_mostly_in_level():
         ds.drol_fit(data.xs, ys, data.x_target)
     found = ds.drol_fit(data.xs, ys, data.x_target, demean=True)
     assert found.warnings == ()
-    assert "is a guess" in dict(found.summary().method)["Level"]
+    assert "is a guess" in dict(found.summary().method)["Intercept"]
 
 
 def test_warnings_come_before_the_results():

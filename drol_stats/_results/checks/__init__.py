@@ -19,7 +19,7 @@ from drol_stats._results.checks import (
 def find_trouble(
     estimate: Estimate, origin: Origin, kept: KeptRows
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The warnings, which put the target's predictions in doubt, and the notes, which do not."""
+    """Return the warnings, which put the target's predictions in doubt, and the milder notes."""
     found = [
         *columns.check(estimate, origin, kept),
         *clusters.check(estimate),

@@ -1,4 +1,4 @@
-"""A population that a few heavy rows or clusters carry."""
+"""Check whether a few heavy rows or clusters dominate a source or the target."""
 
 from collections.abc import Iterator
 
@@ -43,7 +43,7 @@ def _finding(whose: str, argument: str) -> Finding:
     if argument:
         advice = f"Check `{argument}` for codes such as 9999, or trim its largest values."
     return Finding(
-        f"A few heavy rows or clusters carry {whose}: that is its effective number of units. "
+        f"A few heavy rows or clusters carry {whose}: that is its effective sample size. "
         f"The fit rests on those few, and has no intervals. {advice}",
         True,
     )

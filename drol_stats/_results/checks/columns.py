@@ -1,4 +1,4 @@
-"""Trouble with columns and their levels, judged by whether the target meets it."""
+"""Trouble with columns and factor levels, judged by whether it affects the target."""
 
 from collections.abc import Hashable, Iterator, Sequence
 
@@ -34,10 +34,13 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
     yield from _aliased(estimate, origin, kept, gaps)
 
 
-def _missing_levels(gaps: Sequence[Gap], borrows: bool) -> Iterator[Finding]:
-    """A source without weight counts too, since its gap may be why it has none."""
+def _missing_levels(gaps: Sequence[Gap], is_partially_pooled: bool) -> Iterator[Finding]:
+    """Report the factor levels that some source lacks.
+
+    A source of weight zero counts too, since the missing level may be why it has no weight.
+    """
     met = [gap for gap in gaps if gap.share > FEW_ROWS]
-    if met and borrows:
+    if met and is_partially_pooled:
         yield Finding(
             f"Factor levels are missing: {_described(met)}. The pooled model supplies their "
             "effects.",
@@ -103,7 +106,7 @@ def _aliased(
 
 
 def _codes_only(term: str, factors: tuple[str, ...]) -> bool:
-    """Whether a column is a main effect of one of these factors, whose gaps are told already."""
+    """Whether a column is a main effect of one of these factors, which are reported already."""
     return term.startswith(factors) and "]:" not in term
 
 

@@ -1,4 +1,4 @@
-"""What a check finds, and the yardstick that makes it a warning or a note."""
+"""What a check finds, and the thresholds that make it a warning or a note."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,10 @@ import numpy as np
 from drol_stats._crossfit.estimate import Estimate
 
 LARGE_MOVE = 0.25
-"""Of the models' error. An unrelated move of this size adds 6% to the mean squared error."""
+"""The change in the predictions that counts as large, as a share of the models' RMS error.
+
+An independent change of this size adds 6% to the mean squared error.
+"""
 FEW_ROWS = 0.01
 """A share of the target that is too small to put its predictions as a whole in doubt."""
 
@@ -15,7 +18,7 @@ FEW_ROWS = 0.01
 class Finding(NamedTuple):
     text: str
     in_doubt: bool
-    """Whether the predictions are, which makes this a warning and not a note."""
+    """Whether the predictions are in doubt, which makes this a warning and not a note."""
 
 
 def outcome_spread(estimate: Estimate) -> float:

@@ -1,4 +1,4 @@
-"""Trouble with the outcome's level, which `demean` removes."""
+"""Trouble with the sources' mean outcomes, which `demean` removes."""
 
 from collections.abc import Iterator
 
@@ -17,7 +17,10 @@ def check(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _mostly_means(estimate: Estimate) -> Iterator[Finding]:
-    """The models' variance about their average is that of their levels plus that of the rest."""
+    """Report sources whose models differ mostly in their means on the target.
+
+    The models' variance about their average is that of their means plus that of the centred models.
+    """
     u, mean = estimate.nuisance.u, estimate.nuisance.target.mean
     apart = u - u.mean(axis=1, keepdims=True)
     of_means = np.mean(mean(apart) ** 2)

@@ -1,4 +1,4 @@
-"""Answers that are empty or impossible."""
+"""Check for models that ignore the covariates, or whose predictions do not suit the outcome."""
 
 import re
 from collections.abc import Iterator
@@ -77,7 +77,10 @@ def outside_probabilities(predictions: Array) -> Iterator[Finding]:
 
 
 def _impossible_benchmark(h: Array) -> Iterator[Finding]:
-    """A linear model may stray outside [0, 1], but one for other labels does so on average."""
+    """Report a benchmark for a binary outcome whose mean lies outside [0, 1].
+
+    A linear model may stray outside on some rows, but one for other labels does so on average.
+    """
     if not -_FAR_OUTSIDE <= h.mean() <= 1 + _FAR_OUTSIDE:
         yield Finding(
             f"The outcome is coded as 0 and 1, but the `benchmark` predicts {figure(h.mean())} on "
@@ -87,7 +90,10 @@ def _impossible_benchmark(h: Array) -> Iterator[Finding]:
 
 
 def _has_counts_and_log_exposure(origin: Origin, kept: KeptRows) -> bool:
-    """The offset is a logarithm by its name, or else because c·exp(o) fits better than c + o."""
+    """Whether the outcome looks like counts, and the offset o like the log of an exposure.
+
+    The offset counts as a logarithm by its name, or if c·exp(o) fits better than c + o.
+    """
     design = origin.reader.design
     if design is None or (offset := stacked_offsets([s.x for s in kept.sources])) is None:
         return False

@@ -61,7 +61,10 @@ def _certainty(nuisance: NuisanceEstimates) -> str | None:
 
 
 def _overfitted(part: SourceCorrection) -> bool:
-    """Whether uneven ratios point to the user's model: it cannot tell new rows apart."""
+    """Whether uneven ratios suggest that the user's ratio model overfits.
+
+    They do if its AUC shows good overlap, so that it cannot tell held-out rows apart.
+    """
     return not part.built_in_ratio and Auc.of(part).good
 
 
@@ -133,7 +136,9 @@ def _agrees_with_plug_in(estimate: Estimate) -> bool:
 
 
 def _distance(nuisance: NuisanceEstimates, k: int) -> float:
-    """How far the target's mean prediction is from the source's mean outcome, in its spread.
+    """Return the distance from source k's mean outcome to its mean prediction on the target.
+
+    It is measured in standard deviations of the outcome, or of the predictions if that is larger.
 
     A linear model's predictions vary less than its outcome, so this understates the shift of the
     covariates. It needs no ratio, and sees only a shift that moves the predictions.

@@ -30,7 +30,10 @@ def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
 
 
 def _one_step(estimate: Estimate) -> Iterator[Finding]:
-    """A noisy or repaired correction matters as far as it moves the plug-in's predictions."""
+    """Report a one-step correction that is mostly noise, or that left Γ̂ indefinite.
+
+    Either is a warning only if the correction moves the predictions far from the plug-in's.
+    """
     nuisance, limit = estimate.nuisance, tolerance(estimate)
     noise = 1 - nuisance.signal_share.mean()
     values = np.linalg.eigvalsh(estimate.raw_gamma)
@@ -65,13 +68,13 @@ def _one_step(estimate: Estimate) -> Iterator[Finding]:
     if projected <= 1e-10:
         return
     start = (
-        "The one-step Gamma was repaired: a negative eigenvalue, "
-        f"{percent(projected)} of the largest in size, was set to zero."
+        "The one-step Gamma was projected on the positive semidefinite matrices: a negative "
+        f"eigenvalue, {percent(projected)} of the largest in size, was set to zero."
     )
     if large_projection and moved > limit and not noisy:
         yield Finding(
             f"{start} So the correction has a large error, and it {effect}. Compare with "
-            "correction='calibrated', which needs no repair.",
+            "correction='calibrated', which needs no projection.",
             True,
         )
     else:
@@ -142,7 +145,7 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _models_conflict(estimate: Estimate) -> bool:
-    """Whether they cancel without the correction too, and differ by more than their errors."""
+    """Whether the models cancel even without the correction, and differ beyond their errors."""
     nuisance = estimate.nuisance
     plugin = Geometry.of(nuisance.plugin)
     best = optimum("reward", plugin, estimate.region, ties=False)
@@ -156,6 +159,9 @@ def _models_conflict(estimate: Estimate) -> bool:
 
 
 def _rough_model_variance(fit: SourceFit) -> float:
-    """Without fold models: that of least squares on as many columns, with all else as noise."""
+    """Approximate a model's variance without fold models, by var(y) · min((s + 1) / n, 1).
+
+    That is the variance of least squares on its s columns, if all of the outcome were noise.
+    """
     used = np.count_nonzero(getattr(fit.model, "coef", np.ones(fit.n_columns)))
     return fit.y_variance * min((used + 1) / fit.n_rows, 1)

@@ -23,7 +23,7 @@ def draw(
     standardize: bool = True,
     level: float = 0.95,
 ) -> None:
-    """Outside the Gaussian family there are no `robust` coefficients.
+    """Draw the sources' coefficients, and the `robust` ones, which only the Gaussian family has.
 
     A fit from `aggregate` has no rows, and so neither standard deviations nor these intervals.
     """
@@ -58,7 +58,7 @@ def draw(
 
 
 def _chosen_terms(standardised: pd.DataFrame, given: Any) -> tuple[list[str], str]:
-    """The user's terms or else the largest, and a remark if some are left out."""
+    """Return the user's terms or else the largest, and a remark if some are left out."""
     if given is not None:
         terms = [given] if isinstance(given, str) else list(given)
         return [options.choice(term, "terms", list(standardised.index)) for term in terms], ""

@@ -29,7 +29,7 @@ def draw(estimate: Estimate, ax: Any) -> None:
     hull = points[heights.argmax(axis=1)]
     ax.fill(*hull.T, facecolor="0.93", edgecolor="0.6", label="the sources' hull")
     prior = hull if region.is_simplex else _extremes(region, heights) @ points
-    ax.fill(*prior.T, facecolor="#1f77b433", edgecolor="#1f77b4", label="the prior H")
+    ax.fill(*prior.T, facecolor="#1f77b433", edgecolor="#1f77b4", label="the uncertainty set H")
     styles = source_styles(estimate.nuisance.names, estimate.optimum.weights)
     for point, style in zip(points, styles, strict=True):
         ax.plot(*point, ls="", **style)
@@ -54,7 +54,10 @@ def draw(estimate: Estimate, ax: Any) -> None:
 
 
 def coordinates(gamma: Array) -> tuple[Array, float]:
-    """The sources in the plane that best fits them and the benchmark, which is its origin."""
+    """Return the sources' coordinates in a plane, and the share of the spread that it shows.
+
+    The plane is the best fit to the sources and the benchmark, and the benchmark is its origin.
+    """
     values, vectors = np.linalg.eigh(gamma)
     full = np.pad(vectors * np.sqrt(values.clip(0)), ((0, 1), (0, 1)))
     _, spread, directions = np.linalg.svd(full - full.mean(axis=0))

@@ -40,7 +40,10 @@ def draw(parts: Sequence[SourceCorrection], table: pd.DataFrame, ax: Any) -> Non
 
 
 def _separating_scores(parts: Sequence[SourceCorrection], ax: Any) -> None:
-    """A penalised ratio stays near 1 however far the target is, but still ranks its rows higher."""
+    """Draw the distribution of the score behind the AUC, in each source and in the target.
+
+    A penalised ratio stays near 1 however far the target is, but still ranks its rows higher.
+    """
     rows = np.arange(len(parts))
     scores = np.array([np.asarray(part.scores) for part in parts])
     draw_spreads(ax, rows - 0.17, scores[:, 0], color="C0", label="the source's rows")
@@ -50,7 +53,7 @@ def _separating_scores(parts: Sequence[SourceCorrection], ax: Any) -> None:
 
 
 def _ratios(parts: Sequence[SourceCorrection], ax: Any) -> None:
-    """A known ratio ranks no target rows."""
+    """Draw the distribution of each source's density ratios, for fits without an AUC."""
     ratios = np.array([np.quantile(np.asarray(part.ratios), SHARES) for part in parts])
     ratios = ratios.clip(_SMALLEST_RATIO)
     ax.axvline(1, color="0.7", lw=1)

@@ -1,4 +1,4 @@
-"""The weights and the value as the prior grows."""
+"""Plot the weights and the value as the uncertainty set grows."""
 
 from typing import Any
 
@@ -32,5 +32,5 @@ def draw(
     right.plot(path.value, "k--")
     right.set_ylabel(f"worst-case {loss.replace('_', ' ')} (dashed)")
     ax.set(xlabel=f"radius of the {shape.replace('_', ' ')}", ylabel="weight")
-    ax.set(ylim=(-0.03, 1.03), title="Weights and value as the prior grows")
+    ax.set(ylim=(-0.03, 1.03), title="Weights and value as the uncertainty set grows")
     legend_outside(ax, 1.22)

@@ -23,7 +23,7 @@ def draw(out_of_sample: OutOfSample, ax: Any, level: float = 0.95) -> None:
     if not has_bound.all():
         ax.plot(estimates[~has_bound], rows[~has_bound], "ko", mfc="w", label="with no bound")
     if np.isfinite(assessment.lower):
-        text = f"bound over the prior: {figure(assessment.lower)}"
+        text = f"bound over the uncertainty set: {figure(assessment.lower)}"
         ax.axvline(assessment.lower, color="C3", ls="--", lw=1, label=text)
     name_rows(ax, table.index, assessment.by_source.index)
     doubt = "\n(in doubt: see fit.assess())" if assessment.warnings else ""

@@ -33,7 +33,7 @@ def labels(names: Iterable[Hashable]) -> dict[Hashable, str]:
 
 
 def _shortened(texts: Iterable[str], longest: int) -> dict[str, str]:
-    """A long text keeps its two ends. Where those are alike, they make room for what differs."""
+    """Shorten each long text to its two ends, and add what differs where those are alike."""
     short = {text: _ends(text, longest) for text in texts}
     if longest <= _SHORTEST:
         return short
@@ -55,7 +55,7 @@ def _ends(text: str, longest: int) -> str:
 
 
 def _differences(texts: list[str], longest: int) -> list[str]:
-    """The texts with an ellipsis for the start and for the end that they all share."""
+    """Return the texts with an ellipsis in place of the start and the end that they all share."""
     before = _shared_start(texts)
     after = _shared_start([text[before:][::-1] for text in texts])
     parts = [text[before : len(text) - after] for text in texts]
@@ -64,17 +64,17 @@ def _differences(texts: list[str], longest: int) -> list[str]:
 
 
 def _shared_start(texts: list[str]) -> int:
-    """Its length, less a few letters of the word in which the texts part, so that it reads."""
+    """Return the length of the common prefix, less a few letters of the word that it ends in."""
     return len(re.sub(r"[^\W_]{1,5}$", "", commonprefix(texts)))
 
 
 def plain(text: str) -> str:
-    """Never mathematics, and never hidden from a legend."""
+    """Escape text so that Matplotlib neither reads it as mathematics nor hides it in a legend."""
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def source_styles(names: Sequence[Hashable], weights: Array) -> list[dict[str, Any]]:
-    """A label, a colour and a marker for each. Of many, all but the heaviest are grey."""
+    """Return each source's label, colour and marker. Of many, all but the heaviest are grey."""
     named = np.arange(len(names))
     if len(names) > MOST_PRINTED:
         named = np.argsort(-weights, kind="stable")[: min(_COLOURS, np.count_nonzero(weights))]
@@ -89,7 +89,7 @@ def source_styles(names: Sequence[Hashable], weights: Array) -> list[dict[str, A
 
 
 def name_rows(ax: Any, shown: Iterable[Hashable], among: Iterable[Hashable]) -> None:
-    """Label the vertical axis, from the top. A label tells its name from all that it is `among`."""
+    """Label the vertical axis from the top, with labels that are distinct `among` all names."""
     label_of = labels(among)
     texts = [label_of[name] for name in shown]
     ax.set_yticks(range(len(texts)), texts)
@@ -99,7 +99,7 @@ def name_rows(ax: Any, shown: Iterable[Hashable], among: Iterable[Hashable]) -> 
 def draw_spreads(
     ax: Any, rows: Array, quantiles: Array, color: str = "C0", label: str | None = None
 ) -> None:
-    """Each row of `quantiles` has the seven that `SPREADS` names, in order."""
+    """Draw a box-like summary of each row of `quantiles`, which has the seven in `SPREADS`."""
     ax.hlines(rows, quantiles[:, 0], quantiles[:, 6], color, lw=0.8)
     ax.hlines(rows, quantiles[:, 1], quantiles[:, 5], color, lw=3, label=label)
     ax.hlines(rows, quantiles[:, 2], quantiles[:, 4], color, lw=7)
