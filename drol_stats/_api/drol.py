@@ -201,7 +201,8 @@ def drol_fit(
     loss : "reward", "squared_error" or "regret"
         See `reward_weights`, `squared_error_weights` and `regret_weights`.
     prior : Prior, optional
-        The mixtures that the target may be; all of them by default.
+        The uncertainty set: the mixtures of the sources that the target may be. By default it is
+        all of them.
     benchmark : None, float, "mean", callable or fitted model
         The model $h$ that the reward is measured against; None is zero, and "mean" is the mean
         of the pooled outcomes. A function is given the rows as you gave them.
@@ -226,7 +227,7 @@ def drol_fit(
     cluster : list or dict of label vectors, optional
         A cluster stays in one fold, in all sources that have its label. Variances allow for it.
     target_cluster : label vector, optional
-        The same for the target's rows. It affects variances only.
+        The clusters of the target's rows. They affect variances only.
     repeats : int
         Average Γ̂ over this many random splits.
     refit : bool
@@ -240,23 +241,25 @@ def drol_fit(
     progress : bool or "auto"
         "auto" shows a bar on long work in a terminal or notebook.
     demean : bool
-        Give every source, and the target, a level of its own. Γ is then the models' covariance on
-        the target, and the level of the predictions is a guess: the mean of the sources'.
+        Give every source, and the target, an intercept of its own. Γ is then the models' covariance
+        on the target. The predictions' mean there is a guess: the average of the source models'
+        means on the target, weighted by the sources' rows.
     borrow : bool or "shared"
-        Make each source's model the pooled one plus a departure. With True, that is the learner
-        on the source's residuals. With "shared" it is ridge, with one penalty for all sources,
-        which a mixed model's likelihood chooses. That suits many small sources.
+        Partial pooling: each source's model is the pooled one plus a source-specific deviation.
+        With True, the learner fits the deviation to the source's residuals. With "shared", ridge
+        does, with one penalty for all sources, which a mixed model's likelihood chooses. That
+        suits many small sources.
     unpenalized : list of column names or positions, optional
         Columns that the built-in learners never shrink.
     sample_weight : list or dict of vectors, optional
         Sampling weights for each source's rows, which are rescaled to a mean of 1 within it. A row
         of weight zero is left out, and counted.
     target_weight : vector, optional
-        The same for the target's rows.
+        Sampling weights for the target's rows, which are treated in the same way.
     target_mean : float, optional
         Under `demean`, the target's mean outcome, if a census or a register gives it. It replaces
         the guess, so that the predictions have this mean on the target. Outside the Gaussian
-        family, it is reached by adding one constant to the link of the robust model.
+        family, it is matched by adding one constant to the link of the robust model.
     family : "gaussian", "binomial" or "poisson", optional
         The built-in learners then fit generalised linear models with the canonical link, and the
         robust model mixes their means. A binomial outcome is 0 and 1, a logical, or a factor whose
@@ -270,7 +273,7 @@ def drol_fit(
     Notes
     -----
     **Weights.** A source's share, where one is needed, is still that of its rows. Degrees of
-    freedom count effective units: Kish's size of the clusters' total weights, or else of the rows'.
+    freedom use Kish's effective number of clusters, or of rows if there are no clusters.
     A learner that takes no `sample_weight` is refused. A function is called with that keyword, and
     a `ratio` function with `target_weight` too. A search over a pipeline scores with the weights
     only under scikit-learn's metadata routing.

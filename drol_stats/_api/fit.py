@@ -116,7 +116,7 @@ class DrolFit:
 
     @property
     def demean(self) -> bool:
-        """Whether every source, and the target, has a level of its own."""
+        """Whether every source, and the target, has an intercept of its own."""
         return self._estimate.settings.demean
 
     @property
@@ -132,14 +132,15 @@ class DrolFit:
 
     @property
     def weights(self) -> pd.Series:
-        """q̂, by source."""
+        """The estimated weights q̂, by source."""
         return tabulated.weights(self._estimate)
 
     @property
     def value(self) -> float:
         """The ideal model's estimated worst-case reward, mean squared error or regret.
 
-        That is the robust model which unlimited data would give. For this fit's own, see `assess`.
+        The ideal model is the robust model that unlimited data would give. For this fit's own
+        out-of-sample reward, see `assess`.
         """
         return self._estimate.optimum.value
 
@@ -160,12 +161,15 @@ class DrolFit:
 
     @property
     def gamma(self) -> pd.DataFrame:
-        """Γ̂ as it was solved: positive semidefinite."""
+        """The estimate Γ̂ for which the weights were solved. It is positive semidefinite."""
         return tabulated.square(self._estimate, self._estimate.gamma)
 
     @property
     def gamma_raw(self) -> pd.DataFrame:
-        """Γ̂ before its negative eigenvalues were set to zero."""
+        """The estimate Γ̂ before its projection on the positive semidefinite matrices.
+
+        That projection sets the negative eigenvalues to zero.
+        """
         return tabulated.square(self._estimate, self._estimate.raw_gamma)
 
     @property
@@ -196,7 +200,7 @@ class DrolFit:
 
     @property
     def residuals(self) -> pd.Series:
-        """The outcome less `fitted`. Under `demean` they still hold each source's own level."""
+        """The outcome minus `fitted`. Under `demean` they still hold each source's intercept."""
         return labelled.residuals(self._capabilities, self._origin)
 
     @property
@@ -206,7 +210,7 @@ class DrolFit:
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """A row per source.
+        """A table of diagnostics, with a row per source.
 
         The columns are `rows`, `dropped` (for missing values or a weight of zero), `learner`,
         `penalty`, `nonzero`, `r2` (out of fold), `ratio`, `ess` (the effective sample size,
@@ -251,15 +255,15 @@ class DrolFit:
         Series, ndarray or DataFrame
             One value per row given, NaN where a covariate is missing. It is a Series with the
             rows' index after `drol`, or if `x` is a pandas object. With `interval`, it is a
-            DataFrame of `fit`, `lower` and `upper`. A level that no source has follows the fit's
-            `unseen`, with a warning that counts the rows.
+            DataFrame of `fit`, `lower` and `upper`. A factor level that no source has follows the
+            fit's `unseen`, with a warning that counts the rows.
         """
         return predictions.predict(
             self._intervals, self._out_of_sample, self._origin, x, interval, level
         )
 
     def assess(self, level: float = 0.95) -> Assessment:
-        r"""What this fitted model is worth on the target, with a lower confidence bound.
+        r"""Estimate this model's out-of-sample reward on the target, with a lower confidence bound.
 
         If the target's outcomes follow source $l$, the reward of $\hat u = \hat f - h$ is about
 
@@ -280,7 +284,7 @@ class DrolFit:
         -------
         Assessment
             With `by_source` (`reward`, `std_error`, `lower`), and `worst` and `lower` over the
-            prior.
+            uncertainty set.
 
         Examples
         --------
@@ -318,8 +322,8 @@ class DrolFit:
         Returns
         -------
         DataFrame
-            `lower` and `upper`. They are NaN for what aliasing hides in some source, and for what
-            a single row or cluster decides.
+            `lower` and `upper`. They are NaN for a combination that is not estimable in some
+            source because of aliasing, or that a single row or cluster decides.
 
         Examples
         --------
@@ -332,7 +336,7 @@ class DrolFit:
         return self._intervals.table(parm, level, joint)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        r"""A row per term: `estimate`, `std_error`, `lower`, `upper` and `p_value`.
+        r"""Return a row per term, with `estimate`, `std_error`, `lower`, `upper` and `p_value`.
 
         The ends are those of `confint`, $\hat\theta \pm t \cdot \mathrm{se}$, where
         $\hat\theta$ is free of the learner's shrinkage and so need not be `estimate`. The
@@ -349,7 +353,7 @@ class DrolFit:
         return broom.tidy(self.coef, self._intervals, level)
 
     def glance(self) -> pd.DataFrame:
-        r"""One row for the fit: its options, `value` and sizes, to stack with those of others.
+        r"""Return one row with the fit's options, `value` and sizes, to stack with other fits'.
 
         `effective_sources` is $1 / \sum_l \hat q_l^2$, and `least_ess` is the least of the
         sources' effective sample sizes.
@@ -381,11 +385,11 @@ class DrolFit:
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
-        """Like `predict`, with a column for each of the models that are averaged."""
+        """Predict as `predict` does, with a column for each of the models that are averaged."""
         return predictions.predict_sources(self._estimate, self._origin, x)
 
     def update(self, formula: str | None = None, **changes: Any) -> DrolFit:
-        """A new fit with another formula, another target, or any other option of the fit.
+        """Return a new fit with another formula, another target, or any other option of the fit.
 
         It equals a fresh fit with your other arguments as they were, or it is refused. Only what
         the change needs is fitted again. A new `loss`, `prior`, `correction` or `target_mean` needs
@@ -415,7 +419,10 @@ class DrolFit:
         return DrolFit(*new, known=self.warnings)
 
     def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
-        """The worst case of any mixture of this fit's source models, under its loss and prior."""
+        """Return the worst case of any mixture of this fit's source models.
+
+        It is taken under the fit's loss, over its uncertainty set.
+        """
         given = self.weights if weights is None else weights
         noise = self._estimate.noise
         return closed_forms.worst_case(
@@ -425,14 +432,15 @@ class DrolFit:
     def radius_path(
         self, radii: Any, center: Any = None, *, shape: str = "ball"
     ) -> closed_forms.RadiusPath:
-        """The weights and value under this fit's loss for priors of growing radius.
+        """Solve for the weights and value over uncertainty sets of growing radius.
 
-        The arguments are those of `drol_stats.radius_path`. The fit's own prior plays no part.
+        The arguments are those of `drol_stats.radius_path`. The fit's loss is used, and its own
+        `prior` plays no part.
         """
         return closed_forms.along_radii(self._estimate.under, self.sources, radii, center, shape)
 
     def summary(self) -> Summary:
-        """The call, any warnings, the method, the sources, the largest coefficients and notes."""
+        """Summarise the call, warnings, method, sources, largest coefficients and notes."""
         return summarise(
             self._intervals, self._out_of_sample, self._origin, self.warnings, self.notes
         )
@@ -458,13 +466,13 @@ class DrolFit:
 
     @property
     def _labels(self) -> TwoLevels | None:
-        """Other fits and scores read a binary outcome by these."""
+        """The two labels of a binary outcome, by which other fits and scores code it."""
         return levels_of_fits(self._estimate.nuisance.fits)
 
 
 def as_fit(
     estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin, quiet: bool = False
 ) -> DrolFit:
-    """`data` were read from `inputs`."""
+    """Wrap an estimate as a `DrolFit`, which keeps the `data` that were read from `inputs`."""
     kept = KeptRows.of(inputs, data, origin, estimate.nuisance.benchmark)
     return DrolFit(updating.frozen(estimate), origin, kept, quiet=quiet)

@@ -26,7 +26,7 @@ def run(
     settings: Settings,
     cache: Cache,
 ) -> Estimate:
-    """Algorithm 1, or without a correction Algorithm 2, and then the diagnostics of overlap.
+    """Run Algorithm 1, or Algorithm 2 if there is no correction, and then measure the overlap.
 
     Without a `target`, the pooled source rows stand in. `folds` is the option of that name, with
     any labels read for these rows.
@@ -43,7 +43,7 @@ def run(
 def nuisance_estimates(
     reweighting: Reweighting, settings: Settings, cache: Cache
 ) -> NuisanceEstimates:
-    """The models, their predictions on the target, and their corrections."""
+    """Fit the models, predict on the target, and compute the corrections if they are needed."""
     sources, plans, target = reweighting.sources, reweighting.plans, reweighting.target
     assert target is not None
     fits = fit_sources(sources, plans, settings.needs_fold_models, settings, cache)
@@ -66,7 +66,10 @@ def cached_ratios(
 
 
 def cache_of(estimate: Estimate) -> Cache:
-    """The models and ratios of an estimate that was made here, for a new fit to the same rows."""
+    """Return a cache of an estimate's models and ratios, for a new fit to the same rows.
+
+    The estimate must have been fitted here, and not aggregated from other sites.
+    """
     cache, nuisance = Cache(), estimate.nuisance
     remember_models(nuisance.fits, estimate.settings, cache)
     if nuisance.corrections:

@@ -1,4 +1,4 @@
-"""Use labelled rows of the target: to score predictions, or to centre a prior."""
+"""Use labelled rows of the target: to score predictions, or to centre an uncertainty set."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def reward(
         second is the event, as in `drol`.
     benchmark : float or vector of shape (n,)
     demean : bool
-        Ignore levels: the variance of y − h, less that of y − f̂.
+        Ignore the means, and return var(y − h) − var(y − f̂).
     sample_weight : vector of shape (n,), optional
 
     Returns
@@ -72,7 +72,7 @@ def reward(
 
 
 def _weights(given: ArrayLike | None, index: pd.Index | None, count: int) -> Array:
-    """With a sum of 1."""
+    """Return the observation weights, scaled to sum to 1. They are equal if none are given."""
     given = aligned(given, index, "`sample_weight`")
     weights = np.ones(count) if given is None else as_weights(given, "`sample_weight`", count)
     return (relative := weights / weights.max()) / relative.sum()
@@ -84,7 +84,7 @@ def label_weights(
     r"""The mixture of a fit's source models that best predicts a few labelled target rows.
 
     $\hat q^{label} = \arg\min_{q \in \Delta} \sum_i (y_i - \sum_l q_l \hat f_l(x_i))^2$. Use it as
-    the centre of a prior. After `demean`, the sum has an intercept too.
+    the centre of an uncertainty set. After `demean`, the sum has an intercept too.
 
     Parameters
     ----------

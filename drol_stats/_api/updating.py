@@ -67,7 +67,7 @@ def updated(
 
 
 def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> NuisanceEstimates:
-    """The nuisance estimates of a one-step fit with these options changed."""
+    """Fit again with the one-step correction and these changes; return the nuisance estimates."""
     settings = replace(
         estimate.settings, correction="onestep", loss="reward", prior=None, **changes
     )
@@ -76,7 +76,7 @@ def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> Nuisa
 
 
 def frozen(estimate: Estimate) -> Estimate:
-    """With copies of the options that the user could go on to change in place."""
+    """Return the estimate with copies of the options that the user could later change in place."""
     names = ("learner", "ratio", "folds", "unpenalized")
     copies = {name: _copy(getattr(estimate.settings, name)) for name in names}
     nuisance = estimate.nuisance
@@ -103,7 +103,10 @@ def _copy(value: Any) -> Any:
 
 
 def _snapshot(model: Any) -> Any:
-    """A function is its own copy, and some models have none. `KeptRows` guards against those."""
+    """Return a deep copy of a benchmark, or the benchmark itself if it cannot be copied.
+
+    A function is not copied either. `KeptRows` detects later changes to such benchmarks.
+    """
     try:
         return copy.deepcopy(model)
     except (TypeError, RuntimeError, copy.Error, pickle.PickleError):
@@ -125,7 +128,7 @@ def _changed_settings(old: Settings, changes: Mapping[str, Any], origin: Origin)
 
 
 def _with_whole_formula(changes: Mapping[str, Any], origin: Origin) -> Mapping[str, Any]:
-    """A new formula's dots are filled in, and the caller's names that it uses are added."""
+    """Return the changes with a new formula's dots filled in, and the caller's names it uses."""
     design = origin.reader.design
     if "formula" not in changes or design is None:
         return changes
@@ -137,7 +140,10 @@ def _with_whole_formula(changes: Mapping[str, Any], origin: Origin) -> Mapping[s
 
 
 def _differences(old: Settings, new: Settings, changes: Mapping[str, Any]) -> set[str]:
-    """Only plain values are known to be the same. An object or a column may have changed inside."""
+    """Return the names of the options that may have changed.
+
+    Only plain values are known to be the same. An object or a column may have changed inside.
+    """
     return {
         name
         for name, value in changes.items()
