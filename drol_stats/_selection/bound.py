@@ -1,4 +1,4 @@
-"""Lower bounds on the candidates' gains in the worst source, which hold together.
+"""Simultaneous lower confidence bounds on the candidates' gains in the worst source.
 
 For candidate c and pooling p, the gain is min_l s_cl − min_k s_pk = min_l max_k (s_cl − s_pk).
 The minimum of noisy scores is biased, so each difference d is bounded by itself, which gives
@@ -33,12 +33,15 @@ class _Differences(NamedTuple):
     se: Array
 
     def lower(self, multiplier: Array | float) -> Array:
-        """The bound for each l."""
+        """Return the lower bound max_k (d_lk − multiplier · se_lk) for each source l."""
         return (self.size - multiplier * self.se).max(axis=1)
 
 
 def lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
-    """`multipliers` are standard normal, with a row for each unit and a column for each draw."""
+    """Return each candidate's lower bound on its gain over `pooling` in the worst source.
+
+    `multipliers` are the bootstrap's standard normals, of shape (clusters, draws).
+    """
     against = _compared_sources(scores, pooling)
     excess = _PAIRED_EXCESS * (against == against[:, :1])
     differences = [_differences(scores, c, pooling, against) for c in range(len(scores.reward))]
@@ -57,8 +60,8 @@ def lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
 
     # With few clusters, or a few rows that carry the weight, the standard errors are noisy
     # themselves, so use Student's t.
-    sampling = scores.effective_clusters
-    degrees_of_freedom = np.maximum(np.minimum(sampling[:, None], sampling[against]) - 1, 1)
+    clusters = scores.effective_clusters
+    degrees_of_freedom = np.maximum(np.minimum(clusters[:, None], clusters[against]) - 1, 1)
     t = special.stdtrit(degrees_of_freedom, special.ndtr(z + excess))
     lower = np.array([own.lower(t).min() for own in differences])
     lower[pooling] = 0.0
@@ -66,7 +69,7 @@ def lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
 
 
 def _compared_sources(scores: Scores, pooling: int) -> Array:
-    """A row of k for each l: l itself, and then the sources that may be pooling's worst."""
+    """Return a row of sources k for each l: l itself, then those that may be pooling's worst."""
     reward, influence = scores.reward[pooling], scores.influence[pooling]
     se = np.linalg.norm(influence - influence[reward.argmin()], axis=1)
     near = np.flatnonzero(reward - reward.min() <= _NEAR_WORST * se)

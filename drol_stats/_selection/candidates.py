@@ -1,4 +1,4 @@
-"""A candidate, the user's own, and what groups of them can share."""
+"""The candidates: read the user's own, and group those that can share their fits."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,11 @@ NUISANCE_STAGES = tuple(stage for stage in Stage if stage is not Stage.WEIGHTS)
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`options` are those that set it apart. A `radius` is about the sources' shares of rows."""
+    """One set of options that cross-validation tries.
+
+    `options` are those that set it apart from the call. A `radius` is that of an uncertainty set
+    centred on the sources' shares of the rows.
+    """
 
     name: str
     settings: Settings
@@ -26,7 +30,7 @@ class Candidate:
     pooled: bool = False
 
     def on(self, sources: Sequence[Source]) -> Settings:
-        """The settings for these sources."""
+        """Return the settings for these sources, with any `radius` made into an uncertainty set."""
         if self.radius is None:
             return self.settings
         total = sum(len(source.y) for source in sources)
@@ -70,7 +74,7 @@ def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> 
 
 
 def sharing(candidates: Sequence[Candidate], stages: Collection[Stage]) -> list[list[Candidate]]:
-    """Groups that agree in the options of those `stages`."""
+    """Group the candidates that agree in all the options of these `stages`."""
     groups: list[list[Candidate]] = []
     for candidate in candidates:
         for group in groups:

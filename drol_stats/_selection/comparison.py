@@ -17,10 +17,10 @@ _DECIMALS = 7  # of the mean squared error; candidates that differ by less keep 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Candidates and pooled models are numbered as in the scores."""
+    """The comparison of the candidates with pooling. Models are numbered as in the scores."""
 
     order: Array
-    """By descending score in the worst source."""
+    """The models' numbers, by descending score in the worst source."""
     winner: int
     advised: int
     pooling: int
@@ -28,18 +28,21 @@ class Comparison:
     negligible: float
     """A gain that is too small to matter, however certain."""
     pooling_is_better: bool
-    """Than every candidate, in the worst source and beyond the noise."""
+    """Whether pooling beats every candidate in the worst source, by more than the noise."""
 
 
 def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
-    """If no candidate is ahead of pooling in the worst source, advise the best on average."""
+    """Compare every model with the best pooled one, and choose the candidate to advise.
+
+    If no candidate is ahead of pooling in the worst source, the best on average is advised.
+    """
     reward = scores.reward
     worst, mean, shrunken = reward.min(axis=1), reward.mean(axis=1), shrunken_worst(scores)
     order = _descending(scores, worst, mean)
     winner, pooling = _first(~is_pooled, order), _first(is_pooled, order)
 
-    # A multiplier bootstrap: each unit's influence is multiplied by a standard normal. The worst
-    # source is found anew in each draw.
+    # A multiplier bootstrap: each cluster's influence is multiplied by a standard normal. The
+    # worst source is found anew in each draw.
     cautious = with_unseen_clusters(scores)
     influence = cautious.influence
     rng = np.random.default_rng([seed, MULTIPLIERS])
@@ -75,7 +78,10 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
 
 
 def _two_in_student_t(scores: Scores, pooling: int) -> Array:
-    """Two standard errors, or more where few units stand behind a model's worst score."""
+    """Return, for each model, the quantile of Student's t at the probability Φ(2).
+
+    It is well over 2 if the model's or pooling's worst source has few effective clusters.
+    """
     clusters = scores.effective_clusters[scores.reward.argmin(axis=1)]
     degrees_of_freedom = np.maximum(np.minimum(clusters, clusters[pooling]) - 1, 1)
     return special.stdtrit(degrees_of_freedom, special.ndtr(2))
@@ -104,6 +110,6 @@ def _first(is_eligible: Array, order: Array) -> int:
 
 
 def _descending(scores: Scores, first: Array, second: Array) -> Array:
-    """The order by `first`, and by `second` where the solver's tolerance alone would decide."""
+    """Order the models by descending `first`. Ties within the solver's tolerance go by `second`."""
     keys = np.array([second, first]) / (scores.error.mean() or 1.0)
     return np.lexsort(-np.round(keys, _DECIMALS))

@@ -35,7 +35,7 @@ def cv_drol(
     Each fold is held out of every source, and each candidate is fitted on the rest. Source $l$
     scores $s_l = \operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$ over all its held-out rows, where
     $h$ is the call's `benchmark`. With `demean`, residuals are centred within each fold, so the
-    score is $\operatorname{var}(y - h) - \operatorname{var}(y - \hat f)$. The rivals are the
+    score is $\operatorname{var}(y - h) - \operatorname{var}(y - \hat f)$. The baselines are the
     same learners on the pooled sources, with their penalties tuned or taken off too.
 
     Use `advised`. It has the highest $\min_l \tilde s_l$ of the candidates that are clearly ahead
@@ -51,11 +51,11 @@ def cv_drol(
         count equally, and each fit's target is its own pooled training rows.
     candidates : dict of dict, optional
         Options of `drol`, by name. The default combines Lassos and ridge (without a `family`,
-        for an outcome of 0 and 1, logistic models too), the ways to `borrow`, the corrections, and
-        priors of radius 0, 0.1, 0.2 and 0.4 about the sources' shares of the rows (a `Ball`; under
-        regret a `Box`) or the whole simplex. Candidates that differ only in `loss`, `prior` or
-        `correction` share one fit. One of yours that cannot be fitted is an error; a default one is
-        in `failures`.
+        for an outcome of 0 and 1, logistic models too), the kinds of partial pooling (`borrow`),
+        the corrections, and uncertainty sets of radius 0, 0.1, 0.2 and 0.4 about the sources'
+        shares of the rows (a `Ball`; under regret a `Box`) or the whole simplex. Candidates that
+        differ only in `loss`, `prior` or `correction` share one fit. One of yours that cannot be
+        fitted is an error; a default one is in `failures`.
     hold_out : "rows" or "sources"
         "rows" keeps each `cluster` whole. "sources" leaves out one source at a time, and asks
         how a model fares on a population that may be no mixture of the rest. If the `prior`
@@ -124,7 +124,7 @@ def cv_drol_fit(
 
 
 def _split(options: Mapping[str, Any], fit: Callable[..., Any]) -> tuple[Settings, dict[str, Any]]:
-    """The settings of a fit, and the options that say how its data are read."""
+    """Split the options into the settings of a fit and those that say how its data are read."""
     parameters = inspect.signature(fit).parameters.values()
     values = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
     allowed = [*values, "candidates", "hold_out", "cv"]

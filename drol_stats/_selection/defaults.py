@@ -37,7 +37,10 @@ _TUNED_LASSOS = [_Group("lasso_cv", "shared"), _Group("lasso_post", True)]
 
 
 def _groups(common: Settings, sources: Sequence[Source]) -> list[_Group]:
-    """For each pooled baseline, one of them is that model if the sources agree."""
+    """Return the default groups of candidates for this outcome and these sources.
+
+    For each pooled baseline, some group reduces to that model when the sources agree.
+    """
     family, is_ample = as_family(common.family), has_ample_rows(sources)
     if family is not None:
         return _of_linear_models(is_ample) if family.is_linear else _of_glms(is_ample, ridge=True)
@@ -63,7 +66,10 @@ def _of_linear_models(is_ample: bool) -> list[_Group]:
 
 
 def _of_glms(is_ample: bool, ridge: bool) -> list[_Group]:
-    """Ridge has no closed form here, and is slow, so it comes only as a plug-in."""
+    """Return the default groups for generalised linear models.
+
+    Ridge has no closed form here, and is slow, so it is tried only as a plug-in.
+    """
     groups = [_Group("lasso", False, _EVERY), _Group("lasso", True, _EVERY)]
     if is_ample:
         return [*groups, _Group("glm", "shared")]
@@ -71,7 +77,10 @@ def _of_glms(is_ample: bool, ridge: bool) -> list[_Group]:
 
 
 def _are_too_small_to_correct(sources: Sequence[Source]) -> bool:
-    """A source's n units correct L entries of Γ̂, which adds noise of order √(L / n) to it."""
+    """Whether the median source has fewer effective clusters n than there are sources L.
+
+    A source's n clusters correct L entries of Γ̂, which adds noise of order √(L / n) to it.
+    """
     typical_clusters = np.median([source.x.sampling.effective_count for source in sources])
     return bool(typical_clusters < len(sources))
 
@@ -79,7 +88,10 @@ def _are_too_small_to_correct(sources: Sequence[Source]) -> bool:
 def default_candidates(
     common: Settings, fixed: Mapping[str, Any], sources: Sequence[Source]
 ) -> list[Candidate]:
-    """Each group at each radius. An option that the user has `fixed` holds for all."""
+    """Return a candidate for each group, correction and radius.
+
+    An option that the user has `fixed` holds for all of them.
+    """
     can_borrow = all(
         learner.can_borrow for learner in common.learners(tuple(s.name for s in sources))
     )
@@ -104,7 +116,7 @@ def default_candidates(
 
 
 def _candidate(tried: Mapping[str, Any], common: Settings) -> Candidate:
-    """Its "prior" is a radius."""
+    """Build and name the candidate with the options `tried`, whose "prior" entry is a radius."""
     words = [
         _WORDS[option][value] if option in _WORDS else value for option, value in tried.items()
     ]

@@ -24,7 +24,7 @@ from drol_stats._types import Array, read_only
 
 
 def _chosen_rows(data: Data, masks: Sequence[Array]) -> Data:
-    """The rows that a mask for each source chooses, less the sources that have none."""
+    """Return the rows that each source's mask selects, leaving out the sources that have none."""
     kept = [s for s, mask in enumerate(masks) if mask.any()]
     folds = data.folds
     if are_labels(folds):
@@ -36,7 +36,7 @@ def _chosen_rows(data: Data, masks: Sequence[Array]) -> Data:
 
 
 def _take(source: Source, mask: Array) -> Source:
-    """A source with a matrix of its own, so that nothing of the other rows goes with it."""
+    """Copy the selected rows into a new source, which holds no reference to the other rows."""
     positions = np.flatnonzero(mask)
     view = source.x.rows.subset(positions)
     matrix = view.of(view.matrix)
@@ -65,7 +65,10 @@ def held_out_predictions(
     candidates: Sequence[Candidate],
     runner: Runner,
 ) -> tuple[dict[str, Array], dict[str, str]]:
-    """For the stacked rows, by candidate; and the reasons of the candidates that have none."""
+    """Return the candidates' held-out predictions for the stacked rows, and their failures.
+
+    Both are dicts by name. The second says why a candidate that has no predictions failed.
+    """
     if not any(_reads_frames(candidate.settings) for candidate in candidates):
         data = _without_frames(data)
     fold = np.concatenate(folds)
@@ -86,7 +89,7 @@ def held_out_predictions(
 
 
 def _reads_frames(settings: Settings) -> bool:
-    """Only users' functions of the rows do, and a wide frame is slow to cut."""
+    """Whether a user's benchmark or ratio may read the data frame, which is slow to subset."""
     has_rule = as_benchmark(settings.benchmark, 0.0).rule is not None
     return has_rule or not all(isinstance(spec, str) for spec in each_of(settings.ratio))
 
@@ -99,7 +102,7 @@ def _without_frames(data: Data) -> Data:
 def _shared_ratios(
     data: Data, masks: Sequence[Sequence[Array]], candidates: Sequence[Candidate], runner: Runner
 ) -> list[dict[str, Results]]:
-    """For each fold, what the cache holds of each corrected candidate's ratios.
+    """Fit the corrected candidates' density ratios, and return them by fold and candidate.
 
     They do not depend on the learner, so they are fitted before the candidates go to workers.
     """
@@ -145,9 +148,11 @@ def _training(data: Data, held: Sequence[Array]) -> Data:
 
 
 def _inner(settings: Settings, whole: Data, training: Data) -> Settings:
-    """Quiet and serial, and without the options of a source that is held out.
+    """Return the settings for a fit within one fold of the cross-validation.
 
-    The sources' rows are scored, so the target's mean has no part.
+    That fit is quiet and serial, and drops the learner and ratio of a source that is held out.
+
+    The sources' rows are scored, so `target_mean` is dropped too.
     """
     settings = replace(settings, n_jobs=1, progress=False, target_mean=None)
     if training.names == whole.names:

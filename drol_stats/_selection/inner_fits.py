@@ -28,7 +28,7 @@ Predictions: TypeAlias = dict[str, Array | DrolError]
 
 
 def folds_for(data: Data, settings: Settings) -> Any:
-    """The user's labels, or else the number of folds in these settings."""
+    """Return the user's fold labels, or else the number of folds in these settings."""
     return data.folds if are_labels(data.folds) else settings.folds
 
 
@@ -46,9 +46,10 @@ class InnerFits:
     cache: Cache
 
     def predict_family(self, family: Mapping[str, Settings]) -> Predictions:
-        """These candidates differ only in the options of the weights.
+        """Predict the held-out rows for candidates that differ only in the options of the weights.
 
-        The fit that needs most serves all. If it fails, one that needs less may succeed.
+        All of them use the nuisance estimates of the candidate that needs most. If fitting those
+        fails, a candidate that needs less may still succeed.
         """
         names = sorted(family, key=lambda name: _needs(family[name]), reverse=True)
         predictions: Predictions = {}
@@ -75,7 +76,10 @@ class InnerFits:
     def _predict_each(
         self, nuisance: NuisanceEstimates, family: Mapping[str, Settings]
     ) -> Predictions:
-        """The candidates with one correction have the same averaged models, and the same Γ̂."""
+        """Solve for each candidate's weights, and predict the held-out rows.
+
+        Candidates with the same correction share their averaged models and their Γ̂.
+        """
         models: dict[str, Array] = {}
         ties_matter: dict[str, bool] = {}
         predictions: Predictions = {}
@@ -92,9 +96,10 @@ class InnerFits:
         return predictions
 
     def _solved(self, nuisance: NuisanceEstimates, settings: Settings, ties: bool) -> Estimate:
-        """If the prior speaks of a held-out source, a mixture of the others stands in for it.
+        """Solve for the weights on the training sources.
 
-        That mixture has their shares of the rows. The prior then keeps its meaning.
+        If the uncertainty set refers to a held-out source, a mixture of the others stands in for
+        it, in proportion to their rows. The set then keeps its meaning.
         """
         names = nuisance.names
         if names == self.all_names or _prior_applies(settings, names):
@@ -120,7 +125,7 @@ def _prior_applies(settings: Settings, names: Names) -> bool:
 
 
 def _ties_matter(estimate: Estimate, models: Array) -> bool:
-    """Whether weights that Γ̂ cannot tell apart differ on these rows. Choosing is slow."""
+    """Whether weights that tie under Γ̂ predict differently here. Breaking ties is slow."""
     averaged = models + estimate.shift.by_model
     differences = averaged @ estimate.problem.geometry.flat.T
     return bool(np.abs(differences).max(initial=0) > 1e-9 * np.ptp(averaged))

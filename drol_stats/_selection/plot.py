@@ -1,4 +1,4 @@
-"""The worst source against the mean source."""
+"""Plot each model's score in its worst source against its mean score over the sources."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from drol_stats._results.plots.style import plain
 
 
 def draw(table: pd.DataFrame, advice: str, winner: str, ax: Any) -> None:
-    """A colour for each family, and the standard errors of the advised fit's gains."""
+    """Draw the scores, with a colour for each family and error bars for the advised fit's gains."""
     for j, (family, rows) in enumerate(table[~table["pooled"]].groupby("family")):
         style = {"marker": "o^vDP"[j % 5], "color": f"C{j}", "label": plain(str(family))}
         ax.scatter(rows["mean"], rows["worst"], s=28, alpha=0.7, **style)

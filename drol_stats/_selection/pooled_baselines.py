@@ -1,8 +1,8 @@
 """The pooled models that the candidates are compared with.
 
 Calibration undoes a learner's shrinkage, so a candidate can beat an over-shrunk pooled model even
-on identical sources. That gain is not robustness. So the rivals are the best pooled models that a
-user of the same kind of learner could fit.
+on identical sources. That gain is not robustness. So the baselines are the best pooled models that
+a user of the same kind of learner could fit.
 """
 
 from collections.abc import Sequence
@@ -33,7 +33,10 @@ def has_ample_rows(sources: Sequence[Source]) -> bool:
 def pooled_baselines(
     candidates: Sequence[Candidate], common: Settings, sources: Sequence[Source]
 ) -> list[Candidate]:
-    """Each learner that some candidate uses, and its peers, with the same unpenalised terms."""
+    """Return a pooled baseline for each learner that a candidate uses, and for its `_peers`.
+
+    Each has the family and the unpenalised terms of that candidate.
+    """
     baselines: list[Candidate] = []
     for candidate in (group[0] for group in sharing(candidates, [Stage.POOLED_MODELS])):
         theirs = candidate.settings
@@ -54,7 +57,10 @@ def pooled_baselines(
 
 
 def _peers(learner: OutcomeLearner, sources: Sequence[Source]) -> tuple[str, ...]:
-    """The same kind of model with its penalty tuned, or taken off. A user's own has none."""
+    """Name the learners of the same kind with the penalty tuned or removed.
+
+    A user's own learner has none.
+    """
     if not learner.is_built_in:
         return ()
     width, is_ample = sources[0].x.rows.width, has_ample_rows(sources)

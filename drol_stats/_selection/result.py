@@ -96,7 +96,7 @@ class DrolCV:
         return "\n\n".join(blocks)
 
     def _scores(self) -> str:
-        """The advised candidate, the best few others, and the pooled models."""
+        """Format the scores of the advised candidate, the best few others and the pooled models."""
         table = self.table
         others = table.index[~table["pooled"]].drop(self.advice)[: _SHOWN - 1]
         shown = table.loc[[self.advice, *others, *table.index[table["pooled"]]]]

@@ -21,20 +21,25 @@ _MOST_CLUSTERS = 1000  # more clusters are merged at random; a standard error th
 
 @dataclass(frozen=True, eq=False)
 class Scores:
+    """The candidates' held-out scores. An independent observation counts as its own cluster."""
+
     reward: Array
-    """(candidates, L)."""
+    """The mean held-out reward, of shape (candidates, L)."""
     error: Array
-    """The mean squared error, (candidates, L)."""
+    """The mean squared error, of shape (candidates, L)."""
     influence: Array
-    """(candidates, L, units): what each independent unit adds to the noise in `reward`."""
+    """Each cluster's influence on `reward`, of shape (candidates, L, clusters)."""
     effective_clusters: Array
-    """Kish's count of each source's units, which unequal weights make smaller."""
+    """Kish's effective number of clusters in each source, of shape (L,)."""
     least_se: Array
-    """(candidates, L): what one large unit, of the kind that any source shows, would add."""
+    """A floor on the standard errors, of shape (candidates, L).
+
+    It is the influence of one cluster with a large term, whose size is judged from all sources.
+    """
 
 
 def scoring_weights(data: Data, folds: Sequence[Array], settings: Settings) -> list[Sampling]:
-    """Each source's rows, weighted towards the target by ratios cross-fitted over the `folds`."""
+    """Weight each source's rows towards the target, by ratios cross-fitted over the `folds`."""
     plans = [Plan(labels[None]) for labels in folds]
     ratios = cross_fit_ratios(Reweighting(data.sources, plans, data.target), settings)
     return [
@@ -43,7 +48,7 @@ def scoring_weights(data: Data, folds: Sequence[Array], settings: Settings) -> l
 
 
 def held_out_benchmark(data: Data, fold: Array, settings: Settings) -> Array:
-    """h on the stacked rows. For "mean", it is the null model of the rows outside each `fold`."""
+    """Return h on the stacked rows. For "mean", it is the null model fitted outside each fold."""
     sources, family = data.sources, settings.family_of(data.names)
     if not isinstance(settings.benchmark, str):
         benchmark = as_benchmark(settings.benchmark, 0.0, family, binary_levels(sources))
@@ -73,7 +78,10 @@ def score(
     centring: Centring,
     seed: int,
 ) -> Scores:
-    """The mean of (y − h)² − (y − f̂)². `predictions` has h first, then a column per candidate."""
+    """Score each candidate in each source by the mean of (y − h)² − (y − f̂)².
+
+    `predictions` has a row for each stacked row. Its columns are h and then each candidate's f̂.
+    """
     by_source = np.split(predictions, np.cumsum([len(source.y) for source in sources])[:-1])
     reward, error = np.empty((2, predictions.shape[1] - 1, len(sources)))
     merged = _merged(sampling, seed)
@@ -100,7 +108,7 @@ def score(
 
 
 def with_unseen_clusters(scores: Scores) -> Scores:
-    """Give a source one more unit, if that is needed to bring its standard errors to `least_se`.
+    """Add a pseudo-cluster to each source whose standard errors would be under `least_se`.
 
     A source in which a rare event did not happen has a low score and almost no variance, so its
     own rows make that score look certain. The other sources show what an event would add.
@@ -122,7 +130,10 @@ def _centred_by_fold(
 
 
 def _merged(parts: Sequence[Sampling], seed: int) -> list[Sampling]:
-    """With whole numbers as clusters, under `_MOST_CLUSTERS`. Sources may share them."""
+    """Number the clusters, merging them at random into at most `_MOST_CLUSTERS` groups.
+
+    A cluster that several sources share has the same number in all of them.
+    """
     whole = stacked_sampling(parts)
     order = np.random.default_rng([seed, MERGED_CLUSTERS]).permutation(whole.count)
     merged = order[whole.codes] % _MOST_CLUSTERS

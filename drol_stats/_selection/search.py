@@ -36,7 +36,10 @@ def search(
     hold_out: str,
     cv: int,
 ) -> DrolCV:
-    """`fixed` are the options in the call, and `given` is the user's `candidates` or None."""
+    """Run the cross-validation, and fit the advised and the best candidate on all rows.
+
+    `fixed` holds the options in the call, and `given` is the user's `candidates` or None.
+    """
     data, origin = inputs.read(common.folds)
     sources, names = data.sources, data.names
     options.choice(hold_out, "hold_out", ("rows", "sources"))
@@ -102,7 +105,7 @@ def search(
 def _final_fits(
     advised: Candidate, winner: Candidate, inputs: Frames | Arrays, data: Data, origin: Origin
 ) -> tuple[DrolFit, DrolFit]:
-    """Both are fitted on all rows. Only the advised fit raises its warnings."""
+    """Fit the advised candidate and the winner on all rows. Only the first raises its warnings."""
     cache = Cache()
 
     def fitted(candidate: Candidate, quiet: bool) -> DrolFit:
@@ -115,7 +118,10 @@ def _final_fits(
 
 
 def _folds_for_ratios(data: Data, cv: int, seed: int) -> list[Array]:
-    """When whole sources are held out, each needs only two folds for the ratios that score it."""
+    """Return folds of rows for the scoring ratios, for use when whole sources are held out.
+
+    A source with fewer than `cv` clusters gets fewer folds, since its ratios need only two.
+    """
     if min(source.x.sampling.count for source in data.sources) >= cv:
         return row_folds(data.sources, cv, seed)
     return [row_folds([s], min(cv, s.x.sampling.count), seed)[0] for s in data.sources]
@@ -140,7 +146,10 @@ def _require_enough(data: Data, hold_out: str, folds: Sequence[Array], common: S
 
 
 def _warn_of_lone_clusters(data: Data, folds: Sequence[Array]) -> None:
-    """Scores are centred within folds, which for one cluster takes out that cluster's means."""
+    """Warn if some fold holds only one cluster of a source.
+
+    Scores are centred within folds, which would then remove that cluster's own mean.
+    """
     small = _under_two_a_fold(
         {source.name: source.x.sampling.count for source in data.sources}, folds
     )
@@ -157,7 +166,7 @@ def _warn_of_lone_clusters(data: Data, folds: Sequence[Array]) -> None:
 def _under_two_a_fold(
     counts: Mapping[Hashable, int], folds: Sequence[Array]
 ) -> dict[Hashable, int]:
-    """Of the sources' `counts` of rows or clusters, those that leave some fold with only one."""
+    """Return those `counts` of rows or clusters, by source, that are under two for each fold."""
     return {
         name: count
         for (name, count), labels in zip(counts.items(), folds, strict=True)
@@ -166,7 +175,10 @@ def _under_two_a_fold(
 
 
 def _family_name(group: Sequence[Candidate]) -> str:
-    """The parts that all the names have, such as "ridge, borrow", or else the first name."""
+    """Name a group by the parts that all its names share, such as "ridge, borrow".
+
+    If they share none, the group is named after its first candidate.
+    """
     parts = [candidate.name.split(", ") for candidate in group]
     shared = ", ".join(part for part in parts[0] if all(part in others for others in parts))
     return shared or (group[0].name + " and its updates")

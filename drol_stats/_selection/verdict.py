@@ -1,4 +1,4 @@
-"""Say in plain words whether DRoL is worth it, and which fit to use."""
+"""Say in plain words whether DRoL beats pooling, and which fit to use."""
 
 import math
 
@@ -13,7 +13,7 @@ _ROUNDING = 1e-14  # This is a share of the score.
 
 
 def decimals(table: pd.DataFrame, variance: float) -> int:
-    """Enough for three digits of the best scores, and for two of the largest gain.
+    """Return enough decimals for three digits of the best scores, and two of the largest gain.
 
     Where no model explains much, the best scores may be zero but for rounding. Then the decimals
     follow the `variance` of the outcome, which is also about the mean squared error of each model.
@@ -27,7 +27,7 @@ def decimals(table: pd.DataFrame, variance: float) -> int:
 
 
 def verdict(table: pd.DataFrame, found: Comparison) -> str:
-    """The `table` has its rows in the order of the scores."""
+    """Say whether DRoL beats pooling, and by how much. `table` is in the order of the scores."""
     advice, pooling = table.index[found.advised], table.index[found.pooling]
     candidates, row = table[~table["pooled"]], table.loc[advice]
     mean_squared_error = found.negligible / _NEGLIGIBLE
