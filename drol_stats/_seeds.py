@@ -2,7 +2,8 @@
 
 import numpy as np
 
-# Each kind of step has a stream. Released results depend on these numbers.
+# Each kind of step has a stream, and some unrelated ones share a number.
+# Released results depend on these numbers.
 OUTCOME_FOLDS = 1
 RATIO_FOLDS = 2
 OVERLAP = 3

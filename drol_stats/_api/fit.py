@@ -385,7 +385,10 @@ class DrolFit:
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
-        """Predict as `predict` does, with a column for each of the models that are averaged."""
+        """Predict as `predict` does, with a column for each of the models that are averaged.
+
+        A constant that `demean` adds to the link of their mixture is not in them.
+        """
         return predictions.predict_sources(self._estimate, self._origin, x)
 
     def update(self, formula: str | None = None, **changes: Any) -> DrolFit:

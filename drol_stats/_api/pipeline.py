@@ -48,10 +48,10 @@ def nuisance_estimates(
     assert target is not None
     fits = fit_sources(sources, plans, settings.needs_fold_models, settings, cache)
     if not settings.corrected:
-        return gather(fits, target, settings, with_folds=False)
+        return gather(fits, target, settings, with_folds=False, sources=sources)
     require_same_splits(fits)
     ratios = cached_ratios(reweighting, settings, cache)
-    nuisance = gather(fits, target, settings, with_folds=True)
+    nuisance = gather(fits, target, settings, with_folds=True, sources=sources)
     corrections = correct_sources(sources, plans, ratios, FoldModels.gathered(nuisance))
     return replace(nuisance, corrections=tuple(corrections))
 

@@ -10,10 +10,17 @@ from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
+from drol_stats._families import GAUSSIAN
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.alignment import aligned, index_of
 from drol_stats._inputs.observation_weights import as_weights
-from drol_stats._inputs.outcomes import as_coded_outcome, two_levels
+from drol_stats._inputs.outcomes import (
+    ZERO_AND_ONE,
+    as_coded_outcome,
+    levels_for,
+    two_levels,
+    warn_unless_probabilities,
+)
 from drol_stats._learners.classifiers import labels_of
 from drol_stats._priors.closed_forms import reward_weights
 from drol_stats._types import Array, Matrix, Table
@@ -34,8 +41,8 @@ def reward(
     Parameters
     ----------
     y, prediction : vectors of shape (n,)
-        Missing values are an error, so that no row is left out unseen. If `y` has two labels, the
-        second is the event, as in `drol`.
+        Missing values are an error, so that no row is left out unseen. If `y` has two text labels,
+        the second is the event, as in `drol`.
     benchmark : float or vector of shape (n,)
     demean : bool
         Ignore the means, and return var(y − h) − var(y − f̂).
@@ -51,10 +58,7 @@ def reward(
     >>> ds.reward([1, -3], [1, -2])
     4.5
     """
-    levels = two_levels([y])
-    if levels is not None and levels.doubt:
-        warn(levels.doubt)
-    outcome = as_coded_outcome(y, "`y`", levels)
+    outcome = _outcome(y)
     if not len(outcome):
         raise DrolValueError("`y` has no values.")
     prediction = aligned(prediction, index_of(y), "`prediction`")
@@ -69,6 +73,19 @@ def reward(
     if options.flag(demean, "demean"):
         gain, error = gain - w @ gain, error - w @ error
     return float(w @ (gain * (gain + 2 * error)))
+
+
+def _outcome(y: ArrayLike) -> Array:
+    """Code text labels as 0 and 1. Without a fit to say otherwise, numbers stay numbers."""
+    levels, as_factor = levels_for(y, GAUSSIAN), two_levels([y])
+    if levels is not None and levels.doubt:
+        warn(levels.doubt)
+    if levels is None and as_factor not in (None, ZERO_AND_ONE):
+        warn(
+            "`y` is a factor whose two levels are numbers, and it is read as those numbers. To "
+            "score probabilities, pass `y == event`."
+        )
+    return as_coded_outcome(y, "`y`", levels)
 
 
 def _weights(given: ArrayLike | None, index: pd.Index | None, count: int) -> Array:
@@ -114,6 +131,8 @@ def label_weights(
     y = aligned(y, index_of(x), "`y`")
     predictions = fit.predict_sources(x)
     outcome = as_coded_outcome(y, "`y`", labels_of(fit), len(predictions), allow_nan=True)
+    if labels_of(fit) is not None:
+        warn_unless_probabilities(outcome, "`y`")
     # Weights sum to 1, so the residual of a mixture is the mixture of the residuals.
     residuals = predictions.sub(outcome, axis=0)
     complete = residuals.notna().all(axis=1).to_numpy()

@@ -26,7 +26,7 @@ from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.new_rows import Reader, target_placement
-from drol_stats._inputs.outcomes import TwoLevels
+from drol_stats._inputs.outcomes import TwoLevels, levels_for
 from drol_stats._inputs.sources import as_source, as_target
 from drol_stats._inputs.tables import plain_label
 from drol_stats._learners.ratio import Ratio
@@ -106,7 +106,8 @@ def fit_source(
         raise DrolValueError("`borrow` needs all sources' rows in one place, as in `drol_fit`.")
     if not options.flag(cross_fit, "cross_fit") and not refit:
         raise DrolValueError("refit=False averages the fold models, so it needs cross_fit=True.")
-    sources = [as_source(plain_label(name), x, y, cluster, weights=sample_weight)]
+    levels = levels_for(y, settings.family_of((name,)))
+    sources = [as_source(plain_label(name), x, y, cluster, weights=sample_weight, levels=levels)]
     folds = sources[0].x.of_given(folds)
     plans = plan_folds(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
     (fit,) = fit_sources(sources, plans, cross_fit, settings, Cache())

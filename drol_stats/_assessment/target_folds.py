@@ -32,17 +32,17 @@ def cluster_codes(
 
 
 def target_folds(
-    nuisance: NuisanceEstimates, sampling: Sequence[Array], rows: tuple[Array, Array] | None
+    nuisance: NuisanceEstimates, codes: Sequence[Array], rows: tuple[Array, Array] | None
 ) -> Array:
     """Return a fold number or `ANY_FOLD` for each split and target row, of shape (splits, N).
 
-    `sampling` are from `cluster_codes`. `rows` has codes for the covariates of the sources' rows
+    `codes` are from `cluster_codes`. `rows` has codes for the covariates of the sources' rows
     and the target's, and is None if the pooled sources are the target.
     """
     folds = np.hstack([np.asarray(fit.folds) for fit in nuisance.fits])
     if rows is None:
         return folds
-    by_cluster = _folds_of_matches(np.concatenate(sampling[:-1]), sampling[-1], folds)
+    by_cluster = _folds_of_matches(np.concatenate(codes[:-1]), codes[-1], folds)
     return np.where(by_cluster == ANY_FOLD, _folds_of_matches(*rows, folds), by_cluster)
 
 

@@ -1,7 +1,7 @@
 """The benchmark h: the model that the reward is measured against."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,11 +12,12 @@ from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._families import GAUSSIAN, Family
 from drol_stats._inputs import options
 from drol_stats._inputs.outcomes import TwoLevels
-from drol_stats._inputs.sources import Covariates
+from drol_stats._inputs.sources import Covariates, Source, stacked_offsets
 from drol_stats._learners import plugins
 from drol_stats._learners.classifiers import as_mean_model
 from drol_stats._learners.estimators import named_frame
 from drol_stats._learners.linear import LinearModel
+from drol_stats._sampling import stacked_sampling
 from drol_stats._types import Array
 
 
@@ -33,6 +34,8 @@ class Benchmark:
     rule: Any = None
     levels: TwoLevels | None = None
     """The two labels of a binary outcome, to which a classifier's classes are matched."""
+    sensitivity: float = 1.0
+    """The mean of ∂h/∂c over the labelled rows, for the constant c. An offset can change it."""
 
     def at(self, x: Covariates, owner: str) -> Array:
         if self.constant is None:
@@ -84,9 +87,22 @@ def as_benchmark(
     )
 
 
-def benchmark_of(spec: Any, fits: Sequence[SourceFit]) -> Benchmark:
-    """The benchmark for the outcome to which these models were fitted."""
-    return as_benchmark(spec, pooled_mean(fits), family_of(fits), levels_of_fits(fits))
+def benchmark_of(spec: Any, fits: Sequence[SourceFit], sources: Sequence[Source] = ()) -> Benchmark:
+    """Return the benchmark for the outcome to which these models were fitted.
+
+    With an offset, "mean" is the null model of the pooled rows, such as Σy / Σexposure. That takes
+    the `sources` themselves, unless the offset is additive.
+    """
+    family, levels = family_of(fits), levels_of_fits(fits)
+    offset = stacked_offsets([source.x for source in sources])
+    if offset is None or family.is_linear or not isinstance(spec, str):
+        return as_benchmark(spec, pooled_mean(fits), family, levels)
+    y = np.concatenate([source.y for source in sources])
+    sampling = stacked_sampling([source.x.sampling for source in sources])
+    constant = family.best_constant(y, sampling, offset)
+    slopes = family.sensitivity(constant, family.on_top_of(constant, offset, len(y)))
+    benchmark = as_benchmark(spec, constant, family, levels)
+    return replace(benchmark, sensitivity=float(sampling.mean(slopes)))
 
 
 def predict_given(rule: Any, x: Covariates, levels: TwoLevels | None = None) -> Any:

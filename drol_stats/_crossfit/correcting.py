@@ -17,7 +17,6 @@ from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit, models_by_fold, out_of_fold
 from drol_stats._errors import DrolValueError
-from drol_stats._families import FAMILIES
 from drol_stats._folds.plan import Fold, Plan
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.linear import LinearModel
@@ -102,7 +101,9 @@ def correct_sources(
             _row_terms(source.x.sampling, w, u, residuals, models.centring)
             for w, u, residuals in zip(ratio.w, held_out.u, held_out.residuals, strict=True)
         ]
-        terms = np.column_stack([np.mean(by_split, axis=0), _mean_terms(source, fit)])
+        terms = np.column_stack(
+            [np.mean(by_split, axis=0), _mean_terms(source, held_out.h, models.benchmark)]
+        )
         corrections.append(_correction(source, terms, ratio, models))
     return corrections
 
@@ -124,11 +125,9 @@ def _row_terms(
     return np.column_stack([bias, sigma2 + deviations])
 
 
-def _mean_terms(source: Source, fit: SourceFit) -> Array:
-    """Return a term for each row, whose mean is the first-order error of `y_mean`."""
-    family, x = FAMILIES[fit.family], source.x
-    null = family.on_top_of(fit.y_mean, x.offset, len(x))
-    return (source.y - null) / x.sampling.mean(family.sensitivity(fit.y_mean, null))
+def _mean_terms(source: Source, h: Array, benchmark: Benchmark) -> Array:
+    """Return a term for each row, whose mean is this source's part in the error of "mean"."""
+    return source.y if benchmark.constant is None else (source.y - h) / benchmark.sensitivity
 
 
 def _correction(

@@ -21,7 +21,7 @@ from drol_stats._crossfit.source_fit import (
     row_shares,
 )
 from drol_stats._families import Family
-from drol_stats._inputs.sources import Covariates
+from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.models import Models
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array, Names
@@ -149,14 +149,18 @@ class NuisanceEstimates:
 
 
 def gather(
-    fits: Sequence[SourceFit], target: Covariates, settings: Settings, with_folds: bool
+    fits: Sequence[SourceFit],
+    target: Covariates,
+    settings: Settings,
+    with_folds: bool,
+    sources: Sequence[Source] = (),
 ) -> NuisanceEstimates:
     """Predict on the target's rows with all the models, in one pass.
 
     The fold models are included if `with_folds` is true. Under `demean`, the predictions are
-    centred here. The result has no corrections yet.
+    centred here. The result has no corrections yet. The `sources` are given if they are at hand.
     """
-    benchmark = benchmark_of(settings.benchmark, fits)
+    benchmark = benchmark_of(settings.benchmark, fits, sources)
     groups = [final_models(fits)]
     if with_folds:
         groups += models_by_fold(fits).values()

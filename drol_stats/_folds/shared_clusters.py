@@ -27,7 +27,7 @@ class SharedClusters:
     owners: Sequence[str]
 
     @cached_property
-    def _units(self) -> Sampling:
+    def _sampling(self) -> Sampling:
         return stacked_sampling(self.parts)
 
     @cached_property
@@ -38,7 +38,7 @@ class SharedClusters:
     @cached_property
     def _shares(self) -> Any:
         """Each cluster's share of each source's rows, of shape (clusters, sources)."""
-        sizes = sparse.csr_array((np.ones(len(self._source)), (self._units.codes, self._source)))
+        sizes = sparse.csr_array((np.ones(len(self._source)), (self._sampling.codes, self._source)))
         return sparse.csr_array(sizes / np.bincount(self._source))
 
     @cached_property
@@ -48,9 +48,9 @@ class SharedClusters:
 
     def reconciled(self, folds: Array, salt: str) -> Array:
         """Return the rows' `folds`, reassigned in each group of sources that splits a cluster."""
-        cluster, k = self._units.codes, int(folds.max()) + 1
+        cluster, k = self._sampling.codes, int(folds.max()) + 1
         pinned = self._pinned(folds)
-        any_fold = np.empty(self._units.count, dtype=int)
+        any_fold = np.empty(self._sampling.count, dtype=int)
         any_fold[cluster] = folds
         is_parted = any_fold[cluster] != folds
         folds = folds.copy()
@@ -63,8 +63,8 @@ class SharedClusters:
 
     def _pinned(self, folds: Array) -> Array:
         """The fold that the user gave each cluster, or −1."""
-        cluster, is_given = self._units.codes, self.is_given[self._source]
-        pinned = np.full(self._units.count, -1)
+        cluster, is_given = self._sampling.codes, self.is_given[self._source]
+        pinned = np.full(self._sampling.count, -1)
         pinned[cluster[is_given]] = folds[is_given]
         (conflicts,) = np.nonzero(is_given & (pinned[cluster] != folds))
         if not len(conflicts):
@@ -72,7 +72,7 @@ class SharedClusters:
         row = conflicts[0]
         other = np.argmax(is_given & (cluster == cluster[row]) & (folds != folds[row]))
         first, second = (self.owners[s] for s in sorted(self._source[[row, other]]))
-        label = plain_label(self._units.labels[cluster[row]])
+        label = plain_label(self._sampling.labels[cluster[row]])
         raise DrolValueError(
             f"`folds` puts cluster {label!r} in one fold in {first} and in another in {second}. A "
             "shared cluster needs one fold; if these are different clusters, give them different "
@@ -83,7 +83,7 @@ class SharedClusters:
         """Return a copy of `pinned` in which each of the group's `clusters` has a fold."""
         fold_of = pinned.copy()
         for attempt in range(_ATTEMPTS):
-            order = clusters[shuffled(self._units.labels[clusters], f"{salt}:{attempt}")]
+            order = clusters[shuffled(self._sampling.labels[clusters], f"{salt}:{attempt}")]
             fold_of[order], has_empty_fold = _deal(self._shares[order], pinned[order], k)
             (lacking,) = np.nonzero(has_empty_fold & (self._group == group))
             if not len(lacking):

@@ -236,6 +236,8 @@ def read_rows(
     if len(rows):
         matrix = design.matrix(complete, values, locate, na_action is None, unseen)
     strange, sound = affected(unseen, len(rows)), ~np.isnan(matrix.sum(axis=1))
+    if na_action is None and (offset := design.offset(values, None)) is not None:
+        sound &= ~np.isnan(offset)
     if unseen and design.unseen == "missing":
         sound &= ~strange
         if na_action == "raise":

@@ -5,12 +5,13 @@ As in R's `glm`, the second level of a factor is the event.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._families import FAMILIES, Family
 from drol_stats._inputs import arrays, options, tables
 from drol_stats._inputs.labels import factorized, positions, sorted_labels
@@ -65,10 +66,27 @@ def two_levels(vectors: Sequence[Any]) -> TwoLevels | None:
         levels = sorted_labels(declared)
     if len(levels) != 2:
         return None
-    first, second = positions(levels, declared)
-    if first > second >= 0:
-        return TwoLevels(*reversed(levels))
-    return TwoLevels(levels[0], levels[1], "" if is_ordered else _doubt_of_case(*levels))
+    ordered, *others = (_in_declared_order(levels, column) for column in columns)
+    if any(other != ordered for other in others):
+        return TwoLevels(*ordered, _doubt_of_order(ordered[1]))
+    is_chosen = is_ordered or ordered != tuple(levels)
+    return TwoLevels(*ordered, "" if is_chosen else _doubt_of_case(*ordered))
+
+
+def levels_for(y: Any, family: Family) -> TwoLevels | None:
+    """Return the levels of one vector. Outside the binomial family, numbers stay numbers."""
+    levels = two_levels([y])
+    are_numbers = levels is not None and all(isinstance(label, Real) for label in levels.labels)
+    return None if are_numbers and not family.has_event else levels
+
+
+def warn_unless_probabilities(y: Array, where: str) -> None:
+    """Warn of outcomes that a model of 0 and 1 cannot be scored on."""
+    if len(others := y[(y < 0) | (y > 1)]):
+        warn(
+            f"The model was fitted to an outcome of 0 and 1, but {where} has {others[0]:g}. Code "
+            "it as the fit's outcome was."
+        )
 
 
 def as_coded_outcome(
@@ -107,12 +125,21 @@ def require_admitted(
         )
 
 
+def _is_table_of_one_column(values: Any) -> bool:
+    return tables.is_table(values) and getattr(values, "shape", ())[1:] == (1,)
+
+
 def _as_column(values: Any) -> pd.Series:
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+    if _is_table_of_one_column(values):
+        values = tables.as_frame(values, "y").iloc[:, 0]
     elif isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
     return tables.as_series(values)
+
+
+def _in_declared_order(levels: Sequence[Any], column: pd.Series) -> tuple[Any, Any]:
+    first, second = positions(levels, _declared_levels(column)[0])
+    return (levels[1], levels[0]) if first > second >= 0 else (levels[0], levels[1])
 
 
 def _declared_levels(column: pd.Series) -> tuple[list[Any], bool]:
@@ -126,6 +153,13 @@ def _declared_levels(column: pd.Series) -> tuple[list[Any], bool]:
     if not isinstance(dtype, pd.CategoricalDtype):
         return [], False
     return [tables.from_bytes(label) for label in factorized(dtype.categories)[1]], dtype.ordered
+
+
+def _doubt_of_order(event: Any) -> str:
+    return (
+        f"The event is {event!r}, as in the first source, but another source has the outcome's "
+        "levels in the opposite order. Give all the sources the same levels."
+    )
 
 
 def _doubt_of_case(absent: Any, event: Any) -> str:
@@ -149,8 +183,8 @@ def _may_hold_labels(vector: Any) -> bool:
     if isinstance(vector, list | tuple):
         known = [item for item in vector if isinstance(item, str | bytes)]
         return bool(known) and len(known) + sum(item is None for item in vector) == len(vector)
-    if isinstance(vector, pd.DataFrame):
-        return vector.shape[1] == 1
+    if tables.is_table(vector) and len(getattr(vector, "shape", ())) == 2:
+        return _is_table_of_one_column(vector)
     if type(vector).__module__.startswith("pyarrow"):
         return hasattr(vector, "type")
     kind = getattr(getattr(vector, "dtype", None), "kind", "O")

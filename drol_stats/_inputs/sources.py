@@ -20,6 +20,7 @@ from drol_stats._inputs.outcomes import (
     ZERO_AND_ONE,
     TwoLevels,
     as_coded_outcome,
+    levels_for,
     require_admitted,
     two_levels,
 )
@@ -233,12 +234,11 @@ def as_source(
 ) -> Source:
     """Check one source's data.
 
-    An outcome that holds labels is coded by `levels` or, if that is None, by its own two levels.
+    An outcome that holds labels is coded by `levels`.
     """
     of = "" if name is _ALONE else f" of source {name!r}"
     rows = as_covariates(x, f"`{arguments[0]}`{of}", columns, width, cluster, f"`cluster`{of}", y)
     y = aligned(y, rows.index, f"`{arguments[1]}`{of}")
-    levels = levels or two_levels([y])
     outcome = as_coded_outcome(y, f"`{arguments[1]}`{of}", levels, len(rows))
     rows = weighted(rows, weights, f"`sample_weight`{of}")
     outcome = outcome if rows.kept is None else read_only(outcome[rows.kept])
@@ -249,7 +249,7 @@ def as_regression(
     x: Any, y: Any, family: Family, cluster: Any = None, weights: Any = None
 ) -> Source:
     """Check the `x` and `y` of a single regression, and return them as a `Source`."""
-    source = as_source(_ALONE, x, y, cluster, weights=weights)
+    source = as_source(_ALONE, x, y, cluster, weights=weights, levels=levels_for(y, family))
     require_admitted(family, source.y, source.levels, f"family={family.name!r}", "`y`")
     warn_of_weightless(source.x)
     return source

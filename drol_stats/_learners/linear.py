@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, TypeGuard
 
@@ -11,6 +12,7 @@ from drol_stats._errors import warn
 from drol_stats._families import FAMILIES
 from drol_stats._inputs.arrays import Columns, as_matrix
 from drol_stats._inputs.options import choice
+from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._rows import Rows
 from drol_stats._solver.problem import Path, Problem
 from drol_stats._types import Array, read_only
@@ -82,10 +84,13 @@ class LinearModel(_Linear):
     family : str
     separable : bool
         Whether the likelihood had no maximum, so that the Lasso was fitted instead.
+    levels : tuple or None
+        The labels that were coded as 0 and 1, if `fit_lasso` or its like was given labels.
     """
 
     family: str = "gaussian"
     separable: bool = False
+    levels: tuple[Hashable, Hashable] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,6 +99,14 @@ class LinearModel(_Linear):
     def predict(self, x: Any) -> Array:
         """Return the mean f(x) for each row. A table's columns are matched by name."""
         return FAMILIES[self.family].mean(self._link(x))
+
+    def __repr__(self) -> str:
+        event = "" if self.levels is None else f", for the probability of {self.levels[1]!r}"
+        return super().__repr__().removesuffix(")") + f"{event})"
+
+    @property
+    def _labels(self) -> TwoLevels | None:
+        return None if self.levels is None else TwoLevels(*self.levels)
 
 
 def model_of(problem: Problem, path: Path, method: str) -> LinearModel:
@@ -115,7 +128,7 @@ def selects_columns(model: object) -> TypeGuard[LinearModel]:
 class LinearRatio(_Linear):
     """A density ratio, log w(x) = intercept + x·coef.
 
-    It has the attributes of `LinearModel`, without the last two. `method` is ``"logistic"`` or
+    It has the attributes of `LinearModel`, without the last three. `method` is ``"logistic"`` or
     ``"logistic_l1"``.
     """
 

@@ -220,13 +220,18 @@ class OutcomeLearner:
         if not plugins.is_estimator(spec):
             weighted = plugins.with_weights(spec, sample_weight=x.sampling.weights)
             model = plugins.checked_model(spec(x.rows.copy(), y.copy(), **weighted))
-            return as_mean_model(model, None)
+            # The function was given 0 and 1. Other classes show a model that was fitted before.
+            is_coded = set(getattr(model, "classes_", ())) <= {0, 1}
+            return as_mean_model(model, None if is_coded else training.levels)
         if not is_classifier(spec):
             return fit_estimator(spec, x, y, training.seed)
-        classifier = fit_estimator(spec, x, y.astype(int), training.seed)
-        if plugins.is_frozen(spec):  # it keeps the classes that the user fitted it to
-            return as_mean_model(classifier, training.levels or ZERO_AND_ONE)
-        return Probability(classifier, np.array([0.0, 1.0]))
+        # A frozen classifier keeps the classes that the user fitted it to, so y is given in those.
+        by_code = np.array([0, 1])
+        if (classes := plugins.frozen_classes(spec)) is not None:
+            codes = (training.levels or ZERO_AND_ONE).codes(classes, "The frozen classifier")
+            by_code = np.asarray(classes)[np.argsort(codes)]
+        classifier = fit_estimator(spec, x, by_code[y.astype(int)], training.seed)
+        return Probability(classifier, 1.0 * (np.sort(by_code) == by_code[1]))
 
 
 def _tuned(fit: Any, tuning: Tuning, problem: Problem) -> LinearModel:

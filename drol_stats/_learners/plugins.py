@@ -102,11 +102,10 @@ def needs_positive_outcomes(spec: Any) -> bool:
     return False
 
 
-def is_frozen(spec: Any) -> bool:
-    """Whether it predicts with an estimator that the user has fitted already."""
-    while is_estimator(spec) and hasattr(spec, "steps"):
-        spec = spec.steps[-1][1]
-    return type(spec).__name__ == "FrozenEstimator"
+def frozen_classes(spec: Any) -> Any:
+    """Return the classes of a frozen classifier within an estimator, or None if it has none."""
+    frozen = (part for part in _estimators_in(spec) if type(part).__name__ == "FrozenEstimator")
+    return next((part.classes_ for part in frozen if hasattr(part, "classes_")), None)
 
 
 def _estimators_in(spec: Any) -> list[Any]:

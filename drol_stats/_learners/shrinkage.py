@@ -56,8 +56,8 @@ def fit_lasso(
     glmnet has the same fitted values, but gives most of a shared effect to the first column.
 
     The grid for cross-validation is glmnet's: 100 penalties, down to a hundredth of the largest if
-    p > n, and otherwise to a ten-thousandth. The search stops once the error is 8 steps past its
-    minimum, and three paired standard errors above it.
+    p > n, and otherwise to a ten-thousandth. The search stops once the error is several steps
+    past its minimum, and three paired standard errors above it.
 
     Parameters
     ----------
@@ -205,7 +205,8 @@ def _for_user(
 ) -> LinearModel:
     model = finite_fit(fit, problem)
     warn_of_trouble(model, [source])
-    return replace(model, columns=source.x.columns)
+    levels = None if source.levels is None else source.levels.labels
+    return replace(model, columns=source.x.columns, levels=levels)
 
 
 def _penalty(penalty: float | str, *others: str) -> float | str:

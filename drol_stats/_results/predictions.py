@@ -48,7 +48,7 @@ def predict(
 
 def predict_sources(estimate: Estimate, origin: Origin, x: Any) -> pd.DataFrame:
     values, placement = _averaged_models(estimate, origin, x)
-    return placement.spread(estimate.shift.finished(values), estimate.nuisance.names)
+    return placement.spread(estimate.family.clipped(values), estimate.nuisance.names)
 
 
 def _averaged_models(estimate: Estimate, origin: Origin, x: Any) -> tuple[Array, Placement]:

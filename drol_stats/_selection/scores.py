@@ -10,6 +10,7 @@ from drol_stats._crossfit.centring import Centring
 from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Data
+from drol_stats._families import Family
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Source, binary_levels, stacked_offsets
 from drol_stats._sampling import Sampling, stacked_sampling
@@ -47,16 +48,14 @@ def scoring_weights(data: Data, folds: Sequence[Array], settings: Settings) -> l
     ]
 
 
-def held_out_benchmark(data: Data, fold: Array, settings: Settings) -> Array:
+def held_out_benchmark(data: Data, fold: Array, settings: Settings, family: Family) -> Array:
     """Return h on the stacked rows. For "mean", it is the null model fitted outside each fold."""
-    sources, family = data.sources, settings.family_of(data.names)
+    sources = data.sources
     if not isinstance(settings.benchmark, str):
         benchmark = as_benchmark(settings.benchmark, 0.0, family, binary_levels(sources))
         return np.concatenate([benchmark.at(s.x, f"source {s.name!r}") for s in sources])
-    y, offset = (
-        np.concatenate([source.y for source in sources]),
-        stacked_offsets([s.x for s in sources]),
-    )
+    y = np.concatenate([source.y for source in sources])
+    offset = stacked_offsets([source.x for source in sources])
     sampling = stacked_sampling([source.x.sampling for source in sources])
 
     def offset_of(rows: Array) -> Array | None:

@@ -13,6 +13,7 @@ from drol_stats._crossfit.settings import Settings
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames
 from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._families import common_family
 from drol_stats._inputs import options
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.summary import dropped_rows
@@ -65,7 +66,8 @@ def search(
     if data.target is not None:
         ratio_folds = folds if hold_out == "rows" else _folds_for_ratios(data, cv, common.seed)
         sampling = scoring_weights(data, ratio_folds, common)
-    benchmark = held_out_benchmark(data, np.concatenate(folds), common)
+    outcome_family = common_family(c.settings.family_of(names) for c in candidates)
+    benchmark = held_out_benchmark(data, np.concatenate(folds), common, outcome_family)
     predictions, failures = held_out_predictions(
         data, folds, fold_names, candidates + baselines, common.runner
     )

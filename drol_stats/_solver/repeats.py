@@ -18,25 +18,25 @@ _ROUNDING = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class ColumnSpace:
-    """An orthonormal basis Q = [`groups`, `levels`] whose span holds every weighted column."""
+    """An orthonormal basis Q = [`groups`, `intercepts`] whose span holds every weighted column."""
 
     groups: sparse.csc_array
     """A column for each set of equal rows."""
-    levels: Array
+    intercepts: Array
     """The further directions that the blocks' intercepts add to the span of `groups`."""
 
     @property
     def dimension(self) -> int:
-        return self.groups.shape[1] + self.levels.shape[1]
+        return self.groups.shape[1] + self.intercepts.shape[1]
 
     def coordinates(self, z: Array) -> Array:
         """Return Q'z."""
-        return np.vstack([self.groups.T @ z, self.levels.T @ z])
+        return np.vstack([self.groups.T @ z, self.intercepts.T @ z])
 
     def vectors(self, coordinates: Array) -> Array:
         """Return Q · coordinates."""
-        of_groups, of_levels = np.vsplit(coordinates, [self.groups.shape[1]])
-        return self.groups @ of_groups + self.levels @ of_levels
+        of_groups, of_intercepts = np.vsplit(coordinates, [self.groups.shape[1]])
+        return self.groups @ of_groups + self.intercepts @ of_intercepts
 
 
 def small_column_space(columns: Standardised) -> ColumnSpace | None:

@@ -16,7 +16,13 @@ from drol_stats._families import BINOMIAL
 from drol_stats._inputs import arrays
 from drol_stats._inputs.alignment import aligned, index_of, require_in_order
 from drol_stats._inputs.observation_weights import as_weights
-from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels, as_coded_outcome, two_levels
+from drol_stats._inputs.outcomes import (
+    ZERO_AND_ONE,
+    TwoLevels,
+    as_coded_outcome,
+    two_levels,
+    warn_unless_probabilities,
+)
 from drol_stats._inputs.sources import (
     by_source,
     source_names,
@@ -101,6 +107,8 @@ def compare(
     every, w = np.concatenate(outcomes), np.concatenate(weights)
     if levels is None and BINOMIAL.admits(every[~np.isnan(every)]).all():
         levels = ZERO_AND_ONE
+    if any(labels_of(model) is not None for model in models.values()):
+        warn_unless_probabilities(every, "`ys`")
     h = as_benchmark(benchmark, float(np.nansum(w * every) / (w @ ~np.isnan(every) or 1)))
     scores, left_out = {}, 0
     for (name, x, _), y, w in zip(tests, outcomes, weights, strict=True):
@@ -138,6 +146,10 @@ def _coding(models: Sequence[Any], ys: Sequence[Any]) -> TwoLevels | None:
     levels = two_levels(ys)
     if levels is not None and levels.doubt:
         warn(levels.doubt)
+    elif levels and levels != ZERO_AND_ONE and ZERO_AND_ONE in map(labels_of, models):
+        warn(
+            f"A model was fitted to 0 and 1, and `ys` holds labels. The event is {levels.event!r}."
+        )
     return levels
 
 

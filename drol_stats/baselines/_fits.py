@@ -21,7 +21,7 @@ from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, wa
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.new_rows import Reader
-from drol_stats._inputs.outcomes import TwoLevels
+from drol_stats._inputs.outcomes import TwoLevels, levels_for
 from drol_stats._inputs.sources import (
     Source,
     as_covariates,
@@ -322,9 +322,11 @@ def target_only(
     [1.0, 2.0]
     """
     settings = Settings(learner=learner, seed=options.as_seed(seed), family=family)
-    source = as_source("target", x, y, weights=sample_weight)
+    one_learner = _one_learner("target only", settings)
+    levels = levels_for(y, one_learner.family)
+    source = as_source("target", x, y, weights=sample_weight, levels=levels)
     warn_of_weightless(source.x)
-    return _fit("target only", [source], _one_learner("target only", settings), settings)
+    return _fit("target only", [source], one_learner, settings)
 
 
 def _sources(xs: Any, ys: Any, cluster: Any, weights: Any) -> list[Source]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
@@ -56,7 +57,9 @@ def test_every_path_gives_what_it_gives_for_zeros_and_ones(levels):
             fit(data, learner=frozen).predict(),
             ds.label_weights(found, data[:60], data["y"][:60]),
             ds.baselines.compare(models, *by_source(data), benchmark=model),
-            ds.reward(data["y"], found.predict()),
+            fit(data, benchmark=ds.fit_ridge(X, data["y"], 0.1, family="binomial")).gamma,
+            fit(data, learner=CalibratedClassifierCV(frozen), correction="none").predict(),
+            fit(data, learner=FrozenEstimator(make_pipeline(frozen.estimator))).predict(),
         ]
 
     for found, expected in zip(results(labelled(levels)), results(PLAIN), strict=True):
@@ -122,3 +125,41 @@ def test_class_weights_are_warned_of_unless_they_are_calibrated_away():
     assert is_warned(balanced)
     assert is_warned(make_pipeline(StandardScaler(), balanced))
     assert not is_warned(CalibratedClassifierCV(balanced, cv=2))
+
+
+def test_a_single_model_remembers_its_event():
+    data = labelled(("well", "ill"))
+    model = ds.fit_lasso(X, np.asarray(data["y"]), family="binomial")
+    assert "probability of 'well'" in repr(model)
+    expected = fit(data, benchmark=lambda rows: 1 - model.predict(rows[["u", "v"]]))
+    assert_allclose(fit(data, benchmark=model).gamma, expected.gamma)
+
+
+def test_sources_that_order_the_levels_differently_are_warned_of():
+    xs, ys = by_source(labelled(("well", "ill")))
+    found = ds.drol_fit(xs, ys | {"b": np.asarray(ys["b"])}, family="binomial")
+    assert any("The event is 'ill', as in the first source" in text for text in found.warnings)
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, pa.table])
+def test_a_table_of_one_column_can_be_the_outcome(table):
+    expected = ds.fit_ridge(X, Y, 0.1, family="binomial").coef
+    for y in (Y.to_numpy(), np.array(["no", "yes"])[Y]):
+        assert_allclose(ds.fit_ridge(X, table({"y": y}), 0.1, family="binomial").coef, expected)
+
+
+def test_a_factor_of_numbers_stays_numbers_where_no_family_says_otherwise():
+    y = labelled((1, 2))["y"]
+    assert_allclose(ds.fit_ols(X, y).intercept, ds.fit_ols(X, Y + 1).intercept)
+    with pytest.warns(ds.DrolWarning, match="read as those numbers"):
+        assert ds.reward(y, X["u"]) == ds.reward(Y + 1, X["u"])
+    assert ds.reward(labelled(("well", "ill"))["y"], X["u"]) == ds.reward(Y, X["u"])
+
+
+def test_outcomes_in_another_coding_than_the_fits_are_warned_of():
+    with pytest.warns(ds.DrolWarning, match="0 and 1, but `y` has 2"):
+        ds.label_weights(fit(), PLAIN, Y + 1)
+    with pytest.warns(ds.DrolWarning, match="0 and 1, but `ys` has 2"):
+        ds.baselines.compare({"DRoL": fit()}, *by_source(PLAIN.assign(y=Y + 1)))
+    with pytest.warns(ds.DrolWarning, match="The event is 'ill'"):
+        ds.baselines.compare({"DRoL": fit()}, *by_source(labelled(("well", "ill"))))

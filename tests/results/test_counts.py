@@ -121,3 +121,37 @@ def test_a_design_of_counts_scores_a_fit_against_its_own_truth():
     data = design.sample(20_000, 20_000)
     options = {"family": "poisson", "demean": True, "correction": "none"}
     assert design.error(ds.drol_fit(data.xs, data.ys, data.x_target, **options)) < 0.05
+
+
+def test_the_mean_as_benchmark_is_the_pooled_rate():
+    data = DATA.assign(years=DATA["years"] * np.where(DATA["g"] == "a", 50, 1))
+    found = ds.drol(RATES, data, "g", family="poisson", ratio="none", benchmark="mean")
+    assert_allclose(
+        found.gamma, found.update(benchmark=data["y"].sum() / data["years"].sum()).gamma
+    )
+
+
+def test_candidates_of_one_family_are_scored_against_its_null_model():
+    options = {"cv": 2, "correction": "none", "benchmark": "mean"}
+    in_call = ds.cv_drol(RATES, DATA, "g", candidates={"rates": {}}, family="poisson", **options)
+    own = ds.cv_drol(RATES, DATA, "g", candidates={"rates": {"family": "poisson"}}, **options)
+    assert_allclose(own.by_source, in_call.by_source)
+
+
+def test_label_weights_do_not_depend_on_the_targets_mean():
+    rows = DATA[DATA["g"] == "b"]
+    low, high = (rates(demean=True, target_mean=mean) for mean in (0.1, 30))
+    assert_allclose(*(ds.label_weights(found, rows, rows["y"]) for found in (low, high)))
+
+
+def test_a_guess_that_rescales_the_model_is_warned_of():
+    data = DATA.assign(y=DATA["y"] * np.where(DATA["g"] == "a", 1, 10))
+    found = ds.drol(RATES, data, "g", family="poisson", demean=True, correction="none")
+    assert any("multiplied the spread" in text for text in found.warnings)
+    assert any("multiplied the spread" in text for text in found.update(target_mean=50).notes)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_new_row_without_exposure_has_no_prediction(family):
+    found = ds.drol(RATES, DATA, "g", family=family, correction="none")
+    assert found.predict(DATA[:3].assign(years=[1, 0, 2])).isna().tolist() == [False, True, False]

@@ -9,11 +9,31 @@ from drol_stats._crossfit.source_fit import pooled_mean
 from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
 
+_LARGE_FACTOR = 1.5
+
 
 def check(estimate: Estimate) -> Iterator[Finding]:
     if not estimate.settings.demean and len(estimate.nuisance.fits) > 1:
         yield from _mostly_means(estimate)
         yield from _uncentred(estimate)
+    if estimate.shift.on_link is not None:
+        yield from _rescaled(estimate)
+
+
+def _rescaled(estimate: Estimate) -> Iterator[Finding]:
+    """A constant on the scale of the link changes the spread of the model that was chosen."""
+    target, models = estimate.nuisance.target, estimate.on_target()
+    before = target.variance(models @ estimate.optimum.weights)
+    after = target.variance(estimate.mixed(models))
+    if not before > 0 or 1 / _LARGE_FACTOR < (factor := np.sqrt(after / before)) < _LARGE_FACTOR:
+        return
+    yield Finding(
+        "Setting the target's mean on the scale of the link multiplied the spread of the "
+        f"predictions by {figure(factor, 2)}. The weights and the value are for the model before "
+        "that. In a source with another mean, this one may do worse than a constant: see "
+        "fit.assess(). If the mean is only a guess, give `target_mean`, or leave out `demean`.",
+        estimate.settings.target_mean is None,
+    )
 
 
 def _mostly_means(estimate: Estimate) -> Iterator[Finding]:
