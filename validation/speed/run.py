@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 import drol_stats as ds
 from validation.reporting import Results
-from validation.speed import against_r, fits, scale, search, tuning, weights
+from validation.speed import against_r, fits, release, scale, tuning, weights
 from validation.speed.measure import Measurement, duration
 
 BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
@@ -29,7 +29,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
     "assess": fits.assess,
-    "search": search.against_the_release,
+    "release": release.against_the_release,
     "growth": scale.growth,
     "growth-intervals": scale.intervals,
     "many-sources": scale.many_sources,
@@ -37,7 +37,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "workers": scale.workers,
 }
 COLUMNS = ["benchmark", "work", "measured", "one read", "target", "met"]
-_READ_SOURCES = ("ridge", "cv-glmnet", "search")
+_READ_SOURCES = ("ridge", "cv-glmnet", "release")
 
 
 def run_benchmarks(names: Sequence[str], sources: Path | None = None) -> pd.DataFrame:
