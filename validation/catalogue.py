@@ -6,6 +6,7 @@ from validation.ours import (
     coverage,
     coverage_random,
     coverage_weighted,
+    coverage_wide,
     every_estimator,
     overlap,
     prediction,
@@ -70,6 +71,7 @@ _MODULES = (
     every_estimator,
     coverage_random,
     coverage_weighted,
+    coverage_wide,
     coverage,
 )
 STUDIES: dict[str, Study] = {module.STUDY.name: module.STUDY for module in _MODULES}

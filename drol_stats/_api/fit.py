@@ -305,14 +305,16 @@ class DrolFit:
         The weights $q^m$ are solved for many plausible draws of Γ. For the weights and the value,
         an interval is the draws' trimmed range, and holds the estimate. For coefficients it is
         $\sum_l \hat q_l \hat\theta_l \pm t \cdot \mathrm{se}$, with $\hat\theta_l$ from least
-        squares or the debiased Lasso, and se from drawing Γ and the $\hat\theta_l$ together. The
+        squares or, with under 5 rows per column, from debiasing each combination as a whole. The
+        standard error comes from drawing Γ and the $\hat\theta_l$ together. The
         fit's `seed` sets the draws. Intervals are for the population's robust model. A plug-in fit
         first fits the fold models and ratios that it skipped.
 
         Parameters
         ----------
         parm : None, term names, "weights", "value", or linear combinations
-            None is every coefficient. Combinations are a matrix with a row each and the
+            None is every coefficient. A factor's name stands for all its columns.
+            Combinations are a matrix with a row each and the
             intercept's column first, or a dict, Series or DataFrame by term name. Only
             "weights" and "value" are open to learners that are not linear.
         level : float
@@ -336,21 +338,77 @@ class DrolFit:
         return self._intervals.table(parm, level, joint)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        r"""Return a row per term, with `estimate`, `std_error`, `lower`, `upper` and `p_value`.
+        r"""Return a row per term, with its estimate, interval, p-value and q-value.
 
-        The ends are those of `confint`, $\hat\theta \pm t \cdot \mathrm{se}$, where
-        $\hat\theta$ is free of the learner's shrinkage and so need not be `estimate`. The
-        p-value is below 1 − `level` just when the interval excludes zero. A fit without intervals
-        gets NaN, and a warning with the reason.
+        `estimate` is the model's own coefficient, which a penalty shrinks. `debiased` is the
+        estimate $\hat\theta$ without that shrinkage. It is the centre of the interval
+        $\hat\theta \pm t \cdot \mathrm{se}$, whose ends are those of `confint`. `p_value` is
+        below 1 − `level` just when the interval excludes zero. `q_value` is Benjamini and
+        Hochberg's adjustment of the slopes' p-values, which controls the false discovery rate. A
+        fit without intervals gets NaN, and a warning with the reason.
 
         Examples
         --------
         >>> import drol_stats as ds
         >>> data = ds.datasets.dense_linear().sample(500, 2000)
         >>> list(ds.drol_fit(data.xs, data.ys, data.x_target).tidy())
-        ['estimate', 'std_error', 'lower', 'upper', 'p_value']
+        ['estimate', 'std_error', 'lower', 'upper', 'p_value', 'debiased', 'q_value']
         """
         return broom.tidy(self.coef, self._intervals, level)
+
+    def vcov(self, terms: Any = None) -> pd.DataFrame:
+        r"""Return the covariance of the debiased coefficients.
+
+        It is $V_{jk} = \mathrm{se}_j \, \mathrm{se}_k \, \rho_{jk}$, with the standard errors of
+        `tidy` and the correlations of the errors behind them. It allows for the weights being
+        estimated. With few rows per column, a combination of coefficients is debiased as a whole,
+        so pass it to `confint`, and do not build its interval from this matrix.
+
+        Parameters
+        ----------
+        terms : term names or linear combinations, optional
+            They are read as `confint` reads `parm`. The default is every coefficient.
+
+        Returns
+        -------
+        DataFrame
+            A term that has no interval has NaN.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> ds.drol_fit(data.xs, data.ys, data.x_target).vcov(["x0", "x1"]).shape
+        (2, 2)
+        """
+        return self._intervals.covariance(terms)
+
+    def test(self, terms: Any) -> pd.Series:
+        r"""Test that a group of the robust model's coefficients are all zero.
+
+        The statistic is $\max_j |\hat\theta_j| / \mathrm{se}_j$. It is compared with draws that
+        have the correlations of `vcov`, so the group may have more terms than there are rows.
+
+        Parameters
+        ----------
+        terms : term names, linear combinations or None
+            They are read as `confint` reads `parm`, except that None stands for all the slopes.
+
+        Returns
+        -------
+        Series
+            `statistic`, `p_value`, and `n_terms`, which counts the terms that have an interval. A
+            warning names any others.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.sparse_linear(p=300, s=3).sample(150, 500)
+        >>> fit = ds.drol_fit(data.xs, data.ys, data.x_target)
+        >>> bool(fit.test([f"x{j}" for j in range(200)]).p_value < 0.01)
+        True
+        """
+        return self._intervals.test(terms)
 
     def glance(self) -> pd.DataFrame:
         r"""Return one row with the fit's options, `value` and sizes, to stack with other fits'.

@@ -16,7 +16,7 @@ from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels
 from drol_stats._inputs.sources import Covariates, as_covariates
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import Average, Models, predict_one
-from drol_stats._learners.outcome import Properties, properties_of
+from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN, Properties, properties_of
 from drol_stats._types import Array, Matrix, Model
 
 
@@ -146,6 +146,11 @@ def out_of_fold(models: Mapping[Fold, Models], x: Covariates, plan: Plan) -> Arr
 
 def learner_properties(fit: SourceFit) -> Properties:
     return properties_of(fit.learner, fit.built_in)
+
+
+def is_wide(fit: SourceFit) -> bool:
+    """Whether the source has too few rows per column for least squares to be precise."""
+    return fit.n_rows < OLS_ROWS_PER_COLUMN * fit.n_columns
 
 
 def family_of(fits: Sequence[SourceFit]) -> Family:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._inference.covariance import Block
-from drol_stats._inference.debiased import Debiased
+from drol_stats._inference.debiased import Debiased, SourceEstimates
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.leverage import degrees_of_freedom
 from drol_stats._types import Array
@@ -30,7 +30,7 @@ class TargetMean:
     """Under `demean`, the prediction at the target's mean row: `known` + Σ shares_l · f_l there."""
 
     mean_row: Array
-    """The target's mean row: 1, and then the means of the columns that the loadings use."""
+    """The target's mean row: 1, and then the means of the columns."""
     shares: Array
     known: float
 
@@ -49,11 +49,15 @@ class Spread(NamedTuple):
 
 
 class _Summand(NamedTuple):
-    """One source's part of the functionals: its weight in each draw, times loadings · θ̂."""
+    """One source's part of the functionals: its weight in each draw, times its estimates."""
 
     source: int
     weights: Array
-    loadings: Array
+    estimates: SourceEstimates
+
+    @property
+    def typical_weight(self) -> float:
+        return float(np.sqrt(np.mean(self.weights**2)))
 
 
 class _SplitError(NamedTuple):
@@ -65,8 +69,7 @@ class _SplitError(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class JointDraws:
-    estimates: Sequence[Debiased]
-    """Each source's debiased estimates θ̂."""
+    sources: Sequence[Debiased]
     draws: Draws
     target_mean: TargetMean | None
 
@@ -78,19 +81,24 @@ class JointDraws:
         summands = self._summands(loadings)
         with_theta_fixed = np.zeros((len(self.draws.weights), len(loadings)))
         for summand in chain.from_iterable(summands):
-            with_theta_fixed += np.outer(
-                summand.weights, summand.loadings @ self.estimates[summand.source].values
-            )
-        drawn = with_theta_fixed + self._of_target_mean(loadings)
+            with_theta_fixed += np.outer(summand.weights, summand.estimates.values)
+        shared_errors = np.zeros(with_theta_fixed.shape)
         rest_variance, rest_roots = np.zeros(len(loadings)), []
         *of_blocks, _of_target = self.draws.normals  # the target's rows do not enter θ̂
         for block, z in zip(self.draws.errors.blocks, of_blocks, strict=True):
             block_summands = [summand for source in block.members for summand in summands[source]]
-            drawn += self._shared_errors(block_summands, z)
+            shared_errors += self._shared_errors(block_summands, z)
             variance, root = self._rest(block_summands)
             rest_variance += variance
             rest_roots.append(root)
 
+        # The noise's variance is estimated from out-of-fold residuals, which hold the pilot's
+        # error too. So the bias adds only the amount by which its variance exceeds the noise's.
+        noise_variance = rest_variance.clip(0) + np.mean(self._moves(shared_errors) ** 2, axis=0)
+        bias_root = _excess_bias_root(list(chain.from_iterable(summands)), noise_variance)
+        excess = np.sum(bias_root**2, axis=0)
+
+        drawn = with_theta_fixed + self._of_target_mean(loadings) + shared_errors
         moves = self._moves(drawn)
         # A linear function of the errors changes its sign when they do. So the part of the moves
         # that does not, their even part, shows how far a bound or a flat optimum bends the weights.
@@ -99,16 +107,19 @@ class JointDraws:
         even = (with_errors + with_reversed_errors) / 2
         variance = (
             rest_variance.clip(0)
+            + excess
             + np.mean(moves**2, axis=0)
             + _CURVATURE * np.mean(even**2, axis=0)
             + _MARGIN * np.mean(self._moves(with_theta_fixed) ** 2, axis=0)
         )
-        is_unknown = self._is_unknown(loadings)
+        is_unknown = ~np.all([s.estimates.is_estimable for s in chain(*summands)], axis=0)
+        # The excess rests on all the residuals, and so has many degrees of freedom.
+        inflation = 1 + np.divide(excess, noise_variance, out=0 * excess, where=noise_variance > 0)
         return Spread(
             np.where(is_unknown, np.nan, drawn[0]),
             np.where(is_unknown, np.nan, np.sqrt(variance)),
-            np.minimum(self._degrees_of_freedom(summands), self.draws.clusters - 1),
-            np.vstack([moves / np.sqrt(len(moves)), *rest_roots]),
+            np.minimum(inflation**2 * self._degrees_of_freedom(summands), self.draws.clusters - 1),
+            np.vstack([moves / np.sqrt(len(moves)), *rest_roots, bias_root]),
         )
 
     def _pieces(self, loadings: Array) -> list[tuple[Array, Array]]:
@@ -129,15 +140,9 @@ class JointDraws:
     def _summands(self, loadings: Array) -> list[list[_Summand]]:
         pieces = self._pieces(loadings)
         return [
-            [_Summand(s, weights[:, s], estimate.about_means(piece)) for weights, piece in pieces]
-            for s, estimate in enumerate(self.estimates)
+            [_Summand(s, weights[:, s], source.estimates(piece)) for weights, piece in pieces]
+            for s, source in enumerate(self.sources)
         ]
-
-    def _is_unknown(self, loadings: Array) -> Array:
-        pieces = [piece for _, piece in self._pieces(loadings)]
-        return np.any(
-            [e.cannot_estimate(piece) for e in self.estimates for piece in pieces], axis=0
-        )
 
     def _of_target_mean(self, loadings: Array) -> Array:
         """Return the known part of the target's mean, plus the error of estimating its mean row.
@@ -152,9 +157,9 @@ class JointDraws:
 
     def _shared_errors(self, summands: Sequence[_Summand], z: Array) -> Array:
         """The part of Σ q_l θ̂_l's error that a block's normals z decide, in each draw."""
-        total = np.zeros((len(z), len(summands[0].loadings)))
+        total = np.zeros((len(z), len(summands[0].estimates.values)))
         for summand in summands:
-            per_normal = self._split[summand.source].shared @ summand.loadings.T
+            per_normal = self._split[summand.source].shared @ summand.estimates.coordinates.T
             total += summand.weights[:, None] * (z @ per_normal)
         return total
 
@@ -166,7 +171,10 @@ class JointDraws:
         """
         weights = np.array([summand.weights for summand in summands])
         roots = np.array(
-            [self._split[summand.source].rest @ summand.loadings.T for summand in summands]
+            [
+                self._split[summand.source].rest @ summand.estimates.coordinates.T
+                for summand in summands
+            ]
         )
         mean_products = weights @ weights.T / weights.shape[1]
         variance = np.sum(np.tensordot(mean_products, roots, 1) * roots, axis=(0, 1))
@@ -184,8 +192,8 @@ class JointDraws:
         denominator.
         """
         variances, degrees = [], []
-        for estimate, source_summands in zip(self.estimates, summands, strict=True):
-            typical = sum(np.sqrt(np.mean(t.weights**2)) * t.loadings for t in source_summands)
+        for estimate, source_summands in zip(self.sources, summands, strict=True):
+            typical = sum(t.typical_weight * t.estimates.coordinates for t in source_summands)
             # Sampling weights leave the outcomes' variances equal, so those of the weighted rows
             # are in proportion to the weights.
             sampling, of_rows = estimate.sampling, estimate.sampling.weights_or_ones[:, None]
@@ -195,7 +203,7 @@ class JointDraws:
             degrees.append(degrees_of_freedom(squares, adjusted))
         total = np.sum(variances, axis=0)
         of_variance = np.array(variances) / np.where(total > 0, total, 1)
-        are_independent = len(self.draws.errors.blocks) == len(self.estimates)
+        are_independent = len(self.draws.errors.blocks) == len(self.sources)
         return 1 / np.sum(of_variance ** (2 if are_independent else 1) / degrees, axis=0).clip(
             1e-12
         )
@@ -204,9 +212,26 @@ class JointDraws:
     def _split(self) -> dict[int, _SplitError]:
         found: dict[int, _SplitError] = {}
         for block in self.draws.errors.blocks:
-            estimates = [self.estimates[source] for source in block.members]
+            estimates = [self.sources[source] for source in block.members]
             found.update(zip(block.members, _split_errors(block, estimates), strict=True))
         return found
+
+
+def _excess_bias_root(summands: Sequence[_Summand], noise_variance: Array) -> Array:
+    """Return a root of the bias's covariance, scaled down to its excess over the noise's variance.
+
+    The pilots may all err alike, so the sources' biases are added before they are squared.
+    """
+    roots = [(s.typical_weight, s.estimates.bias_root) for s in summands]
+    total = sum(weight * root for weight, root in roots if root is not None)
+    if not isinstance(total, np.ndarray):
+        return np.zeros((0, len(noise_variance)))
+    variance = np.sum(total**2, axis=0)
+    is_larger = variance > noise_variance
+    share_of_noise = np.divide(
+        noise_variance, variance, out=np.ones(len(variance)), where=is_larger
+    )
+    return total * np.sqrt(1 - share_of_noise)
 
 
 def _split_errors(block: Block, estimates: Sequence[Debiased]) -> list[_SplitError]:

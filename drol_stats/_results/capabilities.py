@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_fit import learner_properties
+from drol_stats._crossfit.source_fit import is_wide
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolError, DrolValueError, NotLinearError
 from drol_stats._inference.draws import FEWEST_CLUSTERS, effective_clusters
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
-
-_USE_ASSESS = "For a bound on this fit's reward, call fit.assess()."
 
 
 class Need(NamedTuple):
@@ -75,6 +73,11 @@ class Capabilities:
         return self.refits[key]
 
 
+def needs_separate_models(nuisance: NuisanceEstimates) -> bool:
+    """Whether the models are partially pooled, and every source has the rows to do without that."""
+    return nuisance.is_borrowed and not any(map(is_wide, nuisance.fits))
+
+
 def _lacks_linear_models(fit: Capabilities, subject: str) -> str | None:
     return fit.estimate.why_not_linear(fit.terms)
 
@@ -98,7 +101,7 @@ def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_separate_models(fit: Capabilities, subject: str) -> str | None:
-    if not fit.nuisance.is_borrowed or not (cause := fit.kept.why_not_readable):
+    if not needs_separate_models(fit.nuisance) or not (cause := fit.kept.why_not_readable):
         return None
     return f"With `borrow`, an interval needs the data, and {cause}. Fit again."
 
@@ -110,24 +113,6 @@ def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
         f"{subject} need cross-fitting, for rows that the models did not see. Fit with `folds` of "
         "2 or more."
     )
-
-
-def _lacks_sparsity_or_rows(fit: Capabilities, subject: str) -> str | None:
-    for source in fit.nuisance.fits:
-        if source.n_rows >= OLS_ROWS_PER_COLUMN * source.n_columns:
-            continue
-        need = (
-            f"intervals need {OLS_ROWS_PER_COLUMN} rows per column, and source {source.name!r} has "
-            f"{source.n_rows} for {source.n_columns}"
-        )
-        if source.borrowed:
-            return f"With `borrow`, {need}: the pooled model's bias cannot be undone. {_USE_ASSESS}"
-        if learner_properties(source).is_dense:
-            return (
-                f"With learner={source.learner!r}, {need}: its shrinkage cannot be undone. If the "
-                f"signal may be sparse, use 'lasso_cv'. {_USE_ASSESS}"
-            )
-    return None
 
 
 def _lacks_independent_clusters(fit: Capabilities, subject: str) -> str | None:
@@ -150,18 +135,16 @@ _CORRECTIONS = Need(
     _lacks_corrections,
 )
 _SEPARATE_MODELS = Need(
-    "under `borrow`, a new fit without it, which a pickle cannot make", _lacks_separate_models
+    f"under `borrow` with {OLS_ROWS_PER_COLUMN} rows per column, a new fit, which a pickle "
+    "cannot make",
+    _lacks_separate_models,
 )
 _CROSS_FITTING = Need("`folds` of 2 or more", _lacks_cross_fitting)
-_SPARSITY_OR_ROWS = Need(
-    f"under `borrow`, ridge or the elastic net, {OLS_ROWS_PER_COLUMN} rows per column",
-    _lacks_sparsity_or_rows,
-)
 _CLUSTERS = Need(
     f"{FEWEST_CLUSTERS} effective rows or clusters in each source and in the target",
     _lacks_independent_clusters,
 )
-_FOR_DRAWS = (_CORRECTIONS, _SPARSITY_OR_ROWS, _CROSS_FITTING, _CLUSTERS, _SEPARATE_MODELS)
+_FOR_DRAWS = (_CORRECTIONS, _CROSS_FITTING, _CLUSTERS, _SEPARATE_MODELS)
 _FOR_HELD_OUT_ROWS = (_ROWS, _CORRECTIONS, _CROSS_FITTING)
 
 COEFFICIENTS = Result("Coefficients", "`coef`", (_LINEAR,))

@@ -1,6 +1,7 @@
-"""Read `parm`, and label the intervals."""
+"""The intervals, covariances and tests of a fit, with their labels and warnings."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,35 +9,43 @@ import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_fit import learner_properties
+from drol_stats._crossfit.source_fit import SourceFit, is_wide, learner_properties
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
-from drol_stats._inference.debiased import Debiased, debias
+from drol_stats._inference.debiased import Debiased
 from drol_stats._inference.draws import Draws, sample
-from drol_stats._inference.functionals import Functionals, functionals, needed_columns
+from drol_stats._inference.functionals import Functionals, Loadings, covariance, functionals
 from drol_stats._inference.joint_draws import JointDraws, TargetMean
-from drol_stats._inputs import arrays, options, tables
-from drol_stats._inputs.sources import Covariates
+from drol_stats._inference.least_squares import least_squares
+from drol_stats._inference.ridge_directions import RidgeDirections, ridge_directions
+from drol_stats._inputs import options
+from drol_stats._inputs.sources import Covariates, Source
+from drol_stats._learners import plugins
 from drol_stats._learners.linear import is_linear
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._results.capabilities import COEFFICIENT_INTERVALS, WEIGHT_INTERVALS, Capabilities
+from drol_stats._results.capabilities import (
+    COEFFICIENT_INTERVALS,
+    WEIGHT_INTERVALS,
+    Capabilities,
+    needs_separate_models,
+)
+from drol_stats._results.loadings import read_loadings
 from drol_stats._seeds import JOINT_DRAWS, task_seed
 from drol_stats._types import Array
 
 ENDS = ["lower", "upper"]
-_UNKNOWN = "in some source, aliasing hides them, or a single row or cluster decides them."
+_UNKNOWN = "in some source they are constant or aliased, or a single row or cluster decides them."
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """The confidence intervals of one estimate. The draws and the last debiasing are cached."""
+    """The confidence intervals of one estimate. The draws and the debiasing are cached."""
 
     capabilities: Capabilities
     terms: pd.Index
     target_means: Array | None
     """The means of the columns on the target."""
     drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
-    debiased: dict[bytes, list[Debiased]] = field(default_factory=dict)
 
     @property
     def estimate(self) -> Estimate:
@@ -51,12 +60,12 @@ class Intervals:
         """The nuisance estimates on which the draws are centred.
 
         Partially pooled models share the pooled model's bias. The population's robust model does
-        not depend on the pooling, so its intervals come from separate models, which are fitted by
-        least squares if they are linear.
+        not depend on the pooling, so where the rows allow it, its intervals come from separate
+        models. Those are fitted by least squares if they are linear.
         """
         nuisance = self.estimate.nuisance
         changes: dict[str, Any] = {}
-        if nuisance.is_borrowed:
+        if needs_separate_models(nuisance):
             changes["borrow"] = False
             if all(is_linear(fit.model) for fit in nuisance.fits):
                 changes["learner"] = "ols"
@@ -69,7 +78,7 @@ class Intervals:
             if parm in self.terms:
                 warn(f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].")
             return self.weights(level, joint) if parm == "weights" else self.value(level)
-        loadings, labels = _loadings(parm, self.terms)
+        loadings, labels = self.loadings(parm, "parm")
         return pd.DataFrame(self.named(loadings, labels, joint).ends(level), labels, ENDS)
 
     def weights(self, level: float, joint: bool = False) -> pd.DataFrame:
@@ -99,38 +108,75 @@ class Intervals:
             warn(f"No interval for {unknown} rows: {_UNKNOWN}")
         return ends if x.offset is None else ends + x.offset[:, None]
 
-    def named(self, loadings: Array, labels: pd.Index, joint: bool = False) -> Functionals:
-        """Call `linear`, and warn by name of the functionals that have no interval."""
+    def covariance(self, terms: Any) -> pd.DataFrame:
+        loadings, labels = self.loadings(terms, "terms")
+        matrix = covariance(self._joint_draws, loadings)
+        self._warn_of_doubts(loadings, labels, np.isnan(matrix.diagonal()))
+        return pd.DataFrame(matrix, labels, labels)
+
+    def test(self, terms: Any) -> pd.Series:
+        loadings, labels = self.loadings(self.terms[1:] if terms is None else terms, "terms")
+        found = self.named(loadings, labels, joint=True)
+        if not (count := np.count_nonzero(np.isfinite(found.centre))):
+            raise DrolValueError("`terms` holds nothing that has an interval, so there is no test.")
+        values = [np.nanmax(found.sizes), found.joint_p_value, count]
+        return pd.Series(values, ["statistic", "p_value", "n_terms"], name="test")
+
+    def loadings(self, parm: Any, argument: str) -> tuple[Loadings, pd.Index]:
+        groups = self.kept.sources[0].x.terms if self.kept.sources else {}
+        return read_loadings(parm, self.terms, groups, argument)
+
+    def named(self, loadings: Loadings, labels: pd.Index, joint: bool = False) -> Functionals:
+        """Call `linear`, and warn by name of the functionals whose intervals are in doubt."""
         found = self.linear(loadings, joint)
-        if (unknown := np.isnan(found.centre)).any():
-            warn(f"No interval for {listing(labels[unknown])}: {_UNKNOWN}")
+        self._warn_of_doubts(loadings, labels, np.isnan(found.centre))
         return found
 
-    def linear(self, loadings: Array, joint: bool = False) -> Functionals:
-        self.capabilities.require(COEFFICIENT_INTERVALS)
-        draws, which = self.draws(0.95), needed_columns(loadings)
-        joint_draws = JointDraws(self._debiased(which), draws, self._target_mean(which))
+    def linear(self, loadings: Loadings, joint: bool = False) -> Functionals:
         seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None
-        return functionals(joint_draws, loadings[:, np.append(0, 1 + which)], seed)
+        return functionals(self._joint_draws, loadings, seed)
 
-    def _debiased(self, which: Array) -> list[Debiased]:
-        sources = self.kept.unchanged_sources()
-        key = which.tobytes()
-        if key not in self.debiased:
-            tasks = [
-                (source, learner_properties(fit).is_unpenalised, which)
-                for source, fit in zip(sources, self._nuisance.fits, strict=True)
-            ]
-            self.debiased.clear()
-            self.debiased[key] = self.estimate.settings.runner.map(debias, tasks, "Debiasing")
-        return self.debiased[key]
+    def _warn_of_doubts(self, loadings: Loadings, labels: pd.Index, is_unknown: Array) -> None:
+        if is_unknown.any():
+            warn(f"No interval for {listing(labels[is_unknown])}: {_UNKNOWN}")
+        is_slope = (loadings != 0).sum(axis=1) == 1
+        is_doubtful = is_slope & (abs(loadings) @ self._interchangeable > 0) & ~is_unknown
+        if is_doubtful.any():
+            warn(
+                f"The intervals for {listing(labels[is_doubtful])} may not cover. Those columns "
+                "are so highly correlated with others that a large slope could belong to any of "
+                "them. Ask for the sum of the group's slopes, or keep one column of each group."
+            )
 
-    def _target_mean(self, which: Array) -> TargetMean | None:
+    @cached_property
+    def _interchangeable(self) -> Array:
+        """It is 1 for each term whose slope some source could give to another column."""
+        flagged = np.zeros(len(self.terms))
+        for source in self._debiased:
+            if isinstance(source, RidgeDirections):
+                flagged[1:][source.interchangeable_columns()] = 1
+        return flagged
+
+    @property
+    def _joint_draws(self) -> JointDraws:
+        self.capabilities.require(COEFFICIENT_INTERVALS)
+        self.kept.unchanged_sources()
+        draws = self.draws(0.95)
+        return JointDraws(self._debiased, draws, self._target_mean())
+
+    @cached_property
+    def _debiased(self) -> list[Debiased]:
+        settings, scales = self.estimate.settings, self.kept.column_scales
+        pairs = zip(self.kept.sources, self._nuisance.fits, strict=True)
+        tasks = [(source, fit, scales, settings.unpenalized) for source, fit in pairs]
+        return settings.runner.map(_debias, tasks, "Debiasing")
+
+    def _target_mean(self) -> TargetMean | None:
         estimate = self.estimate
         if not estimate.settings.demean:
             return None
         assert self.target_means is not None
-        mean_row, shares = np.append(1, self.target_means[which]), estimate.nuisance.row_shares
+        mean_row, shares = np.append(1, self.target_means), estimate.nuisance.row_shares
         if estimate.settings.target_mean is None:
             return TargetMean(mean_row, shares, 0.0)
         known, offset = estimate.settings.target_mean, estimate.nuisance.offset
@@ -145,42 +191,9 @@ class Intervals:
         return self.drawn[key]
 
 
-def _loadings(parm: Any, terms: pd.Index) -> tuple[Array, pd.Index]:
-    if isinstance(parm, dict | pd.Series):
-        parm = pd.DataFrame([parm])
-    if tables.is_table(parm):
-        frame = tables.as_frame(parm, "parm")
-        loadings = np.zeros((len(frame), len(terms)))
-        rows, _ = arrays.as_rows(frame, "`parm`")
-        loadings[:, _positions(list(frame.columns), terms)] = rows.copy()
-        return loadings, frame.index
-    names = terms if parm is None else [parm] if isinstance(parm, str) else parm
-    if hasattr(names, "__len__") and all(isinstance(name, str) for name in names):
-        positions = _positions(list(names), terms)
-        loadings = np.zeros((len(positions), len(terms)))
-        loadings[np.arange(len(positions)), positions] = 1
-        return loadings, terms[positions]
-    loadings = np.atleast_2d(arrays.as_numbers(parm, "`parm`"))
-    if np.asarray(parm).dtype == bool:
-        raise DrolValueError("`parm` cannot be a mask. Pass `fit.coef.index[mask]`.")
-    if loadings.ndim != 2 or loadings.shape[1] != len(terms):
-        raise DrolValueError(
-            f"`parm` must be term names, 'weights', 'value', or linear combinations with "
-            f"{len(terms)} entries each, the intercept's first; its shape is {loadings.shape}."
-        )
-    arrays.require_finite(np.abs(loadings).max(axis=1), "`parm`")
-    return loadings, pd.RangeIndex(len(loadings))
-
-
-def _positions(names: list[str], terms: pd.Index) -> list[int]:
-    known = {term: position for position, term in enumerate(terms)}
-    for name in names:
-        if name not in known:
-            raise DrolValueError(
-                f"`parm` names {name!r}, which is not a term."
-                + (
-                    options.suggestion(name, list(terms))
-                    or " 'weights' and 'value' go alone, not in a list."
-                )
-            )
-    return [known[name] for name in names]
+def _debias(source: Source, fit: SourceFit, pooled_scales: Array, unpenalized: Any) -> Debiased:
+    is_least_squares = learner_properties(fit).is_unpenalised and not fit.borrowed
+    with plugins.blame(f"No interval for source {source.name!r}"):
+        if is_least_squares or not is_wide(fit):
+            return least_squares(source)
+        return ridge_directions(source, fit, pooled_scales, unpenalized)

@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.source_fit import learner_properties, levels_of_fits
+from drol_stats._crossfit.source_fit import is_wide, learner_properties, levels_of_fits
 from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolError
 from drol_stats._inputs.outcomes import ZERO_AND_ONE
-from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._priors.sets import Prior, Simplex
 from drol_stats._results import tabulated
 from drol_stats._results.assessment import conclusion
-from drol_stats._results.capabilities import BOUNDS, WEIGHT_INTERVALS
+from drol_stats._results.capabilities import BOUNDS, WEIGHT_INTERVALS, needs_separate_models
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PRINTED, heaviest
@@ -86,7 +85,7 @@ def _with_intervals(
     nuisance, count = estimate.nuisance, len(estimate.gamma)
     plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
     intervals.capabilities.require(WEIGHT_INTERVALS)
-    needs_a_fit = nuisance.is_borrowed or not nuisance.corrections
+    needs_a_fit = needs_separate_models(nuisance) or not nuisance.corrections
     if not plain or count > _CHEAP_SOURCES or needs_a_fit:
         note = "For intervals, call fit.confint(), fit.confint('weights') or fit.confint('value')."
         return replace(summary, notes=(*summary.notes, note))
@@ -98,11 +97,8 @@ def _with_intervals(
     lower, upper = (_loss_figure(round(float(end), decimals), estimate) for end in ends)
     note = "Intervals are at the 95% level."
     if coefficients is not None and len(shown) and intervals.kept.sources:
-        if all(
-            f.n_columns <= min(_CHEAP_COLUMNS, f.n_rows / OLS_ROWS_PER_COLUMN)
-            for f in nuisance.fits
-        ):
-            chosen = np.eye(len(intervals.terms))[shown]
+        if all(fit.n_columns <= _CHEAP_COLUMNS and not is_wide(fit) for fit in nuisance.fits):
+            chosen = intervals.loadings(intervals.terms[shown], "parm")[0]
             coefficients = coefficients.copy()
             coefficients[["lower", "upper"]] = intervals.linear(chosen).ends(0.95)
         else:

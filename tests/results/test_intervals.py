@@ -136,10 +136,10 @@ def test_a_sparse_signal_is_rarely_called_dense():
 
 
 @pytest.mark.parametrize("parm", [None, "weights", "value"])
-def test_ridge_has_intervals_only_with_enough_rows(parm):
+def test_ridge_has_intervals_with_many_rows_and_with_few(parm):
     assert fit(learner="ridge").confint(parm).notna().all(axis=None)
-    with pytest.raises(ValueError, match="learner='ridge', intervals need 5 rows per column"):
-        fit(ds.datasets.dense_linear(p=30).sample(100, 200), learner="ridge").confint(parm)
+    wide = fit(ds.datasets.dense_linear(p=30).sample(100, 200), learner="ridge")
+    assert wide.confint(parm).notna().all(axis=None)
 
 
 def test_copies_of_a_source_with_the_same_clusters_add_no_information():
@@ -180,12 +180,14 @@ def test_solving_in_batches_agrees_with_solving_one_by_one(loss):
         assert (found - expected.weights) @ gamma @ (found - expected.weights) < 1e-10
 
 
-def test_the_debiased_lasso_is_near_least_squares_on_the_true_support():
+def test_debiased_slopes_are_near_least_squares_on_the_true_support():
     data = ds.datasets.sparse_linear(1, 300, 4, heterogeneity=0).sample(200, 100)
     x, y = data.xs["s1"], data.ys["s1"]
     ours = fit(data).confint(["x0", "x1", "x2", "x3"])
     oracle = sm.OLS(y, sm.add_constant(x[:, :4])).fit(cov_type="HC2", use_t=True).conf_int()[1:]
-    np.testing.assert_allclose(ours, oracle, atol=0.04)
+    lengths = np.diff(oracle).ravel()
+    assert np.all(np.abs(ours.mean(axis=1) - oracle.mean(axis=1)) < lengths / 4)
+    assert np.mean(np.diff(ours).ravel() / lengths) < 1.25
     null = fit(data).confint([f"x{j}" for j in range(4, 300)])
     missed = int(((null["lower"] > 0) | (null["upper"] < 0)).sum())
     assert stats.binomtest(missed, len(null), 0.05).pvalue > 0.001
@@ -292,7 +294,7 @@ def test_clusters_cannot_be_forgotten_between_the_steps():
         ds.correct_source(x, y, "a", [ds.fit_source(x, y, "a", cluster=DAYS)], DATA.x_target)
 
 
-def test_the_allowance_offsets_the_one_steps_shortfall_with_the_lasso():
+def test_the_remainder_offsets_the_one_steps_shortfall_with_the_lasso():
     design = ds.datasets.sparse_linear(3, 220, 5, correlation=0.5)
     truth = design.weights @ design.gamma @ design.weights
     fits = [fit(design.sample(200, 1000, seed=seed)) for seed in range(6)]

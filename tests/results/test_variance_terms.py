@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from drol_stats._inference.covariance import Block, FirstOrderErrors
-from drol_stats._inference.debiased import Debiased
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.joint_draws import JointDraws
+from drol_stats._inference.least_squares import LeastSquares
 from drol_stats._sampling import Sampling
 
 CURVATURE, MARGIN = 4, 1 / 4
@@ -17,15 +17,15 @@ def source_mean(value, shared, rest):
     """The error is `shared` times the normal that moves Γ, plus `rest` times one of its own."""
     directions = np.full((2, 1), 0.5)
     influence = np.array([[shared], [rest]])
-    return Debiased(
-        np.array([value]),
-        np.zeros(0),
-        Sampling(2),
-        directions,
-        directions,
-        influence,
-        1.0,
-        np.zeros((0, 1)),
+    return LeastSquares(
+        theta=np.array([value]),
+        column_means=np.zeros(0),
+        sampling=Sampling(2),
+        directions=directions,
+        adjusted=directions,
+        influence=influence,
+        noise_variance=1.0,
+        not_estimable=np.zeros((0, 1)),
     )
 
 

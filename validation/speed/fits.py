@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -211,3 +212,26 @@ def _against(
         require_agreement(np.abs(theirs - ours).max(), 1e-3),
         read_time(data.x_target, *data.xs.values()),
     )
+
+
+def gene_list(sources: Path | None = None) -> Iterator[Measurement]:
+    """`tidy()` on real genes, and its memory as simulated columns grow in number."""
+    peaks = []
+    for p in (2000, 8000):
+        fit = drol(wide_sample(3, n=100, n_target=200, p=p))
+        peaks.append(peak_bytes(fit.tidy) / 1e6)
+    yield Measurement(
+        "The memory of `tidy()`, for 2000 and 8000 columns",
+        f"{peaks[0]:.0f} and {peaks[1]:.0f} MB",
+        "at most 4 times as much",
+        peaks[1] <= 4 * peaks[0],
+    )
+    if sources is None:
+        yield Measurement("`tidy()` on ovarian", "skipped: it needs --sources PATH")
+        return
+    genes = pd.read_csv(sources / "ovarian.csv.gz")
+    genes = genes.fillna(genes.mean(numeric_only=True))
+    fresh = [ds.drol("y ~ .", genes, "source") for _ in range(3)]  # a fit keeps its debiasing
+    ((seconds, table),) = timed(lambda: fresh.pop().tidy())
+    work = f"`tidy()` for the {len(table) - 1:,} genes of ovarian"
+    yield Measurement(work, duration(seconds), "under 3 s", seconds < 3)

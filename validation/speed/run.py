@@ -28,6 +28,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "formula": fits.formula,
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
+    "tidy": fits.gene_list,
     "assess": fits.assess,
     "release": release.against_the_release,
     "growth": scale.growth,
@@ -37,7 +38,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "workers": scale.workers,
 }
 COLUMNS = ["benchmark", "work", "measured", "one read", "target", "met"]
-_READ_SOURCES = ("ridge", "cv-glmnet", "release")
+_READ_SOURCES = ("ridge", "cv-glmnet", "tidy", "release")
 
 
 def run_benchmarks(names: Sequence[str], sources: Path | None = None) -> pd.DataFrame:

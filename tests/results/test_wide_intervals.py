@@ -1,0 +1,160 @@
+"""Intervals, covariances and tests when a source has few rows per column."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse, stats
+
+import drol_stats as ds
+
+N, P = 60, 90
+SLOPES = np.zeros((P, 2))
+SLOPES[:3] = [[1.5, 1.5], [2, -0.5], [-0.5, 2]]  # by symmetry, the true weights are equal
+
+
+def sample(seed, n=N):
+    """The columns are equicorrelated."""
+    rng = np.random.default_rng(seed)
+    *xs, target = (
+        (rng.normal(size=(m, P)) + rng.normal(size=(m, 1))) / 2**0.5 for m in (n, n, 300)
+    )
+    return xs, [x @ b + rng.normal(size=n) for x, b in zip(xs, SLOPES.T, strict=True)], target
+
+
+XS, YS, TARGET = sample(0)
+
+
+def by_the_formula(x, y, models, folds, loadings):
+    """The estimate and the variance of docs/intervals.md for one source, with dense matrices."""
+    residuals = y - np.array([models[a].predict(x)[i] for i, a in enumerate(folds)])
+    residuals -= residuals.mean()
+    slopes = np.mean([model.coef for model in models], axis=0)
+    z, on_slopes = stats.zscore(x), loadings[1:] - loadings[0] * x.mean(axis=0)
+    standardised, gram = on_slopes / x.std(axis=0), z @ z.T
+    kappa = min(P, 4 * np.median(np.linalg.eigvalsh(gram)[1:]))
+    d = np.linalg.solve(gram + kappa * np.eye(N), z @ standardised)
+    d *= standardised @ standardised / (d @ z @ standardised)
+    estimate = loadings[0] * y.mean() + on_slopes @ slopes + d @ residuals
+    noise = np.sum(((d + loadings[0] / N) * residuals) ** 2)
+    bias = np.mean(residuals**2) / kappa * np.sum((z.T @ d - standardised) ** 2)
+    return estimate, noise, bias
+
+
+@pytest.mark.parametrize("kind", ["slope", "sum", "prediction", "intercept"])
+def test_one_source_follows_the_formula(kind):
+    x, y = XS[0] * np.geomspace(0.1, 10, P) + 2, YS[0]
+    loadings = {
+        "slope": np.eye(P + 1)[2],
+        "sum": np.append(0, np.ones(P)),
+        "prediction": np.append(1, x[0] + TARGET[0]),
+        "intercept": np.eye(P + 1)[0],
+    }[kind]
+    fit = ds.drol_fit([x], [y], learner="lasso_post", ratio="none")
+    own = fit.source_fits[0]
+    estimate, noise, bias = by_the_formula(x, y, own.fold_models[0], own.folds[0], loadings)
+    assert_allclose(fit.confint(loadings).mean(axis=1), estimate)
+    assert_allclose(fit.vcov(loadings), max(noise, bias))
+
+
+def test_sums_and_predictions_cover_with_correlated_columns():
+    truth, covers = np.append(0, SLOPES.mean(axis=1)), []
+    for seed in range(12):
+        xs, ys, target = sample(seed, n=80)
+        loadings = np.vstack([np.append(0, np.ones(P)), np.column_stack([np.ones(4), target[:4]])])
+        lower, upper = ds.drol_fit(xs, ys, target, ratio="none").confint(loadings).to_numpy().T
+        covers += list((lower <= loadings @ truth) & (loadings @ truth <= upper))
+    assert np.mean(covers) >= 0.9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"learner": "ridge", "correction": "none"},
+        {"learner": "lasso", "borrow": True},
+        {"learner": "ridge", "borrow": "shared", "demean": True, "correction": "calibrated"},
+    ],
+    ids=str,
+)
+def test_fits_for_dense_signals_have_intervals_and_say_why_they_are_wide(options):
+    fit = ds.drol_fit(XS, YS, TARGET, **options)
+    table = fit.tidy()
+    assert table.drop(columns="q_value").notna().all(axis=None)
+    assert table.loc["x0", "lower"] < 1.5 < table.loc["x0", "upper"]
+    assert any("weights are uncertain" in note for note in fit.notes)
+    if fit.source_corrections:
+        pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).tidy(), table)
+
+
+def test_tidy_vcov_and_confint_agree():
+    fit = ds.drol_fit(XS, YS, TARGET)
+    table, covariance = fit.tidy(), fit.vcov()
+    assert_allclose(table["debiased"], (table["lower"] + table["upper"]) / 2, atol=1e-12)
+    assert_allclose(table[["lower", "upper"]], fit.confint())
+    assert_allclose(np.diag(covariance), table["std_error"] ** 2)
+    assert np.linalg.eigvalsh(covariance)[0] > -1e-10
+    assert_allclose(fit.vcov(["x5", "x1"]), covariance.loc[["x5", "x1"], ["x5", "x1"]])
+    ranked = table["p_value"].iloc[1:].sort_values(ascending=False)
+    by_hand = (ranked * P / np.arange(P, 0, -1)).cummin()
+    assert_allclose(table["q_value"][ranked.index], by_hand)
+    assert np.isnan(table.loc["(Intercept)", "q_value"])
+
+
+def test_least_squares_has_the_sandwich_covariance():
+    import statsmodels.api as sm
+
+    x, y = XS[0][:, :4], YS[0]
+    expected = sm.OLS(y, sm.add_constant(x)).fit(cov_type="HC2").cov_params()
+    assert_allclose(ds.drol_fit([x], [y], ratio="none").vcov(), expected)
+
+
+def test_a_group_may_have_more_terms_than_there_are_rows():
+    fit = ds.drol_fit(XS, YS, TARGET)
+    terms, table = list(fit.coef.index[1:]), fit.tidy()
+    with_signal, without = fit.test(terms), fit.test(terms[3:])
+    assert with_signal["p_value"] < 0.01 < without["p_value"]
+    assert (with_signal["n_terms"], without["n_terms"]) == (P, P - 3)
+    assert_allclose(with_signal["statistic"], (table["debiased"] / table["std_error"]).abs().max())
+    assert_allclose(fit.test("x7")["p_value"], table.loc["x7", "p_value"])
+    assert_allclose(fit.test(["x7"] * 20)["p_value"], table.loc["x7", "p_value"], atol=0.03)
+
+
+def test_a_factors_name_stands_for_its_columns():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"f": rng.choice(list("pqr"), 200), "x": rng.normal(size=200), "g": [0, 1] * 100}
+    )
+    fit = ds.drol("y ~ f + x", data.assign(y=data["x"] + rng.normal(size=200)), "g")
+    assert fit.test("f").equals(fit.test(["f[T.q]", "f[T.r]"]))
+    with pytest.raises(ds.DrolError, match="`terms` names 'z'"):
+        fit.test("z")
+
+
+def test_columns_that_could_trade_a_slope_are_named():
+    xs = [x.copy() for x in XS]
+    for x in xs:
+        x[:, 50] = x[:, 0] + 0.02 * x[:, 50]
+    fit = ds.drol_fit(xs, YS, ratio="none")
+    with pytest.warns(ds.DrolWarning, match="'x0', 'x50' may not cover"):
+        fit.tidy()
+    lower, upper = fit.confint({"x0": 1, "x50": 1}).iloc[0]
+    assert 0 < lower < 1.5 < upper
+
+
+def test_a_column_that_no_source_varies_has_no_slope_but_leaves_the_predictions():
+    xs = [np.column_stack([x, np.zeros(N)]) for x in XS]
+    target = np.column_stack([TARGET, np.arange(300) < 10])
+    fit = ds.drol_fit(xs, YS, target, demean=True)
+    with pytest.warns(ds.DrolWarning, match=f"No interval for 'x{P}'"):
+        assert fit.tidy()["lower"].isna().sum() == 1
+    assert fit.predict(target[8:12], interval="confidence").notna().all(axis=None)
+
+
+def test_sparse_matrices_and_units_change_nothing():
+    expected = ds.drol_fit(XS, YS, ratio="none").tidy()
+    as_sparse = ds.drol_fit([sparse.csr_array(x) for x in XS], YS, ratio="none").tidy()
+    assert_allclose(as_sparse, expected, atol=1e-6)
+    rescaled = ds.drol_fit([x * np.geomspace(1e-3, 1e3, P) for x in XS], YS, ratio="none").tidy()
+    assert_allclose(rescaled["p_value"], expected["p_value"], atol=1e-6)
