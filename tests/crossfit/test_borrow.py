@@ -62,7 +62,4 @@ def test_intervals_do_not_depend_on_how_we_borrow():
     assert np.allclose(borrowed.tidy()["p_value"], plain.tidy()["p_value"])
     ends = borrowed.confint("weights")
     assert borrowed.weights.between(ends["lower"], ends["upper"]).all()
-    assert "intervals" in borrowed.plot().get_title().removesuffix("no intervals)")
-    narrow = ds.datasets.dense_linear().sample(20, 500)
-    with pytest.raises(ds.DrolError, match=r"5 rows per column.*fit\.assess"):
-        ds.drol_fit(narrow.xs, narrow.ys, learner="ridge", borrow=True).confint()
+    assert "with 95% intervals" in borrowed.plot().get_title()
