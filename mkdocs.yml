@@ -19,7 +19,7 @@ nav:
       - Choosing a fit: choosing.md
       - Your data: data.md
       - High dimensions: high-dimensions.md
-      - What a fit is worth: assessment.md
+      - Out-of-sample reward: assessment.md
       - Confidence intervals: intervals.md
       - Warnings and notes: warnings.md
       - Federated use: federated.md
@@ -31,7 +31,7 @@ nav:
       - Validation: validation.md
       - Performance: performance.md
   - Reference:
-      - From R and other packages: reference.md
+      - Capabilities and names: reference.md
       - Functions and classes: api.md
       - Architecture: architecture.md
 markdown_extensions:

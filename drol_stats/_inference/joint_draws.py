@@ -129,7 +129,7 @@ class JointDraws:
         multiply that row.
         """
         q = self.draws.weights
-        if self.target_mean is None:
+        if self.target_mean is None or not loadings[:, 0].any():
             return [(q, loadings)]
         at_mean = loadings[:, :1] * self.target_mean.mean_row
         return [
