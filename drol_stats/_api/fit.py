@@ -305,7 +305,7 @@ class DrolFit:
         The weights $q^m$ are solved for many plausible draws of Γ. For the weights and the value,
         an interval is the draws' trimmed range, and holds the estimate. For coefficients it is
         $\sum_l \hat q_l \hat\theta_l \pm t \cdot \mathrm{se}$, with $\hat\theta_l$ from least
-        squares or, with under 5 rows per column, from debiasing each combination as a whole. The
+        squares or, with under 3 rows per column, from debiasing each combination as a whole. The
         standard error comes from drawing Γ and the $\hat\theta_l$ together. The
         fit's `seed` sets the draws. Intervals are for the population's robust model. A plug-in fit
         first fits the fold models and ratios that it skipped.
@@ -344,7 +344,7 @@ class DrolFit:
         estimate $\hat\theta$ without that shrinkage. It is the centre of the interval
         $\hat\theta \pm t \cdot \mathrm{se}$, whose ends are those of `confint`. `p_value` is
         below 1 − `level` just when the interval excludes zero. `q_value` is Benjamini and
-        Hochberg's adjustment of the slopes' p-values, which controls the false discovery rate. A
+        Hochberg's adjustment of the slopes' p-values, which aims at a false discovery rate. A
         fit without intervals gets NaN, and a warning with the reason.
 
         Examples

@@ -9,7 +9,7 @@ import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_fit import SourceFit, is_wide, learner_properties
+from drol_stats._crossfit.source_fit import SourceFit, learner_properties
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.debiased import Debiased
@@ -17,7 +17,7 @@ from drol_stats._inference.draws import Draws, sample
 from drol_stats._inference.functionals import Functionals, Loadings, covariance, functionals
 from drol_stats._inference.joint_draws import JointDraws, TargetMean
 from drol_stats._inference.least_squares import least_squares
-from drol_stats._inference.ridge_directions import RidgeDirections, ridge_directions
+from drol_stats._inference.ridge_directions import ridge_directions
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
@@ -34,6 +34,9 @@ from drol_stats._seeds import JOINT_DRAWS, task_seed
 from drol_stats._types import Array
 
 ENDS = ["lower", "upper"]
+_ROWS_FOR_LEAST_SQUARES = (
+    3  # per column; its intervals are then at most 1.22 times the ideal length
+)
 _UNKNOWN = "in some source they are constant or aliased, or a single row or cluster decides them."
 
 
@@ -111,7 +114,7 @@ class Intervals:
     def covariance(self, terms: Any) -> pd.DataFrame:
         loadings, labels = self.loadings(terms, "terms")
         matrix = covariance(self._joint_draws, loadings)
-        self._warn_of_doubts(loadings, labels, np.isnan(matrix.diagonal()))
+        _warn_of_missing(labels, np.isnan(matrix.diagonal()))
         return pd.DataFrame(matrix, labels, labels)
 
     def test(self, terms: Any) -> pd.Series:
@@ -127,35 +130,14 @@ class Intervals:
         return read_loadings(parm, self.terms, groups, argument)
 
     def named(self, loadings: Loadings, labels: pd.Index, joint: bool = False) -> Functionals:
-        """Call `linear`, and warn by name of the functionals whose intervals are in doubt."""
+        """Call `linear`, and warn by name of the functionals that have no interval."""
         found = self.linear(loadings, joint)
-        self._warn_of_doubts(loadings, labels, np.isnan(found.centre))
+        _warn_of_missing(labels, np.isnan(found.centre))
         return found
 
     def linear(self, loadings: Loadings, joint: bool = False) -> Functionals:
         seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None
         return functionals(self._joint_draws, loadings, seed)
-
-    def _warn_of_doubts(self, loadings: Loadings, labels: pd.Index, is_unknown: Array) -> None:
-        if is_unknown.any():
-            warn(f"No interval for {listing(labels[is_unknown])}: {_UNKNOWN}")
-        is_slope = (loadings != 0).sum(axis=1) == 1
-        is_doubtful = is_slope & (abs(loadings) @ self._interchangeable > 0) & ~is_unknown
-        if is_doubtful.any():
-            warn(
-                f"The intervals for {listing(labels[is_doubtful])} may not cover. Those columns "
-                "are so highly correlated with others that a large slope could belong to any of "
-                "them. Ask for the sum of the group's slopes, or keep one column of each group."
-            )
-
-    @cached_property
-    def _interchangeable(self) -> Array:
-        """It is 1 for each term whose slope some source could give to another column."""
-        flagged = np.zeros(len(self.terms))
-        for source in self._debiased:
-            if isinstance(source, RidgeDirections):
-                flagged[1:][source.interchangeable_columns()] = 1
-        return flagged
 
     @property
     def _joint_draws(self) -> JointDraws:
@@ -191,9 +173,14 @@ class Intervals:
         return self.drawn[key]
 
 
+def _warn_of_missing(labels: pd.Index, is_unknown: Array) -> None:
+    if is_unknown.any():
+        warn(f"No interval for {listing(labels[is_unknown])}: {_UNKNOWN}")
+
+
 def _debias(source: Source, fit: SourceFit, pooled_scales: Array, unpenalized: Any) -> Debiased:
     is_least_squares = learner_properties(fit).is_unpenalised and not fit.borrowed
     with plugins.blame(f"No interval for source {source.name!r}"):
-        if is_least_squares or not is_wide(fit):
+        if is_least_squares or fit.n_rows >= _ROWS_FOR_LEAST_SQUARES * fit.n_columns:
             return least_squares(source)
         return ridge_directions(source, fit, pooled_scales, unpenalized)

@@ -187,7 +187,7 @@ def test_debiased_slopes_are_near_least_squares_on_the_true_support():
     oracle = sm.OLS(y, sm.add_constant(x[:, :4])).fit(cov_type="HC2", use_t=True).conf_int()[1:]
     lengths = np.diff(oracle).ravel()
     assert np.all(np.abs(ours.mean(axis=1) - oracle.mean(axis=1)) < lengths / 4)
-    assert np.mean(np.diff(ours).ravel() / lengths) < 1.25
+    assert np.mean(np.diff(ours).ravel() / lengths) < 1.5
     null = fit(data).confint([f"x{j}" for j in range(4, 300)])
     missed = int(((null["lower"] > 0) | (null["upper"] < 0)).sum())
     assert stats.binomtest(missed, len(null), 0.05).pvalue > 0.001

@@ -27,7 +27,7 @@ def sample(seed, n=N):
 XS, YS, TARGET = sample(0)
 
 
-def by_the_formula(x, y, models, folds, loadings):
+def by_the_formula(x, y, models, folds, loadings, is_controlled):
     """The estimate and the variance of docs/intervals.md for one source, with dense matrices."""
     residuals = y - np.array([models[a].predict(x)[i] for i, a in enumerate(folds)])
     residuals -= residuals.mean()
@@ -35,11 +35,16 @@ def by_the_formula(x, y, models, folds, loadings):
     z, on_slopes = stats.zscore(x), loadings[1:] - loadings[0] * x.mean(axis=0)
     standardised, gram = on_slopes / x.std(axis=0), z @ z.T
     kappa = min(P, 4 * np.median(np.linalg.eigvalsh(gram)[1:]))
-    d = np.linalg.solve(gram + kappa * np.eye(N), z @ standardised)
-    d *= standardised @ standardised / (d @ z @ standardised)
+    mse = np.mean(residuals**2)
+    v = mse / kappa + y.var() * is_controlled(standardised)
+    # Lagrange's conditions for the least mse ‖d‖² + Σ v (Z'd − x)², subject to d'Zx = ‖x‖².
+    zx = (z @ standardised)[:, None]
+    system = np.block([[mse * np.eye(N) + z * v @ z.T, zx], [zx.T, np.zeros((1, 1))]])
+    sides = np.append(z @ (v * standardised), standardised @ standardised)
+    d = np.linalg.solve(system, sides)[:-1]
     estimate = loadings[0] * y.mean() + on_slopes @ slopes + d @ residuals
     noise = np.sum(((d + loadings[0] / N) * residuals) ** 2)
-    bias = np.mean(residuals**2) / kappa * np.sum((z.T @ d - standardised) ** 2)
+    bias = v @ (z.T @ d - standardised) ** 2
     return estimate, noise, bias
 
 
@@ -54,7 +59,15 @@ def test_one_source_follows_the_formula(kind):
     }[kind]
     fit = ds.drol_fit([x], [y], learner="lasso_post", ratio="none")
     own = fit.source_fits[0]
-    estimate, noise, bias = by_the_formula(x, y, own.fold_models[0], own.folds[0], loadings)
+    (source,) = fit._intervals._debiased
+
+    def is_controlled(standardised):
+        rows = standardised[None]
+        return source._balancing(rows, rows @ source.components.T, source._always_controlled)[2][0]
+
+    estimate, noise, bias = by_the_formula(
+        x, y, own.fold_models[0], own.folds[0], loadings, is_controlled
+    )
     assert_allclose(fit.confint(loadings).mean(axis=1), estimate)
     assert_allclose(fit.vcov(loadings), max(noise, bias))
 
@@ -132,15 +145,32 @@ def test_a_factors_name_stands_for_its_columns():
         fit.test("z")
 
 
-def test_columns_that_could_trade_a_slope_are_named():
+def test_columns_that_could_trade_a_slope_have_wide_intervals_and_a_sharp_sum():
     xs = [x.copy() for x in XS]
     for x in xs:
         x[:, 50] = x[:, 0] + 0.02 * x[:, 50]
     fit = ds.drol_fit(xs, YS, ratio="none")
-    with pytest.warns(ds.DrolWarning, match="'x0', 'x50' may not cover"):
-        fit.tidy()
+    ends = fit.confint(["x0", "x50"])
+    assert ends["lower"].max() < 0
+    assert ends["upper"].min() > 1.5
     lower, upper = fit.confint({"x0": 1, "x50": 1}).iloc[0]
     assert 0 < lower < 1.5 < upper
+
+
+@pytest.mark.parametrize("design", ["a total score", "opposite slopes"])
+def test_slopes_that_the_lasso_gets_wrong_are_covered(design):
+    covers = []
+    for seed in range(8):
+        rng, slopes = np.random.default_rng(seed), np.zeros(150)
+        x = rng.normal(size=(100, 150))
+        if design == "a total score":  # the Lasso takes it in place of its ten items
+            x[:, 0], slopes[1:11] = 0.3 * x[:, :11].sum(axis=1), 0.5
+        else:  # they nearly cancel, so the Lasso takes neither
+            x[:, 1], slopes[[0, 1, 50]] = 0.8 * x[:, 0] + 0.6 * x[:, 1], [1, -1, 2]
+        fit = ds.drol_fit([x], [x @ slopes + rng.normal(size=100)], ratio="none")
+        lower, upper = fit.confint(["x0", "x1"]).to_numpy().T
+        covers += list((lower <= slopes[:2]) & (slopes[:2] <= upper))
+    assert np.mean(covers) >= 0.8
 
 
 def test_a_column_that_no_source_varies_has_no_slope_but_leaves_the_predictions():

@@ -52,10 +52,7 @@ FITS: dict[str, dict[str, Any]] = {
 }
 COEFFICIENTS = ("large slopes", "zero slopes", "sums", "predictions")
 KINDS = (*COEFFICIENTS, "weights", "value")
-_CAUSES = {
-    **dict.fromkeys(COEFFICIENTS[:2], ("highly correlated",)),
-    **dict.fromkeys(KINDS[-2:], ("does not look sparse", "Poor overlap")),
-}
+_CAUSES = dict.fromkeys(("weights", "value"), ("does not look sparse", "Poor overlap"))
 _TESTS = ["false discoveries", "discovery power", "size", "test power"]
 _CLUSTER_SIZE = 3
 
