@@ -250,6 +250,5 @@ def _split_errors(block: Block, estimates: Sequence[Debiased]) -> list[_SplitErr
     basis = block.influence.to_numpy() / scale @ np.linalg.pinv(block.root / scale, rtol=1e-7)
     shared = basis.T @ influence
     rest = np.linalg.qr(influence - basis @ shared, mode="r")
-    return list(
-        map(_SplitError, np.hsplit(shared, len(estimates)), np.hsplit(rest, len(estimates)))
-    )
+    ends = np.cumsum([table.shape[1] for table in by_source])[:-1]
+    return list(map(_SplitError, np.hsplit(shared, ends), np.hsplit(rest, ends)))

@@ -188,3 +188,13 @@ def test_sparse_matrices_and_units_change_nothing():
     assert_allclose(as_sparse, expected, atol=1e-6)
     rescaled = ds.drol_fit([x * np.geomspace(1e-3, 1e3, P) for x in XS], YS, ratio="none").tidy()
     assert_allclose(rescaled["p_value"], expected["p_value"], atol=1e-6)
+
+
+def test_sources_of_unequal_size_may_share_their_clusters():
+    """With all the weight on one source, the other one's rows must not matter."""
+    xs, ys = [XS[0], XS[1][:42]], [YS[0], YS[1][:42]]
+    days = [np.arange(len(y)) // 2 for y in ys]
+    folds, options = [day % 3 for day in days], {"ratio": "none", "learner": "lasso"}
+    both = ds.drol_fit(xs, ys, cluster=days, folds=folds, prior=ds.Hull([[0, 1]]), **options)
+    alone = ds.drol_fit(xs[1:], ys[1:], cluster=days[1:], folds=folds[1:], **options)
+    assert_allclose(both.vcov(["x0", "x9"]), alone.vcov(["x0", "x9"]), rtol=1e-6)
