@@ -143,6 +143,11 @@ class Intervals:
     def _joint_draws(self) -> JointDraws:
         self.capabilities.require(COEFFICIENT_INTERVALS)
         self.kept.unchanged_sources()
+        return self._cached_joint_draws
+
+    @cached_property
+    def _cached_joint_draws(self) -> JointDraws:
+        """It keeps each source's errors once they are split, which takes a QR decomposition."""
         draws = self.draws(0.95)
         return JointDraws(self._debiased, draws, self._target_mean())
 
