@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drol_stats as ds
+from drol_stats._weights.problem import WeightProblem
 
 DATA = ds.datasets.dense_linear(p=3).sample([60, 90, 150], 200)
 QUICK = {"hold_out": "sources", "learner": "ols", "correction": "none", "borrow": False}
@@ -36,3 +37,11 @@ def test_the_sources_need_no_clusters_for_folds_that_are_not_used(target):
     cluster = {s: [f"{s} {i % 3}" for i in range(len(y))] for s, y in DATA.ys.items()}
     cv = ds.cv_drol_fit(DATA.xs, DATA.ys, target, cluster=cluster, folds=2, **QUICK)
     assert np.isfinite(cv.by_source).all(axis=None)
+
+
+def test_a_mixture_of_sources_has_their_noise_and_their_spread():
+    """Half of f = x with noise 1, and half of f = −x with noise 3, is f = 0 with noise 2 + 1."""
+    problem = WeightProblem("squared_error", np.array([[1.0, -1], [-1, 1]]), np.array([1.0, 3]))
+    mixed = problem.of_mixtures(np.array([[1, 0, 0.5], [0, 1, 0.5]]))
+    assert_allclose(mixed.noise, [1, 3, 3])
+    assert_allclose(mixed.gamma[2], 0)
