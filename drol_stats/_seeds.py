@@ -12,6 +12,7 @@ SIGN_FLIPS = 4
 MERGED_CLUSTERS = 4
 JOINT_DRAWS = 5
 MULTIPLIERS = 5
+TARGET_SAMPLE = 6
 
 
 def task_seed(seed: int, *path: int) -> int:

@@ -42,8 +42,8 @@ class DrolFit:
 
     - every source row's covariates, outcome, weight, cluster, fold and index label, and with a
       benchmark that is a function or a model, the other columns of your frame;
-    - the target's column means, and each row's weight, cluster, index label, one linear combination
-      of its covariates and its prediction by every model, from which they may be worked out;
+    - every target row's weight, cluster, index label and predictions, and up to 32 MB of their
+      covariates;
     - your learners and benchmark, and the functions and variables that the formula uses.
 
     A pickle cannot do what needs a new fit: most updates, intervals under `borrow`, or `assess` and

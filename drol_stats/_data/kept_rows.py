@@ -13,6 +13,7 @@ from scipy import sparse
 from drol_stats._crossfit.benchmark import Benchmark
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames, shallow
+from drol_stats._data.target_sample import TargetSample
 from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs.formula.updating import names_in
 from drol_stats._inputs.sources import Covariates, Source
@@ -51,7 +52,7 @@ class _Signature:
 class KeptRows:
     """This holds the data that a fit keeps for later calls, such as `update`.
 
-    It is empty after `aggregate`, which never sees any rows. A pickle holds only the first three
+    It is empty after `aggregate`, which never sees any rows. A pickle holds only the first four
     fields.
     """
 
@@ -59,6 +60,8 @@ class KeptRows:
     signatures: tuple[_Signature, ...] = ()
     target_keys: Array | None = None
     """These keys, one per target row, identify rows that a source has too. See `row_codes`."""
+    own_target_sample: TargetSample | None = None
+    """This is None if the pooled sources stand in for the target."""
     inputs: Frames | Arrays | None = None
     """These are the arguments that the data were read from. `update` reads them again."""
     large_target: weakref.ref[Any] | None = None
@@ -93,6 +96,7 @@ class KeptRows:
             sources,
             tuple(_Signature.of(source.x) for source in sources),
             None if data.target is None else data.target.rows.times(_key_coefficients(sources)),
+            None if data.target is None else TargetSample.of([data.target.rows]),
             replace(inputs.detached(origin), **{inputs.TARGET: shallow(target)}),
             large_target,
             None if data.target is None else _Signature.of(data.target),
@@ -101,7 +105,11 @@ class KeptRows:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return KeptRows, (self.sources, self.signatures, self.target_keys)
+        return KeptRows, (self.sources, self.signatures, self.target_keys, self.own_target_sample)
+
+    @property
+    def target_sample(self) -> TargetSample:
+        return self.own_target_sample or TargetSample.of([s.x.rows for s in self.sources])
 
     @property
     def moments(self) -> Moments | None:

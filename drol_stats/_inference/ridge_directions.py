@@ -183,7 +183,7 @@ def ridge_directions(
         components=len(columns) * columns.score(spectrum.u.T / columns.root_weights),
         inverse_scale=np.divide(1.0, scales, out=np.zeros(len(scales)), where=scales > 0),
         eigenvalues=eigenvalues,
-        kappa=_kappa(eigenvalues, int(columns.varies.sum())),
+        kappa=ridge_penalty(eigenvalues, int(columns.varies.sum())),
         mean_outcome=problem.mean_response,
         outcome_variance=problem.scaling.unit**2,
         pilot=pilot,
@@ -203,8 +203,8 @@ def _largest(values: Array, count: int) -> Array:
     return np.argpartition(values, min(start, values.shape[1] - 1), axis=1)[:, start:]
 
 
-def _kappa(eigenvalues: Array, p: int) -> float:
-    """Return p, or less where a few components hold nearly all the variance.
+def ridge_penalty(eigenvalues: Array, p: int) -> float:
+    """Return κ, which is p, or less where a few components hold nearly all the variance.
 
     There the pilot can be far out along the other components, and its residuals hardly show it.
     """

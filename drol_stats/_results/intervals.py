@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
@@ -14,6 +15,7 @@ from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.debiased import Debiased
 from drol_stats._inference.draws import Draws, sample
+from drol_stats._inference.extrapolation import extrapolations
 from drol_stats._inference.functionals import Functionals, Loadings, covariance, functionals
 from drol_stats._inference.joint_draws import JointDraws, TargetMean
 from drol_stats._inference.least_squares import least_squares
@@ -22,6 +24,7 @@ from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import is_linear
+from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.capabilities import (
     COEFFICIENT_INTERVALS,
@@ -80,9 +83,32 @@ class Intervals:
         if isinstance(parm, str) and parm in ("weights", "value"):
             if parm in self.terms:
                 warn(f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].")
-            return self.weights(level, joint) if parm == "weights" else self.value(level)
+            table = self.weights(level, joint) if parm == "weights" else self.value(level)
+            for doubt in self.doubts:
+                warn(doubt)
+            return table
         loadings, labels = self.loadings(parm, "parm")
         return pd.DataFrame(self.named(loadings, labels, joint).ends(level), labels, ENDS)
+
+    @cached_property
+    def doubts(self) -> tuple[str, ...]:
+        """Why the intervals for the weights and the value may be too short."""
+        if not self.kept.sources:
+            return ()
+        found = extrapolations(
+            self._nuisance,
+            self.estimate.optimum.weights,
+            self.kept.unchanged_sources(),
+            self.kept.target_sample.rows,
+        )
+        if not found:
+            return ()
+        return (
+            "The intervals for the weights and the value may be too short: the target varies up to "
+            f"{figure(found[0].factor, 2)} times as much as source "
+            f"{listing(each.source for each in found)} along some directions, even after "
+            "reweighting. The residuals then understate the models' errors on the target.",
+        )
 
     def weights(self, level: float, joint: bool = False) -> pd.DataFrame:
         index = source_index(self.estimate.nuisance.names)
@@ -119,11 +145,14 @@ class Intervals:
 
     def test(self, terms: Any) -> pd.Series:
         loadings, labels = self.loadings(self.terms[1:] if terms is None else terms, "terms")
+        if sparse.issparse(loadings):  # named terms, which may be named twice
+            (first,) = np.nonzero(~labels.duplicated())
+            loadings, labels = loadings[first], labels[first]
         found = self.named(loadings, labels, joint=True)
         if not (count := np.count_nonzero(np.isfinite(found.centre))):
             raise DrolValueError("`terms` holds nothing that has an interval, so there is no test.")
-        values = [np.nanmax(found.sizes), found.joint_p_value, count]
-        return pd.Series(values, ["statistic", "p_value", "n_terms"], name="test")
+        values = [float(np.nanmax(found.sizes)), found.joint_p_value, int(count)]
+        return pd.Series(values, ["statistic", "p_value", "n_terms"], object, name="test")
 
     def loadings(self, parm: Any, argument: str) -> tuple[Loadings, pd.Index]:
         groups = self.kept.sources[0].x.terms if self.kept.sources else {}

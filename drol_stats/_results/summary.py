@@ -108,7 +108,7 @@ def _with_intervals(
         sources=sources,
         coefficients=coefficients,
         value=_value(estimate, f" ({lower} to {upper})"),
-        notes=(*summary.notes, note),
+        notes=(*summary.notes, note, *intervals.doubts),
     )
 
 

@@ -1,6 +1,7 @@
 """Intervals, covariances and tests when a source has few rows per column."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -198,3 +199,36 @@ def test_sources_of_unequal_size_may_share_their_clusters():
     both = ds.drol_fit(xs, ys, cluster=days, folds=folds, prior=ds.Hull([[0, 1]]), **options)
     alone = ds.drol_fit(xs[1:], ys[1:], cluster=days[1:], folds=folds[1:], **options)
     assert_allclose(both.vcov(["x0", "x9"]), alone.vcov(["x0", "x9"]), rtol=1e-6)
+
+
+def value_doubts(source_covariance, target_covariance, n=100):
+    rng, p = np.random.default_rng(0), len(source_covariance)
+    xs = list(rng.multivariate_normal(np.zeros(p), source_covariance, (2, n), method="cholesky"))
+    target = rng.multivariate_normal(np.zeros(p), target_covariance, 300, method="cholesky")
+    ys = [x[:, :2] @ b + rng.normal(size=n) for x, b in zip(xs, ([2, 1], [2, -1]), strict=True)]
+    fit = ds.drol_fit(xs, ys, target)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit.confint("value")
+    return [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "n"),
+    [
+        (np.eye(200), np.diag(np.r_[4, np.ones(199)]), 100),
+        (np.eye(3), np.diag([4, 1, 1]), 500),
+        (0.3 * np.eye(200) + 0.7, np.diag(np.r_[1.5, 0.1, np.ones(198)]), 100),
+    ],
+    ids=["one column is wider", "the same, with many rows", "less correlated"],
+)
+def test_the_values_interval_warns_of_a_wider_target(source, target, n):
+    (message,) = value_doubts(source, target, n)
+    assert "may be too short: the target varies up to" in message
+    assert not value_doubts(source, source, n)
+
+
+def test_a_term_that_is_named_twice_is_tested_once():
+    fit = ds.drol_fit(XS, YS, TARGET)
+    pd.testing.assert_series_equal(fit.test(["x7", "x8", "x7"]), fit.test(["x7", "x8"]))
+    assert repr(fit.test(["x7", "x8"])["n_terms"]) == "2"

@@ -52,7 +52,9 @@ FITS: dict[str, dict[str, Any]] = {
 }
 COEFFICIENTS = ("large slopes", "zero slopes", "sums", "predictions")
 KINDS = (*COEFFICIENTS, "weights", "value")
-_CAUSES = dict.fromkeys(("weights", "value"), ("does not look sparse", "Poor overlap"))
+_CAUSES = dict.fromkeys(
+    ("weights", "value"), ("does not look sparse", "Poor overlap", "may be too short")
+)
 _TESTS = ["false discoveries", "discovery power", "size", "test power"]
 _CLUSTER_SIZE = 3
 
