@@ -46,6 +46,11 @@ class Debiased(ABC):
     def estimates(self, loadings: Array) -> SourceEstimates:
         """`loadings` has a row for each functional, and the intercept's column first."""
 
+    @property
+    def summary_columns(self) -> Array:
+        """The positions of the columns whose slopes may belong to many other columns."""
+        return np.zeros(0, dtype=int)
+
     def through_intercept(self, loadings: Array) -> Array:
         """Return x₀·x̄, which a = ȳ − x̄'β takes from the loadings on the slopes."""
         return loadings[:, :1] * np.append(0, self.column_means)

@@ -18,6 +18,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.outcome_models import source_models
@@ -35,6 +36,8 @@ from drol_stats._types import Array
 _TYPICAL_EIGENVALUES = 4.0  # κ is at most this many times the median eigenvalue of ZZ'
 _CLEAR = 16.0  # n β̄² / mean(r²), from which a pilot's slope is controlled
 _STEPS, _CONTROLS_PER_STEP = 4, 8
+_WEAK_CORRELATION = 0.7
+_TYPICAL_COLUMNS, _OUTLYING = 100, 3.0
 _ROWS_PER_CONTROL = 4  # for the columns that every functional controls
 
 
@@ -82,6 +85,24 @@ class RidgeDirections(Debiased):
             is_informed | ~on_slopes.any(axis=1),
             (np.sqrt(error_variance) * imbalance).T,
         )
+
+    @cached_property
+    def summary_columns(self) -> Array:
+        """The columns of large slopes that many others predict together, as items do a total.
+
+        Such a slope may belong to those others, which are too many to control. The measure is the
+        sum of a column's weak squared correlations, against that of typical columns.
+        """
+        if not len(self.large_slopes):
+            return self.large_slopes
+        (varying,) = np.nonzero(self.components.any(axis=0))
+        typical = varying[:: -(-len(varying) // _TYPICAL_COLUMNS)]
+        chosen = self.components[:, np.append(self.large_slopes, typical)]
+        squares = (chosen.T @ self.components / len(self.root_weights)) ** 2
+        sums = np.sum(squares, axis=1, where=squares < _WEAK_CORRELATION**2)
+        own, others = np.split(sums, [len(self.large_slopes)])
+        median, upper = np.quantile(others, [0.5, ndtr(1)])
+        return self.large_slopes[own > median + _OUTLYING * (upper - median)]
 
     @cached_property
     def _always_controlled(self) -> Array:

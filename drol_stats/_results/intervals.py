@@ -141,6 +141,7 @@ class Intervals:
         loadings, labels = self.loadings(terms, "terms")
         matrix = covariance(self._joint_draws, loadings)
         _warn_of_missing(labels, np.isnan(matrix.diagonal()))
+        self._warn_of_summaries()
         return pd.DataFrame(matrix, labels, labels)
 
     def test(self, terms: Any) -> pd.Series:
@@ -162,7 +163,18 @@ class Intervals:
         """Call `linear`, and warn by name of the functionals that have no interval."""
         found = self.linear(loadings, joint)
         _warn_of_missing(labels, np.isnan(found.centre))
+        self._warn_of_summaries()
         return found
+
+    def _warn_of_summaries(self) -> None:
+        positions = np.unique(np.concatenate([each.summary_columns for each in self._debiased]))
+        if len(positions):
+            warn(
+                f"Many other columns together predict {listing(self.terms[1 + positions])}, as "
+                "items do a total. With so few rows, its slope cannot be told from many small "
+                "slopes on those columns, so the intervals and tests for all of them may be wrong. "
+                "If it is a summary of the others, leave it out."
+            )
 
     def linear(self, loadings: Loadings, joint: bool = False) -> Functionals:
         seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None

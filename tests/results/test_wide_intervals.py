@@ -232,3 +232,24 @@ def test_a_term_that_is_named_twice_is_tested_once():
     fit = ds.drol_fit(XS, YS, TARGET)
     pd.testing.assert_series_equal(fit.test(["x7", "x8", "x7"]), fit.test(["x7", "x8"]))
     assert repr(fit.test(["x7", "x8"])["n_terms"]) == "2"
+
+
+def test_the_values_interval_warns_of_a_shift_that_the_penalised_ratio_leaves():
+    rng = np.random.default_rng(0)
+    xs, shift = list(rng.normal(size=(2, 100, 200))), 0.4 * (np.arange(200) < 20)
+    ys = [x[:, :20].sum(axis=1) / 4 + rng.normal(size=100) for x in xs]
+    with pytest.warns(ds.DrolWarning, match="may be too short"):
+        ds.drol_fit(xs, ys, rng.normal(size=(300, 200)) + shift).confint("value")
+
+
+def test_a_column_that_sums_many_causes_is_named():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 200))
+    y = x[:, 1:31].sum(axis=1) / 4 + rng.normal(size=100)
+    x[:, 0] = x[:, 1:31].sum(axis=1) + rng.normal(size=100)
+    with pytest.warns(ds.DrolWarning, match="Many other columns together predict 'x0'"):
+        ds.drol_fit([x], [y]).tidy()
+    equicorrelated = ds.drol_fit(XS, YS, TARGET)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        equicorrelated.tidy()
