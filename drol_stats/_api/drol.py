@@ -214,10 +214,12 @@ def drol_fit(
         needs the extra `drol-stats[glmnet]`. The names "logistic", "logistic_l1", "logistic_cv" and
         "logistic_post" stand for "glm" and the three Lassos with ``family="binomial"``.
     ratio : str, estimator, callable, known_ratio, or dict by source
-        "logistic", "logistic_l1", "none" (no shift), a scikit-learn classifier, or a function
-        ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when every
-        training set and the target have at least 20 rows per column and are not separable, and
-        otherwise "logistic_l1". "glmnet" is glmnet's own cross-validated logistic Lasso.
+        "logistic", "logistic_l1", "quadratic", "none" (no shift), a scikit-learn classifier, or a
+        function ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when
+        every training set and the target have at least 20 rows per column and are not separable,
+        and otherwise "logistic_l1". Both see only a shift of the means. "quadratic" adds squares
+        and products to "auto", and so sees a change of spread or correlation too. "glmnet" is
+        glmnet's own cross-validated logistic Lasso.
     correction : "onestep", "none" or "calibrated"
         "none" is the plug-in. "calibrated" corrects the source models themselves, within their
         span, and shrinks a correction that is mostly noise.

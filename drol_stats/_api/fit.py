@@ -248,6 +248,7 @@ class DrolFit:
             "confidence" is for the robust model's value at each row of `x`, and needs a linear
             learner. "prediction" is for the outcome, whatever mixture of the sources it follows:
             the prediction ± the widest of the sources' conformal quantiles of its absolute errors.
+            Under `target_mean`, the errors leave out the sources' differences in mean.
         level : float
 
         Returns
@@ -270,7 +271,9 @@ class DrolFit:
         $$\hat R_l = \operatorname{mean}_Q(2 \hat u \hat u_l - \hat u^2)
         - 2 \operatorname{mean}_l(\hat w \hat u\, (\hat f_l - y)),$$
 
-        with every model out of fold and $\hat w$ balanced against the target. The bound is
+        with every model out of fold. Unless `ratio` is your own or "none", $\hat w$ gains squares
+        and products, by entropy balancing against the target. A warning names any source and column
+        that stay so imbalanced that the bound could fail. The bound is
         $\min_{v \in H} \sum_l v_l (\hat R_l - t \cdot \mathrm{se}_l)$. It is for the reward
         whatever the fit's `loss`, and needs neither linearity nor sparsity. A plug-in fit first
         fits the fold models and ratios that it skipped.
@@ -290,14 +293,42 @@ class DrolFit:
         --------
         >>> import drol_stats as ds
         >>> data = ds.datasets.dense_linear().sample(500, 2000)
-        >>> worth = ds.drol_fit(data.xs, data.ys, data.x_target).assess()
-        >>> list(worth.by_source), 0 < worth.lower < worth.worst
+        >>> assessment = ds.drol_fit(data.xs, data.ys, data.x_target).assess()
+        >>> list(assessment.by_source), 0 < assessment.lower < assessment.worst
         (['reward', 'std_error', 'lower'], True)
         """
         assessment = self._out_of_sample.assessment(level)
         for message in assessment.warnings:
             warn(message)
         return assessment
+
+    def balance(self) -> pd.DataFrame:
+        r"""Compare each source's columns with the target's, before and after reweighting.
+
+        The weights are those of `assess` and of prediction intervals. With the target's mean $m_Q$,
+        standard deviation $s_Q$ and distribution function $F_Q$, and the source's $m$, $s$ and $F$,
+
+        $$\mathrm{smd} = (m_Q - m) / s_Q, \quad \mathrm{variance\ ratio} = s_Q^2 / s^2, \quad
+        \mathrm{ks} = \max_x |F_Q(x) - F(x)|.$$
+
+        Variances have the divisor $1 - \sum_i w_i^2$, for weights $w_i$ that sum to 1, as in R's
+        cobalt. Sampling weights count both before and after. `fit.plot("balance")` draws the table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each source and term, with `smd`, `variance_ratio` and `ks`, each as `_before`
+            and `_after`. A ratio is infinite or NaN where the column below the line is constant.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> table = ds.drol_fit(data.xs, data.ys, data.x_target).balance()
+        >>> table.shape, bool(table["smd_after"].abs().max() < 0.05)
+        ((15, 6), True)
+        """
+        return self._out_of_sample.balance()
 
     def confint(self, parm: Any = None, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         r"""Confidence intervals that allow for the weights being estimated.
@@ -432,12 +463,15 @@ class DrolFit:
 
         Parameters
         ----------
-        kind : "weights", "coefficients", "overlap", "residuals", "path", "geometry" or "rewards"
+        kind : str
+            "weights", "coefficients", "overlap", "balance", "residuals", "path", "geometry" or
+            "rewards".
         ax : Axes, optional
         **settings
             `level` for the intervals of the weights, coefficients and rewards. For the
             coefficients, `terms`, and `standardize=False` for the columns' own units in place of
-            their standard deviations. For the path, the arguments of `radius_path`.
+            their standard deviations. For the path, the arguments of `radius_path`. For the
+            balance, `statistic` ("smd", "variance_ratio" or "ks") and one `source`.
         """
         return plot_fit(self._intervals, self._out_of_sample, self._origin, kind, ax, settings)
 

@@ -16,6 +16,17 @@ from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
 _ROUNDING = 1e-10
+_QUANTILES = 300
+
+
+class Errors(NamedTuple):
+    """The outcome less the robust model's prediction, on one source's rows."""
+
+    out_of_fold: Array
+    """These have shape (splits, rows)."""
+    in_sample: Array
+    sampling: Sequence[Sampling]
+    """The rows' weights, in each split."""
 
 
 class Width(NamedTuple):
@@ -24,24 +35,35 @@ class Width(NamedTuple):
     effective_size: float
 
 
-def width(errors: Array, in_sample: Array, sampling: Sequence[Sampling], level: float) -> Width:
+def width(errors: Errors, level: float) -> Width:
     """Return the conformal half-width for one source, with its effective sample size.
 
-    `errors` has shape (splits, rows), and `sampling` holds the rows' weights for each split.
-
-    The half-width is at least the same quantile of the final model's absolute errors `in_sample`.
+    The half-width is at least the same quantile of the final model's absolute errors in sample.
     That matters where the outcome has few values and the model is nearly constant, because all the
     rows with one value may then lie just outside the interval.
     """
-    sizes = np.abs(errors)
+    sizes, sampling = np.abs(errors.out_of_fold), errors.sampling
     n = float(np.mean(list(map(_effective_size, sizes, sampling))))
     needed = level * (n + 1) / n - _ROUNDING
     if needed > 1:
         return Width(np.inf, n)
     shares = np.concatenate([part.shares for part in sampling])
-    both = np.array([sizes.ravel(), np.tile(np.abs(in_sample), len(errors))])
+    both = np.array([sizes.ravel(), np.tile(np.abs(errors.in_sample), len(sizes))])
     quantiles = [np.quantile(row, needed, weights=shares, method="inverted_cdf") for row in both]
     return Width(float(max(quantiles)) * (1 + _ROUNDING), n)
+
+
+def convolved_width(
+    one: Array, its_rows: Sampling, other: Array, other_rows: Sampling, level: float
+) -> float:
+    """Return the `level` quantile of |a + b|, for independent draws a and b from two samples."""
+    sums = np.add.outer(_quantiles(one, its_rows), _quantiles(other, other_rows))
+    return float(np.quantile(np.abs(sums), level))
+
+
+def _quantiles(values: Array, sampling: Sampling) -> Array:
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    return np.quantile(values, shares, weights=sampling.shares, method="inverted_cdf")
 
 
 def _effective_size(sizes: Array, sampling: Sampling) -> float:

@@ -56,6 +56,8 @@ class HeldOutTarget:
     rewards: Array
     """2 û û_l − û², with a column for each source l."""
     moments: Array
+    deviations: Array
+    """û less its mean, from one of those models, so that it varies as on a source's rows."""
 
 
 class _Spread(NamedTuple):
@@ -83,7 +85,8 @@ def held_out(
     """
     rows = kept.row_codes()
     codes = cluster_codes(kept.sources, nuisance, is_pooled=rows is None)
-    shares = _shares(target_folds(nuisance, codes, rows), nuisance.fits[0].n_folds)
+    folds, n_folds = target_folds(nuisance, codes, rows), nuisance.fits[0].n_folds
+    shares = _shares(folds, n_folds)
     u_by_fold = [estimate.robust(nuisance.h, u) - nuisance.h for u in nuisance.u_by_fold]
     spreads = [_spread(u, share, nuisance) for u, share in zip(u_by_fold, shares, strict=True)]
     weights = shares * nuisance.target.shares
@@ -93,11 +96,16 @@ def held_out(
         own_centres = np.sum(list(map(np.matmul, weights, nuisance.u_by_fold)), axis=0)
 
     rewards, moments = np.zeros(nuisance.u.shape, order="F"), np.zeros((len(nuisance.u), 2))
-    for share, u, own, spread in zip(shares, u_by_fold, nuisance.u_by_fold, spreads, strict=True):
+    deviations, in_turn = np.zeros(len(nuisance.u)), np.arange(len(nuisance.u)) % n_folds
+    scoring = np.where(folds[0] == ANY_FOLD, in_turn, folds[0])
+    for number, (share, u, spread) in enumerate(zip(shares, u_by_fold, spreads, strict=True)):
+        own = nuisance.u_by_fold[number]
         robust = (u - centre)[:, None]
         rewards += share[:, None] * robust * (2 * (own - own_centres) - robust)
         moments += share[:, None] * spread.moments(u)
-    target = HeldOutTarget(nuisance.target, codes[-1], column_means, rewards, moments)
+        is_scored = scoring == number
+        deviations[is_scored] = spread.moments(u[is_scored])[:, 0]
+    target = HeldOutTarget(nuisance.target, codes[-1], column_means, rewards, moments, deviations)
 
     models, sources = FoldModels.gathered(nuisance), []
     for s, source in enumerate(kept.sources):

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from drol_stats._assessment.balance import Balance
-from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
+from drol_stats._assessment.checked_ratio import CheckedRatio
+from drol_stats._assessment.held_out import HeldOutSource
+from drol_stats._assessment.mean_errors import MeanErrors
 from drol_stats._crossfit.centring import Centring
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
@@ -43,39 +44,37 @@ class Reward(NamedTuple):
 
 def reward(
     source: HeldOutSource,
-    balances: Sequence[Balance],
-    target: HeldOutTarget,
+    ratios: Sequence[CheckedRatio],
+    errors: MeanErrors,
     plug_in: Array,
     centring: Centring,
     is_binary: bool,
 ) -> Reward:
     """Estimate the reward R_l in one source, with its standard error.
 
-    `balances` has one entry per split. `plug_in` is this source's column of `target.rewards`.
+    `ratios` has one entry per split. `plug_in` is this source's column of `target.rewards`.
     """
     estimates, influences, dfs, rare = [], [], [], []
-    target_df = target.sampling.effective_count - 1
-    for split, balance in enumerate(balances):
-        sampling, u, residuals = balance.sampling, source.u[split], source.own_residuals[split]
-        u, residuals = centring.centred(sampling, u), centring.centred(sampling, residuals)
-        bias = 2 * u * residuals
-        estimates.append(target.sampling.mean(plug_in) - sampling.mean(bias))
-        # The balanced moments' means are the target's. So the part of the bias that they explain
-        # varies with the target's rows, and only the rest with the source's.
-        here = source.moments[split, :, : balance.powers]
-        there = target.moments[:, : balance.powers]
-        slopes = _slopes(sampling, here, bias)
-        degrees_of_freedom = sampling.effective_count - 1 - balance.powers
-        of_source = _influence(sampling, here @ slopes - bias, degrees_of_freedom)
-        of_target = _influence(target.sampling, plug_in - there @ slopes, target_df)
-        influences.append(np.concatenate([of_source, of_target]))
-        dfs.append(min(degrees_of_freedom, target_df) if balance.powers else np.nan)
+    for split, ratio in enumerate(ratios):
+        sampling = ratio.sampling
+        correction = correction_terms(source, split, sampling, centring)
+        estimates.append(errors.target.sampling.mean(plug_in) + sampling.mean(correction))
+        influences.append(errors.influence(source, ratio, plug_in, correction))
+        dfs.append(errors.degrees_of_freedom(ratio) if ratio.is_usable else np.nan)
+        u = centring.centred(sampling, source.u[split])
         rare.append(_for_rare_events(sampling, u, source.y) if is_binary else (0.0, 0.0))
-    codes = np.concatenate([source.cluster_codes, target.cluster_codes])
-    by_cluster = np.bincount(codes, np.mean(influences, axis=0))
+    by_cluster = np.mean(influences, axis=0)
     fall, variance = np.mean(rare, axis=0)
     standard_error = np.sqrt(by_cluster @ by_cluster + variance)
     return Reward(np.mean(estimates), standard_error, float(np.mean(dfs)), max(fall, 0.0))
+
+
+def correction_terms(
+    source: HeldOutSource, split: int, sampling: Sampling, centring: Centring
+) -> Array:
+    """Return 2 û (y − f̂_l) for each row. Its weighted mean corrects the plug-in reward."""
+    u = centring.centred(sampling, source.u[split])
+    return -2 * u * centring.centred(sampling, source.own_residuals[split])
 
 
 def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, float]:
@@ -87,27 +86,6 @@ def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, flo
     tossed = _ADDED_ROWS / (sampling.effective_count + _ADDED_ROWS)
     fall = tossed * sampling.mean(2 * u * (y - 0.5))
     return fall, tossed / 2 * np.sum((sampling.shares * 2 * u) ** 2)
-
-
-def _slopes(sampling: Sampling, moments: Array, values: Array) -> Array:
-    """Return the slopes of `values` on `moments`, by weighted least squares with an intercept."""
-    roots = np.sqrt(sampling.shares)
-    design = sampling.centred(moments) * roots[:, None]
-    sizes = np.linalg.norm(design, axis=0)
-    sizes[sizes == 0] = 1
-    return np.linalg.lstsq(design / sizes, sampling.centred(values) * roots, rcond=1e-7)[0] / sizes
-
-
-def _influence(sampling: Sampling, values: Array, degrees_of_freedom: float) -> Array:
-    """Return each row's influence on the mean, times the small-sample factor √(n / df).
-
-    Here n is the effective number of clusters, or of independent observations.
-    """
-    return (
-        sampling.shares
-        * sampling.centred(values)
-        * np.sqrt(sampling.effective_count / max(degrees_of_freedom, 1))
-    )
 
 
 def worst_over(region: Region, rewards: Array) -> float:

@@ -71,6 +71,10 @@ def has_uneven_ratios(fit: SourceFit, correction: SourceCorrection) -> bool:
     return correction.effective_rows < LEAST_OVERLAP * (fit.kish_rows or fit.n_rows)
 
 
+def has_poor_overlap(fit: SourceFit, correction: SourceCorrection) -> bool:
+    return Auc.of(correction).poor or has_uneven_ratios(fit, correction)
+
+
 def has_common_support(nuisance: NuisanceEstimates) -> bool:
     """Whether the target clearly overlaps one source, or their pooled rows. If unsure, False.
 
@@ -94,7 +98,7 @@ def pooled_rows_overlap(
     if reweighting.is_pooled:
         return True
     pairs = list(zip(nuisance.fits, nuisance.corrections, strict=False))
-    is_asked = any(Auc.of(part).poor or has_uneven_ratios(fit, part) for fit, part in pairs)
+    is_asked = any(has_poor_overlap(fit, part) for fit, part in pairs)
     # A user's own ratio may see a difference that ours would miss.
     is_ours = all(part.built_in_ratio for _, part in pairs)
     if not (is_asked and is_ours) or has_common_support(nuisance):

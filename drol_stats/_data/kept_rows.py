@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
@@ -11,13 +12,14 @@ import pandas as pd
 from scipy import sparse
 
 from drol_stats._crossfit.benchmark import Benchmark
+from drol_stats._data.duplicates import Duplicates, codes_of, find_duplicates, key_coefficients
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames, shallow
 from drol_stats._data.target_sample import TargetSample
 from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs.formula.updating import names_in
 from drol_stats._inputs.sources import Covariates, Source
-from drol_stats._rows import Moments, Rows, pool
+from drol_stats._rows import Moments, Rows, pool, stack
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
@@ -95,7 +97,7 @@ class KeptRows:
         return cls(
             sources,
             tuple(_Signature.of(source.x) for source in sources),
-            None if data.target is None else data.target.rows.times(_key_coefficients(sources)),
+            None if data.target is None else data.target.rows.times(key_coefficients(sources)),
             None if data.target is None else TargetSample.of([data.target.rows]),
             replace(inputs.detached(origin), **{inputs.TARGET: shallow(target)}),
             large_target,
@@ -110,6 +112,21 @@ class KeptRows:
     @property
     def target_sample(self) -> TargetSample:
         return self.own_target_sample or TargetSample.of([s.x.rows for s in self.sources])
+
+    def target_rows(self, folds: Any, purpose: str) -> Rows:
+        """Return all the target's rows, reading them again if only a sample is kept."""
+        if self.own_target_sample is None:
+            return stack([source.x.rows for source in self.sources])
+        assert self.target_keys is not None
+        if len(self.own_target_sample.positions) == len(self.target_keys):
+            return self.own_target_sample.rows
+        _, data, _ = self.read_again(folds, {}, purpose)
+        assert data.target is not None
+        return data.target.rows
+
+    @cached_property
+    def duplicates(self) -> Duplicates | None:
+        return find_duplicates(self.sources) if self.sources else None
 
     @property
     def moments(self) -> Moments | None:
@@ -128,13 +145,10 @@ class KeptRows:
         """
         if self.target_keys is None:
             return None
-        coefficients = _key_coefficients(self.sources)
+        coefficients = key_coefficients(self.sources)
         by_source = [source.x.rows.times(coefficients) for source in self.sources]
         keys = np.concatenate([*by_source, self.target_keys])
-        order = np.argsort(keys)
-        is_new = np.diff(keys[order], prepend=-np.inf) > 1e-12 * np.abs(keys).max()
-        codes = np.empty(len(keys), dtype=int)
-        codes[order] = np.cumsum(is_new)
+        codes = codes_of(keys)
         return codes[: -len(self.target_keys)], codes[-len(self.target_keys) :]
 
     @property
@@ -227,8 +241,8 @@ class KeptRows:
             return replace(inputs, **{name: changes[name] for name in names if name in changes})
         if (target := self.large_target()) is None:
             raise DrolValueError(
-                "This change needs the target's rows. A fit does not keep a large target alive, "
-                f"and yours is gone. Pass it too, as `{inputs.TARGET}`."
+                f"{purpose} needs the target's rows. A fit does not keep a large target alive, "
+                f"and yours is gone. Pass it to `update`, as `{inputs.TARGET}`."
             )
         return replace(inputs, **{inputs.TARGET: target})
 
@@ -278,13 +292,6 @@ def _with_columns(
         f"The rows of `{argument}` have changed since the fit, so its column {listing(columns)} "
         "cannot be paired with them. Fit again."
     )
-
-
-def _key_coefficients(sources: Sequence[Source]) -> Array:
-    """Return a vector c of shape (p,) such that distinct rows x almost never have the same x·c."""
-    moments = pool([source.x.rows.moments for source in sources])
-    sizes = np.abs(moments.mean) + moments.scale
-    return np.sin(np.arange(1.0, len(sizes) + 1)) / np.where(sizes > 0, sizes, 1)
 
 
 def _has_same_values(one: pd.Series, other: pd.Series) -> bool:

@@ -24,6 +24,7 @@ from drol_stats._learners.logistic_ratio import (
     penalised_ratios,
     unpenalised_ratios,
 )
+from drol_stats._learners.quadratic_ratio import quadratic_ratio
 from drol_stats._rows import Rows
 from drol_stats._solver.problem import Problem, SeparationError
 from drol_stats._types import Array, Estimator, Model
@@ -90,7 +91,7 @@ class HeldOutRatio:
 
 def check_ratio(spec: object) -> None:
     if not isinstance(spec, _KnownRatio):
-        names = ("auto", "logistic", "logistic_l1", "glmnet", "none")
+        names = ("auto", "logistic", "logistic_l1", "quadratic", "glmnet", "none")
         plugins.check_spec(spec, "ratio", names, "predict_proba", "(x_source, x_target) -> model")
     if spec == "glmnet":
         require_glmnet("ratio")
@@ -139,6 +140,8 @@ def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
         return [_classifier_ratio(spec, task) for task in tasks]
     if not isinstance(spec, str):
         return [_held_out(_users_model(spec, task), task) for task in tasks]
+    if spec == "quadratic":
+        return list(map(_quadratic, tasks))
     problems = [Problem.contrast(task.training.rows, task.target.rows) for task in tasks]
     if spec == "glmnet":
         seeds = [task.seed for task in tasks]
@@ -154,6 +157,17 @@ def fit_ratios(spec: Any, tasks: Sequence[RatioTask]) -> list[HeldOutRatio]:
         _held_out(model or next(fallbacks), task, separable=model is None)
         for model, task in zip(models, tasks, strict=True)
     ]
+
+
+def _quadratic(task: RatioTask) -> HeldOutRatio:
+    """Start from the linear ratio that "auto" would fit, and add squares and products."""
+    source, target = task.training.rows, task.target.rows
+    fewest = min(source.sampling.effective_rows, target.sampling.effective_rows)
+    (linear,) = fit_ratios(settle_ratio("auto", fewest, source.width), [task])
+    assert linear.model is not None
+    model = quadratic_ratio(source, target, linear.model)
+    log_ratio = model.log_ratio(task.held_out.rows)
+    return HeldOutRatio(log_ratio, model.log_ratio, log_ratio, separable=linear.separable)
 
 
 def forgiving(spec: Any) -> Any:

@@ -33,6 +33,8 @@ class Assessment:
         What the reward is a gain in.
     warnings : tuple of str
         Why the bound is missing, or is in doubt.
+    notes : tuple of str
+        Doubts about the bounds of single sources, which could not lower the overall bound.
     """
 
     by_source: pd.DataFrame
@@ -41,17 +43,21 @@ class Assessment:
     level: float
     measure: str
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         title, table = self._shown()
-        texts = [textwrap.fill(text, WIDTH) for text in (conclusion(self), *self.warnings)]
+        texts = [textwrap.fill(text, WIDTH) for text in self._texts()]
         return "\n\n".join([f"{title}:\n{text_table(table)}", *texts])
 
     def _repr_html_(self) -> str:
         title, table = self._shown()
-        texts = "".join(f"<p>{escape(text)}</p>" for text in (conclusion(self), *self.warnings))
+        texts = "".join(f"<p>{escape(text)}</p>" for text in self._texts())
         content = f"<b>{escape(title)}</b>{html_table(table)}{texts}"
         return f"<div class='tex2jax_ignore mathjax_ignore'>{content}</div>"
+
+    def _texts(self) -> tuple[str, ...]:
+        return conclusion(self), *self.warnings, *self.notes
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
         which, table = lowest(self, MOST_PRINTED)

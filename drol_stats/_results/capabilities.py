@@ -151,6 +151,7 @@ COEFFICIENTS = Result("Coefficients", "`coef`", (_LINEAR,))
 FITTED_VALUES = Result("Fitted values and residuals", "`fitted`, `residuals`", (_ROWS,))
 BOUNDS = Result("The bounds of `assess`", "`assess`", _FOR_HELD_OUT_ROWS)
 PREDICTION_INTERVALS = Result("Prediction intervals", "prediction intervals", _FOR_HELD_OUT_ROWS)
+BALANCE = Result("Balance tables", "`balance`", _FOR_HELD_OUT_ROWS)
 WEIGHT_INTERVALS = Result("Intervals", "intervals for the weights and value", _FOR_DRAWS)
 COEFFICIENT_INTERVALS = Result(
     "Intervals for coefficients", "intervals for coefficients", (_LINEAR, *_FOR_DRAWS, _ROWS)
@@ -160,6 +161,7 @@ RESULTS = (
     FITTED_VALUES,
     BOUNDS,
     PREDICTION_INTERVALS,
+    BALANCE,
     WEIGHT_INTERVALS,
     COEFFICIENT_INTERVALS,
 )

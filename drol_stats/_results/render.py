@@ -13,6 +13,10 @@ from drol_stats._results.markup import html_table, latex_table, latex_text
 from drol_stats._results.tables import text_table
 
 WIDTH = 88
+_OVERLAP = (
+    "overlap_auc compares a source's covariates with the target's: 0.5 if they look alike, and 1 "
+    "if they do not overlap. It says nothing of how well the model predicts."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +29,7 @@ class Summary:
     method : tuple of (str, str)
     sources : DataFrame
         The weight and the diagnostics of each source. Of over 20, those of most weight are printed.
+        Its column `auc` is printed as `overlap_auc`.
     value : str
         The ideal model's worst case.
     caption : str
@@ -57,7 +62,7 @@ class Summary:
             *(f"{title}:\n{text_table(table)}" for title, table in self._tables()),
         ]
         blocks.append("\n".join(_wrap(line, "", "") for line in self._values()))
-        blocks += _bullets("Notes", self.notes)
+        blocks += _bullets("Notes", self._notes())
         return "\n\n".join(blocks)
 
     def as_html(self) -> str:
@@ -69,7 +74,7 @@ class Summary:
             f"<p>{method}</p>",
         ]
         blocks += [f"<b>{escape(title)}</b>{html_table(table)}" for title, table in self._tables()]
-        blocks += [f"<p>{escape(line)}</p>" for line in (*self._values(), *self.notes)]
+        blocks += [f"<p>{escape(line)}</p>" for line in (*self._values(), *self._notes())]
         # The classes stop a notebook's MathJax from reading dollar signs in names as mathematics.
         return "<div class='tex2jax_ignore mathjax_ignore'>\n" + "\n".join(blocks) + "\n</div>"
 
@@ -91,15 +96,19 @@ class Summary:
         ]
         for title, table in self._tables():
             blocks.append(f"\\textbf{{{latex_text(title)}}}\\\\\n{latex_table(table)}")
-        blocks += map(latex_text, (*self._values(), *self.notes))
+        blocks += map(latex_text, (*self._values(), *self._notes()))
         return "\\begin{flushleft}\n" + "\n\n\\medskip\n".join(blocks) + "\n\\end{flushleft}\n"
+
+    def _notes(self) -> tuple[str, ...]:
+        return (*self.notes, _OVERLAP) if "auc" in self.sources else self.notes
 
     def _values(self) -> list[str]:
         return [line for line in (self.value, self.bound) if line]
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         shown = heaviest(self.sources["weight"], MOST_PRINTED)
-        sources = (f"Sources{shown.remark}", self.sources.iloc[shown.positions])
+        table = self.sources.iloc[shown.positions].rename(columns={"auc": "overlap_auc"})
+        sources = (f"Sources{shown.remark}", table)
         both = [sources, (self.caption, self.coefficients)]
         return [(title, table) for title, table in both if table is not None]
 

@@ -70,7 +70,7 @@ def summarise(
         coefficients=coefficients,
         notes=(*dropped_rows(origin), *notes),
         warnings=warnings,
-        bound=_bound(out_of_sample),
+        bound=_bound(out_of_sample, warnings),
     )
     try:
         return _with_intervals(summary, estimate, intervals, shown)
@@ -133,14 +133,15 @@ def _value(estimate: Estimate, interval: str = "") -> str:
     return f"Estimated worst-case {_loss_name(estimate)}: {value}{interval}, for the ideal model."
 
 
-def _bound(out_of_sample: OutOfSample) -> str:
+def _bound(out_of_sample: OutOfSample, known: tuple[str, ...]) -> str:
     if not out_of_sample.capabilities.is_ready(BOUNDS):
         return _TO_ASSESS if out_of_sample.kept.sources else ""
     try:
         assessment = out_of_sample.assessment(0.95)
     except DrolError as error:
         return f"There is no bound on this fit's own reward. {error}"
-    return " ".join([conclusion(assessment), *assessment.warnings])
+    doubts = [text for text in assessment.warnings if text not in known]
+    return " ".join([conclusion(assessment), *doubts])
 
 
 def _loss_name(estimate: Estimate) -> str:

@@ -10,7 +10,7 @@ _FORMATS = {
     "weight": ".4f",
     "r2": ".3f",
     "max_ratio": ".2f",
-    "auc": ".2f",
+    "overlap_auc": ".2f",
     **dict.fromkeys(("rows", "dropped", "kish", "nonzero", "ess"), ".0f"),
 }
 

@@ -43,16 +43,17 @@ def test_without_a_target_it_is_the_widest_conformal_quantile(correction):
 def test_it_covers_each_source_under_a_shifted_target(options):
     rng = np.random.default_rng(0)
 
-    def outcomes(x, s):
-        return 2 * s + x[:, 0] + (1 + s) * np.exp(0.5 * x[:, 0]) * rng.normal(size=len(x))
+    def outcomes(x, s, intercept=None):
+        intercept = 2 * s if intercept is None else intercept
+        return intercept + x[:, 0] + (1 + s) * np.exp(0.5 * x[:, 0]) * rng.normal(size=len(x))
 
     xs = [rng.normal(size=(4000, 2)) for _ in range(2)]
     target = rng.normal([0.8, 0], size=(8000, 2))
     fit = ds.drol_fit(xs, [outcomes(x, s) for s, x in enumerate(xs)], target, **options)
     table = fit.predict(target, interval="prediction", level=0.9)
-    least = min(
-        pd.Series(outcomes(target, s)).between(table.lower, table.upper).mean() for s in (0, 1)
-    )
+    intercept = options["target_mean"] - 0.8 if "target_mean" in options else None
+    fresh = [pd.Series(outcomes(target, s, intercept)) for s in (0, 1)]
+    least = min(y.between(table.lower, table.upper).mean() for y in fresh)
     assert 0.88 < least < 0.92
 
 
@@ -114,3 +115,52 @@ def test_a_nearly_constant_model_covers_outcomes_of_0_and_1(demean):
     fit = ds.drol_fit(xs, ys, learner="logistic_l1", correction="none", demean=demean)
     table = fit.predict(xs[0], interval="prediction", level=0.8)
     assert pd.Series(1.0 * ys[0]).between(table["lower"], table["upper"]).mean() >= 0.8
+
+
+def test_the_sources_disagreement_on_a_wider_target_widens_it():
+    rng, slopes = np.random.default_rng(0), np.array([[1, 1], [1, -1]])
+    xs, target = list(rng.normal(size=(2, 2000, 2))), rng.normal(size=(4000, 2)) * [1, 3]
+    ys = [x @ b + 0.5 * rng.normal(size=2000) for x, b in zip(xs, slopes, strict=True)]
+    fit = ds.drol_fit(xs, ys, target, ratio="none")
+    assert_allclose(half_width(fit), 1.645 * np.hypot(3, 0.5), rtol=0.06)
+
+
+def test_noise_that_grows_where_the_weights_do_not_reach_is_named():
+    rng = np.random.default_rng(0)
+    x, target = rng.normal(size=(1000, 3)), rng.normal(size=(2000, 3)) * [1, 1.6, 1]
+    y = x[:, 0] + np.abs(x[:, 1]) * rng.normal(size=1000)
+    fit = ds.drol_fit([x], [y], target, ratio="none")
+    for _ in range(2):  # the half-width is kept, and so is its warning
+        with pytest.warns(ds.DrolWarning, match="may not cover. Source 0 .* column 'x1'"):
+            half_width(fit)
+    errors = np.abs(target[:, 1] * rng.normal(size=2000))
+    assert np.mean(errors <= half_width(fit.update(ratio="auto"))) > 0.87
+
+
+def test_a_large_source_that_overlaps_poorly_is_not_called_small():
+    rng = np.random.default_rng(0)
+    x, target = rng.normal(size=(303, 2)), rng.normal([0, 4], size=(500, 2))
+    fit = ds.drol_fit([x], [x[:, 0] + rng.normal(size=303)], target)
+    with pytest.warns(ds.DrolWarning, match="overlaps the target too poorly.*column 'x1'"):
+        assert half_width(fit) == np.inf
+
+
+def test_a_known_mean_moves_it_and_leaves_out_the_sources_differences_in_mean():
+    fit = ds.drol("y ~ a", frame((2000, 2000)), "g", demean=True)
+    widths = [half_width(fit.update(target_mean=mean)) for mean in (0, 50)]
+    assert_allclose(widths, 1.645 * 2, rtol=0.05)
+    assert half_width(fit) > 1.2 * widths[0]
+
+
+@pytest.mark.parametrize(("family", "mean"), [("binomial", 0.4), ("poisson", 20.0)])
+def test_a_known_mean_in_the_other_families(family, mean):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3000, 2))
+
+    def draw(average):
+        means = average * np.exp(0.1 * x[:, 0] - 0.005)
+        return rng.poisson(means) if family == "poisson" else 1.0 * (rng.random(3000) < means)
+
+    fit = ds.drol_fit([x], [draw(mean / 10)], family=family, demean=True, target_mean=mean)
+    table = fit.predict(x, interval="prediction", level=0.9)
+    assert pd.Series(draw(mean)).between(table["lower"], table["upper"]).mean() > 0.88

@@ -53,7 +53,7 @@ def test_the_standard_error_is_that_of_the_estimate():
     tables = []
     for seed in range(150):
         xs, ys, target = sample(seed, n=150, n_target=100)
-        fit = ds.drol_fit(xs[:1], ys[:1], target, learner=known, ratio="none", folds=2)
+        fit = ds.drol_fit(xs[:1], ys[:1], target, learner=known, folds=2)
         tables.append(fit.assess().by_source)
     table, fresh = pd.concat(tables), np.random.default_rng(0).normal(0.2, size=(10**6, 3))
     f, prediction = 1 + fresh @ SLOPES[0], known(0, 0).predict(fresh)
@@ -75,9 +75,9 @@ def test_a_model_is_not_scored_on_rows_that_trained_it(shared, correction):
     near = frame.assign(a=frame["a"] + 1e-4)[::-1]
     target = {"no target": None, "the same rows": frame[["a", "b"]], "clusters": near}[shared]
     options = {"learner": DecisionTreeRegressor(), "cluster": "k", "correction": correction}
-    worth = ds.drol("y ~ a + b", frame, "g", target, ratio="none", **options).assess()
-    assert worth.lower < -0.7
-    assert abs(worth.worst + 1) < 0.4
+    assessment = ds.drol("y ~ a + b", frame, "g", target, ratio="none", **options).assess()
+    assert assessment.lower < -0.7
+    assert abs(assessment.worst + 1) < 0.4
 
 
 @pytest.mark.parametrize("signal", ["along the shift", "across it"])
@@ -110,18 +110,20 @@ def test_a_plug_in_computes_what_a_corrected_fit_keeps():
 
 
 def test_the_bound_is_over_the_prior():
-    worth = ds.drol_fit(*sample(), prior=ds.Box(lower=0.2), loss="regret").assess(0.9)
-    for column, found in (("reward", worth.worst), ("lower", worth.lower)):
-        values = worth.by_source[column]
+    assessment = ds.drol_fit(*sample(), prior=ds.Box(lower=0.2), loss="regret").assess(0.9)
+    for column, found in (("reward", assessment.worst), ("lower", assessment.lower)):
+        values = assessment.by_source[column]
         assert_allclose(found, 0.2 * values.sum() + 0.4 * values.min(), rtol=1e-7)
 
 
 def test_units_do_not_matter():
     xs, ys, target = sample(n=200)
-    worth = ds.drol_fit(xs, ys, target, demean=True).assess().by_source
+    assessment = ds.drol_fit(xs, ys, target, demean=True).assess().by_source
     scale = np.array([1e-4, 1, 1e5])
     moved = [x * scale for x in xs], [1e3 * y + 1e6 for y in ys], target * scale
-    assert_allclose(ds.drol_fit(*moved, demean=True).assess().by_source, 1e6 * worth, rtol=1e-5)
+    assert_allclose(
+        ds.drol_fit(*moved, demean=True).assess().by_source, 1e6 * assessment, rtol=1e-5
+    )
 
 
 def test_copies_of_a_row_in_one_cluster_add_nothing():
@@ -140,17 +142,17 @@ def test_a_source_unlike_the_target_gives_no_bound():
     ys[2] = ys[2] - 6 * SLOPES[2].sum()
     fit = ds.drol_fit(xs, ys, target)
     with pytest.warns(ds.DrolWarning, match="Source 2 gives no bound"):
-        worth = fit.assess()
-    assert worth.lower == -np.inf
-    assert "no lower bound" in " ".join(str(worth).split())
+        assessment = fit.assess()
+    assert assessment.lower == -np.inf
+    assert "no lower bound" in " ".join(str(assessment).split())
     assert np.isfinite(fit.update(prior=ds.Box(upper=[1, 1, 0])).assess().lower)
     assert fit.plot("rewards").get_title().endswith("see fit.assess())")
 
 
 def test_a_constant_model_is_assessed():
     xs, ys, target = sample()
-    worth = ds.drol_fit(xs, [np.ones(50)] * 3, target, demean=True).assess()
-    assert_allclose(worth.by_source, 0, atol=1e-12)
+    assessment = ds.drol_fit(xs, [np.ones(50)] * 3, target, demean=True).assess()
+    assert_allclose(assessment.by_source, 0, atol=1e-12)
 
 
 def test_refusals():
@@ -187,9 +189,11 @@ def test_nearly_constant_models_have_a_bound(options, p):
     for _ in range(4):
         xs, ys = list(rng.normal(size=(3, 300, p))), list(rng.random((3, 300)) < 0.3)
         target = rng.normal(0.15, size=(400, p))
-        worth = ds.drol_fit(xs, ys, target, learner="logistic_l1", ratio="none", **options).assess()
-        assert not worth.warnings
-        assert "from predicting 0:" in str(worth)
+        assessment = ds.drol_fit(
+            xs, ys, target, learner="logistic_l1", ratio="none", **options
+        ).assess()
+        assert not assessment.warnings
+        assert "from predicting 0:" in str(assessment)
 
 
 def test_a_narrow_prior_does_not_pass_for_the_worst_source():

@@ -122,7 +122,7 @@ def test_update_says_why_it_lacks_the_rows(data, monkeypatch):
     monkeypatch.setattr("drol_stats._data.kept_rows._HELD_TARGET_BYTES", 0)
     fit = ds.drol_fit(xs, data.ys, target.copy())
     gc.collect()
-    with pytest.raises(ValueError, match="Pass it too, as `x_target`"):
+    with pytest.raises(ValueError, match="Pass it to `update`, as `x_target`"):
         fit.update(ratio="none")
     assert fit.update(ratio="none", x_target=target).predict().shape == (len(target),)
 

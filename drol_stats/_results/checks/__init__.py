@@ -6,6 +6,7 @@ from drol_stats._data.origin import Origin
 from drol_stats._results.checks import (
     clusters,
     columns,
+    duplicates,
     means,
     outcome,
     overlap,
@@ -23,6 +24,7 @@ def find_trouble(
     found = [
         *columns.check(estimate, origin, kept),
         *clusters.check(estimate),
+        *duplicates.check(kept),
         *outcome.check(estimate, origin, kept),
         *separation.check(estimate, origin, kept),
         *overlap.check(estimate),

@@ -1,6 +1,6 @@
 """Trouble with the density ratios, and with the overlap of sources and target."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,12 +29,6 @@ def check(estimate: Estimate) -> Iterator[Finding]:
         found = [(_separation(nuisance), poor is not None and poor.in_doubt)]
         found += [(_certainty(nuisance), True), (_noisy_ratio(nuisance), True)]
         yield from (Finding(text, in_doubt) for text, in_doubt in found if text)
-
-
-def doubtful_ratios(nuisance: NuisanceEstimates) -> list[Hashable]:
-    """The sources whose reweighted rows cannot be trusted to stand for the target."""
-    pairs = zip(nuisance.fits, nuisance.corrections, strict=True)
-    return [fit.name for fit, part in pairs if Auc.of(part).poor or has_uneven_ratios(fit, part)]
 
 
 def _separation(nuisance: NuisanceEstimates) -> str | None:

@@ -10,7 +10,16 @@ from drol_stats._results import labelled, tabulated
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PLOTTED
 from drol_stats._results.out_of_sample import OutOfSample
-from drol_stats._results.plots import by_row, coefficients, geometry, overlap, path, plot, rewards
+from drol_stats._results.plots import (
+    balance,
+    by_row,
+    coefficients,
+    geometry,
+    overlap,
+    path,
+    plot,
+    rewards,
+)
 
 
 def plot_fit(
@@ -38,6 +47,10 @@ def plot_fit(
         "path": lambda: partial(path.draw, estimate),
         "geometry": lambda: partial(geometry.draw, estimate),
         "rewards": lambda: partial(rewards.draw, out_of_sample),
+        "balance": lambda: partial(balance.draw, out_of_sample.balance()),
     }
     draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
-    return plot(draw, kind, ax, min(len(nuisance.fits), MOST_PLOTTED), settings)
+    rows = min(len(nuisance.fits), MOST_PLOTTED)
+    if kind == "balance":
+        rows = min(len(fit.terms), balance.MOST_TERMS)
+    return plot(draw, kind, ax, rows, settings)

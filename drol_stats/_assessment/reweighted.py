@@ -1,0 +1,66 @@
+"""The held-out rows of all the sources, weighted towards the target, and the checks of that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from drol_stats._assessment.checked_ratio import CheckedRatio, as_given, balanced
+from drol_stats._assessment.columns import ComparedColumns
+from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
+from drol_stats._assessment.imbalance import BalanceCheck, Imbalance
+from drol_stats._assessment.mean_errors import MeanErrors
+from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._data.kept_rows import KeptRows
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted:
+    """Each part is computed when it is first needed, and is then kept."""
+
+    nuisance: NuisanceEstimates
+    sources: list[HeldOutSource]
+    target: HeldOutTarget
+    kept: KeptRows
+    terms: Sequence[str]
+    _imbalances: dict[int, list[Imbalance]] = field(default_factory=dict)
+
+    @cached_property
+    def ratios(self) -> list[list[CheckedRatio]]:
+        """The weights, by source and then by split. A user's own ratio, or none, stays as it is."""
+        scales = np.asarray(self.kept.column_scales)
+        return [
+            [
+                balanced(source, self.target, self.columns, split, scales)
+                if self.is_tilted(s)
+                else as_given(source, split)
+                for split in range(len(source.w))
+            ]
+            for s, source in enumerate(self.sources)
+        ]
+
+    def is_tilted(self, s: int) -> bool:
+        correction = self.nuisance.corrections[s]
+        return correction.built_in_ratio and correction.ratio != "none"
+
+    def imbalances(self, s: int) -> list[Imbalance]:
+        """Return the columns that source s's weights, in the first split, leave imbalanced."""
+        if s not in self._imbalances:
+            self._imbalances[s] = self._check.imbalances(self.sources[s], self.ratios[s][0])
+        return self._imbalances[s]
+
+    def most_shifted(self, s: int) -> str:
+        return self._check.most_shifted(self.sources[s])
+
+    @cached_property
+    def columns(self) -> ComparedColumns:
+        return ComparedColumns.of(self.sources, self.target, self.kept.target_sample)
+
+    @property
+    def errors(self) -> MeanErrors:
+        return MeanErrors(self.target, self.columns)
+
+    @cached_property
+    def _check(self) -> BalanceCheck:
+        return BalanceCheck(self.columns, self.terms)

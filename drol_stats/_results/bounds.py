@@ -1,0 +1,96 @@
+"""Assemble a fit's assessment: its reward in each source, the bound, and the doubts about it."""
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._assessment.checked_ratio import FEWEST_EFFECTIVE
+from drol_stats._assessment.doubts import WeightDoubt, doubts, in_words
+from drol_stats._assessment.rewards import correction_terms, reward, worst_over
+from drol_stats._assessment.reweighted import Reweighted
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._errors import listing
+from drol_stats._numbers import figure
+from drol_stats._priors.closed_forms import source_index
+from drol_stats._results.assessment import Assessment
+from drol_stats._results.checks import duplicates
+from drol_stats._results.checks.outcome import is_binary
+
+_TOLERATED = 0.75  # standard errors
+
+
+def assess(estimate: Estimate, reweighted: Reweighted, level: float) -> Assessment:
+    centring, binary = estimate.settings.centring, is_binary(estimate)
+    errors, plug_in = reweighted.errors, reweighted.target.rewards
+    rewards = [
+        reward(source, reweighted.ratios[s], errors, plug_in[:, s], centring, binary)
+        for s, source in enumerate(reweighted.sources)
+    ]
+    table = pd.DataFrame(
+        [(found.estimate, found.standard_error, found.lower(level)) for found in rewards],
+        source_index(reweighted.nuisance.names),
+        ["reward", "std_error", "lower"],
+    )
+    lower = worst_over(estimate.region, table["lower"].to_numpy())
+    of_bound, of_sources = _sorted_doubts(estimate, reweighted, table, lower)
+    warnings = _why_unbounded(reweighted, table)
+    if of_bound:
+        warnings.append(f"The bound may not hold. {in_words(of_bound)}")
+    warnings += [finding.text for finding in duplicates.check(reweighted.kept)]
+    notes = []
+    if of_sources:
+        start = "Some sources' own bounds may not hold, though they do not decide the worst case."
+        notes.append(f"{start} {in_words(of_sources)}")
+    worst = worst_over(estimate.region, table["reward"].to_numpy())
+    return Assessment(table, worst, lower, level, _measure(estimate), tuple(warnings), tuple(notes))
+
+
+def _sorted_doubts(
+    estimate: Estimate, reweighted: Reweighted, table: pd.DataFrame, lower: float
+) -> tuple[list[WeightDoubt], list[WeightDoubt]]:
+    """Return the doubts that could lower the bound, and those that bear on one source's alone."""
+    of_bound: list[WeightDoubt] = []
+    of_sources: list[WeightDoubt] = []
+    bounds = table["lower"].to_numpy()
+    for s in np.flatnonzero(np.isfinite(bounds)).tolist():
+        source, error = reweighted.sources[s], table["std_error"].iloc[s]
+        sampling = reweighted.ratios[s][0].sampling
+        terms = correction_terms(source, 0, sampling, estimate.settings.centring)
+        found = list(doubts(reweighted, s, terms, error))
+        doubt = max(found, key=lambda doubt: doubt.excess, default=None)
+        if doubt is not None and doubt.excess > _TOLERATED * error:
+            lowered = np.where(np.arange(len(bounds)) == s, bounds - doubt.excess, bounds)
+            could_decide = worst_over(estimate.region, lowered) < lower - _TOLERATED * error
+            (of_bound if could_decide else of_sources).append(doubt)
+    return of_bound, of_sources
+
+
+def _why_unbounded(reweighted: Reweighted, table: pd.DataFrame) -> list[str]:
+    if round(reweighted.target.sampling.effective_count, 6) <= 1:
+        return ["There is no bound: the target's variance needs two rows or clusters."]
+    unbounded = np.flatnonzero(np.isinf(table["lower"])).tolist()
+    sizes = {s: reweighted.sources[s].x.sampling.effective_count for s in unbounded}
+    small = [s for s in unbounded if sizes[s] < 2 * FEWEST_EFFECTIVE]
+    unlike = [s for s in unbounded if s not in small]
+    found = []
+    if small:
+        found.append(
+            f"Source {listing(table.index[small])} gives no bound: it is too small. Under "
+            f"{FEWEST_EFFECTIVE} of its rows or clusters can stand for the target. Merge it with "
+            "another, or use a `prior` that leaves it out."
+        )
+    if unlike:
+        found.append(
+            f"Source {listing(table.index[unlike])} gives no bound: it overlaps the target so "
+            f"poorly that under {FEWEST_EFFECTIVE} of its rows or clusters can stand for it. "
+            f"{table.index[unlike[0]]!r} differs most in {reweighted.most_shifted(unlike[0])}. See "
+            "fit.balance(), or use a `prior` that leaves the source out."
+        )
+    return found
+
+
+def _measure(estimate: Estimate) -> str:
+    constant = estimate.nuisance.benchmark.constant
+    if estimate.settings.demean:
+        return "variance explained" + " beyond the benchmark" * (constant is None)
+    start = "the benchmark's" if constant is None else f"predicting {figure(constant, 4)}"
+    return f"fall in {estimate.family.squared_error} from {start}"

@@ -1,0 +1,18 @@
+"""Check for copied rows, which cross-fitting would take for independent ones."""
+
+from collections.abc import Iterator
+
+from drol_stats._data.kept_rows import KeptRows
+from drol_stats._errors import listing
+from drol_stats._results.checks.finding import Finding
+
+
+def check(kept: KeptRows) -> Iterator[Finding]:
+    if (found := kept.duplicates) is not None:
+        yield Finding(
+            f"Duplicated rows: {found.rows} rows of source {listing(found.sources)} have a copy, "
+            "with the same covariates and outcome. Copies fall in different folds, so the models "
+            "look better than they are, and bounds and intervals are too optimistic. Drop the "
+            "copies, or give each row and its copies one label in `cluster`.",
+            True,
+        )

@@ -1,0 +1,107 @@
+"""The half-width of a fit's prediction intervals, and the doubts about it.
+
+An interval that covers in each source covers in every mixture, so it is the widest of the sources'.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from drol_stats._assessment.conformal import Errors, Width, convolved_width, width
+from drol_stats._assessment.doubts import doubts, in_words
+from drol_stats._assessment.known_mean import at_known_mean
+from drol_stats._assessment.reweighted import Reweighted
+from drol_stats._crossfit.estimate import Estimate
+from drol_stats._errors import listing
+from drol_stats._numbers import figure
+from drol_stats._results.checks import duplicates
+from drol_stats._results.checks.outcome import is_binary
+from drol_stats._types import Array
+
+_TOLERATED = 0.3  # of the share of outcomes that may lie outside
+
+
+class HalfWidth(NamedTuple):
+    value: float
+    warnings: tuple[str, ...]
+
+
+def half_width(
+    estimate: Estimate,
+    reweighted: Reweighted,
+    in_sample: Mapping[Hashable, Array],
+    level: float,
+    has_target: bool,
+) -> HalfWidth:
+    """Without a target, the intervals are for new rows of the sources, with no reweighting."""
+    errors = []
+    for s, source in enumerate(reweighted.sources):
+        sampling = [source.x.sampling] * len(source.errors)
+        if has_target:
+            sampling = [ratio.sampling for ratio in reweighted.ratios[s]]
+        own = Errors(source.errors, in_sample[source.name], sampling)
+        errors.append(at_known_mean(own, source, estimate, is_binary(estimate)))
+    widths = [width(own, level) for own in errors]
+    half = max(found.half for found in widths)
+    warnings = [finding.text for finding in duplicates.check(reweighted.kept)]
+    if np.isinf(half):
+        return HalfWidth(half, (*_why_infinite(reweighted, widths, level), *warnings))
+    if has_target:
+        if estimate.family.is_linear and not is_binary(estimate):
+            half = max(half, *_from_disagreement(estimate, reweighted, level))
+        warnings += _doubts(reweighted, errors, half, level)
+    return HalfWidth(half, tuple(warnings))
+
+
+def _from_disagreement(estimate: Estimate, reweighted: Reweighted, level: float) -> list[float]:
+    """Return the quantiles of |f̂_l − f̂ on a target row + a residual of source l|."""
+    nuisance, found = estimate.nuisance, []
+    robust = estimate.robust(nuisance.h, nuisance.u)
+    for s, source in enumerate(reweighted.sources):
+        disagreement = nuisance.h + nuisance.u[:, s] + nuisance.centres[s] - robust
+        residuals, sampling = -source.own_residuals[0], source.x.sampling
+        if estimate.settings.target_mean is not None:
+            disagreement = nuisance.target.centred(disagreement)
+            residuals = sampling.centred(residuals)
+        found.append(convolved_width(disagreement, nuisance.target, residuals, sampling, level))
+    return found
+
+
+def _doubts(
+    reweighted: Reweighted, errors: Sequence[Errors], half: float, level: float
+) -> list[str]:
+    found = []
+    for s, own in enumerate(errors):
+        sampling, covers = own.sampling[0], 1.0 * (np.abs(own.out_of_fold[0]) <= half)
+        spare = sampling.mean(covers) - level + _TOLERATED * (1 - level)
+        error = np.sqrt(level * (1 - level) / sampling.effective_count)
+        found += [doubt for doubt in doubts(reweighted, s, covers, error) if doubt.excess > spare]
+    return [f"The prediction intervals may not cover. {in_words(found)}"] if found else []
+
+
+def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float) -> list[str]:
+    needed = level / (1 - level)
+    infinite = [s for s, found in enumerate(widths) if np.isinf(found.half)]
+    sources = reweighted.sources
+    small = [s for s in infinite if sources[s].x.sampling.effective_rows < needed]
+    clustered = [s for s in infinite if sources[s].x.sampling.effective_count < needed]
+    unlike = [s for s in infinite if s not in clustered]
+    causes = [
+        (small, "is too small", "merge the small sources"),
+        ([s for s in clustered if s not in small], "has too few clusters", "merge it with another"),
+    ]
+    if unlike:
+        remedy = f"see fit.balance(): it differs most in {reweighted.most_shifted(unlike[0])}"
+        causes.append((unlike, "overlaps the target too poorly", remedy))
+    found = []
+    for which, cause, remedy in causes:
+        if which:
+            n = min(widths[s].effective_size for s in which)
+            found.append(
+                f"Source {listing(sources[s].name for s in which)} {cause} for {100 * level:g}% "
+                f"prediction intervals, so they hold every outcome. They need {figure(needed)} "
+                f"effective rows, and it has {figure(n)}, which allows a `level` of "
+                f"{np.floor(100 * n / (n + 1)) / 100:g}. Lower that, or {remedy}."
+            )
+    return found
