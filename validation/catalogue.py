@@ -2,6 +2,7 @@
 
 from validation.ours import (
     assessment,
+    assessment_hard,
     calibration,
     coverage,
     coverage_random,
@@ -10,7 +11,9 @@ from validation.ours import (
     every_estimator,
     overlap,
     prediction,
+    prediction_hard,
     real_data,
+    real_warnings,
     verdict,
 )
 from validation.paper import (
@@ -65,7 +68,10 @@ _MODULES = (
     real_data,
     verdict,
     assessment,
+    assessment_hard,
     prediction,
+    prediction_hard,
+    real_warnings,
     calibration,
     overlap,
     every_estimator,

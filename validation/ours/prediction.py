@@ -48,7 +48,7 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
         method: {s: np.empty((len(y), 2)) for s, y in real.ys.items()} for method in (OURS, RIVAL)
     }
     for a in range(4):
-        training = _rows(real, {s: labels != a for s, labels in folds.items()})
+        training = real.of_rows({s: labels != a for s, labels in folds.items()})
         fit = ds.drol_fit(
             training.xs, training.ys, learner=learner, demean=True, borrow=True, correction="none",
             cluster=training.clusters, sample_weight=training.weights, seed=seed,
@@ -68,10 +68,6 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
     ]
 
 
-def _rows(real: RealSources, masks: dict[Any, Any]) -> RealSources:
-    return RealSources(*({s: v[masks[s]] for s, v in part.items()} for part in real))
-
-
 def _pooled_conformal(real: RealSources, learner: str, seed: int) -> tuple[Any, float]:
     def fitted(part: RealSources) -> Any:
         return ds.baselines.pooled(
@@ -85,7 +81,7 @@ def _pooled_conformal(real: RealSources, learner: str, seed: int) -> tuple[Any, 
 
     folds, errors, weights = common_folds(real.clusters, 5, seed), [], []
     for a in range(5):
-        model = fitted(_rows(real, {s: labels != a for s, labels in folds.items()}))
+        model = fitted(real.of_rows({s: labels != a for s, labels in folds.items()}))
         for s, x in real.xs.items():
             if (held := folds[s] == a).any():
                 errors.append(np.abs(real.ys[s][held] - model.predict(x[held])))

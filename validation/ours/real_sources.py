@@ -10,7 +10,10 @@ import pandas as pd
 import drol_stats as ds
 from validation.paper.stations import season_of
 
-FILES = ("wheat", "barley", "mice", "corn", "stemcells", "stroke", "nhanes")
+FILES = (
+    *("wheat", "barley", "mice", "corn", "stemcells", "stroke", "nhanes"),
+    *("heart", "microbes", "breast", "glioma"),
+)
 _CLUSTERS = {"wheat": "line", "barley": "line", "mice": "cage", "corn": "sample", "nhanes": "psu"}
 
 
@@ -22,16 +25,30 @@ class RealSources(NamedTuple):
     clusters: dict[Any, Any]
     weights: dict[Any, Any]
 
+    def of_rows(self, masks: dict[Any, Any]) -> "RealSources":
+        """Select some rows of each source that `masks` names."""
+        return RealSources(*({s: part[s][mask] for s, mask in masks.items()} for part in self))
+
+    def stacked(self) -> list[Any]:
+        return [np.concatenate(list(part.values())) for part in self]
+
 
 @cache
 def load(data: str, sources: str, beijing: str = "") -> RealSources:
-    """The complete rows of a file, or Beijing's spring of 2016 with days as clusters."""
+    """The complete rows of a file, or Beijing's spring of 2016 with days as clusters.
+
+    The missing cells of `heart` are filled, with a column's mean or its commonest level.
+    """
     if data == "beijing":
         first, second = season_of(beijing, 2016, "spring")
         ys = first.ys | second.ys
         weights = {name: np.ones(len(y)) for name, y in ys.items()}
         return RealSources(first.xs | second.xs, ys, first.days | second.days, weights)
-    table = pd.read_csv(Path(sources, f"{data}.csv.gz")).dropna().reset_index(drop=True)
+    table = pd.read_csv(Path(sources, f"{data}.csv.gz"))
+    if data == "heart":  # few of its rows are complete
+        means, modes = table.mean(numeric_only=True), table.mode().iloc[0]
+        table = table.fillna(means).fillna(modes)
+    table = table.dropna().reset_index(drop=True)
     cluster = table.pop(_CLUSTERS[data]) if data in _CLUSTERS else table.index
     weight = np.ones(len(table))
     if data == "nhanes":
