@@ -318,7 +318,8 @@ class DrolFit:
         -------
         DataFrame
             A row for each source and term, with `smd`, `variance_ratio` and `ks`, each as `_before`
-            and `_after`. A ratio is infinite or NaN where the column below the line is constant.
+            and `_after`. Where the target is constant, the source's standard deviation stands in
+            for $s_Q$. A ratio that still divides by zero is infinite or NaN.
 
         Examples
         --------

@@ -2,9 +2,9 @@
 
 A linear ratio sees only a shift of the means, and a penalised one is shrunk towards 1. Both leave
 part of the models' bias in place. That bias is the mean of û times a model's error. So entropy
-balancing matches û first, then û², then the columns' squares and products, and last the direction
-in which very many columns' means still differ. Each costs effective rows, so a small source
-balances the first alone.
+balancing matches û first, then û² and û³, then the columns' squares and products, and last the
+direction in which very many columns' means still differ. Each costs effective rows, so a small
+source balances the first alone.
 """
 
 from dataclasses import dataclass, replace
@@ -88,7 +88,9 @@ def balanced(
         ratio = CheckedRatio(sampling, gaps, np.zeros(count), moment_scales[:count])
 
     on_source = Terms(columns.on(source, split), ratio.sampling)
-    found = balance_terms(on_source, columns.target, ratio.gaps, columns.n_plain)
+    cube = np.zeros(columns.target.means.shape, dtype=bool)
+    cube[-2, -1] = size >= _CLUSTERS_FOR_SQUARE
+    found = balance_terms(on_source, columns.target, ratio.gaps, columns.n_plain, cube)
     ratio = CheckedRatio(
         found.sampling,
         found.gaps,

@@ -13,7 +13,10 @@ from drol_stats._types import Array
 
 @dataclass(frozen=True, eq=False)
 class ComparedColumns:
-    """A column of ones, then up to 250 of the data's columns, and last the robust model's û."""
+    """A column of ones, then up to 250 of the data's columns, the robust model's û, and û² − 3.
+
+    The product of the last two is the third Hermite polynomial of û.
+    """
 
     scaling: Standardiser
     sample: TargetSample
@@ -34,7 +37,7 @@ class ComparedColumns:
         moments = [source.x.rows.moments for source in sources]
         scaling = Standardiser.of(moments, rows.moments, most_rows, relevance)
         inverse_sd = 1 / sd if sd else 0.0
-        z = scaling.standardised(rows, inverse_sd * u)
+        z = scaling.standardised(rows, *_powers(inverse_sd * u))
         return cls(scaling, sample, inverse_sd, Terms(z, sampling))
 
     @property
@@ -43,4 +46,8 @@ class ComparedColumns:
 
     def on(self, source: HeldOutSource, split: int) -> Array:
         u = self.inverse_sd_of_u * source.moments[split, :, 0]
-        return self.scaling.standardised(source.x.rows, u)
+        return self.scaling.standardised(source.x.rows, *_powers(u))
+
+
+def _powers(u: Array) -> tuple[Array, Array]:
+    return u, (u**2 - 3) / 4  # so that the square is winsorised no sooner than û

@@ -8,10 +8,12 @@ import numpy as np
 from drol_stats._assessment.checked_ratio import is_heavy_tailed
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.overlap import has_poor_overlap
+from drol_stats._numbers import percent
 from drol_stats._types import Array
 
 _HEAVY_TAIL_ERRORS = 3.0  # standard errors by which a mean under such weights may be too high
 _SHOWN = 3
+_SEE_BALANCE = "See fit.balance()."
 
 
 class WeightDoubt(NamedTuple):
@@ -19,7 +21,7 @@ class WeightDoubt(NamedTuple):
     cause: str
     excess: float
     """How much too high the reweighted mean may be. It is infinite if that is unknown."""
-    remedy: str
+    remedy: str = _SEE_BALANCE
 
 
 def doubts(reweighted: Reweighted, s: int, values: Array, error: float) -> Iterator[WeightDoubt]:
@@ -29,7 +31,7 @@ def doubts(reweighted: Reweighted, s: int, values: Array, error: float) -> Itera
     is_complete = all(ratio.is_complete for ratio in ratios)
     if not is_complete or has_poor_overlap(nuisance.fits[s], nuisance.corrections[s]):
         cause = f"overlaps the target poorly, most of all in {reweighted.most_shifted(s)}"
-        yield WeightDoubt(source.name, cause, np.inf, "See fit.balance().")
+        yield WeightDoubt(source.name, cause, np.inf)
         return
     if is_heavy_tailed(sampling, source.x.sampling):
         cause = (
@@ -37,8 +39,11 @@ def doubts(reweighted: Reweighted, s: int, values: Array, error: float) -> Itera
             f"effective {sampling.noun} of {sampling.count}), most of all from a shift in "
             f"{reweighted.most_shifted(s)}"
         )
-        yield WeightDoubt(source.name, cause, _HEAVY_TAIL_ERRORS * error, "See fit.balance().")
-    remedy = "See fit.balance()."
+        yield WeightDoubt(source.name, cause, _HEAVY_TAIL_ERRORS * error)
+    for part in reweighted.beyond_support(s):
+        cause = f"has no rows where {percent(part.share)} of the target lies, in {part.column}"
+        yield WeightDoubt(source.name, cause, part.plausible_bias(values, sampling))
+    remedy = _SEE_BALANCE
     if not reweighted.is_tilted(s):
         remedy += ' Your `ratio` is used as given, and ratio="auto" would balance more.'
     for imbalance in reweighted.imbalances(s):

@@ -23,11 +23,14 @@ from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
-_SIZE = 0.05  # of the tests of all of a source's columns together
+_SIZE = 0.1  # of the tests of all of a source's columns together
 _LOWER, _UPPER = (0.05, 0.2, 0.35), (0.5, 0.65, 0.8, 0.95)
 _N_BINS = 1 + len(_LOWER) + len(_UPPER)
 _ROWS_FOR_QUANTILES = 500
 _MOST_PRODUCTS = 5
+_SIZE_OF_SUPPORT = 0.02
+_CLEAR_SURPRISE, _CLEAR_SHARE = 12.0, 0.03
+_NEAREST_ROWS, _BEYOND_NEAREST = 10, 2.0
 
 
 class Bias(NamedTuple):
@@ -55,6 +58,24 @@ class Imbalance(NamedTuple):
         variances = np.bincount(self.bins, squares, _N_BINS) + row**2 * sampling.variance(values)
         variance = np.sum((self.gaps / totals) ** 2 * variances)
         return Bias(float(self.gaps @ means), float(np.sqrt(variance)))
+
+
+class BeyondSupport(NamedTuple):
+    """A part of the target in which the source has no rows."""
+
+    column: str
+    share: float
+    is_near: Array
+    """This marks the source's rows that lie nearest to it."""
+    is_clear: bool
+    """Whether it is too large to be the mere tail of a mild shift."""
+
+    def plausible_bias(self, values: Array, sampling: Sampling) -> float:
+        """Nothing shows the mean of `values` there. In a tail, the nearest rows give its scale."""
+        if self.is_clear:
+            return np.inf
+        nearest = sampling.centred(values)[self.is_near]
+        return float(self.share * _BEYOND_NEAREST * np.sqrt(np.mean(nearest**2)))
 
 
 class _Binned(NamedTuple):
@@ -115,7 +136,7 @@ class BalanceCheck:
         """Test each column, û, the most imbalanced products, and three summaries of many."""
         z, target = self.columns.on(source, 0), self.columns.target
         sampling, size = ratio.sampling, _SIZE / z.shape[1]
-        found = list(self._binned.imbalances(z[:, 1:], sampling, self._names[1:], size))
+        found = list(self._binned.imbalances(z[:, 1:-1], sampling, self._names[1:], size))
         others = {
             **self._products(Terms(z, sampling)),
             **self._tilt(z, ratio),
@@ -128,14 +149,36 @@ class BalanceCheck:
             found += binned.imbalances(here, sampling, list(others), size)
         return found
 
+    def beyond_support(self, source: HeldOutSource) -> Iterator[BeyondSupport]:
+        """Yield the columns in which more of the target lies beyond the source than chance allows.
+
+        If the two had one distribution, the k largest of n + N values would all be the target's
+        with a probability of about (N / (n + N))^k. A shift that the fit's own ratio w has seen
+        is no surprise, so n is divided by the mean of w on the nearest rows.
+        """
+        z, target = self.columns.on(source, 0)[:, 1:-1], self.columns.target
+        n, size = source.x.sampling.effective_count, target.sampling.effective_count
+        w = source.w[0] / source.x.sampling.mean(source.w[0])
+        least = np.log(2 * z.shape[1] / _SIZE_OF_SUPPORT)
+        for sign in (1, -1):
+            ordered, there = sign * z, sign * target.z[:, 1:-1]
+            shares = target.sampling.shares @ (there > ordered.max(axis=0) + 1e-9)
+            for j in np.flatnonzero(shares * size * np.log1p(n / size) > least).tolist():
+                is_near = ordered[:, j] >= np.sort(ordered[:, j])[-_NEAREST_ROWS:][0]
+                ratio = max(w[is_near].mean(), 1)
+                surprise = shares[j] * size * np.log1p(n / ratio / size)
+                if surprise > least:
+                    is_clear = surprise > _CLEAR_SURPRISE and shares[j] > _CLEAR_SHARE
+                    yield BeyondSupport(self._names[1 + j], shares[j], is_near, is_clear)
+
     def most_shifted(self, source: HeldOutSource) -> str:
         """Name the column or product that differs most from the target's, before weighting."""
         on_source = Terms(self.columns.on(source, 0), source.x.sampling)
-        t = np.abs(on_source.t_statistics(self.columns.target))[:-1, :-1]
+        t = np.abs(on_source.t_statistics(self.columns.target))[:-2, :-2]
         t[1:] -= np.triu(t, 1)[1:] / 3  # there are many more products, so more are large by chance
         j, k = np.unravel_index(np.argmax(t), t.shape)
         if not k:
-            return self._names[-1]
+            return self._names[-2]
         return self._names[k] if j in (0, k) else self._product(j, k)
 
     def _product(self, j: Any, k: Any) -> str:
@@ -143,12 +186,12 @@ class BalanceCheck:
 
     @cached_property
     def _binned(self) -> _Binned:
-        return _Binned.of(self.columns.target.z[:, 1:], self.columns.target.sampling)
+        return _Binned.of(self.columns.target.z[:, 1:-1], self.columns.target.sampling)
 
     @cached_property
     def _names(self) -> list[str]:
         plain = [f"column {self.terms[j]!r}" for j in self.columns.scaling.which]
-        return ["1", *plain, "the model's predictions"]
+        return ["1", *plain, "the model's predictions", "the squared predictions"]
 
     def _products(self, source: Terms) -> dict[str, tuple[Array, Array]]:
         target = self.columns.target
@@ -183,7 +226,7 @@ class BalanceCheck:
     def _distance(self, z: Array) -> dict[str, tuple[Array, Array]]:
         if self.columns.n_plain < 2:
             return {}
-        here, there = (np.sum(side[:, 1:-1] ** 2, axis=1) for side in (z, self.columns.target.z))
+        here, there = (np.sum(side[:, 1:-2] ** 2, axis=1) for side in (z, self.columns.target.z))
         return {"the spread of all the columns together": (here, there)}
 
     def _mean_shift(self, rows: Rows, sampling: Sampling) -> dict[str, tuple[Array, Array]]:

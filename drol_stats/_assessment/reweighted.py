@@ -9,7 +9,7 @@ import numpy as np
 from drol_stats._assessment.checked_ratio import CheckedRatio, as_given, balanced
 from drol_stats._assessment.columns import ComparedColumns
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
-from drol_stats._assessment.imbalance import BalanceCheck, Imbalance
+from drol_stats._assessment.imbalance import BalanceCheck, BeyondSupport, Imbalance
 from drol_stats._assessment.mean_errors import MeanErrors
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._data.kept_rows import KeptRows
@@ -49,6 +49,9 @@ class Reweighted:
         if s not in self._imbalances:
             self._imbalances[s] = self._check.imbalances(self.sources[s], self.ratios[s][0])
         return self._imbalances[s]
+
+    def beyond_support(self, s: int) -> list[BeyondSupport]:
+        return list(self._check.beyond_support(self.sources[s]))
 
     def most_shifted(self, s: int) -> str:
         return self._check.most_shifted(self.sources[s])

@@ -12,7 +12,8 @@ from drol_stats._sampling import stacked_sampling
 from drol_stats._types import Array
 
 _FEWEST = 0.02  # of the rows
-_BEYOND_CHANCE = 20.0
+_ODDS_RATIO = 20.0
+_PROBED_COLUMNS = 20
 _SIZE = 1e-3
 
 
@@ -51,33 +52,57 @@ def find_duplicates(sources: Sequence[Source]) -> Duplicates | None:
     x = codes_of(np.concatenate([source.x.rows.times(coefficients) for source in sources]))
     whole = _together(x, y)
     copies, all_pairs = _pairs(whole), len(y) * (len(y) - 1) / 2
-    if not copies or copies == all_pairs:
+    if not 0 < copies < all_pairs:
         return None
-    of_outcomes = (_pairs(y) - copies) / (all_pairs - copies)
-    agreement, groups = copies / _pairs(x), np.count_nonzero(np.bincount(whole) > 1)
-    has_high_odds = agreement * (1 - of_outcomes) >= _BEYOND_CHANCE * of_outcomes * (1 - agreement)
-    if not has_high_odds or of_outcomes**groups > _SIZE:
+    agreement, patterns = _agreement(x, whole)
+    # Repeated rows may be of a special kind, such as all zeros, unless they are measurements.
+    others = y if _are_measured(sources, patterns) else y[patterns]
+    chance = _pairs(others) / max(len(others) * (len(others) - 1) / 2, 1)
+    has_high_odds = agreement * (1 - chance) >= _ODDS_RATIO * chance * (1 - agreement)
+    if len(patterns) < 2 or not has_high_odds or chance ** len(patterns) > _SIZE:
         return None
 
     clusters = stacked_sampling([source.x.sampling for source in sources]).codes
     in_cluster = _together(whole, clusters)
     is_copy = np.bincount(whole)[whole] > np.bincount(in_cluster)[in_cluster]
-    if is_copy.mean() < _FEWEST or _could_be_chance(sources, copies, all_pairs, of_outcomes):
+    margin = 10 if agreement > 0.9 else 100  # an outcome that depends on x agrees more often
+    if is_copy.mean() < _FEWEST or _could_be_chance(sources, y, copies, margin):
         return None
     by_source = np.split(is_copy, np.cumsum([len(source.y) for source in sources])[:-1])
     names = [source.name for source, own in zip(sources, by_source, strict=True) if own.any()]
     return Duplicates(int(is_copy.sum()), names)
 
 
-def _could_be_chance(
-    sources: Sequence[Source], copies: float, all_pairs: float, of_outcomes: float
-) -> bool:
-    """Whether independent columns would give nearly so many pairs of equal rows."""
-    expected = all_pairs * of_outcomes
+def _agreement(x: Array, whole: Array) -> tuple[float, Array]:
+    """Return how often equal covariates go with equal outcomes, and a row of each such pattern.
+
+    Each pattern of covariates counts once, so that a very common one does not decide.
+    """
+    sizes = np.bincount(x)
+    is_repeated = sizes > 1
+    agreeing = np.bincount(x, np.bincount(whole)[whole] - 1)[is_repeated]
+    rows = np.zeros(len(sizes), dtype=int)
+    rows[x] = np.arange(len(x))
+    return float(np.mean(agreeing / (sizes * (sizes - 1))[is_repeated])), rows[is_repeated]
+
+
+def _are_measured(sources: Sequence[Source], rows: Array) -> bool:
+    """Whether these rows nearly all differ in one of the first columns."""
+    columns = range(min(sources[0].x.rows.width, _PROBED_COLUMNS))
+    return any(len(np.unique(_column(sources, j)[rows])) >= 0.9 * len(rows) for j in columns)
+
+
+def _column(sources: Sequence[Source], j: int) -> Array:
+    return np.concatenate([source.x.rows.columns(np.array([j]))[:, 0] for source in sources])
+
+
+def _could_be_chance(sources: Sequence[Source], y: Array, copies: float, margin: float) -> bool:
+    """Whether independent columns would give these pairs of equal rows, within this factor."""
+    all_pairs = len(y) * (len(y) - 1) / 2
+    expected = _pairs(y) - copies
     for j in range(sources[0].x.rows.width):
-        column = np.concatenate([source.x.rows.columns(np.array([j]))[:, 0] for source in sources])
-        expected *= (_pairs(pd.factorize(column)[0]) - copies) / (all_pairs - copies)
-        if copies > _BEYOND_CHANCE * expected:
+        expected *= (_pairs(pd.factorize(_column(sources, j))[0]) - copies) / (all_pairs - copies)
+        if copies > margin * expected:
             return False
     return True
 

@@ -6,7 +6,7 @@ by more than chance, as in the propensity score of Imbens and Rubin (2015, chapt
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -38,19 +38,20 @@ class Balanced(NamedTuple):
 
 
 def balance_terms(
-    source: Terms, target: Terms, exact: Array, n_plain: int | None = None
+    source: Terms, target: Terms, exact: Array, n_plain: int | None = None, always: Any = False
 ) -> Balanced:
     """Tilt the source's weights towards the target, while they keep enough effective rows.
 
     `exact` has standardised features whose mean is 0 and must stay so. The first `n_plain` columns
-    after the ones are the data's own. Any others enter only as factors of a product.
+    after the ones are the data's own. Any others enter only as factors of a product. The terms in
+    the mask `always` enter without a test.
     """
     size = source.z.shape[1]
     n_plain = size - 1 if n_plain is None else n_plain
     chosen = np.zeros((size, size), dtype=bool)
     features = Features.of(chosen, source, target)
     best = Balanced(source.sampling, features, np.zeros(0), exact, np.zeros(exact.shape[1]))
-    untested = _untested(size, n_plain, source.sampling.effective_count)
+    untested = _untested(size, n_plain, source.sampling.effective_count) | always
     current = source
     for count in (0, *_STEPS):
         if count:

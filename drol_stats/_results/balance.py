@@ -62,9 +62,10 @@ def _block(sources: Sequence[Rows], weighted: Sequence[Array], target: Rows, whi
         below = _distribution(on_target, there, ordered, "left")
         up_to = _distribution(on_target, there, ordered, "right")
         both = [_Summary.of(ordered, order, each) for each in (rows.sampling.shares, shares)]
+        scale = np.sqrt(np.where(there.variance > 0, there.variance, both[0].variance))
         found.append(
             np.column_stack(
-                [(there.mean - here.mean) / np.sqrt(there.variance) for here in both]
+                [(there.mean - here.mean) / scale for here in both]
                 + [there.variance / here.variance for here in both]
                 + [_ks_distance(here.cumulative, below, up_to) for here in both]
             )

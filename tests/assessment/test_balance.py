@@ -81,3 +81,10 @@ def test_the_love_plot_shows_the_worst_columns_first(count, p, statistic):
     assert (names[0], len(names)) == ("x2", min(p, 20))
     assert len(fit.plot("balance", source=1).get_legend().get_texts()) == 2
     pyplot.close("all")
+
+
+def test_a_level_that_the_target_lacks_has_a_finite_difference():
+    fit = ds.drol("y ~ a + c", LABELLED, "g", TARGET.assign(c="p"))
+    row = fit.balance().iloc[1]
+    assert row["smd_before"] < -0.8
+    assert abs(row["smd_after"]) < 0.02

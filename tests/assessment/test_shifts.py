@@ -136,3 +136,27 @@ def test_rows_that_repeat_by_chance_are_no_fault(formula):
     frame["rare"], frame["certain"] = rng.random(400) < 0.02, frame["a"] > frame["b"]
     frame["measured"] = (frame["a"] + rng.normal(size=400)).round(1)
     assert not says_duplicated(ds.drol(formula, frame, "g").warnings)
+
+
+def test_oversampled_events_are_copies_and_zero_inflated_counts_are_not():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(300, 3)), 1.0 * (rng.random(300) < 0.1)
+    rows = np.r_[np.arange(300), np.tile(np.flatnonzero(y), 4)]
+    assert says_duplicated(ds.drol_fit([x[rows]], [y[rows]]).warnings)
+    counts = rng.poisson(rng.gamma(0.3, 2, size=(600, 1)), (600, 10))
+    events = 1.0 * (rng.random(600) < counts.mean(axis=1) / 3)
+    assert not says_duplicated(ds.drol_fit([counts], [events]).warnings)
+
+
+@pytest.mark.parametrize(
+    "cut", [lambda x: x[:, 0] < 1.5, lambda x: x[:, 2] == 0], ids=["tail", "level"]
+)
+def test_a_part_of_the_target_where_a_source_has_no_rows(cut):
+    rng = np.random.default_rng(0)
+    *xs, target = (np.c_[rng.normal(size=(n, 2)), rng.random(n) < 0.15] for n in (500, 500, 1500))
+    xs[1] = xs[1][cut(xs[1])]
+    ys = [slope * x[:, 0] + rng.normal(size=len(x)) for x, slope in zip(xs, (1, 2), strict=True)]
+    fit = ds.drol_fit(xs, ys, target, learner="ridge")
+    assert "Source 1 " in fit.assess().warnings[0]
+    with pytest.warns(ds.DrolWarning, match="may not cover. Source 1 "):
+        fit.predict(interval="prediction", level=0.9)

@@ -60,7 +60,7 @@ def draw(
     if len(shown) < len(terms):
         title += f" (the {len(shown)} worst columns of {len(terms)})"
     if infinite := np.isinf(sizes).any(axis=0).sum():
-        title += f"\nNot drawn: infinite values, in {infinite} columns that one side holds constant"
+        title += f"\nColumns that one side holds constant, and so cannot be drawn: {infinite}"
     ax.set(title=title, xlabel=label)
     legend_outside(ax)
 
