@@ -13,6 +13,7 @@ MERGED_CLUSTERS = 4
 JOINT_DRAWS = 5
 MULTIPLIERS = 5
 TARGET_SAMPLE = 6
+REPEATED_SPLITS = 7
 
 
 def task_seed(seed: int, *path: int) -> int:

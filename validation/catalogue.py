@@ -14,6 +14,7 @@ from validation.ours import (
     prediction_hard,
     real_data,
     real_warnings,
+    seeds,
     verdict,
 )
 from validation.paper import (
@@ -72,6 +73,7 @@ _MODULES = (
     prediction,
     prediction_hard,
     real_warnings,
+    seeds,
     calibration,
     overlap,
     every_estimator,

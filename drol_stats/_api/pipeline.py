@@ -14,7 +14,7 @@ from drol_stats._crossfit.outcome_models import remember_models
 from drol_stats._crossfit.overlap import measure_overlap, pooled_rows_overlap, with_auc
 from drol_stats._crossfit.ratios import CrossFittedRatio, Reweighting, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings, Stage
-from drol_stats._folds.assignment import plan_folds
+from drol_stats._crossfit.tiny_sources import plans_of, with_pooled_corrections
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Covariates, Source
 
@@ -32,19 +32,23 @@ def run(
     any labels read for these rows.
     """
     settings.check_for(tuple(source.name for source in sources))
-    plans = plan_folds(sources, folds, settings.repeats, settings.seed)
+    plans = plans_of(sources, folds, settings)
     reweighting = Reweighting.of(sources, plans, target)
-    estimate = solve(nuisance_estimates(reweighting, settings, cache), settings)
+    estimate = solve(nuisance_estimates(sources, plans, reweighting, settings, cache), settings)
     return replace(
         estimate, nuisance=_with_overlap(estimate.nuisance, reweighting, settings, cache)
     )
 
 
 def nuisance_estimates(
-    reweighting: Reweighting, settings: Settings, cache: Cache
+    sources: Sequence[Source],
+    plans: Sequence[Plan | None],
+    reweighting: Reweighting,
+    settings: Settings,
+    cache: Cache,
 ) -> NuisanceEstimates:
     """Fit the models, predict on the target, and compute the corrections if they are needed."""
-    sources, plans, target = reweighting.sources, reweighting.plans, reweighting.target
+    target = reweighting.target
     assert target is not None
     fits = fit_sources(sources, plans, settings.needs_fold_models, settings, cache)
     if not settings.corrected:
@@ -52,8 +56,9 @@ def nuisance_estimates(
     require_same_splits(fits)
     ratios = cached_ratios(reweighting, settings, cache)
     nuisance = gather(fits, target, settings, with_folds=True, sources=sources)
-    corrections = correct_sources(sources, plans, ratios, FoldModels.gathered(nuisance))
-    return replace(nuisance, corrections=tuple(corrections))
+    models = FoldModels.gathered(nuisance)
+    corrections = correct_sources(reweighting.sources, reweighting.plans, ratios, models)
+    return replace(nuisance, corrections=with_pooled_corrections(corrections, fits))
 
 
 def cached_ratios(
@@ -75,8 +80,10 @@ def cache_of(estimate: Estimate) -> Cache:
     if nuisance.corrections:
         folds = folds_key([Plan(fit.folds) for fit in nuisance.fits if fit.folds is not None])
         results = cache.results(Stage.RATIOS, estimate.settings)
-        results["ratios", folds] = list(map(CrossFittedRatio.of, nuisance.corrections))
-        results["overlap", folds] = list(map(Auc.of, nuisance.corrections))
+        pairs = zip(nuisance.fits, nuisance.corrections, strict=True)
+        measured = [part for fit, part in pairs if not fit.takes_pooled_model]
+        results["ratios", folds] = list(map(CrossFittedRatio.of, measured))
+        results["overlap", folds] = list(map(Auc.of, measured))
     return cache
 
 
@@ -89,6 +96,8 @@ def _with_overlap(
         aucs = cache.computed(
             Stage.RATIOS, settings, key, lambda: measure_overlap(reweighting, ratios, settings)
         )
-        nuisance = nuisance.annotated(corrections=tuple(map(with_auc, nuisance.corrections, aucs)))
+        by_name = {s.name: auc for s, auc in zip(reweighting.sources, aucs, strict=True)}
+        parts = (with_auc(part, by_name.get(part.name, Auc())) for part in nuisance.corrections)
+        nuisance = nuisance.annotated(corrections=tuple(parts))
     overlaps = pooled_rows_overlap(reweighting, nuisance, settings)
     return nuisance.annotated(pooled_rows_overlap=overlaps)

@@ -43,6 +43,11 @@ class Cache:
             raise results[key]
         return results[key]
 
+    def update(self, other: "Cache") -> None:
+        """Add the other cache's results, such as those that a worker has sent back."""
+        for stage, settings, results in other._entries:
+            self.results(stage, settings).update(results)
+
     def forget(self, stages: Collection[Stage]) -> None:
         self._entries = [entry for entry in self._entries if entry[0] not in stages]
 

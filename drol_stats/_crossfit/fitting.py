@@ -1,6 +1,7 @@
 """Step 1, at each source: fit the outcome models f̂_l, and f̂_l^a without each fold a."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from drol_stats._crossfit.outcome_models import source_models
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit, failure_of, fingerprint, out_of_fold
 from drol_stats._crossfit.sparsity import Missed, missed_signal
+from drol_stats._crossfit.tiny_sources import with_pooled_errors
 from drol_stats._errors import DrolValueError
 from drol_stats._folds.plan import ALL_ROWS, ModelKey, Plan, fewest_training_rows
 from drol_stats._inputs.sources import Source, binary_levels
@@ -21,22 +23,37 @@ from drol_stats._types import Model
 
 def fit_sources(
     sources: Sequence[Source],
-    plans: Sequence[Plan],
+    plans: Sequence[Plan | None],
     cross_fit: bool,
     settings: Settings,
     cache: Cache,
 ) -> list[SourceFit]:
-    """Fit each source's fold models if `cross_fit`, and its model of all rows if that is needed."""
+    """Fit each source's fold models if `cross_fit`, and its model of all rows if that is needed.
+
+    A source without a plan takes the pooled models.
+    """
     learners = _checked_learners(sources, plans, settings)
     models = source_models(sources, plans, learners, cross_fit, settings, cache)
-    return [
+    fits = [
         _source_fit(source, plan if cross_fit else None, learner, own, settings)
         for source, plan, learner, own in zip(sources, plans, learners, models, strict=True)
     ]
+    for s in (s for s, plan in enumerate(plans) if plan is None):
+        first = next(plan for plan in plans if plan is not None)
+        by_split = _by_split(first, models[s]) if cross_fit else ()
+        fits[s] = replace(fits[s], fold_models=by_split, takes_pooled_model=True)
+    return with_pooled_errors(fits)
+
+
+def _by_split(plan: Plan, models: Mapping[ModelKey, Model]) -> tuple[tuple[Model, ...], ...]:
+    return tuple(
+        tuple(models[plan.model_for(fold)] for fold in plan.folds_of(split))
+        for split in range(plan.n_splits)
+    )
 
 
 def _checked_learners(
-    sources: Sequence[Source], plans: Sequence[Plan], settings: Settings
+    sources: Sequence[Source], plans: Sequence[Plan | None], settings: Settings
 ) -> list[OutcomeLearner]:
     fewest, first = fewest_training_rows(sources, plans), sources[0].x
     given = settings.learners(tuple(source.name for source in sources))
@@ -60,10 +77,7 @@ def _source_fit(
     by_split: tuple[tuple[Model, ...], ...] = ()
     mse = residual_variance = np.nan
     if plan is not None:
-        by_split = tuple(
-            tuple(models[plan.model_for(fold)] for fold in plan.folds_of(split))
-            for split in range(plan.n_splits)
-        )
+        by_split = _by_split(plan, models)
         by_fold = {
             fold: Models([models[plan.model_for(fold)]], [failure_of(source.name, fold)])
             for fold in plan.folds
@@ -71,7 +85,9 @@ def _source_fit(
         residuals = (out_of_fold(by_fold, x, plan)[..., 0] - source.y).T
         mse = float(sampling.mean(residuals**2).mean())
         residual_variance = float(sampling.variance(residuals).mean())
-    fold_models = [model for split in by_split for model in split]
+    fold_models = [model for key, model in models.items() if key != ALL_ROWS] or [
+        model for split in by_split for model in split
+    ]
     model = models[ALL_ROWS] if ALL_ROWS in models else average(fold_models)
     missed = Missed()
     if learner.properties.is_scaled and is_linear(model):

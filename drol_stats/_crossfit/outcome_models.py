@@ -14,11 +14,13 @@ from drol_stats._families import Family
 from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan
 from drol_stats._inputs.sources import Covariates, Source, stacked
 from drol_stats._learners import plugins
+from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import simplest
 from drol_stats._learners.outcome import OutcomeLearner, Training
 from drol_stats._learners.partial_pooling import with_own_deviations, with_shared_deviations
 from drol_stats._types import Model
 
+_PENALTY = "the tuned penalty"
 _Trainings = Mapping[ModelKey, Training]
 
 
@@ -37,19 +39,25 @@ class _CacheKeys:
 
 def source_models(
     sources: Sequence[Source],
-    plans: Sequence[Plan],
+    plans: Sequence[Plan | None],
     learners: Sequence[OutcomeLearner],
     cross_fit: bool,
     settings: Settings,
     cache: Cache,
 ) -> list[dict[ModelKey, Model]]:
-    """Return each source's fold models if `cross_fit`, and its model of all rows if needed."""
+    """Return each source's fold models if `cross_fit`, and its model of all rows if needed.
+
+    A source without a plan gives all its rows to the pooled models, and takes those as its own.
+    """
+    split = [s for s, plan in enumerate(plans) if plan is not None]
+    own_plans = [plan for plan in plans if plan is not None]
     cached = cache.results(Stage.SOURCE_MODELS, settings)
-    keys = _CacheKeys(folds_key(plans), _is_centred(settings))
+    keys = _CacheKeys(folds_key(own_plans), _is_centred(settings))
     wanted, trainings = [], []
     for source, plan, learner in zip(sources, plans, learners, strict=True):
-        needed = plan.models_needed(cross_fit, settings.refit)
-        own = {key: keys.of(source.name, key, learner.name, learner.is_built_in) for key in needed}
+        needed = (plan or own_plans[0]).models_needed(cross_fit, settings.refit)
+        owner = source.name, plan is None
+        own = {key: keys.of(owner, key, learner.name, learner.is_built_in) for key in needed}
         wanted.append(own)
         trainings.append(
             _trainings(source, plan, [k for k in own if own[k] not in cached], settings)
@@ -57,15 +65,23 @@ def source_models(
 
     if settings.borrow:
         _require_one_model_of_all(learners, wanted)
+        if any(own.keys() != trainings[0].keys() for own in trainings):  # `folds` has changed
+            trainings = [
+                _trainings(*each, settings)
+                for each in zip(sources, plans, map(list, wanted), strict=True)
+            ]
         pooled = _pooled_models(learners[0], trainings, True, keys, settings, cache)
     else:
         pooled = {}
+    own_trainings = [trainings[s] for s in split]
     if settings.borrow == "shared":
-        fitted = _fit_shared(learners[0].family, trainings, pooled, settings)
+        fitted = _fit_shared(learners[0].family, own_trainings, pooled, settings)
     else:
-        fitted = _fit_separately(sources, learners, trainings, pooled, settings)
-    for own, models in zip(wanted, fitted, strict=True):
-        cached.update({own[key]: model for key, model in models.items()})
+        own_sources, own_learners = [sources[s] for s in split], [learners[s] for s in split]
+        fitted = _fit_separately(own_sources, own_learners, own_trainings, pooled, settings)
+    by_position = dict(zip(split, fitted, strict=True))
+    for s, own in enumerate(wanted):
+        cached.update({own[key]: by_position.get(s, pooled)[key] for key in trainings[s]})
     return [{key: cached[cache_key] for key, cache_key in own.items()} for own in wanted]
 
 
@@ -79,7 +95,9 @@ def remember_models(fits: Sequence[SourceFit], settings: Settings, cache: Cache)
         for split, number in np.ndindex(len(fit.fold_models), fit.n_folds):
             models[Fold(split, number)] = fit.fold_models[split][number]
         for key, model in models.items():
-            cached[keys.of(fit.name, key, fit.learner, fit.built_in)] = model
+            cached[keys.of((fit.name, fit.takes_pooled_model), key, fit.learner, fit.built_in)] = (
+                model
+            )
 
 
 def pooled_model(
@@ -89,14 +107,39 @@ def pooled_model(
 
     Under `demean`, each source has an intercept of its own, and the model has their mean.
     """
+    return _pooled_model(sources, learner, settings.demean, settings, cache)
+
+
+def tune_pooled_penalty(
+    sources: Sequence[Source], settings: Settings, cache: Cache, for_folds: Cache
+) -> None:
+    """Tune the pooled model's penalty on all rows, for later fits that use the cache `for_folds`.
+
+    Only a penalty that takes a cross-validation of its own is kept.
+    """
+    learner = settings.learners(tuple(source.name for source in sources))[0]
+    if learner.is_cross_validated:
+        own_intercepts = _is_centred(settings)
+        model = _pooled_model(sources, learner, own_intercepts, settings, cache)
+        assert isinstance(model, LinearModel)
+        for_folds.results(Stage.POOLED_MODELS, settings)[_PENALTY, own_intercepts] = model.penalty
+
+
+def _pooled_model(
+    sources: Sequence[Source],
+    learner: OutcomeLearner,
+    own_intercepts: bool,
+    settings: Settings,
+    cache: Cache,
+) -> Model:
     rows = sum(source.x.sampling.effective_rows for source in sources)
     learner = learner.settled(rows, sources[0].x.rows.width)
     trainings: list[_Trainings] = []
     for source in sources:
         learner.require_suited(source)
         trainings.append({ALL_ROWS: _training(source, source.x.for_models(), ALL_ROWS, settings)})
-    keys = _CacheKeys(None, settings.demean)
-    return _pooled_models(learner, trainings, settings.demean, keys, settings, cache)[ALL_ROWS]
+    keys = _CacheKeys(None, own_intercepts)
+    return _pooled_models(learner, trainings, own_intercepts, keys, settings, cache)[ALL_ROWS]
 
 
 def _is_centred(settings: Settings) -> bool:
@@ -104,9 +147,11 @@ def _is_centred(settings: Settings) -> bool:
 
 
 def _trainings(
-    source: Source, plan: Plan, keys: Sequence[ModelKey], settings: Settings
+    source: Source, plan: Plan | None, keys: Sequence[ModelKey], settings: Settings
 ) -> dict[ModelKey, Training]:
     x = source.x.for_models()
+    if plan is None:
+        return {key: _training(source, x, key, settings) for key in keys}
     rows: dict[ModelKey, Covariates] = {ALL_ROWS: x}
     if any(isinstance(key, Fold) for key in keys):
         rows.update(plan.training_rows(x).items())
@@ -145,18 +190,26 @@ def _pooled_models(
         k: keys.of(own_intercepts, k, learner.name, learner.is_built_in) for k in trainings[0]
     }
     missing = [key for key in wanted if wanted[key] not in cached]
-    tasks = [(learner, [own[key] for own in trainings], own_intercepts, key) for key in missing]
+    penalty = cached.get((_PENALTY, own_intercepts))
+    tasks = [
+        (learner, [own[key] for own in trainings], own_intercepts, key, penalty) for key in missing
+    ]
     fitted = settings.runner.map(_fit_pooled, tasks, "Pooled models")
     cached.update({wanted[key]: model for key, model in zip(missing, fitted, strict=True)})
     return {key: cached[cache_key] for key, cache_key in wanted.items()}
 
 
 def _fit_pooled(
-    learner: OutcomeLearner, by_source: Sequence[Training], own_intercepts: bool, key: ModelKey
+    learner: OutcomeLearner,
+    by_source: Sequence[Training],
+    own_intercepts: bool,
+    key: ModelKey,
+    penalty: float | None,
 ) -> Model:
     parts = [training.parts[0] for training in by_source]
     y = np.concatenate([training.y for training in by_source])
-    training = replace(by_source[0], parts=parts if own_intercepts else [stacked(parts)], y=y)
+    blocks = parts if own_intercepts else [stacked(parts)]
+    training = replace(by_source[0], parts=blocks, y=y, known_penalty=penalty)
     with plugins.blame(f"`learner` failed for the pooled model, {key}"):
         (model,) = learner.fit([training])
     # A weighted estimator stays as its learner returned it, for `Baseline.model`.

@@ -29,7 +29,7 @@ from drol_stats._learners.ratio import (
 )
 from drol_stats._parallel import Runner
 from drol_stats._sampling import Sampling
-from drol_stats._types import Array
+from drol_stats._types import Array, Names
 
 _Result = TypeVar("_Result")
 _LARGEST_LOG_RATIO = 50.0
@@ -45,22 +45,30 @@ class Reweighting:
     target: Covariates | None
     is_pooled: bool = False
     """Whether the target is the sources' stacked rows. A fold is then held out of it too."""
+    all_names: Names | None = None
+    """These include the sources that have no folds, and so no ratios."""
 
     @classmethod
     def of(
-        cls, sources: Sequence[Source], plans: Sequence[Plan], target: Covariates | None
+        cls, sources: Sequence[Source], plans: Sequence[Plan | None], target: Covariates | None
     ) -> "Reweighting":
         """Pair the sources with the target, which is their pooled rows if `target` is None."""
-        if target is None:
-            return cls(sources, plans, stacked([source.x for source in sources]), is_pooled=True)
-        return cls(sources, plans, target)
+        split = [source for source, plan in zip(sources, plans, strict=True) if plan is not None]
+        return cls(
+            split,
+            [plan for plan in plans if plan is not None],
+            stacked([source.x for source in sources]) if target is None else target,
+            is_pooled=target is None and len(split) == len(sources),
+            all_names=tuple(source.name for source in sources),
+        )
 
     def settled_ratios(self, settings: Settings) -> list[Ratio]:
         fewest = fewest_training_rows(self.sources, self.plans)
         if self.target is not None:
             fewest = min(fewest, self.target.sampling.effective_rows)
-        given = settings.ratios(tuple(source.name for source in self.sources))
-        return [settle_ratio(spec, fewest, self.sources[0].x.rows.width) for spec in given]
+        names = self.all_names or tuple(source.name for source in self.sources)
+        given = dict(zip(names, settings.ratios(names), strict=True))
+        return [settle_ratio(given[s.name], fewest, s.x.rows.width) for s in self.sources]
 
     def training_targets(self) -> dict[Fold, Covariates]:
         """The target's rows that train each fold's ratios."""

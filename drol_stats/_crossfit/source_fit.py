@@ -72,6 +72,9 @@ class SourceFit:
         For a binary outcome, the labels that were coded as 0 and 1. They are (0, 1) for numbers.
     has_offset : bool
         Whether the models were fitted with an offset, which `predict` leaves out.
+    takes_pooled_model : bool
+        Whether the source was too small to hold rows out, under `borrow`. Its `mse` is then the
+        mean of the other sources'.
     """
 
     name: Hashable
@@ -101,6 +104,7 @@ class SourceFit:
     built_in: bool = False
     levels: tuple[Hashable, Hashable] | None = None
     has_offset: bool = False
+    takes_pooled_model: bool = False
 
     @property
     def n_folds(self) -> int:

@@ -109,10 +109,11 @@ class Plan:
         return whole
 
 
-def fewest_training_rows(sources: Sequence[Source], plans: Sequence[Plan]) -> float:
+def fewest_training_rows(sources: Sequence[Source], plans: Sequence[Plan | None]) -> float:
     """The least effective size of any training set."""
     return min(
         source.x.sampling.subset(plan.training(fold)).effective_rows
         for source, plan in zip(sources, plans, strict=True)
+        if plan is not None
         for fold in plan.folds
     )

@@ -54,6 +54,8 @@ def remainder(nuisance: NuisanceEstimates, rng: np.random.Generator, count: int)
 
 def may_miss_dense_signal(fit: SourceFit) -> bool:
     """Whether the source has few rows, and a model that shrinks every slope a little."""
+    if fit.takes_pooled_model:
+        return False
     return is_wide(fit) and (fit.borrowed or learner_properties(fit).is_dense)
 
 

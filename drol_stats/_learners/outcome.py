@@ -106,6 +106,11 @@ class Training:
     centre: bool = False
     """Whether a user's learner should get the outcome centred, so that no intercept can sway it."""
     levels: TwoLevels | None = None
+    known_penalty: float | None = None
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(self.seed, known=self.known_penalty)
 
     def problem(self, family: Family) -> Problem:
         blocks, offset = [part.rows for part in self.parts], stacked_offsets(self.parts)
@@ -145,6 +150,12 @@ class OutcomeLearner:
     @property
     def is_batched(self) -> bool:
         return self.properties.fit_batch is not None and self.family.is_linear
+
+    @property
+    def is_cross_validated(self) -> bool:
+        """Whether it chooses one penalty by cross-validation."""
+        name = BINOMIAL_NAMES.get(self.name, self.name) if self.is_built_in else None
+        return name in ("lasso_cv", "ridge")
 
     @property
     def takes_any_outcome(self) -> bool:
@@ -191,7 +202,7 @@ class OutcomeLearner:
         if properties.fit_batch is not None and self.is_batched:
             return [*properties.fit_batch(problems)]
         return [
-            finite_fit(partial(_tuned, properties.fit, Tuning(training.seed)), problem)
+            finite_fit(partial(_tuned, properties.fit, training.tuning), problem)
             for training, problem in zip(trainings, problems, strict=True)
         ]
 

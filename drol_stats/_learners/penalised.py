@@ -35,6 +35,8 @@ class Tuning:
 
     seed: int = 0
     labels: Array | None = None
+    known: float | None = None
+    """The penalty, if it has been cross-validated on nearly the same rows already."""
 
     def folds(self, problem: Problem) -> Array:
         labels = self.labels
@@ -56,7 +58,8 @@ def lasso(
         return scaled_lassos([problem], constant)[0]
     if (settled := without_search(problem, penalty, "lasso")) is not None:
         return settled
-    return _searched(problem, penalty, tuning or Tuning(), [1], "lasso")
+    tuning = tuning or Tuning()
+    return _searched(problem, tuning.known or penalty, tuning, [1], "lasso")
 
 
 def refitted(problem: Problem, model: LinearModel) -> LinearModel:
@@ -101,6 +104,7 @@ def _null_noise(problem: Problem) -> float:
 def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel:
     if (settled := without_search(problem, penalty, "ridge")) is not None:
         return settled
+    penalty = tuning.known or penalty
     if tuning.labels is not None or not isinstance(penalty, str) or not problem.family.is_linear:
         return _searched(problem, penalty, tuning, [0], "ridge")
     if problem.columns.sampling.count < 2:

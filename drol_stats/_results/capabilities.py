@@ -11,7 +11,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import is_wide
 from drol_stats._data.kept_rows import KeptRows
-from drol_stats._errors import DrolError, DrolValueError, NotLinearError
+from drol_stats._errors import DrolError, DrolValueError, NotLinearError, listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS, effective_clusters
 from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 
@@ -107,6 +107,11 @@ def _lacks_separate_models(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
+    if tiny := [each.name for each in fit.nuisance.fits if each.takes_pooled_model]:
+        return (
+            f"{subject} need held-out rows of every source, and source {listing(tiny)} is too "
+            "small to hold any out. Merge it with another, or leave it out."
+        )
     if fit.nuisance.fits[0].n_folds != 1:
         return None
     return (
@@ -139,7 +144,7 @@ _SEPARATE_MODELS = Need(
     "cannot make",
     _lacks_separate_models,
 )
-_CROSS_FITTING = Need("`folds` of 2 or more", _lacks_cross_fitting)
+_CROSS_FITTING = Need("`folds` of 2 or more, in every source", _lacks_cross_fitting)
 _CLUSTERS = Need(
     f"{FEWEST_CLUSTERS} effective rows or clusters in each source and in the target",
     _lacks_independent_clusters,

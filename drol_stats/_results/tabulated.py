@@ -70,7 +70,7 @@ def diagnostics(nuisance: NuisanceEstimates, origin: Origin) -> pd.DataFrame:
                 "penalty": np.nan if linear is None else linear.penalty,
                 "nonzero": np.nan if linear is None else np.count_nonzero(linear.coef),
                 "r2": 1 - fit.mse / fit.y_variance
-                if fit.y_variance and fit.n_folds > 1
+                if fit.y_variance and fit.n_folds > 1 and not fit.takes_pooled_model
                 else np.nan,
                 "ratio": ratio,
                 "ess": np.nan if part is None else part.effective_rows,

@@ -28,6 +28,8 @@ class Candidate:
     options: Mapping[str, Any]
     radius: float | None = None
     pooled: bool = False
+    by_source: bool = False
+    """Whether it stands for its source models alone, before any weights are chosen."""
 
     def on(self, sources: Sequence[Source]) -> Settings:
         """Return the settings for these sources, with any `radius` made into an uncertainty set."""

@@ -10,8 +10,9 @@ from drol_stats._selection.bound import lower_bounds
 from drol_stats._selection.scores import Scores, with_unseen_clusters
 from drol_stats._types import Array
 
+_CLEAR, _LIKELY = 2.0, 1.5  # standard errors
 _DRAWS = 2000
-_NEGLIGIBLE = 0.005  # a gain, as a share of pooling's mean squared error
+NEGLIGIBLE = 0.005  # a gain, as a share of pooling's mean squared error
 _DECIMALS = 7  # of the mean squared error; candidates that differ by less keep their order
 
 
@@ -31,10 +32,14 @@ class Comparison:
     """Whether pooling beats every candidate in the worst source, by more than the noise."""
 
 
-def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
+def compare(scores: Scores, is_pooled: Array, seed: int, is_path: bool = False) -> Comparison:
     """Compare every model with the best pooled one, and choose the candidate to advise.
 
-    If no candidate is ahead of pooling in the worst source, the best on average is advised.
+    A candidate is ahead of pooling in the worst source if its lower bound is positive, or its
+    shrunken gain is over two standard errors. If none is, the best on average is advised.
+
+    The candidates of a path are few, and in order of their radii. So 1.5 standard errors are
+    enough. Otherwise the advice is the least radius within one standard error of the best mean.
     """
     reward = scores.reward
     worst, mean, shrunken = reward.min(axis=1), reward.mean(axis=1), shrunken_worst(scores)
@@ -63,28 +68,32 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
         "shrunken_gain": shrunken - shrunken[is_pooled].max(),
     }
 
-    negligible = _NEGLIGIBLE * scores.error[pooling].mean()
+    negligible = NEGLIGIBLE * scores.error[pooling].mean()
     is_proven = (columns["worst_lower"] > 0) & (columns["worst_gain"] > negligible)
-    noise = _two_in_student_t(scores, pooling) * columns["worst_se"]
-    is_likely = columns["shrunken_gain"] > np.maximum(noise, negligible)
+    margin = _in_student_t(_LIKELY if is_path else _CLEAR, scores, pooling) * columns["worst_se"]
+    is_likely = columns["shrunken_gain"] > np.maximum(margin, negligible)
     is_ahead = is_proven | is_likely
     if is_ahead.any():
         advised = _first(is_ahead, _descending(scores, shrunken, mean))
     else:
         advised = _first(~is_pooled, _descending(scores, mean, worst))
+        if is_path:
+            errors = np.linalg.norm(mean_influence - mean_influence[advised], axis=1)
+            advised = int(np.argmax(~is_pooled & (mean >= mean[advised] - errors.clip(negligible))))
+    noise = _in_student_t(_CLEAR, scores, pooling) * columns["worst_se"]
     pooling_is_better = bool((columns["worst_gain"] < -noise)[~is_pooled].all())
     columns["ahead"] = is_ahead
     return Comparison(order, winner, advised, pooling, columns, negligible, pooling_is_better)
 
 
-def _two_in_student_t(scores: Scores, pooling: int) -> Array:
-    """Return, for each model, the quantile of Student's t at the probability Φ(2).
+def _in_student_t(z: float, scores: Scores, pooling: int) -> Array:
+    """Return, for each model, the quantile of Student's t at the probability Φ(z).
 
-    It is well over 2 if the model's or pooling's worst source has few effective clusters.
+    It is well over z if the model's or pooling's worst source has few effective clusters.
     """
     clusters = scores.effective_clusters[scores.reward.argmin(axis=1)]
     degrees_of_freedom = np.maximum(np.minimum(clusters, clusters[pooling]) - 1, 1)
-    return special.stdtrit(degrees_of_freedom, special.ndtr(2))
+    return special.stdtrit(degrees_of_freedom, special.ndtr(z))
 
 
 def shrunken_worst(scores: Scores) -> Array:

@@ -32,15 +32,18 @@ def cv_drol(
 ) -> DrolCV:
     r"""Choose DRoL's options by cross-validation, and say whether it beats pooling.
 
-    Each fold is held out of every source, and each candidate is fitted on the rest. Source $l$
-    scores $s_l = \operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$ over all its held-out rows, where
-    $h$ is the call's `benchmark`. With `demean`, residuals are centred within each fold, so the
-    score is $\operatorname{var}(y - h) - \operatorname{var}(y - \hat f)$. The baselines are the
-    same learners on the pooled sources, with their penalties tuned or taken off too.
+    The default search has two steps. It first chooses the source models, among ridge and Lassos
+    with and without partial pooling, by how well they predict held-out rows. It then follows the
+    radius of the uncertainty set, from 0 to the whole simplex, with the plug-in estimate of Γ.
 
-    Use `advised`. It has the highest $\min_l \tilde s_l$ of the candidates that are clearly ahead
-    of pooling in that, where $\tilde s$ are the scores shrunk towards their mean. If none is, it
-    has the best mean score. `best` has the highest $\min_l s_l$, noise and all.
+    Source $l$ scores $s_l = \operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$ on its held-out rows,
+    where $h$ is the call's `benchmark`. With `demean`, the residuals are centred within each fold.
+    The advised radius has the highest $\min_l s_l$, once noise is allowed for, of those that are
+    ahead of the best pooled model in that. If none is, it is the least radius whose mean score is
+    within one standard error of the best.
+
+    If a source is small and the verdict is close, the folds are repeated, up to four times. A
+    source that is too small to hold rows out trains every fit, and is not scored.
 
     Parameters
     ----------
@@ -50,12 +53,9 @@ def cv_drol(
         Held-out rows are weighted towards it by cross-fitted density ratios. Without it they
         count equally, and each fit's target is its own pooled training rows.
     candidates : dict of dict, optional
-        Options of `drol`, by name. The default combines Lassos and ridge (without a `family`,
-        for an outcome of 0 and 1, logistic models too), the kinds of partial pooling (`borrow`),
-        the corrections, and uncertainty sets of radius 0, 0.1, 0.2 and 0.4 about the sources'
-        shares of the rows (a `Ball`; under regret a `Box`) or the whole simplex. Candidates that
-        differ only in `loss`, `prior` or `correction` share one fit. One of yours that cannot be
-        fitted is an error; a default one is in `failures`.
+        Options of `drol`, by name, to compare in place of the default search. Candidates that
+        differ only in `loss`, `prior` or `correction` share one fit. One that cannot be fitted is
+        an error.
     hold_out : "rows" or "sources"
         "rows" keeps each `cluster` whole. "sources" leaves out one source at a time, and asks
         how a model fares on a population that may be no mixture of the rest. If the `prior`
@@ -63,7 +63,8 @@ def cv_drol(
     cv : int
         The number of folds that are held out. `folds` is that of the cross-fitting in each fit.
     **options
-        Those of `drol`. Each holds for all candidates, and so narrows the default ones.
+        Those of `drol`. Each holds for all candidates, and so narrows the default search. Without
+        a `family`, linear and logistic models both compete for an outcome of 0 and 1.
 
     Returns
     -------

@@ -1,125 +1,123 @@
-"""The candidates that are tried unless the user names others."""
+"""What the default search tries: a few kinds of source models, and then a path of radii."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import Settings, each_of
+from drol_stats._folds.assignment import are_labels
 from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Source, binary_levels
-from drol_stats._learners.outcome import binomial_name
+from drol_stats._learners.outcome import BINOMIAL_NAMES, binomial_name
+from drol_stats._learners.plugins import name_of
 from drol_stats._selection.candidates import Candidate
 from drol_stats._selection.pooled_baselines import has_ample_rows
 from drol_stats._types import Borrow
 
-_RADII = (0, 0.1, 0.2, 0.4, None)
-_WORDS: dict[str, dict[Any, str]] = {
-    "borrow": {False: "", True: "borrow", "shared": "shared"},
-    "correction": {"none": "plug-in", "onestep": "one-step", "calibrated": "calibrated"},
-    "prior": {radius: "simplex" if radius is None else f"radius {radius}" for radius in _RADII},
+RADII = (0, 0.1, 0.2, 0.4, None)
+"""None stands for the whole simplex."""
+_MANY_SOURCES = 30  # beyond which a mixed model learns when the sources need no pooling
+_BORROWING: dict[Borrow, str] = {False: "", "shared": "shared", True: "borrow"}
+_LEARNER_WORDS = {
+    "ols": "least squares",
+    "glm": "maximum likelihood",
+    "lasso": "the Lasso",
+    "lasso_cv": "the cross-validated Lasso",
+    "lasso_post": "the Lasso, refitted without its penalty",
+    "ridge": "ridge regression",
+    "elastic_net": "the elastic net",
 }
-_EVERY = ("none", "onestep", "calibrated")
-_PLUG_IN = ("none",)  # it needs no fold models, and so a sixth of the time
+_POOLING_WORDS: dict[Borrow, str] = {
+    False: "fitted to each source alone",
+    "shared": "partially pooled by a mixed model",
+    True: "pooled, with a deviation fitted to each source",
+}
 
 
-class _Group(NamedTuple):
-    """Candidates that share their models."""
-
-    learner: str
-    borrow: Borrow
-    corrections: tuple[str, ...] = _PLUG_IN
-
-
-_TUNED_LASSOS = [_Group("lasso_cv", "shared"), _Group("lasso_post", True)]
-
-
-def _groups(common: Settings, sources: Sequence[Source]) -> list[_Group]:
-    """Return the default groups of candidates for this outcome and these sources.
-
-    For each pooled baseline, some group reduces to that model when the sources agree.
-    """
-    family, is_ample = as_family(common.family), has_ample_rows(sources)
-    if family is not None:
-        return _of_linear_models(is_ample) if family.is_linear else _of_glms(is_ample, ridge=True)
-    logistic = [
-        group._replace(learner=binomial_name(group.learner))
-        for group in _of_glms(is_ample, ridge=False)
-    ]
-    if sources[0].levels is not None:
-        return logistic
-    is_binary = binary_levels(sources) is not None and sources[0].x.offset is None
-    return _of_linear_models(is_ample) + (logistic if is_binary else [])
-
-
-def _of_linear_models(is_ample: bool) -> list[_Group]:
-    groups = [
-        _Group("lasso", False, _EVERY),
-        _Group("lasso", True, _EVERY),
-        _Group("ridge", False, _EVERY),
-        _Group("ridge", True, _EVERY),
-        _Group("ridge", "shared"),
-    ]
-    return groups if is_ample else groups + _TUNED_LASSOS
-
-
-def _of_glms(is_ample: bool, ridge: bool) -> list[_Group]:
-    """Return the default groups for generalised linear models.
-
-    Ridge has no closed form here, and is slow, so it is tried only as a plug-in.
-    """
-    groups = [_Group("lasso", False, _EVERY), _Group("lasso", True, _EVERY)]
-    if is_ample:
-        return [*groups, _Group("glm", "shared")]
-    return groups + _TUNED_LASSOS + ([_Group("ridge", "shared")] if ridge else [])
-
-
-def _are_too_small_to_correct(sources: Sequence[Source]) -> bool:
-    """Whether the median source has fewer effective clusters n than there are sources L.
-
-    A source's n clusters correct L entries of Γ̂, which adds noise of order √(L / n) to it.
-    """
-    typical_clusters = np.median([source.x.sampling.effective_count for source in sources])
-    return bool(typical_clusters < len(sources))
-
-
-def default_candidates(
-    common: Settings, fixed: Mapping[str, Any], sources: Sequence[Source]
+def source_model_candidates(
+    common: Settings, fixed: Mapping[str, Any], sources: Sequence[Source], must_borrow: bool
 ) -> list[Candidate]:
-    """Return a candidate for each group, correction and radius.
-
-    An option that the user has `fixed` holds for all of them.
-    """
-    can_borrow = all(
-        learner.can_borrow for learner in common.learners(tuple(s.name for s in sources))
-    )
+    """Return the source models to try. An option that the user has `fixed` holds for all."""
+    names = tuple(source.name for source in sources)
+    pairs = _learners_and_borrowing(common, sources)
+    if "learner" in fixed:
+        can_borrow = all(learner.can_borrow for learner in common.learners(names))
+        pairs = [(None, borrow) for borrow in _BORROWING if can_borrow or not borrow]
+    if must_borrow:
+        pairs = [(learner, borrow) for learner, borrow in pairs if borrow] or pairs
     found: dict[str, Candidate] = {}
-    for group in _groups(common, sources):
-        if group.borrow and not can_borrow:
-            continue
-        if "correction" in fixed:
-            corrections: tuple[str, ...] = (common.correction,)
-        elif _are_too_small_to_correct(sources):
-            corrections = _PLUG_IN
-        else:
-            corrections = group.corrections
-        for correction, radius in product(corrections, _RADII):
-            if radius == 0 and correction == "onestep" and "correction" not in fixed:
-                continue  # the weights are fixed, so it is the plug-in
-            values = (group.learner, group.borrow, correction, radius)
-            tried = dict(zip(("learner", "borrow", "correction", "prior"), values, strict=True))
-            candidate = _candidate({k: v for k, v in tried.items() if k not in fixed}, common)
-            found.setdefault(candidate.name, candidate)
+    for learner, borrow in pairs:
+        tried = {"learner": learner, "borrow": borrow}
+        chosen = {option: value for option, value in tried.items() if option not in fixed}
+        words = [chosen.get("learner"), _BORROWING[chosen.get("borrow", False)]]
+        name = ", ".join(filter(None, words)) or "the call's models"
+        settings = replace(common, **chosen, correction="none", loss="reward", prior=None)
+        found.setdefault(name, Candidate(name, settings, chosen, by_source=True))
     return list(found.values())
 
 
-def _candidate(tried: Mapping[str, Any], common: Settings) -> Candidate:
-    """Build and name the candidate with the options `tried`, whose "prior" entry is a radius."""
-    words = [
-        _WORDS[option][value] if option in _WORDS else value for option, value in tried.items()
+def _learners_and_borrowing(
+    common: Settings, sources: Sequence[Source]
+) -> list[tuple[Any, Borrow]]:
+    """For each pooled baseline, some pair reduces to that model when the sources agree."""
+    is_ample, family = has_ample_rows(sources), as_family(common.family)
+    lassos: list[tuple[Any, Borrow]] = [("lasso_cv", "shared"), ("lasso_post", True)]
+    glms: list[tuple[Any, Borrow]] = [("glm", "shared"), ("lasso", True)] if is_ample else lassos
+    linear: list[tuple[Any, Borrow]] = [("ridge", "shared")]
+    if len(sources) <= _MANY_SOURCES:
+        linear.insert(0, ("ridge", False))
+    linear += [("lasso", True)] if is_ample else lassos
+    if family is not None and family.is_linear:
+        return linear
+    if family is not None:
+        return glms if is_ample else [*glms, ("ridge", "shared")]
+    logistic = [(binomial_name(learner), borrow) for learner, borrow in glms]
+    if sources[0].levels is not None:
+        return logistic
+    is_binary = binary_levels(sources) is not None and sources[0].x.offset is None
+    return logistic + linear if is_binary else linear
+
+
+def with_scaled_lassos(models: Sequence[Candidate]) -> list[Candidate]:
+    """Put the scaled Lasso before each refitted one, so that it is among the pooled baselines."""
+    scaled = {"lasso_post": "lasso", "logistic_post": "logistic_l1"}
+    return [
+        replace(each, settings=replace(each.settings, learner=scaled[learner]))
+        for each in models
+        if (learner := each.options.get("learner")) in scaled
+    ] + list(models)
+
+
+def needs_borrowing(sources: Sequence[Source], cv: int, folds: Any) -> bool:
+    """Whether some source would have too few clusters for models of its own, in some fold."""
+    counts = [source.x.sampling.count for source in sources]
+    return not are_labels(folds) and min(count + count // -cv for count in counts) < folds
+
+
+def path_candidates(
+    models: Candidate, common: Settings, fixed: Mapping[str, Any]
+) -> list[Candidate]:
+    """Return a candidate with these source models for each radius, unless the `prior` is fixed."""
+    chosen = dict(models.options)
+    if "correction" not in fixed:
+        chosen["correction"] = "none"
+    settings = replace(common, **chosen)
+    if "prior" in fixed:
+        return [Candidate("DRoL", settings, chosen)]
+    names = ["simplex" if radius is None else f"radius {radius}" for radius in RADII]
+    return [
+        Candidate(name, settings, chosen, radius) for name, radius in zip(names, RADII, strict=True)
     ]
-    name = ", ".join(filter(None, words)) or "DRoL"
-    chosen = {option: value for option, value in tried.items() if option != "prior"}
-    return Candidate(name, replace(common, **chosen), chosen, tried.get("prior"))
+
+
+def in_words(settings: Settings, sources: Sequence[Source]) -> str:
+    """Describe the source models, and give the options that ask for them."""
+    names = dict.fromkeys(map(name_of, each_of(settings.learner)))
+    is_named = all(isinstance(spec, str) for spec in each_of(settings.learner))
+    known = _LEARNER_WORDS if is_named else {}
+    learners = " or ".join(known.get(BINOMIAL_NAMES.get(name, name), name) for name in names)
+    family = settings.family_of(tuple(source.name for source in sources))
+    models = "" if family.is_linear else f"{family.models} regression by "
+    options = f'learner="{next(iter(names))}", ' if is_named and len(names) == 1 else ""
+    borrow = '"shared"' if settings.borrow == "shared" else settings.borrow
+    return f"{models}{learners}, {_POOLING_WORDS[settings.borrow]} ({options}borrow={borrow})"

@@ -2,25 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from drol_stats._api.pipeline import cached_ratios
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.cache import Cache, Results
+from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.settings import Settings, Stage, each_of
 from drol_stats._data.reading import Data
-from drol_stats._errors import DrolError, DrolValueError
-from drol_stats._folds.assignment import are_labels, plan_folds
+from drol_stats._errors import DrolError
+from drol_stats._folds.assignment import are_labels
 from drol_stats._inputs.observation_weights import rescaled
 from drol_stats._inputs.sources import Source, by_source, stacked
 from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
 from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
-from drol_stats._selection.inner_fits import InnerFits, Predictions, reweighting_of
+from drol_stats._selection.inner_fits import InnerFits, Predictions, planned
 from drol_stats._types import Array, read_only
+
+NEVER = -1
 
 
 def _chosen_rows(data: Data, masks: Sequence[Array]) -> Data:
@@ -49,40 +51,53 @@ def _take(source: Source, mask: Array) -> Source:
     return replace(source, x=x, y=read_only(source.y[positions]))
 
 
-def row_folds(sources: Sequence[Source], cv: int, seed: int) -> list[Array]:
-    """Each source's fold labels. A cluster has one fold in all the sources that have it."""
-    try:
-        return [plan.labels[0] for plan in plan_folds(sources, cv, 1, seed)]
-    except DrolValueError as error:
-        message = str(error).replace("`folds`", "`cv`").replace(", or pass your own labels", "")
-        raise DrolValueError(message) from None
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One division of the rows into folds, with what has been fitted outside each of them."""
+
+    folds: Sequence[Array]
+    """Each source's labels. They are `NEVER` in a source that is too small to be held out."""
+    names: Mapping[int, str]
+    """The folds' names, by label."""
+    caches: dict[int, Cache] | None = None
+    """The models that later candidates can use again, by fold. None keeps nothing."""
+
+    @property
+    def scored_folds(self) -> list[Array]:
+        return [labels for labels in self.folds if labels[0] != NEVER]
 
 
 def held_out_predictions(
-    data: Data,
-    folds: Sequence[Array],
-    fold_names: Sequence[str],
-    candidates: Sequence[Candidate],
-    runner: Runner,
+    data: Data, split: Split, candidates: Sequence[Candidate], runner: Runner, known: Cache
 ) -> tuple[dict[str, Array], dict[str, str]]:
-    """Return the candidates' held-out predictions for the stacked rows, and their failures.
+    """Return the candidates' held-out predictions for the scored rows, and their failures.
 
-    Both are dicts by name. The second says why a candidate that has no predictions failed.
+    Both are dicts by name. The second says why a candidate that has no predictions failed. Every
+    fold starts from what is `known`.
     """
     if not any(_reads_frames(candidate.settings) for candidate in candidates):
         data = _without_frames(data)
-    fold = np.concatenate(folds)
-    masks = [[labels == a for labels in folds] for a in range(fold.max() + 1)]
-    ratios = _shared_ratios(data, masks, candidates, runner)
-    keys = list(product(range(len(masks)), sharing(candidates, [Stage.POOLED_MODELS, Stage.FOLDS])))
-    tasks = [(data, masks[a], group, ratios[a]) for a, group in keys]
-    predictions = {candidate.name: np.empty(len(fold)) for candidate in candidates}
-    failures: dict[str, str] = {}
+    masks = {a: [labels == a for labels in split.folds] for a in split.names}
+    caches = {a: (split.caches or {}).get(a, Cache()) for a in masks}
+    for cache in caches.values():
+        cache.update(known)
+    _add_ratios(data, masks, candidates, caches, runner)
+    keys = list(product(masks, sharing(candidates, [Stage.POOLED_MODELS, Stage.FOLDS])))
+    keeps = split.caches is not None
+    tasks = [(data, masks[a], group, caches[a], keeps) for a, group in keys]
     results = runner.map(_predict_fold, tasks, "Cross-validation")
-    for (a, _), result in zip(keys, results, strict=True):
+
+    fold = np.concatenate(split.scored_folds)
+    predictions = {
+        c.name: np.empty((len(fold), 2) if c.by_source else len(fold)) for c in candidates
+    }
+    failures: dict[str, str] = {}
+    for (a, _), (result, cache) in zip(keys, results, strict=True):
+        if split.caches is not None:
+            split.caches.setdefault(a, Cache()).update(cache)
         for name, values in result.items():
             if isinstance(values, DrolError):
-                failures.setdefault(name, f"with {fold_names[a]} held out, {values}")
+                failures.setdefault(name, f"with {split.names[a]} held out, {values}")
             else:
                 predictions[name][fold == a] = values
     return {name: values for name, values in predictions.items() if name not in failures}, failures
@@ -99,48 +114,53 @@ def _without_frames(data: Data) -> Data:
     return Data(sources, None if data.target is None else data.target.for_models(), data.folds)
 
 
-def _shared_ratios(
-    data: Data, masks: Sequence[Sequence[Array]], candidates: Sequence[Candidate], runner: Runner
-) -> list[dict[str, Results]]:
-    """Fit the corrected candidates' density ratios, and return them by fold and candidate.
+def _add_ratios(
+    data: Data,
+    masks: Mapping[int, Sequence[Array]],
+    candidates: Sequence[Candidate],
+    caches: Mapping[int, Cache],
+    runner: Runner,
+) -> None:
+    """Fit the corrected candidates' density ratios, and put them into each fold's cache.
 
     They do not depend on the learner, so they are fitted before the candidates go to workers.
     """
     corrected = [c for c in candidates if c.settings.corrected and not c.pooled]
-    groups = sharing(corrected, [Stage.RATIOS, Stage.FOLDS])
-    tasks = [(data, held, [group[0].settings for group in groups]) for held in masks]
-    return [
-        {c.name: ratios for group, ratios in zip(groups, found, strict=True) for c in group}
-        for found in runner.map(_fit_ratios, tasks, "Density ratios")
-    ]
+    each = [group[0].settings for group in sharing(corrected, [Stage.RATIOS, Stage.FOLDS])]
+    if each:
+        tasks = [(data, held, each) for held in masks.values()]
+        for a, found in zip(masks, runner.map(_fit_ratios, tasks, "Density ratios"), strict=True):
+            caches[a].update(found)
 
 
-def _fit_ratios(data: Data, held: Sequence[Array], each: Sequence[Settings]) -> list[Results]:
-    training, found = _training(data, held), []
+def _fit_ratios(data: Data, held: Sequence[Array], each: Sequence[Settings]) -> Cache:
+    training, cache = _training(data, held), Cache()
     for given in each:
-        settings, cache = _inner(given, data, training), Cache()
+        settings = _inner(given, data, training)
         with suppress(DrolError):  # each candidate that needs these ratios will meet the error
-            cached_ratios(reweighting_of(training, settings), settings, cache)
-        found.append(cache.results(Stage.RATIOS, settings))
-    return found
+            cached_ratios(planned(training, settings)[1], settings, cache)
+    return cache
 
 
 def _predict_fold(
-    data: Data, held: Sequence[Array], group: Sequence[Candidate], ratios: Mapping[str, Results]
-) -> Predictions:
-    """Each candidate's predictions for the `held` rows, source after source, or why it has none."""
+    data: Data, held: Sequence[Array], group: Sequence[Candidate], known: Cache, keeps: bool
+) -> tuple[Predictions, Cache]:
+    """Predict the `held` rows, source after source, and return the cache too if it `keeps`."""
     training, cache = _training(data, held), Cache()
+    cache.update(known)
     settings = {c.name: _inner(c.on(training.sources), data, training) for c in group}
-    for name in settings.keys() & ratios.keys():
-        cache.results(Stage.RATIOS, settings[name]).update(ratios[name])
-    held_out = stacked([source.x for source in _chosen_rows(data, held).sources])
-    fits = InnerFits(training, held_out, data.names, cache)
+    sources = _chosen_rows(data, held).sources
+    fits = InnerFits(training, stacked([source.x for source in sources]), data.names, cache)
     predictions: Predictions = {}
-    for family in sharing([c for c in group if not c.pooled], NUISANCE_STAGES):
+    for family in sharing([c for c in group if not (c.pooled or c.by_source)], NUISANCE_STAGES):
         predictions |= fits.predict_family({c.name: settings[c.name] for c in family})
-    for baseline in (c for c in group if c.pooled):
-        predictions[baseline.name] = fits.predict_pooled(settings[baseline.name])
-    return predictions
+    for candidate in group:
+        if candidate.by_source:
+            owners = tuple(source.name for source in sources for _ in source.y)
+            predictions[candidate.name] = fits.predict_by_source(settings[candidate.name], owners)
+        elif candidate.pooled:
+            predictions[candidate.name] = fits.predict_pooled(settings[candidate.name])
+    return predictions, cache if keeps else Cache()
 
 
 def _training(data: Data, held: Sequence[Array]) -> Data:

@@ -16,9 +16,12 @@ from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.outcome_models import pooled_model
 from drol_stats._crossfit.ratios import Reweighting
 from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.source_fit import final_models
+from drol_stats._crossfit.tiny_sources import plans_of
 from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError, DrolValueError
-from drol_stats._folds.assignment import are_labels, plan_folds
+from drol_stats._folds.assignment import are_labels
+from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.models import predict_one
 from drol_stats._priors.sets import region_of
@@ -32,9 +35,9 @@ def folds_for(data: Data, settings: Settings) -> Any:
     return data.folds if are_labels(data.folds) else settings.folds
 
 
-def reweighting_of(data: Data, settings: Settings) -> Reweighting:
-    plans = plan_folds(data.sources, folds_for(data, settings), settings.repeats, settings.seed)
-    return Reweighting.of(data.sources, plans, data.target)
+def planned(data: Data, settings: Settings) -> tuple[list[Plan | None], Reweighting]:
+    plans = plans_of(data.sources, folds_for(data, settings), settings)
+    return plans, Reweighting.of(data.sources, plans, data.target)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +59,32 @@ class InnerFits:
         while names:
             settings = family[names[0]]
             try:
-                reweighting = reweighting_of(self.training, settings)
-                nuisance = nuisance_estimates(reweighting, settings, self.cache)
+                nuisance = self._nuisance(settings)
             except DrolError as error:
                 predictions |= {n: error for n in names if _needs(family[n]) == _needs(settings)}
                 names = [name for name in names if name not in predictions]
             else:
                 return predictions | self._predict_each(nuisance, {n: family[n] for n in names})
         return predictions
+
+    def predict_by_source(self, settings: Settings, owners: Names) -> Array | DrolError:
+        """Return two columns: each row's own source's model, and the mixture by shares of the rows.
+
+        `owners` has each row's source. Where that is held out, the mixture stands in for its model.
+        """
+        try:
+            nuisance = self._nuisance(settings)
+            models = final_models(nuisance.fits).predict(self.held_out)
+        except DrolError as error:
+            return error
+        both = np.column_stack([models, models @ nuisance.row_shares])
+        position = {name: s for s, name in enumerate(nuisance.names)}
+        own = both[np.arange(len(both)), [position.get(name, -1) for name in owners]]
+        return np.column_stack([own, both[:, -1]])
+
+    def _nuisance(self, settings: Settings) -> NuisanceEstimates:
+        plans, reweighting = planned(self.training, settings)
+        return nuisance_estimates(self.training.sources, plans, reweighting, settings, self.cache)
 
     def predict_pooled(self, settings: Settings) -> Array | DrolError:
         learner = settings.learners(self.training.names)[0]

@@ -1,10 +1,32 @@
-"""Plot each model's score in its worst source against its mean score over the sources."""
+"""Plot the path of radii, or the scores of a user's own candidates."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from drol_stats._results.plots.style import plain
+
+
+def draw_path(path: pd.DataFrame, advice: str, pooling: str, ax: Any) -> None:
+    places = np.arange(len(path))
+    ax.axhline(0, color="0.4", lw=1, label=plain(pooling))
+    for part, marker, offset in (("worst", "o", -0.04), ("mean", "s", 0.04)):
+        gains, errors = path[f"{part}_gain"], path[f"{part}_se"]
+        ax.errorbar(
+            places + offset, gains, errors, marker=marker, capsize=3, label=f"{part} source"
+        )
+    advised = list(path["candidate"]).index(advice)
+    ax.axvline(advised, color="0.6", ls=":", lw=1.5, zorder=0, label="advised")
+    ax.set_xticks(
+        places, ["simplex" if np.isinf(radius) else f"{radius:g}" for radius in path.index]
+    )
+    ax.set(
+        xlabel="radius of the uncertainty set",
+        ylabel="held-out gain over pooling, ± 1 standard error",
+        title="What robustness gains and costs",
+    )
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
 
 
 def draw(table: pd.DataFrame, advice: str, winner: str, ax: Any) -> None:

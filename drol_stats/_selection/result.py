@@ -14,9 +14,11 @@ from drol_stats._api.fit import DrolFit
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.plots import plot
 from drol_stats._results.summary import event
-from drol_stats._selection.plot import draw
+from drol_stats._selection.plot import draw, draw_path
+from drol_stats._selection.report import SCORES
 from drol_stats._selection.verdict import decimals, why_not_the_winner
 from drol_stats._types import Array
+from drol_stats.baselines import Baseline
 
 _SHOWN = 5
 _WIDTH = 88
@@ -30,20 +32,38 @@ class DrolCV:
     ----------
     advised : DrolFit
         The fit to use, on all rows. Of the candidates that are `ahead`, it has the highest
-        `shrunken_gain`. If none is, it has the best mean score, which is usually near pooling.
+        `shrunken_gain`. If none is, it has the best mean score, or on a path the least radius
+        within one standard error of that. This is usually near pooling.
     advice : str
         Its candidate's name.
     verdict : str
+    path : DataFrame or None
+        A row for each radius, where infinity is the whole simplex. It has the scores of `table`,
+        the `worst_source`, the `candidate`'s name and its `prior`. For another radius, call
+        ``cv.advised.update(prior=cv.path.loc[0.2, "prior"])``. It is None if you passed
+        `candidates` or a `prior`.
+    source_models : str or None
+        The source models that the default search chose, in words.
+    pooled_fit : Baseline
+        The pooled model that the verdict compares with, fitted on all rows. Its `predict` takes
+        rows in the form that the search was given.
+    predictions : DataFrame
+        A row for each labelled row, with its `source`, its outcome `y`, and the held-out
+        predictions of the `advised` and the `pooled` model under `folds`.
+    warnings, notes : tuple of str
+        Ways in which the advice could do harm, each of which was raised, and milder remarks.
     table : DataFrame
         A row per candidate and pooled model, by descending `worst`. `worst` and `mean` are the
         lowest and the mean of the sources' scores. `worst_gain` and `mean_gain` are paired
         differences from `pooling`, and `worst_se` and `mean_se` are their standard errors.
         `worst_lower` is a 95% lower bound on `worst_gain` that holds for all rows at once.
         `shrunken_gain` is the gain over every pooled model once the noise is taken out of the
-        scores' spread. `ahead` says that this is over two standard errors, or the bound over zero.
+        scores' spread. `ahead` says that this is over 1.5 standard errors (2 among your own
+        `candidates`), or that the bound is over zero.
         `pooled` marks the pooled models, and `family` the candidates that share their models.
     by_source : DataFrame
-        The scores, with the rows of `table` and a column per source.
+        The scores, with the rows of `table` and a column per source. A source that is too small to
+        hold rows out has NaN.
     best : DrolFit
         The `winner`, fitted on all rows. Its warnings are in `best.warnings`, and are not raised.
     winner, pooling : str
@@ -51,9 +71,10 @@ class DrolCV:
     candidates : dict of dict
         The options that each candidate adds to those of the call.
     failures : dict of str
-        Why each default candidate that is not in the table could not be fitted.
+        Why some of the models that the default search tried could not be fitted.
     folds : dict of ndarray
-        By source, the fold in which each of its complete rows was held out.
+        By source, the fold in which each of its complete rows was held out, or −1 if it was not.
+        If the folds were repeated, these are the first.
     method : str
         What was held out, and how it was scored.
     """
@@ -70,21 +91,37 @@ class DrolCV:
     method: str
     advised: DrolFit
     advice: str
+    path: pd.DataFrame | None = None
+    source_models: str | None = None
+    pooled_fit: Baseline | None = None
+    predictions: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the worst source's score against the mean source's, and return the axes.
+        """Draw the path, and return the axes.
 
-        Higher and further right is better. The dotted line is the best that pooling does in its
-        worst source.
+        It shows each radius's gain over pooling in the worst and in the mean source, with one
+        standard error either side. Without a path, each candidate's score in its worst source is
+        drawn against its mean score.
         """
-        return plot(partial(draw, self.table, self.advice, self.winner), "cv", ax, 0, {})
+        if self.path is None:
+            return plot(partial(draw, self.table, self.advice, self.winner), "cv", ax, 0, {})
+        return plot(partial(draw_path, self.path, self.advice, self.pooling), "cv", ax, 0, {})
 
     def __repr__(self) -> str:
-        lead = f"Advised: {self.advice!r}. The fit is in `advised`.\n{_wrap(self.verdict)}"
+        lead = [f"Advised: {self.advice!r}. The fit is in `advised`.", self.verdict]
+        if self.verdict.startswith("Pooling"):
+            lead[-1] += " That pooled model is in `pooled_fit`."
+        if self.source_models:
+            lead.insert(1, f"Source models: {self.source_models}")
         if predicted := event(self.advised._estimate):
-            lead += "\n" + _wrap(f"The models predict {predicted}.")
-        blocks = [lead, self._scores(), _wrap(f"{self.method} {self._caveats()}")]
-        if self.winner != self.advice:
+            lead.append(f"The models predict {predicted}.")
+        blocks = ["\n".join(map(_wrap, lead))]
+        blocks += [_wrap(f"Warning: {text}") for text in self.warnings]
+        blocks += [self._scores(), _wrap(f"{self.method} {self._caveats()}")]
+        blocks.append("\n".join(map(_wrap, self.notes)))
+        if self.path is None and self.winner != self.advice:
             text = why_not_the_winner(self.table, self.advice, self.winner, self._decimals())
             if not set(self.best.warnings) <= set(self.advised.warnings):
                 text += " See `best.warnings` before you use it."
@@ -96,16 +133,19 @@ class DrolCV:
         return "\n\n".join(blocks)
 
     def _scores(self) -> str:
-        """Format the scores of the advised candidate, the best few others and the pooled models."""
-        table = self.table
-        others = table.index[~table["pooled"]].drop(self.advice)[: _SHOWN - 1]
-        shown = table.loc[[self.advice, *others, *table.index[table["pooled"]]]]
-        columns = ["worst", "worst_gain", "worst_se", "mean", "mean_gain", "mean_se"]
-        digits = self._decimals()
-        return (shown[columns].round(digits) + 0.0).to_string(
+        """Format the path, or else the advised and the best few candidates, and then pooling."""
+        table, digits = self.table, self._decimals()
+        if self.path is None:
+            others = table.index[~table["pooled"]].drop(self.advice)[: _SHOWN - 1]
+            shown = table.loc[[self.advice, *others, *table.index[table["pooled"]]]]
+        else:
+            shown = table.loc[[*self.path["candidate"], self.pooling]]
+            shown = shown.rename(index={self.advice: f"{self.advice} (advised)"})
+        return (shown[SCORES].round(digits) + 0.0).to_string(
             header=["worst", "gain", "s.e.", "mean", "gain", "s.e."],
             index_names=False,
             float_format=lambda value: f"{value:.{digits}f}",
+            col_space=digits + 4,
         )
 
     def _decimals(self) -> int:
@@ -114,6 +154,11 @@ class DrolCV:
     def _caveats(self) -> str:
         count = int((~self.table["pooled"]).sum())
         notes = [f"Gains are over {self.pooling}."]
+        if self.path is not None:
+            notes.append(
+                "The radius is how far the target's mixture may lie from the sources' shares of "
+                'the rows. For another, call advised.update(prior=path.loc[0.2, "prior"]).'
+            )
         if count > _SHOWN:
             notes.append(f"These are {_SHOWN} of {count} candidates; `table` has all.")
         if count > 1:

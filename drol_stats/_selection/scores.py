@@ -1,7 +1,7 @@
 """Score held-out predictions, source by source."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -39,18 +39,20 @@ class Scores:
     """
 
 
-def scoring_weights(data: Data, folds: Sequence[Array], settings: Settings) -> list[Sampling]:
-    """Weight each source's rows towards the target, by ratios cross-fitted over the `folds`."""
+def scoring_weights(
+    sources: Sequence[Source], folds: Sequence[Array], data: Data, settings: Settings
+) -> list[Sampling]:
+    """Weight these sources' rows towards the target, by ratios cross-fitted over the `folds`."""
     plans = [Plan(labels[None]) for labels in folds]
-    ratios = cross_fit_ratios(Reweighting(data.sources, plans, data.target), settings)
-    return [
-        s.x.sampling.reweighted(ratio.w[0]) for s, ratio in zip(data.sources, ratios, strict=True)
-    ]
+    reweighting = Reweighting(sources, plans, data.target, all_names=data.names)
+    ratios = cross_fit_ratios(reweighting, settings)
+    return [s.x.sampling.reweighted(ratio.w[0]) for s, ratio in zip(sources, ratios, strict=True)]
 
 
-def held_out_benchmark(data: Data, fold: Array, settings: Settings, family: Family) -> Array:
+def held_out_benchmark(
+    sources: Sequence[Source], fold: Array, settings: Settings, family: Family
+) -> Array:
     """Return h on the stacked rows. For "mean", it is the null model fitted outside each fold."""
-    sources = data.sources
     if not isinstance(settings.benchmark, str):
         benchmark = as_benchmark(settings.benchmark, 0.0, family, binary_levels(sources))
         return np.concatenate([benchmark.at(s.x, f"source {s.name!r}") for s in sources])
@@ -62,7 +64,7 @@ def held_out_benchmark(data: Data, fold: Array, settings: Settings, family: Fami
         return None if offset is None else offset[rows]
 
     h = np.empty(len(y))
-    for a in range(fold.max() + 1):
+    for a in np.unique(fold):
         inside, outside = np.flatnonzero(fold == a), np.flatnonzero(fold != a)
         constant = family.best_constant(y[outside], sampling.subset(outside), offset_of(outside))
         h[inside] = family.on_top_of(constant, offset_of(inside), len(inside))
@@ -104,6 +106,27 @@ def score(
     least_se = large_term[:, None] / [part.effective_count for part in sampling]
     effective_clusters = np.array([part.effective_count for part in merged])
     return Scores(reward, error, influence, effective_clusters, least_se)
+
+
+def averaged(repeats: Sequence[Scores]) -> Scores:
+    """Average the scores of several splits of the same rows.
+
+    A cluster's influence is averaged too, so only the noise of the split is averaged away.
+    """
+    names = [field.name for field in fields(Scores)]
+    return Scores(*(np.mean([getattr(each, name) for each in repeats], axis=0) for name in names))
+
+
+def squared_errors(
+    sources: Sequence[Source], predictions: Array, folds: Sequence[Array], centring: Centring
+) -> Array:
+    """Return the squared error of each column of `predictions`, for each of the stacked rows."""
+    by_source = np.split(predictions, np.cumsum([len(source.y) for source in sources])[:-1])
+    residuals = [
+        _centred_by_fold(centring, source.y[:, None] - own, fold, source.x.sampling)
+        for source, own, fold in zip(sources, by_source, folds, strict=True)
+    ]
+    return np.vstack(residuals) ** 2
 
 
 def with_unseen_clusters(scores: Scores) -> Scores:

@@ -5,7 +5,7 @@ import math
 import pandas as pd
 
 from drol_stats._selection.bound import LEVEL
-from drol_stats._selection.comparison import _NEGLIGIBLE, Comparison
+from drol_stats._selection.comparison import NEGLIGIBLE, Comparison
 
 _LEAST_SCORE = 0.05  # A score under this share of the variance does not set the decimals.
 _SOLVER_TOLERANCE = 1e-7  # This is a share of the variance.
@@ -30,7 +30,7 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
     """Say whether DRoL beats pooling, and by how much. `table` is in the order of the scores."""
     advice, pooling = table.index[found.advised], table.index[found.pooling]
     candidates, row = table[~table["pooled"]], table.loc[advice]
-    mean_squared_error = found.negligible / _NEGLIGIBLE
+    mean_squared_error = found.negligible / NEGLIGIBLE
     digits = decimals(table, mean_squared_error)
     rounding = max(_SOLVER_TOLERANCE * mean_squared_error, _ROUNDING * abs(row["mean"]))
 

@@ -11,6 +11,7 @@ from scipy.special import expit
 import drol_stats as ds
 
 SLOPES = np.array([0.4, 0.3, 0])
+RIDGE = {"demean": True, "learner": "ridge", "correction": "none"}
 
 
 def sources(slopes, n, seed):
@@ -27,7 +28,8 @@ def true_reward(fit, slopes):
 @pytest.fixture(scope="module")
 def many_small():
     xs, ys = sources([SLOPES] * 50, 20, 0)
-    return xs, ys, ds.cv_drol_fit(xs, ys, demean=True, learner="ridge")
+    tried = {"alone": {}, "mixed": {"borrow": "shared", "prior": ds.Box(upper=0.02)}}
+    return xs, ys, ds.cv_drol_fit(xs, ys, candidates=tried, **RIDGE)
 
 
 def test_many_small_identical_sources_are_advised_to_pool(many_small):
@@ -42,7 +44,7 @@ def test_many_small_identical_sources_are_advised_to_pool(many_small):
 def test_both_fits_are_those_of_their_candidates(many_small):
     xs, ys, cv = many_small
     for fit, name in ((cv.advised, cv.advice), (cv.best, cv.winner)):
-        again = ds.drol_fit(xs, ys, demean=True, learner="ridge", **cv.candidates[name])
+        again = ds.drol_fit(xs, ys, **RIDGE, **cv.candidates[name])
         pd.testing.assert_series_equal(fit.coef, again.coef)
         assert (fit.call, fit.warnings) == (again.call, again.warnings)
 

@@ -1,13 +1,10 @@
-"""The default candidates, the verdict, the display and the errors."""
+"""The verdict, the display and the errors."""
 
-import pickle
 import re
 import warnings
-from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import drol_stats as ds
 from drol_stats._selection.comparison import Comparison
@@ -25,44 +22,6 @@ def sample(conflict, seed=0, n=200):
     return xs, [
         x @ [1, sign, 0] + rng.normal(size=len(x)) for x, sign in zip(xs, signs, strict=True)
     ]
-
-
-def rivals(cv):
-    return {name.removeprefix("pooled ") for name in cv.table.index[cv.table.pooled]}
-
-
-def test_the_default_candidates():
-    cv = ds.cv_drol_fit(*sample(2, n=40), cv=2, folds=2, demean=True)
-    assert (len(cv.candidates), len(cv.table), cv.failures) == (71, 75, {})
-    assert rivals(cv) == {"lasso", "lasso_cv", "lasso_post", "ridge"}
-    own = cv.candidates["ridge, borrow, plug-in, radius 0.1"]
-    assert (own["learner"], own["borrow"], own["correction"]) == ("ridge", True, "none")
-    assert [0.6, 0.2, 0.2] in own["prior"]
-    assert "5 of 71" in repr(cv)
-    assert "pooled lasso" in repr(cv)
-    ax = cv.plot()
-    assert "ridge, borrow" in ax.get_legend_handles_labels()[1]
-    pyplot.close(ax.figure)
-    assert repr(pickle.loads(pickle.dumps(cv))) == repr(cv)
-    with pytest.raises(FrozenInstanceError):
-        cv.best = None
-
-
-def test_an_outcome_of_zeros_and_ones_has_logistic_candidates_and_rivals():
-    xs, ys = sample(0, n=40)
-    cv = ds.cv_drol_fit(xs, [y > 0 for y in ys], cv=2, correction="none", prior=None)
-    learners = {options["learner"] for options in cv.candidates.values()}
-    assert {"ridge", "logistic_l1", "logistic_cv"} <= learners & rivals(cv)
-
-
-def test_sources_that_outnumber_their_rows_are_not_corrected_unless_asked():
-    rng = np.random.default_rng(0)
-    xs = [rng.normal(size=(12, 1)) for _ in range(13)]
-    ys = [x[:, 0] + rng.normal(size=12) for x in xs]
-    options = {"learner": "ols", "borrow": False, "prior": None, "cv": 2, "folds": 2}
-    assert list(ds.cv_drol_fit(xs, ys, **options).candidates) == ["plug-in"]
-    assert len(ds.cv_drol_fit(xs[1:], ys[1:], **options).candidates) == 3
-    assert ds.cv_drol_fit(xs, ys, correction="onestep", **options).best.correction == "onestep"
 
 
 def test_the_density_ratios_are_fitted_once_for_all_learners():
@@ -180,10 +139,15 @@ def test_a_failed_default_is_reported_and_a_failed_choice_is_an_error():
     def ratio(x, target):
         raise RuntimeError("no ratio today")
 
-    cv = ds.cv_drol_fit(*sample(2), learner="ols", borrow=False, ratio=ratio, cv=2)
-    assert (len(cv.failures), len(cv.table)) == (9, 6)
-    assert "no ratio today" in cv.failures["one-step, simplex"]
-    assert "9 could not be fitted" in repr(cv)
+    def learner(x, y):
+        if len(y) < 150:
+            raise RuntimeError("too few rows")
+        return ds.fit_ols(x, y)
+
+    cv = ds.cv_drol_fit(*sample(2), learner=learner, cv=2)
+    assert (len(cv.failures), len(cv.table), cv.table["family"].iloc[0]) == (2, 6, "shared")
+    assert "too few rows" in cv.failures["borrow"]
+    assert "2 could not be fitted" in repr(cv)
     with pytest.raises(ValueError, match="'mine' could not be fitted.*no ratio today"):
         ds.cv_drol_fit(*sample(2), candidates={"mine": {"ratio": ratio}})
 

@@ -123,7 +123,7 @@ def test_a_held_out_outcome_reaches_no_fit(borrow):
         whole = len(seen)
         ds.drol("y ~ .", frame, "source", folds=2, cluster="line", learner=learner, demean=True,
                 borrow=borrow)  # fmt: skip
-        inner = seen[: whole - (len(seen) - whole)]
+        inner = seen[: whole - (len(seen) - whole) - (0 if borrow else 1)]  # and `pooled_fit`
         return fold_column(cv), inner[: len(inner) // 2], inner[len(inner) // 2 :]
 
     frame = trials()

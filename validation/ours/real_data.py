@@ -1,4 +1,4 @@
-"""Which call should be advised? Four of them against pooled ridge, on seven real data sets.
+"""Which call should be advised? Four of them against pooled ridge, on eleven real data sets.
 
 Each round splits the clusters into four folds, and each fold scores the fits to the others. A
 source's score is the share of its variance that is explained, summed over the folds. The scored

@@ -14,7 +14,7 @@ FILES = (
     *("wheat", "barley", "mice", "corn", "stemcells", "stroke", "nhanes"),
     *("heart", "microbes", "breast", "glioma"),
 )
-_CLUSTERS = {"wheat": "line", "barley": "line", "mice": "cage", "corn": "sample", "nhanes": "psu"}
+CLUSTERS = {"wheat": "line", "barley": "line", "mice": "cage", "corn": "sample", "nhanes": "psu"}
 
 
 class RealSources(NamedTuple):
@@ -49,7 +49,7 @@ def load(data: str, sources: str, beijing: str = "") -> RealSources:
         means, modes = table.mean(numeric_only=True), table.mode().iloc[0]
         table = table.fillna(means).fillna(modes)
     table = table.dropna().reset_index(drop=True)
-    cluster = table.pop(_CLUSTERS[data]) if data in _CLUSTERS else table.index
+    cluster = table.pop(CLUSTERS[data]) if data in CLUSTERS else table.index
     weight = np.ones(len(table))
     if data == "nhanes":
         weight = table.pop("weight").to_numpy()

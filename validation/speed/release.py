@@ -6,8 +6,10 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from validation.ours.real_sources import CLUSTERS, FILES
 from validation.speed.measure import Measurement, duration
 
 RELEASE = "da70f84"
@@ -42,27 +44,54 @@ _FITS = {
     ),
     "Logistic with `borrow`, n = 2000, p = 10": (_BINARY, "learner='logistic', borrow=True"),
 }
-_SEARCHES = {"wheat": "line", "stroke": None}  # each with its cluster
+_TABLE = """
+table = pandas.read_csv({path!r}).drop(columns="stratum", errors="ignore")
+table = table.fillna(table.mean(numeric_only=True)).fillna(table.mode().iloc[0])
+"""
 
 
-def against_the_release(sources: Path | None = None) -> Iterator[Measurement]:
-    """It needs a clone with its history."""
+@contextmanager
+def _the_release() -> Iterator[str]:
+    """Unpack the release into a folder. That needs a clone with its history."""
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "release.zip")
         subprocess.run(["git", "archive", "-o", archive, RELEASE], cwd=_ROOT, check=True)
         with zipfile.ZipFile(archive) as content:
             content.extractall(folder)
+        yield folder
+
+
+def against_the_release() -> Iterator[Measurement]:
+    with _the_release() as folder:
         for work, (setup, options) in _FITS.items():
             call = f"ds.drol_fit(d.xs, d.ys, d.x_target, {options})"
             yield _compared(work, _SCRIPT.format(setup=setup, call=call, repeats=5), folder, 3)
-        if sources is None:
-            yield Measurement("`cv_drol` on wheat and stroke", "skipped: it needs --sources PATH")
-            return
-        for name, cluster in _SEARCHES.items():
-            setup = f"table = pandas.read_csv({str((sources / f'{name}.csv.gz').resolve())!r})"
-            call = f"ds.cv_drol('y ~ .', table, 'source', cluster={cluster!r}, demean=True)"
+
+
+def search(sources: Path | None = None) -> Iterator[Measurement]:
+    """The default search of `cv_drol`, on each real data set."""
+    if sources is None:
+        yield Measurement("`cv_drol` on real data", "skipped: it needs --sources PATH")
+        return
+    ratios = []
+    with _the_release() as folder:
+        for name in FILES:
+            setup = _TABLE.format(path=str((sources / f"{name}.csv.gz").resolve()))
+            roles = f"cluster={CLUSTERS.get(name)!r}" + ", sample_weight='weight'" * (
+                name == "nhanes"
+            )
+            call = f"ds.cv_drol('y ~ .', table, 'source', {roles}, demean=True)"
             script = _SCRIPT.format(setup=setup, call=call, repeats=1)
-            yield _compared(f"`cv_drol` on {name}", script, folder, 1)
+            before, now = _seconds(script, Path(folder)), _seconds(script, _ROOT)
+            ratios.append(now / before)
+            yield Measurement(f"`cv_drol` on {name}", duration(now))
+    mean = statistics.geometric_mean(ratios)
+    yield Measurement(
+        "Their geometric mean, against the last release",
+        f"{mean:.2f} times the time (from {min(ratios):.2f} to {max(ratios):.2f})",
+        "at most a third",
+        mean <= 1 / 3,
+    )
 
 
 def _compared(work: str, script: str, release: str, turns: int) -> Measurement:

@@ -31,6 +31,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "tidy": fits.gene_list,
     "assess": fits.assess,
     "release": release.against_the_release,
+    "search": release.search,
     "growth": scale.growth,
     "growth-intervals": scale.intervals,
     "many-sources": scale.many_sources,
@@ -38,7 +39,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "workers": scale.workers,
 }
 COLUMNS = ["benchmark", "work", "measured", "one read", "target", "met"]
-_READ_SOURCES = ("ridge", "cv-glmnet", "tidy", "release")
+_READ_SOURCES = ("ridge", "cv-glmnet", "tidy", "search")
 
 
 def run_benchmarks(names: Sequence[str], sources: Path | None = None) -> pd.DataFrame:

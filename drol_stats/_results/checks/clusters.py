@@ -1,9 +1,10 @@
-"""Check whether a few heavy rows or clusters dominate a source or the target."""
+"""Check whether a few heavy rows or clusters dominate a source or the target, or one is tiny."""
 
 from collections.abc import Iterator
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import independent_clusters
+from drol_stats._errors import listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS
 from drol_stats._results.checks.finding import Finding
 
@@ -12,6 +13,12 @@ _SHOWN = 3
 
 def check(estimate: Estimate) -> Iterator[Finding]:
     nuisance = estimate.nuisance
+    if tiny := [fit.name for fit in nuisance.fits if fit.takes_pooled_model]:
+        yield Finding(
+            f"Too small to hold rows out: {len(tiny)} of the {len(nuisance.fits)} sources "
+            f"({listing(tiny)}). Their rows join the pooled fit, and they take its model.",
+            False,
+        )
     carried = [
         fit
         for fit in nuisance.fits

@@ -21,6 +21,13 @@ class Finding(NamedTuple):
     """Whether the predictions are in doubt, which makes this a warning and not a note."""
 
 
+def pointer_to_search(estimate: Estimate) -> str:
+    """Return a sentence for a fit that explains next to nothing, unless it may be the search's."""
+    if estimate.settings.demean and not estimate.settings.corrected:
+        return ""
+    return " cv_drol(…, demean=True) chooses the models and the uncertainty set from the data."
+
+
 def outcome_spread(estimate: Estimate) -> float:
     """The outcome's standard deviation within a source."""
     return float(np.sqrt(np.mean([fit.y_variance for fit in estimate.nuisance.fits])))

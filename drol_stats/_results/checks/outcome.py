@@ -15,7 +15,7 @@ from drol_stats._inputs.sources import stacked_offsets
 from drol_stats._learners.classifiers import class_weights_in, is_classifier
 from drol_stats._learners.linear import selects_columns
 from drol_stats._numbers import figure, percent
-from drol_stats._results.checks.finding import FEW_ROWS, Finding
+from drol_stats._results.checks.finding import FEW_ROWS, Finding, pointer_to_search
 from drol_stats._types import Array
 
 _FAR_OUTSIDE = 0.05
@@ -43,7 +43,8 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
             advice += f" Pass family={estimate.family.name!r} with either."
         yield Finding(
             "The Lasso selected no column in any source, so the model ignores every penalised "
-            f"covariate. If the signal may be dense and weak, {advice}",
+            f"covariate. If the signal may be dense and weak, {advice}"
+            + pointer_to_search(estimate),
             True,
         )
     if is_binary(estimate):

@@ -10,7 +10,7 @@ from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import listing
 from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import figure, percent
-from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
+from drol_stats._results.checks.finding import Finding, outcome_spread, pointer_to_search, tolerance
 from drol_stats._results.checks.outcome import selects_nothing
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
@@ -122,8 +122,9 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
     value = estimate.optimum.value
     if estimate.settings.loss != "reward" or value > _NEAR_ZERO * at_home:
         return
+    pointer = pointer_to_search(estimate)
     if at_home <= (1e-8 * outcome_spread(estimate)) ** 2:
-        yield Finding(_why_no_signal(estimate), True)
+        yield Finding(_why_no_signal(estimate) + pointer, True)
         return
     start = (
         f"The worst-case reward is near zero ({percent(value / at_home)} of what a source's model "
@@ -132,14 +133,14 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
     if _models_conflict(estimate):
         yield Finding(
             f"{start}: the fitted models share no signal, and the robust model is nearly the "
-            "benchmark. Narrow the `prior`, or use loss='regret'.",
+            f"benchmark. Narrow the `prior`, or use loss='regret'.{pointer}",
             True,
         )
     else:
         remedy = "correction='none'" if estimate.nuisance.is_borrowed else "borrow=True"
         yield Finding(
             f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
-            f"{remedy} or a narrower `prior`, and compare them with `cv_drol`.",
+            f"{remedy} or a narrower `prior`.{pointer}",
             True,
         )
 

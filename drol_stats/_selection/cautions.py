@@ -1,0 +1,64 @@
+"""What the worst source's score rests on, and the ways in which the advice could do harm."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._inputs.sources import Source, binary_levels
+from drol_stats._numbers import figure
+
+_FEW_ROWS, _FEW_OF_A_CLASS = 30, 20
+_LEANING = 0.25  # the weight that a source has beyond its share of the rows
+_COST_OVER_GAIN = 2.0
+
+
+def worst_source(scores: pd.Series, sources: Sequence[Source]) -> str:
+    source = sources[int(np.nanargmin(scores.to_numpy()))]
+    return f"The advised fit's worst source is {source.name!r}, which has {_size(source, sources)}."
+
+
+def cautions(
+    row: pd.Series, weights: pd.Series, sources: Sequence[Source], negligible: float
+) -> list[str]:
+    """Return the warnings about the advised candidate, whose `row` of the table is given."""
+    found = []
+    sizes = np.array([len(source.y) for source in sources])
+    for source, weight, share in zip(sources, weights, sizes / sizes.sum(), strict=True):
+        if weight - share > _LEANING and _is_thin(source, sources):
+            found.append(
+                f"The advised fit puts a weight of {weight:.2f} on source {source.name!r}, which "
+                f"has only {_size(source, sources)}. So little cannot show that it differs from "
+                "the others. Consider a smaller radius, or `pooled_fit`."
+            )
+    cost, gain = -row["mean_gain"], row["shrunken_gain"]
+    if cost > max(_COST_OVER_GAIN * gain, 2 * row["mean_se"], negligible):
+        gained = figure(gain, 2) if gain > 0 else "nothing"
+        found.append(
+            f"The advised fit gives up {figure(cost, 2)} in the mean source, to gain "
+            f"{gained} in the worst. Unless the worst case is what matters, consider a "
+            "smaller radius, or `pooled_fit`."
+        )
+    return found
+
+
+def _rarer_class(source: Source) -> int:
+    return int(min(source.y.sum(), len(source.y) - source.y.sum()))
+
+
+def _is_thin(source: Source, sources: Sequence[Source]) -> bool:
+    if binary_levels(sources) is not None and _rarer_class(source) < _FEW_OF_A_CLASS:
+        return True
+    return source.x.sampling.effective_count < _FEW_ROWS
+
+
+def _size(source: Source, sources: Sequence[Source]) -> str:
+    sampling, text = source.x.sampling, f"{len(source.y)} rows"
+    if sampling.count < len(source.y):
+        text += f" in {sampling.count} clusters"
+    if sampling.effective_count < 0.8 * sampling.count:
+        text += f" (an effective {sampling.effective_count:.0f})"
+    if binary_levels(sources) is None:
+        return text
+    kind = "with" if 2 * source.y.sum() <= len(source.y) else "without"
+    return f"{text}, {_rarer_class(source)} of them {kind} the event"
