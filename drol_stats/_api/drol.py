@@ -50,7 +50,7 @@ def drol(
     repeats: int = 1,
     refit: bool = True,
     normalize_ratio: bool = True,
-    na_action: Literal["drop", "raise"] = "drop",
+    na_action: Literal["drop", "raise", "impute"] = "drop",
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
@@ -87,8 +87,12 @@ def drol(
         The number of folds, or a column of fold labels, such as 1 to K or letters.
     cluster : str, optional
         A column of cluster labels. The target's column of that name is used too, if it has one.
-    na_action : "drop" or "raise"
-        What to do with rows that lack a value that the fit needs. The summary counts them.
+    na_action : "drop", "raise" or "impute"
+        What to do with rows that lack a value that the fit needs. "impute" fills a missing number
+        with its column's mean over the labelled rows, and a missing level with the commonest one.
+        It does the same in the target and in `predict`. A row without an outcome, an offset, a
+        weight or a label is still dropped. The summary counts dropped rows and filled cells.
+        Intervals take the filled values as observed.
     unpenalized : term or list of terms, optional
         Terms that the built-in learners never shrink. A factor's name stands for all its columns.
     unseen : "raise", "missing" or "average"

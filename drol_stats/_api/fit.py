@@ -18,18 +18,21 @@ from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames
 from drol_stats._errors import warn
+from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._priors import closed_forms
 from drol_stats._priors.sets import Prior, Simplex
-from drol_stats._results import broom, labelled, predictions, tabulated
+from drol_stats._results import broom, labelled, predictions, scores, tabulated
 from drol_stats._results.assessment import Assessment
 from drol_stats._results.capabilities import Capabilities
 from drol_stats._results.checks import find_trouble
+from drol_stats._results.effects import effects
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots.kinds import plot_fit
 from drol_stats._results.render import Summary
+from drol_stats._results.source_tables import tidy_by_source
 from drol_stats._results.summary import brief, summarise
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 
@@ -236,6 +239,8 @@ class DrolFit:
         x: Matrix | Table | None = None,
         interval: Literal["confidence", "prediction"] | None = None,
         level: float = 0.95,
+        *,
+        na_action: Literal["drop", "impute"] | None = None,
     ) -> Any:
         """Predict for new rows, or for the target's.
 
@@ -250,6 +255,8 @@ class DrolFit:
             the prediction ± the widest of the sources' conformal quantiles of its absolute errors.
             Under `target_mean`, the errors leave out the sources' differences in mean.
         level : float
+        na_action : "drop" or "impute", optional
+            Whether to fill the missing covariates of `x`, after `drol`. The default is the fit's.
 
         Returns
         -------
@@ -260,7 +267,7 @@ class DrolFit:
             fit's `unseen`, with a warning that counts the rows.
         """
         return predictions.predict(
-            self._intervals, self._out_of_sample, self._origin, x, interval, level
+            self._intervals, self._out_of_sample, self._origin, x, interval, level, na_action
         )
 
     def assess(self, level: float = 0.95) -> Assessment:
@@ -369,7 +376,7 @@ class DrolFit:
         """
         return self._intervals.table(parm, level, joint)
 
-    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+    def tidy(self, level: float = 0.95, *, by_source: bool = False) -> pd.DataFrame:
         r"""Return a row per term, with its estimate, interval, p-value and q-value.
 
         `estimate` is the model's own coefficient, which a penalty shrinks. `debiased` is the
@@ -379,6 +386,10 @@ class DrolFit:
         Hochberg's adjustment of the slopes' p-values, which aims at a false discovery rate. A
         fit without intervals gets NaN, and a warning with the reason.
 
+        With `by_source`, the table has each source's own coefficients, on the scale of the link. So
+        their exponentials are odds ratios or rate ratios. Where a source's fit is unpenalised, they
+        have the standard errors of R's `sandwich`, or of `vcovCL` with clusters, and normal tests.
+
         Examples
         --------
         >>> import drol_stats as ds
@@ -386,7 +397,95 @@ class DrolFit:
         >>> list(ds.drol_fit(data.xs, data.ys, data.x_target).tidy())
         ['estimate', 'std_error', 'lower', 'upper', 'p_value', 'debiased', 'q_value']
         """
+        if options.flag(by_source, "by_source"):
+            return tidy_by_source(self._capabilities, self._intervals.terms, level)
         return broom.tidy(self.coef, self._intervals, level)
+
+    def effects(
+        self,
+        terms: Any = None,
+        *,
+        marginal: bool = False,
+        by_source: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        r"""Return the robust model's best linear projection on some terms, for any learner.
+
+        For the terms $t(x)$ and the target's covariates $Q$, it is
+
+        $$\theta = \operatorname{cov}_Q(t)^{-1}
+        \operatorname{cov}_Q\left(t, \sum_l q_l f_l\right).$$
+
+        For an outcome of 0 and 1, these are risk differences. The estimate is doubly robust, with
+        the weights and the warnings of `assess`. The intervals allow for $q$ being estimated.
+
+        Parameters
+        ----------
+        terms : term names, optional
+            The default is all of them. A factor's name stands for all its columns.
+        marginal : bool
+            Project on one term at a time, as a list of genes does. That needs few rows.
+        by_source : bool
+            Return the projection of each source's $f_l$, and not that of their mixture.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            A row for each column, or for each source and column. It has `estimate`, `std_error`,
+            `lower`, `upper`, `p_value`, and Benjamini and Hochberg's `q_value`.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> data = ds.datasets.dense_linear().sample(500, 2000)
+        >>> events = {name: y > 0 for name, y in data.ys.items()}
+        >>> fit = ds.drol_fit(data.xs, events, data.x_target, family="binomial")
+        >>> fit.effects().shape, fit.effects("x0", by_source=True).shape
+        ((5, 6), (3, 6))
+        """
+        by_source = options.flag(by_source, "by_source")
+        found = effects(
+            self._intervals, self._out_of_sample, terms, marginal, level,
+            of_mixture=not by_source, of_sources=by_source,
+        )  # fmt: skip
+        return found.by_source if by_source else found.mixture
+
+    @with_pointers
+    def score(self, data: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
+        r"""Score the predictions on labelled rows, from the fit's sources or from new ones.
+
+        The reward is $\operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$, for the benchmark $h$.
+        Under `demean`, both residuals are centred first. Rows that trained the fit flatter it.
+
+        Parameters
+        ----------
+        data : data frame, array, or one for each source
+            After `drol`, a frame with the outcome. If it has the `group` column, each source gets a
+            row, and otherwise there is one row, "all". After `drol_fit`, the covariates.
+        y : vector, or one for each source, optional
+            The outcomes, after `drol_fit`.
+        sample_weight : str, vector, or one for each source, optional
+            The default is the fit's column of weights, if `data` has it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each source, with `rows`, `reward`, `r2` and `rmse`. An outcome of 0 and 1
+            also has `auc`, `brier`, `log_loss`, `calibration_intercept` and `calibration_slope`.
+            The slope is that of a logistic regression of y on the predicted log odds. The intercept
+            is from the same with a slope of 1. The Poisson family has the mean `deviance`.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> design = ds.datasets.dense_linear()
+        >>> fit = ds.drol("y ~ .", design.sample(200, 1).frames()[0], "source")
+        >>> list(fit.score(design.sample(200, 1, seed=1).frames()[0]))
+        ['rows', 'reward', 'r2', 'rmse']
+        """
+        sources = scores.predicted(self._estimate, self._origin, data, y, sample_weight)
+        return scores.score_table(self._estimate, sources)
 
     def vcov(self, terms: Any = None) -> pd.DataFrame:
         r"""Return the covariance of the debiased coefficients.
@@ -465,14 +564,16 @@ class DrolFit:
         Parameters
         ----------
         kind : str
-            "weights", "coefficients", "overlap", "balance", "residuals", "path", "geometry" or
-            "rewards".
+            "weights", "coefficients", "effects", "calibration", "overlap", "balance", "residuals",
+            "path", "geometry" or "rewards".
         ax : Axes, optional
         **settings
             `level` for the intervals of the weights, coefficients and rewards. For the
             coefficients, `terms`, and `standardize=False` for the columns' own units in place of
             their standard deviations. For the path, the arguments of `radius_path`. For the
-            balance, `statistic` ("smd", "variance_ratio" or "ks") and one `source`.
+            balance, `statistic` ("smd", "variance_ratio" or "ks") and one `source`. For the
+            effects, `terms`, `marginal`, `level` and `standardize`. For the calibration, the
+            arguments of `score`, and the number of `bins`.
         """
         return plot_fit(self._intervals, self._out_of_sample, self._origin, kind, ax, settings)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drol_stats._assessment.checked_ratio import is_heavy_tailed
+from drol_stats._assessment.imbalance import Bias
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.overlap import has_poor_overlap
 from drol_stats._numbers import percent
@@ -25,7 +26,11 @@ class WeightDoubt(NamedTuple):
 
 
 def doubts(reweighted: Reweighted, s: int, values: Array, error: float) -> Iterator[WeightDoubt]:
-    """Yield the doubts about source s's weighted mean of `values`, of standard error `error`."""
+    """Yield the doubts about source s's weighted mean of `values`, of standard error `error`.
+
+    A vector of values is for a bound, which only too high a mean can harm. A matrix has a column
+    for each of several estimates, on the scale of their standard errors.
+    """
     source, ratios = reweighted.sources[s], reweighted.ratios[s]
     sampling, nuisance = ratios[0].sampling, reweighted.nuisance
     is_complete = all(ratio.is_complete for ratio in ratios)
@@ -47,9 +52,21 @@ def doubts(reweighted: Reweighted, s: int, values: Array, error: float) -> Itera
     if not reweighted.is_tilted(s):
         remedy += ' Your `ratio` is used as given, and ratio="auto" would balance more.'
     for imbalance in reweighted.imbalances(s):
-        bias = imbalance.bias(values, sampling)
+        bias = imbalance.bias(values.reshape(len(values), -1), sampling)
+        excess = (
+            bias.estimate.item() + bias.standard_error.item()
+            if values.ndim == 1
+            else _of_many(bias)
+        )
         cause = f"is still imbalanced after reweighting, in {imbalance.column}"
-        yield WeightDoubt(source.name, cause, bias.estimate + bias.standard_error, remedy)
+        yield WeightDoubt(source.name, cause, excess, remedy)
+
+
+def _of_many(bias: Bias) -> float:
+    """Return the largest bias that exceeds chance, or the root mean square if that is larger."""
+    by_chance = np.sqrt(2 * np.log(len(bias.estimate))) * bias.standard_error
+    typical = np.sqrt(np.mean(bias.estimate**2 + bias.standard_error**2))
+    return float(max(typical, np.max(np.abs(bias.estimate) - by_chance + bias.standard_error)))
 
 
 def in_words(found: Iterable[WeightDoubt]) -> str:

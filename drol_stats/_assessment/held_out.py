@@ -58,6 +58,8 @@ class HeldOutTarget:
     moments: Array
     deviations: Array
     """û less its mean, from one of those models, so that it varies as on a source's rows."""
+    models: Array
+    """The sources' own f̂_l, with a column for each."""
 
 
 class _Spread(NamedTuple):
@@ -97,15 +99,19 @@ def held_out(
 
     rewards, moments = np.zeros(nuisance.u.shape, order="F"), np.zeros((len(nuisance.u), 2))
     deviations, in_turn = np.zeros(len(nuisance.u)), np.arange(len(nuisance.u)) % n_folds
+    f = np.zeros(nuisance.u.shape, order="F") + nuisance.h[:, None]
     scoring = np.where(folds[0] == ANY_FOLD, in_turn, folds[0])
     for number, (share, u, spread) in enumerate(zip(shares, u_by_fold, spreads, strict=True)):
         own = nuisance.u_by_fold[number]
+        f += share[:, None] * (own + nuisance.centres_by_fold[number])
         robust = (u - centre)[:, None]
         rewards += share[:, None] * robust * (2 * (own - own_centres) - robust)
         moments += share[:, None] * spread.moments(u)
         is_scored = scoring == number
         deviations[is_scored] = spread.moments(u[is_scored])[:, 0]
-    target = HeldOutTarget(nuisance.target, codes[-1], column_means, rewards, moments, deviations)
+    target = HeldOutTarget(
+        nuisance.target, codes[-1], column_means, rewards, moments, deviations, f
+    )
 
     models, sources = FoldModels.gathered(nuisance), []
     for s, source in enumerate(kept.sources):

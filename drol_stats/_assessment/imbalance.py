@@ -34,8 +34,8 @@ _NEAREST_ROWS, _BEYOND_NEAREST = 10, 2.0
 
 
 class Bias(NamedTuple):
-    estimate: float
-    standard_error: float
+    estimate: Array
+    standard_error: Array
 
 
 class Imbalance(NamedTuple):
@@ -46,18 +46,17 @@ class Imbalance(NamedTuple):
     """The weighted source's share of each bin, less the target's."""
 
     def bias(self, values: Array, sampling: Sampling) -> Bias:
-        """Estimate the bias of the weighted mean of `values`.
+        """Estimate the bias of the weighted mean of each column of `values`.
 
         A bin's mean is shrunk by one row towards the mean of all, so an empty bin has that mean.
         """
-        weighted = sampling.shares * sampling.centred(values)
-        row = sampling.shares @ sampling.shares
-        totals = np.bincount(self.bins, sampling.shares, _N_BINS) + row
-        means = np.bincount(self.bins, weighted, _N_BINS) / totals
-        squares = (weighted - sampling.shares * means[self.bins]) ** 2
-        variances = np.bincount(self.bins, squares, _N_BINS) + row**2 * sampling.variance(values)
-        variance = np.sum((self.gaps / totals) ** 2 * variances)
-        return Bias(float(self.gaps @ means), float(np.sqrt(variance)))
+        in_bin = (self.bins == np.arange(_N_BINS)[:, None]) * sampling.shares
+        deviations, row = sampling.centred(values), sampling.shares @ sampling.shares
+        totals = in_bin.sum(axis=1) + row
+        means = in_bin @ deviations / totals[:, None]
+        variances = in_bin**2 @ (deviations - means[self.bins]) ** 2
+        variances += row**2 * sampling.variance(values)
+        return Bias(self.gaps @ means, np.sqrt((self.gaps / totals) ** 2 @ variances))
 
 
 class BeyondSupport(NamedTuple):

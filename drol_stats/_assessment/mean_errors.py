@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from drol_stats._assessment.checked_ratio import CheckedRatio
 from drol_stats._assessment.columns import ComparedColumns
@@ -17,28 +18,39 @@ _MOST_LEVERAGE = 0.9
 class MeanErrors:
     target: HeldOutTarget
     columns: ComparedColumns
+    n_clusters: int
+    """The number of clusters in all the sources and the target."""
 
     def influence(
         self, source: HeldOutSource, ratio: CheckedRatio, on_target: Array, on_source: Array
     ) -> Array:
         """Return each cluster's part in the error, by the clusters' common codes.
 
+        `on_target` is a and `on_source` is b. They may have a column for each of several means.
+
         The balanced features' means are the target's. So the part of b that they explain varies
         with the target's rows, and only the rest with the source's. That rest is a residual, so it
         is divided by one less its leverage, as in the HC3 standard errors of a regression.
         """
-        slopes, sampling = ratio.slopes(on_source), ratio.sampling
+        a, b = (values.reshape(len(values), -1) for values in (on_target, on_source))
+        slopes, sampling = ratio.slopes(b), ratio.sampling
         leverages = sampling.sums(ratio.leverages)[sampling.codes].clip(max=_MOST_LEVERAGE)
-        rest = sampling.centred(on_source - ratio.gaps @ slopes) / (1 - leverages)
+        rest = sampling.centred(b - ratio.gaps @ slopes)
+        of_source = rest * (sampling.shares / (1 - leverages))[:, None]
 
         powers, sample = len(ratio.moment_scales), self.columns.sample
-        of_moments = self.target.moments[:, :powers] @ (ratio.moment_scales * slopes[:powers])
-        of_target = _of_mean(self.target.sampling, on_target + of_moments)
+        of_moments = self.target.moments[:, :powers] * ratio.moment_scales @ slopes[:powers]
+        of_target = _of_mean(self.target.sampling, a + of_moments)
         if ratio.terms is not None:
             of_terms = ratio.terms.at(self.columns.target.z) @ slopes[powers:]
             of_target[sample.positions] += _of_mean(sample.rows.sampling, of_terms)
-        codes = np.concatenate([source.cluster_codes, self.target.cluster_codes])
-        return np.bincount(codes, np.concatenate([sampling.shares * rest, of_target]))
+        by_cluster = self._summing(source.cluster_codes) @ of_source
+        by_cluster += self._summing(self.target.cluster_codes) @ of_target
+        return by_cluster.reshape(-1, *on_target.shape[1:])
+
+    def _summing(self, codes: Array) -> sparse.csr_array:
+        entries = np.ones(len(codes)), (codes, np.arange(len(codes)))
+        return sparse.csr_array(entries, shape=(self.n_clusters, len(codes)))
 
     def degrees_of_freedom(self, ratio: CheckedRatio) -> float:
         of_source = ratio.sampling.effective_count - ratio.leverages.sum()
@@ -48,4 +60,4 @@ class MeanErrors:
 def _of_mean(sampling: Sampling, values: Array) -> Array:
     """Return each row's influence on the mean, times the small-sample factor √(n / (n − 1))."""
     n = sampling.effective_count
-    return sampling.shares * sampling.centred(values) * np.sqrt(n / max(n - 1, 1))
+    return sampling.shares[:, None] * sampling.centred(values) * np.sqrt(n / max(n - 1, 1))

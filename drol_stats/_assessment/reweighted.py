@@ -60,9 +60,10 @@ class Reweighted:
     def columns(self) -> ComparedColumns:
         return ComparedColumns.of(self.sources, self.target, self.kept.target_sample)
 
-    @property
+    @cached_property
     def errors(self) -> MeanErrors:
-        return MeanErrors(self.target, self.columns)
+        last = max(self.target.cluster_codes.max(), *(s.cluster_codes.max() for s in self.sources))
+        return MeanErrors(self.target, self.columns, int(last) + 1)
 
     @cached_property
     def _check(self) -> BalanceCheck:

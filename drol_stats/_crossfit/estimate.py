@@ -119,11 +119,15 @@ class Estimate:
 
     def why_not_linear(self, terms: Sequence[str]) -> str | None:
         """Say why the robust model has no coefficients on these columns, or return None."""
+        reason = self._why_not_linear(terms)
+        return reason and f"{reason} For its effects, with intervals, call fit.effects()."
+
+    def _why_not_linear(self, terms: Sequence[str]) -> str | None:
         nuisance, family = self.nuisance, self.family
         if self.link_coefficients is not None:
             return (
                 f"A mixture of {family.models} models has no coefficients. Each source's are in "
-                f"`source_coef`, as {family.coefficients}; for the mixture's reward, call `assess`."
+                f"`source_coef`, as {family.coefficients}."
             )
         if not family.is_linear and all(fit.built_in for fit in nuisance.fits):
             return (

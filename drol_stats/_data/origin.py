@@ -10,6 +10,7 @@ import numpy as np
 
 from drol_stats._crossfit.settings import Settings
 from drol_stats._inputs.frames import Placement
+from drol_stats._inputs.imputation import Filled
 from drol_stats._inputs.new_rows import Reader
 from drol_stats._inputs.remarks import Remark
 from drol_stats._learners.plugins import name_of
@@ -36,6 +37,9 @@ class Origin:
     weightless: dict[Hashable, int] = field(default_factory=dict)
     dropped_unlabelled: int = 0
     notes: tuple[Remark, ...] = ()
+    filled: Filled = Filled()
+    group_column: str | None = None
+    weight_column: str | None = None
     data_options: dict[str, str] = field(default_factory=dict)
     """These are the options for clusters and weights that were given, as text for the call."""
 
@@ -51,6 +55,8 @@ class Origin:
         }
         if (design := self.reader.design) is not None and design.unseen != "raise":
             changed["unseen"] = shown(design.unseen)
+        if design is not None and design.imputes:
+            changed["na_action"] = shown("impute")
         listed = (f"{name}={text}" for name, text in (changed | self.data_options).items())
         return ", ".join([self.start, *listed]) + ")"
 

@@ -55,7 +55,7 @@ class Frames:
     TARGET_VECTORS: ClassVar = ()
 
     def read(self, folds: Any) -> tuple[Data, Origin]:
-        options.choice(self.na_action, "na_action", ("drop", "raise"))
+        options.choice(self.na_action, "na_action", ("drop", "raise", "impute"))
         options.choice(self.unseen, "unseen", ("raise", "missing", "average"))
         prepared = prepare(
             self.formula, self.data, self.group, self.target, folds, self.cluster, self.na_action,
@@ -72,6 +72,9 @@ class Frames:
             weightless=prepared.weightless,
             dropped_unlabelled=prepared.dropped_unlabelled,
             notes=tuple(prepared.notes),
+            filled=prepared.filled,
+            group_column=self.group,
+            weight_column=self.sample_weight,
             data_options=_given(self),
         )
         return Data(prepared.sources, prepared.target, prepared.folds), origin

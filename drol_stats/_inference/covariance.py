@@ -116,6 +116,16 @@ def target_influence(nuisance: NuisanceEstimates) -> Array:
     return Sampling(len(members), totals).influence(means)
 
 
+def loadings_on_normals(influence: Array, root: Array) -> Array:
+    """Return the basis with orthonormal columns for which influence = basis · root.
+
+    It exists because the two have the same cross product, and has a column for each normal.
+    """
+    scale = np.linalg.norm(root, axis=0)
+    scale[scale == 0] = 1
+    return influence / scale @ np.linalg.pinv(root / scale, rtol=1e-7)
+
+
 def _blocks(nuisance: NuisanceEstimates) -> list[Block]:
     """Partition the sources into blocks whose errors are independent of each other.
 

@@ -49,6 +49,10 @@ class Draws:
     tail: float
     """The share of the draws that is cut from each end of their range."""
 
+    def moves(self, values: Array) -> Array:
+        """Return each draw minus draw 0, without the widening, which Student's t replaces."""
+        return (values[1:] - values[0]) / self.widening
+
     def range(self, values: Array, estimate: Array | float) -> Array:
         """Return the draws' trimmed range, extended to the estimate. The last axis has the ends."""
         lower, upper = np.quantile(values, [self.tail, 1 - self.tail], 0)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drol_stats._inference.covariance import Block
+from drol_stats._inference.covariance import Block, loadings_on_normals
 from drol_stats._inference.debiased import Debiased, SourceEstimates
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.leverage import degrees_of_freedom
@@ -94,24 +94,16 @@ class JointDraws:
 
         # The noise's variance is estimated from out-of-fold residuals, which hold the pilot's
         # error too. So the bias adds only the amount by which its variance exceeds the noise's.
-        noise_variance = rest_variance.clip(0) + np.mean(self._moves(shared_errors) ** 2, axis=0)
+        noise_variance = rest_variance.clip(0) + np.mean(
+            self.draws.moves(shared_errors) ** 2, axis=0
+        )
         bias_root = _excess_bias_root(list(chain.from_iterable(summands)), noise_variance)
         excess = np.sum(bias_root**2, axis=0)
 
         drawn = with_theta_fixed + self._of_target_mean(loadings) + shared_errors
-        moves = self._moves(drawn)
-        # A linear function of the errors changes its sign when they do. So the part of the moves
-        # that does not, their even part, shows how far a bound or a flat optimum bends the weights.
-        # There the draws' spread can fall short of the estimate's, so that part counts for more.
-        with_errors, with_reversed_errors = np.split(moves, 2)
-        even = (with_errors + with_reversed_errors) / 2
-        variance = (
-            rest_variance.clip(0)
-            + excess
-            + np.mean(moves**2, axis=0)
-            + _CURVATURE * np.mean(even**2, axis=0)
-            + _MARGIN * np.mean(self._moves(with_theta_fixed) ** 2, axis=0)
-        )
+        moves = self.draws.moves(drawn)
+        variance = variance_of_draws(self.draws, drawn, with_theta_fixed)
+        variance += rest_variance.clip(0) + excess
         is_unknown = ~np.all([s.estimates.is_estimable for s in chain(*summands)], axis=0)
         # The excess rests on all the residuals, and so has many degrees of freedom.
         inflation = 1 + np.divide(excess, noise_variance, out=0 * excess, where=noise_variance > 0)
@@ -180,10 +172,6 @@ class JointDraws:
         variance = np.sum(np.tensordot(mean_products, roots, 1) * roots, axis=(0, 1))
         return variance, np.tensordot(weights.mean(axis=1), roots, 1)
 
-    def _moves(self, values: Array) -> Array:
-        """Return each draw minus draw 0, without the widening, which Student's t replaces."""
-        return (values[1:] - values[0]) / self.draws.widening
-
     def _degrees_of_freedom(self, summands: Sequence[Sequence[_Summand]]) -> Array:
         """Return Satterthwaite's degrees of freedom for the sum over sources, 1 / Σ (v_l² / ν_l).
 
@@ -217,6 +205,23 @@ class JointDraws:
         return found
 
 
+def variance_of_draws(draws: Draws, drawn: Array, with_theta_fixed: Array) -> Array:
+    """Return the variance of Σ q_l θ̂_l, from its draws with and without the errors of θ̂.
+
+    A linear function of the errors changes its sign when they do. So the part of the moves that
+    does not, their even part, shows how far a bound or a flat optimum bends the weights. There the
+    draws' spread can fall short of the estimate's, so that part counts for more.
+    """
+    moves = draws.moves(drawn)
+    with_errors, with_reversed_errors = np.split(moves, 2)
+    even = (with_errors + with_reversed_errors) / 2
+    return (
+        np.mean(moves**2, axis=0)
+        + _CURVATURE * np.mean(even**2, axis=0)
+        + _MARGIN * np.mean(draws.moves(with_theta_fixed) ** 2, axis=0)
+    )
+
+
 def _excess_bias_root(summands: Sequence[_Summand], noise_variance: Array) -> Array:
     """Return a root of the bias's covariance, scaled down to its excess over the noise's variance.
 
@@ -242,12 +247,8 @@ def _split_errors(block: Block, estimates: Sequence[Debiased]) -> list[_SplitErr
     influence = np.hstack(
         [table.reindex(block.influence.index, fill_value=0) for table in by_source]
     )
-    # D's influence (clusters, columns) and its root (normals, columns) have the same cross product.
-    # So the first is basis · root, for a basis (clusters, normals) with orthonormal columns.
-    # Projecting on it gives θ̂'s influence = basis · shared + a residual, whose root is `rest`.
-    scale = np.linalg.norm(block.root, axis=0)
-    scale[scale == 0] = 1
-    basis = block.influence.to_numpy() / scale @ np.linalg.pinv(block.root / scale, rtol=1e-7)
+    # Projecting on the basis gives θ̂'s influence = basis · shared + a residual, of root `rest`.
+    basis = loadings_on_normals(block.influence.to_numpy(), block.root)
     shared = basis.T @ influence
     rest = np.linalg.qr(influence - basis @ shared, mode="r")
     ends = np.cumsum([table.shape[1] for table in by_source])[:-1]

@@ -11,10 +11,23 @@ import pandas as pd
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import arrays, remarks, tables
 from drol_stats._inputs.formula.columns import Locate
-from drol_stats._inputs.formula.design import FormulaDesign, learn_design, read_outcome
+from drol_stats._inputs.formula.design import (
+    FormulaDesign,
+    factor_columns,
+    learn_design,
+    read_outcome,
+)
 from drol_stats._inputs.formula.names import capture, unresolved_removals
 from drol_stats._inputs.formula.terms import Expression, read_formula
 from drol_stats._inputs.formula.unseen import affected, report
+from drol_stats._inputs.imputation import (
+    Filled,
+    counts_of,
+    fillable,
+    filled,
+    fills_of_complete_rows,
+    learn_fills,
+)
 from drol_stats._inputs.labels import factorized, positions, sorted_labels
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.sources import Covariates, Source, by_source, require_few_sources
@@ -42,6 +55,7 @@ class Placement:
     """
     weightless: int = 0
     """This counts the rows that were left out because their weight is zero."""
+    filled: Filled = Filled()
 
     def spread(self, values: Array, columns: Sequence[Hashable] | None = None) -> Any:
         """Return a prediction for each row that the user gave, with NaN for the rows left out."""
@@ -75,6 +89,7 @@ class Prepared:
     weightless: dict[Hashable, int]
     dropped_unlabelled: int
     notes: list[remarks.Remark]
+    filled: Filled
 
 
 def prepare(
@@ -112,13 +127,25 @@ def prepare(
     frame = tables.gathered(frame, needed)
 
     labelled = frame[group].notna().to_numpy()
-    names, source_of = _group_codes(frame[group], labelled)
+    names, source_of = group_codes(frame[group], labelled)
 
     def locate_any(row: int) -> str:
         owner = f"source {names[source_of[row]]!r}" if labelled[row] else "`data`"
         return f"{owner}, row {tables.plain_label(frame.index[row])!r}"
 
+    covariates_of = fillable(parsed, reserved)
+    is_fillable = set(covariates_of)
+    essential = [name for name in needed if name not in is_fillable]
+    fills, missing = None, pd.DataFrame()
+    could_keep = complete_rows(frame, essential, "drop", locate_any)
+    if na_action == "impute":
+        rows = np.flatnonzero(could_keep)
+        fills = learn_fills(
+            frame.iloc[rows] if len(rows) else frame, covariates_of, factor_columns(parsed)
+        )
+        frame, missing = filled(frame, fills)
     kept = complete_rows(frame, needed, na_action, locate_any)
+    avoidable = int(np.sum(could_keep & ~kept))
     given = _weights(frame, sample_weight, "sample_weight", kept, locate_any)
     dropped, weightless = {}, {}
     for code, name in enumerate(names):
@@ -138,8 +165,9 @@ def prepare(
         return locate_any(int(rows[row]))
 
     in_order = np.flatnonzero(kept)
+    memory: dict[Any, Any] = {}
     y, levels = read_outcome(
-        parsed.outcome, scope, frame, in_order, lambda row: locate_any(in_order[row])
+        parsed.outcome, scope, frame, in_order, lambda row: locate_any(in_order[row]), memory
     )
     y = y[np.searchsorted(in_order, rows)]
     target = None if target is None else tables.as_frame(target, "target")
@@ -169,6 +197,9 @@ def prepare(
         )
         sources.append(Source(name, x, read_only(y[part]), levels))
     design = design.admitting(unseen, values, stacked_weights([s.x.sampling for s in sources]))
+    if fills is None:
+        fills = fills_of_complete_rows(design, stacked, covariates_of, sources)
+    design = replace(design, fills=fills, imputes=na_action == "impute", outcome_memory=memory)
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
     elif isinstance(folds, Mapping):
@@ -189,9 +220,15 @@ def prepare(
         *remarks.twins(group, names, design),
         *remarks.gaps(design, values, dict(zip(names, parts, strict=True)), on_target),
     ]
+    lacking = [
+        (name, column)
+        for name, part in zip(names, parts, strict=True)
+        for column, count in counts_of(missing, rows[part]).items()
+        if count == len(rows[part])
+    ]
     return Prepared(
         design, sources, folds, covariates, placement, in_data, order, dropped, weightless,
-        int(np.sum(~labelled)), notes,
+        int(np.sum(~labelled)), notes, Filled(counts_of(missing, kept), lacking, avoidable),
     )  # fmt: skip
 
 
@@ -202,11 +239,13 @@ def read_rows(
     na_action: str | None,
     cluster: str | None = None,
     weight: str | None = None,
+    imputes: bool | None = None,
 ) -> tuple[Covariates, Placement, dict[Expression, Array]]:
     """Read the target's rows or, if `na_action` is None, rows to predict for.
 
     Return the covariates, their placement, and the values of the formula's variables. Rows to
-    predict for may all be incomplete, whereas the target needs a complete row.
+    predict for may all be incomplete, whereas the target needs a complete row. Unless `imputes`
+    says otherwise, missing covariates are filled if the fit's were.
     """
     frame = tables.as_frame(data, argument)
     needed = list(dict.fromkeys([*design.formula.used, *filter(None, [weight])]))
@@ -216,7 +255,12 @@ def read_rows(
     def locate_any(row: int) -> str:
         return f"`{argument}`, row {tables.plain_label(frame.index[row])!r}"
 
+    missing = pd.DataFrame()
+    if design.imputes if imputes is None else imputes:
+        frame, missing = filled(frame, design.fills)
     kept = complete_rows(frame, needed, na_action or "drop", locate_any)
+    essential = [name for name in needed if name not in design.fills]
+    avoidable = int(np.sum(complete_rows(frame, essential, "drop", locate_any) & ~kept))
     if not kept.any() and na_action is not None:
         _refuse_empty(f"`{argument}`", frame[needed])
     given = _weights(frame, weight, "target_weight", kept, locate_any)
@@ -260,7 +304,15 @@ def read_rows(
     )
     told = report(unseen, design.unseen, argument, len(frame)) if unseen else ""
     means = None if na_action is None else coded.moments.mean
-    placement = Placement(kept, frame.index, told, int(strange.sum()), means, weightless)
+    placement = Placement(
+        kept,
+        frame.index,
+        told,
+        int(strange.sum()),
+        means,
+        weightless,
+        Filled(counts_of(missing, kept), (), avoidable),
+    )
     return Covariates(coded, design.columns, complete, offset=offset), placement, values
 
 
@@ -289,7 +341,7 @@ def complete_rows(frame: pd.DataFrame, names: list[str], na_action: str, locate:
     return np.asarray(~missing.any(axis=1))
 
 
-def _group_codes(column: pd.Series, labelled: Array) -> tuple[tuple[Any, ...], Array]:
+def group_codes(column: pd.Series, labelled: Array) -> tuple[tuple[Any, ...], Array]:
     if not labelled.any():
         raise DrolValueError(
             f"`data` has no rows with a value in the `group` column {column.name!r}."
@@ -320,5 +372,6 @@ def _refuse_empty(owner: str, frame: pd.DataFrame) -> None:
     counts = frame.isna().sum()
     raise DrolValueError(
         f"{owner} has no complete rows: column {counts.idxmax()!r} is missing in "
-        f"{counts.max()} of its {len(frame)} rows."
+        f"{counts.max()} of its {len(frame)} rows. "
+        'If that is a covariate, na_action="impute" fills it.'
     )

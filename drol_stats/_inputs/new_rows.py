@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from drol_stats._errors import warn
-from drol_stats._inputs import arrays, tables
+from drol_stats._errors import DrolValueError, warn
+from drol_stats._inputs import arrays, options, tables
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.formula.design import FormulaDesign
 from drol_stats._inputs.frames import Placement, read_rows
@@ -29,15 +29,25 @@ class Reader:
         """Return the index of a coefficient vector: the intercept and then the terms."""
         return pd.Index(["(Intercept)", *self.terms], name="term")
 
-    def read(self, x: Any, argument: str) -> tuple[Covariates, Placement]:
-        """Return the complete rows of `x`, and their placement among all the rows of `x`."""
+    def read(
+        self, x: Any, argument: str, na_action: str | None = None
+    ) -> tuple[Covariates, Placement]:
+        """Return the complete rows of `x`, and their placement among all the rows of `x`.
+
+        Without an `na_action`, missing values are filled if the fit's were.
+        """
+        if na_action is not None:
+            options.choice(na_action, "na_action", ("drop", "impute"))
         if isinstance(x, pd.Series) and self._is_one_row(x):
             x = x.to_frame().T.infer_objects()
         if self.design is not None:
-            covariates, placement, _ = read_rows(self.design, x, argument, None)
+            imputes = None if na_action is None else na_action == "impute"
+            covariates, placement, _ = read_rows(self.design, x, argument, None, imputes=imputes)
             if placement.unseen:
                 warn(placement.unseen)
             return covariates, placement
+        if na_action == "impute":
+            raise DrolValueError('na_action="impute" is for fits from a formula, by `drol`.')
         where = f"`{argument}`"
         matrix, names = arrays.as_matrix(x, where, self.columns, self.width)
         frame = tables.as_frame(x, argument) if tables.is_table(x) else None

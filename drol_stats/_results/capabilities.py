@@ -161,6 +161,8 @@ WEIGHT_INTERVALS = Result("Intervals", "intervals for the weights and value", _F
 COEFFICIENT_INTERVALS = Result(
     "Intervals for coefficients", "intervals for coefficients", (_LINEAR, *_FOR_DRAWS, _ROWS)
 )
+EFFECTS = Result("Effects", "`effects`", (_ROWS, _CORRECTIONS, _CROSS_FITTING, _CLUSTERS))
+SOURCE_ERRORS = Result("Standard errors by source", "`tidy(by_source=True)`", (_ROWS,))
 RESULTS = (
     COEFFICIENTS,
     FITTED_VALUES,
@@ -169,4 +171,6 @@ RESULTS = (
     BALANCE,
     WEIGHT_INTERVALS,
     COEFFICIENT_INTERVALS,
+    EFFECTS,
+    SOURCE_ERRORS,
 )

@@ -62,7 +62,7 @@ class Intervals:
         return self.capabilities.kept
 
     @property
-    def _nuisance(self) -> NuisanceEstimates:
+    def nuisance(self) -> NuisanceEstimates:
         """The nuisance estimates on which the draws are centred.
 
         Partially pooled models share the pooled model's bias. The population's robust model does
@@ -96,7 +96,7 @@ class Intervals:
         if not self.kept.sources:
             return ()
         found = extrapolations(
-            self._nuisance,
+            self.nuisance,
             self.estimate.optimum.weights,
             self.kept.unchanged_sources(),
             self.kept.target_sample.rows,
@@ -195,7 +195,7 @@ class Intervals:
     @cached_property
     def _debiased(self) -> list[Debiased]:
         settings, scales = self.estimate.settings, self.kept.column_scales
-        pairs = zip(self.kept.sources, self._nuisance.fits, strict=True)
+        pairs = zip(self.kept.sources, self.nuisance.fits, strict=True)
         tasks = [(source, fit, scales, settings.unpenalized) for source, fit in pairs]
         return settings.runner.map(_debias, tasks, "Debiasing")
 
@@ -215,7 +215,7 @@ class Intervals:
     def draws(self, level: float, together: int = 1) -> Draws:
         key = (options.level(level), together)
         if key not in self.drawn:
-            self.drawn[key] = sample(self.estimate, self._nuisance, *key)
+            self.drawn[key] = sample(self.estimate, self.nuisance, *key)
         return self.drawn[key]
 
 

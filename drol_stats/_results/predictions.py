@@ -23,17 +23,18 @@ def predict(
     x: Any,
     interval: Any,
     level: float,
+    na_action: str | None,
 ) -> Any:
     estimate = intervals.estimate
     if interval is not None:
         options.choice(interval, "interval", ("confidence", "prediction"))
     if interval == "confidence":
         if x is None:
-            raise DrolValueError("A fit does not keep the target's rows: pass them as `x`.")
-        new, placement = origin.reader.read(x, "x")
+            raise DrolValueError("For confidence intervals, pass the target's rows as `x`.")
+        new, placement = origin.reader.read(x, "x", na_action)
         centre, ends = estimate.mixed(estimate.at(new)), intervals.predictions(new, level)
         return placement.spread(np.column_stack([centre, ends]), ["fit", *ENDS])
-    values, placement = _averaged_models(estimate, origin, x)
+    values, placement = _averaged_models(estimate, origin, x, na_action)
     predictions = estimate.mixed(values)
     if interval == "prediction":
         half = out_of_sample.half_width(level)
@@ -51,9 +52,13 @@ def predict_sources(estimate: Estimate, origin: Origin, x: Any) -> pd.DataFrame:
     return placement.spread(estimate.family.clipped(values), estimate.nuisance.names)
 
 
-def _averaged_models(estimate: Estimate, origin: Origin, x: Any) -> tuple[Array, Placement]:
+def _averaged_models(
+    estimate: Estimate, origin: Origin, x: Any, na_action: str | None = None
+) -> tuple[Array, Placement]:
     if x is None:
+        if na_action is not None:
+            raise DrolValueError("`na_action` is for new rows `x`. For the target's, see `update`.")
         values = estimate.on_target()
         return values[origin.order] if origin.pooled else values, origin.placement
-    rows, placement = origin.reader.read(x, "x")
+    rows, placement = origin.reader.read(x, "x", na_action)
     return estimate.at(rows), placement

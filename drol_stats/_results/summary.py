@@ -25,6 +25,7 @@ from drol_stats._results.tables import text_table
 from drol_stats._types import Array
 
 _TO_ASSESS = "For this fit's own out-of-sample reward, call fit.assess()."
+_TO_EFFECTS = "The robust model has no coefficients. For its effects, call fit.effects()."
 _MOST_TERMS, _MOST_SOURCES = 20, 6
 _CHEAP_SOURCES, _CHEAP_COLUMNS = 12, 50
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
@@ -61,6 +62,8 @@ def summarise(
         coefficients = coef.iloc[shown].to_frame("estimate")
     elif estimate.link_coefficients is not None:
         coefficients, caption = _link_coefficients(estimate, intervals)
+    if coef is None and intervals.kept.sources:
+        notes = (*notes, _TO_EFFECTS)
     summary = Summary(
         call=origin.call(estimate.settings),
         method=(*_outcome(estimate), *_method(estimate, origin, diagnostics)),

@@ -117,7 +117,7 @@ def in_words(settings: Settings, sources: Sequence[Source]) -> str:
     known = _LEARNER_WORDS if is_named else {}
     learners = " or ".join(known.get(BINOMIAL_NAMES.get(name, name), name) for name in names)
     family = settings.family_of(tuple(source.name for source in sources))
-    models = "" if family.is_linear else f"{family.models} regression by "
+    models = "" if family.is_linear else f"{family.models} models by "
     options = f'learner="{next(iter(names))}", ' if is_named and len(names) == 1 else ""
     borrow = '"shared"' if settings.borrow == "shared" else settings.borrow
     return f"{models}{learners}, {_POOLING_WORDS[settings.borrow]} ({options}borrow={borrow})"

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
 from drol_stats._crossfit.cache import Cache
@@ -13,7 +14,6 @@ from drol_stats._inputs.sources import binary_levels
 from drol_stats._results.checks.outcome import outside_probabilities
 from drol_stats._selection.candidates import Candidate
 from drol_stats._selection.inner_fits import folds_for
-from drol_stats.baselines import Baseline
 
 
 def fitted(

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.plots import plot
@@ -18,7 +19,6 @@ from drol_stats._selection.plot import draw, draw_path
 from drol_stats._selection.report import SCORES
 from drol_stats._selection.verdict import decimals, why_not_the_winner
 from drol_stats._types import Array
-from drol_stats.baselines import Baseline
 
 _SHOWN = 5
 _WIDTH = 88

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import FrozenInstanceError, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
+from drol_stats._api.baseline import Baseline
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.outcome_models import pooled_model
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import failure_of
-from drol_stats._errors import DrolTypeError, DrolValueError, NotLinearError, warn
+from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers
-from drol_stats._inputs.new_rows import Reader
-from drol_stats._inputs.outcomes import TwoLevels, levels_for
+from drol_stats._inputs.outcomes import levels_for
 from drol_stats._inputs.sources import (
     Source,
     as_covariates,
@@ -33,8 +32,6 @@ from drol_stats._inputs.sources import (
 )
 from drol_stats._learners import plugins
 from drol_stats._learners.group_dro import train_group_dro
-from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.models import predict_one
 from drol_stats._learners.outcome import (
     OutcomeLearner,
 )
@@ -60,58 +57,6 @@ from drol_stats._types import (
     PerSource,
     Seed,
 )
-
-
-class Baseline:
-    """A fitted baseline model, against which DRoL can be compared.
-
-    Attributes
-    ----------
-    method : str
-    model : model
-        What the learner returned.
-    """
-
-    method: str
-    model: Model
-    _reader: Reader
-    _labels: TwoLevels | None
-
-    def __init__(
-        self, method: str, model: Model, sources: Sequence[Source], reader: Reader | None = None
-    ) -> None:
-        reader = reader or Reader(sources[0].x.columns, sources[0].x.rows.width)
-        vars(self).update(
-            method=method, model=model, _reader=reader, _labels=binary_levels(sources)
-        )
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise FrozenInstanceError("A fitted model cannot be changed.")
-
-    @property
-    def coef(self) -> pd.Series:
-        """The coefficients, intercept first, on the link scale. They need a linear learner."""
-        linear = (
-            self.model if isinstance(self.model, LinearModel) else plugins.as_linear(self.model)
-        )
-        if linear is None:
-            raise NotLinearError("Coefficients need a linear learner.")
-        return pd.Series(
-            np.append(linear.intercept, linear.coef), self._reader.term_index(), name="coef"
-        )
-
-    def predict(self, x: Matrix) -> Any:
-        """Return a prediction for each row, which is NaN where a covariate is missing.
-
-        The columns of a data frame are matched by name.
-        """
-        rows, placement = self._reader.read(x, "x")
-        if not len(rows.rows):
-            return placement.spread(np.empty(0))
-        return placement.spread(predict_one(self.model, rows, f"{self!r} failed"))
-
-    def __repr__(self) -> str:
-        return f"Baseline({self.method})"
 
 
 @with_pointers

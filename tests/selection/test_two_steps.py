@@ -103,7 +103,7 @@ def test_an_outcome_of_zeros_and_ones():
     data = frame([[2, 1, 0]] * 3, [120] * 3, binary=True)
     cv = ds.cv_drol("y ~ .", data, "g", demean=True)
     assert {"ridge", "logistic_l1", "logistic_cv"} <= baselines(cv)
-    assert cv.source_models.startswith("logistic regression")
+    assert cv.source_models.startswith("logistic models")
     within = ds.cv_drol("y ~ .", data, "g", demean=True, family="binomial", correction="onestep")
     assert within.advised.correction == "onestep"
     assert within.pooled_fit.predict(data).min() > 0

@@ -215,6 +215,14 @@ def _against(
     )
 
 
+def marginal_effects() -> Iterator[Measurement]:
+    data = ds.datasets.sparse_linear(3, 20_000, 5).sample(100, 200)
+    fresh = [drol(data) for _ in range(3)]  # a fit keeps its draws
+    ((seconds, _),) = timed(lambda: fresh.pop().effects(marginal=True))
+    work = "`effects(marginal=True)`, L = 3, n = 100, N = 200, p = 20,000"
+    yield Measurement(work, duration(seconds), "under 10 s", seconds < 10)
+
+
 def gene_list(sources: Path | None = None) -> Iterator[Measurement]:
     """`tidy()` on real genes, and its memory as simulated columns grow in number."""
     peaks = []

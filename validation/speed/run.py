@@ -29,6 +29,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
     "tidy": fits.gene_list,
+    "effects": fits.marginal_effects,
     "assess": fits.assess,
     "release": release.against_the_release,
     "search": release.search,

@@ -66,6 +66,12 @@ class FormulaDesign:
 
     The mapping is empty if `unseen` is "raise".
     """
+    fills: Mapping[str, Any] = field(default_factory=dict)
+    """These are the values with which imputation fills each column."""
+    imputes: bool = False
+    """This says whether new rows are filled unless the user asks otherwise."""
+    outcome_memory: Mapping[Any, Any] = field(default_factory=dict)
+    """This is what the outcome's expression learnt from the sources, as `scale` does."""
 
     def admitting(
         self, unseen: str, values: Mapping[Expression, Array], weights: Array | None
@@ -242,7 +248,12 @@ def learn_design(
 
 
 def read_outcome(
-    outcome: Expression, scope: Mapping[str, Any], frame: pd.DataFrame, kept: Array, locate: Locate
+    outcome: Expression,
+    scope: Mapping[str, Any],
+    frame: pd.DataFrame,
+    kept: Array,
+    locate: Locate,
+    memory: dict[Any, Any],
 ) -> tuple[Array, TwoLevels | None]:
     """Evaluate the outcome on the rows of `frame` at the positions `kept`.
 
@@ -254,7 +265,7 @@ def read_outcome(
         return levels.coded(rows.iloc[:, 0]), levels
     inputs = _learn_columns([outcome], rows, locate, "outcome" if outcome.is_column else "term")
     data = {column.name: column.read(rows[column.name], locate) for column in inputs}
-    raw, _ = evaluate(outcome, data, scope, {}, len(rows), LabelledRows(frame.index, kept))
+    raw, _ = evaluate(outcome, data, scope, memory, len(rows), LabelledRows(frame.index, kept))
     if (levels := two_levels([raw])) and len(raw) == len(rows):
         raw = levels.coded(raw)
     values = outcome_values(outcome, raw, len(rows))
@@ -263,9 +274,20 @@ def read_outcome(
     return values, levels
 
 
+def factor_columns(formula: Formula) -> set[str]:
+    """Name the columns that the formula makes into factors, whatever their type."""
+    computed = [part for part in formula.expressions if not part.is_column]
+    return {name for name, use in _uses(computed, "term").items() if use == "factor"}
+
+
 def _learn_columns(
     parts: Sequence[Expression], frame: pd.DataFrame, locate: Locate, plain_use: Use = "term"
 ) -> tuple[Column, ...]:
+    uses = _uses(parts, plain_use)
+    return tuple(learn_column(name, frame[name], locate, use) for name, use in uses.items())
+
+
+def _uses(parts: Sequence[Expression], plain_use: Use) -> dict[str, Use]:
     uses = {name: plain_use for part in parts for name in part.columns}
     for part in parts:
         for call in _calls(part, _NUMBER_MAKERS):
@@ -274,7 +296,7 @@ def _learn_columns(
     for call in (call for part in parts for call in _calls(part, _FACTOR_MAKERS)):
         arguments = {getattr(argument, "id", "") for argument in call.args}
         uses |= dict.fromkeys(arguments.intersection(uses), "factor")
-    return tuple(learn_column(name, frame[name], locate, use) for name, use in uses.items())
+    return uses
 
 
 def _require_room(blocks: list[Block], variables: Mapping[Expression, Variable], rows: int) -> None:

@@ -8,6 +8,7 @@ from drol_stats._results.checks import (
     columns,
     duplicates,
     means,
+    missing,
     outcome,
     overlap,
     penalties,
@@ -23,6 +24,7 @@ def find_trouble(
     """Return the warnings, which put the target's predictions in doubt, and the milder notes."""
     found = [
         *columns.check(estimate, origin, kept),
+        *missing.check(origin),
         *clusters.check(estimate),
         *duplicates.check(kept),
         *outcome.check(estimate, origin, kept),

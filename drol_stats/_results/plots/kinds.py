@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from drol_stats._data.origin import Origin
 from drol_stats._inputs import options
 from drol_stats._results import labelled, tabulated
@@ -13,7 +15,9 @@ from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots import (
     balance,
     by_row,
+    calibration,
     coefficients,
+    effects,
     geometry,
     overlap,
     path,
@@ -48,9 +52,17 @@ def plot_fit(
         "geometry": lambda: partial(geometry.draw, estimate),
         "rewards": lambda: partial(rewards.draw, out_of_sample),
         "balance": lambda: partial(balance.draw, out_of_sample.balance()),
+        "effects": lambda: partial(effects.draw, intervals, out_of_sample),
+        "calibration": lambda: partial(calibration.draw, estimate, origin),
     }
     draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
     rows = min(len(nuisance.fits), MOST_PLOTTED)
     if kind == "balance":
         rows = min(len(fit.terms), balance.MOST_TERMS)
+    elif kind == "effects":
+        asked = settings.get("terms")
+        count = len(fit.terms) if asked is None else np.size(asked)
+        rows = round(1.4 * min(count, effects.MOST_TERMS))
+    elif kind == "calibration":
+        rows = 0
     return plot(draw, kind, ax, rows, settings)

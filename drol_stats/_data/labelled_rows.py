@@ -1,0 +1,129 @@
+"""Read labelled rows to score a fit on, in the form that the fit was given its data."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._data.origin import Origin
+from drol_stats._errors import DrolTypeError, DrolValueError, warn
+from drol_stats._inputs import tables
+from drol_stats._inputs.alignment import aligned, index_of
+from drol_stats._inputs.formula.design import FormulaDesign, read_outcome
+from drol_stats._inputs.frames import group_codes
+from drol_stats._inputs.observation_weights import as_weights
+from drol_stats._inputs.outcomes import TwoLevels, as_coded_outcome
+from drol_stats._inputs.sources import Covariates, by_source, source_names
+from drol_stats._types import Array
+
+ALL = "all"
+
+
+class Labelled(NamedTuple):
+    name: Hashable
+    x: Covariates
+    y: Array
+    weights: Array
+
+
+def read_labelled(
+    origin: Origin, levels: TwoLevels | None, data: Any, y: Any, sample_weight: Any
+) -> list[Labelled]:
+    """Return the complete rows of each source, and warn of any that are left out."""
+    if origin.reader.design is not None:
+        parts = _of_frame(origin, levels, data, y, sample_weight)
+    elif y is None:
+        raise DrolTypeError("After `drol_fit`, pass the rows `x` and their outcomes `y`.")
+    else:
+        parts = _of_arrays(levels, data, y, sample_weight)
+    found, left_out = [], 0
+    for name, x, outcome, weights in parts:
+        rows, placement = origin.reader.read(x, "data")
+        if len(outcome) != len(placement.kept):
+            raise DrolValueError(f"`y` has {len(outcome)} values for {len(placement.kept)} rows.")
+        is_used = placement.kept & ~np.isnan(outcome) & (weights > 0)
+        left_out += int(np.sum(~is_used))
+        if not is_used.any():
+            raise DrolValueError(
+                f"Source {name!r} has no complete row to score. If covariates are missing, fit "
+                'with na_action="impute".'
+            )
+        used = rows.subset(np.flatnonzero(is_used[placement.kept]))
+        found.append(Labelled(name, used, outcome[is_used], weights[is_used]))
+    if left_out:
+        warn(f"{left_out} rows were not scored, for a missing value or a weight of zero.")
+    return found
+
+
+def _of_frame(
+    origin: Origin, levels: TwoLevels | None, data: Any, y: Any, sample_weight: Any
+) -> list[tuple[Hashable, Any, Array, Array]]:
+    frame, design = tables.as_frame(data, "data"), origin.reader.design
+    assert design is not None
+    if not len(frame):
+        raise DrolValueError("`data` has no rows.")
+    outcome = _evaluated(design, frame, levels) if y is None else _outcome(y, frame, levels)
+    if sample_weight is None and origin.weight_column in frame.columns:
+        sample_weight = origin.weight_column
+    if isinstance(sample_weight, str):
+        tables.require_columns(frame, [sample_weight], "For `sample_weight`, `data`")
+        sample_weight = frame[sample_weight]
+    weights = _weights(sample_weight, frame, len(frame))
+    if origin.group_column not in frame.columns:
+        return [(ALL, frame, outcome, weights)]
+    labels = frame[origin.group_column]
+    if labels.isna().any():
+        warn(f"{labels.isna().sum()} rows were not scored, since they name no source.")
+    names, codes = group_codes(labels, labels.notna().to_numpy())
+    masks = [codes == code for code in range(len(names))]
+    return [(name, frame[m], outcome[m], weights[m]) for name, m in zip(names, masks, strict=True)]
+
+
+def _evaluated(design: FormulaDesign, frame: pd.DataFrame, levels: TwoLevels | None) -> Array:
+    """Evaluate the outcome on new rows, coded by the fit's `levels`. It is NaN where missing."""
+    outcome = design.formula.outcome
+    tables.require_columns(frame, list(outcome.columns), "For the outcome, `data`")
+    if outcome.is_column:
+        return as_coded_outcome(frame[outcome.name], "The outcome", levels, allow_nan=True)
+    rows = np.flatnonzero(~tables.missing_cells(frame, list(outcome.columns)).any(axis=1))
+
+    def locate(row: int) -> str:
+        return f"`data`, row {tables.plain_label(frame.index[rows[row]])!r}"
+
+    memory = dict(design.outcome_memory)
+    values, own = read_outcome(outcome, design.scope, frame, rows, locate, memory)
+    if own is not None and levels is not None:
+        values = levels.codes(own.labels, "The outcome")[values.astype(int)]
+    y = np.full(len(frame), np.nan)
+    y[rows] = values
+    return y
+
+
+def _of_arrays(
+    levels: TwoLevels | None, xs: Any, ys: Any, sample_weight: Any
+) -> list[tuple[Hashable, Any, Array, Array]]:
+    is_list = isinstance(ys, list | tuple) and len(ys) > 0 and np.ndim(ys[0]) > 0
+    if not (is_list or isinstance(ys, Mapping)):
+        xs, ys = {ALL: xs}, {ALL: ys}
+        sample_weight = None if sample_weight is None else {ALL: sample_weight}
+    names, found = source_names(xs), []
+    given = [None] * len(names)
+    if sample_weight is not None:
+        given = by_source(sample_weight, names, "sample_weight")
+    each = zip(names, by_source(xs, names, "x"), by_source(ys, names, "y"), given, strict=True)
+    for name, x, y, weights in each:
+        outcome = _outcome(y, x, levels)
+        found.append((name, x, outcome, _weights(weights, x, len(outcome))))
+    return found
+
+
+def _outcome(y: Any, x: Any, levels: TwoLevels | None) -> Array:
+    count = len(x) if isinstance(x, pd.DataFrame) else None
+    return as_coded_outcome(aligned(y, index_of(x), "`y`"), "`y`", levels, count, allow_nan=True)
+
+
+def _weights(given: Any, x: Any, count: int) -> Array:
+    if given is None:
+        return np.ones(count)
+    return as_weights(aligned(given, index_of(x), "`sample_weight`"), "`sample_weight`", count)

@@ -1,0 +1,115 @@
+"""Each source's best linear projection on chosen terms t(x), under the target's covariates.
+
+With t̃ = t − E_Q t and V = E_Q[t̃ t̃'], the projection θ_l = V⁻¹ E_Q[t̃ f_l] has the doubly robust
+estimate
+
+    θ̂_l = V̂⁻¹ (mean_Q[t̃ f̂_l] + cov_l,ŵ[t, y − f̂_l]),
+
+where f̂_l is out of fold. See Semenova and Chernozhukov (2021), Debiased machine learning of
+conditional average treatment effects and other causal functions.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drol_stats._assessment.reweighted import Reweighted
+from drol_stats._rows import Rows
+from drol_stats._sampling import Sampling
+from drol_stats._solver.aliasing import independent_columns
+from drol_stats._types import Array
+
+_MOST_LEVERAGE = 0.9
+
+
+class Projected(NamedTuple):
+    """One source's estimates for m columns."""
+
+    estimates: Array
+    influence: Array
+    """Each cluster's part in their errors, of shape (clusters, m), by the common codes."""
+    degrees_of_freedom: float
+    correction_terms: Array
+    """The terms of the correction on the source's rows, in the first split."""
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """Some groups of columns on the target. Each group is projected on by itself."""
+
+    which: Array
+    groups: Sequence[Array]
+    """The estimable columns of each group that has several, as positions in `which`."""
+    inverse_scale: Array
+    """It is 0 for a column that is constant on the target, or aliased within its group."""
+    inverses: Sequence[Array]
+    """The inverse of each group's correlation matrix."""
+    z: Array
+    """The standardised columns on the target's rows."""
+    sampling: Sampling
+
+    @classmethod
+    def of(cls, target: Rows, groups: Sequence[Sequence[int]]) -> "Projection":
+        which, sampling = np.concatenate(groups).astype(int), target.sampling
+        scale = target.moments.scale[which]
+        inverse_scale = np.divide(1.0, scale, out=np.zeros(len(which)), where=scale > 0)
+        z = (target.columns(which) - target.moments.mean[which]) * inverse_scale
+        roots = np.sqrt(sampling.shares)[:, None]
+        several, inverses, start = [], [], 0
+        for size in map(len, groups):
+            if size > 1:
+                own = np.arange(start, start + size)
+                kept = own[independent_columns(z[:, own] * roots * np.sqrt(len(z)))]
+                aliased = np.setdiff1d(own, kept)
+                z[:, aliased] = inverse_scale[aliased] = 0
+                several.append(kept)
+                inverses.append(np.linalg.inv((z[:, kept] * roots).T @ (z[:, kept] * roots)))
+            start += size
+        return cls(which, several, inverse_scale, inverses, z, sampling)
+
+    @property
+    def is_estimable(self) -> Array:
+        return self.inverse_scale > 0
+
+    def of_source(self, reweighted: Reweighted, s: int) -> Projected:
+        source, ratios = reweighted.sources[s], reweighted.ratios[s]
+        dual = self._dual(self.z)
+        f = self.sampling.centred(reweighted.target.models[:, s])
+        own_dual = self._dual(source.x.rows.columns(self.which) * self.inverse_scale)
+        terms = [
+            ratio.sampling.centred(own_dual) * -ratio.sampling.centred(residuals)[:, None]
+            for ratio, residuals in zip(ratios, source.own_residuals, strict=True)
+        ]
+        corrections = [r.sampling.mean(own) for r, own in zip(ratios, terms, strict=True)]
+        estimates = self.sampling.mean(dual * f[:, None]) + np.mean(corrections, axis=0)
+
+        # The target's residuals are divided by one less their leverages, as in HC3.
+        leverages = self.sampling.shares[:, None] * (1 + self._group_sums(dual * self.z))
+        residuals = f[:, None] - self._group_sums(self.z * estimates)
+        on_target = dual * residuals / (1 - leverages.clip(max=_MOST_LEVERAGE))
+        errors = reweighted.errors
+        influences = [
+            errors.influence(source, ratio, on_target, own)
+            for ratio, own in zip(ratios, terms, strict=True)
+        ]
+        return Projected(
+            estimates * self.inverse_scale,
+            np.mean(influences, axis=0) * self.inverse_scale,
+            max(min(map(errors.degrees_of_freedom, ratios)), 1.0),
+            terms[0] * self.inverse_scale,
+        )
+
+    def _dual(self, z: Array) -> Array:
+        """Return z V⁻¹, where V is block diagonal, with a block for each group."""
+        dual = z.copy()
+        for group, inverse in zip(self.groups, self.inverses, strict=True):
+            dual[:, group] = z[:, group] @ inverse
+        return dual
+
+    def _group_sums(self, values: Array) -> Array:
+        """Replace each column, in place, by the sum of the columns of its group."""
+        for group in self.groups:
+            values[:, group] = values[:, group].sum(axis=1, keepdims=True)
+        return values

@@ -1,0 +1,73 @@
+"""The forest plot of the effects: each source's, and their mixture's."""
+
+from typing import Any
+
+import numpy as np
+
+from drol_stats._inputs import options
+from drol_stats._results.checks.outcome import is_binary
+from drol_stats._results.effects import effects
+from drol_stats._results.intervals import Intervals
+from drol_stats._results.out_of_sample import OutOfSample
+from drol_stats._results.plots.style import legend_outside, name_rows, source_styles
+
+MOST_TERMS = 20
+_WIDEST = 4  # times the median interval
+_MOST_WITH_INTERVALS = 6  # sources
+
+
+def draw(
+    intervals: Intervals,
+    out_of_sample: OutOfSample,
+    ax: Any,
+    terms: Any = None,
+    marginal: bool = False,
+    level: float = 0.95,
+    standardize: bool = True,
+) -> None:
+    """Of many terms, draw those with the least p-values."""
+    mixture, by_source = effects(
+        intervals, out_of_sample, terms, marginal, level, of_mixture=True, of_sources=True
+    )
+    assert mixture is not None
+    assert by_source is not None
+    names, count = intervals.estimate.nuisance.names, len(mixture)
+    shown = np.arange(count)
+    if count > MOST_TERMS:
+        shown = np.argsort(mixture["p_value"].to_numpy(), kind="stable")[:MOST_TERMS]
+    unit, per = np.ones(len(shown)), "unit"
+    if options.flag(standardize, "standardize"):
+        positions = intervals.terms.get_indexer(mixture.index[shown]) - 1
+        moments = intervals.kept.moments
+        assert moments is not None
+        mean, scale = moments.mean[positions], moments.scale[positions]
+        is_indicator = np.isclose(scale**2, mean * (1 - mean))
+        unit = np.where(is_indicator, 1.0, scale)
+        per = "standard deviation" + ", or per indicator" * is_indicator.any().item()
+
+    rows, ends = np.arange(len(shown)), ["estimate", "lower", "upper"]
+    ax.axvline(0, color="0.6", lw=1)
+    for row in rows[1::2]:
+        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    values = by_source[ends].to_numpy().reshape(len(names), count, 3)[:, shown] * unit[:, None]
+    styles = source_styles(names, intervals.estimate.optimum.weights)
+    for k, (own, style) in enumerate(zip(values, styles, strict=True)):
+        places = rows - 0.4 + 0.55 * (k + 0.5) / len(names)
+        if len(names) <= _MOST_WITH_INTERVALS:
+            style["marker"] = "os^v<>"[k]
+            ax.hlines(places, own[:, 1], own[:, 2], color=style["color"], lw=0.9)
+        ax.plot(own[:, 0], places, ls="", ms=3.5, **style)
+    estimates, lower, upper = mixture[ends].to_numpy()[shown].T * unit
+    ax.hlines(rows + 0.3, lower, upper, color="black", lw=1.8)
+    ax.plot(estimates, rows + 0.3, "kD", ms=5, label="robust mixture")
+    # The intervals of a term that the target hardly varies run off the axes, and hide no others.
+    if np.any(is_typical := upper - lower <= _WIDEST * np.nanmedian(upper - lower)):
+        span = np.append(values[:, is_typical], [0, *lower[is_typical], *upper[is_typical]])
+        ax.set_xlim(span.min() - np.ptp(span) / 20, span.max() + np.ptp(span) / 20)
+    name_rows(ax, mixture.index[shown], mixture.index[shown])
+    what = "risk difference" if is_binary(intervals.estimate) else "effect"
+    title = "Marginal effects" if marginal else "Effects"
+    if count > MOST_TERMS:
+        title += f" (the {MOST_TERMS} least p-values of {count})"
+    ax.set(title=title, xlabel=f"{what} per {per}\nwith {100 * level:g}% intervals")
+    legend_outside(ax)

@@ -1,0 +1,182 @@
+"""Do the intervals and q-values of `effects` hold, for models that have no coefficients?
+
+Six kinds of fit meet seven kinds of shift. There are three sources, whose signal is on the first
+four columns. The weights are estimated, under `demean`. Each replication scores the joint effects
+of the first six columns, and the marginal effects of the first twelve. The truth is the projection
+of the population's robust model, on 200,000 rows of the target.
+
+Unless all the columns are correlated, those after the sixth have no marginal effect. The false
+discovery proportion of `q_value` ≤ 0.1 is then found among all the marginal effects.
+
+Acceptance ranges, for the joint effects and again for the marginal ones:
+
+- the mean coverage is at least 93%;
+- no design covers under 85%, counting a miss as covered if `effects` warns;
+- the mean false discovery rate is at most 12%.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import expit
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+import drol_stats as ds
+from validation.figures import caption, panels
+from validation.hard.simulated import Covariates
+from validation.study import Claim, Records, Report, Study, grid
+
+LEAST_MEAN, LEAST_IN_A_DESIGN, MOST_FDR = 0.93, 0.85, 0.12
+_SLOPES = np.array([[0.8, 0.8, 0.7], [0.7, -0.2, 0.3], [-0.2, 0.7, 0.3], [0.0, 0.0, 0.6]])
+_JOINT, _MARGINAL, _TRUTH_ROWS = 6, 12, 200_000
+
+
+class Kind(NamedTuple):
+    means: Callable[[np.ndarray], np.ndarray]
+    noise: Any
+    p: int
+    n: int
+    options: dict[str, Any]
+
+
+def _linear(x: np.ndarray) -> np.ndarray:
+    return x[:, :4] @ _SLOPES
+
+
+def _curved(x: np.ndarray) -> np.ndarray:
+    return _linear(x) + (np.sin(2 * x[:, 1]) + x[:, 0] * np.tanh(x[:, 3]))[:, None]
+
+
+def _risks(x: np.ndarray) -> np.ndarray:
+    return expit(_linear(x) - [0.5, 0, 1])
+
+
+def _rates(x: np.ndarray) -> np.ndarray:
+    return np.exp(_linear(x) / 2)
+
+
+_BOOSTING = HistGradientBoostingRegressor(max_iter=30, learning_rate=0.2, max_depth=4, max_bins=32)
+KINDS = {
+    "logistic": Kind(_risks, "binomial", 12, 400, {"family": "binomial"}),
+    "logistic Lasso": Kind(_risks, "binomial", 200, 150, {"family": "binomial"}),
+    "Poisson": Kind(_rates, "poisson", 12, 400, {"family": "poisson"}),
+    "boosted": Kind(_curved, 1.0, 12, 400, {"learner": _BOOSTING}),
+    "Lasso": Kind(_linear, 1.0, 200, 150, {}),
+    "ridge, shared": Kind(_curved, 1.0, 60, 150, {"learner": "ridge", "borrow": "shared"}),
+}
+_SHIFTS = ("none", "mean", "narrower", "sources differ", "correlation")
+SHIFTS = (*_SHIFTS, "to equicorrelated", "from equicorrelated")
+
+
+@lru_cache(maxsize=2)
+def _design(kind: str, shift: str) -> tuple[ds.datasets.Design, np.ndarray]:
+    """Return the design, and its joint and then marginal effects."""
+    means, noise, p, *_ = KINDS[kind]
+    plain, correlated = Covariates("independent", p), Covariates("equicorrelated", p)
+    sources, target = [plain] * 3, Covariates("independent", p, shift)
+    if shift == "sources differ":
+        sources, target = [Covariates("independent", p, shift, k) for k in range(3)], plain
+    elif shift == "to equicorrelated":
+        target = correlated
+    elif shift == "from equicorrelated":
+        sources = [correlated] * 3
+    x = replace(target, p=_MARGINAL)(np.random.default_rng(0), _TRUTH_ROWS)
+    weights = np.asarray(ds.reward_weights(np.cov(means(x).T)).weights)
+    covariance = np.cov(np.column_stack([x, means(x) @ weights]).T)
+    joint = np.linalg.solve(covariance[:_JOINT, :_JOINT], covariance[:_JOINT, -1])
+    marginal = (covariance[-1] / covariance.diagonal())[:-1]
+    return ds.datasets.custom_design(means, sources, target, noise=noise), np.append(
+        joint, marginal
+    )
+
+
+def one_round(seed: int, kind: str, shift: str, batch: int) -> Records:
+    design, truth = _design(kind, shift)
+    study = ds.theory.coverage_study(
+        design, partial(_intervals, kind, shift, truth), None, KINDS[kind].n, n_target=600,
+        rounds=batch, seed=seed, progress=False,
+    )  # fmt: skip
+    rows = study.intervals
+    rows["covers"] = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
+    rows["or warns"] = rows["covers"] | rows["warns"].astype(bool)
+    measures = ["covers", "or warns", "warns", "false discoveries", "power"]
+    return rows.groupby("effects")[measures].mean().reset_index().to_dict("records")
+
+
+def _intervals(kind: str, shift: str, truth: np.ndarray, data: Any) -> pd.DataFrame:
+    options = KINDS[kind].options
+    fit = ds.drol_fit(data.xs, data.ys, data.x_target, demean=True, seed=data.seed, **options)
+    tables = []
+    for name, terms in (("joint", list(range(_JOINT))), ("marginal", None)):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = fit.effects(terms, marginal=name == "marginal")
+        tables.append(table.assign(effects=name, warns=bool(caught)))
+    is_found = (tables[1]["q_value"] <= 0.1).to_numpy()
+    false = is_found[_JOINT:].sum() / max(is_found.sum(), 1)
+    tests = {"false discoveries": np.nan if shift == "to equicorrelated" else false}
+    both = pd.concat([tables[0], tables[1].iloc[:_MARGINAL]], ignore_index=True)
+    columns = ["lower", "upper", "effects", "warns"]
+    return both[columns].assign(truth=truth, power=is_found[:3].mean(), **tests)
+
+
+def analyse(records: pd.DataFrame) -> Report:
+    keys = ["effects", "kind", "shift"]
+    table = records.drop(columns=["round", "batch"]).groupby(keys, sort=False).mean().reset_index()
+    claims = []
+    for effects, own in table.groupby("effects"):
+        mean, silent = own["covers"].mean(), np.sum(own["or warns"] < LEAST_IN_A_DESIGN)
+        claims.append(
+            Claim(
+                f"{effects.capitalize()} effects: mean coverage at least {LEAST_MEAN:.0%}, and no "
+                f"design under {LEAST_IN_A_DESIGN:.0%} in silence",
+                f"mean {mean:.3f}, least {own['covers'].min():.2f}; {silent} of {len(own)} in "
+                f"silence; with no shift, {own['warns'][own['shift'] == 'none'].mean():.0%} warn",
+                bool(mean >= LEAST_MEAN and not silent),
+            )
+        )
+    marginal = table[table["effects"] == "marginal"]
+    rates = marginal["false discoveries"].dropna()
+    claims.append(
+        Claim(
+            f"The false discovery rate is at most {MOST_FDR:.0%}",
+            f"mean {rates.mean():.3f}, most {rates.max():.2f}; "
+            f"power {marginal['power'].mean():.2f}",
+            bool(rates.mean() <= MOST_FDR),
+        )
+    )
+    points = table[[*keys, "covers", "or warns", "warns"]]
+    return Report(points[points["covers"] < LEAST_IN_A_DESIGN], claims, points)
+
+
+def draw(points: pd.DataFrame) -> Figure:
+    figure, axes = panels(2)
+    for ax, (effects, own) in zip(axes, points.groupby("effects"), strict=True):
+        for marker, (kind, rows) in zip("os^vDP", own.groupby("kind", sort=False), strict=False):
+            ax.plot(rows["covers"], rows["shift"].map(SHIFTS.index), marker, mfc="none", label=kind)
+        ax.axvline(0.95, color="0.5", lw=1)
+        ax.axvline(LEAST_IN_A_DESIGN, color="C3", ls="--", lw=1)
+        ax.set_yticks(range(len(SHIFTS)), SHIFTS)
+        ax.set(title=f"{effects} effects", xlabel="coverage", ylim=(len(SHIFTS) - 0.5, -0.5))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    caption(figure, "Coverage of the 95% intervals of effects, whether or not they warn.")
+    return figure
+
+
+STUDY = Study(
+    "coverage-effects",
+    "Coverage of the effects; the table names the designs under 85%",
+    one_round,
+    analyse,
+    draw,
+    grid(kind=list(KINDS), shift=SHIFTS, batch=[20]),
+    grid(kind=["logistic"], shift=["mean"], batch=[2]),
+    rounds=5,
+    quick_rounds=1,
+)
