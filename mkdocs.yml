@@ -10,29 +10,42 @@ exclude_docs: examples/
 extra_css:
   - style.css
 nav:
-  - Getting started:
-      - A first fit: index.md
-      - Wheat, with p > n: wheat.md
-      - Stroke, in 152 hospitals: stroke.md
+  - Examples:
+      - A first analysis: index.md
+      - More columns than rows: high-dimensions.md
+      - Wheat, where DRoL gains: wheat.md
+      - Stroke, where pooling does: stroke.md
       - Beijing, with a shifted target: beijing.md
   - Guides:
       - Choosing a fit: choosing.md
+      - Reporting a fit: reporting.md
       - Your data: data.md
-      - High dimensions: high-dimensions.md
-      - Out-of-sample reward: assessment.md
-      - Confidence intervals: intervals.md
+      - Recipes: recipes.md
       - Warnings and notes: warnings.md
+      - Large data: large-data.md
       - Federated use: federated.md
-  - Theory and evidence:
-      - The method: method.md
-      - The theorems, checked: theory.md
       - Your own study: own-study.md
+  - Methods:
+      - The robust model: method.md
+      - Source models: source-models.md
+      - Estimating Γ: gamma.md
+      - Cross-validation: selection.md
+      - Confidence intervals: intervals.md
+      - Effects: effects.md
+      - The bound and prediction intervals: assessment.md
+  - Evidence:
+      - The studies: validation.md
+      - The intervals: evidence-intervals.md
+      - The bound: evidence-assessment.md
+      - The search: evidence-selection.md
+      - The theorems: theory.md
       - The paper's experiments: paper.md
-      - Validation: validation.md
-      - Performance: performance.md
+      - Speed: performance.md
   - Reference:
-      - Capabilities and names: reference.md
+      - Glossary: glossary.md
+      - What a fit can do: reference.md
       - Functions and classes: api.md
+      - Changes: changelog.md
       - Architecture: architecture.md
 markdown_extensions:
   - toc:

@@ -32,7 +32,7 @@ from drol_stats._results.render import Summary
 from drol_stats._selection.cv_drol import cv_drol, cv_drol_fit
 from drol_stats._selection.result import DrolCV
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Ball",

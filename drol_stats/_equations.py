@@ -49,7 +49,7 @@ def noise_variance(w: Array, residuals: Array, shares: Array) -> float:
     return float((shares * w) @ residuals**2 / (shares @ w))
 
 
-# The calibrated Γ̂, which is ours (docs/method.md)
+# The calibrated Γ̂, which is ours (docs/gamma.md)
 
 
 def whitener(g_bar: Array) -> Array:

@@ -1,7 +1,8 @@
 """Rebuild the manual's tables and figures from the stored results of full runs.
 
 A page marks a table's place with `<!-- claims: NAME -->` or `<!-- table: NAME -->`, and its end
-with `<!-- end -->`. Claims without a pass band are shown only after `<!-- claims: NAME all -->`.
+with `<!-- end -->`. Claims without an acceptance range are shown only after `<!-- claims: NAME all
+-->`.
 """
 
 import re
@@ -27,13 +28,18 @@ def with_tables(text: str, results: dict[str, Results]) -> str:
         start, kind, name, everything, end = place.groups()
         run = results[name]
         if kind == "table":
-            return f"{start}\n{markdown(run.table)}\n\n{end}"
-        claims = run.claims if everything else run.claims[run.claims["holds"] != "no band"]
-        rounds = "1 round" if run.rounds == 1 else f"{run.rounds} rounds"
-        source = f"`python -m validation {name}`: {rounds}, at {', '.join(run.commits)}."
+            return f"{start}\n{markdown(_of_today(run.table))}\n\n{end}"
+        claims = run.claims if everything else run.claims[run.claims["holds"] != "no range"]
+        replications = "" if run.rounds == 1 else f", with {run.rounds} replications"
+        source = f"From `python -m validation {name}`{replications}."
         return f"{start}\n{markdown(_with_marks(claims))}\n\n{source}\n{end}"
 
     return _PLACE.sub(fill, text)
+
+
+def _of_today(table: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the benchmarks against the last release, which are for its developers."""
+    return table[~table["work"].str.contains("last release")] if "work" in table else table
 
 
 def _with_marks(claims: pd.DataFrame) -> pd.DataFrame:

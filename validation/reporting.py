@@ -59,8 +59,8 @@ def write_report(study: Study, results: Results, folder: Path) -> str:
     results.table.to_csv(folder / "table.csv", index=False)
     save_figure(study, Results.load(folder / "results.json"), folder)
     text = (
-        f"## {study.name}: {study.title}\n\n{results.rounds} round(s) a cell; ± is one Monte Carlo "
-        f"standard error.\n\n{markdown(results.table)}\n\n{markdown(results.claims)}\n"
+        f"## {study.name}: {study.title}\n\n{results.rounds} replication(s) a cell; ± is one "
+        f"Monte Carlo standard error.\n\n{markdown(results.table)}\n\n{markdown(results.claims)}\n"
     )
     (folder / "report.md").write_text(f"{text}\n![]({study.name}.png)\n", encoding="utf-8")
     return text
@@ -76,7 +76,7 @@ def _row(claim: Claim, judged: bool) -> dict[str, str]:
 
 def _verdict(claim: Claim) -> str:
     if claim.holds is None:
-        return "no band"
+        return "no range"
     if claim.draws:
         verdicts = [_verdict(draw) for draw in claim.draws]
         if "yes" in verdicts:

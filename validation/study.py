@@ -15,7 +15,7 @@ class Claim:
     says: str
     measured: str
     holds: bool | None
-    """None for a figure that is reported with no pass band."""
+    """None for a figure that is reported with no acceptance range."""
     decided: bool = True
     """False if the figure is within two Monte Carlo standard errors of the other verdict."""
     draws: tuple["Claim", ...] = ()

@@ -13,12 +13,9 @@ from drol_stats._crossfit.source_fit import is_wide
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolError, DrolValueError, NotLinearError, listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS, effective_clusters
-from drol_stats._learners.outcome import OLS_ROWS_PER_COLUMN
 
 
 class Need(NamedTuple):
-    description: str
-    """The requirement, as the manual's table words it."""
     refusal: Callable[["Capabilities", str], str | None]
     """A function of a fit and the result's subject. It says why the need is unmet, if it is."""
     error: type[DrolError] = DrolValueError
@@ -133,22 +130,12 @@ def _lacks_independent_clusters(fit: Capabilities, subject: str) -> str | None:
     return None
 
 
-_LINEAR = Need("linear models of a Gaussian outcome", _lacks_linear_models, NotLinearError)
-_ROWS = Need("the sources' rows, which `aggregate` never sees", _lacks_rows)
-_CORRECTIONS = Need(
-    "the corrections; a plug-in computes them then, unless it is from a pickle or `aggregate`",
-    _lacks_corrections,
-)
-_SEPARATE_MODELS = Need(
-    f"under `borrow` with {OLS_ROWS_PER_COLUMN} rows per column, a new fit, which a pickle "
-    "cannot make",
-    _lacks_separate_models,
-)
-_CROSS_FITTING = Need("`folds` of 2 or more, in every source", _lacks_cross_fitting)
-_CLUSTERS = Need(
-    f"{FEWEST_CLUSTERS} effective rows or clusters in each source and in the target",
-    _lacks_independent_clusters,
-)
+_LINEAR = Need(_lacks_linear_models, NotLinearError)
+_ROWS = Need(_lacks_rows)
+_CORRECTIONS = Need(_lacks_corrections)
+_SEPARATE_MODELS = Need(_lacks_separate_models)
+_CROSS_FITTING = Need(_lacks_cross_fitting)
+_CLUSTERS = Need(_lacks_independent_clusters)
 _FOR_DRAWS = (_CORRECTIONS, _CROSS_FITTING, _CLUSTERS, _SEPARATE_MODELS)
 _FOR_HELD_OUT_ROWS = (_ROWS, _CORRECTIONS, _CROSS_FITTING)
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
+from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
 from drol_stats._results.capabilities import RESULTS
@@ -20,16 +21,34 @@ def fit(**options):
     return ds.drol_fit(DATA.xs, DATA.ys, DATA.x_target, **options)
 
 
+def kinds_of_fit():
+    events = {s: (y > 0).astype(float) for s, y in DATA.ys.items()}
+    first = next(iter(DATA.xs))
+    xs, ys = DATA.xs | {"tiny": DATA.xs[first][:2]}, DATA.ys | {"tiny": DATA.ys[first][:2]}
+    linear, plug_in = fit(), fit(correction="none")
+    return {
+        "linear": linear,
+        "linear plug-in": plug_in,
+        "binomial or Poisson": ds.drol_fit(DATA.xs, events, DATA.x_target, family="binomial"),
+        "nonlinear learner": fit(learner=DecisionTreeRegressor(max_depth=2)),
+        "`folds=1`": fit(folds=1),
+        "a source too small to split": ds.drol_fit(xs, ys, DATA.x_target, borrow=True),
+        "pickled plug-in": pickle.loads(pickle.dumps(plug_in)),
+        "from `aggregate`": ds.aggregate(
+            linear.source_fits, linear.source_corrections, DATA.x_target
+        ),
+    }
+
+
 def test_the_manual_has_the_table():
-    needs = list(dict.fromkeys(need for result in RESULTS for need in result.needs))
-    rows = [
-        f"| {need.description} | {'; '.join(r.calls for r in RESULTS if need in r.needs)} |"
-        for need in needs
-    ]
-    table = "\n".join(["| what is needed | by which results |", "| --- | --- |", *rows])
-    assert table in (Path(__file__).parents[2] / "docs" / "reference.md").read_text(
-        encoding="utf-8"
-    )
+    fits = kinds_of_fit()
+    rows = [["", *fits], ["---", *[":-:"] * len(fits)]]
+    for result in RESULTS:
+        marks = ["no" if each._capabilities.refusal(result) else "yes" for each in fits.values()]
+        rows.append([result.calls, *marks])
+    table = "\n".join("| " + " | ".join(row) + " |" for row in rows)
+    page = Path(__file__).parents[2] / "docs" / "reference.md"
+    assert table in page.read_text(encoding="utf-8"), table
 
 
 def test_a_plug_in_computes_what_its_intervals_need_and_keeps_its_weights():

@@ -5,8 +5,8 @@ The truth is the fitted model's own least reward over the prior, on 40,000 fresh
 from 1000. A fit or an assessment that is refused counts as a miss. A bound of −∞ always holds, so
 the study reports how often there is none, and how far under the truth the others lie.
 
-Pass bands: the bound holds in at least 93% of rounds on average, and in no design less often than
-the 0.025 / 60 quantile of a binomial at 95%.
+Acceptance ranges: the bound holds in at least 93% of replications on average, and in no design less
+often than the 0.025 / 60 quantile of a binomial at 95%.
 """
 
 from functools import lru_cache
@@ -53,25 +53,25 @@ def analyse(records: pd.DataFrame) -> Report:
         gap=("gap", "median"),
     )
     table["gap"] /= [_scenario(design).outcome_variance for design in table.index]
-    table["band"] = stats.binom.ppf(0.025 / DESIGNS, rounds, 0.95) / rounds
+    table["least allowed"] = stats.binom.ppf(0.025 / DESIGNS, rounds, 0.95) / rounds
     traits = pd.DataFrame({design: Scenario.draw(design).traits for design in table.index}).T
     table = table.join(traits[_TRAITS]).reset_index()
-    below = table[table["holds"] < table["band"] - 1e-9]
+    below = table[table["holds"] < table["least allowed"] - 1e-9]
     quartiles = table["gap"].quantile([0.25, 0.5, 0.75]).tolist()
     claims = [
         Claim(
-            f"The 95% bound holds in at least {LEAST_MEAN:.0%} of rounds on average",
+            f"The 95% bound holds in at least {LEAST_MEAN:.0%} of replications on average",
             f"{table['holds'].mean():.1%}",
             bool(table["holds"].mean() >= LEAST_MEAN),
         ),
         Claim(
-            "No design is below its binomial band",
-            f"{len(below)} of {len(table)} below {table['band'].iloc[0]:.0%}; the least is "
-            f"{table['holds'].min():.0%}",
+            "No design is below its binomial range",
+            f"{len(below)} of {len(table)} below {table['least allowed'].iloc[0]:.0%}; "
+            f"the least is {table['holds'].min():.0%}",
             below.empty,
         ),
         Claim(
-            "Rounds with a finite bound",
+            "Replications with a finite bound",
             f"{table['bounded'].mean():.1%}; under 90% in {(table['bounded'] < 0.9).sum()} designs",
             None,
         ),
@@ -81,17 +81,17 @@ def analyse(records: pd.DataFrame) -> Report:
             None,
         ),
     ]
-    return Report(table.drop(columns="band"), claims, table)
+    return Report(table.drop(columns="least allowed"), claims, table)
 
 
 def draw(points: pd.DataFrame) -> Figure:
     figure, (holding, gaps) = panels(2)
-    holding.axhspan(points["band"].iloc[0], 1, color="0.9", label="the band")
+    holding.axhspan(points["least allowed"].iloc[0], 1, color="0.9", label="acceptance range")
     holding.axhline(0.95, color="k", ls="--", lw=1, label="the level")
     for learner, own in points.groupby("learner"):
         holding.plot(own["design"], own["holds"], ".", label=learner)
         gaps.plot(own["n"], own["gap"], ".")
-    holding.set(xlabel="design", ylabel="rounds in which the bound holds")
+    holding.set(xlabel="design", ylabel="replications in which the bound holds")
     gaps.set(xscale="log", xlabel="rows per source", ylabel="median of truth − bound, over var(y)")
     gaps.set_xticks([30, 100, 300, 800], ["30", "100", "300", "800"])
     gaps.minorticks_off()

@@ -1,7 +1,8 @@
 """The named designs on which the intervals' constants were set: coverage, and length.
 
-Pass bands: 95% intervals cover at least 93%, and in the regular designs those of the coefficients
-are at most 1.3 times an ideal normal one's length. `coverage_random` is the independent test.
+Acceptance ranges: 95% intervals cover at least 93%, and in the regular designs those of the
+coefficients are at most 1.3 times an ideal normal one's length. `coverage_random` is the
+independent test.
 
 Each scenario has one fixed population. The naive interval treats the weights as known. The ideal
 length is 2·1.96 standard deviations, over replications, of the estimate: for a coefficient that is

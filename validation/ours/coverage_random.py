@@ -2,10 +2,11 @@
 
 Each design scores all weights, the value, and four slopes, singly and jointly. With eight columns
 it also scores the intercept and the prediction at a row of ones. An interval that is refused or
-NaN counts as a miss. A design falls below the band if one of its m intervals of a kind covers less
+NaN counts as a miss. A design falls below the range if one of its m intervals of a kind covers less
 often than the 0.025 / m quantile of a binomial at 95%.
 
-Pass bands, for each kind: the mean coverage is at least 93%, and at most 5% of designs fall below.
+Acceptance ranges, for each kind: the mean coverage is at least 93%, and at most 5% of designs fall
+below.
 """
 
 import numpy as np
@@ -53,10 +54,10 @@ def analyse(records: pd.DataFrame) -> Report:
     rounds = records["round"].nunique()
     entries = records.groupby(["kind", "design", "entry"], sort=False)["covers"].mean()
     table = entries.groupby(["kind", "design"], sort=False).agg(["min", "mean", "size"])
-    table["band"] = stats.binom.ppf(0.025 / table["size"], rounds, 0.95) / rounds
+    table["least allowed"] = stats.binom.ppf(0.025 / table["size"], rounds, 0.95) / rounds
     traits = pd.DataFrame({d: Population.draw(d).traits for d in records["design"].unique()}).T
     table = table.reset_index().join(traits, on="design")
-    table["below"] = table["min"] < table["band"] - 1e-9
+    table["below"] = table["min"] < table["least allowed"] - 1e-9
     claims = []
     for kind, own in table.groupby("kind", sort=False):
         holds = own["mean"].mean() >= LEAST_COVERAGE and own["below"].mean() <= MOST_BELOW
@@ -66,14 +67,14 @@ def analyse(records: pd.DataFrame) -> Report:
             f"{len(own)} below; " + ", ".join(f"{k} {v:.3f}" for k, v in by_learner.items())
         )
         says = (
-            f"{kind}: mean at least {LEAST_COVERAGE:.0%}, at most {MOST_BELOW:.0%} below the band"
+            f"{kind}: mean at least {LEAST_COVERAGE:.0%}, at most {MOST_BELOW:.0%} below the range"
         )
         claims.append(Claim(says, measured, bool(holds)))
     lasso = records.join(traits, on="design").query("learner == 'lasso'")
     for used, own in lasso.groupby("used"):
         says = f"Lasso fits with {used} of 200 slopes that warn of a dense signal"
         claims.append(Claim(says, f"{own['dense'].mean():.1%}", None))
-    points = table[["kind", "design", "learner", "min", "band", "below"]]
+    points = table[["kind", "design", "learner", "min", "least allowed", "below"]]
     return Report(table[table["below"]].drop(columns=["size", "below"]), claims, points)
 
 
@@ -81,7 +82,14 @@ def draw(points: pd.DataFrame) -> Figure:
     figure, axes = panels(4)
     for ax, (kind, own) in zip(axes, points.groupby("kind", sort=False), strict=True):
         own = own.sort_values("design")
-        ax.fill_between(own["design"], own["band"], 1, step="mid", color="0.9", label="band")
+        ax.fill_between(
+            own["design"],
+            own["least allowed"],
+            1,
+            step="mid",
+            color="0.9",
+            label="acceptance range",
+        )
         for learner, designs in own.groupby("learner"):
             ax.plot(designs["design"], designs["min"], ".", label=learner)
         for row in own[own["below"]].itertuples():
@@ -93,7 +101,7 @@ def draw(points: pd.DataFrame) -> Figure:
 
 STUDY = Study(
     "coverage-random",
-    "Coverage in designs drawn at random; the table names those below the band",
+    "Coverage in designs drawn at random; the table names those below the range",
     one_round,
     analyse,
     draw,

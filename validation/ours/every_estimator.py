@@ -1,6 +1,6 @@
 """Every regressor and probabilistic classifier that scikit-learn lists, in one small fit.
 
-Pass band: each one works, or is refused by one of our errors that names the option.
+Acceptance range: each one works, or is refused by one of our errors that names the option.
 """
 
 import inspect

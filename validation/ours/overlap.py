@@ -4,10 +4,10 @@ Two standard normal sources, and a target whose mean is d standard deviations aw
 or spread evenly over all. The fits use the defaults. The sizes (rows a source, target rows,
 columns) are (250, 250, 5), (250, 30, 5), (250, 250, 100) and (300, 200, 400). A forest as the
 ratio, with the first of those sizes and the shift in one column, stands for classifiers that
-memorise their rows. Each cell has 40 rounds.
+memorise their rows. Each cell has 40 replications.
 
-Pass band, in every cell: a warning in at least 95% of the fits at d = 3, and in at most 5% at
-d = 0.5. The rate at d = 1.5, where the true AUC is at the limit, has no band.
+Acceptance range, in every cell: a warning in at least 95% of the fits at d = 3, and in at most 5%
+at d = 0.5. The rate at d = 1.5, where the true AUC is at the limit, has no acceptance range.
 """
 
 from typing import Any

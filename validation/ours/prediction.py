@@ -1,18 +1,19 @@
 """Do 90% prediction intervals cover in every source, and how wide are they?
 
-**Real data.** Each round splits the clusters into four folds, and holds each out in turn. The fit
-is the plug-in with `demean` and `borrow`, and no target: ridge, or the logistic Lasso for outcomes
-of 0 and 1. The rival is the same learner on the pooled rows, with the conformal quantile of its
-errors out of five folds. Coverage is weighted by any sampling weights.
+**Real data.** Each replication splits the clusters into four folds, and holds each out in turn. The
+fit is the plug-in with `demean` and `borrow`, and no target: ridge, or the logistic Lasso for
+outcomes of 0 and 1. The rival is the same learner on the pooled rows, with the conformal quantile
+of its errors out of five folds. Coverage is weighted by any sampling weights.
 
 **Simulations.** Three sources of 300 rows have noise of standard deviation ½, 1 and 2, which grows
-in the direction of the target's shift. The Lasso fits 5 or 100 columns. Each round has 34 samples,
-each scored on 4000 fresh rows of the target with every source's outcomes. Coverage is linear in the
-mixture, so the worst source is the worst mixture.
+in the direction of the target's shift. The Lasso fits 5 or 100 columns. Each replication has 34
+samples, each scored on 4000 fresh rows of the target with every source's outcomes. Coverage is
+linear in the mixture, so the worst source is the worst mixture.
 
-Pass band: no source is more than z standard errors under 90%, where z is the normal's upper 0.025 /
-L quantile for L sources. On real data the standard error is the binomial's for that source's rows,
-or the cluster-robust one if that is larger; rounds reuse the rows, so they do not shrink it.
+Acceptance range: no source is more than z standard errors under 90%, where z is the normal's upper
+0.025 / L quantile for L sources. On real data the standard error is the binomial's for that
+source's rows, or the cluster-robust one if that is larger; replications reuse the rows, so they do
+not shrink it.
 """
 
 from typing import Any

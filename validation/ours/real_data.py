@@ -1,6 +1,6 @@
 """Which call should be advised? Four of them against pooled ridge, on eleven real data sets.
 
-Each round splits the clusters into four folds, and each fold scores the fits to the others. A
+Each replication splits the clusters into four folds, and each fold scores the fits to the others. A
 source's score is the share of its variance that is explained, summed over the folds. The scored
 rows are the sources' own, so no target is given. Every call has `demean`, and the data's clusters
 and weights.
@@ -9,8 +9,8 @@ The lowest of 152 small hospitals' scores is nearly all noise, so stroke is judg
 source alone. The call to advise is the one whose largest shortfall from pooling is the least: in
 the worst source, or on stroke in the mean source.
 
-Pass bands, for the fit that `cv_drol` advises. On wheat and barley, whose sources conflict, the
-worst source is at least 0.05 above pooling and the mean source at most 0.045 below. Elsewhere
+Acceptance ranges, for the fit that `cv_drol` advises. On wheat and barley, whose sources conflict,
+the worst source is at least 0.05 above pooling and the mean source at most 0.045 below. Elsewhere
 neither is more than 0.02 below. Of these data, only barley helped to choose the advice's rule.
 """
 
@@ -87,20 +87,22 @@ def analyse(records: pd.DataFrame) -> Report:
     searches = records.drop_duplicates(["data", "round", "fold"]).groupby("data", sort=False)
     table["verdicts for DRoL"] = searches["ahead"].agg(lambda said: f"{said.sum()} of {len(said)}")
     table["most often advised"] = searches["advice"].agg(lambda names: names.mode()[0])
-    claims = [*_bands(gains.xs(SEARCH, level="method")), _shortfalls(gains)]
+    claims = [*_range_claims(gains.xs(SEARCH, level="method")), _shortfalls(gains)]
     return Report(table.reset_index(), claims, scores.reset_index())
 
 
-def _bands(gains: pd.DataFrame) -> Iterator[Claim]:
+def _range_claims(gains: pd.DataFrame) -> Iterator[Claim]:
     for data, own in gains.groupby("data"):
         least = {"worst": -MOST_LOSS, "mean": -MOST_LOSS}
         if data in IN_CONFLICT:
             least = {"worst": LEAST_GAIN, "mean": -MOST_MEAN_COST}
         if data == BY_MEAN_ALONE:
             del least["worst"]
-        bands = " and ".join(f"{value:g} in the {part} source" for part, value in least.items())
+        gains_asked = " and ".join(
+            f"{value:g} in the {part} source" for part, value in least.items()
+        )
         yield Claim(
-            f"{data}: `{SEARCH}` gains at least {bands}",
+            f"{data}: `{SEARCH}` gains at least {gains_asked}",
             " and ".join(mean_and_error(own[part]) for part in least),
             all(own[part].mean() >= value for part, value in least.items()),
         )

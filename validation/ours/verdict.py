@@ -1,14 +1,15 @@
 """Is the verdict of `cv_drol` right, and is the fit that it advises any good?
 
-Each round runs the default search on one of fourteen designs with 3 to 100 sources. A model's true
-worst-case reward is the least variance that it explains in any source's population, as a share of
-var(y). Pooling is the rival with the best mean held-out score, fitted on all rows. The gain that is
-`possible` is that of the population's robust model over its pooled one.
+Each replication runs the default search on one of fourteen designs with 3 to 100 sources. A model's
+true worst-case reward is the least variance that it explains in any source's population, as a share
+of var(y). Pooling is the rival with the best mean held-out score, fitted on all rows. The gain that
+is `possible` is that of the population's robust model over its pooled one.
 
-Pass bands. In each design with identical sources: "better" in at most 5% of rounds, "better" or
-"may be better" in at most 10%, and the advised fit on average at most 0.02 below pooling. On the
-manual's example: "better" in at least 90% of rounds, and the advised fit keeps at least 80% of the
-gain of each round's best candidate. The power in the other designs has no band.
+Acceptance ranges. In each design with identical sources: "better" in at most 5% of replications,
+"better" or "may be better" in at most 10%, and the advised fit on average at most 0.02 below
+pooling. On the manual's example: "better" in at least 90% of replications, and the advised fit
+keeps at least 80% of the gain of each replication's best candidate. The power in the other designs
+has no acceptance range.
 
 The rule for the advice and the constants of the bound were chosen on other designs, on barley, and
 on other samples of the manual's example.
@@ -103,7 +104,7 @@ def _claims_on_identical(points: pd.DataFrame) -> Iterator[Claim]:
     ):
         shares = points[column]
         yield Claim(
-            f"Identical sources: {says} in at most {most:.0%} of rounds",
+            f"Identical sources: {says} in at most {most:.0%} of replications",
             f"{shares.min():.0%} to {shares.max():.0%}, in {len(shares)} designs",
             bool(shares.max() <= most),
         )
@@ -140,7 +141,7 @@ def draw(points: pd.DataFrame) -> Figure:
         error = 2 * points[f"{column} se"]
         gain.errorbar(possible, points[column], error, ls="", marker=marker, ms=4, label=column)
     gain.axline((0, 0), slope=1, color="black", ls="--", lw=1, label="all that is possible")
-    power.set(ylabel="share of rounds with the verdict")
+    power.set(ylabel="share of replications with the verdict")
     gain.set(ylabel="true gain over pooling, in var(y)")
     for ax in (power, gain):
         ax.set_xlabel("possible gain in the worst source, in var(y)")

@@ -6,8 +6,8 @@ Three settings, each against pooling with the same learner:
 - ours: shallower trees, our defaults, folds of whole days, and a fit for each target;
 - ridge: ridge with `demean` and `borrow`, folds of whole days, and a fit for each target.
 
-A ± is over seasons. Pass bands: the paper's DRoL is best in at least 14 seasons, and a method beats
-pooling if its mean gain is two standard errors above zero.
+A ± is over seasons. Acceptance ranges: the paper's DRoL is best in at least 14 seasons, and a
+method beats pooling if its mean gain is two standard errors above zero.
 """
 
 from typing import Any

@@ -1,7 +1,7 @@
 """The paper draws its functions once for a figure. We draw them five times, and report by draw.
 
-Round r uses draw r mod 5. A study has 100 rounds, and goes on to the paper's 200 if any of its
-claims is undecided in any draw.
+Replication r uses draw r mod 5. A study has 100 replications, and goes on to the paper's 200 if any
+of its claims is undecided in any draw.
 """
 
 from typing import Any

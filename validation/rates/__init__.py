@@ -1,1 +1,1 @@
-"""The rate studies. Round r draws fresh coefficients from seed r, and uses them at every point."""
+"""The rate studies. Replication r draws coefficients from seed r, and uses them at every point."""

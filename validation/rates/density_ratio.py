@@ -21,7 +21,7 @@ from validation.hard.simulated import TiltedUniform
 from validation.study import Claim, Records, Report, Study
 from validation.verdicts import CONTROL, control_claim, slope_claim, slopes
 
-BAND = (1, 0.15)
+SLOPE_RANGE = (1, 0.15)
 BASE = {"n": 2000, "p": 200, "s": 4}
 MOVES = [{}, {"n": 1000}, {"n": 4000}, {"n": 16000}, {"p": 50}, {"p": 2000}, {"s": 3}, {"s": 9}]
 TOGETHER, ALONE = "N = 2n", "N alone grows"
@@ -59,7 +59,7 @@ def analyse(records: pd.DataFrame) -> Report:
     alone = ours[ours["sizes"] == ALONE].groupby(["columns", "n_target"])["error"].mean().unstack()
     claims = [
         *(
-            slope_claim(f"{sizes}: ‖γ̂ − γ‖ on √(s log p / (n + N))", own, *BAND)
+            slope_claim(f"{sizes}: ‖γ̂ − γ‖ on √(s log p / (n + N))", own, *SLOPE_RANGE)
             for sizes, own in table.groupby("sizes", sort=False)
         ),
         Claim(
@@ -70,9 +70,9 @@ def analyse(records: pd.DataFrame) -> Report:
         slope_claim(
             "All points: ‖γ̂ − γ‖ on √(s log p (1/n + 1/N))",
             slopes(ours, GENERAL, "error", ["columns"]),
-            *BAND,
+            *SLOPE_RANGE,
         ),
-        control_claim(slopes(records[is_control], PAPERS, "error", ["columns"]), *BAND),
+        control_claim(slopes(records[is_control], PAPERS, "error", ["columns"]), *SLOPE_RANGE),
     ]
     shown = ours.assign(method=ours["columns"] + " columns, " + ours["sizes"])
     points = [

@@ -28,8 +28,8 @@ from validation.figures import Axes, caption, draw_curves, panels
 from validation.rates.exact_error import FixedModels, with_exact_moments
 from validation.study import Claim, Records, Report, Study, grid
 
-FIXED_BAND, LASSO_BAND = 0.05, 0.1  # of a measured exponent about the exact one
-LIMIT_BAND = 0.02  # of the exact exponent between n = 2⁴⁰ and 2⁵⁰ about the theorems' own
+FIXED_TOLERANCE, LASSO_TOLERANCE = 0.05, 0.1  # of a measured exponent about the exact one
+LIMIT_TOLERANCE = 0.02  # of the exact exponent between n = 2⁴⁰ and 2⁵⁰ about the theorems' own
 BIAS_LEVEL = 0.01  # of the test of the bias formula, over all cells and entries
 A, B = (0.125, 0.25, 0.375, 0.5), (0.0, 0.125, 0.25, 0.5)
 SIZES = [2**8, 2**10, 2**12, 2**14, 2**16]
@@ -98,15 +98,15 @@ def analyse(records: pd.DataFrame) -> Report:
     table = points.drop(columns=["x", "mean", "se", "exact_error"]).drop_duplicates()
     is_fixed = table["ratio"] == ""
     claims = []
-    for part, band, own in (
-        ("Fixed models", FIXED_BAND, table[is_fixed]),
-        ("The Lasso", LASSO_BAND, table[~is_fixed]),
+    for part, tolerance, own in (
+        ("Fixed models", FIXED_TOLERANCE, table[is_fixed]),
+        ("The Lasso", LASSO_TOLERANCE, table[~is_fixed]),
     ):
         for measure, name in MEASURES.items():
             gaps = (own["exponent"] - own["exact"])[own["measure"] == measure].abs()
-            says = f"{part}: the exponent for {name} is within {band} of the exact one"
+            says = f"{part}: the exponent for {name} is within {tolerance} of the exact one"
             measured = f"at most {gaps.max():.3f} apart, in {len(gaps)} cases"
-            claims.append(Claim(says, measured, bool(gaps.max() <= band)))
+            claims.append(Claim(says, measured, bool(gaps.max() <= tolerance)))
     models = table[table["measure"] == "model"]
     gaps = models["exponent"] - models["a"]
     measured = f"{gaps.min():+.2f} to {gaps.max():+.2f}"
@@ -155,8 +155,8 @@ def _limit_claim() -> Claim:
     for a, b, method in ((a, b, m) for a in A for b in B for m in ("plug-in", "one-step")):
         squares = [fixed_models(a, b, n).squared_errors(method, n)["gamma"] for n in sizes]
         gaps.append(abs(_exponent(sizes, squares) - _limit(method, a, b)))
-    says = f"For huge n, the exact exponents are a and min(½, 2a, a + b), to {LIMIT_BAND}"
-    return Claim(says, f"at most {max(gaps):.3f} apart", max(gaps) <= LIMIT_BAND)
+    says = f"For huge n, the exact exponents are a and min(½, 2a, a + b), to {LIMIT_TOLERANCE}"
+    return Claim(says, f"at most {max(gaps):.3f} apart", max(gaps) <= LIMIT_TOLERANCE)
 
 
 def _bias_claims(records: pd.DataFrame) -> list[Claim]:

@@ -9,7 +9,7 @@ from validation.figures import Axes, Curves, curve_points
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import CONTROL, control_claim, slope_claim, slopes
 
-BAND = (-0.5, 0.08)
+SLOPE_RANGE = (-0.5, 0.08)
 MEASURES = {
     "model": "‖f̂ − f*‖ falls as 1/√n",
     "regret": "So does the error of the regret weights",
@@ -34,10 +34,12 @@ def one_round(seed: int, shift: float, n: int) -> Records:
 def analyse(records: pd.DataFrame) -> Report:
     tables = {name: slopes(records, "n", name, ["shift", "method"]) for name in MEASURES}
     claims = [
-        slope_claim(says, tables[name][tables[name]["method"] != CONTROL], *BAND)
+        slope_claim(says, tables[name][tables[name]["method"] != CONTROL], *SLOPE_RANGE)
         for name, says in MEASURES.items()
     ]
-    claims.append(control_claim(tables["model"][tables["model"]["method"] == CONTROL], *BAND))
+    claims.append(
+        control_claim(tables["model"][tables["model"]["method"] == CONTROL], *SLOPE_RANGE)
+    )
     points = curve_points(records, "n", "model", "shift", fit=True)
     return Report(pd.concat(tables, names=["error of"]).reset_index(level=0), claims, points)
 

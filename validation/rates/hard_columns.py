@@ -95,11 +95,13 @@ def _real(rows: np.ndarray, seed: int) -> tuple[Any, Any]:
 def analyse(records: pd.DataFrame) -> Report:
     claims, steps = [], []
     for (regime, columns), own in records.groupby(["regime", "columns"], sort=False):
-        against, band = (
-            ("n", fixed_p.BAND) if regime == FIXED else ("the rate", high_dimensions.BAND)
+        against, accepted = (
+            ("n", fixed_p.SLOPE_RANGE)
+            if regime == FIXED
+            else ("the rate", high_dimensions.SLOPE_RANGE)
         )
         lines = slopes(own, "x", "error", ["method"])
-        claims.append(slope_claim(f"{regime}, {columns}: the error on {against}", lines, *band))
+        claims.append(slope_claim(f"{regime}, {columns}: the error on {against}", lines, *accepted))
         means = own[own["method"] == "one-step"].groupby("n")[["x", "error"]].mean()
         logs = np.log(means).diff().dropna()
         steps.append(

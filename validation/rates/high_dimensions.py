@@ -3,15 +3,15 @@
 Three sources of norm M = 3, the scaled Lasso, penalised ratios, N = 2n. The 24 points move n, p and
 s apart. The rate runs from 0.05 to 0.40, and p > n at 12 of them. Beside the plain design are one
 with a shift of 0.5 over three columns, and two with that shift and either a correlation of 0.5
-between neighbouring columns or Student's t noise on three degrees of freedom. Each round draws new
-coefficients. `log_p` takes p much further.
+between neighbouring columns or Student's t noise on three degrees of freedom. Each replication
+draws new coefficients. `log_p` takes p much further.
 
 The corollary's two parts are measured too: δ, the largest ‖f̂_l − f_l‖, and η, the largest
-‖ŵ_l − w_l‖ in ℓ₄, both under the target. The corollary needs η's rate to be small. So its band is
+‖ŵ_l − w_l‖ in ℓ₄, both under the target. The corollary needs η's rate to be small. So its range is
 for the points where the ratio's penalty is under half of each column's shift; at the others the
 ratio is shrunk most of the way to 1, and its error can grow no further.
 
-The bands are for the paper's two estimators. The calibrated one is shown beside them.
+The ranges are for the paper's two estimators. The calibrated one is shown beside them.
 """
 
 from dataclasses import replace
@@ -27,8 +27,8 @@ from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study
 from validation.verdicts import CONTROL, control_claim, power_law, slope_claim, slope_range, slopes
 
-BAND = (1, 0.15)
-EXPONENT_BANDS = {"n": (-0.5, 0.1), "log p": (0.5, 0.15), "s": (0.5, 0.15)}
+SLOPE_RANGE = (1, 0.15)
+EXPONENT_RANGES = {"n": (-0.5, 0.1), "log p": (0.5, 0.15), "s": (0.5, 0.15)}
 OFF_LINE = 0.2  # the curves collapse if no point's mean is further than this share from the line
 CASES = ("no shift", "shift", "correlated", "heavy tails")
 SHIFT, SHIFTED = 0.5, 3
@@ -105,13 +105,13 @@ def analyse(records: pd.DataFrame) -> Report:
 
     by = ["case", "method"]
     table = slopes(errors, "rate", "error", by)
-    exponents = power_law(errors, list(EXPONENT_BANDS), "error", by)
+    exponents = power_law(errors, list(EXPONENT_RANGES), "error", by)
     for name, own in exponents.items():
         table[f"exponent of {name}"] = [f"{r.slope:.2f} ± {r.se:.2f}" for r in own.itertuples()]
     small_etas = slopes(records[is_eta & is_small], "rate", "error", by)
     claims = [
         *_claims(table, exponents),
-        slope_claim("η on √(s_γ log p / (n + N)), where that is small", small_etas, *BAND),
+        slope_claim("η on √(s_γ log p / (n + N)), where that is small", small_etas, *SLOPE_RANGE),
         Claim("η's slope over all points", slope_range(slopes(etas, "rate", "error", by)), None),
     ]
 
@@ -128,21 +128,21 @@ def _claims(table: pd.DataFrame, exponents: dict[str, pd.DataFrame]) -> list[Cla
     farthest = table.loc[papers, "off line"].max()
     return [
         *(
-            slope_claim(f"The {m} error on √(s log p / n)", table[method == m], *BAND)
+            slope_claim(f"The {m} error on √(s log p / n)", table[method == m], *SLOPE_RANGE)
             for m in PAPERS
         ),
         *(
-            slope_claim(f"Their exponent of {name}", exponents[name][papers], *band)
-            for name, band in EXPONENT_BANDS.items()
+            slope_claim(f"Their exponent of {name}", exponents[name][papers], *accepted)
+            for name, accepted in EXPONENT_RANGES.items()
         ),
         Claim(
             f"Their curves collapse: every point within {OFF_LINE:.0%} of its line",
             f"at most {farthest:.0%} off",
             bool(farthest <= OFF_LINE),
         ),
-        control_claim(table[method == CONTROL], *BAND),
+        control_claim(table[method == CONTROL], *SLOPE_RANGE),
         Claim("The calibrated error's slope", slope_range(table[ours]), None),
-        slope_claim("δ on √(s log p / n)", table[method == DELTA], *BAND),
+        slope_claim("δ on √(s log p / n)", table[method == DELTA], *SLOPE_RANGE),
     ]
 
 

@@ -1,8 +1,8 @@
 """The error grows as √(log p), from p = 100 to 50,000.
 
-This is the shifted design of `high_dimensions`, with n = 600, N = 1200 and s = 6. A round draws
-50,000 columns once, and each p takes the first of them. Pass band: the slope of log error on
-log log p is 0.5 ± 0.15, for the two estimators that the paper bounds.
+This is the shifted design of `high_dimensions`, with n = 600, N = 1200 and s = 6. A replication
+draws 50,000 columns once, and each p takes the first of them. Acceptance range: the slope of log
+error on log log p is 0.5 ± 0.15, for the two estimators that the paper bounds.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import slope_claim, slope_range, slopes
 
-BAND = (0.5, 0.15)
+SLOPE_RANGE = (0.5, 0.15)
 WIDTHS = (100, 300, 1500, 8000, 50_000)
 
 
@@ -37,7 +37,7 @@ def analyse(records: pd.DataFrame) -> Report:
     table = slopes(records, "log p", "error", ["method"])
     ours = table["method"] == "calibrated"
     claims = [
-        slope_claim("The plug-in and one-step errors on log p", table[~ours], *BAND),
+        slope_claim("The plug-in and one-step errors on log p", table[~ours], *SLOPE_RANGE),
         Claim("The calibrated error's slope", slope_range(table[ours]), None),
     ]
     points = curve_points(records, "log p", "error", None, fit=True)

@@ -20,7 +20,7 @@ from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import mean_and_error, slope_claim, slopes
 
-BAND = (-0.5, 0.08)
+SLOPE_RANGE = (-0.5, 0.08)
 LEAST_SHARE = 0.99
 ALIGNED = "aligned"
 
@@ -62,7 +62,7 @@ def analyse(records: pd.DataFrame) -> Report:
             f"in {(share <= 1 + 1e-9).sum()} of {len(share)} fits",
             bool(share.max() <= 1 + 1e-9),
         ),
-        slope_claim("It falls as 1/√n", table, *BAND),
+        slope_claim("It falls as 1/√n", table, *SLOPE_RANGE),
         Claim(
             f"A shrunken fit on the line through f^Q and f* attains {LEAST_SHARE:.0%} of the bound",
             f"{mean_and_error(attained, 4)} of it",

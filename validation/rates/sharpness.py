@@ -2,15 +2,16 @@
 
 **Sources that draw together.** Three sources share a slope of 3 on one column, and differ on two
 more by the corners of a triangle of radius ε = (n / 64)^−κ. So Γ's least eigenvalue is 1.5 ε². An
-error of n^−½ in Γ̂ moves the weights by n^−½ / ε², or across the simplex if that is less, and so the
-model by min(n^−½ / ε, ε). The exponent of ‖f̂ − f*‖ is thus ½ − κ up to κ = ¼, and κ after it. Least
-squares, no shift, N = n. The band is for κ ≤ ¼. Beyond that, the weights take many more rows than
-these to spread over the simplex, so those exponents are only reported.
+error of n^−½ in Γ̂ moves the weights by n^−½ / ε², or across the simplex if that is less, and so
+the model by min(n^−½ / ε, ε). The exponent of ‖f̂ − f*‖ is thus ½ − κ up to κ = ¼, and κ after it.
+Least squares, no shift, N = n. The range is for κ ≤ ¼. Beyond that, the weights take many more rows
+than these to spread over the simplex, so those exponents are only reported.
 
-**Many sources.** L grows to 100, which the paper leaves open, so there is no band. In one design
-each source has a column of its own beside the shared one, so Γ's least eigenvalue is 1 at every L;
-the learner is the scaled Lasso, on 101 columns. In the other the sources are points on a sphere in
-four columns beside the shared one, so Γ is singular from L = 6; the learner is least squares.
+**Many sources.** L grows to 100, which the paper leaves open, so there is no acceptance range. In
+one design each source has a column of its own beside the shared one, so Γ's least eigenvalue is 1
+at every L; the learner is the scaled Lasso, on 101 columns. In the other the sources are points on
+a sphere in four columns beside the shared one, so Γ is singular from L = 6; the learner is least
+squares.
 """
 
 from typing import Any
@@ -25,7 +26,7 @@ from validation.figures import Axes, caption, curve_points, draw_curves, legend_
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import slope_range, slopes
 
-BAND = 0.05  # of each exponent about ½ − κ
+TOLERANCE = 0.05  # of each exponent about ½ − κ
 KAPPAS = [0.0, 0.0625, 0.125, 0.1875, 0.25, 0.375, 0.5]
 SIZES = [2**8, 2**10, 2**12, 2**14, 2**16]
 COUNTS, MANY_SIZES = [3, 6, 12, 25, 50, 100], [250, 1000, 4000]
@@ -59,8 +60,8 @@ def analyse(records: pd.DataFrame) -> Report:
     claims = []
     for kappa, own in in_n.groupby("kappa"):
         theory = own["theory"].iloc[0]
-        says = f"Sources n^−{kappa:g} apart: slope {theory:g}" + f" ± {BAND}" * (kappa <= 0.25)
-        holds = bool(((own["slope"] - theory).abs() <= BAND).all()) if kappa <= 0.25 else None
+        says = f"Sources n^−{kappa:g} apart: slope {theory:g}" + f" ± {TOLERANCE}" * (kappa <= 0.25)
+        holds = bool(((own["slope"] - theory).abs() <= TOLERANCE).all()) if kappa <= 0.25 else None
         claims.append(Claim(says, slope_range(own), holds))
     in_sources = slopes(many, "sources", "error", ["design", "method", "n"])
     most = slopes(

@@ -14,7 +14,7 @@ from validation.figures import Axes, Curves, curve_points
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import ratio_of_means, slope_claim, slope_range, slopes
 
-BAND = (1, 0.15)
+SLOPE_RANGE = (1, 0.15)
 
 
 def one_round(seed: int, shift: float, norm: float) -> Records:
@@ -37,7 +37,7 @@ def analyse(records: pd.DataFrame) -> Report:
         ratio_of_means(growth.loc[shift].loc[method], growth.loc[shift].loc["plug-in"])
         for shift, method in zip(table["shift"], table["method"], strict=True)
     ]
-    claims = [slope_claim("The plug-in's Γ error grows like M·δ", table[plugin], *BAND)]
+    claims = [slope_claim("The plug-in's Γ error grows like M·δ", table[plugin], *SLOPE_RANGE)]
     for method, own in table[~plugin].groupby("method", sort=False):
         ratio, error = own["growth against the plug-in"], own["its se"]
         measured = " and ".join(f"{r:.2f} ± {e:.2f}" for r, e in zip(ratio, error, strict=True))

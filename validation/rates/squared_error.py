@@ -1,7 +1,7 @@
 """The error of the squared-error weights falls as 1/√n, in the design of `fixed_p` with its shift.
 
-It varies so much between draws that 100 rounds would give a slope to only about ± 0.04, half the
-band. So this has 600, for about ± 0.016.
+It varies so much between draws that 100 replications would give a slope to only about ± 0.04, half
+the range. So this has 600, for about ± 0.016.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import drol_stats as ds
 from validation import estimators
 from validation.figures import Axes, Curves, curve_points
-from validation.rates.fixed_p import BAND
+from validation.rates.fixed_p import SLOPE_RANGE
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import slope_claim, slopes
 
@@ -29,7 +29,7 @@ def one_round(seed: int, n: int) -> Records:
 
 def analyse(records: pd.DataFrame) -> Report:
     table = slopes(records, "n", "error", ["method"])
-    claim = slope_claim("The error of the squared-error weights falls as 1/√n", table, *BAND)
+    claim = slope_claim("The error of the squared-error weights falls as 1/√n", table, *SLOPE_RANGE)
     points = curve_points(records, "n", "error", None, fit=True)
     return Report(table, [claim], points)
 

@@ -10,7 +10,7 @@ from validation.figures import Axes, Curves, curve_points
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import slope_claim, slopes
 
-BAND = (-0.5, 0.08)
+SLOPE_RANGE = (-0.5, 0.08)
 
 
 def one_round(seed: int, shift: float, n_target: int) -> Records:
@@ -27,7 +27,7 @@ def _knowing(coef: Any) -> Any:
 
 def analyse(records: pd.DataFrame) -> Report:
     table = slopes(records, "n_target", "error", ["shift", "method"])
-    claim = slope_claim("With known source models, ‖f̂ − f*‖ falls as 1/√N", table, *BAND)
+    claim = slope_claim("With known source models, ‖f̂ − f*‖ falls as 1/√N", table, *SLOPE_RANGE)
     points = curve_points(records, "n_target", "error", "shift", fit=True)
     return Report(table, [claim], points)
 
