@@ -49,8 +49,9 @@ class DrolFit:
       covariates;
     - your learners and benchmark, and the functions and variables that the formula uses.
 
-    A pickle cannot do what needs a new fit: most updates, intervals under `borrow`, or `assess` and
-    intervals on a plug-in. A fit from `aggregate` holds no source's covariates or outcomes.
+    A pickle cannot make an update that needs a new fit. If the target is larger than that, or the
+    benchmark or ratio is your own, a pickled plug-in has no intervals and no `assess` either. A fit
+    from `aggregate` holds no source's covariates or outcomes.
 
     Attributes
     ----------

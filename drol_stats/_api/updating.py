@@ -71,8 +71,7 @@ def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> Nuisa
     settings = replace(
         estimate.settings, correction="onestep", loss="reward", prior=None, **changes
     )
-    _, data, _ = kept.read_again(settings.folds, {}, "This result")
-    return run(*data, settings, cache_of(estimate)).nuisance
+    return run(*kept.same_data(settings.folds), settings, cache_of(estimate)).nuisance
 
 
 def frozen(estimate: Estimate) -> Estimate:

@@ -14,28 +14,37 @@ _STANDARD_ERRORS = 3.0
 _MOST_ROWS = 1000  # from which the components are found
 
 
-def variance_mismatch(source: Terms, target: Terms, n_plain: int) -> float | None:
+def variance_mismatch(
+    source: Terms, target: Terms, codes: tuple[Array, Array], n_plain: int
+) -> float | None:
     """Return the target's variance over the source's, where they differ most, if that is clear.
 
     The components are found on half of one side's rows, and are compared on all the other rows.
+    `codes` number both sides' clusters in common, since the target may hold the source's own rows.
     """
     found = []
-    for own, other, power in ((target, source, 1), (source, target, -1)):
+    for own, other, (own_codes, other_codes), power in (
+        (target, source, codes[::-1], 1),
+        (source, target, codes, -1),
+    ):
         first, second = (np.flatnonzero(own.sampling.codes % 2 == half) for half in (0, 1))
-        if n_plain < 2 or not own.sampling.shares[second].any():
+        first = first[:_MOST_ROWS]
+        unseen = np.flatnonzero(~np.isin(other_codes, own_codes[first]))
+        has_rows = own.sampling.shares[second].any() and other.sampling.shares[unseen].any()
+        if n_plain < 2 or not has_rows:
             continue
         columns = slice(1, 1 + n_plain)
-        loadings = _leading(own.z[first[:_MOST_ROWS], columns])
-        held = own.sampling.subset(second)
+        loadings = _leading(own.z[first, columns])
+        held, compared = own.sampling.subset(second), other.sampling.subset(unseen)
         here = held.centred(own.z[second, columns] @ loadings) ** 2
-        there = other.sampling.centred(other.z[:, columns] @ loadings) ** 2
+        there = compared.centred(other.z[unseen, columns] @ loadings) ** 2
         for one, another in zip(here.T, there.T, strict=True):
-            means = held.mean(one), other.sampling.mean(another)
+            means = held.mean(one), compared.mean(another)
             if min(means) > 1e-12:
                 variance = max(
                     held.variance(one) / means[0] ** 2,
-                    other.sampling.variance(another) / means[1] ** 2,
-                ) * (1 / held.effective_count + 1 / other.sampling.effective_count)
+                    compared.variance(another) / means[1] ** 2,
+                ) * (1 / held.effective_count + 1 / compared.effective_count)
                 log_ratio = np.log(means[0] / means[1])
                 if abs(log_ratio) > max(np.log(_TOLERATED), _STANDARD_ERRORS * np.sqrt(variance)):
                     found.append(power * log_ratio)

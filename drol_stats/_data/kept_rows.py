@@ -1,10 +1,12 @@
 """Keep a fit's rows, and check later that they are still available and unchanged."""
 
+import copy
 import weakref
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from drol_stats._crossfit.benchmark import Benchmark
+from drol_stats._crossfit.settings import Settings
 from drol_stats._data.duplicates import Duplicates, codes_of, find_duplicates, key_coefficients
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames, shallow
@@ -54,7 +57,7 @@ class _Signature:
 class KeptRows:
     """This holds the data that a fit keeps for later calls, such as `update`.
 
-    It is empty after `aggregate`, which never sees any rows. A pickle holds only the first four
+    It is empty after `aggregate`, which never sees any rows. A pickle holds only the first six
     fields.
     """
 
@@ -64,6 +67,10 @@ class KeptRows:
     """These keys, one per target row, identify rows that a source has too. See `row_codes`."""
     own_target_sample: TargetSample | None = None
     """This is None if the pooled sources stand in for the target."""
+    small_target: Covariates | None = None
+    """This is the target as it was read, without its frame, if the sample has all its rows."""
+    folds: Any = None
+    """This is the option of that name, with any labels read for the kept rows."""
     inputs: Frames | Arrays | None = None
     """These are the arguments that the data were read from. `update` reads them again."""
     large_target: weakref.ref[Any] | None = None
@@ -94,11 +101,18 @@ class KeptRows:
         if is_large and type(target).__weakrefoffset__:
             target, large_target = None, weakref.ref(target)
         arguments = {name: getattr(inputs, name, None) for name in ("data", "target")}
+        sample = small_target = None
+        if data.target is not None:
+            sample = TargetSample.of([data.target.rows])
+            if len(sample.rows) == len(data.target):
+                small_target = replace(data.target, rows=sample.rows, frame=None)
         return cls(
             sources,
             tuple(_Signature.of(source.x) for source in sources),
             None if data.target is None else data.target.rows.times(key_coefficients(sources)),
-            None if data.target is None else TargetSample.of([data.target.rows]),
+            sample,
+            small_target,
+            copy.deepcopy(data.folds),
             replace(inputs.detached(origin), **{inputs.TARGET: shallow(target)}),
             large_target,
             None if data.target is None else _Signature.of(data.target),
@@ -107,7 +121,8 @@ class KeptRows:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return KeptRows, (self.sources, self.signatures, self.target_keys, self.own_target_sample)
+        of_target = self.target_keys, self.own_target_sample, self.small_target
+        return KeptRows, (self.sources, self.signatures, *of_target, self.folds)
 
     @property
     def target_sample(self) -> TargetSample:
@@ -117,9 +132,8 @@ class KeptRows:
         """Return all the target's rows, reading them again if only a sample is kept."""
         if self.own_target_sample is None:
             return stack([source.x.rows for source in self.sources])
-        assert self.target_keys is not None
-        if len(self.own_target_sample.positions) == len(self.target_keys):
-            return self.own_target_sample.rows
+        if self.small_target is not None:
+            return self.small_target.rows
         _, data, _ = self.read_again(folds, {}, purpose)
         assert data.target is not None
         return data.target.rows
@@ -159,6 +173,23 @@ class KeptRows:
         if self.sources:
             return "a pickle of a fit leaves out what they were read from"
         return "`aggregate` never sees the rows"
+
+    def why_no_new_fit(self, settings: Settings) -> str | None:
+        """Say why `same_data` cannot serve a new fit with these settings, if it cannot.
+
+        A pickle has the rows as numbers. A user's function may need the frames that they came from.
+        """
+        has_target = self.own_target_sample is None or self.small_target is not None
+        is_built_in = all(
+            isinstance(v, str | Number | None) for v in (settings.benchmark, settings.ratio)
+        )
+        return None if self.sources and has_target and is_built_in else self.why_not_readable
+
+    def same_data(self, folds: Any) -> Data:
+        """Return the fit's data, for a new fit that changes only its estimator."""
+        if self.inputs is None:
+            return Data(self.unchanged_sources(), self.small_target, self.folds)
+        return self.read_again(folds, {}, "This result")[1]
 
     def unchanged_sources(self) -> tuple[Source, ...]:
         self._require_same(self.sources)
@@ -299,9 +330,9 @@ def _has_same_values(one: pd.Series, other: pd.Series) -> bool:
     return sorted(map(str, one)) == sorted(map(str, other))
 
 
-def _kept(source: Source, copy: bool, frames: bool) -> Source:
+def _kept(source: Source, is_copied: bool, frames: bool) -> Source:
     rows = source.x.rows
-    if copy and not sparse.issparse(rows.matrix):  # sparse input was copied on the way in
+    if is_copied and not sparse.issparse(rows.matrix):  # sparse input was copied on the way in
         rows = Rows(rows.copy(), None, rows.moments, rows.sampling)
     return replace(source, x=replace(source.x, rows=rows, frame=source.x.frame if frames else None))
 

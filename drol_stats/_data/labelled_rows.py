@@ -68,7 +68,8 @@ def _of_frame(
         sample_weight = origin.weight_column
     if isinstance(sample_weight, str):
         tables.require_columns(frame, [sample_weight], "For `sample_weight`, `data`")
-        sample_weight = frame[sample_weight]
+        column = frame[sample_weight]
+        sample_weight = column.mask(column.isna(), 0)  # such rows are counted as not scored
     weights = _weights(sample_weight, frame, len(frame))
     if origin.group_column not in frame.columns:
         return [(ALL, frame, outcome, weights)]

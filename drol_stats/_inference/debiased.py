@@ -40,6 +40,7 @@ class Debiased(ABC):
     """The directions after any adjustment for leverage."""
     influence: Array
     """The adjusted directions times the residuals, summed within each cluster."""
+    residuals: Array
     noise_variance: float
 
     @abstractmethod

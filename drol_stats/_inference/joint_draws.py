@@ -19,6 +19,7 @@ from drol_stats._inference.covariance import Block, loadings_on_normals
 from drol_stats._inference.debiased import Debiased, SourceEstimates
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.leverage import degrees_of_freedom
+from drol_stats._inference.skewness import Cumulants, variance_shortfall
 from drol_stats._types import Array
 
 _CURVATURE = 4.0  # the even part of the draws counts this many times more in the variance
@@ -103,7 +104,7 @@ class JointDraws:
         drawn = with_theta_fixed + self._of_target_mean(loadings) + shared_errors
         moves = self.draws.moves(drawn)
         variance = variance_of_draws(self.draws, drawn, with_theta_fixed)
-        variance += rest_variance.clip(0) + excess
+        variance += rest_variance.clip(0) + excess + self._shortfall(summands)
         is_unknown = ~np.all([s.estimates.is_estimable for s in chain(*summands)], axis=0)
         # The excess rests on all the residuals, and so has many degrees of freedom.
         inflation = 1 + np.divide(excess, noise_variance, out=0 * excess, where=noise_variance > 0)
@@ -172,6 +173,15 @@ class JointDraws:
         variance = np.sum(np.tensordot(mean_products, roots, 1) * roots, axis=(0, 1))
         return variance, np.tensordot(weights.mean(axis=1), roots, 1)
 
+    def _shortfall(self, summands: Sequence[Sequence[_Summand]]) -> Array:
+        cumulants = []
+        for source, own in zip(self.sources, summands, strict=True):
+            sampling = source.sampling
+            a = source.directions @ _typical_coordinates(own).T
+            a *= np.sqrt(sampling.shares * sampling.n_rows)[:, None]
+            cumulants.append(Cumulants.of(a, source.residuals, sampling))
+        return variance_shortfall(cumulants)
+
     def _degrees_of_freedom(self, summands: Sequence[Sequence[_Summand]]) -> Array:
         """Return Satterthwaite's degrees of freedom for the sum over sources, 1 / Σ (v_l² / ν_l).
 
@@ -181,12 +191,12 @@ class JointDraws:
         """
         variances, degrees = [], []
         for estimate, source_summands in zip(self.sources, summands, strict=True):
-            typical = sum(t.typical_weight * t.estimates.coordinates for t in source_summands)
+            typical = _typical_coordinates(source_summands)
             # Sampling weights leave the outcomes' variances equal, so those of the weighted rows
             # are in proportion to the weights.
             sampling, of_rows = estimate.sampling, estimate.sampling.weights_or_ones[:, None]
-            squares = sampling.sums(of_rows * (estimate.directions @ np.transpose(typical)) ** 2)
-            adjusted = sampling.sums(of_rows * (estimate.adjusted @ np.transpose(typical)) ** 2)
+            squares = sampling.sums(of_rows * (estimate.directions @ typical.T) ** 2)
+            adjusted = sampling.sums(of_rows * (estimate.adjusted @ typical.T) ** 2)
             variances.append(estimate.noise_variance * squares.sum(axis=0))
             degrees.append(degrees_of_freedom(squares, adjusted))
         total = np.sum(variances, axis=0)
@@ -203,6 +213,10 @@ class JointDraws:
             estimates = [self.sources[source] for source in block.members]
             found.update(zip(block.members, _split_errors(block, estimates), strict=True))
         return found
+
+
+def _typical_coordinates(summands: Sequence[_Summand]) -> Array:
+    return np.sum([s.typical_weight * s.estimates.coordinates for s in summands], axis=0)
 
 
 def variance_of_draws(draws: Draws, drawn: Array, with_theta_fixed: Array) -> Array:

@@ -58,6 +58,7 @@ def least_squares(source: Source) -> LeastSquares:
         directions=directions,
         adjusted=adjusted,
         influence=columns.sampling.sums(adjusted * residuals[:, None]),
+        residuals=residuals / columns.root_weights,
         noise_variance=residuals @ residuals / residual_df,
         not_estimable=np.vstack([np.pad(hidden, ((0, 0), (1, 0))), decided_alone]),
     )

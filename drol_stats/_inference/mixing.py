@@ -17,6 +17,7 @@ from drol_stats._inference.draws import Draws
 from drol_stats._inference.functionals import Functionals
 from drol_stats._inference.joint_draws import variance_of_draws
 from drol_stats._inference.projection import Projected
+from drol_stats._inference.skewness import variance_shortfall
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
@@ -71,7 +72,8 @@ class Mixing:
         satterthwaite = 1 / np.sum(shares**2 / dfs[:, None], axis=0).clip(1e-12)
         degrees_of_freedom = np.minimum(satterthwaite, _by_kurtosis(at_weights))
         if self.draws is None:
-            return Functionals(centre, np.linalg.norm(at_weights, axis=0), degrees_of_freedom, None)
+            variance = np.sum(at_weights**2, axis=0) + _shortfall(sources, self.weights)
+            return Functionals(centre, np.sqrt(variance), degrees_of_freedom, None)
 
         q = self.draws.weights
         shared = np.concatenate([b.vectors.T @ influence[:, b.codes] for b in self.bases], axis=1)
@@ -84,6 +86,7 @@ class Mixing:
         variance = (
             variance_of_draws(self.draws, drawn, with_theta_fixed)
             + rest.clip(0)
+            + _shortfall(sources, np.sqrt(mean_products.diagonal()))
             + (drawn[0] - centre) ** 2
         )
         return Functionals(centre, np.sqrt(variance), degrees_of_freedom, None)
@@ -91,6 +94,11 @@ class Mixing:
 
 def alone(source: Projected) -> Functionals:
     return Mixing(np.ones(1)).mixed([source])
+
+
+def _shortfall(sources: Sequence[Projected], weights: Array) -> Array:
+    pairs = zip(sources, weights, strict=True)
+    return variance_shortfall([source.cumulants.times(weight) for source, weight in pairs])
 
 
 def _common_codes(sampling: Sampling, by_row: Array) -> Array:

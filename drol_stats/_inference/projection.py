@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drol_stats._assessment.reweighted import Reweighted
+from drol_stats._inference.skewness import Cumulants
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
 from drol_stats._solver.aliasing import independent_columns
@@ -33,6 +34,8 @@ class Projected(NamedTuple):
     degrees_of_freedom: float
     correction_terms: Array
     """The terms of the correction on the source's rows, in the first split."""
+    cumulants: Cumulants
+    """Those of the correction's error, in the first split."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +97,14 @@ class Projection:
             errors.influence(source, ratio, on_target, own)
             for ratio, own in zip(ratios, terms, strict=True)
         ]
+        first = ratios[0].sampling
+        a = first.shares[:, None] * first.centred(own_dual) * self.inverse_scale
         return Projected(
             estimates * self.inverse_scale,
             np.mean(influences, axis=0) * self.inverse_scale,
             max(min(map(errors.degrees_of_freedom, ratios)), 1.0),
             terms[0] * self.inverse_scale,
+            Cumulants.of(a, -source.own_residuals[0], first),
         )
 
     def _dual(self, z: Array) -> Array:

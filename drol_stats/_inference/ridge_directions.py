@@ -199,6 +199,7 @@ def ridge_directions(
         directions=directions,
         adjusted=directions,  # a row's out-of-fold residual is not shrunk by its own leverage
         influence=columns.sampling.sums(directions * weighted_residuals[:, None]),
+        residuals=pilot.residuals,
         noise_variance=pilot.mse,
         root_weights=columns.root_weights,
         components=len(columns) * columns.score(spectrum.u.T / columns.root_weights),

@@ -39,8 +39,8 @@ class TwoLevels:
             if np.all((found := positions(labels, levels)) >= 0):
                 return found.astype(float)
         raise DrolValueError(
-            f"{where} has the labels {listing(labels)}, but the outcome's are {self.absent!r} and "
-            f"{self.event!r}."
+            f"{where} has the labels {listing(labels)}, but the fit's outcome has {self.absent!r} "
+            f"and {self.event!r}."
         )
 
     def coded(self, values: Any, where: str = "The outcome") -> Array:

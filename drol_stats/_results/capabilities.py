@@ -43,6 +43,10 @@ class Capabilities:
     def nuisance(self) -> NuisanceEstimates:
         return self.estimate.nuisance
 
+    @property
+    def why_no_new_fit(self) -> str | None:
+        return self.kept.why_no_new_fit(self.estimate.settings)
+
     def refusal(self, result: Result) -> DrolError | None:
         for need in result.needs:
             if reason := need.refusal(self, result.subject):
@@ -89,7 +93,7 @@ def _lacks_rows(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
-    if fit.nuisance.corrections or not (cause := fit.kept.why_not_readable):
+    if fit.nuisance.corrections or not (cause := fit.why_no_new_fit):
         return None
     return (
         f"{subject} need the sources' corrections, and the plug-in computes none. Computing them "
@@ -98,7 +102,7 @@ def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_separate_models(fit: Capabilities, subject: str) -> str | None:
-    if not needs_separate_models(fit.nuisance) or not (cause := fit.kept.why_not_readable):
+    if not needs_separate_models(fit.nuisance) or not (cause := fit.why_no_new_fit):
         return None
     return f"With `borrow`, an interval needs the data, and {cause}. Fit again."
 

@@ -6,29 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drol_stats._assessment.components import variance_mismatch
-from drol_stats._assessment.doubts import WeightDoubt, doubts, in_words
 from drol_stats._assessment.reweighted import Reweighted
-from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._errors import DrolValueError
 from drol_stats._inference.functionals import Functionals
 from drol_stats._inference.mixing import Mixing, alone
-from drol_stats._inference.projection import Projected, Projection
+from drol_stats._inference.projection import Projection
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
-from drol_stats._learners.second_order import Terms
-from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
+from drol_stats._results import effect_warnings
 from drol_stats._results.broom import q_values
 from drol_stats._results.capabilities import EFFECTS
-from drol_stats._results.checks import duplicates
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._types import Array
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value"]
 _BLOCK_CELLS = 2**21
-_CHECKED_COLUMNS = 500
-_TOLERATED = 1.0  # standard errors
 
 
 class Effects(NamedTuple):
@@ -64,7 +58,7 @@ def effects(
         sources = [projection.of_source(reweighted, s) for s in range(count)]
         mixed = None if mixing is None else mixing.mixed(sources)
         if not is_estimable:  # the first batch stands for all
-            found = _doubts(reweighted, sources, mixing, mixed, of_sources)
+            found = effect_warnings.weight_doubts(reweighted, sources, mixing, mixed, of_sources)
         is_estimable.append(projection.is_estimable)
         if mixed is not None:
             mixture.append(_values(mixed, level))
@@ -73,7 +67,10 @@ def effects(
 
     index = pd.Index([reweighted.terms[j] for group in groups for j in group], name="term")
     is_known = np.concatenate(is_estimable)
-    _warn(reweighted, found, index[~is_known])
+    effect_warnings.warn_of_data(reweighted, found, index[~is_known])
+    effect_warnings.warn_of_lone_interactions(reweighted.sources[0].x, groups)
+    if of_mixture:
+        effect_warnings.warn_of_rescaling(intervals.estimate)
     tables = [_table(own, index, is_known) for own in np.hstack(by_source)] if of_sources else []
     return Effects(
         _table(np.vstack(mixture), index, is_known) if of_mixture else None,
@@ -135,53 +132,3 @@ def _values(found: Functionals, level: float) -> Array:
 def _table(values: Array, index: pd.Index, is_known: Array) -> pd.DataFrame:
     table = pd.DataFrame(np.where(is_known[:, None], values, np.nan), index, COLUMNS)
     return table.assign(q_value=q_values(table["p_value"].to_numpy()))
-
-
-def _doubts(
-    reweighted: Reweighted,
-    sources: Sequence[Projected],
-    mixing: Mixing | None,
-    mixed: Functionals | None,
-    of_sources: bool,
-) -> list[WeightDoubt]:
-    """Return the doubts that could move an effect by a standard error."""
-    found = []
-    for s, source in enumerate(sources):
-        own_errors = np.linalg.norm(source.influence, axis=0)
-        weight, errors = 1.0, own_errors
-        if not of_sources:
-            assert mixing is not None
-            assert mixed is not None
-            drawn = mixing.weights[None] if mixing.draws is None else mixing.draws.weights
-            weight, errors = max(mixing.weights[s], drawn[:, s].mean()), mixed.standard_error
-        if weight * len(sources) < 0.05 or not errors.any():
-            continue
-        (checked,) = np.nonzero(errors[:_CHECKED_COLUMNS])
-        scale = weight / errors[checked]
-        terms, error = source.correction_terms[:, checked] * scale, own_errors[checked] * scale
-        own = [*doubts(reweighted, s, terms, float(error.max())), *_of_correlations(reweighted, s)]
-        found += [doubt for doubt in own if doubt.excess > _TOLERATED]
-    return found
-
-
-def _of_correlations(reweighted: Reweighted, s: int) -> Iterator[WeightDoubt]:
-    source, columns = reweighted.sources[s], reweighted.columns
-    on_source = Terms(columns.on(source, 0), reweighted.ratios[s][0].sampling)
-    if (ratio := variance_mismatch(on_source, columns.target, columns.n_plain)) is not None:
-        cause = (
-            "has other correlations than the target, even after reweighting: along a principal "
-            f"component, the target's variance is {figure(ratio, 2)} times the source's"
-        )
-        yield WeightDoubt(source.name, cause, np.inf)
-
-
-def _warn(reweighted: Reweighted, found: Sequence[WeightDoubt], unknown: pd.Index) -> None:
-    if len(unknown):
-        warn(
-            f"No effect for {listing(unknown)}: on the target they are constant, or combinations "
-            "of earlier columns. The other effects are those without them."
-        )
-    if found:
-        warn(f"The effects' intervals may not cover. {in_words(found)}")
-    for finding in duplicates.check(reweighted.kept):
-        warn(finding.text)

@@ -13,7 +13,7 @@ from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import linear_predictor
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.broom import q_values
-from drol_stats._results.capabilities import SOURCE_ERRORS, Capabilities
+from drol_stats._results.capabilities import EFFECTS, SOURCE_ERRORS, Capabilities
 from drol_stats._solver.standardised import Standardised
 from drol_stats._types import Array
 
@@ -47,10 +47,11 @@ def tidy_by_source(fit: Capabilities, terms: pd.Index, level: float) -> pd.DataF
         }
         tables.append(pd.DataFrame(columns, terms))
     if penalised:
+        instead = " fit.effects(by_source=True) has intervals for any learner."
         warn(
-            f"Source {listing(penalised)} has estimates alone. Standard errors need an unpenalised "
-            'fit of the source\'s own rows: learner="glm", without `borrow` or separation. '
-            "fit.effects(by_source=True) has intervals for any learner."
+            f"There are only estimates for source {listing(penalised)}. Standard errors need an "
+            'unpenalised fit of the source\'s own rows: learner="glm", without `borrow` or '
+            f"separation.{'' if fit.refusal(EFFECTS) else instead}"
         )
     return pd.concat(tables, keys=source_index(fit.nuisance.names))
 

@@ -33,7 +33,7 @@ def cautions(
             )
     cost, gain = -row["mean_gain"], row["shrunken_gain"]
     if cost > max(_COST_OVER_GAIN * gain, 2 * row["mean_se"], negligible):
-        gained = figure(gain, 2) if gain > 0 else "nothing"
+        gained = figure(gain, 2) if gain > negligible else "next to nothing"
         found.append(
             f"The advised fit gives up {figure(cost, 2)} in the mean source, to gain "
             f"{gained} in the worst. Unless the worst case is what matters, consider a "

@@ -44,7 +44,10 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
     )
     baseline_gains = table.loc[table["pooled"], "mean_gain"]
     if baseline_gains.max() > found.negligible:  # the best minimum often belongs to a timid model
-        facts += f" There {baseline_gains.idxmax()} gains {baseline_gains.max():.{digits}f}."
+        facts += (
+            f" The best pooled model for the mean source is {baseline_gains.idxmax()}, which gains "
+            f"{baseline_gains.max():.{digits}f} there."
+        )
     if not row["ahead"]:
         if abs(candidates["worst_gain"].max()) <= found.negligible:
             return f"Pooling is as good here. {facts}"

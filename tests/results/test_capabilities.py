@@ -25,15 +25,14 @@ def kinds_of_fit():
     events = {s: (y > 0).astype(float) for s, y in DATA.ys.items()}
     first = next(iter(DATA.xs))
     xs, ys = DATA.xs | {"tiny": DATA.xs[first][:2]}, DATA.ys | {"tiny": DATA.ys[first][:2]}
-    linear, plug_in = fit(), fit(correction="none")
+    linear = fit()
     return {
         "linear": linear,
-        "linear plug-in": plug_in,
+        "linear plug-in": fit(correction="none"),
         "binomial or Poisson": ds.drol_fit(DATA.xs, events, DATA.x_target, family="binomial"),
         "nonlinear learner": fit(learner=DecisionTreeRegressor(max_depth=2)),
         "`folds=1`": fit(folds=1),
         "a source too small to split": ds.drol_fit(xs, ys, DATA.x_target, borrow=True),
-        "pickled plug-in": pickle.loads(pickle.dumps(plug_in)),
         "from `aggregate`": ds.aggregate(
             linear.source_fits, linear.source_corrections, DATA.x_target
         ),
@@ -60,8 +59,23 @@ def test_a_plug_in_computes_what_its_intervals_need_and_keeps_its_weights():
     assert not plug_in.source_corrections
 
 
-def test_a_copy_can_fit_again_and_a_pickle_says_why_it_cannot():
-    plug_in = fit(correction="none")
+@pytest.mark.parametrize("target", [True, False])
+@pytest.mark.parametrize("options", [{}, {"borrow": True}, {"folds": "fold", "benchmark": "mean"}])
+def test_a_pickled_plug_in_has_the_same_results(options, target):
+    labelled, new = DATA.frames()
+    labelled = labelled.assign(fold=np.arange(len(labelled)) % 2, g=labelled.x2 > 0)
+    new = new.assign(g=new.x2 > 0) if target else None
+    plug_in = ds.drol(
+        "y ~ x0 + g + offset(x1)", labelled, "source", new, correction="none", **options
+    )
+    reopened = pickle.loads(pickle.dumps(plug_in))
+    pd.testing.assert_frame_equal(reopened.confint("weights"), plug_in.confint("weights"))
+    pd.testing.assert_frame_equal(reopened.effects(), plug_in.effects())
+    assert_allclose(reopened.assess().lower, plug_in.assess().lower)
+
+
+def test_with_a_users_function_a_copy_can_fit_again_and_a_pickle_says_why_it_cannot():
+    plug_in = fit(correction="none", benchmark=lambda x: np.asarray(x)[:, 0] / 10)
     for same in (copy.copy(plug_in), copy.deepcopy({"fit": plug_in})["fit"]):
         assert same.update(learner="ridge").assess().lower > 0
     with pytest.raises(ds.DrolError, match="plug-in computes none.*a pickle"):

@@ -1,5 +1,7 @@
 """`effects`, against a slow derivation and against known truths."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,3 +132,45 @@ def test_a_fit_without_coefficients_points_here():
     assert any("fit.effects()" in note for note in fit.summary().notes)
     with pytest.raises(ds.DrolError, match=r"fit\.effects\(\)"):
         fit.tidy()
+
+
+@pytest.mark.parametrize("result", ["effects", "tidy"])
+def test_an_indicator_whose_few_rows_have_no_events_is_no_discovery(result):
+    rng = np.random.default_rng(0)
+    xs = [np.column_stack([rng.normal(size=500), np.arange(500) < 10]) for _ in range(3)]
+    ys = [(rng.random(500) < 0.04) * (1 - x[:, 1]) for x in xs]
+    fit = ds.drol_fit(xs, ys, demean=True, prior=ds.Ball(np.ones(3) / 3, 0))
+    row = getattr(fit, result)().iloc[-1]
+    risk = np.mean(ys)
+    assert_allclose(row.std_error, np.sqrt(risk * (1 - risk) / 30), rtol=0.1)
+    assert row.p_value > 0.1
+
+
+def test_an_interaction_without_its_main_effects_warns():
+    labelled, _ = frames()
+    fit = ds.drol("y ~ a * f", labelled, "g", family="binomial", demean=True)
+    assert not warnings_of(fit.effects)
+    for call in (lambda: fit.effects("a:f"), lambda: fit.effects(marginal=True)):
+        with pytest.warns(ds.DrolWarning, match="'a:f' leaves out a main effect"):
+            call()
+
+
+def test_a_known_mean_that_rescales_the_slopes_warns():
+    xs, ys, _ = sample(0)
+    fit = ds.drol_fit(xs, ys, family="binomial", demean=True, target_mean=0.05)
+    with pytest.warns(ds.DrolWarning, match=r"varies 0\.2\d times as much"):
+        fit.effects()
+    assert not warnings_of(fit.update(target_mean=0.5).effects)
+
+
+def test_wide_sources_that_are_their_own_target_have_its_correlations():
+    data = ds.datasets.sparse_linear(p=200, s=3).sample(150, 1)
+    fit = ds.drol_fit(data.xs, data.ys, demean=True)
+    assert not warnings_of(lambda: fit.effects(marginal=True))
+
+
+def warnings_of(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return [str(each.message) for each in caught]

@@ -97,3 +97,11 @@ def test_the_calibration_plot(formula):
     pyplot.close(ax.figure)
     with pytest.raises(ds.DrolError, match="needs labelled rows"):
         fit.plot("calibration")
+
+
+def test_a_row_with_a_missing_weight_is_counted_and_not_scored():
+    fit = ds.drol("ill ~ a", OLD, "site", family="binomial", sample_weight="w")
+    gappy = OLD.assign(w=OLD.w.mask(np.arange(len(OLD)) < 3))
+    with pytest.warns(ds.DrolWarning, match="3 rows were not scored"):
+        found = fit.score(gappy)
+    pd.testing.assert_frame_equal(found, fit.score(OLD.iloc[3:]))

@@ -33,7 +33,7 @@ def test_against_r(family, case):
 def test_what_has_no_standard_error():
     aliased = ds.drol("poisson ~ x1 + I(2 * x1)", DATA, "g", family="poisson").tidy(by_source=True)
     assert aliased["std_error"].isna().tolist() == [False, False, True]
-    with pytest.warns(ds.DrolWarning, match="Source 'a' has estimates alone"):
+    with pytest.warns(ds.DrolWarning, match="only estimates for source 'a'"):
         table = ds.drol("gaussian ~ x1", DATA, "g", learner="ridge").tidy(by_source=True)
     assert table["std_error"].isna().all()
     with pytest.raises(ds.DrolError, match=r"effects\(by_source=True\)"):

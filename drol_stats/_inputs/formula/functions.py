@@ -104,7 +104,10 @@ def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False)
     return np.quantile(numbers(x), probs)
 
 
-ABOUT_MISSING = "rows with a missing value are dropped before any term is computed; fill them first"
+ABOUT_MISSING = (
+    "missing values are dropped or filled before any term is computed, so make such a column in "
+    "the frame first"
+)
 _SAME_NAME = "abs sqrt exp expm1 exp2 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
 _RENAMED = {
     "ceiling": "ceil",
