@@ -16,7 +16,7 @@ class _Converter(Treeprocessor):
     def run(self, root: Element) -> None:
         for element in root.iterfind(".//*[@class='arithmatex']"):
             tex = (element.text or "").strip()[2:-2]
-            tex = tex.replace(r"\arg\min", r"\operatorname{arg}\min")  # latex2mathml lacks \arg
+            tex = tex.replace(r"\arg\m", r"\operatorname{arg}\m")  # latex2mathml lacks \arg
             tex = tex.replace(r"\log ", r"\,\log\, ")  # and sets no space around \log
             mathml = convert(tex, display="block" if element.tag == "div" else "inline")
             if "\\" in mathml:

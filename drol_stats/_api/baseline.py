@@ -1,5 +1,7 @@
 """A fitted model that DRoL is compared with."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import FrozenInstanceError
 from typing import Any

@@ -112,7 +112,7 @@ class DrolCV:
     def __repr__(self) -> str:
         lead = [f"Advised: {self.advice!r}. The fit is in `advised`.", self.verdict]
         if self.verdict.startswith("Pooling"):
-            lead[-1] += " That pooled model is in `pooled_fit`."
+            lead[-1] += " `pooled_fit` is the pooled model that is best in the worst source."
         if self.source_models:
             lead.insert(1, f"Source models: {self.source_models}")
         if predicted := event(self.advised._estimate):

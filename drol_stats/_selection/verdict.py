@@ -45,8 +45,8 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
     baseline_gains = table.loc[table["pooled"], "mean_gain"]
     if baseline_gains.max() > found.negligible:  # the best minimum often belongs to a timid model
         facts += (
-            f" The best pooled model for the mean source is {baseline_gains.idxmax()}, which gains "
-            f"{baseline_gains.max():.{digits}f} there."
+            f" For comparison, {baseline_gains.idxmax()} gains {baseline_gains.max():.{digits}f} "
+            "in the mean source."
         )
     if not row["ahead"]:
         if abs(candidates["worst_gain"].max()) <= found.negligible:
@@ -61,13 +61,13 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
         facts += " But it explains next to nothing: `by_source` shows where the other models fail."
     count = len(candidates)
     allowing = "Allowing for noise" + (f" and for the choice among {count}" if count > 1 else "")
-    whose, bound = "its", row["worst_lower"]
+    whose, bound = "the advised fit's", row["worst_lower"]
     if bound <= rounding:  # the bounds hold together, so another candidate's may settle it
         whose, bound = "the best candidate's", table.loc[table["ahead"], "worst_lower"].max()
     if bound <= rounding:
         return (
             f"DRoL may be better in the worst source, but these data do not settle it. {facts} "
-            f"{allowing}, the gain could be nothing."
+            f"{allowing}, the gain in the worst source could be nothing."
         )
     bound_digits = max(digits, -math.floor(math.log10(bound)))
     return (

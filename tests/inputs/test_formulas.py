@@ -88,7 +88,7 @@ def test_sources_are_sorted_and_the_pooled_rows_keep_their_order(frames):
         ("y ~ x0 + (1 | g)", "no random effects"),
         ("y ~ 2 * x0", "'2', which is not a term"),
         ("y ~ s(x0)", "uses 's', which is neither"),
-        ("y ~ ifelse(is.na(x0), 0, x0)", "'is.na', but rows with a missing value are dropped"),
+        ("y ~ ifelse(is.na(x0), 0, x0)", "'is.na', but missing values are dropped or filled"),
         ("y ~ np.maximum(x0, x1, x2)", "maximum takes 2 argument"),
         ("y ~ sqrt(x0, x1)", "cannot be evaluated at sqrt"),
         ("y ~ I(g > 'a')", "only numbers and ordered factors"),

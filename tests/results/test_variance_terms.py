@@ -24,6 +24,7 @@ def source_mean(value, shared, rest):
         directions=directions,
         adjusted=directions,
         influence=influence,
+        residuals=np.array([1.0, -1.0]),
         noise_variance=1.0,
         not_estimable=np.zeros((0, 1)),
     )

@@ -95,7 +95,7 @@ def test_a_gain_over_a_timid_rival_is_set_beside_a_better_rivals():
     cv = ds.cv_drol_fit(xs, ys, candidates=tried, demean=True, correction="none", folds=2)
     gains = cv.table.loc[cv.table["pooled"], "mean_gain"]
     assert cv.pooling == "pooled lasso"
-    assert f"{gains.idxmax()}, which gains {gains.max():.3f}" in cv.verdict
+    assert f"{gains.idxmax()} gains {gains.max():.3f}" in cv.verdict
 
 
 def test_folds_of_one_cluster_warn_and_the_remedy_finds_the_conflict():

@@ -175,4 +175,4 @@ def test_a_tiny_source_takes_the_pooled_model(borrow, correction):
 @pytest.mark.parametrize("slopes", [[[1, 0], [-1, 0]], np.zeros((2, 50))], ids=["opposed", "none"])
 def test_a_plain_fit_that_explains_nothing_points_to_the_search(slopes):
     fit = ds.drol("y ~ .", frame(slopes, [100, 100]), "g")
-    assert any("cv_drol(…, demean=True)" in text for text in fit.warnings)
+    assert any("cv_drol(..., demean=True)" in text for text in fit.warnings)
