@@ -24,7 +24,7 @@ nav:
       - Warnings and notes: warnings.md
       - Large data: large-data.md
       - Federated use: federated.md
-      - Your own study: own-study.md
+      - Simulation studies of your own: own-study.md
   - Methods:
       - The robust model: method.md
       - Source models: source-models.md
@@ -64,6 +64,8 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false
+            extensions:
+              - website/defaults.py
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -10,7 +10,7 @@ import drol_stats as ds
 from drol_stats import _equations
 
 PAGE = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
-TABLE = PAGE.split("## From the paper to the code")[1].split("## One owner")[0]
+TABLE = PAGE.split("## From the paper to the code")[1].split("## Where each fact")[0]
 LISTED = re.findall(r"`(_[\w.]+)\.(\w+)`", TABLE)
 
 

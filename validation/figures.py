@@ -105,7 +105,7 @@ def draw_curves(ax: Any, points: pd.DataFrame, axes: Axes, methods: list[str]) -
         if pd.isna(first.get("slope")):
             ax.errorbar(curve["x"], curve["mean"], 2 * curve["se"].fillna(0), label=method, **style)
             continue
-        label = f"{method}: slope {first['slope']:.2f} ± {2 * first['slope_se']:.2f}"
+        label = f"{method}: slope {first['slope']:.2f} ± {first['slope_se']:.3f}"
         ax.errorbar(curve["x"], curve["mean"], 2 * curve["se"], ls="", label=label, **style)
         ax.plot(*_line(curve, first["slope"]), color=style["color"], lw=1)
     if axes.theory is not None:

@@ -29,7 +29,7 @@ def with_tables(text: str, results: dict[str, Results]) -> str:
         run = results[name]
         if kind == "table":
             return f"{start}\n{markdown(_of_today(run.table))}\n\n{end}"
-        claims = run.claims if everything else run.claims[run.claims["holds"] != "no range"]
+        claims = run.claims if everything else run.claims[run.claims["holds"] != "not tested"]
         replications = "" if run.rounds == 1 else f", with {run.rounds} replications"
         source = f"From `python -m validation {name}`{replications}."
         return f"{start}\n{markdown(_with_marks(claims))}\n\n{source}\n{end}"

@@ -56,12 +56,18 @@ def slope_claim(says: str, table: pd.DataFrame, centre: float, half: float) -> C
     """Every slope lies in the range."""
     inside = (table["slope"] - centre).abs() <= half
     measured = f"{slope_range(table)}; {inside.sum()} of {len(table)} in the range"
-    return Claim(f"{says}: slope {centre:g} ± {half:g}", measured, bool(inside.all()))
+    return Claim(
+        f"{says}: slope from {centre - half:g} to {centre + half:g}", measured, bool(inside.all())
+    )
 
 
 def control_claim(table: pd.DataFrame, centre: float, half: float) -> Claim:
     outside = bool(((table["slope"] - centre).abs() > half).all())
-    return Claim("Control: a fixed penalty misses that range", slope_range(table), outside)
+    return Claim(
+        "Control: with a Lasso penalty that does not shrink, the slope misses its range",
+        slope_range(table),
+        outside,
+    )
 
 
 def slope_range(table: pd.DataFrame) -> str:

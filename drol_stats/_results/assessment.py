@@ -80,5 +80,8 @@ def conclusion(assessment: Assessment) -> str:
     text = f"{start}, and at least {lower} with {100 * assessment.level:g}% confidence."
     of_all = figure(assessment.by_source["lower"].min(), 3, scale)
     if of_all != lower:
-        text += f" That is over its uncertainty set; over all mixtures the bound is {of_all}."
+        text += (
+            " That is for the mixtures in its uncertainty set. For a target that may follow any "
+            f"one source, the bound is {of_all}."
+        )
     return text

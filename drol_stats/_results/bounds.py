@@ -32,11 +32,11 @@ def assess(estimate: Estimate, reweighted: Reweighted, level: float) -> Assessme
     )
     lower = worst_over(estimate.region, table["lower"].to_numpy())
     of_bound, of_sources = _sorted_doubts(estimate, reweighted, table, lower)
-    warnings = _why_unbounded(reweighted, table)
+    unbounded = _why_unbounded(reweighted, table)
+    warnings, notes = (unbounded, []) if np.isinf(lower) else ([], unbounded)
     if of_bound:
         warnings.append(f"The bound may not hold. {in_words(of_bound)}")
     warnings += [finding.text for finding in duplicates.check(reweighted.kept)]
-    notes = []
     if of_sources:
         start = "Some sources' own bounds may not hold, though they do not decide the worst case."
         notes.append(f"{start} {in_words(of_sources)}")
@@ -76,7 +76,7 @@ def _why_unbounded(reweighted: Reweighted, table: pd.DataFrame) -> list[str]:
         found.append(
             f"Source {listing(table.index[small])} gives no bound: it is too small. Under "
             f"{FEWEST_EFFECTIVE} of its rows or clusters can stand for the target. Merge it with "
-            "another, or use a `prior` that leaves it out."
+            "another, or leave it out of the uncertainty set, as ds.Box(upper={name: 0}) does."
         )
     if unlike:
         found.append(

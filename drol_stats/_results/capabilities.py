@@ -97,7 +97,8 @@ def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
         return None
     return (
         f"{subject} need the sources' corrections, and the plug-in computes none. Computing them "
-        f"needs the data, and {cause}. Fit again with correction='onestep'."
+        f"needs the data, and {cause}. Fit again with correction='onestep', or give "
+        "`aggregate` the messages of `correct_source`."
     )
 
 

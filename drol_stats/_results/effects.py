@@ -101,7 +101,7 @@ def _require_enough_rows(columns: int, rows: float, marginal: bool) -> None:
             remedy = "Leave out the factor with so many levels, or merge them."
         raise DrolValueError(
             f"A projection on {columns} columns needs at least {2 * columns} rows or clusters of "
-            f"the target, and it has {rows:.0f}. {remedy}"
+            f"the target, and it has {rows:.0f}, counted by their weights and sizes. {remedy}"
         )
 
 

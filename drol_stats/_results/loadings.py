@@ -51,7 +51,7 @@ def _positions(
     known |= {term: [position] for position, term in enumerate(terms)}
     for name in names:
         if name not in known:
-            alone = " 'weights' and 'value' go alone, not in a list." * (argument == "parm")
+            alone = " It can also be 'weights' or 'value', alone." * (argument == "parm")
             advice = options.suggestion(name, list(known)) or alone
             raise DrolValueError(f"`{argument}` names {name!r}, which is not a term.{advice}")
     return [position for name in names for position in known[name]]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from drol_stats._crossfit.estimate import Estimate
 from drol_stats._inputs.sources import Source, binary_levels
 from drol_stats._numbers import figure
 
@@ -19,26 +20,28 @@ def worst_source(scores: pd.Series, sources: Sequence[Source]) -> str:
 
 
 def cautions(
-    row: pd.Series, weights: pd.Series, sources: Sequence[Source], negligible: float
+    row: pd.Series, advised: Estimate, sources: Sequence[Source], negligible: float
 ) -> list[str]:
     """Return the warnings about the advised candidate, whose `row` of the table is given."""
-    found = []
+    found, weights = [], advised.optimum.weights
+    instead = "a smaller radius, or " * (advised.region.only_point is None) + "`pooled_fit`"
     sizes = np.array([len(source.y) for source in sources])
     for source, weight, share in zip(sources, weights, sizes / sizes.sum(), strict=True):
         if weight - share > _LEANING and _is_thin(source, sources):
             found.append(
                 f"The advised fit puts a weight of {weight:.2f} on source {source.name!r}, which "
                 f"has only {_size(source, sources)}. So little cannot show that it differs from "
-                "the others. Consider a smaller radius, or `pooled_fit`."
+                f"the others. Consider {instead}."
             )
     cost, gain = -row["mean_gain"], row["shrunken_gain"]
     if cost > max(_COST_OVER_GAIN * gain, 2 * row["mean_se"], negligible):
-        gained = figure(gain, 2) if gain > negligible else "next to nothing"
-        found.append(
-            f"The advised fit gives up {figure(cost, 2)} in the mean source, to gain "
-            f"{gained} in the worst. Unless the worst case is what matters, consider a "
-            "smaller radius, or `pooled_fit`."
-        )
+        text = f"The advised fit gives up {figure(cost, 2)} in the mean source"
+        if gain > negligible:
+            text += f", to gain {figure(gain, 2)} in the worst. Unless the worst case is what "
+            text += f"matters, consider {instead}."
+        else:
+            text += f", and has no gain to show for it in the worst. Consider {instead}."
+        found.append(text)
     return found
 
 

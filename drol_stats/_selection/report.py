@@ -69,7 +69,8 @@ def notes(validation: Validation, is_linear_for_events: bool) -> list[str]:
     if tiny := [name for name in data.names if name not in scored]:
         found.append(
             f"Too small to hold rows out, and so not scored: {len(tiny)} of the "
-            f"{len(data.names)} sources ({listing(tiny)}). Their rows train every fit."
+            f"{len(data.names)} sources ({listing(tiny)}). Their rows train every fit. For "
+            "intervals, `effects` or `assess`, merge such sources or leave them out."
         )
     if is_linear_for_events:
         found.append(

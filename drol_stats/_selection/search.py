@@ -62,7 +62,7 @@ def search(
     advised = final_fits.fitted(advice, inputs, data, origin, cache)
     best = advised if winner is advice else final_fits.fitted(winner, inputs, data, origin, cache)
     is_linear_for_events = given is None and final_fits.is_linear_for_events(advice, fixed, data)
-    warnings = cautions(table.loc[advice.name], advised.weights, data.sources, found.negligible)
+    warnings = cautions(table.loc[advice.name], advised._estimate, data.sources, found.negligible)
     for message in [*final_fits.warnings_of(advised, is_linear_for_events), *warnings]:
         warn(message)
     has_path = given is None and "prior" not in fixed

@@ -60,7 +60,9 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
     if row["mean"] <= found.negligible:
         facts += " But it explains next to nothing: `by_source` shows where the other models fail."
     count = len(candidates)
-    allowing = "Allowing for noise" + (f" and for the choice among {count}" if count > 1 else "")
+    allowing = "Allowing for noise" + (
+        f" and for the choice among {count} fits" if count > 1 else ""
+    )
     whose, bound = "the advised fit's", row["worst_lower"]
     if bound <= rounding:  # the bounds hold together, so another candidate's may settle it
         whose, bound = "the best candidate's", table.loc[table["ahead"], "worst_lower"].max()

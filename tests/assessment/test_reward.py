@@ -201,5 +201,5 @@ def test_a_narrow_prior_does_not_pass_for_the_worst_source():
     fit = ds.drol_fit(data.xs, data.ys, data.x_target)
     narrow = fit.update(prior=ds.Ball([0.8, 0.1, 0.1], 0)).assess()
     least = narrow.by_source["lower"].min()
-    assert f"over all mixtures the bound is {least:.3g}" in " ".join(repr(narrow).split())
+    assert f"any one source, the bound is {least:.3g}" in " ".join(repr(narrow).split())
     assert "prior" not in repr(fit.assess())

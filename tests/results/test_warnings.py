@@ -134,3 +134,11 @@ def test_a_target_without_variance_is_not_blamed_on_the_models():
     data = ds.datasets.dense_linear(p=3).sample(80, 1)
     with pytest.warns(ds.DrolWarning, match="No model's predictions vary over the target"):
         ds.drol_fit(data.xs, data.ys, data.x_target, demean=True, correction="none")
+
+
+def test_borrowing_by_least_squares_is_noted_to_change_no_model(arrays):
+    alone, borrowed = (ds.drol_fit(*arrays, borrow=borrow) for borrow in (False, True))
+    np.testing.assert_allclose(borrowed.source_coef, alone.source_coef, atol=1e-8)
+    assert any("leaves their models as they were" in note for note in borrowed.notes)
+    for other in (alone, borrowed.update(borrow="shared"), borrowed.update(learner="lasso")):
+        assert not any("leaves their models" in note for note in other.notes)

@@ -44,7 +44,7 @@ def analyse(records: pd.DataFrame) -> Report:
         over, mild = own["silent"] > MOST_SILENT, own["warns"][own["name"].map(shifts.is_mild)]
         claims += [
             Claim(
-                f"{part.capitalize()}: no design fails in silence in over {MOST_SILENT:.0%}",
+                f"{part.capitalize()}: no design fails without a warning in over {MOST_SILENT:.0%}",
                 f"{over.sum()} of {len(own)} do; mean {own['silent'].mean():.1%}, most "
                 f"{own['silent'].max():.0%}",
                 not over.any(),

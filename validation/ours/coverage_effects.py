@@ -135,7 +135,7 @@ def analyse(records: pd.DataFrame) -> Report:
         claims.append(
             Claim(
                 f"{effects.capitalize()} effects: mean coverage at least {LEAST_MEAN:.0%}, and no "
-                f"design under {LEAST_IN_A_DESIGN:.0%} in silence",
+                f"design under {LEAST_IN_A_DESIGN:.0%} without a warning",
                 f"mean {mean:.3f}, least {own['covers'].min():.2f}; {silent} of {len(own)} in "
                 f"silence; with no shift, {own['warns'][own['shift'] == 'none'].mean():.0%} warn",
                 bool(mean >= LEAST_MEAN and not silent),

@@ -180,12 +180,12 @@ def analyse(records: pd.DataFrame) -> Report:
 
 def _coverage_claim(part: str, kind: str, own: pd.DataFrame) -> Claim:
     mean, silent = own["coverage"].mean(), np.sum(own["or warns"] < LEAST_IN_A_DESIGN)
-    says = f"no design under {LEAST_IN_A_DESIGN:.0%} in silence"
+    says = f"no design under {LEAST_IN_A_DESIGN:.0%} without a warning"
     if kind in COEFFICIENTS:
         says = f"mean at least {LEAST_MEAN:.0%}, and {says}"
     measured = (
-        f"mean {mean:.3f}, least {own['coverage'].min():.2f}; {silent} of {len(own)} in silence; "
-        f"{own['no interval'].mean():.1%} have no interval"
+        f"mean {mean:.3f}, least {own['coverage'].min():.2f}; {silent} of {len(own)} without a "
+        f"warning; {own['no interval'].mean():.1%} have no interval"
     )
     holds = not silent and (kind not in COEFFICIENTS or mean >= LEAST_MEAN)
     return Claim(f"{part.capitalize()}, {kind}: {says}", measured, bool(holds))

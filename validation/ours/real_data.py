@@ -114,7 +114,7 @@ def _shortfalls(gains: pd.DataFrame) -> Claim:
     judged = means["mean"].where(by_mean_alone, means["worst"])
     largest = (-judged).groupby("method").max().sort_values()
     measured = "; ".join(f"{method} {value:.3f}" for method, value in largest.items())
-    return Claim("Each call's largest shortfall from pooling", measured, None)
+    return Claim("Each call's largest loss to pooled ridge in the worst source", measured, None)
 
 
 def draw(points: pd.DataFrame) -> Figure:

@@ -83,7 +83,9 @@ def analyse(records: pd.DataFrame) -> Report:
             claims.append(positive(f"{setting}: {method} beats pooling", gain, measured))
         if setting == "theirs":
             wins = int((own["one-step"] > own[RIVALS].max(axis=1)).sum())
-            says = f"theirs: the one-step beats all three rivals in at least {LEAST_WINS} seasons"
+            says = (
+                f"theirs: the one-step beats all three baselines in at least {LEAST_WINS} seasons"
+            )
             claims.append(Claim(says, f"in {wins} of {len(own)}", wins >= LEAST_WINS))
     return Report(worst.reset_index(), claims, worst.reset_index())
 

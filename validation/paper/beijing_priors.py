@@ -39,7 +39,13 @@ def _depths(beijing: str, year: int) -> tuple[int, int]:
 def analyse(records: pd.DataFrame) -> Report:
     tight = records[records["radius"] <= 0.2]
     claims = [
-        exceeds("A prior from labels beats none (ρ ≤ 0.2)", tight, "reward", "Label", "Default"),
+        exceeds(
+            "A ball centred by labels beats the simplex (radius ≤ 0.2)",
+            tight,
+            "reward",
+            "Label",
+            "Default",
+        ),
         exceeds("DRoL beats the target's labels alone", tight, "reward", "Default", "TargetOnly"),
     ]
     points = curve_points(records, "radius", "reward", "year")

@@ -53,14 +53,14 @@ def analyse(records: pd.DataFrame) -> Report:
     claims = [
         by_draw(says, gains(records, value, larger, smaller))
         for says, value, larger, smaller in (
-            ("Correction lowers ‖q̂ − q*‖", "weights", "PlugIn", "Logistic"),
-            ("Correction lowers ‖f̂ − f*‖", "model", "PlugIn", "Logistic"),
+            ("The one-step lowers ‖q̂ − q*‖", "weights", "PlugIn", "Logistic"),
+            ("The one-step lowers ‖f̂ − f*‖", "model", "PlugIn", "Logistic"),
             ("True ratios do better still (‖q̂ − q*‖)", "weights", "Logistic", "Oracle"),
-            ("Ours: calibrated beats it (‖f̂ − f*‖)", "model", "Logistic", "calibrated"),
+            ("Added: calibrated beats the one-step (‖f̂ − f*‖)", "model", "Logistic", "calibrated"),
         )
     ]
     largest = records[records["n"] == records["n"].max()]
-    says = f"Correction lowers ‖q̂ − q*‖ at n = {records['n'].max()} alone"
+    says = f"The one-step lowers ‖q̂ − q*‖ at n = {records['n'].max()} alone"
     claims.insert(1, by_draw(says, gains(largest, "weights", "PlugIn", "Logistic")))
     names = {"weights": "‖q̂ − q*‖", "model": "‖f̂ − f*‖", "gamma": "bias of diag Γ̂", "ess": "ess"}
     tables = {name: means(records, value, ["n"], "method") for value, name in names.items()}

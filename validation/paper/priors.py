@@ -87,12 +87,22 @@ def analyse(records: pd.DataFrame) -> Report:
     claims = [
         by_draw(says, gains(tight[tight["labels"].isin(labels)], "reward", larger, smaller))
         for says, labels, larger, smaller in (
-            ("A prior from labels beats none (ρ ≤ 0.2)", [20, 50, 100], "Label", "Default"),
-            ("A tight uniform prior is worse than none", [20], "Default", "Unif"),
+            (
+                "A ball centred by labels beats the simplex (radius ≤ 0.2)",
+                [20, 50, 100],
+                "Label",
+                "Default",
+            ),
+            (
+                "A small ball around equal weights is worse than the simplex",
+                [20],
+                "Default",
+                "Unif",
+            ),
             ("With 20 labels, DRoL beats the target alone", [20], "Default", "TargetOnly"),
             ("With 50 labels too", [50], "Default", "TargetOnly"),
             ("With 100, the target alone beats DRoL", [100], "TargetOnly", "Default"),
-            ("With 100, a prior from labels is still better", [100], "Label", "TargetOnly"),
+            ("With 100, a ball centred by labels is still better", [100], "Label", "TargetOnly"),
         )
     ]
     exact = pd.Series({seed: _uniform_gain(int(seed)) for seed in records["round"].unique()})

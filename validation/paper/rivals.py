@@ -51,9 +51,10 @@ def analyse(records: pd.DataFrame) -> Report:
             )
             for rival in RIVALS
         ),
-        by_draw("It is best at every L, in both schemes", everywhere),
+        by_draw("DRoL is best at every L, for equal and unequal sizes", everywhere),
         by_draw(
-            "Ours: the plug-in beats GroupDRO", gains(records, "reward", "DRoL plug-in", "GroupDRO")
+            "Added: the plug-in beats GroupDRO",
+            gains(records, "reward", "DRoL plug-in", "GroupDRO"),
         ),
     ]
     panel = "draw " + records["draw"].astype(str) + ", " + records["sizes"] + " sizes"

@@ -43,7 +43,7 @@ def analyse(records: pd.DataFrame) -> Report:
             for size in (n.min(), n.max())
         ),
         by_draw(
-            f"It nears the shared coefficients: {NEAR_ZERO}, less its squared distance",
+            f"Its squared distance from the shared coefficients is under {NEAR_ZERO}",
             NEAR_ZERO - last["DRoL0"],
         ),
         by_draw("The squared distance of f* itself", last["f*"], judged=False),

@@ -45,10 +45,10 @@ def analyse(records: pd.DataFrame) -> Report:
     bias = second[second["loss"] == "reward"].pivot(index="round", columns="noise", values="bias")
     claims = [
         by_draw(
-            f"Squared error favours the noisier source: its weight's rise, less {LEAST_MOVE}",
+            f"Under squared error, the noisier source's weight rises by over {LEAST_MOVE}",
             move["squared error"] - LEAST_MOVE,
         ),
-        by_draw(f"The reward does not: {MOST_MOVE}, less the size of its move", within),
+        by_draw(f"Under the reward, it moves by under {MOST_MOVE}", within),
         by_draw("That move under the plug-in", move["reward, plug-in"], judged=False),
         by_draw("The one-step's bias in Γ₂₂ at the most noise", bias.iloc[:, -1], judged=False),
     ]

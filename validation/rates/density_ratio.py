@@ -59,7 +59,7 @@ def analyse(records: pd.DataFrame) -> Report:
     alone = ours[ours["sizes"] == ALONE].groupby(["columns", "n_target"])["error"].mean().unstack()
     claims = [
         *(
-            slope_claim(f"{sizes}: ‖γ̂ − γ‖ on √(s log p / (n + N))", own, *SLOPE_RANGE)
+            slope_claim(f"{sizes}: ‖γ̂ − γ‖ against √(s log p / (n + N))", own, *SLOPE_RANGE)
             for sizes, own in table.groupby("sizes", sort=False)
         ),
         Claim(
@@ -68,7 +68,7 @@ def analyse(records: pd.DataFrame) -> Report:
             None,
         ),
         slope_claim(
-            "All points: ‖γ̂ − γ‖ on √(s log p (1/n + 1/N))",
+            "All points: ‖γ̂ − γ‖ against √(s log p (1/n + 1/N))",
             slopes(ours, GENERAL, "error", ["columns"]),
             *SLOPE_RANGE,
         ),

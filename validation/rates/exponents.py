@@ -99,7 +99,7 @@ def analyse(records: pd.DataFrame) -> Report:
     is_fixed = table["ratio"] == ""
     claims = []
     for part, tolerance, own in (
-        ("Fixed models", FIXED_TOLERANCE, table[is_fixed]),
+        ("Known errors", FIXED_TOLERANCE, table[is_fixed]),
         ("The Lasso", LASSO_TOLERANCE, table[~is_fixed]),
     ):
         for measure, name in MEASURES.items():
@@ -155,7 +155,10 @@ def _limit_claim() -> Claim:
     for a, b, method in ((a, b, m) for a in A for b in B for m in ("plug-in", "one-step")):
         squares = [fixed_models(a, b, n).squared_errors(method, n)["gamma"] for n in sizes]
         gaps.append(abs(_exponent(sizes, squares) - _limit(method, a, b)))
-    says = f"For huge n, the exact exponents are a and min(½, 2a, a + b), to {LIMIT_TOLERANCE}"
+    says = (
+        "For huge n, the exact exponent is a for the plug-in and min(½, 2a, a + b) for the "
+        f"one-step, to {LIMIT_TOLERANCE}"
+    )
     return Claim(says, f"at most {max(gaps):.3f} apart", max(gaps) <= LIMIT_TOLERANCE)
 
 
@@ -172,7 +175,8 @@ def _bias_claims(records: pd.DataFrame) -> list[Claim]:
     largest = {part: max(found) for part, found in scores.items()}
     return [
         Claim(
-            f"The one-step's bias is the formula's: no entry is {limit:.1f} standard errors off",
+            f"The one-step's mean error is its exact bias: no entry is over {limit:.1f} standard "
+            "errors off",
             f"at most {largest['whole']:.1f}, in {count} entries",
             bool(largest["whole"] < limit),
         ),
@@ -190,7 +194,7 @@ def draw(points: pd.DataFrame) -> Figure:
     for k, (measure, name) in enumerate(MEASURES.items()):
         own = points[points["measure"] == measure]
         _draw_map(axes[k], own[own["ratio"] == ""])
-        axes[k].set_title(f"Fixed models: the exponent for {name}")
+        axes[k].set_title(f"Known errors: the exponent for {name}")
         _draw_lasso(axes[2 + k], own[own["ratio"] != ""], name)
     caption(
         figure,

@@ -12,7 +12,7 @@ from validation.verdicts import CONTROL, control_claim, slope_claim, slopes
 SLOPE_RANGE = (-0.5, 0.08)
 MEASURES = {
     "model": "‖f̂ − f*‖ falls as 1/√n",
-    "regret": "So does the error of the regret weights",
+    "regret": "The error of the regret weights falls as 1/√n",
 }
 
 

@@ -101,7 +101,9 @@ def analyse(records: pd.DataFrame) -> Report:
             else ("the rate", high_dimensions.SLOPE_RANGE)
         )
         lines = slopes(own, "x", "error", ["method"])
-        claims.append(slope_claim(f"{regime}, {columns}: the error on {against}", lines, *accepted))
+        claims.append(
+            slope_claim(f"{regime}, {columns}: the error against {against}", lines, *accepted)
+        )
         means = own[own["method"] == "one-step"].groupby("n")[["x", "error"]].mean()
         logs = np.log(means).diff().dropna()
         steps.append(

@@ -111,7 +111,11 @@ def analyse(records: pd.DataFrame) -> Report:
     small_etas = slopes(records[is_eta & is_small], "rate", "error", by)
     claims = [
         *_claims(table, exponents),
-        slope_claim("η on √(s_γ log p / (n + N)), where that is small", small_etas, *SLOPE_RANGE),
+        slope_claim(
+            "η against √(s_γ log p / (n + N)), where the penalty is under half of the shift",
+            small_etas,
+            *SLOPE_RANGE,
+        ),
         Claim("η's slope over all points", slope_range(slopes(etas, "rate", "error", by)), None),
     ]
 
@@ -128,21 +132,22 @@ def _claims(table: pd.DataFrame, exponents: dict[str, pd.DataFrame]) -> list[Cla
     farthest = table.loc[papers, "off line"].max()
     return [
         *(
-            slope_claim(f"The {m} error on √(s log p / n)", table[method == m], *SLOPE_RANGE)
+            slope_claim(f"The {m} error against √(s log p / n)", table[method == m], *SLOPE_RANGE)
             for m in PAPERS
         ),
         *(
-            slope_claim(f"Their exponent of {name}", exponents[name][papers], *accepted)
+            slope_claim(f"Both errors against {name}", exponents[name][papers], *accepted)
             for name, accepted in EXPONENT_RANGES.items()
         ),
         Claim(
-            f"Their curves collapse: every point within {OFF_LINE:.0%} of its line",
+            f"Their errors depend on the rate alone: every point is within {OFF_LINE:.0%} of "
+            "its line",
             f"at most {farthest:.0%} off",
             bool(farthest <= OFF_LINE),
         ),
         control_claim(table[method == CONTROL], *SLOPE_RANGE),
         Claim("The calibrated error's slope", slope_range(table[ours]), None),
-        slope_claim("δ on √(s log p / n)", table[method == DELTA], *SLOPE_RANGE),
+        slope_claim("δ against √(s log p / n)", table[method == DELTA], *SLOPE_RANGE),
     ]
 
 

@@ -37,7 +37,7 @@ def analyse(records: pd.DataFrame) -> Report:
     table = slopes(records, "log p", "error", ["method"])
     ours = table["method"] == "calibrated"
     claims = [
-        slope_claim("The plug-in and one-step errors on log p", table[~ours], *SLOPE_RANGE),
+        slope_claim("The plug-in and one-step errors against log p", table[~ours], *SLOPE_RANGE),
         Claim("The calibrated error's slope", slope_range(table[ours]), None),
     ]
     points = curve_points(records, "log p", "error", None, fit=True)

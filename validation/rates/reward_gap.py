@@ -64,7 +64,8 @@ def analyse(records: pd.DataFrame) -> Report:
         ),
         slope_claim("It falls as 1/√n", table, *SLOPE_RANGE),
         Claim(
-            f"A shrunken fit on the line through f^Q and f* attains {LEAST_SHARE:.0%} of the bound",
+            f"A shrunken fit on the line through the target's mean and f* attains "
+            f"{LEAST_SHARE:.0%} of the bound",
             f"{mean_and_error(attained, 4)} of it",
             bool(attained.mean() > LEAST_SHARE),
         ),

@@ -31,7 +31,7 @@ KAPPAS = [0.0, 0.0625, 0.125, 0.1875, 0.25, 0.375, 0.5]
 SIZES = [2**8, 2**10, 2**12, 2**14, 2**16]
 COUNTS, MANY_SIZES = [3, 6, 12, 25, 50, 100], [250, 1000, 4000]
 SHARED = 3.0
-CLOSE, APART, CROWDED = "drawing together", "a column each", "on a sphere in four columns"
+CLOSE, APART, CROWDED = "drawing together", "with a column each", "on a sphere in four columns"
 
 
 def one_round(seed: int, design: str, n: int, kappa: float, sources: int) -> Records:
@@ -60,7 +60,9 @@ def analyse(records: pd.DataFrame) -> Report:
     claims = []
     for kappa, own in in_n.groupby("kappa"):
         theory = own["theory"].iloc[0]
-        says = f"Sources n^−{kappa:g} apart: slope {theory:g}" + f" ± {TOLERANCE}" * (kappa <= 0.25)
+        apart = f"n^−{kappa:g}" if kappa else "a fixed distance"
+        accepted = f"from {theory - TOLERANCE:g} to {theory + TOLERANCE:g}"
+        says = f"Sources {apart} apart: slope {accepted if kappa <= 0.25 else f'{theory:g}'}"
         holds = bool(((own["slope"] - theory).abs() <= TOLERANCE).all()) if kappa <= 0.25 else None
         claims.append(Claim(says, slope_range(own), holds))
     in_sources = slopes(many, "sources", "error", ["design", "method", "n"])

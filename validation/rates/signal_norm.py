@@ -41,7 +41,7 @@ def analyse(records: pd.DataFrame) -> Report:
     for method, own in table[~plugin].groupby("method", sort=False):
         ratio, error = own["growth against the plug-in"], own["its se"]
         measured = " and ".join(f"{r:.2f} ± {e:.2f}" for r, e in zip(ratio, error, strict=True))
-        says = f"It grows more slowly when corrected: {method}"
+        says = f"Its rise from the least M to the largest is smaller when corrected: {method}"
         claims.append(
             Claim(says, f"{measured} of the plug-in's", bool((ratio + 2 * error).max() < 1))
         )

@@ -48,7 +48,8 @@ def _is_carried(effective: float, count: int) -> bool:
 def _finding(whose: str, argument: str) -> Finding:
     advice = "Check that `cluster` does not lump unrelated rows under one label."
     if argument:
-        advice = f"Check `{argument}` for codes such as 9999, or trim its largest values."
+        advice = f"Check `{argument}` for codes such as 9999, or trim its largest values. "
+        advice += "A source that is simply small can be merged with another."
     return Finding(
         f"A few heavy rows or clusters carry {whose}: that is its effective sample size. "
         f"The fit rests on those few, and has no intervals. {advice}",

@@ -1,16 +1,34 @@
-"""A cross-validated penalty at the end of its grid, where a smaller one may have been better."""
+"""Penalties that may not do their job: one at the end of its grid, or none on pooled deviations."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.source_fit import learner_properties
 from drol_stats._errors import listing
+from drol_stats._families import GAUSSIAN
 from drol_stats._learners.linear import LinearModel
 from drol_stats._results.checks.finding import Finding
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
+    yield from _unpenalised_deviations(estimate)
+    yield from _ends_of_grids(estimate)
+
+
+def _unpenalised_deviations(estimate: Estimate) -> Iterator[Finding]:
+    if estimate.settings.borrow is not True or estimate.family is not GAUSSIAN:
+        return
+    if all(learner_properties(fit).is_unpenalised for fit in estimate.nuisance.fits):
+        yield Finding(
+            "Least squares does not shrink the sources' deviations, so borrow=True leaves their "
+            'models as they were. To pool them, use borrow="shared" or a penalised learner.',
+            False,
+        )
+
+
+def _ends_of_grids(estimate: Estimate) -> Iterator[Finding]:
     nuisance = estimate.nuisance
     names, all_but_unpenalised = [], True
     for fit in nuisance.fits:
