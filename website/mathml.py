@@ -21,6 +21,9 @@ class _Converter(Treeprocessor):
             mathml = convert(tex, display="block" if element.tag == "div" else "inline")
             if "\\" in mathml:
                 raise ValueError(f"A command in this formula has no MathML: {tex}")
+            # Its bar is too short and too high to be seen at the size of the text.
+            mathml = mathml.replace("&#x000AF;", "&#x02212;")
+            mathml = mathml.replace("<mover>", '<mover accent="true">')
             element.text = self.md.htmlStash.store(mathml)
             element.set("class", "math")
 
