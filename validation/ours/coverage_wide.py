@@ -215,6 +215,7 @@ def draw(points: pd.DataFrame) -> Figure:
         ax.axvline(LEAST_IN_A_DESIGN, color="C3", ls="--", lw=1)
         ax.set_yticks(range(len(KINDS)), KINDS)
         ax.set(title=part, xlabel="coverage", ylim=(len(KINDS) - 0.5, -0.5))
+        ax.set_xlim(min(points["coverage"].min(), LEAST_IN_A_DESIGN) - 0.02, 1.01)
     caption(figure, "Coverage of 95% intervals with p > n. Each point is a design.")
     return figure
 
