@@ -29,9 +29,9 @@ def analyse(records: pd.DataFrame) -> Report:
     claims = []
     for learner, own in records.groupby("learner", sort=False):
         errors = own.pivot(index="round", columns="method", values="error")
-        rival, most = TARGETS[str(learner)]
-        ratio, error = ratio_of_means(errors["calibrated"], errors[rival])
-        says = f"With {learner}, the calibrated ‖f̂ − f*‖ is at most {most} of the {rival}'s"
+        baseline, most = TARGETS[str(learner)]
+        ratio, error = ratio_of_means(errors["calibrated"], errors[baseline])
+        says = f"With {learner}, the calibrated ‖f̂ − f*‖ is at most {most} of the {baseline}'s"
         claims.append(Claim(says, f"{ratio:.3f} ± {error:.3f}", ratio <= most))
     table = means(records, "error", ["learner"], "method")
     return Report(table, claims, records[["learner", "round", "method", "error"]])

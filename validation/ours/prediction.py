@@ -2,8 +2,8 @@
 
 **Real data.** Each replication splits the clusters into four folds, and holds each out in turn. The
 fit is the plug-in with `demean` and `borrow`, and no target: ridge, or the logistic Lasso for
-outcomes of 0 and 1. The rival is the same learner on the pooled rows, with the conformal quantile
-of its errors out of five folds. Coverage is weighted by any sampling weights.
+outcomes of 0 and 1. The baseline is the same learner on the pooled rows, with the conformal
+quantile of its errors out of five folds. Coverage is weighted by any sampling weights.
 
 **Simulations.** Three sources of 300 rows have noise of standard deviation ½, 1 and 2, which grows
 in the direction of the target's shift. The Lasso fits 5 or 100 columns. Each replication has 34
@@ -29,7 +29,7 @@ from validation.ours.real_sources import FILES, RealSources, common_folds, load
 from validation.study import Claim, Records, Report, Study, grid
 
 LEVEL, SAMPLES = 0.9, 34
-OURS, RIVAL = "DRoL", "pooled conformal"
+OURS, BASELINE = "DRoL", "pooled conformal"
 SIMULATIONS = {
     "shift 0.5, p = 5": (0.5, 5, 1),
     "shift 1, p = 5": (1.0, 5, 1),
@@ -46,7 +46,8 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
     learner = "logistic_l1" if is_binary else "ridge"
     folds = common_folds(real.clusters, 4, seed)
     ends = {
-        method: {s: np.empty((len(y), 2)) for s, y in real.ys.items()} for method in (OURS, RIVAL)
+        method: {s: np.empty((len(y), 2)) for s, y in real.ys.items()}
+        for method in (OURS, BASELINE)
     }
     for a in range(4):
         training = real.of_rows({s: labels != a for s, labels in folds.items()})
@@ -60,7 +61,7 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
             ours = fit.predict(x[held], interval="prediction", level=LEVEL)
             ends[OURS][s][held] = ours[["lower", "upper"]]
             theirs = pooled.predict(x[held])[:, None] + [-half, half]
-            ends[RIVAL][s][held] = theirs.clip(0, 1) if is_binary else theirs
+            ends[BASELINE][s][held] = theirs.clip(0, 1) if is_binary else theirs
     return [
         {"method": method, "source": s}
         | _scored(table, real.ys[s], real.clusters[s], real.weights[s])
@@ -119,7 +120,7 @@ def _simulated(seed: list[int], distance: float, p: int, shifted: int) -> Record
     pooled, half = _pooled_conformal(rows, "lasso", 0)
     ends = {
         OURS: fit.predict(fresh, interval="prediction", level=LEVEL).to_numpy()[:, 1:],
-        RIVAL: pooled.predict(fresh)[:, None] + [-half, half],
+        BASELINE: pooled.predict(fresh)[:, None] + [-half, half],
     }
     records = []
     for k in xs:
@@ -145,16 +146,16 @@ def analyse(records: pd.DataFrame) -> Report:
     points["below"] = points["coverage"] + norm.isf(0.025 / count) * points["se"] < LEVEL
     rows = []
     for data, both in points.groupby("data", sort=False):
-        ours, rival = (both.xs(method, level="method") for method in (OURS, RIVAL))
+        ours, baseline = (both.xs(method, level="method") for method in (OURS, BASELINE))
         rows.append(
             {
                 "data": data,
                 "sources": len(ours),
                 "least coverage": f"{ours['coverage'].min():.1%}",
                 "clearly under": int(ours["below"].sum()),
-                "pooled: least": f"{rival['coverage'].min():.1%}",
-                "pooled: clearly under": int(rival["below"].sum()),
-                "width over pooled": f"{ours['width'].mean() / rival['width'].mean():.2f}",
+                "pooled: least": f"{baseline['coverage'].min():.1%}",
+                "pooled: clearly under": int(baseline["below"].sum()),
+                "width over pooled": f"{ours['width'].mean() / baseline['width'].mean():.2f}",
             }
         )
     table, claims = pd.DataFrame(rows), []

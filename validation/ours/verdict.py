@@ -2,8 +2,8 @@
 
 Each replication runs the default search on one of fourteen designs with 3 to 100 sources. A model's
 true worst-case reward is the least variance that it explains in any source's population, as a share
-of var(y). Pooling is the rival with the best mean held-out score, fitted on all rows. The gain that
-is `possible` is that of the population's robust model over its pooled one.
+of var(y). Pooling is the baseline with the best mean held-out score, fitted on all rows. The gain
+that is `possible` is that of the population's robust model over its pooled one.
 
 Acceptance ranges. In each design with identical sources: "better" in at most 5% of replications,
 "better" or "may be better" in at most 10%, and the advised fit on average at most 0.02 below
@@ -46,8 +46,8 @@ def one_round(seed: int, design: str) -> Records:
         errors = means - model.predict(fresh)[:, None]
         return float(np.min(means.var(axis=0) - errors.var(axis=0)) / variance)
 
-    rival = cv.table.loc[cv.table["pooled"], "mean"].idxmax().removeprefix("pooled ")
-    pooling = worst(ds.baselines.pooled(xs, ys, seed=seed, **options | {"learner": rival}))
+    baseline = cv.table.loc[cv.table["pooled"], "mean"].idxmax().removeprefix("pooled ")
+    pooling = worst(ds.baselines.pooled(xs, ys, seed=seed, **options | {"learner": baseline}))
     record = {
         "better": cv.verdict.startswith("DRoL is better"),
         "either": cv.verdict.startswith("DRoL"),
@@ -152,7 +152,7 @@ def draw(points: pd.DataFrame) -> Figure:
 
 STUDY = Study(
     "verdict",
-    "The verdict of cv_drol, and the true worth of the fit that it advises",
+    "The verdict of cv_drol, and the true reward of the fit that it advises",
     one_round,
     analyse,
     draw,

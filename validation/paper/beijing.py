@@ -24,7 +24,7 @@ from validation.paper.stations import SEASONS, Stations, season_of
 from validation.study import Claim, Records, Report, Study, grid
 from validation.verdicts import mean_and_error, positive
 
-RIVALS = ["pooled", "ImpWeight", "GroupDRO"]
+BASELINES = ["pooled", "ImpWeight", "GroupDRO"]
 LEAST_WINS = 14  # the paper has 15
 
 
@@ -82,7 +82,7 @@ def analyse(records: pd.DataFrame) -> Report:
             )
             claims.append(positive(f"{setting}: {method} beats pooling", gain, measured))
         if setting == "theirs":
-            wins = int((own["one-step"] > own[RIVALS].max(axis=1)).sum())
+            wins = int((own["one-step"] > own[BASELINES].max(axis=1)).sum())
             says = (
                 f"theirs: the one-step beats all three baselines in at least {LEAST_WINS} seasons"
             )

@@ -1,4 +1,4 @@
-"""Section 5.1: the worst-case reward against three rivals."""
+"""Section 5.1: the worst-case reward against three baselines."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ from validation.paper.protocol import Authors, Functions
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import means
 
-RIVALS = ("ERM", "ImpWeight", "GroupDRO")
+BASELINES = ("ERM", "ImpWeight", "GroupDRO")
 
 
 def one_round(seed: int, sizes: str, sources: int) -> Records:
@@ -43,13 +43,14 @@ def one_round(seed: int, sizes: str, sources: int) -> Records:
 def analyse(records: pd.DataFrame) -> Report:
     records = with_draws(records)
     rewards = records.pivot(index="round", columns=["method", "sizes", "sources"], values="reward")
-    everywhere = pd.concat([rewards["DRoL"] - rewards[rival] for rival in RIVALS], axis=1)
+    everywhere = pd.concat([rewards["DRoL"] - rewards[baseline] for baseline in BASELINES], axis=1)
     claims = [
         *(
             by_draw(
-                f"DRoL's worst-case reward beats {rival}'s", gains(records, "reward", "DRoL", rival)
+                f"DRoL's worst-case reward beats {baseline}'s",
+                gains(records, "reward", "DRoL", baseline),
             )
-            for rival in RIVALS
+            for baseline in BASELINES
         ),
         by_draw("DRoL is best at every L, for equal and unequal sizes", everywhere),
         by_draw(
