@@ -101,17 +101,17 @@ def balanced(
     )
     if size < _CLUSTERS_FOR_SHIFT:
         return ratio
-    direction, share = _shift(source.x.rows, given.sampling, target, scales)
-    if not share:
+    direction, real = _shift(source.x.rows, given.sampling, target, scales)
+    if not real:
         return ratio
     score = source.x.rows.times(direction)
     left = direction @ target.column_means - ratio.sampling.mean(score)
-    whole = _also_balancing(ratio, ratio.sampling.centred(score) - share * left)
+    whole = _also_balancing(ratio, ratio.sampling.centred(score) - min(2 * real, 1) * left)
     if not is_heavy_tailed(whole.sampling, source.x.sampling):
         return whole
-    # Much of that direction is noise, so half as much will do if it avoids a heavy tail.
-    half = _also_balancing(ratio, ratio.sampling.centred(score) - share / 2 * left)
-    return whole if is_heavy_tailed(half.sampling, source.x.sampling) else half
+    # Closing only the real part of the gap will do, if that avoids a heavy tail.
+    part = _also_balancing(ratio, ratio.sampling.centred(score) - real * left)
+    return whole if is_heavy_tailed(part.sampling, source.x.sampling) else part
 
 
 def is_heavy_tailed(reweighted: Sampling, before: Sampling) -> bool:
@@ -133,17 +133,17 @@ def _tilted(sampling: Sampling, gaps: Array, penalties: Array | None = None) -> 
 def _shift(
     rows: Rows, sampling: Sampling, target: HeldOutTarget, scales: Array
 ) -> tuple[Array, float]:
-    """Return the direction from the source's means to the target's, and the share to close.
+    """Return the direction from the source's means to the target's, and how much of it is real.
 
-    The squared gap between the standardised means is the true one plus sampling noise. If a share r
-    of it is estimated to be real, a share min(2 r, 1) of the gap is closed.
+    The squared gap between the standardised means is the true one plus sampling noise. The second
+    result estimates the true one's share of it.
     """
     varies = (rows.moments.scale > 0) & (scales > 0)
     per_scale = np.divide(1.0, scales, out=np.zeros(rows.width), where=varies)
     gap = (target.column_means - rows.cross(sampling.shares[None])[0]) * per_scale
     noise = varies.sum() * (1 / sampling.effective_count + 1 / target.sampling.effective_count)
     real = 1 - noise / (gap @ gap) if gap @ gap > noise else 0.0
-    return gap * per_scale, min(2 * real, 1.0)
+    return gap * per_scale, real
 
 
 def _also_balancing(ratio: CheckedRatio, gap: Array) -> CheckedRatio:

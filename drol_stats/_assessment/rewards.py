@@ -5,7 +5,8 @@ the error of the source's own model gives the estimate
 
     R̂_l = mean_Q(2 û û_l − û²) − 2 mean_l(w · û · (f̂_l − y)).
 
-Given the fold models and the true ratio w it is unbiased, whatever the learner.
+Given the fold models and the true ratio w it is unbiased, whatever the learner. But that is the
+reward of the fold models, and the final ones can be worse. See `gains_of_refitting`.
 """
 
 from collections.abc import Sequence
@@ -49,15 +50,19 @@ def reward(
     plug_in: Array,
     centring: Centring,
     is_binary: bool,
+    in_sample: Array | None = None,
 ) -> Reward:
     """Estimate the reward R_l in one source, with its standard error.
 
     `ratios` has one entry per split. `plug_in` is this source's column of `target.rewards`.
+    With the final model's residuals `in_sample`, the reward is that model's.
     """
     estimates, influences, dfs, rare = [], [], [], []
     for split, ratio in enumerate(ratios):
         sampling = ratio.sampling
         correction = correction_terms(source, split, sampling, centring)
+        if in_sample is not None:
+            correction += gains_of_refitting(source.errors[split], in_sample, sampling, centring)
         estimates.append(errors.target.sampling.mean(plug_in) + sampling.mean(correction))
         influences.append(errors.influence(source, ratio, plug_in, correction))
         dfs.append(errors.degrees_of_freedom(ratio) if ratio.is_usable else np.nan)
@@ -75,6 +80,18 @@ def correction_terms(
     """Return 2 û (y − f̂_l) for each row. Its weighted mean corrects the plug-in reward."""
     u = centring.centred(sampling, source.u[split])
     return -2 * u * centring.centred(sampling, source.own_residuals[split])
+
+
+def gains_of_refitting(
+    out_of_fold: Array, in_sample: Array, sampling: Sampling, centring: Centring
+) -> Array:
+    """Return the squared error that the final model saves over the fold models, in each row.
+
+    Their mean is too high if the source has weight, since its rows trained the final model. So it
+    can show only that the final model is worse. That happens in a source that opposes the others,
+    whose models are less shrunken on all their rows than on a part.
+    """
+    return centring.centred(sampling, out_of_fold) ** 2 - centring.centred(sampling, in_sample) ** 2
 
 
 def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, float]:

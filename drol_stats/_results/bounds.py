@@ -1,5 +1,7 @@
 """Assemble a fit's assessment: its reward in each source, the bound, and the doubts about it."""
 
+from collections.abc import Hashable, Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -14,17 +16,22 @@ from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.assessment import Assessment
 from drol_stats._results.checks import duplicates
 from drol_stats._results.checks.outcome import is_binary
+from drol_stats._types import Array
 
 _TOLERATED = 0.75  # standard errors
 
 
-def assess(estimate: Estimate, reweighted: Reweighted, level: float) -> Assessment:
+def assess(
+    estimate: Estimate, reweighted: Reweighted, in_sample: Mapping[Hashable, Array], level: float
+) -> Assessment:
+    """`in_sample` holds the final model's residuals in each source."""
     centring, binary = estimate.settings.centring, is_binary(estimate)
     errors, plug_in = reweighted.errors, reweighted.target.rewards
-    rewards = [
-        reward(source, reweighted.ratios[s], errors, plug_in[:, s], centring, binary)
-        for s, source in enumerate(reweighted.sources)
-    ]
+    rewards = []
+    for s, source in enumerate(reweighted.sources):
+        arguments = source, reweighted.ratios[s], errors, plug_in[:, s], centring, binary
+        of_folds, of_final = reward(*arguments), reward(*arguments, in_sample[source.name])
+        rewards.append(min(of_folds, of_final, key=lambda found: found.lower(level)))
     table = pd.DataFrame(
         [(found.estimate, found.standard_error, found.lower(level)) for found in rewards],
         source_index(reweighted.nuisance.names),

@@ -50,7 +50,8 @@ class OutOfSample:
 
     def assessment(self, level: float) -> Assessment:
         level = options.level(level)
-        return assess(self.estimate, self.reweighted(BOUNDS), level)
+        reweighted = self.reweighted(BOUNDS)
+        return assess(self.estimate, reweighted, residuals_by_source(self.capabilities), level)
 
     def half_width(self, level: float) -> float:
         level, has_target = options.level(level), not self.origin.pooled

@@ -46,6 +46,21 @@ def test_against_a_slow_derivation(demean):
     assert_allclose(fit.assess().by_source["reward"], expected, rtol=1e-7)
 
 
+def test_a_final_model_that_is_worse_than_the_fold_models_decides_the_reward():
+    """The reward of a slope b, where the truth is β, is 2bβ − b²."""
+
+    def less_shrunken_on_all_rows(x, y):
+        return ds.LinearModel(0.0, [np.sign(x[:, 0] @ y) * (1.0 if len(y) == 2000 else 0.5)])
+
+    rng = np.random.default_rng(0)
+    xs = rng.normal(size=(2, 2000, 1))
+    ys = xs[..., 0] * [[1], [-1]] + rng.normal(size=(2, 2000))
+    fit = ds.drol_fit(xs, ys, learner=less_shrunken_on_all_rows, prior=ds.Ball([1, 0], 0))
+    table = fit.assess().by_source
+    assert np.all(np.abs(table["reward"] - [0.75, -3]) < 3 * table["std_error"])
+    assert table["std_error"].max() < 0.15
+
+
 def test_the_standard_error_is_that_of_the_estimate():
     def known(x, y):  # a fixed and wrong model, so that the truth is fixed too
         return ds.LinearModel(0.5, [0.6, 0.6, 0.0])

@@ -18,6 +18,7 @@ from validation.hard import shifts
 from validation.study import Claim, Records, Report, Study, grid
 
 MOST_SILENT, MOST_WARNED = 0.12, 0.10
+_ROUNDING = 1e-10  # a constant model has a reward and a bound of zero
 _FRESH_CELLS, _MOST_FRESH = 4_000_000, 60_000
 
 
@@ -30,7 +31,7 @@ def one_round(seed: int, name: str, batch: int, sources: str, beijing: str) -> R
         assessment = fit.assess()
         reward = truth.worst_reward(fit, n_test=min(_FRESH_CELLS // design.p, _MOST_FRESH))
         gap = reward - assessment.lower
-        record = {"fails": gap < 0, "warns": bool(assessment.warnings)}
+        record = {"fails": gap < -_ROUNDING, "warns": bool(assessment.warnings)}
         records.append(record | {"gap": gap if np.isfinite(gap) else np.nan})
     return records
 
