@@ -47,7 +47,7 @@ def cross_validated_lasso(sources: Path | None = None) -> Iterator[Measurement]:
             name,
             f"{ratios[-1]:.2f} times R's time ({duration(seconds)} against "
             f"{duration(their_seconds)}), and {error / their_error:.3f} times its held-out error",
-            "at most 2, and 1.1",
+            "at most 2 times the time, and 1.1 times the error",
             bool(ratios[-1] <= 2 and error <= 1.1 * their_error),
         )
     mean = float(np.exp(np.mean(np.log(ratios))))

@@ -35,7 +35,7 @@ def input_bytes(data: Any) -> int:
 
 def wide() -> Iterator[Measurement]:
     data = wide_sample()
-    work = "L = 5, n = 1000, N = 10,000, p = 2000, against 55 glmnet calls"
+    work = "L = 5, n = 1000, N = 10,000, p = 2000, against a glmnet call for each fit"
     if direct.HAS_GLMNET:
         yield _against(work, data, direct.glmnet_lasso, direct.glmnet_logistic, 30, repeats=3)
     else:

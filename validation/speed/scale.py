@@ -33,7 +33,9 @@ def growth() -> Iterator[Measurement]:
         ("p = 20,000", {"p": 20_000}),
         ("L = 50", {"sources": 50}),
     ):
-        yield _tenfold(f"Ten times the data: {work}", base, wide_sample(**sizes), repeats=3)
+        yield _tenfold(
+            f"Ten times one size of `wide`: {work}", base, wide_sample(**sizes), repeats=3
+        )
 
 
 def intervals() -> Iterator[Measurement]:
