@@ -1,6 +1,6 @@
 """Distributionally robust learning from several labelled sources, in the style of R.
 
-Start with `drol` for a formula and data frames, or `drol_fit` for arrays.
+Start with `cv_drol`, which chooses a fit by cross-validation, or with `drol`.
 """
 
 from drol_stats import baselines, datasets, federated, theory

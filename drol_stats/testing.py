@@ -39,6 +39,7 @@ def gammas(
     Parameters
     ----------
     n_sources : int or strategy, optional
+        The number of sources.
     singular : bool
         Include matrices of low rank, sources that are equal or nearly so, and eigenvalues that
         span 14 powers of ten. With False, the least eigenvalue is at least about 1e-5.
@@ -64,6 +65,7 @@ def priors(
     Parameters
     ----------
     n_sources : int or strategy, optional
+        The number of sources.
     kinds : sequence of str, optional
         Some of "simplex", "point", "box", "polytope", "hull", "ball" and "model_ball". The first
         five have `vertices`. The default is all of them.
@@ -95,6 +97,7 @@ def designs(
     Parameters
     ----------
     n_sources : int or strategy, optional
+        The number of sources.
     p : int or strategy, optional
         The number of covariates, from 6 to 9 by default. Only the first L + 1 have slopes, so a
         large p gives a sparse design.

@@ -25,6 +25,7 @@ class Baseline:
     Attributes
     ----------
     method : str
+        The baseline's name.
     model : model
         What the learner returned.
     """

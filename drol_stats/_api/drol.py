@@ -200,6 +200,7 @@ def drol_fit(
         Each source's covariates: arrays, sparse matrices or data frames. A dict's keys name the
         sources; a list's are named 0, 1, and so on. Data frames are matched by column name.
     ys : list or dict of vectors of shape (n_l,)
+        The outcomes of the same sources.
     x_target : matrix of shape (N, p), optional
         Without it, the pooled source rows stand in.
     loss : "reward", "squared_error" or "regret"

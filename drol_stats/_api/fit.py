@@ -56,7 +56,9 @@ class DrolFit:
     Attributes
     ----------
     loss, correction : str
+        The options of the fit, as in `drol_fit`.
     prior : Prior
+        The uncertainty set.
     warnings : tuple of str
         Trouble that puts the target's predictions in doubt. Each was raised as a `DrolWarning`.
     notes : tuple of str
@@ -256,6 +258,7 @@ class DrolFit:
             the prediction ± the widest of the sources' conformal quantiles of its absolute errors.
             Under `target_mean`, the errors leave out the sources' differences in mean.
         level : float
+            The level of the interval.
         na_action : "drop" or "impute", optional
             Whether to fill the missing covariates of `x`, after `drol`. The default is the fit's.
 
@@ -358,6 +361,7 @@ class DrolFit:
             intercept's column first, or a dict, Series or DataFrame by term name. Only
             "weights" and "value" are open to learners that are not linear.
         level : float
+            The confidence level.
         joint : bool
             Make all the intervals that are returned hold at once.
 
@@ -429,6 +433,7 @@ class DrolFit:
         by_source : bool
             Return the projection of each source's $f_l$, and not that of their mixture.
         level : float
+            The confidence level.
 
         Returns
         -------
@@ -568,6 +573,7 @@ class DrolFit:
             "weights", "coefficients", "effects", "calibration", "overlap", "balance", "residuals",
             "path", "geometry" or "rewards".
         ax : Axes, optional
+            Where to draw; a new figure by default.
         **settings
             `level` for the intervals of the weights, coefficients and rewards. For the
             coefficients, `terms`, and `standardize=False` for the columns' own units in place of

@@ -44,9 +44,11 @@ def reward(
         Missing values are an error, so that no row is left out unseen. If `y` has two text labels,
         the second is the event, as in `drol`.
     benchmark : float or vector of shape (n,)
+        The benchmark's predictions, h.
     demean : bool
         Ignore the means, and return var(y − h) − var(y − f̂).
     sample_weight : vector of shape (n,), optional
+        Sampling weights of the rows.
 
     Returns
     -------
@@ -106,12 +108,14 @@ def label_weights(
     Parameters
     ----------
     fit : DrolFit
+        The fit whose source models are mixed.
     x : array or data frame
         The labelled rows, as `fit.predict` takes them.
     y : vector
         Labels are coded as they were for the fit. Rows with a missing value are left out, with a
         warning that counts them.
     sample_weight : vector, optional
+        Sampling weights of the rows.
 
     Returns
     -------

@@ -74,7 +74,9 @@ def fit_source(
     Parameters
     ----------
     x : matrix of shape (n, p)
+        The covariates.
     y : vector of shape (n,)
+        The outcome.
     name : hashable
         The source's name, different for each source.
     folds : int or vector of labels
@@ -236,6 +238,7 @@ def aggregate(
     corrections : list of SourceCorrection, or None
         The results of `correct_source`, in any order; None for the plug-in.
     x_target : matrix of shape (N, p)
+        The target's covariates.
     benchmark, demean, target_weight
         As given to `correct_source`.
     correction : str, optional

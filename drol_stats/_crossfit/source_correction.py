@@ -39,6 +39,7 @@ class SourceCorrection:
     Attributes
     ----------
     name : hashable
+        The source's name.
     sources : tuple
         The sources whose models were corrected; this is the order of `bias`.
     bias : ndarray of shape (L,)
@@ -60,6 +61,7 @@ class SourceCorrection:
     benchmark : float or None
         The benchmark, if it is a constant.
     target_rows : int or None
+        The number of the target's rows.
     target_means : ndarray or None
         The means of the target's columns and, last, of the benchmark on it; None if no target
         was given.
@@ -78,6 +80,7 @@ class SourceCorrection:
         The influence of each cluster or independent observation, in a row each. Its cross product
         holds both covariances. It is never written to a message.
     demean : bool
+        Whether the residuals were centred.
     scores : ndarray of shape (2, 7) or None
         For the overlap plot: quantiles of the standardised score behind `auc`, on the source's rows
         and on the target's. Never written to a message.

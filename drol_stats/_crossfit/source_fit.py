@@ -27,7 +27,9 @@ class SourceFit:
     Attributes
     ----------
     name : hashable
+        The source's name.
     learner : str
+        The learner's name.
     model : model
         The model that is averaged: the fit on all rows, or the mean of the fold models.
     fold_models : tuple of tuple of model
@@ -38,6 +40,7 @@ class SourceFit:
     columns : tuple of str or None
         The column names, if the covariates were a table.
     n_rows, n_columns : int
+        The size of the source's covariates.
     y_mean, y_variance : float
         With an offset, they are the null model's mean at an offset of 0, and its squared error.
     mse : float
@@ -66,6 +69,7 @@ class SourceFit:
     gives_probabilities : bool
         Whether the family is the binomial.
     family : str
+        The family of the outcome.
     built_in : bool
         Whether `learner` names one of the package's learners, and not one of the user's.
     levels : tuple or None

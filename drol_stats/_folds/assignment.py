@@ -39,6 +39,7 @@ def make_folds(
     repeats : int
         The number of independent splits.
     seed : int or Generator
+        The seed of the random split.
 
     Returns
     -------

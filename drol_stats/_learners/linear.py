@@ -66,6 +66,7 @@ class LinearModel(_Linear):
     Attributes
     ----------
     intercept : float
+        The intercept, on the scale of the link.
     coef : ndarray of shape (p,)
         They are in the units of the data.
     penalty : float
@@ -82,6 +83,7 @@ class LinearModel(_Linear):
     at_grid_end : bool
         Whether cross-validation's loss was still falling at the last penalty of its grid.
     family : str
+        The family of the outcome.
     separable : bool
         Whether the likelihood had no maximum, so that the Lasso was fitted instead.
     levels : tuple or None

@@ -47,7 +47,9 @@ def fit_logistic_ratio(
     Parameters
     ----------
     x_source : array, sparse matrix or data frame of shape (m, p)
+        The source's covariates.
     x_target : array, sparse matrix or data frame of shape (N, p)
+        The target's covariates.
     penalty : None, float, "theory" or "cv"
         None is maximum likelihood, which raises an error if the two sets of rows are separable.
         A number is λ, as in glmnet. ``"theory"`` is

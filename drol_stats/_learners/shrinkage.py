@@ -62,7 +62,9 @@ def fit_lasso(
     Parameters
     ----------
     x : array, sparse matrix or data frame of shape (n, p)
+        The covariates.
     y : array of shape (n,)
+        The outcome.
     penalty : float, "scaled", "cv" or "cv_1se"
         A number is λ, as in glmnet. ``"scaled"`` solves
         $\lambda = A \hat\sigma \sqrt{\log \max(p, 2) / n}$, with $\hat\sigma$ the root mean
@@ -178,6 +180,7 @@ def fit_elastic_net(
     alpha : float, or several
         From 0 (ridge) to 1 (the Lasso). Cross-validation chooses among several, on the same folds.
     penalty : float, "cv" or "cv_1se"
+        λ, or the rule by which cross-validation chooses it, as in `fit_lasso`.
 
     Returns
     -------

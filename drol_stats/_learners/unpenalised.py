@@ -30,7 +30,9 @@ def fit_ols(x: Matrix, y: ArrayLike, *, sample_weight: ArrayLike | None = None) 
     Parameters
     ----------
     x : array or data frame of shape (n, p)
+        The covariates.
     y : array of shape (n,)
+        The outcome.
     sample_weight : vector of shape (n,), optional
         Observation weights, as `lm`'s `weights`.
 

@@ -26,6 +26,7 @@ class Solution:
     Attributes
     ----------
     weights : vector of shape (L,)
+        The robust weights of the sources.
     value : float
         The worst-case reward, mean squared error or regret of these weights.
     gap : float
@@ -111,6 +112,7 @@ def squared_error_weights(
     gamma, prior
         As in `reward_weights`.
     noise_variance : float, or vector by source
+        Each source's noise variance, σ².
 
     Returns
     -------
@@ -134,6 +136,7 @@ def regret_weights(gamma: ArrayLike | pd.DataFrame, prior: Prior | None = None) 
     Parameters
     ----------
     gamma : array or data frame of shape (L, L)
+        The Gram matrix Γ of the source models.
     prior : Prior, optional
         A polyhedron of at most 50,000 vertices, a ball that lies inside the simplex, or for up to
         16 sources any `Ball` or `ModelBall`. Other curved sets are refused.
@@ -206,6 +209,7 @@ def radius_path(
     gamma, loss, noise_variance
         As in the functions that find the weights.
     radii : vector
+        The radii of the balls.
     center : vector by source, optional
         Equal weights by default.
     shape : "ball", "model_ball" or "box"

@@ -191,6 +191,7 @@ class Polytope(Prior):
     A, A_eq : matrix with a column per source, list of dicts, or None
         A dict may leave sources out, which gives them the coefficient 0.
     b, b_eq : vector or None
+        The right-hand sides, with an entry for each row.
 
     Examples
     --------
@@ -282,6 +283,13 @@ class _Round(Prior):
 class Ball(_Round):
     r"""The mixtures with $\|q - \text{center}\|_2 \le \text{radius}$.
 
+    Parameters
+    ----------
+    center : vector by source
+        A mixture: its entries are not negative, and sum to 1.
+    radius : float
+        The largest Euclidean distance from it. At 0 the weights are fixed.
+
     Examples
     --------
     >>> import drol_stats as ds
@@ -298,6 +306,13 @@ class ModelBall(_Round):
 
     $(q - c)^\top \Gamma (q - c) \le \text{radius}^2$. The radius is in the units of the outcome,
     and is the square root of ρ in the paper's Corollary 2.2.
+
+    Parameters
+    ----------
+    center : vector by source
+        The mixture $c$.
+    radius : float
+        The largest root mean square difference between the two models.
 
     Examples
     --------

@@ -29,6 +29,7 @@ class Assessment:
     lower : float
         A lower confidence bound on the true least reward over the uncertainty set.
     level : float
+        The confidence level.
     measure : str
         What the reward is a gain in.
     warnings : tuple of str

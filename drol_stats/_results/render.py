@@ -26,7 +26,9 @@ class Summary:
     Attributes
     ----------
     call : str
+        The call, with the options that differ from their defaults.
     method : tuple of (str, str)
+        How the fit was made, as pairs of a label and a description.
     sources : DataFrame
         The weight and the diagnostics of each source. Of over 20, those of most weight are printed.
         Its column `auc` is printed as `overlap_auc`.
@@ -35,7 +37,9 @@ class Summary:
     caption : str
         Which coefficients are shown.
     coefficients : DataFrame or None
+        The robust model's coefficients, if it is linear.
     notes, warnings : tuple of str
+        As in `DrolFit`.
     bound : str
         The fitted model's own out-of-sample reward with its lower bound, or how to get them.
     """

@@ -37,6 +37,7 @@ class DrolCV:
     advice : str
         Its candidate's name.
     verdict : str
+        The comparison with pooling, in words.
     path : DataFrame or None
         A row for each radius, where infinity is the whole simplex. It has the scores of `table`,
         the `worst_source`, the `candidate`'s name and its `prior`. For another radius, call

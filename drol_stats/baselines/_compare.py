@@ -64,6 +64,7 @@ def compare(
     demean : bool
         Score the variance explained within each set, ignoring any error in its mean.
     sample_weight : list or dict of vectors, optional
+        Sampling weights of the rows.
 
     Returns
     -------

@@ -207,9 +207,11 @@ def group_dro(
     hidden : sequence of int
         The widths of the hidden ReLU layers.
     steps : int
+        The number of Adam steps.
     batch_size : int
         Rows per step, shared equally among the sources.
     learning_rate : float
+        Adam's step size.
     group_rate : float
         The step size η of the sources' weights, for rewards in units of the mean of (y − h)².
 

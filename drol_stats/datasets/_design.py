@@ -241,8 +241,11 @@ class Truth:
     Attributes
     ----------
     design : Design
+        The design whose truth this is.
     sources : tuple
+        The sources' names.
     prior : Prior or None
+        The uncertainty set.
     benchmark : float, function or model
         The benchmark h. It is a number if it is constant, as for "mean".
     weights : ndarray of shape (L,)
@@ -331,8 +334,11 @@ class Sample:
     Attributes
     ----------
     design : Design
+        The design from which the rows were drawn.
     xs, ys : dict of ndarray by source
+        The sources' covariates and outcomes.
     x_target : ndarray
+        The target's covariates.
     seed : int
         The seed that it was drawn with. It differs between a study's replications, so pass it to an
         estimator that makes random choices.

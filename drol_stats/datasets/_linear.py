@@ -22,6 +22,7 @@ class LinearDesign(GaussianDesign):
     Attributes
     ----------
     source_coef : ndarray of shape (p, L)
+        The true slopes, with a column per source.
     covariance : ndarray of shape (p, p) or None
         Σ, if it was given in place of `correlation`.
     """
@@ -90,9 +91,11 @@ def sparse_linear(
     Parameters
     ----------
     n_sources, p, s : int
+        The numbers of sources, of covariates, and of covariates with an effect.
     norm : float
         The Euclidean norm of every $\beta_l$.
     heterogeneity : float
+        How much the sources' slopes differ; 0 makes them equal.
     shift : float
         The Euclidean norm of the log density ratio's coefficients; 0 is no shift.
     s_shift : int, optional

@@ -88,6 +88,7 @@ def section5(
     Parameters
     ----------
     n_sources : int
+        The number of sources.
     shift : float
         Multiplies the target's mean, (1, −1, 0.5, 0, 0). Appendix B.1 has 0.
     noise : float, or one per source

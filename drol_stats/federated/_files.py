@@ -38,6 +38,7 @@ def write_message(message: SourceFit | SourceCorrection, path: str | os.PathLike
     message : SourceFit or SourceCorrection
         A `SourceFit` must have a built-in learner, of any family, or another linear one.
     path : path
+        The file to write.
 
     Examples
     --------
@@ -77,6 +78,7 @@ def read_message(path: str | os.PathLike[str]) -> Any:
     Parameters
     ----------
     path : path
+        The file to read.
 
     Returns
     -------

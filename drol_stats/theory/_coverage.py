@@ -112,6 +112,7 @@ def coverage_study(
         depends on the fit, as for `assess`, pass None, and let `interval` return
         ``(lower, upper, truth)`` or a column `truth`.
     n : int, or one per source
+        The number of rows in each source.
     n_target : int or callable, optional
         The target's rows, or a function from the largest n to them; twice that n by default.
     rounds : int

@@ -34,6 +34,7 @@ class Slope:
     Attributes
     ----------
     slope, intercept : float
+        The line's coefficients.
     standard_error, lower, upper : float
         The slope's Monte Carlo error and interval. They do not allow for a curved relation.
     """
@@ -54,6 +55,7 @@ class RateStudy:
     errors : DataFrame
         The errors, with a row per replication and a column per sample size.
     slope : Slope
+        The line through the mean errors, on logarithmic axes.
     """
 
     errors: pd.DataFrame
@@ -110,8 +112,11 @@ def loglog_slope(x: Any, errors: Any, level: float = 0.95) -> Slope:
     Parameters
     ----------
     x : vector of shape (points,)
+        The positions, such as the sample sizes.
     errors : array of shape (replications, points)
+        Each replication's error at each position.
     level : float
+        The confidence level.
 
     Returns
     -------
