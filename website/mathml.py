@@ -24,6 +24,8 @@ class _Converter(Treeprocessor):
             # Its bar is too short and too high to be seen at the size of the text.
             mathml = mathml.replace("&#x000AF;", "&#x02212;")
             mathml = mathml.replace("<mover>", '<mover accent="true">')
+            # Browsers would space the bars of an absolute value like operators.
+            mathml = mathml.replace(">&#x0007C;</mo>", ' lspace="0" rspace="0">&#x0007C;</mo>')
             element.text = self.md.htmlStash.store(mathml)
             element.set("class", "math")
 
