@@ -11,7 +11,7 @@ the worst source, or on stroke in the mean source.
 
 Acceptance ranges, for the fit that `cv_drol` advises. On wheat and barley, whose sources conflict,
 the worst source is at least 0.05 above pooling and the mean source at most 0.045 below. Elsewhere
-neither is more than 0.02 below. Of these data, only barley helped to choose the advice's rule.
+neither is more than 0.02 below. These data were at hand when the search was designed.
 """
 
 from collections.abc import Iterator

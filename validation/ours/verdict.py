@@ -118,7 +118,7 @@ def _claims_on_identical(points: pd.DataFrame) -> Iterator[Claim]:
 def _claims_on_the_example(rounds: pd.DataFrame) -> Iterator[Claim]:
     better = rounds["better"].astype(float)
     yield Claim(
-        f'The manual\'s example: "better" in at least {LEAST_POWER:.0%} of rounds',
+        f'The manual\'s example: "better" in at least {LEAST_POWER:.0%} of replications',
         f"{better.mean():.0%} ± {better.sem():.0%}",
         bool(better.mean() >= LEAST_POWER),
     )
