@@ -8,6 +8,9 @@ is paired and precise, and the sources that may be pooling's worst.
 The bound is too high only if, for some c and k, it fails at the one l that attains the true
 minimum. So z need allow only for the many c and k. That l is unknown, and the one that binds in
 the sample stands in, which makes the bound approximate.
+
+Nor is it known which baseline is truly the best. The gain over the best is the least of the gains
+over each, so the least of their bounds holds for it, with no larger z.
 """
 
 from typing import NamedTuple
@@ -37,22 +40,28 @@ class _Differences(NamedTuple):
         return (self.size - multiplier * self.se).max(axis=1)
 
 
-def lower_bounds(scores: Scores, pooling: int, multipliers: Array) -> Array:
-    """Return each candidate's lower bound on its gain over `pooling` in the worst source.
+def lower_bounds(scores: Scores, is_pooled: Array, multipliers: Array) -> Array:
+    """Return each model's lower bound on its gain in the worst source, over the best baseline.
 
     `multipliers` are the bootstrap's standard normals, of shape (clusters, draws).
     """
+    baselines = np.flatnonzero(is_pooled).tolist()
+    return np.min([_bounds_against(scores, pooling, multipliers) for pooling in baselines], axis=0)
+
+
+def _bounds_against(scores: Scores, pooling: int, multipliers: Array) -> Array:
     against = _compared_sources(scores, pooling)
     excess = _PAIRED_EXCESS * (against == against[:, :1])
     differences = [_differences(scores, c, pooling, against) for c in range(len(scores.reward))]
 
     pooling_noise = scores.influence[pooling] @ multipliers
+    bindings = [own.lower(_SINGLE).argmin() for own in differences]
+    own_noise = scores.influence[np.arange(len(bindings)), bindings] @ multipliers
     largest = np.zeros(multipliers.shape[1])
-    for c, own in enumerate(differences):
+    for c, (own, binding) in enumerate(zip(differences, bindings, strict=True)):
         if c == pooling:
             continue
-        binding = own.lower(_SINGLE).argmin()
-        errors = scores.influence[c, binding] @ multipliers - pooling_noise[against[binding]]
+        errors = own_noise[c] - pooling_noise[against[binding]]
         scale = np.where(own.se[binding] > 0, own.se[binding], np.inf)
         standardised = errors / scale[:, None] - excess[binding, :, None]
         largest = np.maximum(largest, standardised.max(axis=0))

@@ -56,13 +56,16 @@ def compare(scores: Scores, is_pooled: Array, seed: int, is_path: bool = False) 
         [(reward[c, :, None] + influence[c] @ multipliers).min(axis=0) for c in range(len(reward))]
     )
 
+    lower = lower_bounds(cautious, is_pooled, multipliers)
+    lower[pooling] = 0.0  # like its gain, which is measured from itself
+
     mean_influence = scores.influence.mean(axis=1)
     columns = {
         "worst": worst,
         "mean": mean,
         "worst_gain": worst - worst[pooling],
         "worst_se": (drawn_worst - drawn_worst[pooling]).std(axis=1),
-        "worst_lower": lower_bounds(cautious, pooling, multipliers),
+        "worst_lower": lower,
         "mean_gain": mean - mean[pooling],
         "mean_se": np.linalg.norm(mean_influence - mean_influence[pooling], axis=1),
         "shrunken_gain": shrunken - shrunken[is_pooled].max(),

@@ -57,7 +57,8 @@ class DrolCV:
         A row per candidate and pooled model, by descending `worst`. `worst` and `mean` are the
         lowest and the mean of the sources' scores. `worst_gain` and `mean_gain` are paired
         differences from `pooling`, and `worst_se` and `mean_se` are their standard errors.
-        `worst_lower` is a 95% lower bound on `worst_gain` that holds for all rows at once.
+        `worst_lower` is a 95% lower bound on the gain in the worst source. It holds for all rows
+        at once, and against every pooled model.
         `shrunken_gain` is the gain over every pooled model once the noise is taken out of the
         scores' spread. `ahead` says that this is over 1.5 standard errors (2 among your own
         `candidates`), or that the bound is over zero.

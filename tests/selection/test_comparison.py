@@ -37,8 +37,10 @@ def test_the_bounds_hold_together(truth):
     truth, rng = np.array(truth, float), np.random.default_rng(0)
     gains = truth.min(axis=1) - truth[0].min()
     multipliers = rng.normal(size=(3 * UNITS, 1000))
+    is_pooled = np.arange(len(truth)) == 0
     held = [
-        (lower_bounds(noisy_scores(truth, rng), 0, multipliers) <= gains).all() for _ in range(600)
+        (lower_bounds(noisy_scores(truth, rng), is_pooled, multipliers) <= gains).all()
+        for _ in range(600)
     ]
     assert np.mean(held) > 0.925  # 0.95, less three standard errors
 
@@ -46,7 +48,7 @@ def test_the_bounds_hold_together(truth):
 def test_a_gain_in_every_source_is_bounded_as_precisely_as_it_is_measured():
     rng = np.random.default_rng(0)
     scores = noisy_scores(np.array([[0.0] * 20, [0.1] * 20]), rng, own_noise=0.02)
-    lower = lower_bounds(scores, 0, rng.normal(size=(20 * UNITS, 1000)))
+    lower = lower_bounds(scores, [True, False], rng.normal(size=(20 * UNITS, 1000)))
     assert 0.07 < lower[1] < 0.1  # a score alone has a standard error of 0.16
 
 
@@ -65,9 +67,21 @@ def test_the_bound_holds_when_a_few_rows_carry_the_weight():
         ]
         effective = np.array([sampling.effective_count for sampling in sources])
         scores = Scores(reward, np.ones((2, 40)), influence, effective, np.zeros((2, 40)))
-        return lower_bounds(scores, 0, multipliers)[1] > 0
+        return lower_bounds(scores, [True, False], multipliers)[1] > 0
 
     assert np.mean([is_proven() for _ in range(100)]) <= 0.05
+
+
+@pytest.mark.parametrize("lead", [-0.001, 0.001])
+def test_the_bound_does_not_turn_on_which_of_two_tied_baselines_leads(lead):
+    """The gain of 0.1 has a standard error of 0.01 against one, and 0.1 against the other."""
+    reward = np.array([[lead, 9], [0, 9], [0.1, 9]])
+    influence = np.zeros((3, 2, 2))
+    influence[:2, 0] = np.diag([0.01, 0.1])
+    scores = Scores(reward, np.ones((3, 2)), influence, np.full(2, 1000), np.zeros((3, 2)))
+    found = compare(scores, np.array([True, True, False]), seed=0)
+    assert found.columns["worst_lower"][2] == pytest.approx(0.1 - (1.645 + 0.5) * 0.1, abs=0.01)
+    assert found.columns["worst_lower"][found.pooling] == 0
 
 
 def test_shrinking_takes_out_noise_and_leaves_real_spread():

@@ -4,6 +4,8 @@ The default search runs with `demean` and ten seeds on each real data set, and o
 hospital in turn as the target.
 
 Acceptance range: no data set gets both "DRoL is better" and a verdict for pooling.
+
+`heart` helped to shape the bound behind "better", so it is no independent test.
 """
 
 import pandas as pd
