@@ -307,27 +307,34 @@ def _with_columns(
 ) -> pd.DataFrame:
     """Return our copy of a frame, with these `columns` taken from the user's frame.
 
-    If the user's rows are no longer in our order, our copy is returned unchanged provided that it
-    has the same values in those columns. Otherwise it is an error.
+    If the user's rows are no longer in our order, our copy is returned unchanged provided that each
+    of its rows has the same values in those columns. Otherwise it is an error.
     """
     shared = [name for name in ours.columns if name in theirs and name not in columns]
-    is_reordered = any(
-        not ours[name].equals(theirs[name]) and _has_same_values(ours[name], theirs[name])
+    reordered = [
+        name
         for name in shared
-    )
-    if theirs.index.equals(ours.index) and not is_reordered:
+        if not ours[name].equals(theirs[name]) and _has_same_rows(ours, theirs, [name])
+    ]
+    if theirs.index.equals(ours.index) and not reordered:
         return ours.assign(**{name: theirs[name].array.copy() for name in columns})
-    if all(name in ours and _has_same_values(ours[name], theirs[name]) for name in columns):
-        return ours
+    if all(name in ours for name in columns):
+        stayed = all(ours[name].equals(theirs[name]) for name in columns)
+        if stayed or _has_same_rows(ours, theirs, [*columns, *reordered]):
+            return ours
     raise DrolValueError(
         f"The rows of `{argument}` have changed since the fit, so its column {listing(columns)} "
         "cannot be paired with them. Fit again."
     )
 
 
-def _has_same_values(one: pd.Series, other: pd.Series) -> bool:
-    """Say whether two columns hold the same values, in any order."""
-    return sorted(map(str, one)) == sorted(map(str, other))
+def _has_same_rows(one: pd.DataFrame, other: pd.DataFrame, columns: Sequence[str]) -> bool:
+    """Say whether two frames have the same rows in these columns, in any order."""
+
+    def sorted_rows(frame: pd.DataFrame) -> list[tuple[str, ...]]:
+        return sorted(zip(*(map(str, frame[name]) for name in columns), strict=True))
+
+    return sorted_rows(one) == sorted_rows(other)
 
 
 def _kept(source: Source, is_copied: bool, frames: bool) -> Source:

@@ -138,3 +138,15 @@ def test_a_column_is_read_as_it_is_now_unless_the_rows_have_moved(data):
         fit.update(sample_weight="w")
     as_it_was = ds.drol("y ~ x0 + x2", data.frames()[0], "source")
     assert_allclose(fit.update(". ~ . + x2").coef, as_it_was.coef)
+
+
+@pytest.mark.parametrize("ignore_index", [False, True])
+def test_a_column_that_was_shuffled_among_moved_rows_is_refused(data, ignore_index):
+    labelled = data.frames()[0].assign(w=lambda frame: 1 + frame["x2"] ** 2)
+    expected = ds.drol("y ~ x0", labelled, "source", sample_weight="w")
+    fit = ds.drol("y ~ x0", labelled, "source")
+    labelled.sort_values("x3", ignore_index=ignore_index, inplace=True)
+    assert_allclose(fit.update(sample_weight="w").coef, expected.coef)
+    labelled["w"] = np.roll(labelled["w"], 1)
+    with pytest.raises(ds.DrolError, match="rows of `data` have changed"):
+        fit.update(sample_weight="w")
