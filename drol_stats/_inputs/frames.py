@@ -196,7 +196,8 @@ def prepare(
             index=stacked.index[part],
         )
         sources.append(Source(name, x, read_only(y[part]), levels))
-    design = design.admitting(unseen, values, stacked_weights([s.x.sampling for s in sources]))
+    pooled_weights = stacked_weights([source.x.sampling for source in sources])
+    design = design.admitting(unseen, values, pooled_weights)
     if fills is None:
         fills = fills_of_complete_rows(design, stacked, covariates_of, sources)
     design = replace(design, fills=fills, imputes=na_action == "impute", outcome_memory=memory)
@@ -209,20 +210,22 @@ def prepare(
     order = np.argsort(rows)
     in_data = Placement(kept, frame.index)
     placement = pooled_placement(in_data, sources)
-    covariates, on_target = None, values
+    covariates, on_target, target_weights = None, values, pooled_weights
     if target is not None:
         covariates, placement, on_target = read_rows(
             design, target, "target", na_action, cluster, target_weight
         )
         covariates = replace(covariates, decoder=decoder)
+        target_weights = covariates.sampling.weights
+    rows_of = dict(zip(names, parts, strict=True))
     notes: list[remarks.Remark] = [
         *remarks.doubts(design, not_removed, frame.columns),
         *remarks.twins(group, names, design),
-        *remarks.gaps(design, values, dict(zip(names, parts, strict=True)), on_target),
+        *remarks.gaps(design, values, rows_of, on_target, target_weights),
     ]
     lacking = [
         (name, column)
-        for name, part in zip(names, parts, strict=True)
+        for name, part in rows_of.items()
         for column, count in counts_of(missing, rows[part]).items()
         if count == len(rows[part])
     ]

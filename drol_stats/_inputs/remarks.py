@@ -26,7 +26,7 @@ class Twins:
 
 @dataclass(frozen=True)
 class Gap:
-    """One source lacks these levels of a factor, and a `share` of the target's rows has them."""
+    """One source lacks these levels of a factor, and a weighted `share` of the target has them."""
 
     source: Hashable
     factor: str
@@ -88,6 +88,7 @@ def gaps(
     values: Mapping[Expression, Array],
     parts: Mapping[Hashable, slice],
     on_target: Mapping[Expression, Array],
+    target_weights: Array | None,
 ) -> list[Gap]:
     found = []
     for part, variable in design.variables.items():
@@ -96,6 +97,7 @@ def gaps(
         for name, rows in parts.items():
             absent = np.setdiff1d(np.arange(len(variable.levels)), values[part][rows])
             if len(absent):
-                share = float(np.isin(on_target[part], absent).mean())
+                has_absent_level = np.isin(on_target[part].ravel(), absent)
+                share = float(np.average(has_absent_level, weights=target_weights))
                 found.append(Gap(name, part.name, [variable.levels[j] for j in absent], share))
     return found

@@ -144,6 +144,18 @@ def test_doubtful_labels_give_warnings():
         fit(change("site", DATA["site"].replace("C", "a ")))
 
 
+def test_a_missing_level_matters_by_its_weight_in_the_target():
+    lacking = change(
+        "ward", DATA["ward"].mask(DATA["site"].eq("B") & DATA["ward"].eq("west"), "east")
+    )
+    west, others = TARGET[TARGET["ward"] == "west"], TARGET[TARGET["ward"] != "west"]
+    target = pd.concat([west.head(1).assign(w=len(others)), others.assign(w=1)])
+    with pytest.warns(ds.DrolWarning, match=r"lacks 'west' of 'ward' \(50% of the target\)"):
+        fit(lacking, target, target_weight="w")
+    slight = pd.concat([west.assign(w=1e-4), others.assign(w=1)])
+    assert "lacks" not in "".join(fit(lacking, slight, target_weight="w").warnings)
+
+
 def test_the_users_frames_are_not_changed():
     data, target = DATA.copy(deep=True), TARGET.copy(deep=True)
     fit(data, target, "y ~ center(age) + dose * ward").summary()
