@@ -29,7 +29,7 @@ def with_tables(text: str, results: dict[str, Results]) -> str:
         run = results[name]
         if kind == "table":
             return f"{start}\n{markdown(_of_today(run.table))}\n\n{end}"
-        claims = run.claims if everything else run.claims[run.claims["holds"] != "not tested"]
+        claims = run.claims if everything else run.claims[run.claims["holds"] != "no range"]
         replications = "" if run.rounds == 1 else f", with {run.rounds} replications"
         source = f"From `python -m validation {name}`{replications}."
         return f"{start}\n{markdown(_with_marks(claims))}\n\n{source}\n{end}"
@@ -43,12 +43,13 @@ def _of_today(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_marks(claims: pd.DataFrame) -> pd.DataFrame:
-    """A mark for each draw's verdict, in place of its figure."""
+    """A mark for each draw's verdict, in place of its figure. Such claims measure a margin."""
     draws = claims.filter(regex="^draw ").fillna("")
     if draws.empty:
         return claims
     marks = draws.map(lambda cell: _MARKS.get(cell.rpartition(": ")[2], "")).sum(axis=1)
-    return claims.assign(draws=marks)[["claim", "measured", "draws", "holds"]]
+    marked = claims.assign(margin=claims["measured"], draws=marks)
+    return marked[["claim", "margin", "draws", "holds"]]
 
 
 def rebuild() -> None:

@@ -76,7 +76,7 @@ def _row(claim: Claim, judged: bool) -> dict[str, str]:
 
 def _verdict(claim: Claim) -> str:
     if claim.holds is None:
-        return "not tested"
+        return "no range"
     if claim.draws:
         verdicts = [_verdict(draw) for draw in claim.draws]
         if "yes" in verdicts:

@@ -45,14 +45,17 @@ def analyse(records: pd.DataFrame) -> Report:
         over, mild = own["silent"] > MOST_SILENT, own["warns"][own["name"].map(shifts.is_mild)]
         claims += [
             Claim(
-                f"{part.capitalize()}: no design fails without a warning in over {MOST_SILENT:.0%}",
-                f"{over.sum()} of {len(own)} do; mean {own['silent'].mean():.1%}, most "
+                f"{part.capitalize()}: in every design, at most {MOST_SILENT:.0%} of fits fail "
+                "with no warning",
+                f"{over.sum()} of {len(own)} designs exceed that; "
+                f"mean {own['silent'].mean():.1%}, maximum "
                 f"{own['silent'].max():.0%}",
                 not over.any(),
             ),
             Claim(
-                f"{part.capitalize()}: under a mild shift or none, at most {MOST_WARNED:.0%} warn",
-                f"mean {mild.mean():.1%}, most {mild.max():.0%}; {len(mild)} designs",
+                f"{part.capitalize()}: under a mild shift or none, at most {MOST_WARNED:.0%} of "
+                "fits warn on average",
+                f"mean {mild.mean():.1%}, maximum {mild.max():.0%}; {len(mild)} designs",
                 bool(mild.mean() <= MOST_WARNED),
             ),
         ]

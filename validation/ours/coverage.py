@@ -143,15 +143,15 @@ def analyse(records: pd.DataFrame) -> Report:
     claims = [
         Claim(
             f"95% intervals cover at least {LEAST_COVERAGE:.0%}, within two standard errors",
-            f"at least {worst['least coverage']:.3f} ± {worst['se']:.3f} ({', '.join(worst.name)})",
+            f"minimum {worst['least coverage']:.3f} ± {worst['se']:.3f}, for the {worst.name[1]}",
             bool((table["least coverage"] + 2 * table["se"] >= LEAST_COVERAGE).all()),
         ),
     ]
     lengths = table.query("kind == 'coefficients'")["length"]
-    says = "A coefficient's length over the ideal, in all these designs"
+    says = "The length of a coefficient's interval over the oracle's, in all these designs"
     claims.append(Claim(says, f"{lengths.min():.2f} to {lengths.max():.2f}", None))
     if len(regular):
-        says = f"In regular designs, coefficients' are at most {MOST_LENGTH} times the ideal length"
+        says = f"In regular designs, that ratio is at most {MOST_LENGTH}"
         measured = f"{regular.min():.2f} to {regular.max():.2f}"
         claims.append(Claim(says, measured, bool(regular.max() <= MOST_LENGTH)))
     return Report(table.reset_index(), claims, table.reset_index())
@@ -164,7 +164,7 @@ def draw(points: pd.DataFrame) -> Figure:
     ax.plot(points["naive length"], points["naive coverage"], "kx", label="naive")
     ax.axhline(LEAST_COVERAGE, color="0.6", lw=1)
     ax.axvline(MOST_LENGTH, color="0.6", lw=1)
-    ax.set(xlabel="length against the ideal", ylabel="least coverage")
+    ax.set(xlabel="length over the oracle's", ylabel="least coverage")
     ax.legend(fontsize=8)
     return figure
 

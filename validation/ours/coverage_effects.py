@@ -132,12 +132,13 @@ def analyse(records: pd.DataFrame) -> Report:
     claims = []
     for effects, own in table.groupby("effects"):
         mean, silent = own["covers"].mean(), np.sum(own["or warns"] < LEAST_IN_A_DESIGN)
+        needless_warnings = own["warns"][own["shift"] == "none"].mean()
         claims.append(
             Claim(
                 f"{effects.capitalize()} effects: mean coverage at least {LEAST_MEAN:.0%}, and no "
-                f"design under {LEAST_IN_A_DESIGN:.0%} without a warning",
-                f"mean {mean:.3f}, least {own['covers'].min():.2f}; {silent} of {len(own)} in "
-                f"silence; with no shift, {own['warns'][own['shift'] == 'none'].mean():.0%} warn",
+                f"design silently under {LEAST_IN_A_DESIGN:.0%}",
+                f"mean {mean:.3f}, minimum {own['covers'].min():.2f}; {silent} of {len(own)} "
+                f"silently under; with no shift, {needless_warnings:.0%} warn",
                 bool(mean >= LEAST_MEAN and not silent),
             )
         )
@@ -146,7 +147,7 @@ def analyse(records: pd.DataFrame) -> Report:
     claims.append(
         Claim(
             f"The false discovery rate is at most {MOST_FDR:.0%}",
-            f"mean {rates.mean():.3f}, most {rates.max():.2f}; "
+            f"mean {rates.mean():.3f}, maximum {rates.max():.2f}; "
             f"power {marginal['power'].mean():.2f}",
             bool(rates.mean() <= MOST_FDR),
         )

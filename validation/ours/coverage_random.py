@@ -63,8 +63,9 @@ def analyse(records: pd.DataFrame) -> Report:
         holds = own["mean"].mean() >= LEAST_COVERAGE and own["below"].mean() <= MOST_BELOW
         by_learner = own.groupby("learner")["mean"].mean()
         measured = (
-            f"mean {own['mean'].mean():.3f}, least {own['min'].min():.2f}; {own['below'].sum()} of "
-            f"{len(own)} below; " + ", ".join(f"{k} {v:.3f}" for k, v in by_learner.items())
+            f"mean {own['mean'].mean():.3f}, minimum {own['min'].min():.2f}; "
+            f"{own['below'].sum()} of {len(own)} designs below; by learner, "
+            + ", ".join(f"{k} {v:.3f}" for k, v in by_learner.items())
         )
         says = (
             f"{kind}: mean at least {LEAST_COVERAGE:.0%}, at most {MOST_BELOW:.0%} below the range"

@@ -180,12 +180,12 @@ def analyse(records: pd.DataFrame) -> Report:
 
 def _coverage_claim(part: str, kind: str, own: pd.DataFrame) -> Claim:
     mean, silent = own["coverage"].mean(), np.sum(own["or warns"] < LEAST_IN_A_DESIGN)
-    says = f"no design under {LEAST_IN_A_DESIGN:.0%} without a warning"
+    says = f"no design silently under {LEAST_IN_A_DESIGN:.0%}"
     if kind in COEFFICIENTS:
         says = f"mean at least {LEAST_MEAN:.0%}, and {says}"
     measured = (
-        f"mean {mean:.3f}, least {own['coverage'].min():.2f}; {silent} of {len(own)} without a "
-        f"warning; {own['no interval'].mean():.1%} have no interval"
+        f"mean {mean:.3f}, minimum {own['coverage'].min():.2f}; {silent} of {len(own)} silently "
+        f"under; {own['no interval'].mean():.1%} of intervals are missing"
     )
     holds = not silent and (kind not in COEFFICIENTS or mean >= LEAST_MEAN)
     return Claim(f"{part.capitalize()}, {kind}: {says}", measured, bool(holds))
@@ -198,7 +198,7 @@ def _test_claims(part: str, tests: pd.DataFrame) -> list[Claim]:
         ("size", "test power", "the group test's size", MOST_SIZE),
     ):
         measured = (
-            f"mean {tests[rate].mean():.3f}, most {tests[rate].max():.2f}; power "
+            f"mean {tests[rate].mean():.3f}, maximum {tests[rate].max():.2f}; power "
             f"{tests[power].mean():.2f}; {len(tests)} designs"
         )
         says = f"{part.capitalize()}: {says} is at most {most:.0%}"

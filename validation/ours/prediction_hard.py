@@ -52,11 +52,11 @@ def analyse(records: pd.DataFrame) -> Report:
     for part, own in table.groupby("part"):
         under, mild = own["or_warns"] < LEAST, own["warns"][own["name"].map(shifts.is_mild)]
         measured = (
-            f"{under.sum()} of {len(own)} designs do not; the least is {own['or_warns'].min():.1%}"
-            f", or {own['coverage'].min():.1%} ignoring warnings; {mild.mean():.1%} of fits warn "
-            "under a mild shift or none"
+            f"{under.sum()} of {len(own)} designs fall short; "
+            f"minimum {own['or_warns'].min():.1%}, or {own['coverage'].min():.1%} without the "
+            f"credit; {mild.mean():.1%} of fits warn under a mild shift or none"
         )
-        says = f"{part.capitalize()}: every source is covered {LEAST:.0%} of the time, or it warns"
+        says = f"{part.capitalize()}: credited coverage is at least {LEAST:.0%} in every source"
         claims.append(Claim(says, measured, not under.any()))
     return Report(table[table["coverage"] < LEAST], claims, table)
 

@@ -31,6 +31,7 @@ IN_CONFLICT, BY_MEAN_ALONE = ("wheat", "barley"), "stroke"
 LEAST_GAIN, MOST_MEAN_COST, MOST_LOSS = 0.05, 0.045, 0.02
 POOLED, SEARCH = "pooled ridge", "cv.advised"
 _FOLDS = 4
+_WHERE = {"worst": "in the worst source", "mean": "on average"}
 
 
 def one_round(seed: int, data: str, fold: int, sources: str) -> Records:
@@ -99,10 +100,11 @@ def _range_claims(gains: pd.DataFrame) -> Iterator[Claim]:
         if data == BY_MEAN_ALONE:
             del least["worst"]
         gains_asked = " and ".join(
-            f"{value:g} in the {part} source" for part, value in least.items()
+            f"{'gains at least' if value > 0 else 'loses at most'} {abs(value):g} {_WHERE[part]}"
+            for part, value in least.items()
         )
         yield Claim(
-            f"{data}: `{SEARCH}` gains at least {gains_asked}",
+            f"{data}: `{SEARCH}` {gains_asked}",
             " and ".join(mean_and_error(own[part]) for part in least),
             all(own[part].mean() >= value for part, value in least.items()),
         )
@@ -114,7 +116,8 @@ def _shortfalls(gains: pd.DataFrame) -> Claim:
     judged = means["mean"].where(by_mean_alone, means["worst"])
     largest = (-judged).groupby("method").max().sort_values()
     measured = "; ".join(f"{method} {value:.3f}" for method, value in largest.items())
-    return Claim("Each call's largest loss to pooled ridge in the worst source", measured, None)
+    says = "Each call's largest loss in the worst source, or for stroke on average"
+    return Claim(says, measured, None)
 
 
 def draw(points: pd.DataFrame) -> Figure:

@@ -100,9 +100,14 @@ def analyse(records: pd.DataFrame) -> Report:
                 "Unif",
             ),
             ("With 20 labels, DRoL beats the target alone", [20], "Default", "TargetOnly"),
-            ("With 50 labels too", [50], "Default", "TargetOnly"),
+            ("With 50 labels, DRoL beats the target alone", [50], "Default", "TargetOnly"),
             ("With 100, the target alone beats DRoL", [100], "TargetOnly", "Default"),
-            ("With 100, a ball centred by labels is still better", [100], "Label", "TargetOnly"),
+            (
+                "With 100, a ball centred by labels beats the target alone",
+                [100],
+                "Label",
+                "TargetOnly",
+            ),
         )
     ]
     exact = pd.Series({seed: _uniform_gain(int(seed)) for seed in records["round"].unique()})

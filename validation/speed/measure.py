@@ -14,7 +14,7 @@ import numpy as np
 class Measurement:
     work: str
     result: str
-    target: str = ""
+    goal: str = ""
     met: bool | None = None
     read: float | None = None
     """The seconds that one read of the data takes."""

@@ -39,7 +39,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "million": scale.million,
     "workers": scale.workers,
 }
-COLUMNS = ["benchmark", "work", "measured", "one read", "target", "met"]
+COLUMNS = ["benchmark", "work", "measured", "one read", "goal", "met"]
 _READ_SOURCES = ("ridge", "cv-glmnet", "tidy", "search")
 
 
@@ -54,7 +54,7 @@ def run_benchmarks(names: Sequence[str], sources: Path | None = None) -> pd.Data
             for row in BENCHMARKS[name](*arguments):
                 met = {True: "yes", False: "**no**", None: ""}[row.met]
                 read = "" if row.read is None else duration(row.read)
-                rows.append([f"`{name}`", row.work, row.result, read, row.target, met])
+                rows.append([f"`{name}`", row.work, row.result, read, row.goal, met])
                 print(f"| {' | '.join(rows[-1])} |", flush=True)
     return pd.DataFrame(rows, columns=COLUMNS)
 
@@ -67,7 +67,7 @@ def store(measured: pd.DataFrame, commit: str, path: Path) -> None:
         rows = pd.concat([old[~old["benchmark"].isin(rows["benchmark"])], rows])
     order = {f"`{name}`": k for k, name in enumerate(BENCHMARKS)}
     rows = rows.sort_values("benchmark", key=lambda names: names.map(order), kind="stable")
-    table = rows[["benchmark", "work", "measured", "target", "met"]]
+    table = rows[["benchmark", "work", "measured", "goal", "met"]]
     Results(list(rows["commit"].unique()), 1, pd.DataFrame(), table, rows).save(path)
 
 
