@@ -59,3 +59,11 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     shown = [repr(item) for item in items]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def each_source(names: Iterable[object]) -> str:
+    """Begin a sentence whose verb is singular, about one source or several."""
+    names = list(names)
+    return (
+        f"Source {listing(names)}" if len(names) == 1 else f"Each of the sources {listing(names)}"
+    )

@@ -46,6 +46,8 @@ class Family:
     """Whether the mean is the probability of an event, so that two labels can be the outcome."""
     guess_is_additive: bool = True
     """Whether `demean` moves a model to its guessed mean by adding a constant to μ, not to η."""
+    exposure: Callable[[Array], Array] | None = None
+    """The factor by which an offset multiplies the mean; None if that depends on the mean."""
     models: str = "linear"
     """The name of the family's regression, such as "logistic"."""
     coefficients: str = "coefficients"
@@ -158,6 +160,7 @@ GAUSSIAN = Family(
     variance=np.ones_like,
     deviance=lambda y, eta: (y - eta) ** 2,
     is_linear=True,
+    exposure=np.ones_like,
     glmnet_class="GaussNet",
 )
 BINOMIAL = Family(
@@ -189,8 +192,9 @@ POISSON = Family(
     admits=lambda y: y >= 0,
     outcomes="a count, or another number that is not negative",
     guess_is_additive=False,
+    exposure=np.exp,
     models="Poisson",
-    coefficients="log rates",
+    coefficients="log rate ratios",
     glmnet_class="FishNet",
 )
 FAMILIES = {family.name: family for family in (GAUSSIAN, BINOMIAL, POISSON)}

@@ -266,7 +266,8 @@ def drol_fit(
     target_mean : float, optional
         Under `demean`, the target's mean outcome, if a census or a register gives it. It replaces
         the guess, so that the predictions have this mean on the target. Outside the Gaussian
-        family, it is matched by adding one constant to the link of the robust model.
+        family, it is matched by adding one constant to the link of the robust model. With an
+        exposure, it is the mean count in a row, and not a rate.
     family : "gaussian", "binomial" or "poisson", optional
         The built-in learners then fit generalised linear models with the canonical link, and the
         robust model mixes their means. A binomial outcome is 0 and 1, a logical, or a factor whose

@@ -424,6 +424,9 @@ class DrolFit:
         For an outcome of 0 and 1, these are risk differences. The estimate is doubly robust, with
         the weights and the warnings of `assess`. The intervals allow for $q$ being estimated.
 
+        An offset is first taken out of $f_l$. For counts, the effects are then rate differences,
+        and the target's rows are weighted by their exposures.
+
         Parameters
         ----------
         terms : term names, optional

@@ -170,11 +170,13 @@ class BalanceCheck:
                     is_clear = surprise > _CLEAR_SURPRISE and shares[j] > _CLEAR_SHARE
                     yield BeyondSupport(self._names[1 + j], shares[j], is_near, is_clear)
 
-    def most_shifted(self, source: HeldOutSource) -> str:
-        """Name the column or product that differs most from the target's, before weighting."""
+    def most_shifted(self, source: HeldOutSource, t_of_offset: float) -> str:
+        """Name the column, product or offset that differs most from the target's, unweighted."""
         on_source = Terms(self.columns.on(source, 0), source.x.sampling)
         t = np.abs(on_source.t_statistics(self.columns.target))[:-2, :-2]
         t[1:] -= np.triu(t, 1)[1:] / 3  # there are many more products, so more are large by chance
+        if abs(t_of_offset) > t.max():
+            return "the offset"
         j, k = np.unravel_index(np.argmax(t), t.shape)
         if not k:
             return self._names[-2]

@@ -54,7 +54,18 @@ class Reweighted:
         return list(self._check.beyond_support(self.sources[s]))
 
     def most_shifted(self, s: int) -> str:
-        return self._check.most_shifted(self.sources[s])
+        return self._check.most_shifted(self.sources[s], self._t_of_offset(self.sources[s]))
+
+    def _t_of_offset(self, source: HeldOutSource) -> float:
+        """Return Welch's t statistic for the mean offset, in the target against this source."""
+        if source.x.offset is None or self.nuisance.offset is None:
+            return 0.0
+        sides = (self.target.sampling, self.nuisance.offset), (source.x.sampling, source.x.offset)
+        there, here = (rows.mean(offset) for rows, offset in sides)
+        variance = sum(rows.variance(offset) / rows.effective_count for rows, offset in sides)
+        if np.isclose(there, here):
+            return 0.0
+        return float((there - here) / np.sqrt(variance)) if variance else np.inf
 
     @cached_property
     def columns(self) -> ComparedColumns:

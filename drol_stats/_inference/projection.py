@@ -7,6 +7,9 @@ estimate
 
 where f̂_l is out of fold. See Semenova and Chernozhukov (2021), Debiased machine learning of
 conditional average treatment effects and other causal functions.
+
+An offset is no effect of the terms, so it is taken out of f_l and y first. For counts that leaves
+rates, and every mean above is then weighted by the rows' exposures.
 """
 
 from collections.abc import Sequence
@@ -16,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drol_stats._assessment.reweighted import Reweighted
+from drol_stats._families import Family
 from drol_stats._inference.skewness import Cumulants
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
@@ -38,6 +42,27 @@ class Projected(NamedTuple):
     """Those of the correction's error, in the first split."""
 
 
+class Exposure(NamedTuple):
+    """The offset of some rows, in the form μ = `added` + `factor` · (the mean with no offset)."""
+
+    added: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, family: Family, offset: Array | None, n_rows: int) -> "Exposure":
+        """An offset on the log-odds has no such form, and so stays in the mean."""
+        if offset is None or family.exposure is None:
+            return cls(np.zeros(n_rows), np.ones(n_rows))
+        return cls(family.on_top_of(0.0, offset, n_rows), family.exposure(offset))
+
+    def weighting(self, sampling: Sampling) -> Sampling:
+        return sampling.reweighted(self.factor)
+
+    def relative(self, sampling: Sampling) -> Array:
+        """Return the column that turns a mean under `sampling` into one weighted by exposure."""
+        return self.factor[:, None] / sampling.mean(self.factor)
+
+
 @dataclass(frozen=True, eq=False)
 class Projection:
     """Some groups of columns on the target. Each group is projected on by itself."""
@@ -52,13 +77,16 @@ class Projection:
     z: Array
     """The standardised columns on the target's rows."""
     sampling: Sampling
+    """The target's rows, weighted by their exposures too."""
+    exposure: Exposure
 
     @classmethod
-    def of(cls, target: Rows, groups: Sequence[Sequence[int]]) -> "Projection":
-        which, sampling = np.concatenate(groups).astype(int), target.sampling
-        scale = target.moments.scale[which]
-        inverse_scale = np.divide(1.0, scale, out=np.zeros(len(which)), where=scale > 0)
-        z = (target.columns(which) - target.moments.mean[which]) * inverse_scale
+    def of(cls, target: Rows, groups: Sequence[Sequence[int]], exposure: Exposure) -> "Projection":
+        which, sampling = np.concatenate(groups).astype(int), exposure.weighting(target.sampling)
+        z = sampling.centred(target.columns(which))
+        scale, varies = np.sqrt(sampling.mean(z**2)), target.moments.scale[which] > 0
+        inverse_scale = np.divide(1.0, scale, out=np.zeros(len(which)), where=varies)
+        z *= inverse_scale
         roots = np.sqrt(sampling.shares)[:, None]
         several, inverses, start = [], [], 0
         for size in map(len, groups):
@@ -70,7 +98,7 @@ class Projection:
                 several.append(kept)
                 inverses.append(np.linalg.inv((z[:, kept] * roots).T @ (z[:, kept] * roots)))
             start += size
-        return cls(which, several, inverse_scale, inverses, z, sampling)
+        return cls(which, several, inverse_scale, inverses, z, sampling, exposure)
 
     @property
     def is_estimable(self) -> Array:
@@ -79,10 +107,14 @@ class Projection:
     def of_source(self, reweighted: Reweighted, s: int) -> Projected:
         source, ratios = reweighted.sources[s], reweighted.ratios[s]
         dual = self._dual(self.z)
-        f = self.sampling.centred(reweighted.target.models[:, s])
+        without_offset = (
+            reweighted.target.models[:, s] - self.exposure.added
+        ) / self.exposure.factor
+        f = self.sampling.centred(without_offset)
         own_dual = self._dual(source.x.rows.columns(self.which) * self.inverse_scale)
+        exposure = Exposure.of(reweighted.nuisance.family, source.x.offset, len(source.y))
         terms = [
-            ratio.sampling.centred(own_dual) * -ratio.sampling.centred(residuals)[:, None]
+            _correction_terms(own_dual, -residuals, exposure, ratio.sampling)
             for ratio, residuals in zip(ratios, source.own_residuals, strict=True)
         ]
         corrections = [r.sampling.mean(own) for r, own in zip(ratios, terms, strict=True)]
@@ -92,13 +124,15 @@ class Projection:
         leverages = self.sampling.shares[:, None] * (1 + self._group_sums(dual * self.z))
         residuals = f[:, None] - self._group_sums(self.z * estimates)
         on_target = dual * residuals / (1 - leverages.clip(max=_MOST_LEVERAGE))
+        on_target *= self.exposure.relative(reweighted.target.sampling)
         errors = reweighted.errors
         influences = [
             errors.influence(source, ratio, on_target, own)
             for ratio, own in zip(ratios, terms, strict=True)
         ]
         first = ratios[0].sampling
-        a = first.shares[:, None] * first.centred(own_dual) * self.inverse_scale
+        centred_dual = exposure.weighting(first).centred(own_dual) * self.inverse_scale
+        a = first.shares[:, None] * centred_dual / first.mean(exposure.factor)
         return Projected(
             estimates * self.inverse_scale,
             np.mean(influences, axis=0) * self.inverse_scale,
@@ -119,3 +153,12 @@ class Projection:
         for group in self.groups:
             values[:, group] = values[:, group].sum(axis=1, keepdims=True)
         return values
+
+
+def _correction_terms(
+    dual: Array, residuals: Array, exposure: Exposure, sampling: Sampling
+) -> Array:
+    """Return the terms whose mean under `sampling` is V̂⁻¹ cov[t, y − f̂_l], per unit of exposure."""
+    weighted = exposure.weighting(sampling)
+    per_unit = weighted.centred(residuals / exposure.factor)
+    return exposure.relative(sampling) * weighted.centred(dual) * per_unit[:, None]

@@ -10,7 +10,7 @@ from drol_stats._assessment.doubts import WeightDoubt, doubts, in_words
 from drol_stats._assessment.rewards import correction_terms, reward, worst_over
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._errors import listing
+from drol_stats._errors import each_source
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.assessment import Assessment
@@ -81,13 +81,13 @@ def _why_unbounded(reweighted: Reweighted, table: pd.DataFrame) -> list[str]:
     found = []
     if small:
         found.append(
-            f"Source {listing(table.index[small])} gives no bound: it is too small. Under "
+            f"{each_source(table.index[small])} gives no bound: it is too small. Under "
             f"{FEWEST_EFFECTIVE} of its rows or clusters can stand for the target. Merge it with "
             "another, or leave it out of the uncertainty set, as ds.Box(upper={name: 0}) does."
         )
     if unlike:
         found.append(
-            f"Source {listing(table.index[unlike])} gives no bound: it overlaps the target so "
+            f"{each_source(table.index[unlike])} gives no bound: it overlaps the target so "
             f"poorly that under {FEWEST_EFFECTIVE} of its rows or clusters can stand for it. "
             f"{table.index[unlike[0]]!r} differs most in {reweighted.most_shifted(unlike[0])}. See "
             "fit.balance(), or use a `prior` that leaves the source out."
@@ -98,6 +98,7 @@ def _why_unbounded(reweighted: Reweighted, table: pd.DataFrame) -> list[str]:
 def _measure(estimate: Estimate) -> str:
     constant = estimate.nuisance.benchmark.constant
     if estimate.settings.demean:
-        return "variance explained" + " beyond the benchmark" * (constant is None)
+        is_flat = constant is not None and not np.ptp(estimate.nuisance.h)
+        return "variance explained" if is_flat else "variance explained beyond the benchmark"
     start = "the benchmark's" if constant is None else f"predicting {figure(constant, 4)}"
     return f"fall in {estimate.family.squared_error} from {start}"

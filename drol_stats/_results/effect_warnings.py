@@ -9,6 +9,7 @@ from drol_stats._assessment.components import variance_mismatch
 from drol_stats._assessment.doubts import WeightDoubt, doubts, in_words
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._errors import listing, warn
 from drol_stats._inference.functionals import Functionals
 from drol_stats._inference.mixing import Mixing
@@ -87,6 +88,16 @@ def warn_of_lone_interactions(x: Covariates, groups: Sequence[list[int]]) -> Non
         warn(
             f"The projection on {listing(lone)} leaves out a main effect, and so absorbs it. To "
             "test an interaction, name its main effects in `terms` too, without `marginal`."
+        )
+
+
+def warn_of_offset(nuisance: NuisanceEstimates) -> None:
+    family, offset = nuisance.family, nuisance.offset
+    if family.exposure is None and offset is not None and np.ptp(offset) > 0:
+        warn(
+            f"An offset cannot be taken out of the effects of {family.models} models. So a term "
+            "that is correlated with the offset gets a part of its effect. For effects at a fixed "
+            "offset, use tidy(by_source=True)."
         )
 
 

@@ -10,7 +10,7 @@ from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.functionals import Functionals
 from drol_stats._inference.mixing import Mixing, alone
-from drol_stats._inference.projection import Projection
+from drol_stats._inference.projection import Exposure, Projection
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._priors.closed_forms import source_index
@@ -19,6 +19,7 @@ from drol_stats._results.broom import q_values
 from drol_stats._results.capabilities import EFFECTS
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.out_of_sample import OutOfSample
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value"]
@@ -46,15 +47,17 @@ def effects(
     groups = _groups(reweighted.sources[0].x, terms)
     if not marginal:
         groups = [[j for group in groups for j in group]]
-    _require_enough_rows(max(map(len, groups)), target.sampling.effective_count, marginal)
+    _require_enough_rows(max(map(len, groups)), target.sampling, marginal)
     mixing = _mixing(intervals, reweighted) if of_mixture else None
+
+    exposure = Exposure.of(reweighted.nuisance.family, reweighted.nuisance.offset, len(target))
 
     count = len(reweighted.sources)
     rows = len(target) + sum(len(source.y) for source in reweighted.sources)
     mixture, by_source, found = [], [], []
     is_estimable: list[Array] = []
     for batch in _batches(groups, max(_BLOCK_CELLS // (count * rows), 1)):
-        projection = Projection.of(target, batch)
+        projection = Projection.of(target, batch, exposure)
         sources = [projection.of_source(reweighted, s) for s in range(count)]
         mixed = None if mixing is None else mixing.mixed(sources)
         if not is_estimable:  # the first batch stands for all
@@ -69,6 +72,7 @@ def effects(
     is_known = np.concatenate(is_estimable)
     effect_warnings.warn_of_data(reweighted, found, index[~is_known])
     effect_warnings.warn_of_lone_interactions(reweighted.sources[0].x, groups)
+    effect_warnings.warn_of_offset(reweighted.nuisance)
     if of_mixture:
         effect_warnings.warn_of_rescaling(intervals.estimate)
     tables = [_table(own, index, is_known) for own in np.hstack(by_source)] if of_sources else []
@@ -94,15 +98,22 @@ def _groups(x: Covariates, terms: Any) -> list[list[int]]:
     return list(groups.values())
 
 
-def _require_enough_rows(columns: int, rows: float, marginal: bool) -> None:
-    if 2 * columns > rows:
-        remedy = "Pass marginal=True for one term at a time, or name fewer `terms`."
-        if marginal:
-            remedy = "Leave out the factor with so many levels, or merge them."
-        raise DrolValueError(
-            f"A projection on {columns} columns needs at least {2 * columns} rows or clusters of "
-            f"the target, and it has {rows:.0f}, counted by their weights and sizes. {remedy}"
-        )
+def _require_enough_rows(columns: int, target: Sampling, marginal: bool) -> None:
+    if 2 * columns <= target.effective_count:
+        return
+    size = f"it has {target.count}"
+    if round(target.effective_count) < target.count:
+        size += f", which are so unequal that they count as {target.effective_count:.0f}"
+    remedy = (
+        "Name fewer `terms`, or call `tidy` if the fit is linear. For unadjusted effects, one term "
+        "at a time, pass marginal=True."
+    )
+    if marginal:
+        remedy = "Leave out the factor with so many levels, or merge them."
+    raise DrolValueError(
+        f"A projection on {columns} columns needs at least {2 * columns} {target.noun} of the "
+        f"target, and {size}. {remedy}"
+    )
 
 
 def _batches(groups: Sequence[list[int]], most: int) -> Iterator[list[list[int]]]:

@@ -16,8 +16,23 @@ def check(estimate: Estimate) -> Iterator[Finding]:
     if not estimate.settings.demean and len(estimate.nuisance.fits) > 1:
         yield from _mostly_means(estimate)
         yield from _uncentred(estimate)
+    if estimate.settings.demean:
+        yield from _offset_in_the_reward(estimate)
     if estimate.shift.on_link is not None:
         yield from _rescaled(estimate)
+
+
+def _offset_in_the_reward(estimate: Estimate) -> Iterator[Finding]:
+    """A rate or a risk of zero stays zero at every offset, so that benchmark explains nothing."""
+    nuisance = estimate.nuisance
+    if nuisance.offset is None or not np.ptp(nuisance.offset) or np.any(nuisance.h):
+        return
+    yield Finding(
+        "The benchmark is zero, so the reward includes the variance that the offset alone "
+        "explains, and favours the source with the lowest mean. To measure what the covariates "
+        "add, use benchmark='mean'.",
+        True,
+    )
 
 
 def _rescaled(estimate: Estimate) -> Iterator[Finding]:

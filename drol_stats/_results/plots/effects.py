@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from drol_stats._families import POISSON
 from drol_stats._inputs import options
 from drol_stats._results.checks.outcome import is_binary
 from drol_stats._results.effects import effects
@@ -43,7 +44,7 @@ def draw(
         mean, scale = moments.mean[positions], moments.scale[positions]
         is_indicator = np.isclose(scale**2, mean * (1 - mean))
         unit = np.where(is_indicator, 1.0, scale)
-        per = "standard deviation" + ", or per indicator" * is_indicator.any().item()
+        per = "standard deviation in the sources" + ", or per indicator" * is_indicator.any().item()
 
     rows, ends = np.arange(len(shown)), ["estimate", "lower", "upper"]
     ax.axvline(0, color="0.6", lw=1)
@@ -66,8 +67,11 @@ def draw(
         ax.set_xlim(span.min() - np.ptp(span) / 20, span.max() + np.ptp(span) / 20)
     name_rows(ax, mixture.index[shown], mixture.index[shown])
     what = "risk difference" if is_binary(intervals.estimate) else "effect"
+    if intervals.estimate.family is POISSON and intervals.estimate.nuisance.has_offset:
+        what = "rate difference"
+    whose = "" if len(names) <= _MOST_WITH_INTERVALS else " for the mixture"
     title = "Marginal effects" if marginal else "Effects"
     if count > MOST_TERMS:
         title += f" (the {MOST_TERMS} least p-values of {count})"
-    ax.set(title=title, xlabel=f"{what} per {per}\nwith {100 * level:g}% intervals")
+    ax.set(title=title, xlabel=f"{what} per {per}\nwith {100 * level:g}% intervals{whose}")
     legend_outside(ax)

@@ -1,0 +1,101 @@
+"""An offset is no effect of the terms, and no part of what the covariates explain."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import drol_stats as ds
+
+RATES = "count ~ x + z + offset(log(years))"
+
+
+def rows(n, seed, years=5.0):
+    """The exposure rises with x, while the rate falls."""
+    rng = np.random.default_rng(seed)
+    x, z, other, noise = rng.normal(size=(4, n))
+    frame = pd.DataFrame({"g": np.resize(["a", "b"], n), "x": x, "z": z, "o": x + other})
+    frame["years"] = years * np.exp(0.5 * x + 0.3 * other)
+    frame["rate"] = np.exp(-0.1 * x)
+    frame["count"] = rng.poisson(frame["years"] * frame["rate"])
+    frame["y"] = frame["o"] - 0.5 * x + noise
+    frame["event"] = rng.random(n) < expit(frame["o"])
+    return frame
+
+
+LABELLED, TARGET = rows(1200, 0), rows(800, 1)
+
+
+def rates(labelled=LABELLED, target=TARGET, **options):
+    options = {"family": "poisson", "benchmark": "mean", "prior": ds.Ball([0.5, 0.5], 0)} | options
+    return ds.drol(RATES, labelled, "g", target, **options)
+
+
+def weighted_covariance(frame, values):
+    return np.cov(frame[["x", "z"]].T, values, aweights=frame["years"], ddof=0)
+
+
+def weighted_slopes(frame, values):
+    covariance = weighted_covariance(frame, values)
+    return np.linalg.solve(covariance[:2, :2], covariance[2, :2])
+
+
+def test_rate_differences_against_a_slow_derivation():
+    fit, expected = rates(ratio="none"), []
+    for g, own in LABELLED.groupby("g"):
+        coef = np.array(
+            [[model.intercept, *model.coef] for model in fit.source_fits[g].fold_models[0]]
+        )
+        on_target = np.exp(coef[:, 0] + TARGET[["x", "z"]].to_numpy() @ coef[:, 1:].T).mean(axis=1)
+        by_row = coef[fit.folds[g]]
+        held_out = np.exp(by_row[:, 0] + np.sum(own[["x", "z"]] * by_row[:, 1:], axis=1))
+        first = weighted_covariance(TARGET, on_target)
+        second = weighted_covariance(own, own["count"] / own["years"] - held_out)
+        expected.append(np.linalg.solve(first[:2, :2], first[2, :2] + second[2, :2]))
+    assert_allclose(fit.effects(by_source=True)["estimate"], np.ravel(expected))
+
+
+def test_rate_differences_have_the_right_errors():
+    population = rows(400_000, 2)
+    truth = weighted_slopes(population, population["rate"])
+    tables = [rates(rows(600, [3, k]), rows(300, [4, k])).effects() for k in range(40)]
+    t = np.array([(table["estimate"] - truth) / table["std_error"] for table in tables])
+    assert truth[0] < 0
+    assert abs(t.mean()) < 0.35  # three standard errors
+    assert 0.7 < t.std() < 1.25
+
+
+def test_the_unit_of_exposure_only_scales_the_effects():
+    in_days = [frame.assign(years=365 * frame["years"]) for frame in (LABELLED, TARGET)]
+    columns = ["estimate", "std_error"]
+    assert_allclose(365 * rates(*in_days).effects()[columns], rates().effects()[columns], rtol=1e-5)
+
+
+def test_a_linear_offset_is_taken_off_the_outcome():
+    options = {"ratio": "none", "prior": ds.Ball([0.5, 0.5], 0)}
+    found = ds.drol("y ~ x + z + offset(o)", LABELLED, "g", TARGET, **options).effects()
+    expected = ds.drol("I(y - o) ~ x + z", LABELLED, "g", TARGET, **options).effects()
+    assert_allclose(found, expected, atol=1e-9)
+
+
+def test_an_offset_on_the_log_odds_is_named():
+    fit = ds.drol("event ~ x + offset(o)", LABELLED, "g", TARGET, family="binomial")
+    with pytest.warns(ds.DrolWarning, match="offset cannot be taken out"):
+        fit.effects()
+
+
+def test_a_reward_that_includes_the_exposure_is_named():
+    with pytest.warns(ds.DrolWarning, match="variance that the offset alone explains"):
+        rates(demean=True, benchmark=None)
+    fit = rates(demean=True)
+    assert "offset alone" not in "".join(fit.warnings)
+    assert "variance explained beyond the benchmark" in repr(fit.assess())
+
+
+def test_a_target_with_other_exposures_is_named():
+    longer = rows(800, 1, years=500.0)
+    assert "most of all in the offset" in rates(target=longer).assess().warnings[0]
+    assessment = rates(target=longer, benchmark=None).assess()
+    assert "Each of the sources 'a', 'b' gives no bound" in assessment.warnings[0]
+    assert "differs most in the offset" in assessment.warnings[0]
