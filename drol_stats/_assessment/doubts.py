@@ -9,6 +9,7 @@ from drol_stats._assessment.checked_ratio import is_heavy_tailed
 from drol_stats._assessment.imbalance import Bias
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.overlap import has_poor_overlap
+from drol_stats._errors import listing
 from drol_stats._numbers import percent
 from drol_stats._types import Array
 
@@ -76,6 +77,6 @@ def in_words(found: Iterable[WeightDoubt]) -> str:
         gravest.setdefault(doubt.source, doubt)
     shown = list(gravest.values())[:_SHOWN]
     sentences = [f"Source {doubt.source!r} {doubt.cause}." for doubt in shown]
-    if more := len(gravest) - len(shown):
-        sentences.append(f"There are such doubts about {more} more.")
+    if others := list(gravest)[_SHOWN:]:
+        sentences.append(f"There are such doubts about {listing(others)} too.")
     return " ".join([*sentences, max((doubt.remedy for doubt in shown), key=len)])

@@ -13,7 +13,7 @@ from drol_stats._assessment.doubts import doubts, in_words
 from drol_stats._assessment.known_mean import at_known_mean
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._errors import listing
+from drol_stats._errors import each_source
 from drol_stats._numbers import figure
 from drol_stats._results.checks import duplicates
 from drol_stats._results.checks.outcome import is_binary
@@ -98,10 +98,11 @@ def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float)
     for which, cause, remedy in causes:
         if which:
             n = min(widths[s].effective_size for s in which)
+            smallest = "it" if len(which) == 1 else "the smallest"
             found.append(
-                f"Source {listing(sources[s].name for s in which)} {cause} for {100 * level:g}% "
+                f"{each_source(sources[s].name for s in which)} {cause} for {100 * level:g}% "
                 f"prediction intervals, so they hold every outcome. They need {figure(needed)} "
-                f"effective rows, and it has {figure(n)}, which allows a `level` of "
+                f"effective rows, and {smallest} has {figure(n)}, which allows a `level` of "
                 f"{np.floor(100 * n / (n + 1)) / 100:g}. Lower that, or {remedy}."
             )
     return found

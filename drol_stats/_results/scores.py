@@ -11,7 +11,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import levels_of_fits
 from drol_stats._data.labelled_rows import read_labelled
 from drol_stats._data.origin import Origin
-from drol_stats._errors import listing, warn
+from drol_stats._errors import each_source, listing, warn
 from drol_stats._families import BINOMIAL, POISSON
 from drol_stats._inputs.outcomes import require_admitted
 from drol_stats._learners.unpenalised import unpenalised
@@ -112,14 +112,14 @@ def _of_counts(source: Predicted) -> dict[str, float]:
 def _warn(table: pd.DataFrame, sources: list[Predicted], estimate: Estimate) -> None:
     constant = [source.name for source in sources if not np.ptp(source.y)]
     if constant and is_binary(estimate):
-        warn(f"Source {listing(constant)} has one class only, so it has no AUC, r2 or calibration.")
+        warn(f"{each_source(constant)} has one class only, so it has no AUC, r2 or calibration.")
     elif constant:
         warn(f"The outcome is constant in source {listing(constant)}, so it has no r2.")
     if is_binary(estimate):
         lacking = table.index[table["calibration_slope"].isna() & table["auc"].notna()]
         if len(lacking):
             warn(
-                f"Source {listing(lacking)} has no calibration slope: its predictions are "
+                f"{each_source(lacking)} has no calibration slope: its predictions are "
                 "constant, or they separate the two classes."
             )
     if estimate.settings.demean and estimate.settings.target_mean is None:

@@ -14,9 +14,16 @@ _LEANING = 0.25  # the weight that a source has beyond its share of the rows
 _COST_OVER_GAIN = 2.0
 
 
-def worst_source(scores: pd.Series, sources: Sequence[Source]) -> str:
-    source = sources[int(np.nanargmin(scores.to_numpy()))]
-    return f"The advised fit's worst source is {source.name!r}, which has {_size(source, sources)}."
+def worst_source(advised: pd.Series, pooled: pd.Series, sources: Sequence[Source]) -> str:
+    """Name the worst source, from the two models' scores by source."""
+    source, of_pooling = (sources[int(each.argmin())] for each in (advised, pooled))
+    text = f"The advised fit's worst source is {source.name!r}, which has {_size(source, sources)}."
+    if of_pooling is source:
+        return text
+    return (
+        f"{text} The pooled model's is {of_pooling.name!r}, so the gain in the worst source "
+        "compares scores in two different sources."
+    )
 
 
 def cautions(

@@ -23,14 +23,14 @@ _LEARNER_WORDS = {
     "glm": "maximum likelihood",
     "lasso": "the Lasso",
     "lasso_cv": "the cross-validated Lasso",
-    "lasso_post": "the Lasso, refitted without its penalty",
+    "lasso_post": "the post-Lasso",
     "ridge": "ridge regression",
     "elastic_net": "the elastic net",
 }
 _POOLING_WORDS: dict[Borrow, str] = {
     False: "fitted to each source alone",
     "shared": "partially pooled by a mixed model",
-    True: "pooled, with a deviation fitted to each source",
+    True: "with common slopes and a deviation for each source",
 }
 
 

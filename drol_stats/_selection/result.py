@@ -159,12 +159,12 @@ class DrolCV:
         if self.path is not None:
             notes.append(
                 "The radius is how far the target's mixture may lie from the sources' shares of "
-                'the rows. For another, call advised.update(prior=path.loc[0.2, "prior"]).'
+                "the rows. For another, call cv.advised.update(prior=cv.path.prior[0.2])."
             )
         if count > _SHOWN:
             notes.append(f"These are {_SHOWN} of {count} candidates; `table` has all.")
         if count > 1:
-            notes.append("A candidate that is chosen for its score has an optimistic one.")
+            notes.append("The advised fit was chosen by these scores, so its own are optimistic.")
         return " ".join(notes)
 
 

@@ -85,7 +85,7 @@ def search(
         predictions=report.predictions(searched, advice.name, pooling.name, data, origin),
         warnings=tuple(warnings),
         notes=(
-            worst_source(by_source.loc[advice.name], data.sources),
+            worst_source(by_source.loc[advice.name], by_source.loc[pooling.name], data.sources),
             *report.notes(validation, is_linear_for_events),
         ),
     )

@@ -53,9 +53,7 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
             return f"Pooling is as good here. {facts}"
         if found.pooling_is_better:
             return f"Pooling is better here. {facts}"
-        return (
-            f"Pooling is as good here, as far as these data can tell of the worst source. {facts}"
-        )
+        return f"Pooling is as good here, as far as these data can tell. {facts}"
 
     if row["mean"] <= found.negligible:
         facts += " But it explains next to nothing: `by_source` shows where the other models fail."

@@ -182,8 +182,12 @@ def _labelled_coefficients(
 ) -> RowFunction:
     is_slope = np.array([label != INTERCEPT for label in labels], dtype=bool)
     terms = labels[is_slope]
-    are_sources = labels.name == "source"
-    positions = None if are_sources else column_positions(list(terms), columns)
+    if labels.name == "source":
+        raise DrolValueError(
+            f"{argument} is labelled by the sources, as weights are, and so is not a model. Give "
+            "the fitted model itself. To study the weights, pass `rate_study` an `error` function."
+        )
+    positions = column_positions(list(terms), columns)
     if positions is None or not labels.is_unique:
         raise DrolValueError(
             f"{argument} is labelled {listing(labels)}, but coefficients must be labelled by "

@@ -167,7 +167,7 @@ def rate_study(
         Takes a `Sample`. It returns a model with `predict`, a function of the rows, or slopes; or
         anything that your `error` takes.
     grid : sequence of int
-        The rows per source.
+        The sample sizes n. Every source has n rows.
     n_target : int or callable, optional
         The target's rows, or a function from n to them; 2n by default.
     rounds : int
@@ -238,7 +238,11 @@ def _one_error(
     design: Design, estimator: Any, error: Any, n: int, n_target: int, seed: int
 ) -> _Score:
     data = design.sample(n, n_target, seed)
-    estimate = estimator(data)
+    try:
+        estimate = estimator(data)
+    except Exception as failure:
+        failure.add_note(f"The estimator failed on design.sample({n}, {n_target}, seed={seed}).")
+        raise
     if error is None:
         aim = aim_of(estimate, design, design.sources)
         return _Score(design._truth(aim).error(estimate), aim.doubts)

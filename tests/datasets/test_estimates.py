@@ -102,5 +102,5 @@ def test_what_cannot_be_matched_is_refused(estimate, named):
 def test_a_fits_weights_are_not_slopes(form):
     design = ds.datasets.LinearDesign.from_coef(np.eye(2))
     data = design.sample(50, 50)
-    with pytest.raises(ds.DrolError, match="must be labelled by"):
+    with pytest.raises(ds.DrolError, match="labelled by the sources"):
         design.error(ds.drol_fit(form(data.xs), form(data.ys), data.x_target).weights)

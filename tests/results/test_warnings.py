@@ -52,6 +52,7 @@ def test_what_leaves_the_predictions_alone_is_a_note():
     assert re.search("not identified.*'s1', 's2'", "".join(found.notes))
     assert set(found.notes) <= set(found.summary().notes)
     assert "warning" not in repr(found)
+    assert "not identified" not in "".join(found.update(prior=ds.Ball([0.4, 0.3, 0.3], 0)).notes)
 
 
 @pytest.mark.parametrize("seed", range(3))

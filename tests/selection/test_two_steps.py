@@ -61,6 +61,10 @@ def test_the_printout_and_the_plot(cv):
     assert "Source models: " in text
     assert f"{cv.advice} (advised)" in text
     assert f"worst source is {cv.by_source.loc[cv.advice].idxmin()}, which has" in text
+    worst = cv.by_source.loc[[cv.advice, cv.pooling]].idxmin(axis=1)
+    assert (f"The pooled model's is {worst.iloc[1]}," in text) == (worst.nunique() == 2)
+    suggested = eval(text.partition("For another, call ")[2].partition(". ")[0])
+    assert suggested.prior is cv.path.loc[0.2, "prior"]
     assert "hold_out" not in text
     ax = cv.plot()
     assert_allclose(ax.containers[0].lines[0].get_ydata().astype(float), cv.path["worst_gain"])

@@ -142,3 +142,12 @@ def test_the_plot_shows_the_mean_errors_and_the_slope():
 def test_bad_input_is_named(call, named):
     with pytest.raises(ds.DrolError, match=named):
         call()
+
+
+def test_a_failing_estimator_names_its_sample():
+    def estimator(data):
+        raise ZeroDivisionError(data.seed)
+
+    with pytest.raises(ZeroDivisionError) as caught:
+        ds.theory.rate_study(ds.datasets.dense_linear(), estimator, [30, 60], rounds=2)
+    assert f"design.sample(30, 60, seed={caught.value.args[0]})" in caught.value.__notes__[0]

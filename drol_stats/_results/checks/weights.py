@@ -82,6 +82,8 @@ def _one_step(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _not_identified(estimate: Estimate) -> Iterator[Finding]:
+    if estimate.region.only_point is not None:
+        return
     nuisance, weights = estimate.nuisance, estimate.optimum.weights
     apart = Geometry.of(nuisance.plugin).quadratic
     apart = apart.diagonal()[:, None] + apart.diagonal() - 2 * apart

@@ -18,8 +18,9 @@ _SMALLEST_RATIO = 1e-4
 def draw(parts: Sequence[SourceCorrection], table: pd.DataFrame, ax: Any) -> None:
     if not parts or any(part.ratios is None for part in parts):
         raise DrolValueError(
-            "The overlap plot needs each row's density ratio. Federated messages hold none. A "
-            'plug-in fits none, so plot fit.update(correction="onestep"), or plot "balance".'
+            "The overlap plot needs each row's density ratio. A plug-in fits none, so plot "
+            'fit.update(correction="onestep"), or plot "balance". A fit from `aggregate` has no '
+            "rows to plot."
         )
     shown = leading(table["auc"].fillna(table["rows"] / table["ess"]), MOST_PLOTTED, "worst")
     names = table.index
