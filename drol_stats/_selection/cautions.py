@@ -49,6 +49,13 @@ def cautions(
         else:
             text += f", and has no gain to show for it in the worst. Consider {instead}."
         found.append(text)
+    # Only its mean score counts for a fit that is advised without being ahead.
+    if max(row["worst_gain"], gain) < -max(2 * row["worst_se"], negligible):
+        found.append(
+            "The advised fit is clearly worse than pooling in the worst source, by "
+            f"{figure(-row['worst_gain'], 2)}. It was chosen for its mean score. If the worst case "
+            "is what matters, consider `pooled_fit` or `best`."
+        )
     return found
 
 

@@ -52,7 +52,8 @@ class DrolCV:
         A row for each labelled row, with its `source`, its outcome `y`, and the held-out
         predictions of the `advised` and the `pooled` model under `folds`.
     warnings, notes : tuple of str
-        Ways in which the advice could do harm, each of which was raised, and milder remarks.
+        Ways in which the advice could do harm, each of which was raised, and milder remarks. The
+        warnings of the fit itself are in `advised.warnings`.
     table : DataFrame
         A row per candidate and pooled model, by descending `worst`. `worst` and `mean` are the
         lowest and the mean of the sources' scores. `worst_gain` and `mean_gain` are paired

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Validation:
     hold_out: str
     cv: int
     common: Settings
+    scoring_ratio: Any
+    """The `ratio` that weights the held-out rows towards the target."""
     all_rows: Cache = field(default_factory=Cache)
     """The models that have been fitted to all the rows."""
     penalties: Cache = field(default_factory=Cache)
@@ -75,7 +77,8 @@ class Validation:
             of_ratios = folds
             if self.hold_out == "sources":
                 of_ratios = splits.folds_for_ratios(self.scored, self.cv, common.seed)
-            sampling = scoring_weights(self.scored, of_ratios, self.data, common)
+            settings = replace(common, ratio=self.scoring_ratio)
+            sampling = scoring_weights(self.scored, of_ratios, self.data, settings)
         family = common_family(c.settings.family_of(names) for c in candidates if not c.pooled)
         benchmark = held_out_benchmark(self.scored, np.concatenate(folds), common, family)
         stacked = np.column_stack([benchmark, *(predictions[c.name] for c in candidates)])

@@ -137,3 +137,30 @@ def test_a_constant_that_wins_does_not_set_the_decimals():
     cv = ds.cv_drol_fit(xs, ys, demean=True, learner="lasso", correction="none")
     assert abs(cv.table["mean"].max()) < 1e-12
     assert not re.search(r"\.\d{8}", repr(cv))
+
+
+def curved(x):
+    return 1.5 * np.sin(1.5 * x[:, 0]) + 0.3 * x[:, 1]
+
+
+def test_the_default_search_scores_each_source_at_the_targets_spread():
+    rng = np.random.default_rng(0)
+    xs = [rng.standard_normal((1000, 2)) * [spread, 1] for spread in (0.8, 1, 2)]
+    ys = [curved(x) + 0.3 * rng.standard_normal(1000) for x in xs]
+    target, options = rng.standard_normal((1000, 2)), {"demean": True, "learner": "ols"}
+    cv = ds.cv_drol_fit(xs, ys, target, **options)
+    on_target = ds.reward(curved(target), cv.pooled_fit.predict(target), demean=True)
+    np.testing.assert_allclose(cv.by_source.loc[cv.pooling], on_target, atol=0.08)
+    # A linear ratio leaves the widest source on its own covariates. A user's candidates keep it.
+    own = ds.cv_drol_fit(xs, ys, target, candidates={"a": {"correction": "none"}}, **options)
+    linear = ds.cv_drol_fit(xs, ys, target, ratio="logistic", **options)
+    assert linear.by_source.loc["pooled ols", 2] < on_target - 0.2
+    np.testing.assert_allclose(own.by_source.loc["pooled ols"], linear.by_source.loc["pooled ols"])
+
+
+def test_advice_that_clearly_loses_in_the_worst_source_warns():
+    xs, ys = sources([[1, 1.0], [1, 1.0], [1, -1.0]], 300, 0)
+    options = {"learner": "ols", "correction": "none"}
+    with pytest.warns(ds.DrolWarning, match="clearly worse than pooling in the worst source"):
+        ds.cv_drol_fit(xs, ys, prior=ds.Ball([0.45, 0.45, 0.1], 0), **options)
+    assert not ds.cv_drol_fit(xs, ys, **options).warnings
