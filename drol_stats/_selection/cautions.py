@@ -1,13 +1,13 @@
 """What the worst source's score rests on, and the ways in which the advice could do harm."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-import numpy as np
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._inputs.sources import Source, binary_levels
 from drol_stats._numbers import figure
+from drol_stats._selection.comparison import Comparison
 
 _FEW_ROWS, _FEW_OF_A_CLASS = 30, 20
 _LEANING = 0.25  # the weight that a source has beyond its share of the rows
@@ -27,36 +27,58 @@ def worst_source(advised: pd.Series, pooled: pd.Series, sources: Sequence[Source
 
 
 def cautions(
-    row: pd.Series, advised: Estimate, sources: Sequence[Source], negligible: float
+    table: pd.DataFrame,
+    found: Comparison,
+    advised: Estimate,
+    sources: Sequence[Source],
+    has_path: bool,
 ) -> list[str]:
-    """Return the warnings about the advised candidate, whose `row` of the table is given."""
-    found, weights = [], advised.optimum.weights
-    instead = "a smaller radius, or " * (advised.region.only_point is None) + "`pooled_fit`"
-    sizes = np.array([len(source.y) for source in sources])
-    for source, weight, share in zip(sources, weights, sizes / sizes.sum(), strict=True):
+    """Return the warnings about the advised candidate. `table` is in the order of the scores."""
+    has_smaller_radius = has_path and advised.region.only_point is None
+    instead = "a smaller radius, or `pooled_fit`" if has_smaller_radius else "`pooled_fit`"
+    row = table.iloc[found.advised]
+    return [
+        *_leans_on_little(advised, sources, instead),
+        *_costs_on_average(row, found.negligible, instead),
+        *_loses_in_the_worst(row, found),
+    ]
+
+
+def _leans_on_little(advised: Estimate, sources: Sequence[Source], instead: str) -> Iterator[str]:
+    weights, shares = advised.optimum.weights, advised.nuisance.row_shares
+    for source, weight, share in zip(sources, weights, shares, strict=True):
         if weight - share > _LEANING and _is_thin(source, sources):
-            found.append(
+            yield (
                 f"The advised fit puts a weight of {weight:.2f} on source {source.name!r}, which "
-                f"has only {_size(source, sources)}. So little cannot show that it differs from "
-                f"the others. Consider {instead}."
+                f"has only {_size(source, sources)}. So little data may give it a poor model. "
+                f"Consider {instead}."
             )
-    cost, gain = -row["mean_gain"], row["shrunken_gain"]
-    if cost > max(_COST_OVER_GAIN * gain, 2 * row["mean_se"], negligible):
-        text = f"The advised fit gives up {figure(cost, 2)} in the mean source"
-        if gain > negligible:
-            text += f", to gain {figure(gain, 2)} in the worst. Unless the worst case is what "
-            text += f"matters, consider {instead}."
-        else:
-            text += f", and has no gain to show for it in the worst. Consider {instead}."
-        found.append(text)
-    # Only its mean score counts for a fit that is advised without being ahead.
-    if max(row["worst_gain"], gain) < -max(2 * row["worst_se"], negligible):
-        found.append(
-            "The advised fit is clearly worse than pooling in the worst source, by "
-            f"{figure(-row['worst_gain'], 2)}. It was chosen for its mean score. If the worst case "
-            "is what matters, consider `pooled_fit` or `best`."
+
+
+def _costs_on_average(row: pd.Series, negligible: float, instead: str) -> Iterator[str]:
+    cost, gain = -row["mean_gain"], max(row["shrunken_gain"], row["worst_lower"])
+    if cost <= max(_COST_OVER_GAIN * gain, 2 * row["mean_se"], negligible):
+        return
+    start = f"The advised fit gives up {figure(cost, 2)} in the mean source"
+    if gain > negligible or row["ahead"]:
+        yield (
+            f"{start}, to gain {figure(gain, 2)} in the worst once noise is allowed for. Unless "
+            f"the worst case is what matters, consider {instead}."
         )
-    return found
+    else:
+        yield f"{start}, and has no gain to show for it in the worst. Consider {instead}."
+
+
+def _loses_in_the_worst(row: pd.Series, found: Comparison) -> Iterator[str]:
+    """A fit that is not ahead is advised for its mean score, whatever its worst source's."""
+    beyond_noise = row["shrunken_gain"] < -max(2 * row["worst_se"], found.negligible)
+    if found.clearly_loses[found.advised] and beyond_noise:
+        instead = "`pooled_fit`" if found.clearly_loses[found.winner] else "`pooled_fit` or `best`"
+        yield (
+            "The advised fit is clearly worse than pooling in the worst source, by "
+            f"{figure(-row['worst_gain'], 2)}. If the worst case is what matters, consider "
+            f"{instead}."
+        )
 
 
 def _rarer_class(source: Source) -> int:

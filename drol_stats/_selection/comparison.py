@@ -28,8 +28,8 @@ class Comparison:
     columns: dict[str, Array]
     negligible: float
     """A gain that is too small to matter, however certain."""
-    pooling_is_better: bool
-    """Whether pooling beats every candidate in the worst source, by more than the noise."""
+    clearly_loses: Array
+    """Whether pooling beats each model in the worst source, by more than the noise."""
 
 
 def compare(scores: Scores, is_pooled: Array, seed: int, is_path: bool = False) -> Comparison:
@@ -84,9 +84,9 @@ def compare(scores: Scores, is_pooled: Array, seed: int, is_path: bool = False) 
             errors = np.linalg.norm(mean_influence - mean_influence[advised], axis=1)
             advised = int(np.argmax(~is_pooled & (mean >= mean[advised] - errors.clip(negligible))))
     noise = _in_student_t(_CLEAR, scores, pooling) * columns["worst_se"]
-    pooling_is_better = bool((columns["worst_gain"] < -noise)[~is_pooled].all())
+    clearly_loses = columns["worst_gain"] < -noise
     columns["ahead"] = is_ahead
-    return Comparison(order, winner, advised, pooling, columns, negligible, pooling_is_better)
+    return Comparison(order, winner, advised, pooling, columns, negligible, clearly_loses)
 
 
 def _in_student_t(z: float, scores: Scores, pooling: int) -> Array:

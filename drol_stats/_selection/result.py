@@ -114,7 +114,7 @@ class DrolCV:
 
     def __repr__(self) -> str:
         lead = [f"Advised: {self.advice!r}. The fit is in `advised`.", self.verdict]
-        if self.verdict.startswith("Pooling"):
+        if not self.table.loc[self.advice, "ahead"]:
             lead[-1] += " `pooled_fit` is the pooled model that is best in the worst source."
         if self.source_models:
             lead.insert(1, f"Source models: {self.source_models}")

@@ -64,10 +64,10 @@ def search(
     advised = final_fits.fitted(advice, inputs, data, origin, cache)
     best = advised if winner is advice else final_fits.fitted(winner, inputs, data, origin, cache)
     is_linear_for_events = given is None and final_fits.is_linear_for_events(advice, fixed, data)
-    warnings = cautions(table.loc[advice.name], advised._estimate, data.sources, found.negligible)
+    has_path = given is None and "prior" not in fixed
+    warnings = cautions(table, found, advised._estimate, data.sources, has_path)
     for message in [*final_fits.warnings_of(advised, is_linear_for_events), *warnings]:
         warn(message)
-    has_path = given is None and "prior" not in fixed
     return DrolCV(
         table=table.iloc[found.order],
         by_source=by_source.iloc[found.order],

@@ -51,7 +51,7 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
     if not row["ahead"]:
         if abs(candidates["worst_gain"].max()) <= found.negligible:
             return f"Pooling is as good here. {facts}"
-        if found.pooling_is_better:
+        if found.clearly_loses[~table["pooled"]].all():
             return f"Pooling is better here. {facts}"
         return f"Pooling is as good here, as far as these data can tell. {facts}"
 

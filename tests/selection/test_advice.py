@@ -161,6 +161,8 @@ def test_the_default_search_scores_each_source_at_the_targets_spread():
 def test_advice_that_clearly_loses_in_the_worst_source_warns():
     xs, ys = sources([[1, 1.0], [1, 1.0], [1, -1.0]], 300, 0)
     options = {"learner": "ols", "correction": "none"}
-    with pytest.warns(ds.DrolWarning, match="clearly worse than pooling in the worst source"):
+    with pytest.warns(
+        ds.DrolWarning, match=r"clearly worse than pooling.*consider `pooled_fit`\.$"
+    ):
         ds.cv_drol_fit(xs, ys, prior=ds.Ball([0.45, 0.45, 0.1], 0), **options)
     assert not ds.cv_drol_fit(xs, ys, **options).warnings
