@@ -14,6 +14,7 @@ rates, and every mean above is then weighted by the rows' exposures.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +107,7 @@ class Projection:
 
     def of_source(self, reweighted: Reweighted, s: int) -> Projected:
         source, ratios = reweighted.sources[s], reweighted.ratios[s]
-        dual = self._dual(self.z)
+        dual = self._dual_on_target
         without_offset = (
             reweighted.target.models[:, s] - self.exposure.added
         ) / self.exposure.factor
@@ -121,9 +122,8 @@ class Projection:
         estimates = self.sampling.mean(dual * f[:, None]) + np.mean(corrections, axis=0)
 
         # The target's residuals are divided by one less their leverages, as in HC3.
-        leverages = self.sampling.shares[:, None] * (1 + self._group_sums(dual * self.z))
         residuals = f[:, None] - self._group_sums(self.z * estimates)
-        on_target = dual * residuals / (1 - leverages.clip(max=_MOST_LEVERAGE))
+        on_target = self.sampling.centred(dual * residuals / (1 - self._leverages))
         on_target *= self.exposure.relative(reweighted.target.sampling)
         errors = reweighted.errors
         influences = [
@@ -138,8 +138,17 @@ class Projection:
             np.mean(influences, axis=0) * self.inverse_scale,
             max(min(map(errors.degrees_of_freedom, ratios)), 1.0),
             terms[0] * self.inverse_scale,
-            Cumulants.of(a, -source.own_residuals[0], first),
+            Cumulants.of(a, -source.own_residuals[0], first, exposure.relative(first)),
         )
+
+    @cached_property
+    def _dual_on_target(self) -> Array:
+        return self._dual(self.z)
+
+    @cached_property
+    def _leverages(self) -> Array:
+        distances = self._group_sums(self._dual_on_target * self.z)
+        return (self.sampling.shares[:, None] * (1 + distances)).clip(max=_MOST_LEVERAGE)
 
     def _dual(self, z: Array) -> Array:
         """Return z V⁻¹, where V is block diagonal, with a block for each group."""
@@ -161,4 +170,6 @@ def _correction_terms(
     """Return the terms whose mean under `sampling` is V̂⁻¹ cov[t, y − f̂_l], per unit of exposure."""
     weighted = exposure.weighting(sampling)
     per_unit = weighted.centred(residuals / exposure.factor)
-    return exposure.relative(sampling) * weighted.centred(dual) * per_unit[:, None]
+    products = weighted.centred(dual) * per_unit[:, None]
+    # The mean is a ratio, whose error comes from each row's distance from it.
+    return weighted.mean(products) + exposure.relative(sampling) * weighted.centred(products)

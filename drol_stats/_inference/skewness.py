@@ -25,12 +25,18 @@ class Cumulants(NamedTuple):
     """Σ a_i² r_i², which estimates the second without that assumption."""
 
     @classmethod
-    def of(cls, a: Array, residuals: Array, sampling: Sampling) -> "Cumulants":
-        """`a` has a row for each of the source's rows, and a column for each estimate."""
+    def of(
+        cls, a: Array, residuals: Array, sampling: Sampling, exposure: Array | float = 1.0
+    ) -> "Cumulants":
+        """`a` has a row for each of the source's rows, and a column for each estimate.
+
+        A count's cumulants are in proportion to its `exposure`, a column whose mean is 1.
+        """
         r, squares = sampling.centred(residuals), a * a
+        exposed = squares * exposure
         return cls(
-            sampling.mean(r**2) * squares.sum(axis=0),
-            sampling.mean(r**3) * np.einsum("ij,ij->j", squares, a),
+            sampling.mean(r**2) * exposed.sum(axis=0),
+            sampling.mean(r**3) * np.einsum("ij,ij->j", exposed, a),
             r**2 @ squares,
         )
 

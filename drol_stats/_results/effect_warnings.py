@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from drol_stats._assessment.components import variance_mismatch
 from drol_stats._assessment.doubts import WeightDoubt, doubts, in_words
@@ -13,15 +14,17 @@ from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._errors import listing, warn
 from drol_stats._inference.functionals import Functionals
 from drol_stats._inference.mixing import Mixing
-from drol_stats._inference.projection import Projected
+from drol_stats._inference.projection import Exposure, Projected
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.second_order import Terms
 from drol_stats._numbers import figure
 from drol_stats._results.checks import duplicates
+from drol_stats._results.checks.means import rescaling_factor
 
 _CHECKED_COLUMNS = 500
 _TOLERATED = 1.0  # standard errors
 _TOLERATED_RESCALING = 1.25
+_SIZE = 0.05  # of the tests of all the columns' exposure-weighted means
 
 
 def weight_doubts(
@@ -47,6 +50,7 @@ def weight_doubts(
         scale = weight / errors[checked]
         terms, error = source.correction_terms[:, checked] * scale, own_errors[checked] * scale
         own = [*doubts(reweighted, s, terms, float(error.max())), *_of_correlations(reweighted, s)]
+        own += _of_exposures(reweighted, s)
         found += [doubt for doubt in own if doubt.excess > _TOLERATED]
     return found
 
@@ -61,6 +65,25 @@ def _of_correlations(reweighted: Reweighted, s: int) -> Iterator[WeightDoubt]:
             f"component, the target's variance is {figure(ratio, 2)} times the source's"
         )
         yield WeightDoubt(source.name, cause, np.inf)
+
+
+def _of_exposures(reweighted: Reweighted, s: int) -> Iterator[WeightDoubt]:
+    """The ratio matches the rows' covariates, but a rate's effects average over the exposure."""
+    source, columns, nuisance = reweighted.sources[s], reweighted.columns, reweighted.nuisance
+    if nuisance.offset is None or not columns.n_plain:
+        return
+    positions = columns.sample.positions
+    here = Exposure.of(nuisance.family, source.x.offset, len(source.y))
+    there = Exposure.of(nuisance.family, nuisance.offset[positions], len(positions))
+    if not (np.ptp(here.factor) or np.ptp(there.factor)):
+        return
+    on_source = Terms(columns.on(source, 0), here.weighting(reweighted.ratios[s][0].sampling))
+    on_target = Terms(columns.target.z, there.weighting(columns.target.sampling))
+    t = np.abs(on_source.t_statistics(on_target)[0, 1 : 1 + columns.n_plain])
+    if t.max() > -ndtri(_SIZE / 2 / len(t)):
+        name = reweighted.terms[columns.scaling.which[t.argmax()]]
+        cause = f"has exposures that vary with column {name!r} otherwise than the target's do"
+        yield WeightDoubt(source.name, cause, np.inf, "The effects then need a correct model.")
 
 
 def warn_of_data(reweighted: Reweighted, found: Sequence[WeightDoubt], unknown: pd.Index) -> None:
@@ -103,13 +126,9 @@ def warn_of_offset(nuisance: NuisanceEstimates) -> None:
 
 def warn_of_rescaling(estimate: Estimate) -> None:
     """Warn if the constant that `demean` adds on the link scale changes the model's slopes."""
-    models, target = estimate.on_target(), estimate.nuisance.target
-    before = target.variance(models @ estimate.optimum.weights)
-    after = target.variance(estimate.mixed(models))
-    if estimate.shift.on_link and before > 0:
-        factor = np.sqrt(after / before)
-        if not 1 / _TOLERATED_RESCALING < factor < _TOLERATED_RESCALING:
-            warn(
-                "These effects are at the sources' own mean outcomes. `predict` moves the model to "
-                f"the target's mean, where it varies {figure(factor, 2)} times as much."
-            )
+    factor = rescaling_factor(estimate)
+    if not 1 / _TOLERATED_RESCALING < factor < _TOLERATED_RESCALING:
+        warn(
+            "These effects are at the sources' own mean outcomes. `predict` moves the model to "
+            f"the target's mean, where it varies {figure(factor, 2)} times as much."
+        )

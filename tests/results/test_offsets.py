@@ -99,3 +99,22 @@ def test_a_target_with_other_exposures_is_named():
     assessment = rates(target=longer, benchmark=None).assess()
     assert "Each of the sources 'a', 'b' gives no bound" in assessment.warnings[0]
     assert "differs most in the offset" in assessment.warnings[0]
+
+
+def test_a_group_without_events_is_as_uncertain_as_its_exposure_implies():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": np.resize(["a", "b"], 4000), "x": 1.0 * (np.arange(4000) < 200)})
+    frame["years"] = np.where(frame["x"], 0.1, 1)
+    frame["count"] = rng.poisson(0.3 * frame["years"]) * (1 - frame["x"])
+    options = {"family": "poisson", "learner": "ridge", "ratio": "none", "correction": "none"}
+    fit = ds.drol("count ~ x + offset(log(years))", frame, "g", **options)
+    # Each source has 10 years in the group, so a rate of 0.3 has a standard error of √(0.3 / 10).
+    assert_allclose(fit.effects(by_source=True)["std_error"], np.sqrt(0.03), rtol=0.25)
+
+
+def test_exposures_that_vary_otherwise_on_the_target_are_named(recwarn):
+    rates().effects()
+    assert not [each for each in recwarn if "exposures" in str(each.message)]
+    tilted = TARGET.assign(years=TARGET["years"] * np.exp(0.4 * TARGET["z"] - 0.08))
+    with pytest.warns(ds.DrolWarning, match="exposures that vary with column 'z'"):
+        rates(target=tilted).effects()

@@ -16,10 +16,19 @@ def check(estimate: Estimate) -> Iterator[Finding]:
     if not estimate.settings.demean and len(estimate.nuisance.fits) > 1:
         yield from _mostly_means(estimate)
         yield from _uncentred(estimate)
-    if estimate.settings.demean:
+    if estimate.settings.demean and estimate.settings.loss == "reward":
         yield from _offset_in_the_reward(estimate)
-    if estimate.shift.on_link is not None:
-        yield from _rescaled(estimate)
+    yield from _rescaled(estimate)
+
+
+def rescaling_factor(estimate: Estimate) -> float:
+    """Return the factor by which a constant on the scale of the link spreads the predictions."""
+    if estimate.shift.on_link is None:
+        return 1.0
+    target, models = estimate.nuisance.target, estimate.on_target()
+    before = target.variance(models @ estimate.optimum.weights)
+    after = target.variance(estimate.mixed(models))
+    return float(np.sqrt(after / before)) if before > 0 else 1.0
 
 
 def _offset_in_the_reward(estimate: Estimate) -> Iterator[Finding]:
@@ -36,11 +45,8 @@ def _offset_in_the_reward(estimate: Estimate) -> Iterator[Finding]:
 
 
 def _rescaled(estimate: Estimate) -> Iterator[Finding]:
-    """A constant on the scale of the link changes the spread of the model that was chosen."""
-    target, models = estimate.nuisance.target, estimate.on_target()
-    before = target.variance(models @ estimate.optimum.weights)
-    after = target.variance(estimate.mixed(models))
-    if not before > 0 or 1 / _LARGE_FACTOR < (factor := np.sqrt(after / before)) < _LARGE_FACTOR:
+    factor = rescaling_factor(estimate)
+    if 1 / _LARGE_FACTOR < factor < _LARGE_FACTOR:
         return
     yield Finding(
         "Setting the target's mean on the scale of the link multiplied the spread of the "
