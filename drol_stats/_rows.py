@@ -30,6 +30,11 @@ class Moments:
         scale = np.sqrt(np.maximum(self.squares, 0) / self.count)
         return np.where(scale > _ROUNDING * np.abs(self.mean), scale, 0.0)
 
+    @property
+    def is_indicator(self) -> Array:
+        """Whether each column has the variance of a column of 0 and 1 with its mean."""
+        return np.isclose(self.scale**2, self.mean * (1 - self.mean), atol=0)
+
 
 def pool(parts: Sequence[Moments]) -> Moments:
     """The moments of the parts' rows taken together."""

@@ -170,7 +170,7 @@ class JointDraws:
             ]
         )
         mean_products = weights @ weights.T / weights.shape[1]
-        variance = np.sum(np.tensordot(mean_products, roots, 1) * roots, axis=(0, 1))
+        variance = quadratic_form(mean_products, roots)
         return variance, np.tensordot(weights.mean(axis=1), roots, 1)
 
     def _shortfall(self, summands: Sequence[Sequence[_Summand]]) -> Array:
@@ -217,6 +217,11 @@ class JointDraws:
 
 def _typical_coordinates(summands: Sequence[_Summand]) -> Array:
     return np.sum([s.typical_weight * s.estimates.coordinates for s in summands], axis=0)
+
+
+def quadratic_form(matrix: Array, roots: Array) -> Array:
+    """Return Σ_kl matrix_kl · roots_k'roots_l for each column, from roots of shape (L, rows, m)."""
+    return np.sum(np.tensordot(matrix, roots, 1) * roots, axis=(0, 1))
 
 
 def variance_of_draws(draws: Draws, drawn: Array, with_theta_fixed: Array) -> Array:

@@ -15,7 +15,7 @@ from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._inference.covariance import loadings_on_normals, target_influence
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.functionals import Functionals
-from drol_stats._inference.joint_draws import variance_of_draws
+from drol_stats._inference.joint_draws import quadratic_form, variance_of_draws
 from drol_stats._inference.projection import Projected
 from drol_stats._inference.skewness import variance_shortfall
 from drol_stats._sampling import Sampling
@@ -82,7 +82,7 @@ class Mixing:
         by_weight = (q[:, :, None] * normals[:, None]).reshape(len(q), -1)
         drawn = with_theta_fixed + by_weight @ shared.reshape(-1, len(centre))
         mean_products = q.T @ q / len(q)
-        rest = _quadratic(mean_products, influence) - _quadratic(mean_products, shared)
+        rest = quadratic_form(mean_products, influence) - quadratic_form(mean_products, shared)
         variance = (
             variance_of_draws(self.draws, drawn, with_theta_fixed)
             + rest.clip(0)
@@ -106,11 +106,6 @@ def _common_codes(sampling: Sampling, by_row: Array) -> Array:
     codes = np.zeros(sampling.count, dtype=int)
     codes[sampling.codes] = by_row
     return codes
-
-
-def _quadratic(matrix: Array, roots: Array) -> Array:
-    """Return Σ_kl matrix_kl · roots_k'roots_l for each column, from roots of shape (L, rows, m)."""
-    return np.sum(np.tensordot(matrix, roots, 1) * roots, axis=(0, 1))
 
 
 def _by_kurtosis(influence: Array) -> Array:

@@ -246,13 +246,12 @@ def _link_coefficients(estimate: Estimate, intervals: Intervals) -> tuple[pd.Dat
     """Return the sources' own coefficients, since their mixture has none, and a caption."""
     coef, weights = np.asarray(estimate.link_coefficients), estimate.optimum.weights
     sources = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
-    shown, caption = _largest(np.abs(coef[1:, sources]).max(axis=1), intervals.kept.column_scales)
     names = source_index(estimate.nuisance.names)
     which = "each source" if len(names) <= _MOST_SOURCES else "the sources of most weight"
-    table = pd.DataFrame(coef, intervals.terms, names).iloc[shown, sources]
-    return table, caption.replace(
-        "Coefficients", f"{estimate.family.coefficients.capitalize()} in {which}"
-    )
+    title = f"{estimate.family.coefficients.capitalize()} in {which}"
+    sizes = np.abs(coef[1:, sources]).max(axis=1)
+    shown, caption = _largest(sizes, intervals.kept.column_scales, title)
+    return pd.DataFrame(coef, intervals.terms, names).iloc[shown, sources], caption
 
 
 def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None) -> pd.Series:
@@ -261,10 +260,10 @@ def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None)
     return coef.mask((sizes > 0) & (coef.abs() * sizes < 1e-12 * outcome_spread(estimate)), 0.0)
 
 
-def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:
+def _largest(slopes: Array, scales: Array | None, title: str = "Coefficients") -> tuple[Array, str]:
     """Return the positions of the coefficients to show, with the intercept at 0, and a caption."""
     if len(slopes) <= _MOST_TERMS:
-        return np.arange(len(slopes) + 1), "Coefficients"
+        return np.arange(len(slopes) + 1), title
     shown = np.flatnonzero(slopes)
     caption = f"{len(shown)} of {len(slopes)} are not zero"
     if len(shown) == len(slopes):
@@ -275,7 +274,7 @@ def _largest(slopes: Array, scales: Array | None) -> tuple[Array, str]:
         caption += f"; the {_MOST_TERMS} largest" + (
             "" if scales is None else " per standard deviation"
         )
-    return np.append(0, shown + 1), f"Coefficients ({caption})"
+    return np.append(0, shown + 1), f"{title} ({caption})"
 
 
 def dropped_rows(origin: Origin) -> tuple[str, ...]:

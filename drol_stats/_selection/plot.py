@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._results.plots.style import plain
+from drol_stats._results.plots.style import legend_outside, plain
 
 
 def draw_path(path: pd.DataFrame, advice: str, pooling: str, ax: Any) -> None:
@@ -26,7 +26,7 @@ def draw_path(path: pd.DataFrame, advice: str, pooling: str, ax: Any) -> None:
         ylabel="held-out gain over pooling, ± 1 standard error",
         title="What robustness gains and costs",
     )
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    legend_outside(ax, 1.01)
 
 
 def draw(table: pd.DataFrame, advice: str, winner: str, ax: Any) -> None:
@@ -53,4 +53,4 @@ def draw(table: pd.DataFrame, advice: str, winner: str, ax: Any) -> None:
         ylabel="Held-out score, worst source",
         title=plain(f"Advised: {advice}"),
     )
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    legend_outside(ax, 1.01)

@@ -186,3 +186,13 @@ def test_coefficients_are_plotted_per_standard_deviation_with_their_intervals():
     plug_in = ds.drol_fit(data.xs, data.ys, correction="none")
     ax = plug_in.plot("coefficients", Figure().add_subplot())
     assert "95% interval" not in ax.get_legend_handles_labels()[1]
+
+
+def test_the_geometry_plot_marks_the_weights_that_each_loss_would_give():
+    data = ds.datasets.dense_linear().sample(150, 500)
+    fit = ds.drol_fit(data.xs, data.ys, data.x_target, learner="ridge", borrow=True, loss="regret")
+    marks = []
+    for each in (fit, fit.update(loss="reward")):
+        lines = {line.get_label(): line for line in each.plot("geometry").lines}
+        marks.append(lines["robust: reward"].get_xydata())
+    np.testing.assert_allclose(*marks)

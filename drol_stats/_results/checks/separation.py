@@ -55,7 +55,7 @@ def _deciding_indicators(family: Family, kept: KeptRows) -> Array:
     moments = kept.moments
     if moments is None:
         return np.zeros(0, dtype=int)
-    is_indicator = np.isclose(moments.scale**2, moments.mean * (1 - moments.mean), atol=0)
+    is_indicator = moments.is_indicator
     counts = [
         source.x.rows.cross(1.0 * np.array([source.y > family.lower, source.y < family.upper]))
         for source in kept.sources

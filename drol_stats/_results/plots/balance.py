@@ -6,14 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drol_stats._crossfit.auc import SHARES
 from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs import options
 from drol_stats._results.balance import STATISTICS
-from drol_stats._results.plots.style import SPREADS, draw_spreads, labels, legend_outside, name_rows
+from drol_stats._results.plots.style import (
+    SPREADS,
+    draw_spreads,
+    labels,
+    legend_outside,
+    name_rows,
+    shade_rows,
+)
 
 MOST_TERMS = 20
 _MARKERS = "os^Dv"
-_SHARES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)
 _WHEN = {"before": ("C1", -0.17), "after": ("C0", 0.17)}
 _AXES = {
     "smd": ("standardised mean difference, target − source", 0.0, (-0.1, 0.1)),
@@ -45,8 +52,7 @@ def draw(
     ax.axvline(ideal, color="0.5", lw=1)
     for guide in guides:
         ax.axvline(guide, color="0.7", lw=1, ls="--")
-    for row in range(1, len(shown), 2):
-        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    shade_rows(ax, len(shown))
     if len(sources) > len(_MARKERS):
         _spreads(ax, drawn)
         label += f"\nover {len(sources)} sources: {SPREADS}"
@@ -77,5 +83,5 @@ def _points(ax: Any, drawn: list[Any], sources: pd.Index) -> None:
 def _spreads(ax: Any, drawn: list[Any]) -> None:
     rows = np.arange(drawn[0].shape[1])
     for values, (when, (colour, offset)) in zip(drawn, _WHEN.items(), strict=True):
-        quantiles = pd.DataFrame(values).quantile(_SHARES).to_numpy().T
+        quantiles = pd.DataFrame(values).quantile(SHARES).to_numpy().T
         draw_spreads(ax, rows + offset, quantiles, colour, f"{when} weighting")

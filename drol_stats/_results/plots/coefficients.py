@@ -9,7 +9,7 @@ from drol_stats._inputs import options
 from drol_stats._results.capabilities import COEFFICIENT_INTERVALS
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PLOTTED
-from drol_stats._results.plots.style import legend_outside, name_rows, source_styles
+from drol_stats._results.plots.style import legend_outside, name_rows, shade_rows, source_styles
 
 _MOST_TERMS = 15
 
@@ -47,8 +47,7 @@ def draw(
             ends = intervals.table(terms, level).mul(unit, axis=0)
             label = f"{100 * level:g}% interval"
             ax.hlines(rows, ends["lower"], ends["upper"], color="black", lw=1.2, label=label)
-    for row in rows[1::2]:
-        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    shade_rows(ax, len(rows))
     name_rows(ax, terms, by_source.index)
     own = f"The sources' {intervals.estimate.family.coefficients}"
     title = own if robust is None else "Robust and source coefficients"

@@ -10,7 +10,7 @@ from drol_stats._results.checks.outcome import is_binary
 from drol_stats._results.effects import effects
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.out_of_sample import OutOfSample
-from drol_stats._results.plots.style import legend_outside, name_rows, source_styles
+from drol_stats._results.plots.style import legend_outside, name_rows, shade_rows, source_styles
 
 MOST_TERMS = 20
 _WIDEST = 4  # times the median interval
@@ -41,15 +41,13 @@ def draw(
         positions = intervals.terms.get_indexer(mixture.index[shown]) - 1
         moments = intervals.kept.moments
         assert moments is not None
-        mean, scale = moments.mean[positions], moments.scale[positions]
-        is_indicator = np.isclose(scale**2, mean * (1 - mean))
-        unit = np.where(is_indicator, 1.0, scale)
+        is_indicator = moments.is_indicator[positions]
+        unit = np.where(is_indicator, 1.0, moments.scale[positions])
         per = "standard deviation in the sources" + ", or per indicator" * is_indicator.any().item()
 
     rows, ends = np.arange(len(shown)), ["estimate", "lower", "upper"]
     ax.axvline(0, color="0.6", lw=1)
-    for row in rows[1::2]:
-        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    shade_rows(ax, len(rows))
     values = by_source[ends].to_numpy().reshape(len(names), count, 3)[:, shown] * unit[:, None]
     styles = source_styles(names, intervals.estimate.optimum.weights)
     for k, (own, style) in enumerate(zip(values, styles, strict=True)):

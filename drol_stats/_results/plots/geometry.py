@@ -1,15 +1,14 @@
 """Models as points, at their distances under the target's covariates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._errors import DrolValueError
 from drol_stats._results.plots.style import legend_outside, source_styles
 from drol_stats._types import Array, Loss
-from drol_stats._weights.geometry import Geometry
-from drol_stats._weights.losses import optimum
 from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 
@@ -21,9 +20,8 @@ _MARKS: dict[Loss, tuple[str, int]] = {
 
 
 def draw(estimate: Estimate, ax: Any) -> None:
-    gamma, noise, region = estimate.gamma, estimate.noise, estimate.region
-    points, shown = coordinates(gamma)
-    geometry = Geometry.of(gamma)
+    region = estimate.region
+    points, shown = coordinates(estimate.gamma)
     angles = np.linspace(0, 2 * np.pi, 180, endpoint=False)
     heights = np.column_stack([np.cos(angles), np.sin(angles)]) @ points.T
     hull = points[heights.argmax(axis=1)]
@@ -37,12 +35,7 @@ def draw(estimate: Estimate, ax: Any) -> None:
     for loss, (marker, size) in _MARKS.items():
         name = f"robust: {loss.replace('_', ' ')}"
         try:
-            if loss == "squared_error" and np.isnan(noise).any():
-                raise DrolValueError("The fit has no noise variances.")
-            is_fitted = loss == estimate.settings.loss
-            place = (
-                estimate.optimum if is_fitted else optimum(loss, geometry, region, noise)
-            ).weights @ points
+            place = _under(loss, estimate).optimum.weights @ points
         except DrolValueError:
             ax.plot([], [], ls="", label=f"{name} (not available)")
         else:
@@ -51,6 +44,12 @@ def draw(estimate: Estimate, ax: Any) -> None:
     ax.set(xlabel="first principal direction", ylabel="second principal direction")
     ax.set_title(f"Models in the Γ metric ({shown:.0%} of their spread)")
     legend_outside(ax)
+
+
+def _under(loss: Loss, estimate: Estimate) -> Estimate:
+    if loss == estimate.settings.loss:
+        return estimate
+    return solve(estimate.nuisance, replace(estimate.settings, loss=loss))
 
 
 def coordinates(gamma: Array) -> tuple[Array, float]:

@@ -106,5 +106,10 @@ def draw_spreads(
     ax.plot(quantiles[:, 3], rows, "k|", ms=9)
 
 
+def shade_rows(ax: Any, count: int) -> None:
+    for row in range(1, count, 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+
+
 def legend_outside(ax: Any, offset: float = 1.02) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(offset, 1), frameon=False, fontsize="small")
