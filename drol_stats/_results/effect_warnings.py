@@ -20,11 +20,14 @@ from drol_stats._learners.second_order import Terms
 from drol_stats._numbers import figure
 from drol_stats._results.checks import duplicates
 from drol_stats._results.checks.means import rescaling_factor
+from drol_stats._sampling import Sampling
+from drol_stats._types import Array
 
 _CHECKED_COLUMNS = 500
 _TOLERATED = 1.0  # standard errors
 _TOLERATED_RESCALING = 1.25
-_SIZE = 0.05  # of the tests of all the columns' exposure-weighted means
+_SIZE = 0.01  # of the tests of all the columns' exposure-weighted means
+_TOLERATED_GAP = 0.05  # between those means, in standard deviations
 
 
 def weight_doubts(
@@ -75,15 +78,24 @@ def _of_exposures(reweighted: Reweighted, s: int) -> Iterator[WeightDoubt]:
     positions = columns.sample.positions
     here = Exposure.of(nuisance.family, source.x.offset, len(source.y))
     there = Exposure.of(nuisance.family, nuisance.offset[positions], len(positions))
-    if not (np.ptp(here.factor) or np.ptp(there.factor)):
-        return
-    on_source = Terms(columns.on(source, 0), here.weighting(reweighted.ratios[s][0].sampling))
-    on_target = Terms(columns.target.z, there.weighting(columns.target.sampling))
-    t = np.abs(on_source.t_statistics(on_target)[0, 1 : 1 + columns.n_plain])
-    if t.max() > -ndtri(_SIZE / 2 / len(t)):
-        name = reweighted.terms[columns.scaling.which[t.argmax()]]
+    plain = slice(1, 1 + columns.n_plain)
+    # The balanced weights depend on the exposure, and would hide the gap. The fit's own do not.
+    by_ratio = source.x.sampling.reweighted(source.w[0])
+    in_source, its_variance = _moved_means(columns.on(source, 0)[:, plain], here, by_ratio)
+    on_target, variance = _moved_means(columns.target.z[:, plain], there, columns.target.sampling)
+    by_chance = -ndtri(_SIZE / 2 / columns.n_plain) * np.sqrt(its_variance + variance)
+    excess = np.abs(on_target - in_source) - by_chance.clip(_TOLERATED_GAP)
+    if excess.max() > 0:
+        name = reweighted.terms[columns.scaling.which[excess.argmax()]]
         cause = f"has exposures that vary with column {name!r} otherwise than the target's do"
         yield WeightDoubt(source.name, cause, np.inf, "The effects then need a correct model.")
+
+
+def _moved_means(z: Array, exposure: Exposure, sampling: Sampling) -> tuple[Array, Array]:
+    """Return how far weighting by the exposure moves each column's mean, with its variance."""
+    weighted = exposure.weighting(sampling)
+    terms = exposure.relative(sampling) * weighted.centred(z) - sampling.centred(z)
+    return weighted.mean(z) - sampling.mean(z), np.sum(sampling.influence(terms) ** 2, axis=0)
 
 
 def warn_of_data(reweighted: Reweighted, found: Sequence[WeightDoubt], unknown: pd.Index) -> None:

@@ -115,6 +115,6 @@ def test_a_group_without_events_is_as_uncertain_as_its_exposure_implies():
 def test_exposures_that_vary_otherwise_on_the_target_are_named(recwarn):
     rates().effects()
     assert not [each for each in recwarn if "exposures" in str(each.message)]
-    tilted = TARGET.assign(years=TARGET["years"] * np.exp(0.4 * TARGET["z"] - 0.08))
+    tilted = TARGET.assign(years=TARGET["years"] * np.exp(0.2 * TARGET["z"]))
     with pytest.warns(ds.DrolWarning, match="exposures that vary with column 'z'"):
         rates(target=tilted).effects()
