@@ -50,9 +50,9 @@ def cv_drol(
     formula, data, group
         As for `drol`. The design, such as a factor's levels, is learnt once from all rows.
     target : data frame, optional
-        Held-out rows are weighted towards it by cross-fitted density ratios, which in the default
-        search are "quadratic" unless you choose a `ratio`. Without a target the rows count equally,
-        and each fit's target is its own pooled training rows.
+        Held-out rows are weighted towards it by density ratios. The default search fits
+        "quadratic" ones to all rows; with your own `ratio` or `candidates` they are cross-fitted.
+        Without a target the rows count equally, and each fit's target is its pooled training rows.
     candidates : dict of dict, optional
         Options of `drol`, by name, to compare in place of the default search. Candidates that
         differ only in `loss`, `prior` or `correction` share one fit. One that cannot be fitted is

@@ -88,16 +88,6 @@ def with_scaled_lassos(models: Sequence[Candidate]) -> list[Candidate]:
     ] + list(models)
 
 
-def scoring_ratio(common: Settings) -> Any:
-    """Return the `ratio` that weights the scores. One that the user chose stays as it is.
-
-    A linear ratio matches only the means. A source with another spread would then be scored on its
-    own covariates, and could seem to be the worst case on the target when it is not.
-    """
-    is_default = isinstance(common.ratio, str) and common.ratio == "auto"
-    return "quadratic" if is_default else common.ratio
-
-
 def needs_borrowing(sources: Sequence[Source], cv: int, folds: Any) -> bool:
     """Whether some source would have too few clusters for models of its own, in some fold."""
     counts = [source.x.sampling.count for source in sources]

@@ -12,7 +12,7 @@ from drol_stats._errors import warn
 from drol_stats._folds.assignment import are_labels
 from drol_stats._inputs import options
 from drol_stats._results.summary import dropped_rows
-from drol_stats._selection import defaults, final_fits, report
+from drol_stats._selection import final_fits, report
 from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, given_candidates, sharing
 from drol_stats._selection.cautions import cautions, worst_source
 from drol_stats._selection.comparison import compare
@@ -40,8 +40,9 @@ def search(
     if not are_labels(data.folds):
         options.whole_number(data.folds, "folds")
     scored = scored_sources(data, hold_out, cv, common)
-    ratio = defaults.scoring_ratio(common) if given is None else common.ratio
-    validation = Validation(data, scored, hold_out, cv, common, ratio)
+    is_default_ratio = isinstance(common.ratio, str) and common.ratio == "auto"
+    balances = given is None and is_default_ratio
+    validation = Validation(data, scored, hold_out, cv, common, balances)
     if given is None:
         searched = two_steps(validation, fixed)
     else:

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._families import common_family
 from drol_stats._inputs.sources import Source
+from drol_stats._sampling import Sampling
 from drol_stats._seeds import REPEATED_SPLITS, task_seed
 from drol_stats._selection import splits
 from drol_stats._selection.candidates import Candidate
@@ -31,8 +33,8 @@ class Validation:
     hold_out: str
     cv: int
     common: Settings
-    scoring_ratio: Any
-    """The `ratio` that weights the held-out rows towards the target."""
+    balances: bool
+    """Whether the scores are weighted by `_balanced`, in place of the call's own `ratio`."""
     all_rows: Cache = field(default_factory=Cache)
     """The models that have been fitted to all the rows."""
     penalties: Cache = field(default_factory=Cache)
@@ -72,17 +74,32 @@ class Validation:
         self, split: Split, candidates: Sequence[Candidate], predictions: Mapping[str, Array]
     ) -> Scores:
         common, folds, names = self.common, split.scored_folds, self.data.names
-        sampling = [source.x.sampling for source in self.scored]
-        if self.data.target is not None:
-            of_ratios = folds
-            if self.hold_out == "sources":
-                of_ratios = splits.folds_for_ratios(self.scored, self.cv, common.seed)
-            settings = replace(common, ratio=self.scoring_ratio)
-            sampling = scoring_weights(self.scored, of_ratios, self.data, settings)
+        sampling = self._weighted_rows(folds)
         family = common_family(c.settings.family_of(names) for c in candidates if not c.pooled)
         benchmark = held_out_benchmark(self.scored, np.concatenate(folds), common, family)
         stacked = np.column_stack([benchmark, *(predictions[c.name] for c in candidates)])
         return score(self.scored, stacked, folds, sampling, common.centring, common.seed)
+
+    def _weighted_rows(self, folds: Sequence[Array]) -> list[Sampling]:
+        if self.data.target is None:
+            return [source.x.sampling for source in self.scored]
+        if self.balances:
+            return self._balanced
+        if self.hold_out == "sources":
+            folds = splits.folds_for_ratios(self.scored, self.cv, self.common.seed)
+        return scoring_weights(self.scored, folds, self.data, self.common)
+
+    @cached_property
+    def _balanced(self) -> list[Sampling]:
+        """Weight each source's rows by a quadratic ratio that is fitted to all of them.
+
+        A linear ratio matches only the means, and so scores a source with another spread on its own
+        covariates. The ratio sees no outcome, and so needs no folds, whose noise would let the seed
+        decide the verdict.
+        """
+        one_fold = [np.zeros(len(source.y), dtype=int) for source in self.scored]
+        settings = replace(self.common, ratio="quadratic")
+        return scoring_weights(self.scored, one_fold, self.data, settings)
 
 
 class Searched(NamedTuple):

@@ -1,6 +1,7 @@
 """The advised fit and the verdict, on data whose truth is known."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -156,6 +157,15 @@ def test_the_default_search_scores_each_source_at_the_targets_spread():
     linear = ds.cv_drol_fit(xs, ys, target, ratio="logistic", **options)
     assert linear.by_source.loc["pooled ols", 2] < on_target - 0.2
     np.testing.assert_allclose(own.by_source.loc["pooled ols"], linear.by_source.loc["pooled ols"])
+
+
+def test_the_weights_towards_the_target_do_not_depend_on_the_seed():
+    xs, ys = sources([SLOPES] * 3, 250, 0)
+    target = np.random.default_rng(1).normal(0.5, 0.7, (300, 3))
+    known = SimpleNamespace(predict=lambda rows: rows @ SLOPES)
+    options = {"learner": lambda x, y: known, "borrow": False}
+    one, other = (ds.cv_drol_fit(xs, ys, target, seed=seed, **options) for seed in (0, 1))
+    np.testing.assert_allclose(one.by_source, other.by_source)
 
 
 def test_advice_that_clearly_loses_in_the_worst_source_warns():
