@@ -5,7 +5,8 @@ hospital in turn as the target.
 
 Acceptance range: no data set gets both "DRoL is better" and a verdict for pooling.
 
-`heart` helped to shape the bound behind "better", so it is no independent test.
+`heart` helped to shape the bound behind "better", and the weights towards the target, so it is no
+independent test.
 """
 
 import pandas as pd
