@@ -63,6 +63,16 @@ def project_psd(gamma: Array) -> Array:
     Negative eigenvalues become zero, which gives the nearest such matrix in the Frobenius norm.
     """
     values, vectors = np.linalg.eigh(gamma)
-    # Adding back only the negative part leaves a semidefinite matrix exactly as it was.
-    projected = gamma - (vectors * values.clip(None, 0)[..., None, :]) @ vectors.mT
+    rounding = ROUNDING * np.abs(values).max(axis=-1, keepdims=True)
+    positive_part = _from_spectrum(np.where(values > rounding, values, 0), vectors)
+    negative_part = _from_spectrum(values.clip(None, 0), vectors)
+    # Γ is the sum of the two parts, and the smaller part has the smaller rounding error. Working
+    # from it leaves a semidefinite Γ exactly as it was, and makes a negative one exactly zero.
+    is_mostly_negative = values.sum(axis=-1)[..., None, None] < 0
+    projected = np.where(is_mostly_negative, positive_part, gamma - negative_part)
     return (projected + projected.mT) / 2
+
+
+def _from_spectrum(values: Array, vectors: Array) -> Array:
+    """Return V diag(λ) V'."""
+    return (vectors * values[..., None, :]) @ vectors.mT
