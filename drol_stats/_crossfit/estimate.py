@@ -220,7 +220,8 @@ def _weight_penalty(nuisance: NuisanceEstimates, settings: Settings) -> Array | 
     Such models differ little, so the noise in D would pick among them. τ is two standard errors
     of a source's reward for the mixture s.
     """
-    if not nuisance.is_borrowed or (settings.correction, settings.loss) != ("onestep", "reward"):
+    is_onestep_reward = settings.correction == "onestep" and settings.loss == "reward"
+    if not (nuisance.is_partially_pooled and is_onestep_reward):
         return None
     s = nuisance.row_shares
     # That reward holds −2 s'D_l, whose variance is 4 s'S_l s.

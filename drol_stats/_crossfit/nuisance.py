@@ -65,7 +65,7 @@ class NuisanceEstimates:
         return family_of(self.fits)
 
     @property
-    def is_borrowed(self) -> bool:
+    def is_partially_pooled(self) -> bool:
         return any(fit.borrowed for fit in self.fits)
 
     @property

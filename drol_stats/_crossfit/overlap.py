@@ -21,7 +21,7 @@ from drol_stats._crossfit.ratios import (
 )
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection, amended
-from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._crossfit.source_fit import SourceFit, effective_rows
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Source, stacked
 from drol_stats._learners.ratio import HeldOutRatio, Ratio, forgiving
@@ -68,7 +68,7 @@ def with_auc(correction: SourceCorrection, auc: Auc) -> SourceCorrection:
 
 
 def has_uneven_ratios(fit: SourceFit, correction: SourceCorrection) -> bool:
-    return correction.effective_rows < LEAST_OVERLAP * (fit.kish_rows or fit.n_rows)
+    return correction.effective_rows < LEAST_OVERLAP * effective_rows(fit)
 
 
 def has_poor_overlap(fit: SourceFit, correction: SourceCorrection) -> bool:

@@ -177,12 +177,17 @@ def levels_of_fits(fits: Sequence[SourceFit]) -> TwoLevels | None:
     return next((coding for coding in codings if coding != ZERO_AND_ONE), ZERO_AND_ONE)
 
 
+def effective_rows(fit: SourceFit) -> float:
+    """Return Kish's effective sample size, which is the number of rows if they are unweighted."""
+    return fit.kish_rows or fit.n_rows
+
+
 def independent_clusters(fit: SourceFit) -> float:
     """Return the source's effective number of clusters, or of independent observations.
 
     A fit from an older message has only the effective number of rows.
     """
-    return fit.effective_units or fit.kish_rows or fit.n_rows
+    return fit.effective_units or effective_rows(fit)
 
 
 def row_shares(fits: Sequence[SourceFit]) -> Array:

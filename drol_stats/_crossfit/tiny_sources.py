@@ -11,7 +11,7 @@ import numpy as np
 
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection, amended
-from drol_stats._crossfit.source_fit import SourceFit, row_shares
+from drol_stats._crossfit.source_fit import SourceFit, effective_rows, row_shares
 from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs import options
@@ -68,6 +68,6 @@ def _named(pooled: SourceCorrection, fit: SourceFit) -> SourceCorrection:
         pooled,
         name=fit.name,
         n_clusters=fit.n_units,
-        effective_rows=fit.kish_rows or fit.n_rows,
+        effective_rows=effective_rows(fit),
         ratios=read_only(np.ones((len(fit.fold_models), fit.n_rows))),
     )

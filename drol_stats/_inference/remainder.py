@@ -14,7 +14,7 @@ import numpy as np
 
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit, is_wide, learner_properties
+from drol_stats._crossfit.source_fit import SourceFit, effective_rows, is_wide, learner_properties
 from drol_stats._types import Array
 
 
@@ -76,5 +76,5 @@ def _missed_variance(fit: SourceFit, correction: SourceCorrection) -> float:
     measured = np.nan_to_num(np.minimum(fit.missed_share * doubling, 1) * fit.residual_variance)
     if not is_wide(fit):
         return float(measured)
-    undetectable = min(np.sqrt(2 * fit.n_columns) / (fit.kish_rows or fit.n_rows), 1 / 2)
+    undetectable = min(np.sqrt(2 * fit.n_columns) / effective_rows(fit), 1 / 2)
     return float(max(measured, undetectable * correction.noise_variance))

@@ -163,7 +163,7 @@ class OutcomeLearner:
         return self.family.is_linear and not plugins.needs_positive_outcomes(self.spec)
 
     @property
-    def can_borrow(self) -> bool:
+    def can_pool_partially(self) -> bool:
         return self.is_built_in or self.takes_any_outcome
 
     @property
@@ -261,7 +261,7 @@ def check_learner(spec: Any, family: Family | None, borrow: bool) -> None:
             f"`learner` must be a regressor or a classifier, not {learner.name}, which is a "
             f"{str(kind).replace('_', ' ')}."
         )
-    if borrow and not learner.can_borrow:
+    if borrow and not learner.can_pool_partially:
         raise DrolValueError(
             f"`borrow` fits each source with the pooled model as an offset, which {learner.name} "
             "cannot take. Use a built-in `learner`, with the `family` of the outcome."

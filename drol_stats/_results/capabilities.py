@@ -76,7 +76,7 @@ class Capabilities:
 
 def needs_separate_models(nuisance: NuisanceEstimates) -> bool:
     """Whether the models are partially pooled, and every source has the rows to do without that."""
-    return nuisance.is_borrowed and not any(map(is_wide, nuisance.fits))
+    return nuisance.is_partially_pooled and not any(map(is_wide, nuisance.fits))
 
 
 def _lacks_linear_models(fit: Capabilities, subject: str) -> str | None:

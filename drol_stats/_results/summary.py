@@ -203,7 +203,7 @@ def _method(
     of_brier = ""
     if estimate.family.has_event and settings.loss != "squared_error":
         of_brier = " in Brier score"
-    pooling = "; the sources are partially pooled" if nuisance.is_borrowed else ""
+    pooling = "; the sources are partially pooled" if nuisance.is_partially_pooled else ""
     pooling += ", with one variance for all their deviations" if settings.borrow == "shared" else ""
     intercepts = []
     if settings.demean:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._crossfit.source_fit import effective_rows
 from drol_stats._data.origin import Origin
 from drol_stats._learners.linear import LinearModel
 from drol_stats._priors.closed_forms import source_index
@@ -80,5 +81,5 @@ def diagnostics(nuisance: NuisanceEstimates, origin: Origin) -> pd.DataFrame:
         )
     table = pd.DataFrame(rows, source_index(nuisance.names))
     if any(fit.kish_rows for fit in nuisance.fits):
-        table.insert(2, "kish", [fit.kish_rows or fit.n_rows for fit in nuisance.fits])
+        table.insert(2, "kish", [effective_rows(fit) for fit in nuisance.fits])
     return table

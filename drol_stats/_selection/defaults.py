@@ -17,7 +17,7 @@ from drol_stats._types import Borrow
 RADII = (0, 0.1, 0.2, 0.4, None)
 """None stands for the whole simplex."""
 _MANY_SOURCES = 30  # beyond which a mixed model learns when the sources need no pooling
-_BORROWING: dict[Borrow, str] = {False: "", "shared": "shared", True: "borrow"}
+_POOLING_NAMES: dict[Borrow, str] = {False: "", "shared": "shared", True: "borrow"}
 _LEARNER_WORDS = {
     "ols": "least squares",
     "glm": "maximum likelihood",
@@ -35,30 +35,28 @@ _POOLING_WORDS: dict[Borrow, str] = {
 
 
 def source_model_candidates(
-    common: Settings, fixed: Mapping[str, Any], sources: Sequence[Source], must_borrow: bool
+    common: Settings, fixed: Mapping[str, Any], sources: Sequence[Source], must_pool: bool
 ) -> list[Candidate]:
     """Return the source models to try. An option that the user has `fixed` holds for all."""
     names = tuple(source.name for source in sources)
-    pairs = _learners_and_borrowing(common, sources)
+    pairs = _learners_and_pooling(common, sources)
     if "learner" in fixed:
-        can_borrow = all(learner.can_borrow for learner in common.learners(names))
-        pairs = [(None, borrow) for borrow in _BORROWING if can_borrow or not borrow]
-    if must_borrow:
+        can_pool_partially = all(learner.can_pool_partially for learner in common.learners(names))
+        pairs = [(None, borrow) for borrow in _POOLING_NAMES if can_pool_partially or not borrow]
+    if must_pool:
         pairs = [(learner, borrow) for learner, borrow in pairs if borrow] or pairs
     found: dict[str, Candidate] = {}
     for learner, borrow in pairs:
         tried = {"learner": learner, "borrow": borrow}
         chosen = {option: value for option, value in tried.items() if option not in fixed}
-        words = [chosen.get("learner"), _BORROWING[chosen.get("borrow", False)]]
+        words = [chosen.get("learner"), _POOLING_NAMES[chosen.get("borrow", False)]]
         name = ", ".join(filter(None, words)) or "the call's models"
         settings = replace(common, **chosen, correction="none", loss="reward", prior=None)
         found.setdefault(name, Candidate(name, settings, chosen, by_source=True))
     return list(found.values())
 
 
-def _learners_and_borrowing(
-    common: Settings, sources: Sequence[Source]
-) -> list[tuple[Any, Borrow]]:
+def _learners_and_pooling(common: Settings, sources: Sequence[Source]) -> list[tuple[Any, Borrow]]:
     """For each pooled baseline, some pair reduces to that model when the sources agree."""
     is_ample, family = has_ample_rows(sources), as_family(common.family)
     lassos: list[tuple[Any, Borrow]] = [("lasso_cv", "shared"), ("lasso_post", True)]
@@ -88,7 +86,7 @@ def with_scaled_lassos(models: Sequence[Candidate]) -> list[Candidate]:
     ] + list(models)
 
 
-def needs_borrowing(sources: Sequence[Source], cv: int, folds: Any) -> bool:
+def needs_partial_pooling(sources: Sequence[Source], cv: int, folds: Any) -> bool:
     """Whether some source would have too few clusters for models of its own, in some fold."""
     counts = [source.x.sampling.count for source in sources]
     return not are_labels(folds) and min(count + count // -cv for count in counts) < folds

@@ -27,8 +27,8 @@ _POSSIBLE = 0.5  # standard errors, under which a gain is not worth another spli
 
 def two_steps(validation: Validation, fixed: Mapping[str, Any]) -> Searched:
     common, data = validation.common, validation.data
-    must_borrow = defaults.needs_borrowing(data.sources, validation.cv, data.folds)
-    tried = defaults.source_model_candidates(common, fixed, data.sources, must_borrow)
+    must_pool = defaults.needs_partial_pooling(data.sources, validation.cv, data.folds)
+    tried = defaults.source_model_candidates(common, fixed, data.sources, must_pool)
     baselines = pooled_baselines(defaults.with_scaled_lassos(tried), common, data.sources)
 
     split = validation.split(0, keeps=True)

@@ -19,7 +19,7 @@ def test_no_held_out_outcome_reaches_any_model_of_its_fold(arrays, learner):
         assert same == [False, False, False, True, False]
 
 
-def test_a_model_is_the_pooled_one_plus_its_own_departure(arrays):
+def test_a_model_is_the_pooled_one_plus_its_own_deviation(arrays):
     xs, ys = {s: x + k for k, (s, x) in enumerate(arrays[0].items())}, arrays[1]
     within = [np.concatenate([v - v.mean(axis=0) for v in d.values()]) for d in (xs, ys)]
     shared = Ridge(80).fit(*within)

@@ -29,11 +29,11 @@ def within_scale(xs):
     return np.vstack([x - x.mean(axis=0) for x in xs]).std(axis=0)
 
 
-def departures(fit, pooled):
+def deviations(fit, pooled):
     return fit.source_coef.to_numpy()[1:].T - pooled.model.coef
 
 
-def test_the_departures_are_a_mixed_models_predictions():
+def test_the_deviations_are_a_mixed_models_predictions():
     xs, ys = sample(0.4)
     pooled = ds.baselines.pooled(xs, ys, learner="ridge", demean=True)
     fit = ds.drol_fit(xs, ys, learner="ridge", **SHARED)
@@ -48,16 +48,16 @@ def test_the_departures_are_a_mixed_models_predictions():
         exog_vc=sm.regression.mixed_linear_model.VCSpec(["slopes"], names, slopes),
     ).fit(reml=True, method="bfgs", gtol=1e-9)
     predicted = np.array([mixed.random_effects[g] for g in range(len(xs))])
-    assert_allclose(departures(fit, pooled) * within_scale(xs), predicted, atol=1e-4)
+    assert_allclose(deviations(fit, pooled) * within_scale(xs), predicted, atol=1e-4)
 
 
-def test_logistic_departures_solve_one_ridge_problem_with_the_right_variance():
+def test_logistic_deviations_solve_one_ridge_problem_with_the_right_variance():
     xs, ys = sample(0.5, count=40, sizes=(150, 250), binary=True)
     pooled = ds.baselines.pooled(xs, ys, learner="logistic", demean=True)
     fit = ds.drol_fit(xs, ys, learner="logistic", **SHARED)
     ratios = []
     for x, y, own, coef in zip(
-        xs, ys, departures(fit, pooled), fit.source_coef.to_numpy().T, strict=True
+        xs, ys, deviations(fit, pooled), fit.source_coef.to_numpy().T, strict=True
     ):
         residuals = y - expit(coef[0] + x @ coef[1:])
         assert abs(residuals.mean()) < 1e-5
@@ -82,7 +82,7 @@ def test_repeated_rows_of_one_cluster_are_not_taken_for_differences():
     cluster = [np.repeat(np.arange(len(y)) + 100 * s, 6) for s, y in enumerate(ys)]
     repeated = [[np.repeat(values, 6, axis=0) for values in part] for part in (xs, ys)]
     sizes = [
-        np.abs(departures(ds.drol_fit(*repeated, learner="ols", **SHARED, **own), pooled) * UNITS)
+        np.abs(deviations(ds.drol_fit(*repeated, learner="ols", **SHARED, **own), pooled) * UNITS)
         for own in ({"cluster": cluster}, {})
     ]
     assert sizes[0].mean() < sizes[1].mean() / 3
@@ -119,4 +119,4 @@ def test_rows_of_next_to_no_weight_do_not_count_as_evidence():
     options = {"sample_weight": [np.where(np.arange(60) < 10, 1, 1e-6)] * 20, "learner": "ols"}
     pooled = ds.baselines.pooled(xs, ys, demean=True, **options)
     fit = ds.drol_fit(xs, ys, **options, **SHARED)
-    assert np.abs(departures(fit, pooled) * UNITS).mean() < 0.08
+    assert np.abs(deviations(fit, pooled) * UNITS).mean() < 0.08

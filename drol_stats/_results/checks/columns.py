@@ -30,7 +30,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
     if placement.unseen:
         yield Finding(placement.unseen, placement.unseen_rows > FEW_ROWS * len(placement.kept))
     gaps = [gap for gap in origin.notes if isinstance(gap, Gap)]
-    yield from _missing_levels(gaps, estimate.nuisance.is_borrowed)
+    yield from _missing_levels(gaps, estimate.nuisance.is_partially_pooled)
     yield from _aliased(estimate, origin, kept, gaps)
 
 

@@ -25,7 +25,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
             one_outcome.append(fit.name)
     if separable:
         where, advice = f"source {listing(separable)}", " With small sources, try borrow=True."
-        if estimate.nuisance.is_borrowed:
+        if estimate.nuisance.is_partially_pooled:
             where = "the pooled rows" if len(separable) == len(estimate.gamma) else where
             names = [origin.reader.terms[j] for j in _deciding_indicators(estimate.family, kept)]
             advice = f" All rows with {listing(names)} have one outcome: merge such levels."

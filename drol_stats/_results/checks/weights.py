@@ -139,7 +139,7 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
             True,
         )
     else:
-        remedy = "correction='none'" if estimate.nuisance.is_borrowed else "borrow=True"
+        remedy = "correction='none'" if estimate.nuisance.is_partially_pooled else "borrow=True"
         yield Finding(
             f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
             f"{remedy} or a narrower `prior`.{pointer}",
