@@ -143,3 +143,27 @@ def test_borrowing_by_least_squares_is_noted_to_change_no_model(arrays):
     assert any("leaves their models as they were" in note for note in borrowed.notes)
     for other in (alone, borrowed.update(borrow="shared"), borrowed.update(learner="lasso")):
         assert not any("leaves their models" in note for note in other.notes)
+
+
+def fit_to_noise(**options):
+    rng = np.random.default_rng(0)
+    xs, ys = rng.normal(size=(3, 100, 15)), rng.normal(size=(3, 100))
+    return ds.drol_fit(xs, ys, rng.normal(size=(300, 15)), **options)
+
+
+@pytest.mark.parametrize("demean", [False, True])
+@pytest.mark.parametrize("loss", ["reward", "regret", "squared_error"])
+def test_a_gamma_projected_to_zero_is_blamed_on_neither_the_target_nor_empty_models(loss, demean):
+    with pytest.warns(ds.DrolWarning, match="no positive eigenvalue"):
+        fit = fit_to_noise(loss=loss, demean=demean)
+    assert np.linalg.eigvalsh(fit.gamma_raw)[-1] < 0
+    assert np.std(fit.predict()) > 0.1
+    assert len(fit.warnings) == 1
+    assert "ModelBall" not in fit.warnings[0]
+    assert not said(fit.update(correction="none"), "no positive eigenvalue")
+
+
+def test_a_ball_of_models_is_said_to_restrict_nothing_under_a_zero_gamma():
+    with pytest.warns(ds.DrolWarning, match="`ModelBall` restricts nothing"):
+        fit = fit_to_noise(prior=ds.ModelBall([0.8, 0.1, 0.1], 0.01))
+    np.testing.assert_allclose(fit.weights, 1 / 3, atol=1e-6)

@@ -10,8 +10,10 @@ from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import listing
 from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import figure, percent
+from drol_stats._priors.sets import depends_on_gamma
 from drol_stats._results.checks.finding import Finding, outcome_spread, pointer_to_search, tolerance
 from drol_stats._results.checks.outcome import selects_nothing
+from drol_stats._types import Array
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 
@@ -22,11 +24,30 @@ _CANCELLED = 0.1  # the same share, for the plug-in
 
 
 def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
+    models_are_zero = _is_zero(estimate.nuisance.plugin, estimate)
+    is_projected_to_zero = _is_zero(estimate.gamma, estimate) and not models_are_zero
     if not selects_nothing(estimate, kept):  # that has a warning of its own
-        yield from _no_shared_signal(estimate)
-    if estimate.settings.correction == "onestep":
+        yield from _zero_gamma(estimate) if is_projected_to_zero else _no_shared_signal(estimate)
+    if estimate.settings.correction == "onestep" and not is_projected_to_zero:
         yield from _one_step(estimate)
     yield from _not_identified(estimate)
+
+
+def _is_zero(gamma: Array, estimate: Estimate) -> bool:
+    """Whether a semidefinite Γ is zero, up to rounding on the outcome's scale."""
+    return bool(gamma.diagonal().mean() <= (1e-8 * outcome_spread(estimate)) ** 2)
+
+
+def _zero_gamma(estimate: Estimate) -> Iterator[Finding]:
+    """Report a Γ̂ that the correction and the projection made zero, though the models are not."""
+    text = (
+        "The corrected Gamma has no positive eigenvalue, so it was set to zero and cannot tell the "
+        "models apart. Either they are mostly noise, or the correction has a large error. The "
+        "robust model may predict worse than the benchmark: see fit.assess()."
+    )
+    if depends_on_gamma(estimate.settings.prior):
+        text += " Gamma also measures distance, so the `ModelBall` restricts nothing."
+    yield Finding(text + pointer_to_search(estimate), True)
 
 
 def _one_step(estimate: Estimate) -> Iterator[Finding]:
@@ -125,7 +146,7 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
     if estimate.settings.loss != "reward" or value > _NEAR_ZERO * at_home:
         return
     pointer = pointer_to_search(estimate)
-    if at_home <= (1e-8 * outcome_spread(estimate)) ** 2:
+    if _is_zero(estimate.gamma, estimate):
         yield Finding(_why_no_signal(estimate) + pointer, True)
         return
     start = (
