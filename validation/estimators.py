@@ -27,19 +27,6 @@ def fixed_penalty(data: Any) -> ds.DrolFit:
     return drol(data, learner=partial(ds.fit_lasso, penalty=FIXED_PENALTY), correction="none")
 
 
-def from_source_fits(
-    data: Any, fits: Any, x_target: Any, clusters: Any = None, **options: Any
-) -> ds.DrolFit:
-    """Correct models that are already fitted, so that several targets or ratios can share them."""
-    parts = [
-        ds.correct_source(
-            data.xs[s], data.ys[s], s, fits, x_target, cluster=clusters and clusters[s], **options
-        )
-        for s in data.xs
-    ]
-    return ds.aggregate(fits, parts, x_target)
-
-
 def boosting() -> Any:
     """Our own setting of XGBoost. `paper.protocol` has the authors'."""
     from xgboost import XGBRegressor

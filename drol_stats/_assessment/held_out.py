@@ -106,9 +106,10 @@ def held_out(
         f += share[:, None] * (own + nuisance.centres_by_fold[number])
         robust = (u - centre)[:, None]
         rewards += share[:, None] * robust * (2 * (own - own_centres) - robust)
-        moments += share[:, None] * spread.moments(u)
+        of_fold = spread.moments(u)
+        moments += share[:, None] * of_fold
         is_scored = scoring == number
-        deviations[is_scored] = spread.moments(u[is_scored])[:, 0]
+        deviations[is_scored] = of_fold[is_scored, 0]
     target = HeldOutTarget(
         nuisance.target, codes[-1], column_means, rewards, moments, deviations, f
     )

@@ -1,6 +1,7 @@
 """The first-order error of a doubly robust mean: mean_Q(a) + the reweighted source's mean of b."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -45,8 +46,12 @@ class MeanErrors:
             of_terms = ratio.terms.at(self.columns.target.z) @ slopes[powers:]
             of_target[sample.positions] += _of_mean(sample.rows.sampling, of_terms)
         by_cluster = self._summing(source.cluster_codes) @ of_source
-        by_cluster += self._summing(self.target.cluster_codes) @ of_target
+        by_cluster += self._summing_target @ of_target
         return by_cluster.reshape(-1, *on_target.shape[1:])
+
+    @cached_property
+    def _summing_target(self) -> sparse.csr_array:
+        return self._summing(self.target.cluster_codes)
 
     def _summing(self, codes: Array) -> sparse.csr_array:
         entries = np.ones(len(codes)), (codes, np.arange(len(codes)))

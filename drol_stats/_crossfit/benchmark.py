@@ -56,7 +56,7 @@ class Benchmark:
         model = plugins.as_linear(self.rule)
         if model is None:
             return None
-        names = _fitted_names(self.rule) or columns
+        names = fitted_names(self.rule) or columns
         if len(names) != len(model.coef) or not set(names) <= set(columns):
             return None
         slopes = dict(zip(names, model.coef, strict=True))
@@ -109,7 +109,7 @@ def predict_given(rule: Any, x: Covariates, levels: TwoLevels | None = None) -> 
     """Apply a function or a model that the user made to the form of the rows that it expects."""
     if not hasattr(rule, "predict"):
         return rule(x.as_given())
-    names, predict = _fitted_names(rule), as_mean_model(rule, levels).predict
+    names, predict = fitted_names(rule), as_mean_model(rule, levels).predict
     if names is None:
         fitted_on_array = isinstance(rule, LinearModel) or hasattr(rule, "n_features_in_")
         return predict(x.rows.copy() if fitted_on_array else x.as_given())
@@ -118,7 +118,7 @@ def predict_given(rule: Any, x: Covariates, levels: TwoLevels | None = None) -> 
     return predict(named_frame(x.rows.copy(), x.columns or names)[list(names)])
 
 
-def _fitted_names(model: Any) -> tuple[str, ...] | None:
+def fitted_names(model: Any) -> tuple[str, ...] | None:
     if isinstance(model, LinearModel):
         return model.columns
     names = getattr(model, "feature_names_in_", None)

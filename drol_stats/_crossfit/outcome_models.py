@@ -12,7 +12,7 @@ from drol_stats._crossfit.source_fit import SourceFit, failure_of
 from drol_stats._errors import DrolValueError
 from drol_stats._families import Family
 from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan
-from drol_stats._inputs.sources import Covariates, Source, stacked
+from drol_stats._inputs.sources import Source, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import simplest
@@ -118,7 +118,7 @@ def tune_pooled_penalty(
     Only a penalty that takes a cross-validation of its own is kept.
     """
     learner = settings.learners(tuple(source.name for source in sources))[0]
-    if learner.is_cross_validated:
+    if learner.properties.is_cross_validated:
         own_intercepts = _is_centred(settings)
         model = _pooled_model(sources, learner, own_intercepts, settings, cache)
         assert isinstance(model, LinearModel)
@@ -137,7 +137,7 @@ def _pooled_model(
     trainings: list[_Trainings] = []
     for source in sources:
         learner.require_suited(source)
-        trainings.append({ALL_ROWS: _training(source, source.x.for_models(), ALL_ROWS, settings)})
+        trainings.append(_trainings(source, None, [ALL_ROWS], settings))
     keys = _CacheKeys(None, own_intercepts)
     return _pooled_models(learner, trainings, own_intercepts, keys, settings, cache)[ALL_ROWS]
 
@@ -150,20 +150,16 @@ def _trainings(
     source: Source, plan: Plan | None, keys: Sequence[ModelKey], settings: Settings
 ) -> dict[ModelKey, Training]:
     x = source.x.for_models()
-    if plan is None:
-        return {key: _training(source, x, key, settings) for key in keys}
-    rows: dict[ModelKey, Covariates] = {ALL_ROWS: x}
-    if any(isinstance(key, Fold) for key in keys):
+    rows = dict.fromkeys(keys, x)
+    if plan is not None and any(isinstance(key, Fold) for key in keys):
         rows.update(plan.training_rows(x).items())
-    return {
-        key: _training(replace(source, y=source.y[plan.training(key)]), rows[key], key, settings)
-        for key in keys
-    }
-
-
-def _training(source: Source, x: Covariates, key: ModelKey, settings: Settings) -> Training:
-    seed, factors = key.outcome_seed(settings.seed), settings.factors(x)
-    return Training([x], source.y, seed, factors, _is_centred(settings), source.levels)
+    factors, is_centred = settings.factors(x), _is_centred(settings)
+    trainings = {}
+    for key in keys:
+        y = source.y if plan is None else source.y[plan.training(key)]
+        seed = key.outcome_seed(settings.seed)
+        trainings[key] = Training([rows[key]], y, seed, factors, is_centred, source.levels)
+    return trainings
 
 
 def _require_one_model_of_all(

@@ -89,7 +89,7 @@ def functionals(joint: JointDraws, loadings: Loadings, seed: int | None = None) 
         standard_error[some] = spread.standard_error
         degrees_of_freedom[some] = spread.degrees_of_freedom
         if seed is not None:
-            root = _unit_columns(_sketched(spread.root, seed))[:, np.isfinite(spread.centre)]
+            root = unit_columns(_sketched(spread.root, seed))[:, np.isfinite(spread.centre)]
             if normals is None:  # all the batches share them, and so keep their dependence
                 normals = np.random.default_rng(seed).standard_normal((_JOINT_DRAWS, len(root)))
             largest = np.maximum(largest, np.abs(normals @ root).max(axis=1, initial=0))
@@ -101,7 +101,7 @@ def functionals(joint: JointDraws, loadings: Loadings, seed: int | None = None) 
 def covariance(joint: JointDraws, loadings: Loadings) -> Array:
     """Return the estimates' covariance. Its diagonal holds their squared standard errors."""
     spreads = (spread for _, spread in _in_batches(joint, loadings))
-    roots = [_unit_columns(spread.root) * spread.standard_error for spread in spreads]
+    roots = [unit_columns(spread.root) * spread.standard_error for spread in spreads]
     root = np.hstack(roots) if roots else np.zeros((0, 0))
     return root.T @ root
 
@@ -115,7 +115,7 @@ def _in_batches(joint: JointDraws, loadings: Loadings) -> Iterator[tuple[slice, 
         yield some, joint.spread(batch.toarray() if sparse.issparse(batch) else batch)
 
 
-def _unit_columns(root: Array) -> Array:
+def unit_columns(root: Array) -> Array:
     sizes = np.linalg.norm(root, axis=0)
     return root / np.where(sizes > 0, sizes, 1)
 

@@ -14,7 +14,7 @@ from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._inference.covariance import loadings_on_normals, target_influence
 from drol_stats._inference.draws import Draws
-from drol_stats._inference.functionals import Functionals
+from drol_stats._inference.functionals import Functionals, unit_columns
 from drol_stats._inference.joint_draws import quadratic_form, variance_of_draws
 from drol_stats._inference.projection import Projected
 from drol_stats._inference.skewness import variance_shortfall
@@ -110,6 +110,5 @@ def _common_codes(sampling: Sampling, by_row: Array) -> Array:
 
 def _by_kurtosis(influence: Array) -> Array:
     """Return 3 (Σψ²)² / Σψ⁴. It is the number of terms ψ if they are normal, and else fewer."""
-    norms = np.linalg.norm(influence, axis=0)
-    squares = (influence / np.where(norms > 0, norms, 1)) ** 2
+    squares = unit_columns(influence) ** 2
     return 3 / np.sum(squares**2, axis=0).clip(1e-12)

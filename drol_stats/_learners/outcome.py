@@ -48,6 +48,8 @@ class Properties:
     """Whether it has the scaled Lasso's penalty, which shrinks a dense signal away."""
     is_dense: bool = False
     """Whether it is meant for a signal that is not sparse."""
+    is_cross_validated: bool = False
+    """Whether it chooses one penalty, and nothing else, by our own cross-validation."""
 
 
 _UNPENALISED = Properties(fit=lambda problem, _: unpenalised(problem), is_unpenalised=True)
@@ -57,11 +59,19 @@ BUILT_IN = {
     "lasso": Properties(
         fit=lambda problem, _: lasso(problem), fit_batch=scaled_lassos, selects=True, is_scaled=True
     ),
-    "lasso_cv": Properties(fit=lambda problem, tuning: lasso(problem, "cv", tuning), selects=True),
+    "lasso_cv": Properties(
+        fit=lambda problem, tuning: lasso(problem, "cv", tuning),
+        selects=True,
+        is_cross_validated=True,
+    ),
     "lasso_post": Properties(
         fit=lambda problem, _: refitted(problem, lasso(problem)), selects=True, is_scaled=True
     ),
-    "ridge": Properties(fit=lambda problem, tuning: ridge(problem, "cv", tuning), is_dense=True),
+    "ridge": Properties(
+        fit=lambda problem, tuning: ridge(problem, "cv", tuning),
+        is_dense=True,
+        is_cross_validated=True,
+    ),
     "elastic_net": Properties(
         fit=lambda problem, tuning: elastic_net(problem, "cv", tuning), selects=True, is_dense=True
     ),
@@ -150,12 +160,6 @@ class OutcomeLearner:
     @property
     def is_batched(self) -> bool:
         return self.properties.fit_batch is not None and self.family.is_linear
-
-    @property
-    def is_cross_validated(self) -> bool:
-        """Whether it chooses one penalty by cross-validation."""
-        name = BINOMIAL_NAMES.get(self.name, self.name) if self.is_built_in else None
-        return name in ("lasso_cv", "ridge")
 
     @property
     def takes_any_outcome(self) -> bool:

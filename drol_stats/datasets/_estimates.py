@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._api.fit import DrolFit
-from drol_stats._crossfit.benchmark import predict_given
+from drol_stats._crossfit.benchmark import fitted_names, predict_given
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._inputs import arrays
@@ -16,7 +16,6 @@ from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.new_rows import Reader
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
-from drol_stats._learners.linear import LinearModel
 from drol_stats._rows import Rows
 from drol_stats._types import Array
 from drol_stats.datasets._labels import INTERCEPT, column_positions, has_labels
@@ -42,7 +41,7 @@ class _Intake:
         in_order = list(range(len(columns)))
         if getattr(owner, "formula", None) is not None:
             return cls(columns, in_order)
-        names = _fitted_names(owner)
+        names = _column_names(owner)
         if names is None:
             return cls(None, in_order)
         positions = column_positions(names, columns)
@@ -100,15 +99,12 @@ def _linear(intercept: float, slopes: Array, positions: list[int], p: int) -> Ro
     return RowFunction.linear(np.append(intercept, all_slopes)[:, None])
 
 
-def _fitted_names(model: Any) -> Columns:
+def _column_names(model: Any) -> Columns:
     """Return the names of the columns that a model was fitted to, if it kept any."""
     reader = model._origin.reader if isinstance(model, DrolFit) else getattr(model, "_reader", None)
     if isinstance(reader, Reader):
         return reader.columns
-    if isinstance(model, LinearModel | SourceFit):
-        return model.columns
-    names = getattr(model, "feature_names_in_", None)
-    return None if names is None else tuple(names)
+    return model.columns if isinstance(model, SourceFit) else fitted_names(model)
 
 
 def _check_renaming(names: tuple[str, ...], columns: tuple[str, ...], argument: str) -> None:
