@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.benchmark import fitted_names, predict_given
 from drol_stats._crossfit.source_fit import SourceFit
@@ -133,6 +134,8 @@ def _known_coefficients(model: Any, names: Columns, columns: tuple[str, ...]) ->
         return np.append(linear.intercept, linear.coef)
     if isinstance(model, DrolFit) and model._estimate.nuisance.has_offset:
         return None
+    if isinstance(model, Baseline) and plugins.as_linear(model.model) is None:
+        return None  # any coefficients that it has are on the scale of a link
     coef = getattr(model, "coef", None)
     if not isinstance(coef, pd.Series):
         return None

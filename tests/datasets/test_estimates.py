@@ -104,3 +104,20 @@ def test_a_fits_weights_are_not_slopes(form):
     data = design.sample(50, 50)
     with pytest.raises(ds.DrolError, match="labelled by the sources"):
         design.error(ds.drol_fit(form(data.xs), form(data.ys), data.x_target).weights)
+
+
+@pytest.mark.parametrize(
+    ("family", "inverse_link"), [("binomial", lambda t: 1 / (1 + np.exp(-t))), ("poisson", np.exp)]
+)
+def test_a_baseline_with_a_link_is_scored_on_its_means(family, inverse_link):
+    def rows(rng, n):
+        return rng.normal(size=(n, 2))
+
+    slopes = np.array([[0.4, 0.3], [0.3, 0.4]])
+    design = ds.datasets.custom_design(
+        lambda x: inverse_link(x @ slopes), rows, rows, noise=family, draws=50_000
+    )
+    data = design.sample(2000, 10)
+    model = ds.baselines.pooled(data.xs, data.ys, family=family)
+    assert design.error(model) == pytest.approx(design.error(lambda x: model.predict(x)))
+    assert design.error(model) < 0.1
