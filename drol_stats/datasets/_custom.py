@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -222,13 +222,10 @@ class _CustomDesign(Design):
     def _target_batches(self) -> Iterator[Array]:
         return self.target_population.batches(self.draws)
 
-    def _moments(self, function: RowFunction, n_test: int | None = None) -> BatchMoments:
-        """Return the function's moments on the target.
-
-        If the target is a table, they are exact means over all its rows, and `n_test` is ignored.
-        """
+    def _test_batches(self, n_test: int) -> Iterable[Array]:
+        """If the target is a table, return all its rows, so that a score is exact."""
         is_table = isinstance(self.target_population, RealRows)
-        return super()._moments(function, None if is_table else n_test)
+        return self._target_batches() if is_table else super()._test_batches(n_test)
 
     def _recentred(self, weights: Array, mean: float) -> RowFunction:
         moved = super()._recentred(weights, mean)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -94,11 +94,14 @@ class Process(ABC):
         They are computed from `n_test` new rows or, if that is None, from the rows that the truth
         is computed from.
         """
-        if n_test is None:
-            return BatchMoments.of(function, self._target_batches())
+        batches = self._target_batches() if n_test is None else self._test_batches(n_test)
+        return BatchMoments.of(function, batches)
+
+    def _test_batches(self, n_test: int) -> Iterable[Array]:
+        """Return the target's rows on which an estimate is scored."""
         if n_test == TEST_ROWS and n_test * self._width <= _MOST_CELLS_KEPT:
-            return BatchMoments.of(function, [self._test_rows])
-        return BatchMoments.of(function, [self._target_rows(n_test)])
+            return [self._test_rows]
+        return [self._target_rows(n_test)]
 
     @cached_property
     def _test_rows(self) -> Array:
@@ -117,16 +120,16 @@ class Process(ABC):
         from scipy.optimize import brentq
 
         mixture = self._means.mixed(weights)
+        on_target = np.vstack([mixture.at(rows) for rows in self._test_batches(TEST_ROWS)])
 
-        def shifted(constant: float) -> RowFunction:
-            return RowFunction(
-                lambda x: MeanShift(family, np.zeros(1), constant).finished(mixture.at(x))
-            )
+        def shifted(values: Array, constant: float) -> Array:
+            return MeanShift(family, np.zeros(1), constant).finished(values)
 
         def excess(constant: float) -> float:
-            return self._moments(shifted(constant), TEST_ROWS).mean.item() - mean
+            return float(shifted(on_target, constant).mean()) - mean
 
-        return shifted(brentq(excess, -_LARGEST_SHIFT, _LARGEST_SHIFT))
+        root = brentq(excess, -_LARGEST_SHIFT, _LARGEST_SHIFT)
+        return RowFunction(lambda x: shifted(mixture.at(x), root))
 
     def _settled(self, benchmark: Any, shares: Array) -> Any:
         """Return a constant benchmark as a float, and any other as it is."""

@@ -19,6 +19,7 @@ from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
 from drol_stats.datasets._aims import aim_of
 from drol_stats.datasets._design import Design, Sample
+from drol_stats.datasets._process import TEST_ROWS
 from drol_stats.theory._replications import (
     as_design,
     prepare_truth,
@@ -245,7 +246,7 @@ def _one_error(
         raise
     if error is None:
         aim = aim_of(estimate, design, design.sources)
-        return _Score(design._truth(aim).error(estimate), aim.doubts)
+        return _Score(design._error_from(aim, estimate, TEST_ROWS), aim.doubts)
     with blame(f"`error(estimate, sample)` failed at n = {n}"):
         value = error(estimate, data)
         if np.size(value) != 1:

@@ -151,3 +151,22 @@ def test_a_failing_estimator_names_its_sample():
     with pytest.raises(ZeroDivisionError) as caught:
         ds.theory.rate_study(ds.datasets.dense_linear(), estimator, [30, 60], rounds=2)
     assert f"design.sample(30, 60, seed={caught.value.args[0]})" in caught.value.__notes__[0]
+
+
+def test_the_default_error_is_the_designs_where_demean_shifts_the_link():
+    def rows(rng, n):
+        return 0.7 * rng.normal(size=(n, 2))
+
+    def rates(x):
+        return np.exp(x @ np.array([[0.8, -0.1], [-0.1, 0.8]]) + [0, 1.5])
+
+    def estimator(data):
+        return ds.drol_fit(data.xs, data.ys, data.x_target, family="poisson", demean=True)
+
+    design = ds.datasets.custom_design(rates, rows, rows, noise="poisson", draws=500_000)
+    default, explicit = (
+        theory.rate_study(design, estimator, [500, 8000], rounds=3, progress=False, error=error)
+        for error in (None, lambda fit, data: data.design.error(fit))
+    )
+    np.testing.assert_allclose(default.errors, explicit.errors)
+    assert default.errors[8000].mean() < 0.15
