@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from drol_stats._crossfit.benchmark import Benchmark
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import Settings, each_of
 from drol_stats._data.duplicates import Duplicates, codes_of, find_duplicates, key_coefficients
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data, Frames, shallow
@@ -180,9 +180,8 @@ class KeptRows:
         A pickle has the rows as numbers. A user's function may need the frames that they came from.
         """
         has_target = self.own_target_sample is None or self.small_target is not None
-        is_built_in = all(
-            isinstance(v, str | Number | None) for v in (settings.benchmark, settings.ratio)
-        )
+        given = settings.benchmark, *each_of(settings.ratio)
+        is_built_in = all(isinstance(option, str | Number | None) for option in given)
         return None if self.sources and has_target and is_built_in else self.why_not_readable
 
     def same_data(self, folds: Any) -> Data:

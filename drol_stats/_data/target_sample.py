@@ -25,7 +25,8 @@ class TargetSample(NamedTuple):
     def of(cls, parts: Sequence[Rows]) -> "TargetSample":
         """The target is the stack of the `parts`."""
         starts = np.cumsum([0, *map(len, parts)])
-        affordable = starts[-1] * _MOST_BYTES // max(sum(part.nbytes for part in parts), 1)
+        copied_bytes = 8 * sum(part.matrix.size for part in parts)  # a copy holds doubles
+        affordable = starts[-1] * _MOST_BYTES // max(copied_bytes, 1)
         count = max(affordable, _FEWEST_ROWS)
         if count >= starts[-1]:
             return cls(_copied(parts), np.arange(starts[-1]))
