@@ -26,9 +26,6 @@ def optima(loss: Loss, gammas: Array, region: Region, noises: Array) -> tuple[Ar
         linear = -quadratic.diagonal(axis1=1, axis2=2) - (noises if loss == "squared_error" else 0)
     weights, values = np.zeros((count, size)), np.full(count, np.nan)
     left = np.ones(count, dtype=bool)
-    is_one_point = region.only_point is not None or (
-        region.points is not None and len(region.points) == 1
-    )
     tried: set[tuple[int, ...]] = set()
     for k in range(count):
         if not left[k]:
@@ -36,7 +33,7 @@ def optima(loss: Loss, gammas: Array, region: Region, noises: Array) -> tuple[Ar
         found = optimum(loss, Geometry.of(gammas[k]), region, noises[k], ties=False)
         weights[k], values[k], left[k] = found.weights, found.value, False
         support = tuple(np.flatnonzero(found.weights).tolist())
-        if is_one_point and loss == "reward":
+        if region.only_point is not None and loss == "reward":
             weights[left], left[left] = found.weights, False
         elif region.is_simplex and support not in tried and len(tried) < _MOST_SUPPORTS:
             tried.add(support)

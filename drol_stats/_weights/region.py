@@ -42,8 +42,11 @@ class Region:
 
     @cached_property
     def only_point(self) -> Array | None:
-        """The region's one point, if its equalities leave no other, as a radius of zero does."""
-        if len(self.b_eq) < self.size - 1 or self.points is not None:
+        """The region's one point, if it has no other: a hull of one point, or a radius of zero."""
+        if self.points is not None:
+            is_one_point = len(self.points) == 1 and self.violation(self.points[0]) <= 1e-12
+            return self.points[0] if is_one_point else None
+        if len(self.b_eq) < self.size - 1:
             return None
         rows, sides = np.vstack([self.a_eq, np.ones(self.size)]), np.append(self.b_eq, 1.0)
         point, _, rank, _ = np.linalg.lstsq(rows, sides, rcond=1e-6)

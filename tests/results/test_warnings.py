@@ -167,3 +167,12 @@ def test_a_ball_of_models_is_said_to_restrict_nothing_under_a_zero_gamma():
     with pytest.warns(ds.DrolWarning, match="`ModelBall` restricts nothing"):
         fit = fit_to_noise(prior=ds.ModelBall([0.8, 0.1, 0.1], 0.01))
     np.testing.assert_allclose(fit.weights, 1 / 3, atol=1e-6)
+
+
+def test_weights_that_the_user_fixed_are_not_called_unidentified():
+    rng = np.random.default_rng(0)
+    xs = rng.normal(size=(3, 200, 3))
+    free = ds.drol_fit(xs, xs[..., 0] + rng.normal(size=(3, 200)), xs[0])
+    assert "not identified" in " ".join(free.notes)
+    for prior in (ds.Ball([0.2, 0.3, 0.5], 0), ds.Hull([[0.2, 0.3, 0.5]])):
+        assert "not identified" not in " ".join(free.update(prior=prior).notes)
