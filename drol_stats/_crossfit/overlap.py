@@ -138,9 +138,8 @@ def _comparisons(reweighting: Reweighting, seed: int) -> list[_Comparison]:
         for source, plan in zip(sources, reweighting.plans, strict=True)
     ]
     if reweighting.is_pooled:
-        whole = TargetParts.of(target, np.hstack(labels), seed)
-        ends = np.cumsum([0, *map(len, labels)])
-        parts = [whole.without(ends[s], ends[s + 1], seed) for s in range(len(sources))]
+        whole = TargetParts.of(target, reweighting.pooled_labels(labels), seed)
+        parts = [whole.without(place.start, place.stop, seed) for place in reweighting.places]
     else:
         parts = [TargetParts.of(target, None, seed)] * len(sources)
     return list(map(_Comparison, sources, labels, parts))

@@ -43,8 +43,8 @@ class Reweighting:
     sources: Sequence[Source]
     plans: Sequence[Plan]
     target: Covariates | None
-    is_pooled: bool = False
-    """Whether the target is the sources' stacked rows. A fold is then held out of it too."""
+    places: Sequence[slice] = ()
+    """If the target is the sources' stacked rows, this is where each of `sources` lies in it."""
     all_names: Names | None = None
     """These include the sources that have no folds, and so no ratios."""
 
@@ -53,14 +53,33 @@ class Reweighting:
         cls, sources: Sequence[Source], plans: Sequence[Plan | None], target: Covariates | None
     ) -> "Reweighting":
         """Pair the sources with the target, which is their pooled rows if `target` is None."""
-        split = [source for source, plan in zip(sources, plans, strict=True) if plan is not None]
+        split = [s for s, plan in enumerate(plans) if plan is not None]
+        ends = np.cumsum([0, *(len(source.y) for source in sources)])
         return cls(
-            split,
+            [sources[s] for s in split],
             [plan for plan in plans if plan is not None],
             stacked([source.x for source in sources]) if target is None else target,
-            is_pooled=target is None and len(split) == len(sources),
+            places=[slice(ends[s], ends[s + 1]) for s in split] if target is None else (),
             all_names=tuple(source.name for source in sources),
         )
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the target is the sources' stacked rows. A fold is then held out of it too."""
+        return bool(self.places)
+
+    def pooled_labels(self, labels: Sequence[Array]) -> Array:
+        """Return the pooled target's fold labels, given those of `sources`.
+
+        The rows of a source that has no folds are dealt to the folds in turn.
+        """
+        assert self.target is not None
+        n_folds = max(own.max() for own in labels) + 1
+        dealt = np.arange(len(self.target)) % n_folds
+        pooled = np.tile(dealt, (*labels[0].shape[:-1], 1))
+        for place, own in zip(self.places, labels, strict=True):
+            pooled[..., place] = own
+        return pooled
 
     def settled_ratios(self, settings: Settings) -> list[Ratio]:
         fewest = fewest_training_rows(self.sources, self.plans)
@@ -78,7 +97,8 @@ class Reweighting:
             )
         target = self.target.for_models()
         if self.is_pooled:
-            return Plan(np.hstack([plan.labels for plan in self.plans])).training_rows(target)
+            labels = self.pooled_labels([plan.labels for plan in self.plans])
+            return Plan(labels).training_rows(target)
         return {fold: target for plan in self.plans for fold in plan.folds}
 
 

@@ -151,3 +151,14 @@ def test_the_auc_is_shown_and_survives_an_update():
     assert "auc" in fit.summary().sources
     (right,) = fit.plot("overlap", Figure().add_subplot()).child_axes
     assert shown in right.get_yticklabels()[0].get_text()
+
+
+@pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_a_tiny_source_does_not_hide_that_the_pooled_sources_are_apart(place):
+    rng = np.random.default_rng(0)
+    xs = [rng.normal(size=(300, 3)) + 8 * np.eye(3)[s] for s in range(2)]
+    xs.insert(place, rng.normal(size=(3, 3)))
+    ys = [x[:, 2] + rng.normal(size=len(x)) for x in xs]
+    fit = ds.drol_fit(xs, ys, borrow=True, repeats=2)
+    assert (fit.diagnostics["auc"].drop(place) > 0.99).all()
