@@ -139,7 +139,9 @@ def fit_ridge(
     ----------
     penalty : float, "cv" or "cv_1se"
         For the Gaussian family without `folds`, cross-validation leaves out one row or one cluster
-        at a time. That is exact, and takes one decomposition for all 100 penalties.
+        at a time. That is exact, and takes one decomposition for all 100 penalties. If one
+        fold holds all the events, no penalty can be cross-validated, and the result is the scaled
+        Lasso, as its `method` says.
 
     Returns
     -------
@@ -180,7 +182,8 @@ def fit_elastic_net(
     alpha : float, or several
         From 0 (ridge) to 1 (the Lasso). Cross-validation chooses among several, on the same folds.
     penalty : float, "cv" or "cv_1se"
-        λ, or the rule by which cross-validation chooses it, as in `fit_lasso`.
+        λ, or the rule by which cross-validation chooses it, as in `fit_lasso`. If one fold holds
+        all the events, the result is the scaled Lasso, as its `method` says.
 
     Returns
     -------
