@@ -44,9 +44,9 @@ def onestep_gamma(g_bar: Array, bias: Array) -> Array:
     return g_bar - (bias + bias.T)
 
 
-def noise_variance(w: Array, residuals: Array, shares: Array) -> float:
+def noise_variance(w: Array, squares: Array, shares: Array) -> float:
     """Return σ̂², the ŵ-weighted mean of a source's squared out-of-fold residuals."""
-    return float((shares * w) @ residuals**2 / (shares @ w))
+    return float((shares * w) @ squares / (shares @ w))
 
 
 # The calibrated Γ̂, which is ours (docs/gamma.md)

@@ -44,10 +44,6 @@ class Family:
     """A description of the valid outcomes, for messages."""
     has_event: bool = False
     """Whether the mean is the probability of an event, so that two labels can be the outcome."""
-    guess_is_additive: bool = True
-    """Whether `demean` moves a model to its guessed mean by adding a constant to μ, not to η."""
-    exposure: Callable[[Array], Array] | None = None
-    """The factor by which an offset multiplies the mean; None if that depends on the mean."""
     models: str = "linear"
     """The name of the family's regression, such as "logistic"."""
     coefficients: str = "coefficients"
@@ -87,16 +83,32 @@ class Family:
         at_constant = self.variance(np.array(constant))
         return self.variance(means) / at_constant if at_constant > 0 else np.ones(len(means))
 
-    def link_shift(self, means: Array, sampling: Sampling, goal: float) -> float:
-        """Return the a for which g⁻¹(g(means) + a) has the mean `goal`, where g is the link."""
-        eta = self.link(self.inside(means))
-        return float(self.intercepts(np.full(len(eta), goal), sampling.shares, eta)[0])
+    def shifts_to(self, goal: float, eta: Array, sampling: Sampling) -> Any:
+        """Return the c for which g⁻¹(η + c) has the mean `goal`, for each column of `eta`."""
+        if self.is_linear:
+            return goal - sampling.mean(eta)
+
+        def moments(shifts: Array) -> tuple[Array, Array]:
+            means = self.mean(eta + shifts)
+            return np.atleast_1d(sampling.mean(means)), sampling.mean(self.variance(means))
+
+        return self._solved(np.full(eta[0].size, goal), moments).reshape(eta.shape[1:])[()]
+
+    def with_intercept_of(self, y: Array, means: Array, sampling: Sampling) -> Array:
+        """Refit the intercept of some predicted `means`, or of each column of them, to `y`."""
+        if self.is_degenerate(y):
+            return np.full(means.shape, y[0])
+        eta = self.link_of(means)
+        return self.mean(eta + self.shifts_to(sampling.mean(y), eta, sampling))
+
+    def link_of(self, means: Array) -> Array:
+        """Return the link of some means, which are first kept strictly inside their range."""
+        return means if self.is_linear else self.link(self.inside(means))
 
     def intercepts(self, y: Array, shares: Array, eta: Array, starts: Any = (0,)) -> Array:
         """Return each block's intercept a, for which g⁻¹(η + a) and y have one weighted mean.
 
-        The blocks begin at `starts`. Newton's method solves link(mean μ) = link(mean y), which is
-        linear in a or nearly so. A step of up to the gap itself never overshoots.
+        The blocks begin at `starts`.
         """
         sizes = np.diff(starts, append=len(y))
         totals = np.add.reduceat(shares, starts)
@@ -104,13 +116,24 @@ class Family:
         def block_means(values: Array) -> Array:
             return np.add.reduceat(shares * values, starts) / totals
 
-        goal = self.link(block_means(y))
-        found = np.zeros(len(sizes))
+        def moments(shifts: Array) -> tuple[Array, Array]:
+            means = self.mean(eta + np.repeat(shifts, sizes))
+            return block_means(means), block_means(self.variance(means))
+
+        return self._solved(block_means(y), moments)
+
+    def _solved(self, goals: Array, moments: Callable[[Array], tuple[Array, Array]]) -> Array:
+        """Return the shifts of η that give the means `goals`. `moments` has those of μ and V(μ).
+
+        Newton's method solves link(mean μ) = link(goal), which is linear in the shift or nearly so.
+        A step of up to the gap itself never overshoots.
+        """
+        goal, found = self.link(goals), np.zeros(len(goals))
         for _ in range(_MOST_STEPS):
-            means = self.mean(eta + np.repeat(found, sizes))
-            average = block_means(means).clip(*self._open_range)
+            average, variance = moments(found)
+            average = average.clip(*self._open_range)
             gap = goal - self.link(average)
-            slope = block_means(self.variance(means)) / self.variance(average)
+            slope = variance / self.variance(average)
             longest = np.maximum(np.abs(gap), 1)
             step = (gap / np.fmax(slope, _ROUNDING)).clip(-longest, longest)
             step[np.abs(gap) < _ROUNDING] = 0
@@ -121,7 +144,8 @@ class Family:
 
     def inside(self, means: Array) -> Array:
         """Return the means, clipped strictly inside their range so that their link is finite."""
-        return means.clip(self.lower + _MARGIN, self.upper - _MARGIN)
+        unit = min(float(means.max(initial=0)), 1.0) or 1.0  # rates may all be tiny
+        return means.clip(self.lower + _MARGIN * unit, self.upper - _MARGIN)
 
     @property
     def _open_range(self) -> tuple[float, float]:
@@ -160,7 +184,6 @@ GAUSSIAN = Family(
     variance=np.ones_like,
     deviance=lambda y, eta: (y - eta) ** 2,
     is_linear=True,
-    exposure=np.ones_like,
     glmnet_class="GaussNet",
 )
 BINOMIAL = Family(
@@ -191,8 +214,6 @@ POISSON = Family(
     lower=0.0,
     admits=lambda y: y >= 0,
     outcomes="a count, or another number that is not negative",
-    guess_is_additive=False,
-    exposure=np.exp,
     models="Poisson",
     coefficients="log rate ratios",
     glmnet_class="FishNet",

@@ -26,6 +26,8 @@ class Sampling:
     """The rows' weights, or None if they are all equal."""
     cluster: Array | None = None
     """Each row's cluster label, or None if the rows are independent observations."""
+    exposure: Array | None = None
+    """For rates, each row's exposure. `weights` then holds it as a factor."""
 
     @property
     def is_weighted(self) -> bool:
@@ -80,6 +82,24 @@ class Sampling:
         """The word that messages use for the independent observations."""
         return "clusters" if self.is_clustered else "rows"
 
+    @property
+    def without_exposure(self) -> "Sampling":
+        """The sampling of the rows themselves, with the exposure taken out of their weights."""
+        if self.exposure is None:
+            return self
+        weights = self.weights_or_ones / self.exposure
+        is_equal = np.allclose(weights, weights[:1], rtol=1e-12, atol=0)
+        return Sampling(self.n_rows, None if is_equal else weights / weights.mean(), self.cluster)
+
+    @property
+    def mean_exposure(self) -> float:
+        """A row's mean exposure, which is 1 unless the outcome is a rate."""
+        return 1.0 if self.exposure is None else float(self.without_exposure.mean(self.exposure))
+
+    def per_exposure(self, exposure: Array, unit: float) -> "Sampling":
+        """Return the sampling with each weight multiplied by its row's exposure, over `unit`."""
+        return Sampling(self.n_rows, self.weights_or_ones * exposure / unit, self.cluster, exposure)
+
     def mean(self, values: Array) -> Any:
         if self.weights is None:
             return np.mean(values, axis=0)
@@ -115,10 +135,11 @@ class Sampling:
         """Return the weights and clusters of the rows at `positions`, which must be integers."""
         weights = None if self.weights is None else self.weights[positions]
         cluster = None if self.cluster is None else self.cluster[positions]
-        return Sampling(len(positions), weights, cluster)
+        exposure = None if self.exposure is None else self.exposure[positions]
+        return Sampling(len(positions), weights, cluster, exposure)
 
     def with_weights(self, weights: Array | None) -> "Sampling":
-        return Sampling(self.n_rows, weights, self.cluster)
+        return Sampling(self.n_rows, weights, self.cluster, self.exposure)
 
     def reweighted(self, factors: Array) -> "Sampling":
         return self.with_weights(self.weights_or_ones * factors)
@@ -127,6 +148,7 @@ class Sampling:
         pairs: list[tuple[Any, Any]] = [
             (self.weights, other.weights),
             (self.cluster, other.cluster),
+            (self.exposure, other.exposure),
         ]
         return self.n_rows == other.n_rows and all(np.array_equal(*pair) for pair in pairs)
 
@@ -159,7 +181,9 @@ def stacked_sampling(parts: Sequence[Sampling]) -> Sampling:
     cluster = None
     if any(part.is_clustered for part in parts):
         cluster = np.concatenate([_cluster_of(part, k) for k, part in enumerate(parts)])
-    return Sampling(sum(part.n_rows for part in parts), stacked_weights(parts), cluster)
+    exposures = [part.exposure for part in parts if part.exposure is not None]
+    exposure = np.concatenate(exposures) if exposures else None
+    return Sampling(sum(part.n_rows for part in parts), stacked_weights(parts), cluster, exposure)
 
 
 def linked_groups(parts: Sequence[Sampling]) -> Array:

@@ -35,10 +35,8 @@ class Baseline:
     _reader: Reader
     _labels: TwoLevels | None
 
-    def __init__(
-        self, method: str, model: Model, sources: Sequence[Source], reader: Reader | None = None
-    ) -> None:
-        reader = reader or Reader(sources[0].x.columns, sources[0].x.rows.width)
+    def __init__(self, method: str, model: Model, sources: Sequence[Source]) -> None:
+        reader = Reader(sources[0].x.columns, sources[0].x.rows.width)
         vars(self).update(
             method=method, model=model, _reader=reader, _labels=binary_levels(sources)
         )

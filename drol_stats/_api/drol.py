@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
 from drol_stats._crossfit.cache import Cache
-from drol_stats._crossfit.settings import Settings
+from drol_stats._crossfit.settings import Settings, suggested_family
 from drol_stats._data.reading import Arrays, Frames
 from drol_stats._errors import callers_names
 from drol_stats._inputs import options
@@ -54,7 +54,7 @@ def drol(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
-    demean: bool = False,
+    demean: bool | None = None,
     borrow: Borrow = False,
     unpenalized: str | Sequence[str] | None = None,
     unseen: Literal["raise", "missing", "average"] = "raise",
@@ -89,17 +89,21 @@ def drol(
         A column of cluster labels. The target's column of that name is used too, if it has one.
     na_action : "drop", "raise" or "impute"
         What to do with rows that lack a value that the fit needs. "impute" fills a missing number
-        with its column's mean over the labelled rows, and a missing level with the commonest one.
-        It does the same in the target and in `predict`. A row without an outcome, an offset, a
-        weight or a label is still dropped. The summary counts dropped rows and filled cells.
-        Intervals take the filled values as observed.
+        with its weighted mean in its own source, or in the target, and a missing level with the
+        commonest one there. New rows take the target's values. A source that wholly lacks a column
+        takes the other sources' slope for it. A row without an outcome, an offset, a weight or a
+        label is still dropped. The summary counts dropped rows and filled cells. Intervals take
+        the filled values as observed.
     unpenalized : term or list of terms, optional
         Terms that the built-in learners never shrink. A factor's name stands for all its columns.
     unseen : "raise", "missing" or "average"
         For a factor level that no source has, in the target or in new rows: an error; a missing
         value; or the mean of the known levels' columns in the sources. Such rows are counted.
     sample_weight, target_weight : str, optional
-        Columns of observation weights, in `data` and in `target`.
+        Columns of observation weights, in `data` and in `target`. The default `target_weight` is
+        the target's column with the name of `sample_weight`, if it has one.
+    family : "gaussian", "binomial" or "poisson", optional
+        With the built-in learners, counts with a logarithmic offset are Poisson by default.
 
     Returns
     -------
@@ -113,6 +117,8 @@ def drol(
     so the target needs its columns. A constant benchmark is then the mean at an offset of 0, such
     as a rate per unit of exposure. A function or a model predicts the whole outcome.
 
+    **Exposures.** In the Poisson family, e = exp(offset) is a weight. Rewards, Γ and effects are
+    those of the rates y / e, with each row weighted by e. `predict` returns counts.
     **Limits,** checked before anything is built: 500 sources; 100,000 terms from one product or
     power; 500 million cells in computed columns; 5000 levels in a factor, or 500 if there are under
     two rows for each.
@@ -153,8 +159,10 @@ def drol(
         unseen,
         sample_weight,
         target_weight,
+        **settings.for_reading,
     )
     read, origin = inputs.read(folds)
+    settings = settings.with_defaults(suggested_family(read.sources[0].x.sampling))
     return as_fit(run(*read, settings, Cache()), inputs, read, origin)
 
 
@@ -179,7 +187,7 @@ def drol_fit(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
-    demean: bool = False,
+    demean: bool | None = None,
     borrow: Borrow = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
     sample_weight: PerSource[ArrayLike] | None = None,
@@ -214,10 +222,10 @@ def drol_fit(
     learner : str, estimator, callable, or dict by source
         "ols" or "glm" (the same unpenalised fit), "lasso" (scaled), "lasso_cv", "lasso_post" (the
         scaled one, refitted on its support), "ridge", "elastic_net", a scikit-learn estimator, or a
-        function ``(x, y) -> model``. "auto" is unpenalised when every training set has at least 5
-        rows per column, and otherwise "lasso". "glmnet" is glmnet's own cross-validated Lasso, and
-        needs the extra `drol-stats[glmnet]`. The names "logistic", "logistic_l1", "logistic_cv" and
-        "logistic_post" stand for "glm" and the three Lassos with ``family="binomial"``.
+        function ``(x, y) -> model``. "auto" is unpenalised in each source with at least 5
+        training rows per column. The other sources share whichever of "lasso", "ridge" and the
+        unpenalised fit has the least held-out error. "glmnet" is glmnet's own cross-validated
+        Lasso, and needs the extra `drol-stats[glmnet]`.
     ratio : str, estimator, callable, known_ratio, or dict by source
         "logistic", "logistic_l1", "quadratic", "none" (no shift), a scikit-learn classifier, or a
         function ``(x_source, x_target) -> model`` whose model predicts w. "auto" is "logistic" when
@@ -247,15 +255,17 @@ def drol_fit(
         Workers across sources and folds, as in joblib.
     progress : bool or "auto"
         "auto" shows a bar on long work in a terminal or notebook.
-    demean : bool
-        Give every source, and the target, an intercept of its own. Γ is then the models' covariance
-        on the target. The predictions' mean there is a guess: the average of the source models'
-        means on the target, weighted by the sources' rows.
-    borrow : bool or "shared"
+    demean : bool, optional
+        Give every source, and the target, an intercept of its own. Each model is moved, on the
+        scale of the link, to one mean on the target, and Γ is their covariance there. That mean is
+        `target_mean`, or else a guess: the average of the models' own, by the sources' shares.
+        The default is True if `target_mean` is given. It is also True in a binomial or Poisson
+        fit, under the reward and with no `benchmark`.
+    borrow : bool, "shared" or "complete"
         Partial pooling: each source's model is the pooled one plus a source-specific deviation.
         With True, the learner fits the deviation to the source's residuals. With "shared", ridge
         does, with one penalty for all sources, which a mixed model's likelihood chooses. That
-        suits many small sources.
+        suits many small sources. With "complete", every source has the pooled slopes.
     unpenalized : list of column names or positions, optional
         Columns that the built-in learners never shrink.
     sample_weight : list or dict of vectors, optional
@@ -264,15 +274,14 @@ def drol_fit(
     target_weight : vector, optional
         Sampling weights for the target's rows, which are treated in the same way.
     target_mean : float, optional
-        Under `demean`, the target's mean outcome, if a census or a register gives it. It replaces
-        the guess, so that the predictions have this mean on the target. Outside the Gaussian
-        family, it is matched by adding one constant to the link of the robust model. With an
-        exposure, it is the mean count in a row, and not a rate.
+        The target's mean outcome, if a census or a register gives it. It replaces the guess of
+        `demean`, so that the predictions have this mean on the target. With an exposure, it is
+        the mean count in a row, and not a rate.
     family : "gaussian", "binomial" or "poisson", optional
         The built-in learners then fit generalised linear models with the canonical link, and the
         robust model mixes their means. A binomial outcome is 0 and 1, a logical, or a factor whose
-        second level is the event. Without a `family`, a logistic learner or a classifier implies
-        the binomial, and any other learner the Gaussian.
+        second level is the event. Without a `family`, a classifier implies the binomial, and any
+        other learner the Gaussian.
 
     Returns
     -------
@@ -302,8 +311,9 @@ def drol_fit(
     each source.
 
     **Binomial and Poisson outcomes.** Rows with no event, or with events alone, get a constant
-    model, for which one more row with an outcome of 0.5 is added. Under `borrow` the pooled model
-    has an intercept for each source. The deviations add to its linear predictor, and are fitted by
+    model, for which one more row with an outcome of 0.5 is added. Under `demean`, such a source
+    takes the other sources' mean slopes. Under `borrow` the pooled model has an intercept for each
+    source. The deviations add to its linear predictor, and are fitted by
     the scaled Lasso unless the learner is ridge or the elastic net. A fitted classifier can be the
     `benchmark`, and is read by its classes.
 
@@ -324,4 +334,4 @@ def drol_fit(
     )  # fmt: skip
     inputs = Arrays(xs, ys, x_target, cluster, target_cluster, sample_weight, target_weight)
     read, origin = inputs.read(folds)
-    return as_fit(run(*read, settings, Cache()), inputs, read, origin)
+    return as_fit(run(*read, settings.with_defaults(None), Cache()), inputs, read, origin)

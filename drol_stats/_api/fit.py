@@ -123,7 +123,7 @@ class DrolFit:
     @property
     def demean(self) -> bool:
         """Whether every source, and the target, has an intercept of its own."""
-        return self._estimate.settings.demean
+        return bool(self._estimate.settings.demean)
 
     @property
     def call(self) -> str:
@@ -162,6 +162,8 @@ class DrolFit:
         """σ̂², by source: the ratio-weighted mean of the squared out-of-fold residuals.
 
         The plug-in has no ratios, so its mean is unweighted, and NaN if it fitted no fold models.
+        Under `demean` it is the moved model's mean variance on the target, times the source's
+        Pearson dispersion unless the outcome is binary.
         """
         return tabulated.by_source(self._estimate, self._estimate.noise, "noise_variance")
 
@@ -256,7 +258,8 @@ class DrolFit:
             "confidence" is for the robust model's value at each row of `x`, and needs a linear
             learner. "prediction" is for the outcome, whatever mixture of the sources it follows:
             the prediction ± the widest of the sources' conformal quantiles of its absolute errors.
-            Under `target_mean`, the errors leave out the sources' differences in mean.
+            A count's error is measured in units of √(f̂ + φ f̂²), so its interval grows with its
+            mean. Under `target_mean`, the errors leave out the sources' differences in mean.
         level : float
             The level of the interval.
         na_action : "drop" or "impute", optional
@@ -268,7 +271,8 @@ class DrolFit:
             One value per row given, NaN where a covariate is missing. It is a Series with the
             rows' index after `drol`, or if `x` is a pandas object. With `interval`, it is a
             DataFrame of `fit`, `lower` and `upper`. A factor level that no source has follows the
-            fit's `unseen`, with a warning that counts the rows.
+            fit's `unseen`, with a warning that counts the rows. There is also a warning if most of
+            a column was filled.
         """
         return predictions.predict(
             self._intervals, self._out_of_sample, self._origin, x, interval, level, na_action
@@ -421,11 +425,10 @@ class DrolFit:
         $$\theta = \operatorname{cov}_Q(t)^{-1}
         \operatorname{cov}_Q\left(t, \sum_l q_l f_l\right).$$
 
-        For an outcome of 0 and 1, these are risk differences. The estimate is doubly robust, with
-        the weights and the warnings of `assess`. The intervals allow for $q$ being estimated.
-
-        An offset is first taken out of $f_l$. For counts, the effects are then rate differences,
-        and the target's rows are weighted by their exposures.
+        For an outcome of 0 and 1, these are risk differences, and for counts with an exposure they
+        are rate differences. Under `demean` they describe a target with the fit's mean. The
+        estimate corrects the models by their reweighted residuals, with the weights and the
+        warnings of `assess`. The intervals allow for $q$ being estimated.
 
         Parameters
         ----------
@@ -465,7 +468,9 @@ class DrolFit:
         r"""Score the predictions on labelled rows, from the fit's sources or from new ones.
 
         The reward is $\operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$, for the benchmark $h$.
-        Under `demean`, both residuals are centred first. Rows that trained the fit flatter it.
+        Under `demean`, the model's intercept is first refitted in each source, on the scale of the
+        link, and $y - h$ is centred. With an exposure, the reward is that of the rates. Rows that
+        trained the fit flatter it.
 
         Parameters
         ----------
@@ -589,20 +594,18 @@ class DrolFit:
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
-        """Predict as `predict` does, with a column for each of the models that are averaged.
-
-        A constant that `demean` adds to the link of their mixture is not in them.
-        """
+        """Predict as `predict` does, with a column for each of the models that are averaged."""
         return predictions.predict_sources(self._estimate, self._origin, x)
 
     def update(self, formula: str | None = None, **changes: Any) -> DrolFit:
         """Return a new fit with another formula, another target, or any other option of the fit.
 
         It equals a fresh fit with your other arguments as they were, or it is refused. Only what
-        the change needs is fitted again. A new `loss`, `prior`, `correction` or `target_mean` needs
-        nothing, unless it asks a plug-in fit for what that skipped. A new `learner` keeps the
-        ratios; a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those
-        changes read the data again, which a fit from `aggregate` or from a pickle cannot.
+        the change needs is fitted again. A new `loss`, `prior` or `correction` needs nothing,
+        unless it changes the default of `demean` or asks a plug-in fit for what that skipped. Nor
+        does a new `target_mean`, in a Gaussian fit or a plug-in. A new `learner` keeps the ratios;
+        a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those changes read
+        the data again, which a fit from `aggregate` or from a pickle cannot.
 
         A fit copies your estimators and benchmark model; to use one as it is now, pass it again. A
         `learner` or `ratio` function is taken to be the same until you do. Arrays that have changed

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from drol_stats import _equations
 from drol_stats._api.fit import DrolFit
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._families import GAUSSIAN
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.alignment import aligned, index_of
+from drol_stats._inputs.exposure import in_rates
 from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._inputs.outcomes import (
     ZERO_AND_ONE,
@@ -103,7 +105,7 @@ def label_weights(
     r"""The mixture of a fit's source models that best predicts a few labelled target rows.
 
     $\hat q^{label} = \arg\min_{q \in \Delta} \sum_i (y_i - \sum_l q_l \hat f_l(x_i))^2$. Use it as
-    the centre of an uncertainty set. After `demean`, the sum has an intercept too.
+    the centre of an uncertainty set. After `demean`, each model's intercept is refitted first.
 
     Parameters
     ----------
@@ -133,22 +135,25 @@ def label_weights(
     if not isinstance(fit, DrolFit) or x is None:
         raise DrolTypeError("`label_weights` takes a DrolFit, then the rows `x` and their `y`.")
     y = aligned(y, index_of(x), "`y`")
-    predictions = fit.predict_sources(x)
+    rows, placement = fit._origin.reader.read(x, "x")
+    rates = fit._estimate.family.clipped(fit._estimate.at(rows))
+    predictions = placement.spread(rates, fit.sources)
     outcome = as_coded_outcome(y, "`y`", labels_of(fit), len(predictions), allow_nan=True)
     if labels_of(fit) is not None:
         warn_unless_probabilities(outcome, "`y`")
-    # Weights sum to 1, so the residual of a mixture is the mixture of the residuals.
-    residuals = predictions.sub(outcome, axis=0)
-    complete = residuals.notna().all(axis=1).to_numpy()
+    complete = placement.kept & ~np.isnan(outcome)
     if (
         not complete.any()
         or not (w := _weights(sample_weight, index_of(x, y), len(outcome))[complete]).any()
     ):
         raise DrolValueError("`x` and `y` have no complete row.")
-    residuals = residuals[complete]
-    if left_out := len(outcome) - len(residuals):
+    if left_out := len(outcome) - complete.sum():
         warn(f"`label_weights` left out {left_out} of {len(outcome)} rows for missing values.")
+    used = np.flatnonzero(complete[placement.kept])
+    sampling, rates = rows.sampling.subset(used).reweighted(w), rates[used]
+    observed = in_rates(outcome[complete], sampling)
     if fit.demean:
-        residuals -= np.average(residuals, 0, w)
-    residuals = residuals.mul(np.sqrt(w / w.sum()), axis=0)
-    return reward_weights(residuals.T @ residuals).weights
+        rates = fit._estimate.family.with_intercept_of(observed, rates, sampling)
+    # Weights sum to 1, so the residual of a mixture is the mixture of the residuals.
+    gram = _equations.gram(rates - observed[:, None], sampling.shares)
+    return reward_weights(pd.DataFrame(gram, predictions.columns, predictions.columns)).weights

@@ -60,7 +60,7 @@ def fit_source(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
-    demean: bool = False,
+    demean: bool | None = None,
     borrow: bool = False,
     unpenalized: str | int | Sequence[str | int] | None = None,
     sample_weight: ArrayLike | None = None,
@@ -133,9 +133,10 @@ def correct_source(
     seed: Seed = 0,
     n_jobs: int | None = None,
     progress: Progress = "auto",
-    demean: bool = False,
+    demean: bool | None = None,
     sample_weight: ArrayLike | None = None,
     target_weight: ArrayLike | None = None,
+    target_mean: float | None = None,
 ) -> SourceCorrection:
     r"""Step 2: estimate, from one source's rows, the bias of everyone's models.
 
@@ -157,7 +158,10 @@ def correct_source(
     folds : vector of labels, optional
         Needed only if you gave `fit_source` your own labels and its result has since been through
         a message, which holds none. Random folds are drawn again from `seed` and `cluster`.
-
+    demean : bool, optional
+        The default is what `fit_source` was given, or else that of `drol_fit` under the reward.
+    target_mean : float, optional
+        Outside the Gaussian family the correction depends on it, and so records it.
     Returns
     -------
     SourceCorrection
@@ -173,8 +177,10 @@ def correct_source(
     settings = Settings(
         ratio=ratio, benchmark=benchmark, normalize_ratio=normalize_ratio,
         seed=options.as_seed(seed), n_jobs=n_jobs, progress=progress, demean=demean,
+        target_mean=target_mean,
     )  # fmt: skip
     fits = agreement.as_fits(sources)
+    settings = agreement.with_recorded_options(settings, fits, None)
     agreement.require_same_splits(fits)
     this_fit = next((fit for fit in fits if fit.name == name), None)
     if this_fit is None:
@@ -222,7 +228,7 @@ def aggregate(
     correction: Correction | None = None,
     target_cluster: ArrayLike | None = None,
     seed: Seed = 0,
-    demean: bool = False,
+    demean: bool | None = None,
     target_weight: ArrayLike | None = None,
     target_mean: float | None = None,
 ) -> DrolFit:
@@ -239,8 +245,11 @@ def aggregate(
         The results of `correct_source`, in any order; None for the plug-in.
     x_target : matrix of shape (N, p)
         The target's covariates.
-    benchmark, demean, target_weight
+    benchmark, target_weight
         As given to `correct_source`.
+    demean, target_mean
+        By default they are those that the corrections record. Without any, `demean` is what
+        `fit_source` was given, or else the default of `drol_fit`.
     correction : str, optional
         "onestep" by default if there are corrections, and otherwise "none".
 
@@ -265,6 +274,7 @@ def aggregate(
         seed=options.as_seed(seed), demean=demean, target_mean=target_mean,
     )  # fmt: skip
     fits = agreement.as_fits(sources)
+    settings = agreement.with_recorded_options(settings, fits, corrections)
     columns, width = fits[0].columns, fits[0].n_columns
     target = as_target(x_target, columns, width, target_cluster, target_weight)
     if target is None:
@@ -273,6 +283,7 @@ def aggregate(
     if corrections is not None:
         agreement.require_same_splits(fits)
         parts = agreement.as_corrections(corrections, fits, target, settings)
+        fits, parts = agreement.with_fewest_clusters(fits, parts)
     origin = Origin(
         "aggregate(sources, corrections, x_target",
         Reader(columns, width),

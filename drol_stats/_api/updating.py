@@ -15,7 +15,7 @@ from drol_stats._api.pipeline import cache_of, run
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of
+from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of, suggested_family
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Frames
@@ -24,6 +24,8 @@ from drol_stats._inputs import options
 from drol_stats._inputs.formula.updating import names_in, updated_formula
 from drol_stats._inputs.habits import pointer
 from drol_stats._learners.plugins import is_estimator
+
+_OF_THE_MEAN = {"demean", "target_mean"}
 
 
 class Updated(NamedTuple):
@@ -39,13 +41,22 @@ def updated(
         changes = {**changes, "formula": formula}
     settings = _changed_settings(old.settings, changes, origin)
     changes = _with_whole_formula(changes, origin)
+    unsettled, settings = settings, settings.with_defaults(suggested_family(old.nuisance.target))
     changed = _differences(old.settings, settings, changes)
+    nuisance = old.nuisance
+    if "target_mean" in changed and _can_move(nuisance, settings):
+        nuisance, changed = nuisance.at_mean(settings.target_mean), changed - {"target_mean"}
     if not _needs_rows(old, settings, changed):
-        return Updated(solve(old.nuisance, settings), origin, kept)
-
+        return Updated(solve(nuisance, settings), origin, kept)
+    is_pickled = kept.inputs is None and not kept.why_no_new_fit(settings)
+    if is_pickled and changed & _OF_THE_MEAN and changed <= {*_OF_THE_MEAN, *Stage.WEIGHTS.options}:
+        return Updated(run(*kept.same_data(settings.folds), settings, cache_of(old)), origin, kept)
     of_data = {k: v for k, v in changes.items() if k not in OPTIONS or k == "folds"}
     purpose = f"Changing {listing(sorted(changed - {'names'}))}"
+    if origin.reader.design is not None and not changes.keys().isdisjoint(["family", "learner"]):
+        of_data |= unsettled.for_reading
     inputs, data, origin = kept.read_again(old.settings.folds, of_data, purpose)
+    settings = unsettled.with_defaults(suggested_family(data.sources[0].x.sampling))
     if (
         inputs.TARGET in changes
         and settings.target_mean is not None
@@ -123,7 +134,7 @@ def _changed_settings(old: Settings, changes: Mapping[str, Any], origin: Origin)
             )
     settings = {name: value for name, value in changes.items() if name in OPTIONS}
     settings["seed"] = options.as_seed(settings.get("seed", old.seed))
-    return replace(old, **settings)
+    return old.changed(**settings)
 
 
 def _with_whole_formula(changes: Mapping[str, Any], origin: Origin) -> Mapping[str, Any]:
@@ -143,13 +154,20 @@ def _differences(old: Settings, new: Settings, changes: Mapping[str, Any]) -> se
 
     Only plain values are known to be the same. An object or a column may have changed inside.
     """
-    return {
+    names = {
         name
         for name, value in changes.items()
         if name not in OPTIONS
         or (name == "folds" and isinstance(value, str))
         or not (_is_plain(value) and options.same(getattr(old, name), getattr(new, name)))
     }
+    return names - {"demean"} if bool(old.demean) == bool(new.demean) else names | {"demean"}
+
+
+def _can_move(nuisance: NuisanceEstimates, settings: Settings) -> bool:
+    """Whether the models can get another mean without the rows. D may depend on that mean."""
+    is_moved = nuisance.common_mean is not None and settings.demean
+    return bool(is_moved and not (nuisance.has_moved_slopes and nuisance.corrections))
 
 
 def _is_plain(value: Any) -> bool:

@@ -65,7 +65,7 @@ class CheckedRatio:
 def as_given(source: HeldOutSource, split: int) -> CheckedRatio:
     sampling = source.x.sampling.reweighted(source.w[split])
     nothing = np.zeros((len(source.y), 0))
-    is_usable = round(sampling.effective_count) >= FEWEST_EFFECTIVE
+    is_usable = round(sampling.without_exposure.effective_count) >= FEWEST_EFFECTIVE
     return CheckedRatio(sampling, nothing, np.zeros(0), np.zeros(0), is_usable=is_usable)
 
 
@@ -127,7 +127,7 @@ def _tilted(sampling: Sampling, gaps: Array, penalties: Array | None = None) -> 
     if (found := tilt(sampling.shares, gaps, penalties)) is None:
         return None
     tilted = sampling.with_weights(found.shares)
-    return tilted if round(tilted.effective_count) >= FEWEST_EFFECTIVE else None
+    return tilted if round(tilted.without_exposure.effective_count) >= FEWEST_EFFECTIVE else None
 
 
 def _shift(

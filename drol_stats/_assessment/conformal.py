@@ -53,6 +53,24 @@ def width(errors: Errors, level: float) -> Width:
     return Width(float(max(quantiles)) * (1 + _ROUNDING), n)
 
 
+def count_scale(means: Array, dispersion: float) -> Array:
+    """Return √(f̂ + φ f̂²), by which a count's error is divided."""
+    return np.sqrt(means + dispersion * means**2)
+
+
+def count_dispersion(errors: Array, means: Array, shares: Array) -> float:
+    """Return the φ ≥ 0 at which the scaled errors have a mean square of 1 (Breslow 1984)."""
+    from scipy.optimize import brentq
+
+    def excess(dispersion: float) -> float:
+        return float(shares @ (errors / count_scale(means, dispersion)) ** 2) - 1
+
+    if excess(0) <= 0:
+        return 0.0
+    most = 2 * float(shares @ (errors / means) ** 2)
+    return float(np.expm1(brentq(lambda log: excess(np.expm1(log)), 0, np.log1p(most))))
+
+
 def convolved_width(
     one: Array, its_rows: Sampling, other: Array, other_rows: Sampling, level: float
 ) -> float:

@@ -1,6 +1,6 @@
 """Out-of-fold predictions of the robust model, which apply its weights to the fold models."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from drol_stats._assessment.target_folds import ANY_FOLD, cluster_codes, target_
 from drol_stats._crossfit.correcting import FoldModels
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._crossfit.residuals import Residuals
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Covariates
@@ -39,8 +40,10 @@ class HeldOutSource:
     """The two moments of û that are balanced, from `_Spread.moments`."""
     errors: Array
     """The outcome minus the robust model's prediction, as `predict` would return it."""
-    own_residuals: Array
-    """f̂_l − y, for the source's own model."""
+    disagreement: Array
+    """The source's own model, once `demean` has moved it, minus the robust model."""
+    residuals: Sequence[Residuals]
+    """Those of the source's own model, in each split."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +62,7 @@ class HeldOutTarget:
     deviations: Array
     """û less its mean, from one of those models, so that it varies as on a source's rows."""
     models: Array
-    """The sources' own f̂_l, with a column for each."""
+    """The sources' own f̂_l, or under `demean` f̃_l, with a column for each."""
 
 
 class _Spread(NamedTuple):
@@ -103,7 +106,7 @@ def held_out(
     scoring = np.where(folds[0] == ANY_FOLD, in_turn, folds[0])
     for number, (share, u, spread) in enumerate(zip(shares, u_by_fold, spreads, strict=True)):
         own = nuisance.u_by_fold[number]
-        f += share[:, None] * (own + nuisance.centres_by_fold[number])
+        f += share[:, None] * (own + nuisance.centre)
         robust = (u - centre)[:, None]
         rewards += share[:, None] * robust * (2 * (own - own_centres) - robust)
         of_fold = spread.moments(u)
@@ -133,7 +136,8 @@ def held_out(
             u=u - centre,
             moments=plan.assemble(by_fold),
             errors=source.y - predictions,
-            own_residuals=out_of_fold.residuals,
+            disagreement=out_of_fold.u[..., s] + nuisance.centre - u,
+            residuals=out_of_fold.residuals,
         )
         sources.append(part)
     return sources, target

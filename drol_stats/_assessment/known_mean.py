@@ -15,16 +15,17 @@ from drol_stats._types import Array
 def at_known_mean(
     errors: Errors, source: HeldOutSource, estimate: Estimate, is_binary: bool
 ) -> Errors:
-    known, y = estimate.settings.target_mean, source.y
-    if known is None:
+    mean, y = estimate.nuisance.common_mean, source.y
+    if mean is None or not mean.is_known:
         return errors
+    known = mean.value
     if is_binary:
         return errors._replace(sampling=[_with_prevalence(s, y, known) for s in errors.sampling])
     sampling = errors.sampling[0]
     if estimate.family.is_linear:
         move = -sampling.mean(errors.out_of_fold[0])
     else:
-        move = _rescaled(y, y + source.own_residuals[0], sampling, known) - y
+        move = _rescaled(y, y - source.residuals[0].real, sampling, known) - y
     return Errors(errors.out_of_fold + move, errors.in_sample + move, errors.sampling)
 
 

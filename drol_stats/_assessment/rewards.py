@@ -6,18 +6,17 @@ the error of the source's own model gives the estimate
     R̂_l = mean_Q(2 û û_l − û²) − 2 mean_l(w · û · (f̂_l − y)).
 
 Given the fold models and the true ratio w it is unbiased, whatever the learner. But that is the
-reward of the fold models, and the final ones can be worse. See `gains_of_refitting`.
+reward of the fold models, and the final ones can be worse. See `gains_of_refitting`. Under
+`demean`, the moved f̃_l and ỹ take the places of f̂_l and y.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from drol_stats._assessment.checked_ratio import CheckedRatio
 from drol_stats._assessment.held_out import HeldOutSource
-from drol_stats._assessment.mean_errors import MeanErrors
+from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.centring import Centring
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
@@ -44,42 +43,39 @@ class Reward(NamedTuple):
 
 
 def reward(
-    source: HeldOutSource,
-    ratios: Sequence[CheckedRatio],
-    errors: MeanErrors,
-    plug_in: Array,
-    centring: Centring,
-    is_binary: bool,
-    in_sample: Array | None = None,
+    reweighted: Reweighted, s: int, is_binary: bool, in_sample: Array | None = None
 ) -> Reward:
-    """Estimate the reward R_l in one source, with its standard error.
+    """Estimate the reward R_l in source s, with its standard error.
 
-    `ratios` has one entry per split. `plug_in` is this source's column of `target.rewards`.
     With the final model's residuals `in_sample`, the reward is that model's.
     """
+    source, target, errors = reweighted.sources[s], reweighted.target, reweighted.errors
+    centring, plug_in = reweighted.nuisance.centring, target.rewards[:, s]
+    added = reweighted.for_common_mean(s, 2 * target.deviations)
     estimates, influences, dfs, rare = [], [], [], []
-    for split, ratio in enumerate(ratios):
-        sampling = ratio.sampling
-        correction = correction_terms(source, split, sampling, centring)
+    for split, ratio in enumerate(reweighted.ratios[s]):
+        sampling, residuals = ratio.sampling, source.residuals[split]
+        correction = correction_terms(source, split, sampling)
         if in_sample is not None:
-            correction += gains_of_refitting(source.errors[split], in_sample, sampling, centring)
-        estimates.append(errors.target.sampling.mean(plug_in) + sampling.mean(correction))
-        influences.append(errors.influence(source, ratio, plug_in, correction))
+            of_folds = residuals.moved(sampling) + source.disagreement[split]
+            of_final = of_folds + in_sample - source.errors[split]
+            correction += gains_of_refitting(of_folds, of_final, sampling, centring)
+        estimates.append(target.sampling.mean(plug_in) + sampling.mean(correction))
+        influences.append(errors.influence(source, ratio, plug_in + added.on_target, correction))
         dfs.append(errors.degrees_of_freedom(ratio) if ratio.is_usable else np.nan)
-        u = centring.centred(sampling, source.u[split])
+        u = residuals.centred(sampling, source.u[split]) * residuals.stretch
         rare.append(_for_rare_events(sampling, u, source.y) if is_binary else (0.0, 0.0))
-    by_cluster = np.mean(influences, axis=0)
+    by_cluster = np.mean(influences, axis=0) + added.influence
     fall, variance = np.mean(rare, axis=0)
     standard_error = np.sqrt(by_cluster @ by_cluster + variance)
-    return Reward(np.mean(estimates), standard_error, float(np.mean(dfs)), max(fall, 0.0))
+    estimate = np.mean(estimates) + added.estimate
+    return Reward(estimate, standard_error, float(np.mean(dfs)), max(fall, 0.0))
 
 
-def correction_terms(
-    source: HeldOutSource, split: int, sampling: Sampling, centring: Centring
-) -> Array:
+def correction_terms(source: HeldOutSource, split: int, sampling: Sampling) -> Array:
     """Return 2 û (y − f̂_l) for each row. Its weighted mean corrects the plug-in reward."""
-    u = centring.centred(sampling, source.u[split])
-    return -2 * u * centring.centred(sampling, source.own_residuals[split])
+    residuals = source.residuals[split]
+    return 2 * residuals.centred(sampling, source.u[split]) * residuals.moved(sampling)
 
 
 def gains_of_refitting(

@@ -8,11 +8,13 @@ import numpy as np
 
 from drol_stats._assessment.checked_ratio import CheckedRatio, as_given, balanced
 from drol_stats._assessment.columns import ComparedColumns
+from drol_stats._assessment.common_mean import Additions, CommonMeanErrors
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
 from drol_stats._assessment.imbalance import BalanceCheck, BeyondSupport, Imbalance
 from drol_stats._assessment.mean_errors import MeanErrors
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._data.kept_rows import KeptRows
+from drol_stats._types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,16 @@ class Reweighted:
         if np.isclose(there, here):
             return 0.0
         return float((there - here) / np.sqrt(variance)) if variance else np.inf
+
+    def for_common_mean(self, s: int, terms: Array) -> Additions:
+        """Return what the errors of `demean` add to an estimate of cov_Q(`terms`, f̃_s)."""
+        if not self.nuisance.has_moved_slopes:
+            return Additions()
+        return self._common_mean.of_covariance(s, terms)
+
+    @cached_property
+    def _common_mean(self) -> CommonMeanErrors:
+        return CommonMeanErrors.of(self.nuisance, self.sources, self.ratios, self.errors)
 
     @cached_property
     def columns(self) -> ComparedColumns:

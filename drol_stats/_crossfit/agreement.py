@@ -1,6 +1,7 @@
 """Check that the pieces from separate steps, or separate sites, belong together."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection, amended
-from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._crossfit.source_fit import SourceFit, family_of
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._families import FAMILIES
 from drol_stats._inputs.outcomes import ZERO_AND_ONE
@@ -78,6 +79,36 @@ def require_same_splits(fits: Sequence[SourceFit]) -> None:
             )
 
 
+def with_recorded_options(
+    settings: Settings, fits: Sequence[SourceFit], corrections: Any
+) -> Settings:
+    """Settle `demean` and `target_mean`, where they are None, by what the earlier steps record."""
+    parts = []
+    if corrections is not None:
+        parts = _pieces(corrections, SourceCorrection, "corrections", "correct_source")
+    if settings.demean is not None and not settings.demean:
+        return settings
+    if settings.target_mean is None and parts and parts[0].is_mean_known:
+        settings = replace(settings, target_mean=parts[0].common_mean)
+    recorded = [part.demean for part in parts] or [f.demean for f in fits if f.demean is not None]
+    if settings.demean or settings.target_mean is not None:
+        return replace(settings, demean=True)
+    demean = any(recorded) if recorded else settings.default_demean(not family_of(fits).is_linear)
+    return replace(settings, demean=demean or None)
+
+
+def with_fewest_clusters(
+    fits: Sequence[SourceFit], corrections: Sequence[SourceCorrection]
+) -> tuple[list[SourceFit], list[SourceCorrection]]:
+    """Give a source's two messages one effective size, since an old one may overstate it."""
+    pairs = list(zip(fits, corrections, strict=True))
+    sizes = [min(fit.effective_clusters, part.effective_clusters) for fit, part in pairs]
+    return (
+        [replace(fit, effective_clusters=n) for fit, n in zip(fits, sizes, strict=True)],
+        [amended(part, effective_clusters=n) for part, n in zip(corrections, sizes, strict=True)],
+    )
+
+
 def as_corrections(
     corrections: Any, fits: Sequence[SourceFit], target: Covariates, settings: Settings
 ) -> list[SourceCorrection]:
@@ -97,11 +128,13 @@ def as_corrections(
     ordered = []
     for piece in (by_name[name] for name in names):
         _require_same_models(piece, fits)
-        if piece.demean != settings.demean:
+        if piece.demean != bool(settings.demean):
             raise DrolValueError(
                 f"The correction of source {piece.name!r} was computed with demean={piece.demean}. "
                 "Pass the same `demean` to `correct_source` and `aggregate`."
             )
+        if piece.demean and not family_of(fits).is_linear:
+            _require_same_mean(piece, settings.target_mean)
         _require_same_target(piece, benchmark, target, means)
         ordered.append(_in_order(piece, fits))
     return ordered
@@ -161,6 +194,21 @@ def _require_same_models(piece: SourceCorrection, fits: Sequence[SourceFit]) -> 
             f"The correction of source {piece.name!r} was computed from other models than those "
             f"supplied: the models of {listing(odd)} are different, new or missing. "
             "Run `correct_source` again with the same `sources` as here."
+        )
+
+
+def _require_same_mean(piece: SourceCorrection, target_mean: float | None) -> None:
+    """Outside the Gaussian family, D depends on the mean to which the models were moved."""
+    if piece.common_mean is None:
+        raise DrolValueError(
+            f"The correction of source {piece.name!r} is from an earlier release, in which "
+            "`demean` did not act on the scale of the link. Run `correct_source` again."
+        )
+    theirs = piece.common_mean if piece.is_mean_known else None
+    if theirs != target_mean:
+        raise DrolValueError(
+            f"The correction of source {piece.name!r} was computed with target_mean={theirs}. Run "
+            f"`correct_source` again, with target_mean={target_mean}."
         )
 
 

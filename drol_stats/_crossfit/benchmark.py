@@ -11,6 +11,7 @@ from drol_stats._crossfit.source_fit import SourceFit, family_of, levels_of_fits
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._families import GAUSSIAN, Family
 from drol_stats._inputs import options
+from drol_stats._inputs.exposure import in_rates
 from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._inputs.sources import Covariates, Source, stacked_offsets
 from drol_stats._learners import plugins
@@ -41,7 +42,9 @@ class Benchmark:
         if self.constant is None:
             with plugins.blame(f"`benchmark` failed on {owner}"):
                 values = predict_given(self.rule, x, self.levels)
-                return plugins.checked_predictions(values, len(x), x.frame_index)
+                return in_rates(
+                    plugins.checked_predictions(values, len(x), x.frame_index), x.sampling
+                )
         if x.offset is not None and not self.family.lower <= self.constant <= self.family.upper:
             raise DrolValueError(
                 f"With an offset, a constant `benchmark` is the mean at an offset of 0, and "
@@ -90,8 +93,8 @@ def as_benchmark(
 def benchmark_of(spec: Any, fits: Sequence[SourceFit], sources: Sequence[Source] = ()) -> Benchmark:
     """Return the benchmark for the outcome to which these models were fitted.
 
-    With an offset, "mean" is the null model of the pooled rows, such as Σy / Σexposure. That takes
-    the `sources` themselves, unless the offset is additive.
+    With an offset on the log-odds, "mean" is the null model of the pooled rows. That takes the
+    `sources` themselves.
     """
     family, levels = family_of(fits), levels_of_fits(fits)
     offset = stacked_offsets([source.x for source in sources])

@@ -10,13 +10,15 @@ import pandas as pd
 
 from drol_stats import _equations
 from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
-from drol_stats._crossfit.centring import Centring
+from drol_stats._crossfit.intercepts import CommonMean, links_of
 from drol_stats._crossfit.nuisance import NuisanceEstimates, gather
 from drol_stats._crossfit.ratios import CrossFittedRatio
+from drol_stats._crossfit.residuals import Residuals
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit, models_by_fold, out_of_fold
 from drol_stats._errors import DrolValueError
+from drol_stats._families import FAMILIES
 from drol_stats._folds.plan import Fold, Plan
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.linear import LinearModel
@@ -30,8 +32,8 @@ class OutOfFold(NamedTuple):
 
     u: Array
     """û_k for every source k, of shape (splits, rows, L)."""
-    residuals: Array
-    """f̂_l − y for the source's own model, of shape (splits, rows)."""
+    residuals: list[Residuals]
+    """Those of the source's own model, in each split."""
     h: Array
     """The benchmark, of shape (rows,)."""
 
@@ -42,15 +44,16 @@ class FoldModels:
 
     fits: Sequence[SourceFit]
     benchmark: Benchmark
-    centring: Centring
-    centres: Array
-    """The constants that centring subtracts from f̂ − h to give û, of shape (splits, folds, L)."""
+    on_target: NuisanceEstimates | None
+    """Under `demean`, the models on the target, which decide how they are moved."""
 
     @classmethod
     def gathered(cls, nuisance: NuisanceEstimates) -> "FoldModels":
-        fits = nuisance.fits
-        centres = np.reshape(nuisance.centres_by_fold, (-1, fits[0].n_folds, len(fits)))
-        return cls(fits, nuisance.benchmark, nuisance.centring, centres)
+        return cls(nuisance.fits, nuisance.benchmark, nuisance if nuisance.common_mean else None)
+
+    @property
+    def common_mean(self) -> CommonMean | None:
+        return None if self.on_target is None else self.on_target.common_mean
 
     @classmethod
     def at_one_site(
@@ -58,11 +61,11 @@ class FoldModels:
     ) -> "FoldModels":
         """Collect the fold models at one site. They are run on the target only under `demean`."""
         if not settings.demean:
-            zeros = np.zeros((len(fits[0].fold_models), fits[0].n_folds, len(fits)))
-            return cls(fits, benchmark_of(settings.benchmark, fits), settings.centring, zeros)
+            return cls(fits, benchmark_of(settings.benchmark, fits), None)
         if target is None:
             raise DrolValueError(
-                "`demean` centres the models on the target, so it needs `x_target`."
+                "`demean`, which is the default in the binomial and Poisson families, moves the "
+                "models to one mean on the target. So it needs `x_target`."
             )
         return cls.gathered(gather(fits, target, settings, with_folds=True))
 
@@ -71,9 +74,31 @@ class FoldModels:
 
     def out_of_fold(self, source: Source, plan: Plan) -> OutOfFold:
         h = self.benchmark.at(source.x, f"source {source.name!r}")
-        f = out_of_fold(self._by_fold, source.x, plan)
-        centres = self.centres[np.arange(plan.n_splits)[:, None], plan.labels]
-        return OutOfFold(f - h[:, None] - centres, f[..., self.position_of(source)] - source.y, h)
+        own, mean, y = self.position_of(source), self.common_mean, source.y
+        if mean is None or self.on_target is None:
+            f = out_of_fold(self._by_fold, source.x, plan)
+            return OutOfFold(f - h[:, None], [Residuals.unmoved(y, each[:, own]) for each in f], h)
+        links = plan.assemble(
+            {
+                fold: links_of(self.fits, self._by_fold[fold], source.x.subset(plan.held_out(fold)))
+                for fold in plan.folds
+            }
+        )
+        shifts = mean.shifts[1:].reshape(plan.n_splits, plan.n_folds, -1)
+        moved = mean.moved(links, shifts[np.arange(plan.n_splits)[:, None], plan.labels])
+        family = self.on_target.family
+        pairs = zip(family.mean(links[..., own]), moved[..., own], strict=True)
+        residuals = [Residuals.of(family, y, *pair) for pair in pairs]
+        return OutOfFold(moved - (h + self.on_target.centre)[:, None], residuals, h)
+
+    def squared_noise(self, source: Source, residuals: Residuals, sampling: Sampling) -> Array:
+        """Return each row's term of σ̂²: its squared residual, on the scale of the moved model."""
+        if self.on_target is None:
+            return residuals.real**2
+        unit = self.on_target.unit_variances[self.position_of(source)]
+        if self.on_target.family.has_event:
+            return np.full(len(source.y), unit)
+        return unit * residuals.pearson(sampling)
 
     @cached_property
     def _names(self) -> Names:
@@ -96,38 +121,40 @@ def correct_sources(
         fit = models.fits[models.position_of(source)]
         _require_clusters(fit, source)
         held_out = models.out_of_fold(source, plan)
-        _require_same_rows(fit, float(source.x.sampling.mean(held_out.residuals.T**2).mean()))
+        squares = np.mean([residuals.real**2 for residuals in held_out.residuals], axis=0)
+        _require_same_rows(fit, float(source.x.sampling.mean(squares)))
         by_split = [
-            _row_terms(source.x.sampling, w, u, residuals, models.centring)
+            _row_terms(source, w, u, residuals, held_out.h, models)
             for w, u, residuals in zip(ratio.w, held_out.u, held_out.residuals, strict=True)
         ]
-        terms = np.column_stack(
-            [np.mean(by_split, axis=0), _mean_terms(source, held_out.h, models.benchmark)]
-        )
-        corrections.append(_correction(source, terms, ratio, models))
+        corrections.append(_correction(source, np.mean(by_split, axis=0), ratio, models))
     return corrections
 
 
 def _row_terms(
-    sampling: Sampling, w: Array, u: Array, residuals: Array, centring: Centring
+    source: Source, w: Array, u: Array, residuals: Residuals, h: Array, models: FoldModels
 ) -> Array:
-    """Return one split's terms by row, of shape (rows, L + 1).
+    """Return one split's terms by row, of shape (rows, L + 2).
 
-    The means of the first L columns are this source's column of D, and that of the last is σ̂².
+    The means of the first L columns are this source's column of D, and that of the next is σ̂². The
+    last is for the error of an estimated mean: that of `demean`, or else of benchmark="mean".
     """
+    sampling = source.x.sampling
     as_target = sampling.reweighted(w)
-    residuals = centring.centred(as_target, residuals)
-    u = centring.centred(as_target, u)  # this leaves D as it is, and allows for the centring in S
-    bias = _equations.bias_terms(w, u, residuals)
-    sigma2 = _equations.noise_variance(w, residuals, sampling.shares)
-    # σ̂² is a ratio of two means. To first order, its error is the mean of these deviations.
-    deviations = w / sampling.mean(w) * (residuals**2 - sigma2)
-    return np.column_stack([bias, sigma2 + deviations])
+    bias = _equations.bias_terms(w, residuals.centred(as_target, u), -residuals.moved(as_target))
+    squares = models.squared_noise(source, residuals, as_target)
+    sigma2 = _equations.noise_variance(w, squares, sampling.shares)
 
+    def of_ratio(values: Array, mean: float) -> Array:
+        """A ŵ-weighted mean is a ratio. To first order, its error is that of these terms' mean."""
+        return mean + w / sampling.mean(w) * (values - mean)
 
-def _mean_terms(source: Source, h: Array, benchmark: Benchmark) -> Array:
-    """Return a term for each row, whose mean is this source's part in the error of "mean"."""
-    return source.y if benchmark.constant is None else (source.y - h) / benchmark.sensitivity
+    benchmark = models.benchmark
+    if residuals.is_moved:
+        of_mean = of_ratio(residuals.real, as_target.mean(residuals.real))
+    else:
+        of_mean = source.y if benchmark.constant is None else (source.y - h) / benchmark.sensitivity
+    return np.column_stack([bias, of_ratio(squares, sigma2), of_mean])
 
 
 def _correction(
@@ -138,7 +165,7 @@ def _correction(
     `terms` has shape (rows, L + 2). Its columns are for D, σ̂² and the outcome's mean.
     """
     sampling, fits = source.x.sampling, models.fits
-    means = sampling.mean(terms[:, :-1])
+    means, common_mean = sampling.mean(terms), models.common_mean
     influence = sampling.influence(terms)
     covariance: Any = None  # it is not stored if its terms take less room
     if len(influence) >= influence.shape[1]:
@@ -146,12 +173,15 @@ def _correction(
     return SourceCorrection(
         name=source.name,
         sources=tuple(fit.name for fit in fits),
-        bias=read_only(means[:-1]),
-        noise_variance=max(float(means[-1]), 0.0),
+        bias=read_only(means[:-2]),
+        noise_variance=max(float(means[-2]), 0.0),
         covariance=covariance,
         n_clusters=sampling.count,
         ratio=ratio.name,
-        effective_rows=float(np.mean([sampling.reweighted(w).effective_rows for w in ratio.w])),
+        effective_clusters=sampling.effective_count,
+        effective_rows=float(
+            np.mean([sampling.without_exposure.reweighted(w).effective_rows for w in ratio.w])
+        ),
         largest_ratio=float(ratio.w.max()),
         separable_folds=ratio.separable_folds,
         clipped_rows=ratio.clipped_rows,
@@ -163,7 +193,10 @@ def _correction(
         ratio_models=ratio.models,
         mean_covariance=read_only(influence[:, -1] @ influence),
         terms=pd.DataFrame(influence, sampling.labels, copy=False),
-        demean=models.centring.demean,
+        demean=common_mean is not None,
+        common_mean=None if common_mean is None else common_mean.value,
+        is_mean_known=common_mean is not None and common_mean.is_known,
+        mean_residual=0.0 if common_mean is None else float(means[-1]),
         built_in_ratio=ratio.is_built_in,
     )
 
@@ -181,7 +214,10 @@ def _require_same_rows(fit: SourceFit, mse: float) -> None:
 
     A message between sites holds no fold labels, so that error is the only check on the folds.
     """
-    if fit.folds is not None and not isinstance(fit.model, LinearModel):
+    is_ours = isinstance(fit.model, LinearModel) and (
+        fit.built_in or FAMILIES[fit.family].is_linear
+    )
+    if not is_ours and (fit.folds is not None or not fit.built_in):
         return  # the folds are at hand, and a user's model need not predict the same twice
     rounding = 1e-12 * np.hypot(fit.y_mean, np.sqrt(fit.y_variance))
     if not np.isclose(np.sqrt(mse), np.sqrt(fit.mse), rtol=1e-7, atol=rounding):

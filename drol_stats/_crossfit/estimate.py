@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from drol_stats._crossfit.centring import MeanShift, require_possible_mean, shifts_the_link
+from drol_stats._crossfit.intercepts import links_of
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import bias_covariance
@@ -27,7 +26,8 @@ from drol_stats._weights.region import Region
 class Estimate:
     """The robust model is Σ q̂_l times the l-th of the *averaged models*.
 
-    Those are the f̂_l, or under calibration h + Σ_k B_kl û_k. `demean` then sets the mixture's mean.
+    Those are the f̂_l, or under `demean` the f̃_l. Calibration puts Σ_k B_kl û_k in place of û_l.
+    With an exposure they predict rates.
     """
 
     nuisance: NuisanceEstimates
@@ -57,65 +57,48 @@ class Estimate:
         """Solve for the weights over another uncertainty set."""
         return self.problem.solved(region_of(prior, self.nuisance.names, self.problem.geometry))
 
-    @cached_property
-    def shift(self) -> MeanShift:
-        nuisance, weights = self.nuisance, self.optimum.weights
-        if not nuisance.centring.demean:
-            return MeanShift(self.family, np.zeros(len(weights)))
-        known = self.settings.target_mean
-        mean = nuisance.guessed_mean if known is None else known
-        if shifts_the_link(self.family, is_mean_known=known is not None):
-            mixture = self._unshifted(nuisance.h, nuisance.u + nuisance.centres) @ weights
-            on_link = self.family.link_shift(mixture, nuisance.target, mean)
-            return MeanShift(self.family, np.zeros(len(weights)), on_link)
-        mean_h = np.array([nuisance.target.mean(nuisance.h)])
-        (means,) = self._unshifted(mean_h, nuisance.centres[None])
-        return MeanShift(self.family, mean - means)
-
     def robust(self, h: Array, u: Array) -> Array:
         """Return the robust model's predictions, given h, and `u` with the û_k on its last axis."""
-        q = self.optimum.weights
-        on_u = q if self.calibration is None else self.calibration @ q
-        constant = self.nuisance.centres @ on_u + self.shift.by_model @ q
-        return self.shift.finished(h + constant + u @ on_u)
+        on_u = self.optimum.weights
+        on_u = on_u if self.calibration is None else self.calibration @ on_u
+        return self.family.clipped(h + self.nuisance.centre + u @ on_u)
 
     def mixed(self, averaged: Array) -> Array:
         """Return the robust model's predictions, given those of the averaged models."""
-        return self.shift.finished(averaged @ self.optimum.weights)
+        return self.family.clipped(averaged @ self.optimum.weights)
 
     def on_target(self) -> Array:
         """Return the averaged models' predictions on the target's rows, of shape (N, L)."""
-        nuisance = self.nuisance
-        return self._unshifted(nuisance.h, nuisance.u + nuisance.centres) + self.shift.by_model
+        return self._calibrated(self.nuisance.on_target, self.nuisance.h + self.nuisance.centre)
 
     def at(self, x: Covariates) -> Array:
         """Return the averaged models' predictions on the rows `x`, of shape (rows, L)."""
-        return self.unshifted_at(x) + self.shift.by_model
-
-    def unshifted_at(self, x: Covariates) -> Array:
-        """Return the averaged models' predictions on `x`, before `demean` sets their mean.
-
-        They do not depend on the weights.
-        """
-        fits = self.nuisance.fits
+        nuisance = self.nuisance
         if not len(x):
-            return np.empty((0, len(fits)))
-        f = final_models(fits).predict(x)
+            return np.empty((0, len(nuisance.fits)))
+        models, mean = final_models(nuisance.fits), nuisance.common_mean
+        f = models.predict(x) if mean is None else mean.moved(links_of(nuisance.fits, models, x))
         if self.calibration is None:
             return f
-        h = self.nuisance.benchmark.at(x, "`x`")
-        return self._unshifted(h, f - h[:, None])
+        return self._calibrated(f, nuisance.benchmark.at(x, "`x`") + nuisance.centre)
 
     def coefficients(self, terms: Sequence[str]) -> Array:
         """Return the averaged models' intercepts and slopes, of shape (1 + p, L)."""
         if reason := self.why_not_linear(terms):
             raise NotLinearError(reason)
-        coef = np.asarray(_coefficients(self.nuisance.fits, self.family))
-        if self.calibration is not None:
-            h = np.asarray(self.nuisance.benchmark.linear(terms))
-            coef = self._unshifted(h, coef - h[:, None])
-        coef[0] += self.shift.by_model
-        return coef
+        coef = np.asarray(self._moved_coefficients)
+        if self.calibration is None:
+            return coef
+        origin = np.array(self.nuisance.benchmark.linear(terms))
+        origin[0] += self.nuisance.centre
+        return self._calibrated(coef, origin)
+
+    @property
+    def pooled_coefficients(self) -> Array | None:
+        """A completely pooled logistic or Poisson model's coefficients, and otherwise None."""
+        is_pooled = self.settings.borrow == "complete" and self.calibration is None
+        coef = self._moved_coefficients if is_pooled and not self.family.is_linear else None
+        return None if coef is None else coef[:, 0]
 
     def why_not_linear(self, terms: Sequence[str]) -> str | None:
         """Say why the robust model has no coefficients on these columns, or return None."""
@@ -124,6 +107,8 @@ class Estimate:
 
     def _why_not_linear(self, terms: Sequence[str]) -> str | None:
         nuisance, family = self.nuisance, self.family
+        if self.pooled_coefficients is not None:
+            return f"The {family.coefficients} of a pooled model have no intervals."
         if self.link_coefficients is not None:
             return (
                 f"A mixture of {family.models} models has no coefficients. Each source's are in "
@@ -150,12 +135,30 @@ class Estimate:
     @property
     def link_coefficients(self) -> Array | None:
         """Each source's own coefficients on the link scale; None in the Gaussian family."""
-        return None if self.family.is_linear else _coefficients(self.nuisance.fits, self.family)
+        nuisance = self.nuisance
+        own = None if self.family.is_linear else _coefficients(nuisance.fits, self.family)
+        if own is None or not nuisance.stand_ins:
+            return own
+        # A source without slopes takes the others', and keeps its own mean on the target.
+        moved, links = np.asarray(self._moved_coefficients), self.family.link_of(nuisance.on_target)
+        for s in nuisance.stand_ins:
+            own[:, s] = moved[:, s]
+            own[0, s] += self.family.shifts_to(nuisance.means[s], links[:, s], nuisance.target)
+        return own
 
-    def _unshifted(self, h: Array, differences: Array) -> Array:
-        """Return the averaged models h + (f̂ − h) B, where B = I without calibration."""
-        calibrated = differences if self.calibration is None else differences @ self.calibration
-        return h[:, None] + calibrated
+    @property
+    def _moved_coefficients(self) -> Array | None:
+        coef, mean = _coefficients(self.nuisance.fits, self.family), self.nuisance.common_mean
+        if coef is not None and mean is not None:
+            coef = self.nuisance.standing_in(coef)
+            coef[0] += mean.shifts[0]
+        return coef
+
+    def _calibrated(self, models: Array, origin: Array) -> Array:
+        """Return origin + (models − origin) B, where B = I without calibration."""
+        if self.calibration is None:
+            return models
+        return origin[:, None] + (models - origin[:, None]) @ self.calibration
 
 
 def _coefficients(fits: Sequence[SourceFit], family: Family) -> Array | None:
@@ -180,7 +183,6 @@ def solve(nuisance: NuisanceEstimates, settings: Settings, ties: bool = True) ->
             f"correction={settings.correction!r} needs each source's correction, and the plug-in "
             "computes none. Fit again with that `correction`."
         )
-    require_possible_mean(nuisance.family, settings.target_mean)
     calibration = None
     if settings.correction == "onestep":
         raw_gamma = nuisance.onestep
@@ -202,13 +204,14 @@ def solve(nuisance: NuisanceEstimates, settings: Settings, ties: bool = True) ->
 def _noise_variances(nuisance: NuisanceEstimates, settings: Settings) -> Array:
     """Return σ̂² by source. The plug-in has no ratios, so it does not reweight the residuals."""
     if settings.corrected:
-        return np.array([correction.noise_variance for correction in nuisance.corrections])
-    return np.array([_plain_noise_variance(fit, settings.demean) for fit in nuisance.fits])
-
-
-def _plain_noise_variance(fit: SourceFit, demean: bool) -> float:
-    is_known = not np.isnan(fit.residual_variance)  # a version 1 message lacks it
-    return fit.residual_variance if demean and is_known else fit.mse
+        noise = np.array([correction.noise_variance for correction in nuisance.corrections])
+    elif nuisance.common_mean is None:
+        noise = np.array([fit.mse for fit in nuisance.fits])
+    elif nuisance.family.has_event:
+        noise = nuisance.unit_variances
+    else:
+        noise = nuisance.unit_variances * [fit.dispersion for fit in nuisance.fits]
+    return nuisance.standing_in(noise * nuisance.exposure_ratios)
 
 
 def _weight_penalty(nuisance: NuisanceEstimates, settings: Settings) -> Array | None:

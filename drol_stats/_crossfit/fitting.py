@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from drol_stats._crossfit.cache import Cache
-from drol_stats._crossfit.outcome_models import source_models
+from drol_stats._crossfit.outcome_models import settled_learners, source_models
+from drol_stats._crossfit.residuals import Residuals
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit, failure_of, fingerprint, out_of_fold
 from drol_stats._crossfit.sparsity import Missed, missed_signal
 from drol_stats._crossfit.tiny_sources import with_pooled_errors
 from drol_stats._errors import DrolValueError
-from drol_stats._folds.plan import ALL_ROWS, ModelKey, Plan, fewest_training_rows
+from drol_stats._folds.plan import ALL_ROWS, ModelKey, Plan
 from drol_stats._inputs.sources import Source, binary_levels
 from drol_stats._learners.linear import is_linear
 from drol_stats._learners.models import Models, average
@@ -32,7 +33,8 @@ def fit_sources(
 
     A source without a plan takes the pooled models.
     """
-    learners = _checked_learners(sources, plans, settings)
+    _require_suited_learners(sources, settings)
+    learners = settled_learners(sources, plans, settings, cache)
     models = source_models(sources, plans, learners, cross_fit, settings, cache)
     fits = [
         _source_fit(source, plan if cross_fit else None, learner, own, settings)
@@ -52,17 +54,12 @@ def _by_split(plan: Plan, models: Mapping[ModelKey, Model]) -> tuple[tuple[Model
     )
 
 
-def _checked_learners(
-    sources: Sequence[Source], plans: Sequence[Plan | None], settings: Settings
-) -> list[OutcomeLearner]:
-    fewest, first = fewest_training_rows(sources, plans), sources[0].x
-    given = settings.learners(tuple(source.name for source in sources))
-    learners = [learner.settled(fewest, first.rows.width) for learner in given]
+def _require_suited_learners(sources: Sequence[Source], settings: Settings) -> None:
+    learners = settings.learners(tuple(source.name for source in sources))
     for learner, source in zip(learners, sources, strict=True):
         learner.require_suited(source)
-    if first.offset is not None and len({learner.family for learner in learners}) > 1:
+    if sources[0].x.offset is not None and len({learner.family for learner in learners}) > 1:
         raise DrolValueError("An offset needs one link, so every `learner` must have one `family`.")
-    return learners
 
 
 def _source_fit(
@@ -75,14 +72,17 @@ def _source_fit(
     """Assemble one source's models and diagnostics. `plan` is None without cross-fitting."""
     x, sampling, family = source.x, source.x.sampling, learner.family
     by_split: tuple[tuple[Model, ...], ...] = ()
-    mse = residual_variance = np.nan
+    mse = residual_variance = dispersion = np.nan
     if plan is not None:
         by_split = _by_split(plan, models)
         by_fold = {
             fold: Models([models[plan.model_for(fold)]], [failure_of(source.name, fold)])
             for fold in plan.folds
         }
-        residuals = (out_of_fold(by_fold, x, plan)[..., 0] - source.y).T
+        predictions = out_of_fold(by_fold, x, plan)[..., 0]
+        residuals = (predictions - source.y).T
+        pearson = [Residuals.of(family, source.y, f, f).pearson(sampling) for f in predictions]
+        dispersion = float(sampling.mean(np.mean(pearson, axis=0)))
         mse = float(sampling.mean(residuals**2).mean())
         residual_variance = float(sampling.variance(residuals).mean())
     fold_models = [model for key, model in models.items() if key != ALL_ROWS] or [
@@ -95,7 +95,7 @@ def _source_fit(
         missed = missed_signal(source, support, task_seed(settings.seed, SIGN_FLIPS))
     constant = family.best_constant(source.y, sampling, x.offset)
     null_residuals = source.y - family.on_top_of(constant, x.offset, len(x))
-    levels = binary_levels([source])
+    levels, of_rows = binary_levels([source]), sampling.without_exposure
     return SourceFit(
         name=source.name,
         learner=learner.name,
@@ -115,13 +115,15 @@ def _source_fit(
         borrowed=bool(settings.borrow),
         missed_share=missed.share,
         dense_score=missed.dense_score,
-        kish_rows=sampling.effective_rows if sampling.is_weighted else None,
+        kish_rows=of_rows.effective_rows if of_rows.is_weighted else None,
         weightless_rows=x.weightless,
-        n_units=sampling.count,
-        effective_units=sampling.effective_count,
-        gives_probabilities=family.has_event,
+        n_clusters=sampling.count,
+        effective_clusters=of_rows.effective_count,
+        dispersion=dispersion,
+        demean=None if settings.demean is None else bool(settings.demean),
+        mean_exposure=sampling.mean_exposure,
         family=family.name,
         built_in=learner.is_built_in,
         levels=None if levels is None else levels.labels,
-        has_offset=x.offset is not None,
+        has_offset=x.offset is not None or sampling.exposure is not None,
     )

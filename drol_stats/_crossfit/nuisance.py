@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from drol_stats import _equations
 from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
 from drol_stats._crossfit.centring import Centring
+from drol_stats._crossfit.intercepts import CommonMean, known_mean, links_of, standing_in
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection, bias_covariance
 from drol_stats._crossfit.source_fit import (
@@ -34,27 +35,25 @@ class NuisanceEstimates:
     fits: tuple[SourceFit, ...]
     corrections: tuple[SourceCorrection, ...]
     benchmark: Benchmark
-    centring: Centring
     target: Sampling
     h: Array
     """The benchmark on the target's rows, of shape (N,)."""
     u: Array
-    """û = f̂ − h on the target's rows, of shape (N, L). Under `demean`, its columns are centred."""
+    """û = f̂ − h on the target's rows, of shape (N, L). Under `demean` it is f̃ − h, centred."""
     u_by_fold: tuple[Array, ...]
     """One array like `u` for the models of each split and fold; empty without corrections."""
     means: Array
     """Each f̂_l's mean on the target."""
-    centres: Array
-    """The constant that centring subtracted from each column of `u`."""
-    centres_by_fold: tuple[Array, ...]
+    common_mean: CommonMean | None
+    """The mean to which `demean` moves the models; None without that option."""
     offset: Array | None
-    """The formula's offset, on the target; None if it has none."""
+    """The formula's offset, on the target; None if it has none, or if that is an exposure."""
     pooled_rows_overlap: bool = False
     """Whether the target is known to lie within the range of the sources taken together."""
 
     @property
     def has_offset(self) -> bool:
-        return self.offset is not None
+        return self.fits[0].has_offset
 
     @property
     def names(self) -> Names:
@@ -73,9 +72,50 @@ class NuisanceEstimates:
         return row_shares(self.fits)
 
     @property
-    def guessed_mean(self) -> float:
-        """The mean prediction that `demean` gives the robust model, if the target's is unknown."""
-        return float(self.row_shares @ self.means)
+    def centring(self) -> Centring:
+        return Centring(self.common_mean is not None)
+
+    @cached_property
+    def centre(self) -> float:
+        """The constant that centring took from every û, so that the models are h + centre + û."""
+        if self.common_mean is None:
+            return 0.0
+        return self.common_mean.value - float(self.target.mean(self.h))
+
+    @property
+    def on_target(self) -> Array:
+        """The models f̂_l, or under `demean` f̃_l, on the target's rows."""
+        return (self.h + self.centre)[:, None] + self.u
+
+    @property
+    def has_moved_slopes(self) -> bool:
+        """Whether the errors of m and the c_l reach Γ̂, as they do if there is a link."""
+        return self.common_mean is not None and not self.family.is_linear
+
+    def standing_in(self, values: Array) -> Array:
+        """Under `demean`, give a source without slopes the others' mean along the last axis."""
+        return values if self.common_mean is None else standing_in(values, self.common_mean.donors)
+
+    @cached_property
+    def stand_ins(self) -> dict[int, Array]:
+        """For each source that takes the others' slopes, by position, their shares in them."""
+        if self.common_mean is None or (donors := self.common_mean.donors) is None:
+            return {}
+        return {s: donors[:, s] for s in np.flatnonzero(donors.diagonal() == 0).tolist()}
+
+    def at_mean(self, target_mean: float | None) -> "NuisanceEstimates":
+        """Move the models to another mean. That must leave the corrections, if any, as they are."""
+        old, family = self.common_mean, self.family
+        assert old is not None
+        value = float(self.row_shares @ self.means)
+        if target_mean is not None:
+            value = known_mean(family, target_mean, self.target)
+        links = family.link_of(self.on_target)
+        steps, u = family.shifts_to(value, links, self.target), self.u
+        if not family.is_linear:
+            u = self.target.centred(family.mean(links + steps) - self.h[:, None])
+        new = replace(old, value=value, is_known=target_mean is not None, shifts=old.shifts + steps)
+        return replace(self, u=u, common_mean=new)
 
     def annotated(self, **changes: Any) -> "NuisanceEstimates":
         """Return a copy with these fields changed, keeping the cached properties.
@@ -99,11 +139,41 @@ class NuisanceEstimates:
     @cached_property
     def bias(self) -> Array:
         """The estimated bias D, of shape (L, L), whose column l comes from source l."""
-        return np.column_stack([correction.bias for correction in self.corrections])
+        return self.standing_in(np.column_stack([part.bias for part in self.corrections]))
 
     @cached_property
     def onestep(self) -> Array:
-        return _equations.onestep_gamma(self.fold_gram, self.bias)
+        gamma = _equations.onestep_gamma(self.fold_gram, self.bias)
+        if not self.has_moved_slopes:
+            return gamma
+        residuals = np.array([correction.mean_residual for correction in self.corrections])
+        return gamma + self.guess_shortfall(residuals) * (self.mean_effects + self.mean_effects.T)
+
+    @cached_property
+    def mean_effects(self) -> Array:
+        """g_kl = E_Q[û_k V(f̃_l)] / E_Q[V(f̃_l)], the derivative of cov_Q(û_k, f̃_l) in m."""
+        weights = self.family.variance(self.on_target) * self.target.shares[:, None]
+        return self.u.T @ weights / weights.sum(axis=0)
+
+    def guess_shortfall(self, mean_residuals: Array) -> float:
+        """Estimate Σ q̄_l E_Q[f_l] − m, given the reweighted means of y − f̂_l."""
+        mean = self.common_mean
+        assert mean is not None
+        return (
+            0.0 if mean.is_known else mean.of_folds + self.row_shares @ mean_residuals - mean.value
+        )
+
+    @cached_property
+    def unit_variances(self) -> Array:
+        """E_Q[V(f̃_l)], which a source's dispersion multiplies to give σ̂² under `demean`."""
+        if not self.has_moved_slopes:
+            return np.ones(len(self.fits))
+        return self.target.mean(self.family.variance(self.on_target))
+
+    @property
+    def exposure_ratios(self) -> Array:
+        """The factors that turn the noise variance of a source's rates into the target's."""
+        return np.array([fit.mean_exposure for fit in self.fits]) / self.target.mean_exposure
 
     @cached_property
     def whitener(self) -> Array:
@@ -112,12 +182,11 @@ class NuisanceEstimates:
     @cached_property
     def signal_share(self) -> Array:
         """s, the share of each column of D that is signal."""
-        return np.array(
-            [
-                _equations.signal_share(self.whitener, correction.bias, bias_covariance(correction))
-                for correction in self.corrections
-            ]
-        )
+        shares = [
+            _equations.signal_share(self.whitener, correction.bias, bias_covariance(correction))
+            for correction in self.corrections
+        ]
+        return self.standing_in(np.array(shares))
 
     @cached_property
     def calibration(self) -> Array:
@@ -157,8 +226,9 @@ def gather(
 ) -> NuisanceEstimates:
     """Predict on the target's rows with all the models, in one pass.
 
-    The fold models are included if `with_folds` is true. Under `demean`, the predictions are
-    centred here. The result has no corrections yet. The `sources` are given if they are at hand.
+    The fold models are included if `with_folds` is true. Under `demean`, the models are
+    moved to one mean here. The result has no corrections yet. The `sources` are given if they are
+    at hand.
     """
     benchmark = benchmark_of(settings.benchmark, fits, sources)
     groups = [final_models(fits)]
@@ -167,24 +237,27 @@ def gather(
     models = [model for group in groups for model in group.models]
     owners = [f"{owner}, on the target" for group in groups for owner in group.owners]
     h = benchmark.at(target, "the target")
-    values = Models(models, owners).predict(target)
-    means = target.sampling.mean(values[:, : len(fits)])
-    values -= h[:, None]
-    removed = settings.centring.removed(target.sampling, values)
-    values -= removed
+    sampling, common_mean = target.sampling, None
+    if settings.demean:
+        values = links_of(fits, Models(models, owners), target)
+        means = sampling.mean(family_of(fits).mean(values[:, : len(fits)]))
+        common_mean = CommonMean.of(fits, values, sampling, settings.target_mean)
+        for links, shifts in zip(np.hsplit(values, len(groups)), common_mean.shifts, strict=True):
+            links[:] = sampling.centred(common_mean.moved(links, shifts) - h[:, None])
+    else:
+        values = Models(models, owners).predict(target)
+        means = sampling.mean(values[:, : len(fits)])
+        values -= h[:, None]
     u, *u_by_fold = np.hsplit(values, len(groups))
-    centres, *centres_by_fold = np.split(removed, len(groups))
     return NuisanceEstimates(
         fits=tuple(fits),
         corrections=(),
         benchmark=benchmark,
-        centring=settings.centring,
-        target=target.sampling,
+        target=sampling,
         h=h,
         u=u,
         u_by_fold=tuple(u_by_fold),
         means=means,
-        centres=centres,
-        centres_by_fold=tuple(centres_by_fold),
+        common_mean=common_mean,
         offset=target.offset,
     )

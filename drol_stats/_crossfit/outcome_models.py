@@ -11,13 +11,20 @@ from drol_stats._crossfit.settings import Settings, Stage
 from drol_stats._crossfit.source_fit import SourceFit, failure_of
 from drol_stats._errors import DrolValueError
 from drol_stats._families import Family
-from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan
-from drol_stats._inputs.sources import Source, stacked
+from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan, fewest_training_rows
+from drol_stats._inputs.exposure import as_counts
+from drol_stats._inputs.lacking import without_lacking
+from drol_stats._inputs.sources import Source, source_shares, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import simplest
 from drol_stats._learners.outcome import OutcomeLearner, Training
-from drol_stats._learners.partial_pooling import with_own_deviations, with_shared_deviations
+from drol_stats._learners.partial_pooling import (
+    with_others_slopes,
+    with_own_deviations,
+    with_own_intercept,
+    with_shared_deviations,
+)
 from drol_stats._types import Model
 
 _PENALTY = "the tuned penalty"
@@ -35,6 +42,42 @@ class _CacheKeys:
         """Return a model's cache key. Centring the outcome matters only for a user's learner."""
         folds = self.folds if isinstance(key, Fold) else None
         return owner, key, folds, learner, self.is_centred and not is_built_in
+
+
+def settled_learners(
+    sources: Sequence[Source], plans: Sequence[Plan | None], settings: Settings, cache: Cache
+) -> list[OutcomeLearner]:
+    """Return each source's learner, with "auto" replaced.
+
+    A source with enough training rows gets the unpenalised fit, and the others share the learner
+    that predicts them best. Under `borrow` all have one learner, which the pooled rows choose.
+    """
+    given = settings.learners(tuple(source.name for source in sources))
+    if settings.borrow == "complete":
+        return [_pooled_learner(sources, learner, settings, cache) for learner in given]
+    width = sources[0].x.rows.width
+    fewest = [
+        np.inf if plan is None else fewest_training_rows(source.x.sampling.without_exposure, plan)
+        for source, plan in zip(sources, plans, strict=True)
+    ]
+    if settings.borrow:
+        fewest = [min(fewest)] * len(sources)
+    learners = [learner.if_ample(rows, width) for learner, rows in zip(given, fewest, strict=True)]
+    small = [s for s, learner in enumerate(learners) if learner.spec == "auto"]
+    if not small:
+        return learners
+
+    trainings = [
+        _trainings(sources[s], None, [ALL_ROWS], learners[s], settings)[ALL_ROWS] for s in small
+    ]
+    if settings.borrow:
+        trainings = [_pooled_training(trainings, own_intercepts=True)]
+    may_be_unpenalised = not settings.borrow and min(fewest[s] for s in small) > width + 1
+    choose = partial(learners[small[0]].best_for, trainings, may_be_unpenalised)
+    key = "auto", *small, may_be_unpenalised
+    with plugins.blame("The default `learner` could not be chosen"):
+        best = cache.computed(Stage.SOURCE_MODELS, settings, key, choose)
+    return [best if learner.spec == "auto" else learner for learner in learners]
 
 
 def source_models(
@@ -56,25 +99,35 @@ def source_models(
     wanted, trainings = [], []
     for source, plan, learner in zip(sources, plans, learners, strict=True):
         needed = (plan or own_plans[0]).models_needed(cross_fit, settings.refit)
-        owner = source.name, plan is None
+        owner = source.name, plan is None, _is_centred(settings) and bool(settings.borrow)
         own = {key: keys.of(owner, key, learner.name, learner.is_built_in) for key in needed}
         wanted.append(own)
-        trainings.append(
-            _trainings(source, plan, [k for k in own if own[k] not in cached], settings)
-        )
+        missing = [key for key in own if own[key] not in cached]
+        trainings.append(_trainings(source, plan, missing, learner, settings))
 
     if settings.borrow:
         _require_one_model_of_all(learners, wanted)
         if any(own.keys() != trainings[0].keys() for own in trainings):  # `folds` has changed
             trainings = [
                 _trainings(*each, settings)
-                for each in zip(sources, plans, map(list, wanted), strict=True)
+                for each in zip(sources, plans, map(list, wanted), learners, strict=True)
             ]
-        pooled = _pooled_models(learners[0], trainings, True, keys, settings, cache)
+        pooled = _pooled_models(learners[0], trainings, keys, settings, cache)
     else:
         pooled = {}
     own_trainings = [trainings[s] for s in split]
-    if settings.borrow == "shared":
+    if settings.borrow == "complete":
+        family = learners[0].family
+        fitted = [
+            {
+                key: with_own_intercept(family, pooled[key], training)
+                if settings.demean
+                else pooled[key]
+                for key, training in own.items()
+            }
+            for own in own_trainings
+        ]
+    elif settings.borrow == "shared":
         fitted = _fit_shared(learners[0].family, own_trainings, pooled, settings)
     else:
         own_sources, own_learners = [sources[s] for s in split], [learners[s] for s in split]
@@ -82,7 +135,33 @@ def source_models(
     by_position = dict(zip(split, fitted, strict=True))
     for s, own in enumerate(wanted):
         cached.update({own[key]: by_position.get(s, pooled)[key] for key in trainings[s]})
+    as_fitted = [{key: cached[cache_key] for key, cache_key in own.items()} for own in wanted]
+    for source, own, new, models in zip(sources, wanted, trainings, as_fitted, strict=True):
+        for key in new if source.lacking is not None else ():
+            others = [each.get(key) for each in as_fitted]
+            cached[own[key]] = _with_lacking_slopes(models[key], source, sources, others, learners)
     return [{key: cached[cache_key] for key, cache_key in own.items()} for own in wanted]
+
+
+def _with_lacking_slopes(
+    model: Model,
+    source: Source,
+    sources: Sequence[Source],
+    models: Sequence[Model | None],
+    learners: Sequence[OutcomeLearner],
+) -> Model:
+    """For each column that the source lacks, average the slopes of the sources that have it."""
+    assert source.lacking is not None
+    which = source.lacking.which
+    sums, totals = np.zeros((2, len(which)))
+    for other, own, learner, share in zip(
+        sources, models, learners, source_shares(sources), strict=True
+    ):
+        if isinstance(own, LinearModel) and not learner.family.is_degenerate(other.y):
+            has_it = ~np.isin(which, () if other.lacking is None else other.lacking.which)
+            sums += share * has_it * own.coef[which]
+            totals += share * has_it
+    return with_others_slopes(model, source.lacking, sums / np.where(totals > 0, totals, 1))
 
 
 def remember_models(fits: Sequence[SourceFit], settings: Settings, cache: Cache) -> None:
@@ -95,9 +174,8 @@ def remember_models(fits: Sequence[SourceFit], settings: Settings, cache: Cache)
         for split, number in np.ndindex(len(fit.fold_models), fit.n_folds):
             models[Fold(split, number)] = fit.fold_models[split][number]
         for key, model in models.items():
-            cached[keys.of((fit.name, fit.takes_pooled_model), key, fit.learner, fit.built_in)] = (
-                model
-            )
+            owner = fit.name, fit.takes_pooled_model, _is_centred(settings) and fit.borrowed
+            cached[keys.of(owner, key, fit.learner, fit.built_in)] = model
 
 
 def pooled_model(
@@ -107,7 +185,7 @@ def pooled_model(
 
     Under `demean`, each source has an intercept of its own, and the model has their mean.
     """
-    return _pooled_model(sources, learner, settings.demean, settings, cache)
+    return _pooled_model(sources, learner, replace(settings, borrow="complete"), cache)
 
 
 def tune_pooled_penalty(
@@ -119,36 +197,56 @@ def tune_pooled_penalty(
     """
     learner = settings.learners(tuple(source.name for source in sources))[0]
     if learner.properties.is_cross_validated:
-        own_intercepts = _is_centred(settings)
-        model = _pooled_model(sources, learner, own_intercepts, settings, cache)
+        model = _pooled_model(sources, learner, settings, cache)
         assert isinstance(model, LinearModel)
-        for_folds.results(Stage.POOLED_MODELS, settings)[_PENALTY, own_intercepts] = model.penalty
+        key = _PENALTY, _is_centred(settings)
+        for_folds.results(Stage.POOLED_MODELS, settings)[key] = model.penalty
 
 
 def _pooled_model(
-    sources: Sequence[Source],
-    learner: OutcomeLearner,
-    own_intercepts: bool,
-    settings: Settings,
-    cache: Cache,
+    sources: Sequence[Source], learner: OutcomeLearner, settings: Settings, cache: Cache
 ) -> Model:
-    rows = sum(source.x.sampling.effective_rows for source in sources)
-    learner = learner.settled(rows, sources[0].x.rows.width)
-    trainings: list[_Trainings] = []
     for source in sources:
         learner.require_suited(source)
-        trainings.append(_trainings(source, None, [ALL_ROWS], settings))
-    keys = _CacheKeys(None, own_intercepts)
-    return _pooled_models(learner, trainings, own_intercepts, keys, settings, cache)[ALL_ROWS]
+    learner = _pooled_learner(sources, learner, settings, cache)
+    trainings = [_trainings(source, None, [ALL_ROWS], learner, settings) for source in sources]
+    keys = _CacheKeys(None, _is_centred(settings))
+    return _pooled_models(learner, trainings, keys, settings, cache)[ALL_ROWS]
+
+
+def _pooled_learner(
+    sources: Sequence[Source], learner: OutcomeLearner, settings: Settings, cache: Cache
+) -> OutcomeLearner:
+    """Return the learner, with "auto" replaced by the one that suits the pooled rows."""
+    rows = sum(source.x.sampling.without_exposure.effective_rows for source in sources)
+    width, is_centred = sources[0].x.rows.width, _is_centred(settings)
+    if (learner := learner.if_ample(rows, width)).spec != "auto":
+        return learner
+
+    def choose() -> OutcomeLearner:
+        own = [_trainings(s, None, [ALL_ROWS], learner, settings)[ALL_ROWS] for s in sources]
+        return learner.best_for([_pooled_training(own, is_centred)], rows > 2 * width)
+
+    return cache.computed(Stage.POOLED_MODELS, settings, ("auto", is_centred), choose)
 
 
 def _is_centred(settings: Settings) -> bool:
-    return settings.demean or bool(settings.borrow)
+    """Whether each source has an intercept of its own in a pooled model."""
+    return bool(settings.demean) or settings.pools_partially
 
 
 def _trainings(
-    source: Source, plan: Plan | None, keys: Sequence[ModelKey], settings: Settings
+    source: Source,
+    plan: Plan | None,
+    keys: Sequence[ModelKey],
+    learner: OutcomeLearner,
+    settings: Settings,
 ) -> dict[ModelKey, Training]:
+    """A built-in learner fits counts with an offset, and a user's fits their weighted rates."""
+    if not keys:
+        return {}
+    source = as_counts(source) if learner.is_built_in else source
+    source = source if settings.borrow else without_lacking(source)
     x = source.x.for_models()
     rows = dict.fromkeys(keys, x)
     if plan is not None and any(isinstance(key, Fold) for key in keys):
@@ -175,13 +273,12 @@ def _require_one_model_of_all(
 def _pooled_models(
     learner: OutcomeLearner,
     trainings: Sequence[Mapping[ModelKey, Training]],
-    own_intercepts: bool,
     keys: _CacheKeys,
     settings: Settings,
     cache: Cache,
 ) -> dict[ModelKey, Model]:
     """Fit the pooled model ĝ for each key: to all rows, or to all sources' rows outside a fold."""
-    cached = cache.results(Stage.POOLED_MODELS, settings)
+    cached, own_intercepts = cache.results(Stage.POOLED_MODELS, settings), keys.is_centred
     wanted = {
         k: keys.of(own_intercepts, k, learner.name, learner.is_built_in) for k in trainings[0]
     }
@@ -202,15 +299,18 @@ def _fit_pooled(
     key: ModelKey,
     penalty: float | None,
 ) -> Model:
-    parts = [training.parts[0] for training in by_source]
-    y = np.concatenate([training.y for training in by_source])
-    blocks = parts if own_intercepts else [stacked(parts)]
-    training = replace(by_source[0], parts=blocks, y=y, known_penalty=penalty)
+    training = replace(_pooled_training(by_source, own_intercepts), known_penalty=penalty)
     with plugins.blame(f"`learner` failed for the pooled model, {key}"):
         (model,) = learner.fit([training])
     # A weighted estimator stays as its learner returned it, for `Baseline.model`.
     is_weighted = training.parts[0].sampling.is_weighted
-    return model if is_weighted else simplest(model, parts[0].rows.width)
+    return model if is_weighted else simplest(model, training.parts[0].rows.width)
+
+
+def _pooled_training(by_source: Sequence[Training], own_intercepts: bool) -> Training:
+    parts = [training.parts[0] for training in by_source]
+    y = np.concatenate([training.y for training in by_source])
+    return replace(by_source[0], parts=parts if own_intercepts else [stacked(parts)], y=y)
 
 
 def _fit_separately(

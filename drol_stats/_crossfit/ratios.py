@@ -82,7 +82,7 @@ class Reweighting:
         return pooled
 
     def settled_ratios(self, settings: Settings) -> list[Ratio]:
-        fewest = fewest_training_rows(self.sources, self.plans)
+        fewest = min(map(fewest_training_rows, [s.x.sampling for s in self.sources], self.plans))
         if self.target is not None:
             fewest = min(fewest, self.target.sampling.effective_rows)
         names = self.all_names or tuple(source.name for source in self.sources)
@@ -168,6 +168,8 @@ def ratio_jobs(
 ) -> list[RatioJob]:
     """Return one job for each fold, to fit the ratio without that fold."""
     x = source.x.for_models()
+    if x.sampling.exposure is not None:  # so that short exposures do not make it a rare class
+        x = x.with_weights(len(x) * x.sampling.shares)
     jobs = []
     for fold, training in plan.training_rows(x).items():
         task = RatioTask(training, targets[fold], x.subset(plan.held_out(fold)), seeds[fold])

@@ -1,7 +1,7 @@
 """The options of a fit, checked once."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from typing import Any, get_args
 
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from drol_stats._crossfit.benchmark import check_benchmark
 from drol_stats._crossfit.centring import Centring
 from drol_stats._errors import DrolValueError
-from drol_stats._families import Family, common_family
+from drol_stats._families import GAUSSIAN, POISSON, Family, common_family
 from drol_stats._inputs import options
 from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Covariates, shared_or_by_source
@@ -19,6 +19,7 @@ from drol_stats._learners.outcome import OutcomeLearner, check_learner
 from drol_stats._learners.ratio import Ratio, check_ratio
 from drol_stats._parallel import Runner
 from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
+from drol_stats._sampling import Sampling
 from drol_stats._types import (
     Array,
     BenchmarkRule,
@@ -73,31 +74,33 @@ class Settings:
     repeats: int = _option(1, Stage.FOLDS)
     refit: bool = _option(True, Stage.GAMMA)
     normalize_ratio: bool = _option(True, Stage.RATIOS)
-    demean: bool = _option(False, Stage.GAMMA)
-    target_mean: float | None = _option(None, Stage.WEIGHTS)
+    demean: bool | None = _option(None, Stage.GAMMA)
+    target_mean: float | None = _option(None, Stage.GAMMA)
     borrow: Borrow = _option(False, Stage.SOURCE_MODELS)
     unpenalized: str | int | Sequence[str | int] | None = _option(None, *_MODELS)
     seed: int = _option(0, Stage.FOLDS, *_MODELS, Stage.RATIOS)
     n_jobs: int | None = _option(None)
     progress: Progress = _option("auto")
+    automatic: frozenset[str] = _option(frozenset())
+    """The options that were None until `with_defaults` settled them. This is no option itself."""
 
     def __post_init__(self) -> None:
         options.choice(self.loss, "loss", LOSSES)
         options.choice(self.correction, "correction", get_args(Correction))
         check_benchmark(self.benchmark)
+        options.flag_or(self.borrow, "borrow", "shared", "complete")
         for spec in each_of(self.learner):
-            check_learner(
-                spec, as_family(self.family), options.flag_or(self.borrow, "borrow", "shared")
-            )
+            check_learner(spec, as_family(self.family), self.pools_partially)
         for spec in each_of(self.ratio):
             check_ratio(spec)
         options.whole_number(self.repeats, "repeats")
         options.flag(self.refit, "refit")
         options.flag(self.normalize_ratio, "normalize_ratio")
-        options.flag(self.demean, "demean")
+        if self.demean is not None:
+            options.flag(self.demean, "demean")
         if self.target_mean is not None:
             options.number(self.target_mean, "target_mean")
-            if not self.demean:
+            if self.demean is not None and not self.demean:
                 raise DrolValueError(
                     "`target_mean` sets the mean that `demean` leaves open, so it needs "
                     "demean=True."
@@ -119,6 +122,40 @@ class Settings:
     @property
     def centring(self) -> Centring:
         return Centring(bool(self.demean))
+
+    @property
+    def pools_partially(self) -> bool:
+        return bool(self.borrow) and self.borrow != "complete"
+
+    @property
+    def for_reading(self) -> dict[str, Any]:
+        """What the reading of a frame must know of the learners."""
+        specs, given = each_of(self.learner), as_family(self.family)
+        is_built_in = all(isinstance(spec, str) for spec in specs)
+        if given is None and not is_built_in:
+            given = common_family(OutcomeLearner.of(spec, None).family for spec in specs)
+        return {"family": given, "is_built_in": is_built_in}
+
+    def with_defaults(self, family: Family | None, is_search: bool = False) -> "Settings":
+        """Settle `family` and `demean` where they are None. The data suggest this `family`."""
+        changes: dict[str, Any] = {}
+        stated = self.for_reading["family"]
+        if stated is None and family is not None:
+            changes["family"] = family.name
+        if self.demean is None:
+            is_linear = (stated or family or GAUSSIAN).is_linear
+            changes["demean"] = self.default_demean(is_search or not is_linear)
+        return replace(self, **changes, automatic=self.automatic.union(changes))
+
+    def default_demean(self, if_plain: bool) -> bool:
+        """`target_mean` needs `demean`. Otherwise only the reward with no benchmark may get it."""
+        is_plain = self.loss == "reward" and self.benchmark is None
+        return self.target_mean is not None or (is_plain and if_plain)
+
+    def changed(self, **changes: Any) -> "Settings":
+        """Return the settings with these changes, and with None for those that were automatic."""
+        unsettled: dict[str, Any] = dict.fromkeys(self.automatic)
+        return replace(self, **unsettled | changes, automatic=frozenset())
 
     def learners(self, names: Names) -> list[OutcomeLearner]:
         specs = shared_or_by_source(self.learner, names, "learner")
@@ -154,12 +191,17 @@ class Settings:
             optimum(self.loss, any_gamma, region, any_noise, ties=False)
 
 
-OPTIONS = tuple(option.name for option in fields(Settings))
+OPTIONS = tuple(option.name for option in fields(Settings) if option.name != "automatic")
 
 
 def stages_of(names: Collection[str]) -> set[Stage]:
     """The stages that these options affect."""
     return {stage for stage in Stage if not set(stage.options).isdisjoint(names)}
+
+
+def suggested_family(sampling: Sampling) -> Family | None:
+    """Return the Poisson family if the rows have been read as rates, and otherwise None."""
+    return None if sampling.exposure is None else POISSON
 
 
 def agree(one: Settings, other: Settings, stages: Collection[Stage]) -> bool:

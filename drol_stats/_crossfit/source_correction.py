@@ -45,11 +45,13 @@ class SourceCorrection:
     bias : ndarray of shape (L,)
         This source's column of D.
     noise_variance : float
-        The ratio-weighted mean of the squared out-of-fold residuals.
+        The ratio-weighted mean of the squared out-of-fold residuals. Under `demean` it is the
+        moved model's mean variance on the target, times Pearson's dispersion unless y is binary.
     covariance : ndarray of shape (L + 1, L + 1)
         The estimated covariance of `bias` and, last, `noise_variance`.
-    n_clusters : int
-        The number of clusters, or of independent observations, behind that covariance.
+    n_clusters, effective_clusters : int, float
+        The number of clusters, or of independent observations, behind that covariance, and Kish's
+        effective size of their total weights.
     ratio : str
         How the density ratio was found.
     effective_rows, largest_ratio : float
@@ -74,13 +76,18 @@ class SourceCorrection:
         error: 0.5 if they look alike, and 1 if they do not overlap. NaN if no ratio was fitted,
         or if read from a version 1 message.
     mean_covariance : ndarray of shape (L + 2,) or None
-        The covariance of the outcome's mean with `bias`, `noise_variance` and itself. None if read
-        from a version 1 message.
+        The covariance of the outcome's mean, or under `demean` of `mean_residual`, with `bias`,
+        `noise_variance` and itself. None if read from a version 1 message.
     terms : DataFrame or None
         The influence of each cluster or independent observation, in a row each. Its cross product
         holds both covariances. It is never written to a message.
     demean : bool
-        Whether the residuals were centred.
+        Whether the models were moved to one mean on the target.
+    common_mean, is_mean_known : float or None, bool
+        That mean, and whether it was given as `target_mean`. It is None without `demean`, or if
+        read from a message before version 5.
+    mean_residual : float
+        Under `demean`, the ratio-weighted mean of the out-of-fold residuals.
     scores : ndarray of shape (2, 7) or None
         For the overlap plot: quantiles of the standardised score behind `auc`, on the source's rows
         and on the target's. Never written to a message.
@@ -94,6 +101,7 @@ class SourceCorrection:
     noise_variance: float
     covariance: Array
     n_clusters: int
+    effective_clusters: float
     ratio: str
     effective_rows: float
     largest_ratio: float
@@ -110,6 +118,9 @@ class SourceCorrection:
     mean_covariance: Array | None = None
     terms: pd.DataFrame | None = None
     demean: bool = False
+    common_mean: float | None = None
+    is_mean_known: bool = False
+    mean_residual: float = 0.0
     scores: Array | None = None
     built_in_ratio: bool = False
 

@@ -63,11 +63,16 @@ class SourceFit:
         The effective size under the observation weights, (Σw)² / Σw²; None without any.
     weightless_rows : int
         Rows of the arrays that were left out for a weight of zero. `n_rows` does not count them.
-    n_units, effective_units : int, float
+    n_clusters, effective_clusters : int, float
         The number of clusters, or else of rows, and Kish's effective size of their total weights.
-        Both are None if read from a message before version 3.
-    gives_probabilities : bool
-        Whether the family is the binomial.
+    dispersion : float
+        Pearson's dispersion of the out-of-fold residuals. It is their variance in the Gaussian
+        family.
+    demean : bool or None
+        The option of that name, from which `correct_source` and `aggregate` take their default.
+    mean_exposure : float
+        A row's mean exposure, or 1 without any. With one, the outcome's moments and errors here are
+        those of the rates, weighted by their exposures.
     family : str
         The family of the outcome.
     built_in : bool
@@ -94,20 +99,22 @@ class SourceFit:
     mse: float
     folds: Array | None
     fingerprint: str
-    clustered: bool = False
-    residual_variance: float = np.nan
-    borrowed: bool = False
-    missed_share: float = np.nan
-    dense_score: float = np.nan
-    kish_rows: float | None = None
-    weightless_rows: int = 0
-    n_units: int | None = None
-    effective_units: float | None = None
-    gives_probabilities: bool = False
-    family: str = "gaussian"
-    built_in: bool = False
-    levels: tuple[Hashable, Hashable] | None = None
-    has_offset: bool = False
+    clustered: bool
+    residual_variance: float
+    borrowed: bool
+    missed_share: float
+    dense_score: float
+    kish_rows: float | None
+    weightless_rows: int
+    n_clusters: int
+    effective_clusters: float
+    dispersion: float
+    demean: bool | None
+    mean_exposure: float
+    family: str
+    built_in: bool
+    levels: tuple[Hashable, Hashable] | None
+    has_offset: bool
     takes_pooled_model: bool = False
 
     @property
@@ -182,22 +189,19 @@ def effective_rows(fit: SourceFit) -> float:
     return fit.kish_rows or fit.n_rows
 
 
-def independent_clusters(fit: SourceFit) -> float:
-    """Return the source's effective number of clusters, or of independent observations.
-
-    A fit from an older message has only the effective number of rows.
-    """
-    return fit.effective_units or effective_rows(fit)
-
-
 def row_shares(fits: Sequence[SourceFit]) -> Array:
-    """Each source's share of the labelled rows."""
-    sizes = np.array([fit.n_rows for fit in fits])
+    """Each source's share of the labelled rows, or for rates of their exposure."""
+    sizes = np.array([fit.n_rows * fit.mean_exposure for fit in fits])
     return sizes / sizes.sum()
 
 
+def has_one_outcome(fit: SourceFit) -> bool:
+    """Whether the source has no events, or only events."""
+    return FAMILIES[fit.family].is_degenerate(np.array(fit.y_mean))
+
+
 def pooled_mean(fits: Sequence[SourceFit]) -> float:
-    return float(np.average([fit.y_mean for fit in fits], weights=[fit.n_rows for fit in fits]))
+    return float(np.average([fit.y_mean for fit in fits], weights=row_shares(fits)))
 
 
 def fingerprint(model: Model, fold_models: Sequence[Model]) -> str:

@@ -32,11 +32,11 @@ def plans_of(sources: Sequence[Source], folds: object, settings: Settings) -> li
 
 def with_pooled_errors(fits: Sequence[SourceFit]) -> list[SourceFit]:
     own = [fit for fit in fits if not fit.takes_pooled_model]
-    errors = row_shares(own) @ np.array([(fit.mse, fit.residual_variance) for fit in own])
-    return [
-        replace(fit, mse=errors[0], residual_variance=errors[1]) if fit.takes_pooled_model else fit
-        for fit in fits
-    ]
+    errors = {
+        name: row_shares(own) @ [getattr(fit, name) for fit in own]
+        for name in ("mse", "residual_variance", "dispersion")
+    }
+    return [replace(fit, **errors) if fit.takes_pooled_model else fit for fit in fits]
 
 
 def with_pooled_corrections(
@@ -51,6 +51,7 @@ def with_pooled_corrections(
         bias=read_only(shares @ np.array([part.bias for part in corrections])),
         noise_variance=float(shares @ [part.noise_variance for part in corrections]),
         covariance=sum(s**2 * part.covariance for s, part in zip(shares, corrections, strict=True)),
+        mean_residual=float(shares @ [part.mean_residual for part in corrections]),
         mean_covariance=np.zeros(len(fits) + 2),
         terms=None,
         ratio="none",
@@ -67,7 +68,8 @@ def _named(pooled: SourceCorrection, fit: SourceFit) -> SourceCorrection:
     return amended(
         pooled,
         name=fit.name,
-        n_clusters=fit.n_units,
+        n_clusters=fit.n_clusters,
+        effective_clusters=fit.effective_clusters,
         effective_rows=effective_rows(fit),
         ratios=read_only(np.ones((len(fit.fold_models), fit.n_rows))),
     )

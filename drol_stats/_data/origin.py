@@ -48,10 +48,11 @@ class Origin:
         texts = {f.name: shown(getattr(settings, f.name)) for f in fields(settings)}
         if texts.get("unpenalized") == "<by source>":
             texts["unpenalized"] = "<columns>"
+        hidden = {"n_jobs", "progress", "automatic", *settings.automatic}
         changed = {
             f.name: texts[f.name]
             for f in fields(settings)
-            if texts[f.name] != shown(f.default) and f.name not in ("n_jobs", "progress")
+            if texts[f.name] != shown(f.default) and f.name not in hidden
         }
         if (design := self.reader.design) is not None and design.unseen != "raise":
             changed["unseen"] = shown(design.unseen)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._data.origin import Origin, shown
+from drol_stats._families import Family
 from drol_stats._folds.assignment import are_labels
 from drol_stats._inputs import options
 from drol_stats._inputs.frames import Placement, pooled_placement, prepare
@@ -49,6 +50,9 @@ class Frames:
     unseen: Any
     sample_weight: Any
     target_weight: Any
+    family: Family | None
+    """This is the learners' family, or None if they are built in and the data are to decide it."""
+    is_built_in: bool
 
     TARGET: ClassVar = "target"
     OF_TARGET: ClassVar = ("target", "target_weight", "unseen", "na_action")
@@ -59,7 +63,8 @@ class Frames:
         options.choice(self.unseen, "unseen", ("raise", "missing", "average"))
         prepared = prepare(
             self.formula, self.data, self.group, self.target, folds, self.cluster, self.na_action,
-            self.names, self.unseen, self.sample_weight, self.target_weight,
+            self.names, self.unseen, self.sample_weight, self.target_weight, self.family,
+            self.is_built_in,
         )  # fmt: skip
         origin = Origin(
             f"drol({shown(self.formula)}, group={shown(self.group)}",

@@ -1,13 +1,13 @@
 """A source's plan of folds: which rows train which model, and with which seed."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from drol_stats._inputs.sources import Covariates, Source
+from drol_stats._inputs.sources import Covariates
+from drol_stats._sampling import Sampling
 from drol_stats._seeds import OUTCOME_FOLDS, RATIO_FOLDS, task_seed
 from drol_stats._types import Array
 
@@ -109,11 +109,6 @@ class Plan:
         return whole
 
 
-def fewest_training_rows(sources: Sequence[Source], plans: Sequence[Plan | None]) -> float:
+def fewest_training_rows(sampling: Sampling, plan: Plan) -> float:
     """The least effective size of any training set."""
-    return min(
-        source.x.sampling.subset(plan.training(fold)).effective_rows
-        for source, plan in zip(sources, plans, strict=True)
-        if plan is not None
-        for fold in plan.folds
-    )
+    return min(sampling.subset(plan.training(fold)).effective_rows for fold in plan.folds)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats import _equations
+from drol_stats._crossfit.intercepts import standing_in
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._sampling import Sampling, linked_groups
@@ -47,24 +48,27 @@ class FirstOrderErrors:
     blocks: Sequence[Block]
     target_root: Array
     """A square root of the covariance of Ḡ's upper triangle and, last, the models' target means."""
-    benchmark_effect: Array
-    """∂Γ/∂c, if the benchmark's constant c is estimated, and otherwise zero."""
+    mean_effect: Array
+    """∂Γ/∂m, for an estimated mean m: that of `demean`, or else of benchmark="mean"."""
     row_shares: Array
+    donors: Array | None
 
     @classmethod
     def of(cls, nuisance: NuisanceEstimates, estimated_benchmark: bool) -> "FirstOrderErrors":
-        # Γ_kl = E_Q[(f_k − h)(f_l − h)], so ∂Γ_kl/∂c = −E_Q[(u_k + u_l) ∂h/∂c].
-        means = np.zeros(len(nuisance.fits))
-        if estimated_benchmark:
+        mean, effects = nuisance.common_mean, np.zeros((len(nuisance.fits),) * 2)
+        if mean is None and estimated_benchmark:
+            # Γ_kl = E_Q[(f_k − h)(f_l − h)], so ∂Γ_kl/∂m = −E_Q[(u_k + u_l) ∂h/∂m].
             assert nuisance.benchmark.constant is not None
             slopes = nuisance.family.sensitivity(nuisance.benchmark.constant, nuisance.h)
-            means = nuisance.target.mean(nuisance.u * slopes[:, None])
-        benchmark_effect = -(means[:, None] + means)
+            effects -= nuisance.target.mean(nuisance.u * slopes[:, None])
+        elif mean is not None and nuisance.has_moved_slopes and not mean.is_known:
+            effects = nuisance.mean_effects
         return cls(
             _blocks(nuisance),
             _root(target_influence(nuisance)),
-            benchmark_effect,
+            effects + effects.T,
             nuisance.row_shares,
+            None if mean is None else mean.donors,
         )
 
     @property
@@ -84,8 +88,8 @@ class FirstOrderErrors:
         gram = np.empty((n_draws, n_sources, n_sources))
         gram[:, first, second] = gram[:, second, first] = triangle
 
-        benchmark = y_mean @ self.row_shares
-        gamma = gram - (bias + bias.mT) + benchmark[:, None, None] * self.benchmark_effect
+        bias, mean = standing_in(bias.mT, self.donors), y_mean @ self.row_shares
+        gamma = gram - (bias + bias.mT) + mean[:, None, None] * self.mean_effect
         return DrawnErrors(gamma, noise, means)
 
 
@@ -96,13 +100,16 @@ def target_influence(nuisance: NuisanceEstimates) -> Array:
     numbers. Where those are too many, clusters are merged into groups at random. A group's
     influence is the sum of its clusters', which comes from a Gram matrix of its rows.
     """
-    sampling = nuisance.target
+    sampling, mean = nuisance.target, nuisance.common_mean
+    guess = np.zeros(sampling.n_rows) if mean is None else mean.by_row
     first, second = np.triu_indices(len(nuisance.fits))
     if sampling.n_rows * len(first) <= _MOST_CELLS:
         products = np.zeros((sampling.n_rows, len(first)))
         for u in nuisance.u_by_fold:
             products += u[:, first] * u[:, second] / len(nuisance.u_by_fold)
-        return sampling.influence(np.hstack([products, nuisance.u + nuisance.h[:, None]]))
+        models = nuisance.u + nuisance.h[:, None]
+        products += _of_common_mean(nuisance, models, guess)
+        return sampling.influence(np.hstack([products, models]))
 
     group = (np.random.default_rng(0).permutation(sampling.count) % _GROUPS)[sampling.codes]
     members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
@@ -113,7 +120,17 @@ def target_influence(nuisance: NuisanceEstimates) -> Array:
         g_bar = _equations.fold_gram([u[rows] for u in nuisance.u_by_fold], shares)
         f_means = shares @ nuisance.u[rows] + shares @ nuisance.h[rows]
         means[g] = np.append(g_bar[first, second], f_means)
+        means[g, : len(first)] += _of_common_mean(nuisance, f_means, shares @ guess[rows])
     return Sampling(len(members), totals).influence(means)
+
+
+def _of_common_mean(nuisance: NuisanceEstimates, models: Array, guess: Array) -> Array | float:
+    """Return g_kl (guess − f̃_l) + g_lk (guess − f̃_k) for the upper triangle, up to a constant."""
+    if not nuisance.has_moved_slopes:
+        return 0.0
+    first, second = np.triu_indices(len(nuisance.fits))
+    g, gaps = nuisance.mean_effects, np.asarray(guess)[..., None] - models
+    return g[first, second] * gaps[..., second] + g[second, first] * gaps[..., first]
 
 
 def loadings_on_normals(influence: Array, root: Array) -> Array:

@@ -13,7 +13,6 @@ from scipy.special import ndtri, stdtrit
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_fit import independent_clusters
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.covariance import FirstOrderErrors
 from drol_stats._inference.remainder import remainder
@@ -59,17 +58,6 @@ class Draws:
         return np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)], axis=-1)
 
 
-def effective_clusters(nuisance: NuisanceEstimates) -> list[float]:
-    """Return each source's effective number of clusters, or of independent observations.
-
-    In an older message, only the correction counts the clusters.
-    """
-    counts = [independent_clusters(fit) for fit in nuisance.fits]
-    for s, correction in enumerate(nuisance.corrections):
-        counts[s] = min(counts[s], correction.n_clusters)
-    return counts
-
-
 def sample(estimate: Estimate, nuisance: NuisanceEstimates, level: float, together: int) -> Draws:
     """Draw Γ around its one-step estimate, and solve for the weights under each draw.
 
@@ -85,7 +73,7 @@ def sample(estimate: Estimate, nuisance: NuisanceEstimates, level: float, togeth
     shortfalls = rough + _mirrored(rough_errors)
 
     # With few clusters the covariance is itself uncertain: widen as Student's t does.
-    clusters = min(effective_clusters(nuisance))
+    clusters = max(min(part.effective_clusters for part in nuisance.corrections), 2)
     widening = stdtrit(clusters - 1, (1 + level) / 2) / ndtri((1 + level) / 2)
     errors = FirstOrderErrors.of(nuisance, estimated_benchmark=isinstance(settings.benchmark, str))
     normals = [widening * _mirrored(z) for z in _normals(rng, pairs, errors.sizes)]
@@ -95,6 +83,7 @@ def sample(estimate: Estimate, nuisance: NuisanceEstimates, level: float, togeth
     # The squared residuals hold the model's squared error too, which is Δ's diagonal.
     noise = np.array([correction.noise_variance for correction in nuisance.corrections])
     noises = (noise + drawn.noise - shortfalls.diagonal(axis1=1, axis2=2)).clip(0)
+    noises = nuisance.standing_in(noises * nuisance.exposure_ratios)
     weights, values = optima(settings.loss, gammas, estimate.region, noises)
     tail = _TRIMMED * (1 - level) / together
     return Draws(weights, values, errors, normals, drawn.means, widening, clusters, tail)

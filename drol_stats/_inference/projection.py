@@ -8,19 +8,18 @@ estimate
 where f̂_l is out of fold. See Semenova and Chernozhukov (2021), Debiased machine learning of
 conditional average treatment effects and other causal functions.
 
-An offset is no effect of the terms, so it is taken out of f_l and y first. For counts that leaves
-rates, and every mean above is then weighted by the rows' exposures.
+Under `demean`, the moved f̃_l and ỹ take the places of f̂_l and y. An additive offset is no effect of
+the terms, so it is taken out of f_l first.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from drol_stats._assessment.reweighted import Reweighted
-from drol_stats._families import Family
 from drol_stats._inference.skewness import Cumulants
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
@@ -43,27 +42,6 @@ class Projected(NamedTuple):
     """Those of the correction's error, in the first split."""
 
 
-class Exposure(NamedTuple):
-    """The offset of some rows, in the form μ = `added` + `factor` · (the mean with no offset)."""
-
-    added: Array
-    factor: Array
-
-    @classmethod
-    def of(cls, family: Family, offset: Array | None, n_rows: int) -> "Exposure":
-        """An offset on the log-odds has no such form, and so stays in the mean."""
-        if offset is None or family.exposure is None:
-            return cls(np.zeros(n_rows), np.ones(n_rows))
-        return cls(family.on_top_of(0.0, offset, n_rows), family.exposure(offset))
-
-    def weighting(self, sampling: Sampling) -> Sampling:
-        return sampling.reweighted(self.factor)
-
-    def relative(self, sampling: Sampling) -> Array:
-        """Return the column that turns a mean under `sampling` into one weighted by exposure."""
-        return self.factor[:, None] / sampling.mean(self.factor)
-
-
 @dataclass(frozen=True, eq=False)
 class Projection:
     """Some groups of columns on the target. Each group is projected on by itself."""
@@ -78,12 +56,10 @@ class Projection:
     z: Array
     """The standardised columns on the target's rows."""
     sampling: Sampling
-    """The target's rows, weighted by their exposures too."""
-    exposure: Exposure
 
     @classmethod
-    def of(cls, target: Rows, groups: Sequence[Sequence[int]], exposure: Exposure) -> "Projection":
-        which, sampling = np.concatenate(groups).astype(int), exposure.weighting(target.sampling)
+    def of(cls, target: Rows, groups: Sequence[Sequence[int]]) -> "Projection":
+        which, sampling = np.concatenate(groups).astype(int), target.sampling
         z = sampling.centred(target.columns(which))
         scale, varies = np.sqrt(sampling.mean(z**2)), target.moments.scale[which] > 0
         inverse_scale = np.divide(1.0, scale, out=np.zeros(len(which)), where=varies)
@@ -99,47 +75,65 @@ class Projection:
                 several.append(kept)
                 inverses.append(np.linalg.inv((z[:, kept] * roots).T @ (z[:, kept] * roots)))
             start += size
-        return cls(which, several, inverse_scale, inverses, z, sampling, exposure)
+        return cls(which, several, inverse_scale, inverses, z, sampling)
 
     @property
     def is_estimable(self) -> Array:
         return self.inverse_scale > 0
 
     def of_source(self, reweighted: Reweighted, s: int) -> Projected:
-        source, ratios = reweighted.sources[s], reweighted.ratios[s]
-        dual = self._dual_on_target
-        without_offset = (
-            reweighted.target.models[:, s] - self.exposure.added
-        ) / self.exposure.factor
-        f = self.sampling.centred(without_offset)
+        source, ratios, nuisance = reweighted.sources[s], reweighted.ratios[s], reweighted.nuisance
+        dual, f = self._dual_on_target, reweighted.target.models[:, s]
+        if nuisance.offset is not None and nuisance.family.is_linear:
+            f = f - nuisance.offset
+        f = self.sampling.centred(f)
         own_dual = self._dual(source.x.rows.columns(self.which) * self.inverse_scale)
-        exposure = Exposure.of(reweighted.nuisance.family, source.x.offset, len(source.y))
+        # A covariance centres both its factors, with or without `demean`.
+        residuals = [replace(own, is_moved=True) for own in source.residuals]
         terms = [
-            _correction_terms(own_dual, -residuals, exposure, ratio.sampling)
-            for ratio, residuals in zip(ratios, source.own_residuals, strict=True)
+            own.centred(ratio.sampling, own_dual) * own.moved(ratio.sampling)[:, None]
+            for ratio, own in zip(ratios, residuals, strict=True)
         ]
         corrections = [r.sampling.mean(own) for r, own in zip(ratios, terms, strict=True)]
-        estimates = self.sampling.mean(dual * f[:, None]) + np.mean(corrections, axis=0)
+        added = reweighted.for_common_mean(s, dual)
+        estimates = (
+            self.sampling.mean(dual * f[:, None]) + np.mean(corrections, axis=0) + added.estimate
+        )
 
         # The target's residuals are divided by one less their leverages, as in HC3.
-        residuals = f[:, None] - self._group_sums(self.z * estimates)
-        on_target = self.sampling.centred(dual * residuals / (1 - self._leverages))
-        on_target *= self.exposure.relative(reweighted.target.sampling)
+        unexplained = f[:, None] - self._group_sums(self.z * estimates)
+        on_target = (
+            self.sampling.centred(dual * unexplained / (1 - self._leverages)) + added.on_target
+        )
         errors = reweighted.errors
         influences = [
             errors.influence(source, ratio, on_target, own)
             for ratio, own in zip(ratios, terms, strict=True)
         ]
-        first = ratios[0].sampling
-        centred_dual = exposure.weighting(first).centred(own_dual) * self.inverse_scale
-        a = first.shares[:, None] * centred_dual / first.mean(exposure.factor)
+        first, own = ratios[0].sampling, residuals[0]
+        a = (
+            (first.shares * own.stretch)[:, None]
+            * own.centred(first, own_dual)
+            * self.inverse_scale
+        )
         return Projected(
             estimates * self.inverse_scale,
-            np.mean(influences, axis=0) * self.inverse_scale,
+            (np.mean(influences, axis=0) + added.influence) * self.inverse_scale,
             max(min(map(errors.degrees_of_freedom, ratios)), 1.0),
             terms[0] * self.inverse_scale,
-            Cumulants.of(a, -source.own_residuals[0], first, exposure.relative(first)),
+            Cumulants.of(a, own.real, first),
         )
+
+    def of_sources(self, reweighted: Reweighted) -> list[Projected]:
+        """Project every source. One that takes the others' slopes takes their projections too."""
+        found = [self.of_source(reweighted, s) for s in range(len(reweighted.sources))]
+        for s, shares in reweighted.nuisance.stand_ins.items():
+            found[s] = found[s]._replace(
+                estimates=shares @ [own.estimates for own in found],
+                influence=np.tensordot(shares, [own.influence for own in found], 1),
+                cumulants=found[s].cumulants.times(0),
+            )
+        return found
 
     @cached_property
     def _dual_on_target(self) -> Array:
@@ -162,14 +156,3 @@ class Projection:
         for group in self.groups:
             values[:, group] = values[:, group].sum(axis=1, keepdims=True)
         return values
-
-
-def _correction_terms(
-    dual: Array, residuals: Array, exposure: Exposure, sampling: Sampling
-) -> Array:
-    """Return the terms whose mean under `sampling` is V̂⁻¹ cov[t, y − f̂_l], per unit of exposure."""
-    weighted = exposure.weighting(sampling)
-    per_unit = weighted.centred(residuals / exposure.factor)
-    products = weighted.centred(dual) * per_unit[:, None]
-    # The mean is a ratio, whose error comes from each row's distance from it.
-    return weighted.mean(products) + exposure.relative(sampling) * weighted.centred(products)

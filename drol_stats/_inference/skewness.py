@@ -25,18 +25,19 @@ class Cumulants(NamedTuple):
     """Σ a_i² r_i², which estimates the second without that assumption."""
 
     @classmethod
-    def of(
-        cls, a: Array, residuals: Array, sampling: Sampling, exposure: Array | float = 1.0
-    ) -> "Cumulants":
+    def of(cls, a: Array, residuals: Array, sampling: Sampling) -> "Cumulants":
         """`a` has a row for each of the source's rows, and a column for each estimate.
 
-        A count's cumulants are in proportion to its `exposure`, a column whose mean is 1.
+        The residuals of rates are those of counts over their exposures, and a count's cumulants are
+        in proportion to its exposure.
         """
-        r, squares = sampling.centred(residuals), a * a
-        exposed = squares * exposure
+        exposure = np.ones(len(a)) if sampling.exposure is None else sampling.exposure
+        r, per_count = sampling.centred(residuals), a / exposure[:, None]
+        squares = a * a
+        exposed = squares / exposure[:, None]
         return cls(
-            sampling.mean(r**2) * exposed.sum(axis=0),
-            sampling.mean(r**3) * np.einsum("ij,ij->j", exposed, a),
+            sampling.mean(r**2 * exposure) * exposed.sum(axis=0),
+            sampling.mean(r**3 * exposure**2) * np.einsum("ij,ij->j", exposed, per_count),
             r**2 @ squares,
         )
 

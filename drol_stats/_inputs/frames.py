@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._families import POISSON, Family
 from drol_stats._inputs import arrays, remarks, tables
+from drol_stats._inputs.exposure import as_rates, is_log_exposure, per_exposure
 from drol_stats._inputs.formula.columns import Locate
 from drol_stats._inputs.formula.design import (
     FormulaDesign,
-    factor_columns,
     learn_design,
     read_outcome,
 )
@@ -25,10 +26,13 @@ from drol_stats._inputs.imputation import (
     counts_of,
     fillable,
     filled,
+    filled_by_source,
     fills_of_complete_rows,
     learn_fills,
+    level_columns,
 )
 from drol_stats._inputs.labels import factorized, positions, sorted_labels
+from drol_stats._inputs.lacking import with_regressions
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.sources import Covariates, Source, by_source, require_few_sources
 from drol_stats._rows import Rows, pool
@@ -104,7 +108,10 @@ def prepare(
     unseen: str,
     sample_weight: Any,
     target_weight: Any,
+    family: Family | None,
+    is_built_in: bool,
 ) -> Prepared:
+    """Read the data for learners of this `family`, which is None if the data are to decide it."""
     frame = tables.as_frame(data, "data")
     roles = {"group": group, "cluster": cluster, "folds": folds if isinstance(folds, str) else None}
     roles["sample_weight"] = sample_weight
@@ -137,13 +144,11 @@ def prepare(
     is_fillable = set(covariates_of)
     essential = [name for name in needed if name not in is_fillable]
     fills, missing = None, pd.DataFrame()
+    has_levels = level_columns(frame, covariates_of, parsed)
     could_keep = complete_rows(frame, essential, "drop", locate_any)
-    if na_action == "impute":
-        rows = np.flatnonzero(could_keep)
-        fills = learn_fills(
-            frame.iloc[rows] if len(rows) else frame, covariates_of, factor_columns(parsed)
-        )
-        frame, missing = filled(frame, fills)
+    if na_action == "impute" and could_keep.any():
+        given = _weights(frame, sample_weight, "sample_weight", could_keep, locate_any)
+        frame, missing, fills = filled_by_source(frame, covariates_of, has_levels, source_of, given)
     kept = complete_rows(frame, needed, na_action, locate_any)
     avoidable = int(np.sum(could_keep & ~kept))
     given = _weights(frame, sample_weight, "sample_weight", kept, locate_any)
@@ -171,6 +176,8 @@ def prepare(
     )
     y = y[np.searchsorted(in_order, rows)]
     target = None if target is None else tables.as_frame(target, "target")
+    if target is not None and target_weight is None and sample_weight in target.columns:
+        target_weight = sample_weight
     design = learn_design(
         parsed, scope, stacked, locate, len(rows) + (0 if target is None else len(target))
     )
@@ -198,9 +205,30 @@ def prepare(
         sources.append(Source(name, x, read_only(y[part]), levels))
     pooled_weights = stacked_weights([source.x.sampling for source in sources])
     design = design.admitting(unseen, values, pooled_weights)
+    has_exposure = offset is not None and family is POISSON
+    if offset is not None and family is None and levels is None:
+        has_exposure = is_log_exposure([part.name for part in parsed.offsets], y, offset)
+    design = replace(
+        design,
+        imputes=na_action == "impute",
+        level_columns=has_levels,
+        has_exposure=has_exposure,
+        outcome_memory=memory,
+    )
     if fills is None:
-        fills = fills_of_complete_rows(design, stacked, covariates_of, sources)
-    design = replace(design, fills=fills, imputes=na_action == "impute", outcome_memory=memory)
+        fills = fills_of_complete_rows(design, stacked, covariates_of, [s.x for s in sources])
+    design = replace(design, fills=fills)
+    rows_of = dict(zip(names, parts, strict=True))
+    lacking = {
+        name: [
+            column for column, n in counts_of(missing, rows[part]).items() if n == len(rows[part])
+        ]
+        for name, part in rows_of.items()
+    }
+    if is_built_in and any(lacking.values()):
+        sources = with_regressions(sources, list(map(design.columns_from, lacking.values())))
+    if has_exposure:
+        sources = as_rates(sources)
     if isinstance(folds, str):
         folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
     elif isinstance(folds, Mapping):
@@ -212,26 +240,21 @@ def prepare(
     placement = pooled_placement(in_data, sources)
     covariates, on_target, target_weights = None, values, pooled_weights
     if target is not None:
+        design = replace(design, fills=fills | _target_fills(design, target, target_weight))
         covariates, placement, on_target = read_rows(
             design, target, "target", na_action, cluster, target_weight
         )
         covariates = replace(covariates, decoder=decoder)
         target_weights = covariates.sampling.weights
-    rows_of = dict(zip(names, parts, strict=True))
     notes: list[remarks.Remark] = [
         *remarks.doubts(design, not_removed, frame.columns),
         *remarks.twins(group, names, design),
-        *remarks.gaps(design, values, rows_of, on_target, target_weights),
+        *remarks.gaps(design, values, rows_of, on_target, target_weights, lacking),
     ]
-    lacking = [
-        (name, column)
-        for name, part in rows_of.items()
-        for column, count in counts_of(missing, rows[part]).items()
-        if count == len(rows[part])
-    ]
+    wholly = [(name, column) for name, own in lacking.items() for column in own]
     return Prepared(
         design, sources, folds, covariates, placement, in_data, order, dropped, weightless,
-        int(np.sum(~labelled)), notes, Filled(counts_of(missing, kept), lacking, avoidable),
+        int(np.sum(~labelled)), notes, Filled(counts_of(missing, kept), wholly, avoidable),
     )  # fmt: skip
 
 
@@ -305,8 +328,13 @@ def read_rows(
     coded = Rows(
         read_only(matrix), all_sampling=Sampling(len(rows), rescaled(given[kept]), clusters)
     )
+    x = Covariates(coded, design.columns, complete, offset=offset)
+    if design.has_exposure:
+        if na_action is not None and np.all(offset == -np.inf):
+            raise DrolValueError(f"The exposure is zero in every row of `{argument}`.")
+        x = per_exposure(x)
     told = report(unseen, design.unseen, argument, len(frame)) if unseen else ""
-    means = None if na_action is None else coded.moments.mean
+    means = None if na_action is None else x.rows.moments.mean
     placement = Placement(
         kept,
         frame.index,
@@ -316,7 +344,24 @@ def read_rows(
         weightless,
         Filled(counts_of(missing, kept), (), avoidable),
     )
-    return Covariates(coded, design.columns, complete, offset=offset), placement, values
+    return x, placement, values
+
+
+def _target_fills(
+    design: FormulaDesign, target: pd.DataFrame, weight: str | None
+) -> dict[str, Any]:
+    """Learn the fills from the target's rows of positive weight that imputation would keep."""
+    needed = list(dict.fromkeys([*design.formula.used, *filter(None, [weight])]))
+    tables.require_columns(target, needed, "`target`")
+
+    def locate(row: int) -> str:
+        return f"`target`, row {tables.plain_label(target.index[row])!r}"
+
+    essential = [name for name in needed if name not in design.fills]
+    could_keep = complete_rows(target, essential, "drop", locate)
+    weights = _weights(target, weight, "target_weight", could_keep, locate)
+    rows = target if weights.all() else target[weights > 0]
+    return learn_fills(rows, list(design.fills), design.level_columns, weights[weights > 0])
 
 
 def _weights(

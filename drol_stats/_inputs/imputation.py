@@ -1,4 +1,7 @@
-"""`na_action="impute"`: fill a missing number with its mean, and a level with the commonest."""
+"""`na_action="impute"`: fill a missing number with its mean, and a level with the commonest.
+
+Both are weighted, and are those of the cell's own population: its source, or the target.
+"""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,10 +11,12 @@ import pandas as pd
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import tables
+from drol_stats._inputs.formula.columns import TIME_TYPES, Column
 from drol_stats._inputs.formula.design import FormulaDesign, factor_columns
 from drol_stats._inputs.formula.terms import Formula
-from drol_stats._inputs.sources import Source
+from drol_stats._inputs.sources import Covariates
 from drol_stats._rows import pool
+from drol_stats._sampling import stacked_weights
 from drol_stats._types import Array
 
 
@@ -33,76 +38,133 @@ def fillable(formula: Formula, roles: Collection[str]) -> list[str]:
     return [name for name in formula.used if name not in never]
 
 
+def level_columns(frame: pd.DataFrame, names: Sequence[str], formula: Formula) -> frozenset[str]:
+    """Name the columns that have no mean, because they hold levels or the formula makes them so."""
+    dtypes = frame.dtypes.to_numpy()[tables.positions_of(frame, names)]
+    others = [name for name, dtype in zip(names, dtypes, strict=True) if dtype.kind not in "fiu"]
+    labelled = {name for name in others if tables.kind_of(frame[name]) not in ("number", "date")}
+    return frozenset(labelled | factor_columns(formula))
+
+
 def learn_fills(
-    frame: pd.DataFrame, names: Sequence[str], factors: Collection[str]
+    frame: pd.DataFrame, names: Sequence[str], levels: Collection[str], weights: Array | None
 ) -> dict[str, Any]:
-    """Return the value that fills each column. Those in `factors` have numbers as their levels."""
+    """Return the value that fills each column, leaving out the columns that have no value."""
+    weights = np.ones(len(frame)) if weights is None else weights
     positions = tables.positions_of(frame, names)
     kinds = [dtype.kind for dtype in frame.dtypes.to_numpy()[positions]]
     is_number = np.array(
-        [k in "fiu" and n not in factors for k, n in zip(kinds, names, strict=True)], dtype=bool
+        [k in "fiu" and n not in levels for k, n in zip(kinds, names, strict=True)], dtype=bool
     )
     values = tables.float_matrix(frame, positions[is_number])
     is_known = np.isfinite(values)  # an infinite value is refused later, by name
-    means = np.sum(values, axis=0, where=is_known) / is_known.sum(axis=0).clip(1)
+    sums, totals = weights @ np.where(is_known, values, 0), weights @ is_known
     numbers = [name for name, flag in zip(names, is_number, strict=True) if flag]
-    fills = {
-        n: mean for n, mean, seen in zip(numbers, means, is_known.sum(axis=0), strict=True) if seen
-    }
-    for name in (name for name in names if name not in fills):
-        fills[name] = _fill(frame[name], name in factors)
+    fills = {n: s / total for n, s, total in zip(numbers, sums, totals, strict=True) if total}
+    for name in (name for name, flag in zip(names, is_number, strict=True) if not flag):
+        has_value = ~tables.missing_cells(frame, [name])[:, 0]
+        if has_value.any():
+            fills[name] = _fill(frame[name][has_value], weights[has_value], name in levels)
     return fills
 
 
 def fills_of_complete_rows(
-    design: FormulaDesign, frame: pd.DataFrame, names: Sequence[str], sources: Sequence[Source]
+    design: FormulaDesign, frame: pd.DataFrame, names: Sequence[str], x: Sequence[Covariates]
 ) -> dict[str, Any]:
-    """Learn the fills from complete rows. The means of plain numbers are known already."""
-    means = pool([source.x.rows.moments for source in sources]).mean
-    is_weighted = any(source.x.sampling.is_weighted for source in sources)
-    flags = {name for name, dtype in frame.dtypes.items() if dtype.kind == "b"}
-    plain = {} if is_weighted else {n: means[j] for n, j in design.plain.items() if n not in flags}
+    """Learn the fills from the complete rows `x`. The means of plain numbers are known already."""
+    means, levels = pool([part.rows.moments for part in x]).mean, design.level_columns
+    plain = {name: means[j] for name, j in design.plain.items() if name not in levels}
     others = [name for name in names if name not in plain]
-    fills = plain | learn_fills(frame, others, factor_columns(design.formula))
+    weights = stacked_weights([part.sampling for part in x])
+    fills = plain | learn_fills(frame, others, levels, weights)
     return {name: fills[name] for name in names}
 
 
-def _fill(column: pd.Series, is_factor: bool) -> Any:
-    known = column.dropna()
-    if not len(known):
+def filled_by_source(
+    frame: pd.DataFrame,
+    names: Sequence[str],
+    levels: Collection[str],
+    source_of: Array,
+    weights: Array,
+) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, Any]]:
+    """Fill each source's rows by that source, or by all the labelled rows if it has no value.
+
+    Only rows of positive weight count. Return the filled frame, a mask of the filled cells, and the
+    fills of all the labelled rows.
+    """
+    by_source = [
+        np.flatnonzero((source_of == s) & (weights > 0)) for s in range(source_of.max() + 1)
+    ]
+    rows = np.concatenate(by_source)
+    relative = np.concatenate([weights[own] / weights[own].mean() for own in by_source if len(own)])
+    pooled = learn_fills(frame.iloc[rows], names, levels, relative)
+    if empty := [name for name in names if name not in pooled]:
         raise DrolValueError(
-            f"Column {column.name!r} is missing in every labelled row, so nothing can fill it. "
+            f"Column {empty[0]!r} is missing in every labelled row, so nothing can fill it. "
             "Leave it out of `formula`."
         )
-    if not is_factor and tables.kind_of(known) == "number":
-        return tables.as_floats(known).mean()
-    if not is_factor and known.dtype.kind in "Mm":
-        return known.mean()
-    counts = known.astype(object).value_counts()
-    return min(counts.index[counts == counts.max()], key=str)
+    missing = _missing(frame, names)
+    gappy = frame[missing.columns]
+    fills = [
+        pooled | learn_fills(gappy.iloc[own], list(missing), levels, weights[own])
+        for own in by_source
+        if not missing.empty
+    ]
+    return _with_fills(frame, missing, fills, source_of), missing, pooled
 
 
 def filled(frame: pd.DataFrame, fills: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a filled copy of the frame, and a mask of the cells in each column that was filled."""
-    names = list(fills)
-    missing = pd.DataFrame(tables.missing_cells(frame, names), columns=names)
-    missing = missing.loc[:, missing.any()]
-    if missing.empty:
-        return frame, missing
-    new = {n: _filled_column(frame[n], missing[n].to_numpy(), fills[n]) for n in missing.columns}
-    rest = frame.drop(columns=list(new))
-    return pd.concat([rest, pd.DataFrame(new, frame.index)], axis=1), missing
-
-
-def _filled_column(column: pd.Series, is_missing: Array, value: Any) -> Any:
-    if isinstance(value, float) and tables.kind_of(column) == "number":
-        return np.where(is_missing, value, tables.as_floats(column))
-    if isinstance(column.dtype, pd.CategoricalDtype) and value in column.dtype.categories:
-        return column.fillna(value).array
-    return column.astype(object).mask(is_missing, value).infer_objects().array
+    missing = _missing(frame, list(fills))
+    return _with_fills(frame, missing, [fills], np.zeros(len(frame), dtype=int)), missing
 
 
 def counts_of(missing: pd.DataFrame, kept: Array) -> dict[str, int]:
     """Count the filled cells of the `kept` rows, by column."""
     counts = missing.to_numpy(dtype=bool)[kept].sum(axis=0) if missing.shape[1] else []
     return {name: int(n) for name, n in zip(missing.columns, counts, strict=True) if n}
+
+
+def _fill(known: pd.Series, weights: Array, has_levels: bool) -> Any:
+    if not has_levels and tables.kind_of(known) in ("number", "boolean"):
+        return float(np.average(tables.as_floats(known), weights=weights))
+    for kind, types in TIME_TYPES.items():
+        if not has_levels and all(isinstance(value, types) for value in known.astype(object)):
+            times = Column(str(known.name), kind).read(known, str)
+            seconds = (times - times[0]).dt.total_seconds()
+            return times[0] + pd.Timedelta(seconds=np.average(seconds, weights=weights)).round("us")
+    if tables.kind_of(known) == "other":
+        return known.iloc[0]  # the column is refused later, by name
+    codes, labels = pd.factorize(known)
+    totals = np.bincount(codes, weights)
+    return min(labels[np.isclose(totals, totals.max(), rtol=1e-12, atol=0)].tolist(), key=str)
+
+
+def _missing(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    missing = pd.DataFrame(tables.missing_cells(frame, names), columns=list(names))
+    return missing.loc[:, missing.any()]
+
+
+def _with_fills(
+    frame: pd.DataFrame, missing: pd.DataFrame, fills: Sequence[Mapping[str, Any]], codes: Array
+) -> pd.DataFrame:
+    """Fill each row from the `fills` of its population, which `codes` numbers."""
+    if missing.empty:
+        return frame
+    new = {
+        name: _filled_column(frame[name], cells.to_numpy(), [own[name] for own in fills], codes)
+        for name, cells in missing.items()
+    }
+    rest = frame.drop(columns=list(new))
+    return pd.concat([rest, pd.DataFrame(new, frame.index)], axis=1)
+
+
+def _filled_column(column: pd.Series, is_missing: Array, values: list[Any], codes: Array) -> Any:
+    if all(isinstance(value, float) for value in values) and tables.kind_of(column) == "number":
+        return np.where(is_missing, np.array(values)[codes], tables.as_floats(column))
+    cells = column.astype(object).to_numpy(copy=True)
+    cells[is_missing] = np.fromiter(values, object, len(values))[codes[is_missing]]
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and all(v in dtype.categories for v in values):
+        return pd.Categorical(cells, dtype=dtype)
+    return pd.Series(cells, dtype=object).infer_objects().array

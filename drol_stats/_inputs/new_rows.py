@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from drol_stats._errors import DrolValueError, warn
+from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inputs import arrays, options, tables
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.formula.design import FormulaDesign
@@ -45,6 +45,7 @@ class Reader:
             covariates, placement, _ = read_rows(self.design, x, argument, None, imputes=imputes)
             if placement.unseen:
                 warn(placement.unseen)
+            warn_of_filling(placement)
             return covariates, placement
         if na_action == "impute":
             raise DrolValueError('na_action="impute" is for fits from a formula, by `drol`.')
@@ -71,6 +72,16 @@ class Reader:
 
 def placement_of(x: Any, kept: Any) -> Placement:
     return Placement(kept, x.index if isinstance(x, pd.DataFrame | pd.Series) else None)
+
+
+def warn_of_filling(placement: Placement) -> None:
+    """Warn of the columns in which imputation filled most of the rows to be predicted."""
+    count = placement.kept.sum()
+    if names := [name for name, cells in placement.filled.cells.items() if 2 * cells > count]:
+        warn(
+            f"Most of column {listing(names)} is missing in these rows, and was filled. The "
+            "predictions miss its effect there, so they err by more than their intervals allow."
+        )
 
 
 def target_placement(x: Any, target: Covariates) -> Placement:

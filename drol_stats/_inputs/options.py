@@ -36,12 +36,13 @@ def flag(value: Any, argument: str) -> bool:
     return bool(value)
 
 
-def flag_or(value: Any, argument: str, word: str) -> bool:
-    """Say whether the option is on, which it is if `value` is True or equals `word`."""
-    if isinstance(value, str) and value == word:
+def flag_or(value: Any, argument: str, *words: str) -> bool:
+    """Say whether the option is on, which it is if `value` is True or one of the `words`."""
+    if isinstance(value, str) and value in words:
         return True
     if not isinstance(value, bool | np.bool_):
-        raise DrolTypeError(f"`{argument}` must be True, False or {word!r}, not {value!r}.")
+        *first, last = map(repr, (True, False, *words))
+        raise DrolTypeError(f"`{argument}` must be {', '.join(first)} or {last}, not {value!r}.")
     return bool(value)
 
 

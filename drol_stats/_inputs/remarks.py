@@ -89,14 +89,16 @@ def gaps(
     parts: Mapping[Hashable, slice],
     on_target: Mapping[Expression, Array],
     target_weights: Array | None,
+    lacking: Mapping[Hashable, Collection[str]],
 ) -> list[Gap]:
+    """Find the levels that a source has not seen, apart from the columns that it is `lacking`."""
     found = []
     for part, variable in design.variables.items():
         if not variable.levels or isinstance(variable.levels[0], bool):
             continue
         for name, rows in parts.items():
             absent = np.setdiff1d(np.arange(len(variable.levels)), values[part][rows])
-            if len(absent):
+            if len(absent) and not any(column in lacking[name] for column in part.columns):
                 has_absent_level = np.isin(on_target[part].ravel(), absent)
                 share = float(np.average(has_absent_level, weights=target_weights))
                 found.append(Gap(name, part.name, [variable.levels[j] for j in absent], share))

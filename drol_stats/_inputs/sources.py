@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ class Covariates:
     """This maps each term of a formula to its columns."""
     decoder: Decoder | None = None
     offset: Array | None = None
-    """This is the formula's offset, which is part of every model's linear predictor."""
+    """This is the formula's offset, unless it is an exposure, which `sampling` then holds."""
     kept: Array | None = None
     """This mask marks the kept rows among those that the user gave. It is None if all are kept."""
     index: pd.Index | None = None
@@ -160,6 +160,16 @@ def stacked_offsets(parts: Sequence[Covariates]) -> Array | None:
     return np.concatenate(offsets) if offsets else None
 
 
+class Lacking(NamedTuple):
+    """The columns that a source wholly lacks. They hold `intercepts` + x · `slopes`."""
+
+    which: Array
+    means: Array
+    intercepts: Array
+    slopes: Array
+    """They have shape (p, len(which)), and are zero for the lacking columns themselves."""
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     name: Hashable
@@ -167,12 +177,21 @@ class Source:
     y: Array
     levels: TwoLevels | None = None
     """These are the labels that 0 and 1 stand for, if the outcome was a factor."""
+    lacking: Lacking | None = None
+
+
+def source_shares(sources: Sequence[Source]) -> Array:
+    """Return each source's share of the labelled rows, or for rates of their exposure."""
+    sizes = np.array([len(source.y) * source.x.sampling.mean_exposure for source in sources])
+    return sizes / sizes.sum()
 
 
 def binary_levels(sources: Sequence[Source]) -> TwoLevels | None:
     """Return the labels that 0 and 1 stand for, or None if the outcome is not binary."""
     if sources[0].levels is not None:
         return sources[0].levels
+    if sources[0].x.sampling.exposure is not None:
+        return None
     return ZERO_AND_ONE if all(BINOMIAL.admits(source.y).all() for source in sources) else None
 
 

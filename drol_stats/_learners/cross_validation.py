@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drol_stats._errors import DrolValueError
 from drol_stats._rows import Rows
+from drol_stats._solver.left_out import left_out_error
 from drol_stats._solver.paths import follow_paths
 from drol_stats._solver.problem import Path, Problem, share_null_scores
+from drol_stats._solver.ridge import RidgeDescent, Spectrum
 from drol_stats._solver.working_set import is_small
 from drol_stats._types import Array
 
@@ -15,6 +18,9 @@ CV_FOLDS = 10
 _GRID_SIZE = 100
 _RISE_ERRORS = 3.0
 _LARGE_CELLS = 10**6
+COARSE = slice(None, None, 3)
+"""Every third penalty of the grid. Neighbours among ridge's then differ by a factor of about 2."""
+_NEWTON_AIM = 1e-3
 
 
 class _Pace(NamedTuple):
@@ -46,7 +52,7 @@ class Curve(NamedTuple):
         best = int(np.argmin(self.mean))
         within = self.mean <= self.mean[best] + self.error[best]
         chosen = np.argmax(within) if one_se else best
-        return Choice(float(self.penalties[chosen]), at_grid_end=best == _GRID_SIZE - 1)
+        return Choice(float(self.penalties[chosen]), at_grid_end=best == len(self.mean) - 1)
 
 
 class _HeldOutBlock(NamedTuple):
@@ -58,7 +64,7 @@ class _HeldOutBlock(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Fold:
+class HeldOutFold:
     """The problem without one fold, and that fold's rows in each of the problem's blocks."""
 
     training: Problem
@@ -66,11 +72,19 @@ class _Fold:
 
     def loss(self, path: Path) -> Array:
         """The mean squared error or deviance of the held-out rows, at each penalty."""
-        total = np.zeros(len(path.penalties))
+        return self.shares @ self.deviances(path)
+
+    def deviances(self, path: Path) -> Array:
+        """The held-out rows' deviances, of shape (rows, penalties)."""
+        by_block = []
         for block, intercepts in zip(self.held_out, path.block_intercepts.T, strict=True):
             link = intercepts + path.times(block.rows) + block.offset[:, None]
-            total += block.shares @ self.training.family.deviance(block.response[:, None], link)
-        return total
+            by_block.append(self.training.family.deviance(block.response[:, None], link))
+        return np.vstack(by_block)
+
+    @property
+    def shares(self) -> Array:
+        return np.concatenate([block.shares for block in self.held_out])
 
 
 def penalty_grid(problem: Problem) -> Array:
@@ -79,9 +93,8 @@ def penalty_grid(problem: Problem) -> Array:
     For ridge, glmnet's grid often stops short of the best penalty.
     """
     if problem.penalty.alpha == 0:
-        curvature = problem.family.variance(np.array(problem.columns.shares @ problem.y))
         largest = 1e3 * problem.inverse_factors.sum()
-        return problem.unit * curvature * np.geomspace(largest, 1e-6, _GRID_SIZE)
+        return problem.unit * _null_curvature(problem) * np.geomspace(largest, 1e-6, _GRID_SIZE)
     is_wide = len(problem.columns) < problem.columns.width
     largest = problem.largest_null_score * problem.unit / problem.penalty.alpha
     return largest * np.geomspace(1, 1e-2 if is_wide else 1e-4, _GRID_SIZE)
@@ -94,7 +107,7 @@ def cross_validate(problem: Problem, labels: Array) -> Curve:
     """
     grid, pace = penalty_grid(problem), _pace(problem)
     fold_shares = np.bincount(labels, problem.columns.shares)
-    folds = _folds(problem, labels, fold_shares)
+    folds = held_out_folds(problem, labels)
     trainings = [fold.training for fold in folds]
     share_null_scores(trainings)
     losses = np.empty((0, len(folds)))
@@ -108,6 +121,44 @@ def cross_validate(problem: Problem, labels: Array) -> Curve:
     return Curve(grid, *_mean_and_error(losses, fold_shares))
 
 
+def left_out_curve(spectrum: Spectrum, one_se: bool = False) -> Curve:
+    """Return ridge's curve when each row or cluster is left out in turn.
+
+    For least squares it is exact, and covers the grid. In the other families each point takes a
+    fit. So the curve starts at the penalty that is best for the null model's working response, and
+    grows until it holds a minimum, and with `one_se` all that lies within a standard error of it.
+    """
+    problem = spectrum.problem
+    sampling, grid = problem.columns.sampling, penalty_grid(problem)
+    if sampling.count < 2:
+        raise DrolValueError("Cross-validating the penalty needs at least two clusters.")
+    if problem.family.is_linear:
+        return Curve(grid, *left_out_error(spectrum, grid))
+    spectrum, grid = replace(spectrum, problem=problem.for_tuning), grid[COARSE]
+    descent = RidgeDescent(spectrum)
+
+    def point(k: int) -> tuple[float, float]:
+        deviances = descent.left_out(grid[k], _NEWTON_AIM)
+        return sampling.mean(deviances), float(np.linalg.norm(sampling.influence(deviances)))
+
+    first = int(np.argmin(left_out_error(spectrum, grid / _null_curvature(problem))[0]))
+    points = [point(first)]
+    while True:
+        means, errors = np.transpose(points)
+        best, end = int(np.argmin(means)), first + len(points)
+        if first > 0 and means[0] <= means[best] + one_se * errors[best]:
+            first -= 1
+            points.insert(0, point(first))
+        elif best == len(points) - 1 and end < len(grid):
+            points.append(point(end))
+        else:
+            return Curve(grid[first:end], means, errors)
+
+
+def _null_curvature(problem: Problem) -> Array:
+    return problem.family.variance(np.array(problem.columns.shares @ problem.y))
+
+
 def _pace(problem: Problem) -> _Pace:
     if problem.family.is_linear:
         if problem.penalty.alpha == 0:  # one decomposition gives all of ridge's penalties
@@ -118,8 +169,9 @@ def _pace(problem: Problem) -> _Pace:
     return _Pace(stretch=2, look=2, patience=3) if is_large else _Pace()
 
 
-def _folds(problem: Problem, labels: Array, fold_shares: Array) -> list[_Fold]:
+def held_out_folds(problem: Problem, labels: Array) -> list[HeldOutFold]:
     columns = problem.columns
+    fold_shares = np.bincount(labels, columns.shares)
     offset = np.zeros(len(columns)) if problem.offset is None else problem.offset
     training_rows: list[list[Rows]] = [[] for _ in fold_shares]
     held_out: list[list[_HeldOutBlock]] = [[] for _ in fold_shares]
@@ -138,7 +190,7 @@ def _folds(problem: Problem, labels: Array, fold_shares: Array) -> list[_Fold]:
         training = replace(problem, columns=outside, response=problem.response[labels != a])
         if problem.offset is not None:
             training = replace(training, offset=offset[labels != a])
-        folds.append(_Fold(training, held_out[a]))
+        folds.append(HeldOutFold(training, held_out[a]))
     return folds
 
 

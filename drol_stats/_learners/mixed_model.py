@@ -27,6 +27,7 @@ _STEPS_THAT_CHOOSE = 8
 _LONGEST_STEP = 3.0  # in the linear predictor
 _SETTLED = 1e-6
 _LEAST_CURVATURE = 1e-8
+_PRIOR_DEGREES = 10  # with which a source's dispersion is drawn towards the median one
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,11 @@ class _Deviation:
         """Return the ridge penalties, on glmnet's scale, for these variance ratios τ² / σ²."""
         return self.spectrum.problem.unit / (ratios * self.stretch)
 
+    def effective_parameters(self, ratio: float) -> float:
+        """Return the trace of the hat matrix, without the intercept."""
+        signal = ratio * self.eigenvalues
+        return len(self.spectrum.problem.free) + float(np.sum(signal / (1 + signal)))
+
     def model(self, ratio: float) -> LinearModel:
         if ratio:
             path = self.spectrum.path(self.penalties(np.array([ratio])))
@@ -93,17 +99,24 @@ def _by_quasi_likelihood(problems: Sequence[Problem]) -> list[LinearModel]:
     """Fit the deviations by penalised quasi-likelihood (Breslow and Clayton 1993).
 
     Each Newton step is a linear mixed model. The variance ratio is chosen anew in the first few
-    steps, and is then held fixed so that the steps converge.
+    steps, and is then held fixed so that the steps converge. So is each source's dispersion, which
+    divides its working weights unless the outcome is binary.
     """
     scale, has_likelihood = _common_scale(problems), _has_likelihood(problems)
     blocks = [stack(problem.columns.blocks) for problem in problems]
     links = [np.zeros(len(rows)) for rows in blocks]
-    ratio = 0.0
+    ratio, dispersions, used = 0.0, np.ones(len(problems)), np.zeros(len(problems))
+    is_binary = problems[0].family.has_event
+    if not is_binary:
+        links = [link + problem.constant_fit for link, problem in zip(links, problems, strict=True)]
     for step in range(_MOST_STEPS):
-        working = map(_linearised, problems, blocks, links)
+        if step < _STEPS_THAT_CHOOSE and not is_binary:
+            dispersions = _dispersions(problems, links, used)
+        working = map(_linearised, problems, blocks, links, dispersions)
         deviations = [_Deviation.of(problem, scale) for problem in working]
         if step < _STEPS_THAT_CHOOSE:
             ratio = _best_ratio(deviations, has_likelihood, known_noise=True)
+            used = np.array([deviation.effective_parameters(ratio) for deviation in deviations])
         models = [deviation.model(ratio) for deviation in deviations]
         longest = 0.0
         for model, rows, link in zip(models, blocks, links, strict=True):
@@ -119,13 +132,27 @@ def _by_quasi_likelihood(problems: Sequence[Problem]) -> list[LinearModel]:
     )
 
 
-def _linearised(problem: Problem, rows: Rows, link: Array) -> Problem:
+def _dispersions(problems: Sequence[Problem], links: Sequence[Array], used: Array) -> Array:
+    """Return each source's Pearson dispersion, after a fit that `used` so many slopes."""
+    squares = np.zeros(len(problems))
+    for s, (problem, link) in enumerate(zip(problems, links, strict=True)):
+        mean = problem.family.mean(problem.offset + link)
+        pearson = (problem.response - mean) ** 2 / problem.family.variance(mean).clip(
+            _LEAST_CURVATURE
+        )
+        squares[s] = len(link) * problem.columns.shares @ pearson
+    degrees = ([len(link) - 1 for link in links] - used).clip(1)
+    typical = np.median(squares / degrees) or 1.0
+    return (squares + _PRIOR_DEGREES * typical) / (degrees + _PRIOR_DEGREES)
+
+
+def _linearised(problem: Problem, rows: Rows, link: Array, dispersion: float) -> Problem:
     """The weighted regression whose solution is Newton's next `link`."""
     assert problem.offset is not None
     mean = problem.family.mean(problem.offset + link)
     curvature = np.maximum(problem.family.variance(mean), _LEAST_CURVATURE)
     response = link + (problem.response - mean) / curvature
-    weighted = rows.with_sampling(rows.sampling.reweighted(curvature))
+    weighted = rows.with_sampling(rows.sampling.reweighted(curvature / dispersion))
     return Problem.regression([weighted], response, problem.penalty.factors)
 
 

@@ -24,20 +24,33 @@ class Models:
 
     def predict(self, x: Covariates) -> Array:
         """The means, with any offset, of shape (rows, models)."""
-        if self._together is not None and len(self._together[1]) == 1 + x.rows.width:
-            family, coefficients = self._together
-            links = x.rows.times(coefficients[1:])
-            links += coefficients[0]
-            if x.offset is not None:
-                links += x.offset[:, None]
+        if (found := self._linear_predictors(x)) is not None:
+            family, links = found
             means = family.mean(links)
-            if max(means.max(initial=0), -means.min(initial=0)) < LARGEST:
+            if _are_finite(means):
                 return means
         predictions = np.empty((len(x), len(self.models)), order="F")
         for j, (model, owner) in enumerate(zip(self.models, self.owners, strict=True)):
             with plugins.blame(owner):
                 predictions[:, j] = plugins.checked_predictions(_means(model, x), len(x))
         return predictions
+
+    def links(self, x: Covariates, family: Family) -> Array:
+        """The linear predictors η in this family, or else the link of the models' means."""
+        found = self._linear_predictors(x)
+        if found is not None and found[0] is family and _are_finite(found[1]):
+            return found[1]
+        return family.link_of(self.predict(x))
+
+    def _linear_predictors(self, x: Covariates) -> tuple[Family, Array] | None:
+        if self._together is None or len(self._together[1]) != 1 + x.rows.width:
+            return None
+        family, coefficients = self._together
+        links = x.rows.times(coefficients[1:])
+        links += coefficients[0]
+        if x.offset is not None:
+            links += x.offset[:, None]
+        return family, links
 
     @cached_property
     def _together(self) -> tuple[Family, Array] | None:
@@ -49,6 +62,10 @@ class Models:
         slopes = np.column_stack([model.coef for model in linear])
         intercepts = [model.intercept for model in linear]
         return FAMILIES[linear[0].family], np.vstack([intercepts, slopes])
+
+
+def _are_finite(values: Array) -> bool:
+    return bool(max(values.max(initial=0), -values.min(initial=0)) < LARGEST)
 
 
 def _means(model: Model, x: Covariates) -> Any:
@@ -89,10 +106,9 @@ def simplest(model: Model, width: int) -> Model:
 @dataclass(frozen=True, eq=False)
 class _Sum:
     models: tuple[Model, ...]
-    constant: float = 0.0
 
     def predict(self, x: Any) -> Array:
-        return self.constant + _each(self.models, x).sum(axis=0)
+        return _each(self.models, x).sum(axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +126,22 @@ def _each(models: Sequence[Model], x: Any) -> Array:
     return np.array([plugins.checked_predictions(model.predict(x), count) for model in models])
 
 
-def moved(model: Model, constant: float) -> Model:
-    """Return the model with `constant` added to its predictions."""
-    if is_linear(model):
+@dataclass(frozen=True, eq=False)
+class _Moved:
+    model: Model
+    constant: float
+    family: Family
+
+    def predict(self, x: Any) -> Array:
+        (means,) = _each([self.model], x)
+        return self.family.mean(self.family.link_of(means) + self.constant)
+
+
+def moved(model: Model, constant: float, family: Family) -> Model:
+    """Return the model with `constant` added to its linear predictor."""
+    if isinstance(model, LinearModel) and model.family == family.name:
         return replace(model, intercept=model.intercept + constant)
-    return _Sum((model,), constant)
+    return _Moved(model, constant, family)
 
 
 def added(pooled: Model, deviation: Model, family: Family) -> Model:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats._families import BINOMIAL, GAUSSIAN, Family
+from drol_stats._families import BINOMIAL, GAUSSIAN, POISSON, Family
+from drol_stats._inputs.exposure import as_counts
 from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels, require_admitted
 from drol_stats._inputs.sources import Covariates, Source, stacked, stacked_offsets
 from drol_stats._learners import plugins
 from drol_stats._learners.classifiers import Probability, as_mean_model, is_classifier
+from drol_stats._learners.default_learner import best_learner
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_lasso, require_glmnet
 from drol_stats._learners.linear import LinearModel, is_linear
@@ -26,7 +28,7 @@ from drol_stats._learners.penalised import (
     scaled_lassos,
 )
 from drol_stats._learners.separation import constant_model, finite_fit
-from drol_stats._learners.unpenalised import unpenalised
+from drol_stats._learners.unpenalised import unpenalised, unpenalised_name
 from drol_stats._rows import Rows
 from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Learner, Model
@@ -77,29 +79,13 @@ BUILT_IN = {
     ),
     "glmnet": Properties(fit=glmnet_lasso, selects=True),
 }
-BINOMIAL_NAMES = {
-    "logistic": "glm",
-    "logistic_l1": "lasso",
-    "logistic_cv": "lasso_cv",
-    "logistic_post": "lasso_post",
-}
-"""Each of these names stands for a built-in learner with the binomial family."""
-NAMES = ("auto", *BUILT_IN, *BINOMIAL_NAMES)
+NAMES = ("auto", *BUILT_IN)
 
 
 def properties_of(name: str, is_built_in: bool) -> Properties:
     """Return a built-in learner's properties, or the defaults for a user's, whatever its name."""
-    known = BUILT_IN.get(BINOMIAL_NAMES.get(name, name)) if is_built_in else None
+    known = BUILT_IN.get(name) if is_built_in else None
     return known or Properties()
-
-
-def unpenalised_name(family: Family) -> str:
-    return "ols" if family.is_linear else "glm"
-
-
-def binomial_name(name: str) -> str:
-    """The name that implies the binomial family, for a built-in learner that has one."""
-    return {built_in: implying for implying, built_in in BINOMIAL_NAMES.items()}[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +123,7 @@ class OutcomeLearner:
     @classmethod
     def of(cls, spec: Learner, family: Family | None) -> "OutcomeLearner":
         """Pair the learner with `family`, or if that is None with the family that it implies."""
-        is_binomial = spec in BINOMIAL_NAMES if isinstance(spec, str) else is_classifier(spec)
+        is_binomial = is_classifier(spec)
         if is_binomial and family not in (None, BINOMIAL):
             raise DrolValueError(
                 f"`learner` is {plugins.name_of(spec)}, which is for the binomial family, but "
@@ -179,18 +165,30 @@ class OutcomeLearner:
         keeps_its_own = self.family.is_linear or self.properties.is_dense
         return self if keeps_its_own else replace(self, spec="lasso")
 
-    def settled(self, fewest_rows: float, width: int) -> "OutcomeLearner":
-        """Return the learner, with "auto" replaced by an unpenalised fit or the Lasso."""
+    def if_ample(self, fewest_rows: float, width: int) -> "OutcomeLearner":
+        """Return the learner, with "auto" replaced by the unpenalised fit if the rows are many."""
+        if self.spec != "auto" or fewest_rows < OLS_ROWS_PER_COLUMN * width:
+            return self
+        return replace(self, spec=unpenalised_name(self.family))
+
+    def best_for(self, trainings: Sequence[Training], may_be_unpenalised: bool) -> "OutcomeLearner":
+        """Return the learner, with "auto" replaced by the one that predicts these rows best."""
         if self.spec != "auto":
             return self
-        if fewest_rows < OLS_ROWS_PER_COLUMN * width:
-            return replace(self, spec="lasso")
-        return replace(self, spec=unpenalised_name(self.family))
+        problems = [training.problem(self.family) for training in trainings]
+        return replace(self, spec=best_learner(problems, may_be_unpenalised, trainings[0].seed))
 
     def require_suited(self, source: Source) -> None:
         is_own_family = OutcomeLearner.of(self.spec, None).family is self.family
         model = self.name if is_own_family else f"family={self.family.name!r}"
-        require_admitted(self.family, source.y, source.levels, model, f"source {source.name!r}")
+        require_admitted(
+            self.family, as_counts(source).y, source.levels, model, f"source {source.name!r}"
+        )
+        has_exposure = source.x.sampling.exposure is not None
+        if (has_exposure or source.x.offset is not None) and has_exposure != (
+            self.family is POISSON
+        ):
+            raise DrolValueError("An offset needs one link, so all models must have one `family`.")
         if source.x.offset is not None and not (self.is_built_in or self.family.is_linear):
             raise DrolValueError(
                 f"An offset is part of the linear predictor, and {self.name} cannot take one. Use "
@@ -228,7 +226,7 @@ class OutcomeLearner:
             shifts = np.repeat(columns.centres - columns.moments.mean, sizes, axis=0)
             within = Rows(x.rows.columns(np.arange(width)) - shifts, all_sampling=x.sampling)
             model = simplest(self._call(replace(x, rows=within), y, training), width)
-        return moved(model, problem.mean_response)
+        return moved(model, problem.mean_response, self.family)
 
     def _call(self, x: Covariates, y: Array, training: Training) -> Model:
         spec: Any = self.spec

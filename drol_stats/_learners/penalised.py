@@ -12,14 +12,12 @@ from drol_stats._folds.random import random_folds
 from drol_stats._learners.cross_validation import (
     CV_FOLDS,
     Choice,
-    Curve,
     cross_validate,
-    penalty_grid,
+    left_out_curve,
 )
 from drol_stats._learners.linear import LinearModel, model_of
 from drol_stats._learners.unpenalised import unpenalised, unpenalised_on
-from drol_stats._solver.left_out import left_out_error
-from drol_stats._solver.paths import solve_each
+from drol_stats._solver.paths import ridge_solver, solve_each
 from drol_stats._solver.problem import NO_SIGNAL, Problem, share_null_scores
 from drol_stats._solver.ridge import Spectrum
 from drol_stats._solver.scaled import solve_scaled
@@ -84,16 +82,17 @@ def scaled_lassos(
     share_null_scores(problems)
     settled = [without_search(problem, "scaled", "lasso") for problem in problems]
     left = [problem for problem, model in zip(problems, settled, strict=True) if model is None]
-    rates = [
-        scaled_rate(problem, constant) / problem.factors[problem.penalised].mean()
-        for problem in left
-    ]
+    rates = [_scaled_factor(problem, constant) for problem in left]
     if problems[0].family.is_linear:
         paths = solve_scaled(left, rates)
     else:
         paths = solve_each(left, np.multiply(rates, [_null_noise(each) for each in left]).tolist())
     solved = (model_of(*pair, "lasso") for pair in zip(left, paths, strict=True))
     return [model or next(solved) for model in settled]
+
+
+def _scaled_factor(problem: Problem, constant: float) -> float:
+    return scaled_rate(problem, constant) / problem.factors[problem.penalised].mean()
 
 
 def _null_noise(problem: Problem) -> float:
@@ -105,15 +104,16 @@ def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel
     if (settled := without_search(problem, penalty, "ridge")) is not None:
         return settled
     penalty = tuning.known or penalty
-    if tuning.labels is not None or not isinstance(penalty, str) or not problem.family.is_linear:
-        return _searched(problem, penalty, tuning, [0], "ridge")
-    if problem.columns.sampling.count < 2:
-        raise DrolValueError("Cross-validating the penalty needs at least two clusters.")
-    spectrum = Spectrum.of(problem)
-    grid = penalty_grid(_with_alpha(problem, 0))
-    choice = Curve(grid, *left_out_error(spectrum, grid)).choice(penalty == "cv_1se")
-    model = model_of(problem, spectrum.path(np.array([choice.penalty])), "ridge")
-    return replace(model, at_grid_end=choice.at_grid_end)
+    if tuning.labels is None and isinstance(penalty, str):
+        return _ridge_by_leaving_out(problem, penalty == "cv_1se")
+    return _searched(problem, penalty, tuning, [0], "ridge")
+
+
+def _ridge_by_leaving_out(problem: Problem, one_se: bool) -> LinearModel:
+    spectrum = Spectrum.of(with_alpha(problem, 0))
+    choice = left_out_curve(spectrum, one_se).choice(one_se)
+    path = ridge_solver(spectrum)(np.array([choice.penalty]))
+    return replace(model_of(problem, path, "ridge"), at_grid_end=choice.at_grid_end)
 
 
 def elastic_net(
@@ -134,11 +134,11 @@ def _searched(
     problem: Problem, penalty: float | str, tuning: Tuning, alphas: Sequence[float], method: str
 ) -> LinearModel:
     """The fit at a given penalty, or at the α and the penalty that cross-validation chooses."""
-    problems = [_with_alpha(problem, alpha) for alpha in alphas]
+    problems = [with_alpha(problem, alpha) for alpha in alphas]
     if isinstance(penalty, str):
         labels = tuning.folds(problem)
         if not can_cross_validate(problem, labels):
-            return lasso(problem)
+            return _without_folds(problem, penalty, min(alphas), method)
         curves = [cross_validate(candidate.for_tuning, labels) for candidate in problems]
         best = int(np.argmin([curve.mean.min() for curve in curves]))
         choice = curves[best].choice(penalty == "cv_1se")
@@ -149,7 +149,19 @@ def _searched(
     return replace(model_of(problem, path, method), alpha=alpha, at_grid_end=choice.at_grid_end)
 
 
-def _with_alpha(problem: Problem, alpha: float) -> Problem:
+def _without_folds(problem: Problem, rule: str, alpha: float, method: str) -> LinearModel:
+    """Choose the penalty where one fold holds all the events.
+
+    Ridge leaves out one row at a time. Any other α gives its L1 part the scaled Lasso's penalty.
+    """
+    if alpha:
+        penalty = _scaled_factor(problem, SCALED_CONSTANT) * _null_noise(problem) / alpha
+        return _searched(problem, penalty, Tuning(), [alpha], method)
+    model = _ridge_by_leaving_out(problem, rule == "cv_1se")
+    return model if method == "ridge" else replace(model, method=method, alpha=0.0)
+
+
+def with_alpha(problem: Problem, alpha: float) -> Problem:
     if alpha == problem.penalty.alpha:
         return problem  # with all that it has cached
     return replace(problem, penalty=replace(problem.penalty, alpha=alpha))

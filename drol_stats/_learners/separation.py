@@ -24,7 +24,7 @@ def finite_fit(fit: Callable[[Problem], LinearModel], problem: Problem) -> Linea
     Each block of rows has an intercept of its own, and the model has their mean. Where the outcomes
     are separable, the scaled Lasso penalises every column instead.
     """
-    informative = _without_degenerate_blocks(problem)
+    informative = without_degenerate_blocks(problem)
     if informative is None:
         return constant_model(problem)
     try:
@@ -62,7 +62,7 @@ def warn_of_trouble(model: object, sources: Sequence[Source]) -> None:
         warn("Every outcome is the same, so the model is a constant just inside their range.")
 
 
-def _without_degenerate_blocks(problem: Problem) -> Problem | None:
+def without_degenerate_blocks(problem: Problem) -> Problem | None:
     """Drop the blocks whose outcomes are degenerate, and return None if no block is left.
 
     Such a block is fitted by its intercept alone, and says nothing of the slopes.

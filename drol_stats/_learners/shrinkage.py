@@ -138,10 +138,9 @@ def fit_ridge(
     Parameters
     ----------
     penalty : float, "cv" or "cv_1se"
-        For the Gaussian family without `folds`, cross-validation leaves out one row or one cluster
-        at a time. That is exact, and takes one decomposition for all 100 penalties. If one
-        fold holds all the events, no penalty can be cross-validated, and the result is the scaled
-        Lasso, as its `method` says.
+        Without `folds`, or if one fold holds all the events, cross-validation leaves out one row or
+        one cluster at a time. In the Gaussian family that is exact, and takes one decomposition for
+        all 100 penalties. The others approximate each such fit by one Newton step.
 
     Returns
     -------
@@ -183,7 +182,8 @@ def fit_elastic_net(
         From 0 (ridge) to 1 (the Lasso). Cross-validation chooses among several, on the same folds.
     penalty : float, "cv" or "cv_1se"
         λ, or the rule by which cross-validation chooses it, as in `fit_lasso`. If one fold holds
-        all the events, the result is the scaled Lasso, as its `method` says.
+        all the events, α is the least of those given, and λα is the scaled Lasso's penalty. For
+        α = 0, λ is then that of `fit_ridge`.
 
     Returns
     -------

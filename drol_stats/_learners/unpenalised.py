@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
-from drol_stats._families import GAUSSIAN
+from drol_stats._families import GAUSSIAN, Family
 from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import as_regression
 from drol_stats._learners.linear import LinearModel, model_of
@@ -50,6 +50,10 @@ def fit_ols(x: Matrix, y: ArrayLike, *, sample_weight: ArrayLike | None = None) 
     source = as_regression(x, y, GAUSSIAN, weights=sample_weight)
     model = unpenalised(Problem.regression([source.x.rows], source.y))
     return replace(model, columns=source.x.columns)
+
+
+def unpenalised_name(family: Family) -> str:
+    return "ols" if family.is_linear else "glm"
 
 
 def unpenalised(problem: Problem) -> LinearModel:

@@ -25,11 +25,9 @@ def assess(
     estimate: Estimate, reweighted: Reweighted, in_sample: Mapping[Hashable, Array], level: float
 ) -> Assessment:
     """`in_sample` holds the final model's residuals in each source."""
-    centring, binary = estimate.settings.centring, is_binary(estimate)
-    errors, plug_in = reweighted.errors, reweighted.target.rewards
     rewards = []
     for s, source in enumerate(reweighted.sources):
-        arguments = source, reweighted.ratios[s], errors, plug_in[:, s], centring, binary
+        arguments = reweighted, s, is_binary(estimate)
         of_folds, of_final = reward(*arguments), reward(*arguments, in_sample[source.name])
         rewards.append(min(of_folds, of_final, key=lambda found: found.lower(level)))
     table = pd.DataFrame(
@@ -37,6 +35,8 @@ def assess(
         source_index(reweighted.nuisance.names),
         ["reward", "std_error", "lower"],
     )
+    for s, shares in reweighted.nuisance.stand_ins.items():
+        table.iloc[s] = shares[shares > 0] @ table[shares > 0]
     lower = worst_over(estimate.region, table["lower"].to_numpy())
     of_bound, of_sources = _sorted_doubts(estimate, reweighted, table, lower)
     unbounded = _why_unbounded(reweighted, table)
@@ -59,9 +59,11 @@ def _sorted_doubts(
     of_sources: list[WeightDoubt] = []
     bounds = table["lower"].to_numpy()
     for s in np.flatnonzero(np.isfinite(bounds)).tolist():
+        if s in reweighted.nuisance.stand_ins:
+            continue
         source, error = reweighted.sources[s], table["std_error"].iloc[s]
         sampling = reweighted.ratios[s][0].sampling
-        terms = correction_terms(source, 0, sampling, estimate.settings.centring)
+        terms = correction_terms(source, 0, sampling)
         found = list(doubts(reweighted, s, terms, error))
         doubt = max(found, key=lambda doubt: doubt.excess, default=None)
         if doubt is not None and doubt.excess > _TOLERATED * error:
@@ -75,7 +77,9 @@ def _why_unbounded(reweighted: Reweighted, table: pd.DataFrame) -> list[str]:
     if round(reweighted.target.sampling.effective_count, 6) <= 1:
         return ["There is no bound: the target's variance needs two rows or clusters."]
     unbounded = np.flatnonzero(np.isinf(table["lower"])).tolist()
-    sizes = {s: reweighted.sources[s].x.sampling.effective_count for s in unbounded}
+    sizes = {
+        s: reweighted.sources[s].x.sampling.without_exposure.effective_count for s in unbounded
+    }
     small = [s for s in unbounded if sizes[s] < 2 * FEWEST_EFFECTIVE]
     unlike = [s for s in unbounded if s not in small]
     found = []

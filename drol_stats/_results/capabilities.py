@@ -12,7 +12,7 @@ from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import is_wide
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolError, DrolValueError, NotLinearError, listing
-from drol_stats._inference.draws import FEWEST_CLUSTERS, effective_clusters
+from drol_stats._inference.draws import FEWEST_CLUSTERS
 
 
 class Need(NamedTuple):
@@ -125,7 +125,8 @@ def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
 def _lacks_independent_clusters(fit: Capabilities, subject: str) -> str | None:
     nuisance = fit.nuisance
     owners = [*map("source {!r}".format, nuisance.names), "the target"]
-    counts = [*effective_clusters(nuisance), nuisance.target.effective_count]
+    counts = [fit.effective_clusters for fit in nuisance.fits]
+    counts.append(nuisance.target.without_exposure.effective_count)
     for owner, count in zip(owners, counts, strict=True):
         if round(count) < FEWEST_CLUSTERS:
             return (

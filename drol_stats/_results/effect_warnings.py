@@ -4,30 +4,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from drol_stats._assessment.components import variance_mismatch
 from drol_stats._assessment.doubts import WeightDoubt, doubts, in_words
 from drol_stats._assessment.reweighted import Reweighted
-from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._errors import listing, warn
 from drol_stats._inference.functionals import Functionals
 from drol_stats._inference.mixing import Mixing
-from drol_stats._inference.projection import Exposure, Projected
+from drol_stats._inference.projection import Projected
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.second_order import Terms
 from drol_stats._numbers import figure
 from drol_stats._results.checks import duplicates
-from drol_stats._results.checks.means import rescaling_factor
-from drol_stats._sampling import Sampling
-from drol_stats._types import Array
 
 _CHECKED_COLUMNS = 500
 _TOLERATED = 1.0  # standard errors
-_TOLERATED_RESCALING = 1.25
-_SIZE = 0.01  # of the tests of all the columns' exposure-weighted means
-_TOLERATED_GAP = 0.05  # between those means, in standard deviations
 
 
 def weight_doubts(
@@ -47,13 +39,12 @@ def weight_doubts(
             assert mixed is not None
             drawn = mixing.weights[None] if mixing.draws is None else mixing.draws.weights
             weight, errors = max(mixing.weights[s], drawn[:, s].mean()), mixed.standard_error
-        if weight * len(sources) < 0.05 or not errors.any():
+        if s in reweighted.nuisance.stand_ins or weight * len(sources) < 0.05 or not errors.any():
             continue
         (checked,) = np.nonzero(errors[:_CHECKED_COLUMNS])
         scale = weight / errors[checked]
         terms, error = source.correction_terms[:, checked] * scale, own_errors[checked] * scale
         own = [*doubts(reweighted, s, terms, float(error.max())), *_of_correlations(reweighted, s)]
-        own += _of_exposures(reweighted, s)
         found += [doubt for doubt in own if doubt.excess > _TOLERATED]
     return found
 
@@ -68,34 +59,6 @@ def _of_correlations(reweighted: Reweighted, s: int) -> Iterator[WeightDoubt]:
             f"component, the target's variance is {figure(ratio, 2)} times the source's"
         )
         yield WeightDoubt(source.name, cause, np.inf)
-
-
-def _of_exposures(reweighted: Reweighted, s: int) -> Iterator[WeightDoubt]:
-    """The ratio matches the rows' covariates, but a rate's effects average over the exposure."""
-    source, columns, nuisance = reweighted.sources[s], reweighted.columns, reweighted.nuisance
-    if nuisance.offset is None or not columns.n_plain:
-        return
-    positions = columns.sample.positions
-    here = Exposure.of(nuisance.family, source.x.offset, len(source.y))
-    there = Exposure.of(nuisance.family, nuisance.offset[positions], len(positions))
-    plain = slice(1, 1 + columns.n_plain)
-    # The balanced weights depend on the exposure, and would hide the gap. The fit's own do not.
-    by_ratio = source.x.sampling.reweighted(source.w[0])
-    in_source, its_variance = _moved_means(columns.on(source, 0)[:, plain], here, by_ratio)
-    on_target, variance = _moved_means(columns.target.z[:, plain], there, columns.target.sampling)
-    by_chance = -ndtri(_SIZE / 2 / columns.n_plain) * np.sqrt(its_variance + variance)
-    excess = np.abs(on_target - in_source) - by_chance.clip(_TOLERATED_GAP)
-    if excess.max() > 0:
-        name = reweighted.terms[columns.scaling.which[excess.argmax()]]
-        cause = f"has exposures that vary with column {name!r} otherwise than the target's do"
-        yield WeightDoubt(source.name, cause, np.inf, "The effects then need a correct model.")
-
-
-def _moved_means(z: Array, exposure: Exposure, sampling: Sampling) -> tuple[Array, Array]:
-    """Return how far weighting by the exposure moves each column's mean, with its variance."""
-    weighted = exposure.weighting(sampling)
-    terms = exposure.relative(sampling) * weighted.centred(z) - sampling.centred(z)
-    return weighted.mean(z) - sampling.mean(z), np.sum(sampling.influence(terms) ** 2, axis=0)
 
 
 def warn_of_data(reweighted: Reweighted, found: Sequence[WeightDoubt], unknown: pd.Index) -> None:
@@ -128,19 +91,9 @@ def warn_of_lone_interactions(x: Covariates, groups: Sequence[list[int]]) -> Non
 
 def warn_of_offset(nuisance: NuisanceEstimates) -> None:
     family, offset = nuisance.family, nuisance.offset
-    if family.exposure is None and offset is not None and np.ptp(offset) > 0:
+    if not family.is_linear and offset is not None and np.ptp(offset) > 0:
         warn(
             f"An offset cannot be taken out of the effects of {family.models} models. So a term "
             "that is correlated with the offset gets a part of its effect. For effects at a fixed "
             "offset, use tidy(by_source=True)."
-        )
-
-
-def warn_of_rescaling(estimate: Estimate) -> None:
-    """Warn if the constant that `demean` adds on the link scale changes the model's slopes."""
-    factor = rescaling_factor(estimate)
-    if not 1 / _TOLERATED_RESCALING < factor < _TOLERATED_RESCALING:
-        warn(
-            "These effects are at the sources' own mean outcomes. `predict` moves the model to "
-            f"the target's mean, where it varies {figure(factor, 2)} times as much."
         )

@@ -10,7 +10,7 @@ from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._errors import DrolValueError
 from drol_stats._inference.functionals import Functionals
 from drol_stats._inference.mixing import Mixing, alone
-from drol_stats._inference.projection import Exposure, Projection
+from drol_stats._inference.projection import Projection
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._priors.closed_forms import source_index
@@ -47,18 +47,16 @@ def effects(
     groups = _groups(reweighted.sources[0].x, terms)
     if not marginal:
         groups = [[j for group in groups for j in group]]
-    _require_enough_rows(max(map(len, groups)), target.sampling, marginal)
+    _require_enough_rows(max(map(len, groups)), target.sampling.without_exposure, marginal)
     mixing = _mixing(intervals, reweighted) if of_mixture else None
-
-    exposure = Exposure.of(reweighted.nuisance.family, reweighted.nuisance.offset, len(target))
 
     count = len(reweighted.sources)
     rows = len(target) + sum(len(source.y) for source in reweighted.sources)
     mixture, by_source, found = [], [], []
     is_estimable: list[Array] = []
     for batch in _batches(groups, max(_BLOCK_CELLS // (count * rows), 1)):
-        projection = Projection.of(target, batch, exposure)
-        sources = [projection.of_source(reweighted, s) for s in range(count)]
+        projection = Projection.of(target, batch)
+        sources = projection.of_sources(reweighted)
         mixed = None if mixing is None else mixing.mixed(sources)
         if not is_estimable:  # the first batch stands for all
             found = effect_warnings.weight_doubts(reweighted, sources, mixing, mixed, of_sources)
@@ -67,14 +65,12 @@ def effects(
             mixture.append(_values(mixed, level))
         if of_sources:
             by_source.append(np.array([_values(alone(source), level) for source in sources]))
-
+            by_source[-1][list(reweighted.nuisance.stand_ins)] = np.nan
     index = pd.Index([reweighted.terms[j] for group in groups for j in group], name="term")
     is_known = np.concatenate(is_estimable)
     effect_warnings.warn_of_data(reweighted, found, index[~is_known])
     effect_warnings.warn_of_lone_interactions(reweighted.sources[0].x, groups)
     effect_warnings.warn_of_offset(reweighted.nuisance)
-    if of_mixture:
-        effect_warnings.warn_of_rescaling(intervals.estimate)
     tables = [_table(own, index, is_known) for own in np.hstack(by_source)] if of_sources else []
     return Effects(
         _table(np.vstack(mixture), index, is_known) if of_mixture else None,

@@ -8,15 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._assessment.conformal import Errors, Width, convolved_width, width
+from drol_stats._assessment.conformal import (
+    Errors,
+    Width,
+    convolved_width,
+    count_dispersion,
+    count_scale,
+    width,
+)
 from drol_stats._assessment.doubts import doubts, in_words
+from drol_stats._assessment.held_out import HeldOutSource
 from drol_stats._assessment.known_mean import at_known_mean
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._errors import each_source
+from drol_stats._families import POISSON
+from drol_stats._inputs.exposure import in_counts
 from drol_stats._numbers import figure
 from drol_stats._results.checks import duplicates
 from drol_stats._results.checks.outcome import is_binary
+from drol_stats._sampling import stacked_sampling
 from drol_stats._types import Array
 
 _TOLERATED = 0.3  # of the share of outcomes that may lie outside
@@ -25,6 +36,13 @@ _TOLERATED = 0.3  # of the share of outcomes that may lie outside
 class HalfWidth(NamedTuple):
     value: float
     warnings: tuple[str, ...]
+    dispersion: float | None = None
+    """For counts it is φ, and `value` is in units of √(f̂ + φ f̂²)."""
+
+    def at(self, predictions: Array) -> Array:
+        if self.dispersion is None or np.isinf(self.value):
+            return np.full(len(predictions), self.value)
+        return self.value * count_scale(predictions, self.dispersion)
 
 
 def half_width(
@@ -42,6 +60,9 @@ def half_width(
             sampling = [ratio.sampling for ratio in reweighted.ratios[s]]
         own = Errors(source.errors, in_sample[source.name], sampling)
         errors.append(at_known_mean(own, source, estimate, is_binary(estimate)))
+    dispersion = None
+    if estimate.family is POISSON:
+        errors, dispersion = _scaled_counts(errors, reweighted.sources, in_sample)
     widths = [width(own, level) for own in errors]
     half = max(found.half for found in widths)
     warnings = [finding.text for finding in duplicates.check(reweighted.kept)]
@@ -51,7 +72,26 @@ def half_width(
         if estimate.family.is_linear and not is_binary(estimate):
             half = max(half, *_from_disagreement(estimate, reweighted, level))
         warnings += _doubts(reweighted, errors, half, level)
-    return HalfWidth(half, tuple(warnings))
+    return HalfWidth(half, tuple(warnings), dispersion)
+
+
+def _scaled_counts(
+    errors: Sequence[Errors], sources: Sequence[HeldOutSource], in_sample: Mapping[Hashable, Array]
+) -> tuple[list[Errors], float]:
+    """Return the errors of the counts over √(f̂ + φ f̂²), for rows and not exposures, and φ."""
+    by_source = []
+    for own, source in zip(errors, sources, strict=True):
+        rates = source.y - np.vstack([source.errors, in_sample[source.name]])
+        both = np.vstack([own.out_of_fold, own.in_sample]), POISSON.inside(rates)
+        by_source.append([in_counts(values.T, source.x.sampling).T for values in both])
+    shares = stacked_sampling([source.x.sampling.without_exposure for source in sources]).shares
+    first_split = (np.concatenate([both[k][0] for both in by_source]) for k in (0, 1))
+    dispersion = count_dispersion(next(first_split), next(first_split), shares)
+    scaled = []
+    for own, (counts, means) in zip(errors, by_source, strict=True):
+        scores = counts / count_scale(means, dispersion)
+        scaled.append(Errors(scores[:-1], scores[-1], [s.without_exposure for s in own.sampling]))
+    return scaled, dispersion
 
 
 def _from_disagreement(estimate: Estimate, reweighted: Reweighted, level: float) -> list[float]:
@@ -59,8 +99,9 @@ def _from_disagreement(estimate: Estimate, reweighted: Reweighted, level: float)
     nuisance, found = estimate.nuisance, []
     robust = estimate.robust(nuisance.h, nuisance.u)
     for s, source in enumerate(reweighted.sources):
-        disagreement = nuisance.h + nuisance.u[:, s] + nuisance.centres[s] - robust
-        residuals, sampling = -source.own_residuals[0], source.x.sampling
+        own = nuisance.h + nuisance.target.centred(nuisance.u[:, s])
+        disagreement = own + nuisance.means[s] - nuisance.target.mean(nuisance.h) - robust
+        residuals, sampling = source.residuals[0].real, source.x.sampling
         if estimate.settings.target_mean is not None:
             disagreement = nuisance.target.centred(disagreement)
             residuals = sampling.centred(residuals)
@@ -84,8 +125,9 @@ def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float)
     needed = level / (1 - level)
     infinite = [s for s, found in enumerate(widths) if np.isinf(found.half)]
     sources = reweighted.sources
-    small = [s for s in infinite if sources[s].x.sampling.effective_rows < needed]
-    clustered = [s for s in infinite if sources[s].x.sampling.effective_count < needed]
+    of_rows = [source.x.sampling.without_exposure for source in sources]
+    small = [s for s in infinite if of_rows[s].effective_rows < needed]
+    clustered = [s for s in infinite if of_rows[s].effective_count < needed]
     unlike = [s for s in infinite if s not in clustered]
     causes = [
         (small, "is too small", "merge the small sources"),

@@ -21,6 +21,7 @@ from drol_stats._inference.joint_draws import JointDraws, TargetMean
 from drol_stats._inference.least_squares import least_squares
 from drol_stats._inference.ridge_directions import ridge_directions
 from drol_stats._inputs import options
+from drol_stats._inputs.lacking import without_lacking
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import is_linear
@@ -226,6 +227,7 @@ def _warn_of_missing(labels: pd.Index, is_unknown: Array) -> None:
 
 def _debias(source: Source, fit: SourceFit, pooled_scales: Array, unpenalized: Any) -> Debiased:
     is_least_squares = learner_properties(fit).is_unpenalised and not fit.borrowed
+    source = without_lacking(source, getattr(fit.model, "coef", None))
     with plugins.blame(f"No interval for source {source.name!r}"):
         if is_least_squares or fit.n_rows >= _ROWS_FOR_LEAST_SQUARES * fit.n_columns:
             return least_squares(source)

@@ -6,19 +6,21 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._data.origin import Origin
+from drol_stats._inputs.exposure import in_counts
 from drol_stats._results.capabilities import FITTED_VALUES, Capabilities
 from drol_stats._types import Array
 
 
 def fitted(fit: Capabilities, origin: Origin) -> pd.Series:
-    return _by_row(_predictions(fit), origin).rename("fitted")
+    return _by_row(_predictions(fit), fit, origin).rename("fitted")
 
 
 def residuals(fit: Capabilities, origin: Origin) -> pd.Series:
-    return _by_row(list(residuals_by_source(fit).values()), origin).rename("residual")
+    return _by_row(list(residuals_by_source(fit).values()), fit, origin).rename("residual")
 
 
 def residuals_by_source(fit: Capabilities) -> dict[Hashable, Array]:
+    """With an exposure, these are the residuals of the rates."""
     pairs = zip(_predictions(fit), fit.kept.sources, strict=True)
     return {source.name: source.y - values for values, source in pairs}
 
@@ -29,6 +31,7 @@ def _predictions(fit: Capabilities) -> list[Array]:
     return [estimate.mixed(estimate.at(source.x)) for source in fit.kept.unchanged_sources()]
 
 
-def _by_row(by_source: list[Array], origin: Origin) -> pd.Series:
+def _by_row(by_source: list[Array], fit: Capabilities, origin: Origin) -> pd.Series:
     assert origin.labelled is not None
-    return origin.labelled.spread(np.concatenate(by_source)[origin.order])
+    counts = map(in_counts, by_source, [source.x.sampling for source in fit.kept.sources])
+    return origin.labelled.spread(np.concatenate(list(counts))[origin.order])

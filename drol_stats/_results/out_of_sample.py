@@ -53,7 +53,7 @@ class OutOfSample:
         reweighted = self.reweighted(BOUNDS)
         return assess(self.estimate, reweighted, residuals_by_source(self.capabilities), level)
 
-    def half_width(self, level: float) -> float:
+    def half_width(self, level: float) -> HalfWidth:
         level, has_target = options.level(level), not self.origin.pooled
         if level not in self.half_widths:
             reweighted = self.reweighted(PREDICTION_INTERVALS, with_ratios=has_target)
@@ -62,7 +62,7 @@ class OutOfSample:
             self.half_widths[level] = found
         for message in self.half_widths[level].warnings:
             warn(message)
-        return self.half_widths[level].value
+        return self.half_widths[level]
 
     def balance(self) -> pd.DataFrame:
         reweighted = self.reweighted(BALANCE)

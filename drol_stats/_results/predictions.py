@@ -9,7 +9,9 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolValueError, warn
 from drol_stats._inputs import options
+from drol_stats._inputs.exposure import in_counts
 from drol_stats._inputs.frames import Placement
+from drol_stats._inputs.new_rows import warn_of_filling
 from drol_stats._results.checks import outcome
 from drol_stats._results.intervals import ENDS, Intervals
 from drol_stats._results.out_of_sample import OutOfSample
@@ -37,8 +39,9 @@ def predict(
     values, placement = _averaged_models(estimate, origin, x, na_action)
     predictions = estimate.mixed(values)
     if interval == "prediction":
-        half = out_of_sample.half_width(level)
-        table = estimate.family.clipped(predictions[:, None] + [0, -half, half])
+        half = out_of_sample.half_width(level).at(predictions)
+        table = np.column_stack([predictions, predictions - half, predictions + half])
+        table = estimate.family.clipped(table)
         return placement.spread(table, ["fit", *ENDS])
     if x is not None and outcome.is_binary(estimate):
         for finding in outcome.outside_probabilities(predictions):
@@ -58,7 +61,8 @@ def _averaged_models(
     if x is None:
         if na_action is not None:
             raise DrolValueError("`na_action` is for new rows `x`. For the target's, see `update`.")
-        values = estimate.on_target()
+        warn_of_filling(origin.placement)
+        values = in_counts(estimate.on_target(), estimate.nuisance.target)
         return values[origin.order] if origin.pooled else values, origin.placement
     rows, placement = origin.reader.read(x, "x", na_action)
-    return estimate.at(rows), placement
+    return in_counts(estimate.at(rows), rows.sampling), placement

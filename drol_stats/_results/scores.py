@@ -12,7 +12,8 @@ from drol_stats._crossfit.source_fit import levels_of_fits
 from drol_stats._data.labelled_rows import read_labelled
 from drol_stats._data.origin import Origin
 from drol_stats._errors import each_source, listing, warn
-from drol_stats._families import BINOMIAL, POISSON
+from drol_stats._families import BINOMIAL, GAUSSIAN, POISSON, Family
+from drol_stats._inputs.exposure import in_counts, in_rates
 from drol_stats._inputs.outcomes import require_admitted
 from drol_stats._learners.unpenalised import unpenalised
 from drol_stats._priors.closed_forms import source_index
@@ -27,13 +28,17 @@ _NEED_THE_MEAN = ("r2", "rmse", "brier", "log_loss", "calibration_intercept", "d
 
 
 class Predicted(NamedTuple):
-    """One source's outcomes, with the robust model's predictions and the benchmark's."""
+    """One source's outcomes, with the robust model's predictions and the benchmark's.
+
+    With an exposure they are counts, and `sampling` is that of the rows.
+    """
 
     name: Hashable
     y: Array
     predictions: Array
     h: Array
     sampling: Sampling
+    exposure: Array | None = None
 
 
 def predicted(
@@ -45,7 +50,10 @@ def predicted(
         require_admitted(family, outcome, None, "this fit", f"source {name!r}")
         h = estimate.nuisance.benchmark.at(x, f"source {name!r}")
         sampling = Sampling(len(outcome), weights / weights.max())
-        found.append(Predicted(name, outcome, estimate.mixed(estimate.at(x)), h, sampling))
+        predictions, h = (
+            in_counts(each, x.sampling) for each in (estimate.mixed(estimate.at(x)), h)
+        )
+        found.append(Predicted(name, outcome, predictions, h, sampling, x.sampling.exposure))
     return found
 
 
@@ -61,16 +69,27 @@ def score_table(estimate: Estimate, sources: list[Predicted]) -> pd.DataFrame:
 
 
 def _of_any_outcome(source: Predicted, estimate: Estimate) -> dict[str, float]:
-    sampling, centring = source.sampling, estimate.settings.centring
-    errors = source.y - source.predictions
-    of_benchmark, of_model = (centring.centred(sampling, e) for e in (source.y - source.h, errors))
-    mse = sampling.mean(errors**2)
+    sampling, family = source.sampling, estimate.family if estimate.settings.demean else None
+    mse = sampling.mean((source.y - source.predictions) ** 2)
     return {
         "rows": len(source.y),
-        "reward": sampling.mean(of_benchmark**2 - of_model**2),
+        "reward": reward_of(source, family),
         "r2": 1 - mse / sampling.variance(source.y) if np.ptp(source.y) else np.nan,
         "rmse": np.sqrt(mse),
     }
+
+
+def reward_of(source: Predicted, family: Family | None) -> float:
+    """Return the reward of the rates, after refitting the intercept in this `family` if given."""
+    sampling, values = source.sampling, np.column_stack([source.y, source.predictions, source.h])
+    if source.exposure is not None:
+        sampling = sampling.per_exposure(source.exposure, source.exposure.max())
+    y, predictions, h = in_rates(values, sampling).T
+    if family is not None:
+        predictions = family.with_intercept_of(y, predictions, sampling)
+        h = GAUSSIAN.with_intercept_of(y, h, sampling)
+    gain = predictions - h
+    return float(sampling.mean(gain * (gain + 2 * (y - predictions))))
 
 
 def _of_events(source: Predicted) -> dict[str, float]:
@@ -81,7 +100,7 @@ def _of_events(source: Predicted) -> dict[str, float]:
     auc = intercept = slope = np.nan
     if np.ptp(y):
         auc = metrics.roc_auc_score(y, source.predictions, sample_weight=weights)
-        intercept = BINOMIAL.link_shift(p, source.sampling, source.sampling.mean(y))
+        intercept = BINOMIAL.shifts_to(source.sampling.mean(y), logit(p), source.sampling)
         slope = _calibration_slope(logit(p), y, source.sampling)
     return {
         "auc": auc,
@@ -124,9 +143,10 @@ def _warn(table: pd.DataFrame, sources: list[Predicted], estimate: Estimate) -> 
             )
     if estimate.settings.demean and estimate.settings.target_mean is None:
         names = ", ".join(name for name in _NEED_THE_MEAN if name in table)
-        others = "auc and reward do not, and calibration_slope hardly does"
+        others = "reward refits the intercept"
+        others += ", and auc and calibration_slope hardly depend on it" * is_binary(estimate)
         warn(
             f"Under `demean` the model's mean is a guess, and these scores depend on it: {names}. "
-            f"The {others if is_binary(estimate) else 'reward ignores the mean'}. If you know the "
+            f"The {others}. If you know the "
             "target's mean, pass it as `target_mean`."
         )

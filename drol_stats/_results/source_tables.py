@@ -8,6 +8,8 @@ from drol_stats._crossfit.source_fit import SourceFit, learner_properties
 from drol_stats._errors import NotLinearError, listing, warn
 from drol_stats._families import FAMILIES
 from drol_stats._inputs import options
+from drol_stats._inputs.exposure import as_counts
+from drol_stats._inputs.lacking import without_lacking
 from drol_stats._inputs.sources import Source
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import linear_predictor
@@ -31,7 +33,7 @@ def tidy_by_source(fit: Capabilities, terms: pd.Index, level: float) -> pd.DataF
             )
         coef, errors = np.append(model.intercept, model.coef), np.full(len(terms), np.nan)
         if _is_unpenalised(own, model):
-            errors = _standard_errors(source, model)
+            errors = _standard_errors(without_lacking(as_counts(source), model.coef), model)
             coef[1 + np.array(model.aliased, dtype=int)] = np.nan
         else:
             penalised.append(own.name)

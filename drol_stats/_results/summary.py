@@ -205,9 +205,13 @@ def _method(
         of_brier = " in Brier score"
     pooling = "; the sources are partially pooled" if nuisance.is_partially_pooled else ""
     pooling += ", with one variance for all their deviations" if settings.borrow == "shared" else ""
+    pooling = (
+        "; all the sources have the pooled slopes" if settings.borrow == "complete" else pooling
+    )
     intercepts = []
-    if settings.demean:
-        mean = figure(nuisance.guessed_mean, 4, outcome_spread(estimate))
+    if nuisance.common_mean is not None:
+        value = nuisance.common_mean.value * nuisance.target.mean_exposure
+        mean = figure(value, 4, outcome_spread(estimate))
         guess = (
             f"each source has its own (demean). The target's mean, {mean}, is a guess: it cannot "
             "be learnt without labels"

@@ -36,7 +36,9 @@ def source_coef(estimate: Estimate, origin: Origin) -> pd.DataFrame:
 
 
 def coef(estimate: Estimate, origin: Origin) -> pd.Series:
-    values = estimate.coefficients(origin.reader.terms) @ estimate.optimum.weights
+    values = estimate.pooled_coefficients
+    if values is None:
+        values = estimate.coefficients(origin.reader.terms) @ estimate.optimum.weights
     return pd.Series(values, origin.reader.term_index(), name="coef")
 
 

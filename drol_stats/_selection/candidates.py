@@ -6,8 +6,9 @@ from typing import Any
 
 from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, agree
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._families import Family
 from drol_stats._inputs import options
-from drol_stats._inputs.sources import Source
+from drol_stats._inputs.sources import Source, source_shares
 from drol_stats._priors.sets import Ball, Box
 
 _SHARED = ("seed", "n_jobs", "progress")
@@ -35,8 +36,7 @@ class Candidate:
         """Return the settings for these sources, with any `radius` made into an uncertainty set."""
         if self.radius is None:
             return self.settings
-        total = sum(len(source.y) for source in sources)
-        shares = {source.name: len(source.y) / total for source in sources}
+        shares = dict(zip((s.name for s in sources), source_shares(sources).tolist(), strict=True))
         if self.settings.loss != "regret":
             return replace(self.settings, prior=Ball(shares, self.radius))
         lower = {name: max(share - self.radius, 0.0) for name, share in shares.items()}
@@ -44,7 +44,10 @@ class Candidate:
         return replace(self.settings, prior=Box(lower, upper))
 
 
-def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> list[Candidate]:
+def given_candidates(
+    given: Any, common: Settings, fixed: Mapping[str, Any], family: Family | None
+) -> list[Candidate]:
+    """The call has settled `demean` for all. The data suggest `family` to built-in learners."""
     if not isinstance(given, Mapping) or not all(
         isinstance(name, str) and isinstance(chosen, Mapping) for name, chosen in given.items()
     ):
@@ -69,7 +72,8 @@ def given_candidates(given: Any, common: Settings, fixed: Mapping[str, Any]) -> 
                 )
         try:
             options.whole_number(chosen.get("folds", 1), "folds")
-            found.append(Candidate(name, replace(common, **chosen), dict(chosen)))
+            own = common.changed(**{"demean": common.demean, **chosen}).with_defaults(family, True)
+            found.append(Candidate(name, own, dict(chosen)))
         except (DrolTypeError, DrolValueError) as error:
             raise type(error)(f"Candidate {name!r}: {error}") from None
     return found

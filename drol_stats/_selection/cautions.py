@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._inputs.sources import Source, binary_levels
+from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._numbers import figure
+from drol_stats._results.checks import small_sources
+from drol_stats._results.checks.small_sources import size_in_words
 from drol_stats._selection.comparison import Comparison
 
-_FEW_ROWS, _FEW_OF_A_CLASS = 30, 20
-_LEANING = 0.25  # the weight that a source has beyond its share of the rows
 _COST_OVER_GAIN = 2.0
 
 
-def worst_source(advised: pd.Series, pooled: pd.Series, sources: Sequence[Source]) -> str:
+def worst_source(advised: pd.Series, pooled: pd.Series, sources: Sequence[SourceFit]) -> str:
     """Name the worst source, from the two models' scores by source."""
     source, of_pooling = (sources[int(each.argmin())] for each in (advised, pooled))
-    text = f"The advised fit's worst source is {source.name!r}, which has {_size(source, sources)}."
+    text = f"The advised fit's worst source is {source.name!r}, which has {size_in_words(source)}."
     if of_pooling is source:
         return text
     return (
@@ -30,7 +30,6 @@ def cautions(
     table: pd.DataFrame,
     found: Comparison,
     advised: Estimate,
-    sources: Sequence[Source],
     has_path: bool,
 ) -> list[str]:
     """Return the warnings about the advised candidate. `table` is in the order of the scores."""
@@ -38,21 +37,10 @@ def cautions(
     instead = "a smaller radius, or `pooled_fit`" if has_smaller_radius else "`pooled_fit`"
     row = table.iloc[found.advised]
     return [
-        *_leans_on_little(advised, sources, instead),
+        *(finding.text for finding in small_sources.check(advised)),
         *_costs_on_average(row, found.negligible, instead),
         *_loses_in_the_worst(row, found),
     ]
-
-
-def _leans_on_little(advised: Estimate, sources: Sequence[Source], instead: str) -> Iterator[str]:
-    weights, shares = advised.optimum.weights, advised.nuisance.row_shares
-    for source, weight, share in zip(sources, weights, shares, strict=True):
-        if weight - share > _LEANING and _is_thin(source, sources):
-            yield (
-                f"The advised fit puts a weight of {weight:.2f} on source {source.name!r}, which "
-                f"has only {_size(source, sources)}. So little data may give it a poor model. "
-                f"Consider {instead}."
-            )
 
 
 def _costs_on_average(row: pd.Series, negligible: float, instead: str) -> Iterator[str]:
@@ -79,25 +67,3 @@ def _loses_in_the_worst(row: pd.Series, found: Comparison) -> Iterator[str]:
             f"{figure(-row['worst_gain'], 2)}. If the worst case is what matters, consider "
             f"{instead}."
         )
-
-
-def _rarer_class(source: Source) -> int:
-    return int(min(source.y.sum(), len(source.y) - source.y.sum()))
-
-
-def _is_thin(source: Source, sources: Sequence[Source]) -> bool:
-    if binary_levels(sources) is not None and _rarer_class(source) < _FEW_OF_A_CLASS:
-        return True
-    return source.x.sampling.effective_count < _FEW_ROWS
-
-
-def _size(source: Source, sources: Sequence[Source]) -> str:
-    sampling, text = source.x.sampling, f"{len(source.y)} rows"
-    if sampling.count < len(source.y):
-        text += f" in {sampling.count} clusters"
-    if sampling.effective_count < 0.8 * sampling.count:
-        text += f" (an effective {sampling.effective_count:.0f})"
-    if binary_levels(sources) is None:
-        return text
-    kind = "with" if 2 * source.y.sum() <= len(source.y) else "without"
-    return f"{text}, {_rarer_class(source)} of them {kind} the event"

@@ -32,14 +32,12 @@ class Comparison:
     """Whether pooling beats each model in the worst source, by more than the noise."""
 
 
-def compare(scores: Scores, is_pooled: Array, seed: int, is_path: bool = False) -> Comparison:
+def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
     """Compare every model with the best pooled one, and choose the candidate to advise.
 
     A candidate is ahead of pooling in the worst source if its lower bound is positive, or its
-    shrunken gain is over two standard errors. If none is, the best on average is advised.
-
-    The candidates of a path are few, and in order of their radii. So 1.5 standard errors are
-    enough. Otherwise the advice is the least radius within one standard error of the best mean.
+    shrunken gain is over 1.5 standard errors. If none is, the advice is the first candidate whose
+    mean score is within one standard error of the best. On a path, that is the least radius.
     """
     reward = scores.reward
     worst, mean, shrunken = reward.min(axis=1), reward.mean(axis=1), shrunken_worst(scores)
@@ -73,16 +71,15 @@ def compare(scores: Scores, is_pooled: Array, seed: int, is_path: bool = False) 
 
     negligible = NEGLIGIBLE * scores.error[pooling].mean()
     is_proven = (columns["worst_lower"] > 0) & (columns["worst_gain"] > negligible)
-    margin = _in_student_t(_LIKELY if is_path else _CLEAR, scores, pooling) * columns["worst_se"]
+    margin = _in_student_t(_LIKELY, scores, pooling) * columns["worst_se"]
     is_likely = columns["shrunken_gain"] > np.maximum(margin, negligible)
     is_ahead = is_proven | is_likely
     if is_ahead.any():
         advised = _first(is_ahead, _descending(scores, shrunken, mean))
     else:
-        advised = _first(~is_pooled, _descending(scores, mean, worst))
-        if is_path:
-            errors = np.linalg.norm(mean_influence - mean_influence[advised], axis=1)
-            advised = int(np.argmax(~is_pooled & (mean >= mean[advised] - errors.clip(negligible))))
+        best = _first(~is_pooled, _descending(scores, mean, worst))
+        errors = np.linalg.norm(mean_influence - mean_influence[best], axis=1)
+        advised = int(np.argmax(~is_pooled & (mean >= mean[best] - errors.clip(negligible))))
     noise = _in_student_t(_CLEAR, scores, pooling) * columns["worst_se"]
     clearly_loses = columns["worst_gain"] < -noise
     columns["ahead"] = is_ahead

@@ -37,7 +37,8 @@ def cv_drol(
     radius of the uncertainty set, from 0 to the whole simplex, with the plug-in estimate of Γ.
 
     Source $l$ scores $s_l = \operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$ on its held-out rows,
-    where $h$ is the call's `benchmark`. With `demean`, the residuals are centred within each fold.
+    where $h$ is the call's `benchmark`. With `demean`, the residuals are centred within each fold,
+    and risks and counts are first moved to one mean.
     The advised radius has the highest $\min_l s_l$, once noise is allowed for, of those that are
     ahead of the best pooled model in that. If none is, it is the least radius whose mean score is
     within one standard error of the best.
@@ -50,13 +51,13 @@ def cv_drol(
     formula, data, group
         As for `drol`. The design, such as a factor's levels, is learnt once from all rows.
     target : data frame, optional
-        Held-out rows are weighted towards it by density ratios. The default search fits
-        "quadratic" ones to all rows; with your own `ratio` or `candidates` they are cross-fitted.
+        Held-out rows are weighted towards it by density ratios. The search fits
+        "quadratic" ones to all rows; a `ratio` of your own is cross-fitted.
         Without a target the rows count equally, and each fit's target is its pooled training rows.
     candidates : dict of dict, optional
         Options of `drol`, by name, to compare in place of the default search. Candidates that
         differ only in `loss`, `prior` or `correction` share one fit. One that cannot be fitted is
-        an error.
+        an error. List the simplest first: it is advised if no other is clearly better.
     hold_out : "rows" or "sources"
         "rows" keeps each `cluster` whole. "sources" leaves out one source at a time, and asks
         how a model fares on a population that may be no mixture of the rest. If the `prior`
@@ -64,8 +65,9 @@ def cv_drol(
     cv : int
         The number of folds that are held out. `folds` is that of the cross-fitting in each fit.
     **options
-        Those of `drol`. Each holds for all candidates, and so narrows the default search. Without
-        a `family`, linear and logistic models both compete for an outcome of 0 and 1.
+        Those of `drol`. Each holds for all candidates, and so narrows the default search. Here
+        `demean` is True by default in every family, under the reward and with no `benchmark`. The
+        default `family` is the binomial for an outcome of 0 and 1, a logical or a factor.
 
     Returns
     -------
@@ -83,7 +85,7 @@ def cv_drol(
     """
     common, reading = _split(options, drol)
     names = callers_names()
-    inputs = Frames(formula, data, group, target, names, **reading)
+    inputs = Frames(formula, data, group, target, names, **reading, **common.for_reading)
     return search(inputs, common, options, candidates, hold_out, cv)
 
 

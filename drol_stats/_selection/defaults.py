@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from drol_stats._crossfit.settings import Settings, each_of
+from drol_stats._data.origin import shown
 from drol_stats._folds.assignment import are_labels
-from drol_stats._inputs.outcomes import as_family
-from drol_stats._inputs.sources import Source, binary_levels
-from drol_stats._learners.outcome import BINOMIAL_NAMES, binomial_name
+from drol_stats._inputs.sources import Source
 from drol_stats._learners.plugins import name_of
 from drol_stats._selection.candidates import Candidate
 from drol_stats._selection.pooled_baselines import has_ample_rows
@@ -31,6 +30,7 @@ _POOLING_WORDS: dict[Borrow, str] = {
     False: "fitted to each source alone",
     "shared": "partially pooled by a mixed model",
     True: "with common slopes and a deviation for each source",
+    "complete": "with common slopes",
 }
 
 
@@ -56,33 +56,32 @@ def source_model_candidates(
     return list(found.values())
 
 
+def models_of(candidate: Candidate) -> Candidate:
+    """Return the candidate that stands for the source models of one of the user's."""
+    settings = replace(
+        candidate.settings, correction="none", loss="reward", prior=None, demean=True
+    )
+    return Candidate(f"{candidate.name} (its source models)", settings, {}, by_source=True)
+
+
 def _learners_and_pooling(common: Settings, sources: Sequence[Source]) -> list[tuple[Any, Borrow]]:
     """For each pooled baseline, some pair reduces to that model when the sources agree."""
-    is_ample, family = has_ample_rows(sources), as_family(common.family)
+    is_ample = has_ample_rows(sources)
     lassos: list[tuple[Any, Borrow]] = [("lasso_cv", "shared"), ("lasso_post", True)]
-    glms: list[tuple[Any, Borrow]] = [("glm", "shared"), ("lasso", True)] if is_ample else lassos
-    linear: list[tuple[Any, Borrow]] = [("ridge", "shared")]
-    if len(sources) <= _MANY_SOURCES:
-        linear.insert(0, ("ridge", False))
-    linear += [("lasso", True)] if is_ample else lassos
-    if family is not None and family.is_linear:
-        return linear
-    if family is not None:
-        return glms if is_ample else [*glms, ("ridge", "shared")]
-    logistic = [(binomial_name(learner), borrow) for learner, borrow in glms]
-    if sources[0].levels is not None:
-        return logistic
-    is_binary = binary_levels(sources) is not None and sources[0].x.offset is None
-    return logistic + linear if is_binary else linear
+    if is_ample:
+        lassos = [("lasso", True)]
+    if not common.family_of(tuple(source.name for source in sources)).is_linear:
+        return [("glm", "shared"), *lassos] if is_ample else [*lassos, ("ridge", "shared")]
+    separate: list[tuple[Any, Borrow]] = [("ridge", False)] if len(sources) <= _MANY_SOURCES else []
+    return [*separate, ("ridge", "shared"), *lassos]
 
 
 def with_scaled_lassos(models: Sequence[Candidate]) -> list[Candidate]:
     """Put the scaled Lasso before each refitted one, so that it is among the pooled baselines."""
-    scaled = {"lasso_post": "lasso", "logistic_post": "logistic_l1"}
     return [
-        replace(each, settings=replace(each.settings, learner=scaled[learner]))
+        replace(each, settings=replace(each.settings, learner="lasso"))
         for each in models
-        if (learner := each.options.get("learner")) in scaled
+        if each.options.get("learner") == "lasso_post"
     ] + list(models)
 
 
@@ -113,9 +112,9 @@ def in_words(settings: Settings, sources: Sequence[Source]) -> str:
     names = dict.fromkeys(map(name_of, each_of(settings.learner)))
     is_named = all(isinstance(spec, str) for spec in each_of(settings.learner))
     known = _LEARNER_WORDS if is_named else {}
-    learners = " or ".join(known.get(BINOMIAL_NAMES.get(name, name), name) for name in names)
+    learners = " or ".join(known.get(name, name) for name in names)
     family = settings.family_of(tuple(source.name for source in sources))
     models = "" if family.is_linear else f"{family.models} models by "
     options = f'learner="{next(iter(names))}", ' if is_named and len(names) == 1 else ""
-    borrow = '"shared"' if settings.borrow == "shared" else settings.borrow
+    borrow = shown(settings.borrow)
     return f"{models}{learners}, {_POOLING_WORDS[settings.borrow]} ({options}borrow={borrow})"

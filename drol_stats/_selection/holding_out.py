@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -19,7 +19,7 @@ from drol_stats._inputs.sources import Source, by_source, stacked
 from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
 from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
-from drol_stats._selection.inner_fits import InnerFits, Predictions, planned
+from drol_stats._selection.inner_fits import InnerFits, Predictions, SourceColumns, planned
 from drol_stats._types import Array, read_only
 
 NEVER = -1
@@ -44,7 +44,9 @@ def _take(source: Source, mask: Array) -> Source:
     matrix = view.of(view.matrix)
     if isinstance(matrix, np.ndarray):
         matrix = read_only(np.asarray(matrix))
-    sampling = view.sampling.with_weights(rescaled(view.sampling.weights))
+    sampling = view.sampling
+    if sampling.exposure is None:  # the weights of rates have one unit in all the sources
+        sampling = sampling.with_weights(rescaled(sampling.weights))
     rows = Rows(matrix, all_sampling=sampling, decompositions={})
     frame = None if source.x.frame is None else source.x.frame.take(view.index)
     x = replace(source.x.subset(positions, rows), frame=frame)
@@ -59,8 +61,8 @@ class Split:
     """Each source's labels. They are `NEVER` in a source that is too small to be held out."""
     names: Mapping[int, str]
     """The folds' names, by label."""
-    caches: dict[int, Cache] | None = None
-    """The models that later candidates can use again, by fold. None keeps nothing."""
+    caches: dict[int, Cache] = field(default_factory=dict)
+    """The models that later candidates can use again, by fold."""
 
     @property
     def scored_folds(self) -> list[Array]:
@@ -68,33 +70,37 @@ class Split:
 
 
 def held_out_predictions(
-    data: Data, split: Split, candidates: Sequence[Candidate], runner: Runner, known: Cache
+    data: Data,
+    split: Split,
+    candidates: Sequence[Candidate],
+    runner: Runner,
+    known: Cache,
+    mean: float | None,
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Return the candidates' held-out predictions for the scored rows, and their failures.
 
     Both are dicts by name. The second says why a candidate that has no predictions failed. Every
-    fold starts from what is `known`.
+    fold starts from what is `known`. If a `mean` is given, `demean` moves every model to it.
     """
     if not any(_reads_frames(candidate.settings) for candidate in candidates):
         data = _without_frames(data)
     masks = {a: [labels == a for labels in split.folds] for a in split.names}
-    caches = {a: (split.caches or {}).get(a, Cache()) for a in masks}
+    caches = {a: split.caches.setdefault(a, Cache()) for a in masks}
     for cache in caches.values():
         cache.update(known)
     _add_ratios(data, masks, candidates, caches, runner)
     keys = list(product(masks, sharing(candidates, [Stage.POOLED_MODELS, Stage.FOLDS])))
-    keeps = split.caches is not None
-    tasks = [(data, masks[a], group, caches[a], keeps) for a, group in keys]
+    tasks = [(data, masks[a], group, caches[a], mean) for a, group in keys]
     results = runner.map(_predict_fold, tasks, "Cross-validation")
 
     fold = np.concatenate(split.scored_folds)
     predictions = {
-        c.name: np.empty((len(fold), 2) if c.by_source else len(fold)) for c in candidates
+        c.name: np.empty((len(fold), len(SourceColumns._fields)) if c.by_source else len(fold))
+        for c in candidates
     }
     failures: dict[str, str] = {}
     for (a, _), (result, cache) in zip(keys, results, strict=True):
-        if split.caches is not None:
-            split.caches.setdefault(a, Cache()).update(cache)
+        caches[a].update(cache)
         for name, values in result.items():
             if isinstance(values, DrolError):
                 failures.setdefault(name, f"with {split.names[a]} held out, {values}")
@@ -136,19 +142,19 @@ def _add_ratios(
 def _fit_ratios(data: Data, held: Sequence[Array], each: Sequence[Settings]) -> Cache:
     training, cache = _training(data, held), Cache()
     for given in each:
-        settings = _inner(given, data, training)
+        settings = _inner(given, data, training, None)
         with suppress(DrolError):  # each candidate that needs these ratios will meet the error
             cached_ratios(planned(training, settings)[1], settings, cache)
     return cache
 
 
 def _predict_fold(
-    data: Data, held: Sequence[Array], group: Sequence[Candidate], known: Cache, keeps: bool
+    data: Data, held: Sequence[Array], group: Sequence[Candidate], known: Cache, mean: float | None
 ) -> tuple[Predictions, Cache]:
-    """Predict the `held` rows, source after source, and return the cache too if it `keeps`."""
+    """Predict the `held` rows, source after source, and return the cache too."""
     training, cache = _training(data, held), Cache()
     cache.update(known)
-    settings = {c.name: _inner(c.on(training.sources), data, training) for c in group}
+    settings = {c.name: _inner(c.on(training.sources), data, training, mean) for c in group}
     sources = _chosen_rows(data, held).sources
     fits = InnerFits(training, stacked([source.x for source in sources]), data.names, cache)
     predictions: Predictions = {}
@@ -160,21 +166,24 @@ def _predict_fold(
             predictions[candidate.name] = fits.predict_by_source(settings[candidate.name], owners)
         elif candidate.pooled:
             predictions[candidate.name] = fits.predict_pooled(settings[candidate.name])
-    return predictions, cache if keeps else Cache()
+    return predictions, cache
 
 
 def _training(data: Data, held: Sequence[Array]) -> Data:
     return _chosen_rows(data, [~mask for mask in held])
 
 
-def _inner(settings: Settings, whole: Data, training: Data) -> Settings:
+def _inner(settings: Settings, whole: Data, training: Data, mean: float | None) -> Settings:
     """Return the settings for a fit within one fold of the cross-validation.
 
     That fit is quiet and serial, and drops the learner and ratio of a source that is held out.
 
-    The sources' rows are scored, so `target_mean` is dropped too.
     """
-    settings = replace(settings, n_jobs=1, progress=False, target_mean=None)
+    settings = replace(settings, n_jobs=1, progress=False)
+    if mean is not None and settings.demean:
+        parts = [training.target] if training.target else [s.x for s in training.sources]
+        exposure = np.average([x.sampling.mean_exposure for x in parts], weights=[*map(len, parts)])
+        settings = replace(settings, target_mean=mean * float(exposure))
     if training.names == whole.names:
         return settings
     kept = [whole.names.index(name) for name in training.names]

@@ -5,13 +5,14 @@ A candidate that cannot be fitted gives its error as a value, since the others m
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from drol_stats._api.pipeline import nuisance_estimates
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.estimate import Estimate, solve
+from drol_stats._crossfit.intercepts import known_mean, links_of
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.outcome_models import pooled_model
 from drol_stats._crossfit.ratios import Reweighting
@@ -23,11 +24,22 @@ from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._folds.assignment import are_labels
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Covariates
-from drol_stats._learners.models import predict_one
+from drol_stats._learners.models import Models
 from drol_stats._priors.sets import region_of
+from drol_stats._sampling import stacked_sampling
 from drol_stats._types import Array, Names
 
 Predictions: TypeAlias = dict[str, Array | DrolError]
+
+
+class SourceColumns(NamedTuple):
+    """The columns that stand for some source models. The mixture is by the sources' shares."""
+
+    own: Array
+    """f̂_l, for each row's own source l."""
+    moved: Array
+    """f̃_l, which is f̂_l without `demean`."""
+    mixture: Array
 
 
 def folds_for(data: Data, settings: Settings) -> Any:
@@ -68,29 +80,45 @@ class InnerFits:
         return predictions
 
     def predict_by_source(self, settings: Settings, owners: Names) -> Array | DrolError:
-        """Return two columns: each row's own source's model, and the mixture by shares of the rows.
+        """Return the columns of `SourceColumns`.
 
         `owners` has each row's source. Where that is held out, the mixture stands in for its model.
         """
         try:
             nuisance = self._nuisance(settings)
-            models = final_models(nuisance.fits).predict(self.held_out)
+            models, mean = final_models(nuisance.fits), nuisance.common_mean
+            if mean is None:
+                fitted = moved = models.predict(self.held_out)
+            else:
+                links = links_of(nuisance.fits, models, self.held_out)
+                fitted, moved = nuisance.family.mean(links), mean.moved(links)
         except DrolError as error:
             return error
-        both = np.column_stack([models, models @ nuisance.row_shares])
+        mixture = moved @ nuisance.row_shares
         position = {name: s for s, name in enumerate(nuisance.names)}
-        own = both[np.arange(len(both)), [position.get(name, -1) for name in owners]]
-        return np.column_stack([own, both[:, -1]])
+        own = np.array([position.get(name, -1) for name in owners])
+        columns = (np.where(own < 0, mixture, f[np.arange(len(own)), own]) for f in (fitted, moved))
+        return np.column_stack([*columns, mixture])
 
     def _nuisance(self, settings: Settings) -> NuisanceEstimates:
         plans, reweighting = planned(self.training, settings)
         return nuisance_estimates(self.training.sources, plans, reweighting, settings, self.cache)
 
     def predict_pooled(self, settings: Settings) -> Array | DrolError:
-        learner = settings.learners(self.training.names)[0]
+        """Predict as a fit with borrow="complete" would, whose sources all have one moved model."""
+        learner, sources = settings.learners(self.training.names)[0], self.training.sources
         try:
-            model = pooled_model(self.training.sources, learner, settings, self.cache)
-            return predict_one(model, self.held_out, "`learner`")
+            model = pooled_model(sources, learner, settings, self.cache)
+            models, family = Models([model], ["`learner`"]), learner.family
+            if settings.target_mean is None:
+                return models.predict(self.held_out)[:, 0]
+            parts = [self.training.target] if self.training.target else [s.x for s in sources]
+            target = stacked_sampling([x.sampling for x in parts])
+            links = np.concatenate([models.links(x, family)[:, 0] for x in parts])
+            shift = family.shifts_to(
+                known_mean(family, settings.target_mean, target), links, target
+            )
+            return family.mean(models.links(self.held_out, family)[:, 0] + shift)
         except DrolError as error:
             return error
 
@@ -109,9 +137,9 @@ class InnerFits:
             try:
                 estimate = self._solved(nuisance, settings, ties_matter.get(correction, True))
                 if correction not in models:
-                    models[correction] = estimate.unshifted_at(self.held_out)
+                    models[correction] = estimate.at(self.held_out)
                     ties_matter[correction] = _ties_matter(estimate, models[correction])
-                predictions[name] = estimate.mixed(models[correction] + estimate.shift.by_model)
+                predictions[name] = estimate.mixed(models[correction])
             except DrolError as error:
                 predictions[name] = error
         return predictions
@@ -147,6 +175,5 @@ def _prior_applies(settings: Settings, names: Names) -> bool:
 
 def _ties_matter(estimate: Estimate, models: Array) -> bool:
     """Whether weights that tie under Γ̂ predict differently here. Breaking ties is slow."""
-    averaged = models + estimate.shift.by_model
-    differences = averaged @ estimate.problem.geometry.flat.T
-    return bool(np.abs(differences).max(initial=0) > 1e-9 * np.ptp(averaged))
+    differences = models @ estimate.problem.geometry.flat.T
+    return bool(np.abs(differences).max(initial=0) > 1e-9 * np.ptp(models))

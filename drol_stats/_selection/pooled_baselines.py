@@ -11,13 +11,9 @@ from dataclasses import replace
 from drol_stats._crossfit.settings import Settings, Stage, agree, each_of
 from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Source
-from drol_stats._learners.outcome import (
-    BINOMIAL_NAMES,
-    OutcomeLearner,
-    binomial_name,
-    unpenalised_name,
-)
+from drol_stats._learners.outcome import OutcomeLearner
 from drol_stats._learners.plugins import name_of
+from drol_stats._learners.unpenalised import unpenalised_name
 from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
 
 _AMPLE_ROWS_PER_COLUMN = 200  # an unpenalised fit's error is then within 0.5% of the least
@@ -26,7 +22,7 @@ _FEW_COLUMNS = 10  # shrinking so few gains least squares under a standard error
 
 def has_ample_rows(sources: Sequence[Source]) -> bool:
     """Whether the pooled rows are so many that no penalty is worth tuning."""
-    clusters = sum(source.x.sampling.effective_count for source in sources)
+    clusters = sum(source.x.sampling.without_exposure.effective_count for source in sources)
     return clusters >= _AMPLE_ROWS_PER_COLUMN * sources[0].x.rows.width
 
 
@@ -46,13 +42,19 @@ def pooled_baselines(
                 *_peers(OutcomeLearner.of(own, as_family(theirs.family)), sources),
             ):
                 settings = replace(
-                    common, learner=learner, family=theirs.family, unpenalized=theirs.unpenalized
+                    common,
+                    learner=learner,
+                    family=theirs.family,
+                    unpenalized=theirs.unpenalized,
+                    borrow="complete",
+                    correction="none",
+                    refit=True,
                 )
                 if not any(
                     agree(settings, baseline.settings, NUISANCE_STAGES) for baseline in baselines
                 ):
                     name = _free_name(f"pooled {name_of(learner)}", [*candidates, *baselines])
-                    baselines.append(Candidate(name, settings, {}, pooled=True))
+                    baselines.append(Candidate(name, settings, {}, radius=0, pooled=True))
     return baselines
 
 
@@ -64,16 +66,13 @@ def _peers(learner: OutcomeLearner, sources: Sequence[Source]) -> tuple[str, ...
     if not learner.is_built_in:
         return ()
     width, is_ample = sources[0].x.rows.width, has_ample_rows(sources)
-    fewest = min(source.x.sampling.effective_rows for source in sources)
-    properties = learner.settled(fewest / 2, width).properties  # the folds leave over half
-    peers: tuple[str, ...] = ("ridge",)
-    if properties.selects:
-        peers = (unpenalised_name(learner.family),) if is_ample else ("lasso_cv", "lasso_post")
-    elif is_ample or width <= _FEW_COLUMNS:
-        peers = ()
-    elif learner.name in BINOMIAL_NAMES:
-        peers = ("lasso_cv", "lasso_post")  # those names have no ridge
-    return tuple(map(binomial_name, peers)) if learner.name in BINOMIAL_NAMES else peers
+    fewest = min(source.x.sampling.without_exposure.effective_rows for source in sources)
+    learner = learner.if_ample(fewest / 2, width)  # the folds leave over half
+    lassos = (unpenalised_name(learner.family),) if is_ample else ("lasso_cv", "lasso_post")
+    ridge = () if is_ample or width <= _FEW_COLUMNS else ("ridge",)
+    if learner.spec == "auto":  # it may become either kind
+        return *lassos, *ridge
+    return lassos if learner.properties.selects else ridge
 
 
 def _free_name(stem: str, others: Sequence[Candidate]) -> str:

@@ -9,12 +9,15 @@ import pandas as pd
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Data
 from drol_stats._errors import listing
+from drol_stats._inputs.exposure import as_counts, in_counts
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._priors.sets import Simplex
+from drol_stats._sampling import stacked_sampling
 from drol_stats._selection import defaults
 from drol_stats._selection.candidates import Candidate
 from drol_stats._selection.holding_out import NEVER
-from drol_stats._selection.validation import Searched, Validation
+from drol_stats._selection.two_steps import Searched
+from drol_stats._selection.validation import Validation
 
 SCORES = ["worst", "worst_gain", "worst_se", "mean", "mean_gain", "mean_se"]
 
@@ -48,9 +51,10 @@ def predictions(
     sources, is_scored = data.sources, np.concatenate(searched.split.folds) != NEVER
     values = np.full((len(is_scored), 4), np.nan)
     values[:, 0] = np.repeat(np.arange(len(sources)), [len(source.y) for source in sources])
-    values[:, 1] = np.concatenate([source.y for source in sources])
     values[is_scored, 2] = searched.predictions[advice]
     values[is_scored, 3] = searched.predictions[pooling]
+    values[:, 2:] = in_counts(values[:, 2:], stacked_sampling([s.x.sampling for s in sources]))
+    values[:, 1] = np.concatenate([as_counts(source).y for source in sources])
     found = origin.labelled.spread(values[origin.order], ["source", "y", "advised", "pooled"])
     codes = found["source"].fillna(-1).astype(int)
     return found.assign(source=pd.Categorical.from_codes(codes, source_index(data.names)))
@@ -63,19 +67,20 @@ def source_models(advice: Candidate, searched: Searched, data: Data) -> str:
     return text
 
 
-def notes(validation: Validation, is_linear_for_events: bool) -> list[str]:
+def notes(validation: Validation) -> list[str]:
     data, found = validation.data, []
     scored = {source.name for source in validation.scored}
-    if tiny := [name for name in data.names if name not in scored]:
+    family, unscored = (
+        validation.common.family_of(data.names),
+        [s for s in data.sources if s.name not in scored],
+    )
+    if alike := [source.name for source in unscored if family.is_degenerate(source.y)]:
+        found.append(f"Every outcome is the same in source {listing(alike)}, so it is not scored.")
+    if tiny := [source.name for source in unscored if source.name not in alike]:
         found.append(
             f"Too small to hold rows out, and so not scored: {len(tiny)} of the "
             f"{len(data.names)} sources ({listing(tiny)}). Their rows train every fit. For "
             "intervals, `effects` or `assess`, merge such sources or leave them out."
-        )
-    if is_linear_for_events:
-        found.append(
-            "Linear models predicted this outcome of 0 and 1 best, but their predictions can leave "
-            '[0, 1]. For probabilities, pass family="binomial".'
         )
     if data.target is not None and validation.hold_out == "rows" and len(scored) > 2:
         found.append(

@@ -10,12 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.plots import plot
 from drol_stats._results.summary import event
-from drol_stats._selection.plot import draw, draw_path
+from drol_stats._selection.plot import draw
 from drol_stats._selection.report import SCORES
 from drol_stats._selection.verdict import decimals, why_not_the_winner
 from drol_stats._types import Array
@@ -32,8 +31,8 @@ class DrolCV:
     ----------
     advised : DrolFit
         The fit to use, on all rows. Of the candidates that are `ahead`, it has the highest
-        `shrunken_gain`. If none is, it has the best mean score, or on a path the least radius
-        within one standard error of that. This is usually near pooling.
+        `shrunken_gain`. If none is, it is the first whose mean score is within one standard error
+        of the best. On a path that is the least such radius, which is usually near pooling.
     advice : str
         Its candidate's name.
     verdict : str
@@ -45,9 +44,9 @@ class DrolCV:
         `candidates` or a `prior`.
     source_models : str or None
         The source models that the default search chose, in words.
-    pooled_fit : Baseline
-        The pooled model that the verdict compares with, fitted on all rows. Its `predict` takes
-        rows in the form that the search was given.
+    pooled_fit : DrolFit
+        The pooled model that the verdict compares with, fitted on all rows. Its sources all have
+        the pooled slopes, and their shares as fixed weights. It has `coef` in every family.
     predictions : DataFrame
         A row for each labelled row, with its `source`, its outcome `y`, and the held-out
         predictions of the `advised` and the `pooled` model under `folds`.
@@ -61,9 +60,9 @@ class DrolCV:
         `worst_lower` is a 95% lower bound on the gain in the worst source. It holds for all rows
         at once, and against every pooled model.
         `shrunken_gain` is the gain over every pooled model once the noise is taken out of the
-        scores' spread. `ahead` says that this is over 1.5 standard errors (2 among your own
-        `candidates`), or that the bound is over zero.
-        `pooled` marks the pooled models, and `family` the candidates that share their models.
+        scores' spread. `ahead` says that this is over 1.5 standard errors, or that the bound is
+        over zero. `pooled` marks the pooled models, and `family` the candidates that share their
+        models.
     by_source : DataFrame
         The scores, with the rows of `table` and a column per source. A source that is too small to
         hold rows out has NaN.
@@ -94,23 +93,21 @@ class DrolCV:
     method: str
     advised: DrolFit
     advice: str
+    pooled_fit: DrolFit
     path: pd.DataFrame | None = None
     source_models: str | None = None
-    pooled_fit: Baseline | None = None
     predictions: pd.DataFrame | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the path, and return the axes.
+        """Draw the candidates' gains over pooling, and return the axes.
 
-        It shows each radius's gain over pooling in the worst and in the mean source, with one
-        standard error either side. Without a path, each candidate's score in its worst source is
-        drawn against its mean score.
+        The gains are those in the worst and in the mean source, with one standard error either
+        side.
         """
-        if self.path is None:
-            return plot(partial(draw, self.table, self.advice, self.winner), "cv", ax, 0, {})
-        return plot(partial(draw_path, self.path, self.advice, self.pooling), "cv", ax, 0, {})
+        gains, are_radii = self.table.loc[list(self.candidates)], self.path is not None
+        return plot(partial(draw, gains, are_radii, self.advice, self.pooling), "cv", ax, 0, {})
 
     def __repr__(self) -> str:
         lead = [f"Advised: {self.advice!r}. The fit is in `advised`.", self.verdict]

@@ -117,18 +117,6 @@ def averaged(repeats: Sequence[Scores]) -> Scores:
     return Scores(*(np.mean([getattr(each, name) for each in repeats], axis=0) for name in names))
 
 
-def squared_errors(
-    sources: Sequence[Source], predictions: Array, folds: Sequence[Array], centring: Centring
-) -> Array:
-    """Return the squared error of each column of `predictions`, for each of the stacked rows."""
-    by_source = np.split(predictions, np.cumsum([len(source.y) for source in sources])[:-1])
-    residuals = [
-        _centred_by_fold(centring, source.y[:, None] - own, fold, source.x.sampling)
-        for source, own, fold in zip(sources, by_source, folds, strict=True)
-    ]
-    return np.vstack(residuals) ** 2
-
-
 def with_unseen_clusters(scores: Scores) -> Scores:
     """Add a pseudo-cluster to each source whose standard errors would be under `least_se`.
 

@@ -14,7 +14,7 @@ from drol_stats._types import Array, read_only
 
 
 def scored_sources(data: Data, hold_out: str, cv: int, common: Settings) -> list[Source]:
-    """Return the sources that are large enough to be held out.
+    """Return the sources that are large enough to be held out, and have slopes of their own.
 
     If too few are, all are returned, so that the error about their sizes follows.
     """
@@ -27,24 +27,23 @@ def scored_sources(data: Data, hold_out: str, cv: int, common: Settings) -> list
     clusters, rows = cv, 2 * cv  # under `demean` a score is a variance within each fold
     if hold_out == "sources":
         clusters, rows = 1 if are_labels(data.folds) else data.folds, 2
-    large = [
-        source
-        for source in data.sources
-        if source.x.sampling.count >= clusters and len(source.y) >= rows * common.demean
-    ]
+    family = common.family_of(data.names)
+    large = [source for source in data.sources if source.x.sampling.count >= clusters]
+    if common.demean:
+        large = [s for s in large if len(s.y) >= rows and not family.is_degenerate(s.y)]
     return large if len(large) >= least else list(data.sources)
 
 
-def row_split(data: Data, scored: Sequence[Source], cv: int, seed: int, keeps: bool) -> Split:
+def row_split(data: Data, scored: Sequence[Source], cv: int, seed: int) -> Split:
     folds = _with_never(data, scored, row_folds(scored, cv, seed))
-    return Split(folds, {a: f"fold {a}" for a in range(cv)}, {} if keeps else None)
+    return Split(folds, {a: f"fold {a}" for a in range(cv)})
 
 
-def source_split(data: Data, scored: Sequence[Source], keeps: bool) -> Split:
+def source_split(data: Data, scored: Sequence[Source]) -> Split:
     labels = [data.names.index(source.name) for source in scored]
     folds = [np.full(len(source.y), s) for s, source in zip(labels, scored, strict=True)]
     names = {s: f"source {data.names[s]!r}" for s in labels}
-    return Split(_with_never(data, scored, folds), names, {} if keeps else None)
+    return Split(_with_never(data, scored, folds), names)
 
 
 def _with_never(data: Data, scored: Sequence[Source], folds: Sequence[Array]) -> list[Array]:

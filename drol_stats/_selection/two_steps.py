@@ -1,23 +1,26 @@
-"""The default search: choose the source models by how well they predict, and then the radius.
+"""The search: choose the source models by how well they predict, and then compare the candidates.
 
 The first question has all the rows behind it. Only the second is left to the worst source, whose
-score is the noisiest there is.
+score is the noisiest there is. The candidates are a path of radii, or else the user's own.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from drol_stats._inputs.sources import Source, binary_levels
-from drol_stats._sampling import stacked_sampling
+from drol_stats._learners import plugins
 from drol_stats._selection import defaults
-from drol_stats._selection.candidates import Candidate
+from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
 from drol_stats._selection.comparison import Comparison, compare
 from drol_stats._selection.holding_out import Split
+from drol_stats._selection.outcomes import Deviances, deviances
 from drol_stats._selection.pooled_baselines import pooled_baselines
-from drol_stats._selection.scores import averaged, squared_errors
-from drol_stats._selection.validation import Searched, Validation, first_failure
+from drol_stats._selection.scores import Scores, averaged
+from drol_stats._selection.validation import Validation, first_failure
 from drol_stats._types import Array
 
 _FEW_CLUSTERS = 200  # in the smallest source
@@ -25,81 +28,163 @@ _MOST_SPLITS = 4
 _POSSIBLE = 0.5  # standard errors, under which a gain is not worth another split
 
 
-def two_steps(validation: Validation, fixed: Mapping[str, Any]) -> Searched:
+class Searched(NamedTuple):
+    candidates: list[Candidate]
+    """Those that could be fitted, with the pooled baselines last."""
+    families: Mapping[str, str]
+    """The name of each candidate's source models."""
+    split: Split
+    predictions: Mapping[str, Array]
+    """The held-out predictions under that split, which is the first."""
+    scores: Scores
+    comparison: Comparison
+    failures: dict[str, str]
+    n_splits: int
+    n_models: int
+
+
+def along_radii(validation: Validation, fixed: Mapping[str, Any]) -> Searched:
+    """Run the default search.
+
+    If no radius is ahead, the fit to be used is the mixture by shares. So the source models are
+    then chosen by that mixture's deviance alone.
+    """
     common, data = validation.common, validation.data
     must_pool = defaults.needs_partial_pooling(data.sources, validation.cv, data.folds)
     tried = defaults.source_model_candidates(common, fixed, data.sources, must_pool)
     baselines = pooled_baselines(defaults.with_scaled_lassos(tried), common, data.sources)
+    contest = _Contest.of(validation, tried, baselines)
 
-    split = validation.split(0, keeps=True)
-    validation.tune_once(tried + baselines)
-    competing = tried if len(tried) > 1 else []
-    predictions, failures = validation.predictions(split, competing + baselines)
-    baselines = [baseline for baseline in baselines if baseline.name in predictions]
-    fitted = [models for models in tried if models.name not in failures]
-    if not (fitted and baselines):
+    def along(models: Candidate) -> Searched:
+        path = defaults.path_candidates(models, common, fixed)
+        return contest.compared(path, {candidate.name: models.name for candidate in path})
+
+    searched = along(contest.models)
+    if searched.comparison.columns["ahead"].any() or contest.for_mixture is contest.models:
+        return searched
+    return along(contest.for_mixture)
+
+
+def among(validation: Validation, candidates: Sequence[Candidate]) -> Searched:
+    """Compare the user's own candidates. Their source models compete only to give ỹ."""
+    common, data = validation.common, validation.data
+    groups = sharing(candidates, NUISANCE_STAGES)
+    with_link = [own for own, *_ in groups if not own.settings.family_of(data.names).is_linear]
+    tried = [defaults.models_of(candidate) for candidate in with_link if common.demean]
+    validation.tune_once(candidates)
+    contest = _Contest.of(validation, tried, pooled_baselines(candidates, common, data.sources))
+    families = {c.name: _family_name(group) for group in groups for c in group}
+    searched = contest.compared(candidates, families)
+    if failures := {
+        c.name: searched.failures[c.name] for c in candidates if c.name in searched.failures
+    }:
         raise first_failure(failures)
-    models = _best_models(validation, split, fitted, predictions) if competing else tried[0]
-
-    path = defaults.path_candidates(models, common, fixed)
-    of_path, failed = validation.predictions(split, path)
-    path = [candidate for candidate in path if candidate.name in of_path]
-    if not path:
-        raise first_failure(failed)
-    predictions, failures, candidates = predictions | of_path, failures | failed, path + baselines
-
-    is_pooled = np.array([candidate.pooled for candidate in candidates])
-    scores = [validation.scores(split, candidates, predictions)]
-    found = compare(scores[0], is_pooled, common.seed, is_path=True)
-    while len(scores) < _most_splits(validation) and _is_close(found, is_pooled):
-        another = validation.split(len(scores))
-        again, failed = validation.predictions(another, candidates)
-        if failed:
-            raise first_failure(failed)
-        scores.append(validation.scores(another, candidates, again))
-        found = compare(averaged(scores), is_pooled, common.seed, is_path=True)
-    families = {candidate.name: models.name for candidate in path}
-    return Searched(
-        candidates,
-        families,
-        split,
-        predictions,
-        averaged(scores),
-        found,
-        failures,
-        len(scores),
-        len(fitted),
-    )
+    return searched
 
 
-def _best_models(
-    validation: Validation,
-    split: Split,
-    tried: Sequence[Candidate],
-    predictions: Mapping[str, Array],
-) -> Candidate:
-    """Choose by two squared errors over all rows: of a row's own source's model, and the mixture's.
+@dataclass(frozen=True, eq=False)
+class _Contest:
+    """The chosen source models and the baselines, with their predictions under each split."""
 
-    For an outcome of 0 and 1, linear models must beat the best logistic ones by a standard error.
+    validation: Validation
+    ranked: Sequence[tuple[Candidate, Deviances]]
+    baselines: Sequence[Candidate]
+    failures: dict[str, str]
+    splits: list[Split]
+    known: list[dict[str, Array]] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, validation: Validation, tried: Sequence[Candidate], baselines: Sequence[Candidate]
+    ) -> "_Contest":
+        split, names = validation.split(0), validation.data.names
+        validation.tune_once([*tried, *baselines])
+        if len(tried) < 2:
+            return cls(validation, [(m, Deviances(0, 0)) for m in tried], baselines, {}, [split])
+        predictions, failures = validation.predictions(split, tried)
+        if not predictions:
+            raise first_failure(failures)
+        ranked, demean = [], bool(validation.common.demean)
+        for models in (models for models in tried if models.name in predictions):
+            family = models.settings.family_of(names)
+            found = deviances(validation.scored, predictions[models.name], family, demean)
+            ranked.append((models, found))
+        return cls(validation, ranked, baselines, failures, [split])
+
+    @property
+    def models(self) -> Candidate:
+        """The source models with the least sum of both deviances."""
+        return min(self.ranked, key=lambda pair: sum(pair[1]))[0]
+
+    @property
+    def for_mixture(self) -> Candidate:
+        return min(self.ranked, key=lambda pair: pair[1].mixture)[0]
+
+    @cached_property
+    def moving(self) -> Candidate | None:
+        """The source models that give ỹ, or None if centring the residuals does as much."""
+        if not (self.ranked and self.validation.common.demean):
+            return None
+        is_linear = self.models.settings.family_of(self.validation.data.names).is_linear
+        return None if is_linear else self.models
+
+    @cached_property
+    def mean(self) -> float | None:
+        """The one mean at which all the models are scored."""
+        if self.moving is None:
+            return None
+        with plugins.blame(f"Candidate {self.moving.name!r} could not be fitted"):
+            return self.validation.common_mean(self.moving)
+
+    def compared(self, candidates: Sequence[Candidate], families: Mapping[str, str]) -> Searched:
+        """Score the candidates against the baselines, on more splits while the verdict is close."""
+        validation, seed = self.validation, self.validation.common.seed
+        first, failures = self._predictions(0, [*candidates, *self.baselines])
+        fitted = [c for c in [*candidates, *self.baselines] if c.name in first]
+        is_pooled = np.array([candidate.pooled for candidate in fitted], dtype=bool)
+        if is_pooled.all() or not is_pooled.any():
+            raise first_failure(failures)
+
+        scores = [validation.scores(self.splits[0], fitted, first, self.moving)]
+        found = compare(scores[0], is_pooled, seed)
+        while len(scores) < len(self.splits) or (
+            len(scores) < _most_splits(validation) and _is_close(found, is_pooled)
+        ):
+            again, failed = self._predictions(len(scores), fitted)
+            if failed:
+                raise first_failure(failed)
+            scores.append(validation.scores(self.splits[len(scores)], fitted, again, self.moving))
+            found = compare(averaged(scores), is_pooled, seed)
+        return Searched(
+            fitted, families, self.splits[0], first, averaged(scores), found,
+            self.failures | failures, len(scores), len(self.ranked),
+        )  # fmt: skip
+
+    def _predictions(
+        self, repeat: int, candidates: Sequence[Candidate]
+    ) -> tuple[dict[str, Array], dict[str, str]]:
+        """Predict under one split. The baselines and the models for ỹ are predicted only once."""
+        if repeat == len(self.splits):
+            self.splits.append(self.validation.split(repeat))
+        if repeat == len(self.known):
+            self.known.append({})
+        known, moving = self.known[repeat], [self.moving] if self.moving else []
+        wanted = [c for c in [*candidates, *moving] if c.name not in known]
+        found, failures = self.validation.predictions(self.splits[repeat], wanted, self.mean)
+        if self.moving is not None and self.moving.name in failures:
+            raise first_failure(failures)
+        known |= {c.name: found[c.name] for c in [*self.baselines, *moving] if c.name in found}
+        return known | found, failures
+
+
+def _family_name(group: Sequence[Candidate]) -> str:
+    """Name a group by the parts that all its names share, such as "ridge, borrow".
+
+    If they share none, the group is named after its first candidate.
     """
-    sources, centring = validation.scored, validation.common.centring
-    errors = np.column_stack(
-        [
-            squared_errors(sources, predictions[each.name], split.scored_folds, centring).sum(
-                axis=1
-            )
-            for each in tried
-        ]
-    )
-    sampling = stacked_sampling([source.x.sampling for source in sources])
-    means = sampling.mean(errors)
-    best = int(means.argmin())
-    is_logistic = [each.settings.family_of(validation.data.names).has_event for each in tried]
-    if any(is_logistic):
-        logistic = int(np.where(is_logistic, means, np.inf).argmin())
-        noise = np.linalg.norm(sampling.influence(errors[:, logistic] - errors[:, best]))
-        best = logistic if means[logistic] - means[best] <= noise else best
-    return tried[best]
+    parts = [candidate.name.split(", ") for candidate in group]
+    shared = ", ".join(part for part in parts[0] if all(part in others for others in parts))
+    return shared or (group[0].name + " and its updates")
 
 
 def _most_splits(validation: Validation) -> int:
@@ -109,7 +194,7 @@ def _most_splits(validation: Validation) -> int:
 
 def _information(source: Source) -> float:
     """Return the effective number of clusters, or for a binary outcome twice the rarer class's."""
-    sampling = source.x.sampling
+    sampling = source.x.sampling.without_exposure
     if binary_levels([source]) is None:
         return sampling.effective_count
     prevalence = sampling.mean(source.y)

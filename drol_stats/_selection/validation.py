@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from drol_stats._api.pipeline import nuisance_estimates
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.outcome_models import tune_pooled_penalty
 from drol_stats._crossfit.settings import Settings
@@ -19,8 +19,9 @@ from drol_stats._sampling import Sampling
 from drol_stats._seeds import REPEATED_SPLITS, task_seed
 from drol_stats._selection import splits
 from drol_stats._selection.candidates import Candidate
-from drol_stats._selection.comparison import Comparison
 from drol_stats._selection.holding_out import Split, held_out_predictions
+from drol_stats._selection.inner_fits import planned
+from drol_stats._selection.outcomes import with_moved_outcomes
 from drol_stats._selection.scores import Scores, held_out_benchmark, score, scoring_weights
 from drol_stats._types import Array
 
@@ -33,8 +34,6 @@ class Validation:
     hold_out: str
     cv: int
     common: Settings
-    balances: bool
-    """Whether the scores are weighted by `_balanced`, in place of the call's own `ratio`."""
     all_rows: Cache = field(default_factory=Cache)
     """The models that have been fitted to all the rows."""
     penalties: Cache = field(default_factory=Cache)
@@ -45,45 +44,59 @@ class Validation:
         That flatters a pooled model and the source models built on it alike, and only a little.
         """
         for candidate in candidates:
-            if candidate.pooled or candidate.settings.borrow:
+            if candidate.settings.borrow:
                 settings = replace(candidate.settings, progress=False)
-                if candidate.pooled:
-                    settings = replace(settings, borrow=False)
                 with suppress(DrolError):  # the candidate will meet the error in its folds
                     tune_pooled_penalty(self.data.sources, settings, self.all_rows, self.penalties)
 
-    def split(self, repeat: int, keeps: bool = False) -> Split:
-        """Draw a split. If it `keeps` its models, later candidates can use them again."""
+    def split(self, repeat: int) -> Split:
         seed = task_seed(self.common.seed, REPEATED_SPLITS, repeat) if repeat else self.common.seed
         if self.hold_out == "rows":
-            found = splits.row_split(self.data, self.scored, self.cv, seed, keeps)
+            found = splits.row_split(self.data, self.scored, self.cv, seed)
         else:
-            found = splits.source_split(self.data, self.scored, keeps)
+            found = splits.source_split(self.data, self.scored)
         if self.common.demean and not repeat:
             splits.check_for_demean(self.scored, found.scored_folds)
         return found
 
     def predictions(
-        self, split: Split, candidates: Sequence[Candidate]
+        self, split: Split, candidates: Sequence[Candidate], mean: float | None = None
     ) -> tuple[dict[str, Array], dict[str, str]]:
-        return held_out_predictions(
-            self.data, split, candidates, self.common.runner, self.penalties
-        )
+        runner = self.common.runner
+        return held_out_predictions(self.data, split, candidates, runner, self.penalties, mean)
+
+    def common_mean(self, models: Candidate) -> float:
+        """Return the mean m to which `demean` moves these source models, fitted to all rows."""
+        settings = replace(models.settings, progress=False)
+        plans, reweighting = planned(self.data, settings)
+        found = nuisance_estimates(self.data.sources, plans, reweighting, settings, self.all_rows)
+        assert found.common_mean is not None
+        return found.common_mean.value
 
     def scores(
-        self, split: Split, candidates: Sequence[Candidate], predictions: Mapping[str, Array]
+        self,
+        split: Split,
+        candidates: Sequence[Candidate],
+        predictions: Mapping[str, Array],
+        moving: Candidate | None,
     ) -> Scores:
+        """Score the candidates against y, or against the ỹ of the `moving` source models."""
         common, folds, names = self.common, split.scored_folds, self.data.names
-        sampling = self._weighted_rows(folds)
+        sources, sampling = self.scored, self._weighted_rows(folds)
         family = common_family(c.settings.family_of(names) for c in candidates if not c.pooled)
-        benchmark = held_out_benchmark(self.scored, np.concatenate(folds), common, family)
+        benchmark = held_out_benchmark(sources, np.concatenate(folds), common, family)
+        if moving is not None:
+            sources = with_moved_outcomes(
+                sources, predictions[moving.name], moving.settings.family_of(names), sampling,
+                were_unseen=self.hold_out == "sources",
+            )  # fmt: skip
         stacked = np.column_stack([benchmark, *(predictions[c.name] for c in candidates)])
-        return score(self.scored, stacked, folds, sampling, common.centring, common.seed)
+        return score(sources, stacked, folds, sampling, common.centring, common.seed)
 
     def _weighted_rows(self, folds: Sequence[Array]) -> list[Sampling]:
         if self.data.target is None:
             return [source.x.sampling for source in self.scored]
-        if self.balances:
+        if isinstance(self.common.ratio, str) and self.common.ratio == "auto":
             return self._balanced
         if self.hold_out == "sources":
             folds = splits.folds_for_ratios(self.scored, self.cv, self.common.seed)
@@ -100,21 +113,6 @@ class Validation:
         one_fold = [np.zeros(len(source.y), dtype=int) for source in self.scored]
         settings = replace(self.common, ratio="quadratic")
         return scoring_weights(self.scored, one_fold, self.data, settings)
-
-
-class Searched(NamedTuple):
-    candidates: list[Candidate]
-    """Those that could be fitted, with the pooled baselines last."""
-    families: Mapping[str, str]
-    """The name of each candidate's source models."""
-    split: Split
-    predictions: Mapping[str, Array]
-    """The held-out predictions under that split, which is the first."""
-    scores: Scores
-    comparison: Comparison
-    failures: dict[str, str]
-    n_splits: int = 1
-    n_models: int = 1
 
 
 def first_failure(failures: Mapping[str, str]) -> DrolValueError:

@@ -42,6 +42,9 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
         f"Against {pooling}, the advised fit {moves(row['worst_gain'], row['worst_se'])} in the "
         f"worst source, and {moves(row['mean_gain'], row['mean_se'])} in the mean source."
     )
+    if row["worst_se"] > max(table.loc[pooling, "mean"], found.negligible):
+        doubt = "The data cannot tell, as the gain's standard error exceeds pooling's mean score."
+        facts = f"{doubt} {facts}"
     baseline_gains = table.loc[table["pooled"], "mean_gain"]
     if baseline_gains.max() > found.negligible:  # the best minimum often belongs to a timid model
         facts += (

@@ -9,7 +9,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 from scipy.linalg import lapack
 
 from drol_stats._solver.active_set import ActiveSet
@@ -73,8 +72,9 @@ class Descent:
             return expansion.minimum(problem.bounds(penalty)) - theta
         if self._factor is None or self._factor[0] != penalty:
             hessian = self._gram.rows(np.arange(len(theta))) + np.diag(ridge)
-            self._factor = penalty, linalg.cho_factor(hessian, overwrite_a=True, check_finite=False)
-        return linalg.cho_solve(self._factor[1], self._score - ridge * theta, check_finite=False)
+            # NumPy's, because its threads and SciPy's stall each other when their calls alternate.
+            self._factor = penalty, np.linalg.cholesky(hessian).T
+        return lapack.dpotrs(self._factor[1], self._score - ridge * theta)[0]
 
     def maximum_likelihood(self, most_steps: int, check_rank: bool = False) -> Array | None:
         """Return the maximum likelihood estimate of θ, or None if it is not found.

@@ -58,11 +58,18 @@ def start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
     return ActiveSet(Gram(problem.design, problem.shares), score, start, problem.sizes)
 
 
-def _ridge(problem: Problem, tolerance: float) -> Callable[[Array], Path]:
+def ridge_solver(spectrum: Spectrum, tolerance: float = CERTIFIED) -> Callable[[Array], Path]:
     """Return a function that gives the ridge solutions at a vector of falling penalties."""
+    if spectrum.problem.family.is_linear:
+        return spectrum.path
+    return partial(RidgeDescent(spectrum).path, aim=_AIM[tolerance], tolerance=tolerance)
+
+
+def _ridge(problem: Problem, tolerance: float) -> Callable[[Array], Path]:
+    """Least squares decomposes at the call, so that the folds' spectra are not all held at once."""
     if problem.family.is_linear:
         return lambda penalties: Spectrum.of(problem).path(penalties)
-    return partial(RidgeDescent(problem).path, aim=_AIM[tolerance], tolerance=tolerance)
+    return ridge_solver(Spectrum.of(problem), tolerance)
 
 
 def _advance(

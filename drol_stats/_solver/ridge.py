@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from drol_stats._solver.newton import Descent
+from drol_stats._solver.newton_left_out import left_out_deviances
 from drol_stats._solver.problem import Path, Problem
 from drol_stats._solver.repeats import small_column_space
 from drol_stats._solver.subproblem import not_certified
@@ -115,8 +116,8 @@ class RidgeDescent:
     Tibshirani 2004, Efficient quadratic regularization for expression arrays).
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._spectrum = spectrum = Spectrum.of(problem)
+    def __init__(self, spectrum: Spectrum) -> None:
+        self._spectrum, problem = spectrum, spectrum.problem
         columns, free = problem.columns, problem.on(problem.free)
         lengths = np.sqrt(len(columns) * spectrum.values)
         components = spectrum.u * lengths / columns.root_weights[:, None]
@@ -136,9 +137,15 @@ class RidgeDescent:
         dual = coordinates * np.sqrt(len(spectrum.u) / spectrum.values) @ spectrum.u.T
         return spectrum.path_from_dual(penalties, dual, unpenalised)
 
+    def left_out(self, penalty: float, aim: float) -> Array:
+        """Solve at the next penalty, and return each row's deviance without its cluster."""
+        reduced, theta = self._reduced, self._descent.penalised(penalty, aim)
+        sampling = self._spectrum.problem.columns.sampling
+        return left_out_deviances(reduced, reduced.link(theta), reduced.ridge(penalty), sampling)
+
 
 def _positive_part(gram: Array) -> tuple[Array, Array]:
-    values, vectors = linalg.eigh(gram.T, driver="evd", overwrite_a=True, check_finite=False)
+    values, vectors = np.linalg.eigh(gram)
     null = np.searchsorted(values, _NULL * values.max(initial=0), side="right")
     return values[null:], vectors[:, null:]
 

@@ -115,6 +115,12 @@ class Standardised:
         """Return Σ_i share_i r_i z_ij, of shape (k, p), for `residuals` r of shape (k, rows)."""
         return next(scores([self], [residuals]))
 
+    def times(self, coef: Array) -> Array:
+        """Return Z·coef, for a vector of slopes on the standardised columns."""
+        slopes = coef * self.inverse_scale
+        pairs = zip(self.blocks, self.centres @ slopes, strict=True)
+        return np.concatenate([block.times(slopes) - centre for block, centre in pairs])
+
     def starts_as(self, other: "Standardised") -> bool:
         """Whether the first blocks of the two are rows of one matrix."""
         return self.blocks[0].matrix is other.blocks[0].matrix

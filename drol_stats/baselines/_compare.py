@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drol_stats._api.scoring import reward
+from drol_stats._api.baseline import Baseline
+from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
-from drol_stats._families import BINOMIAL
-from drol_stats._inputs import arrays
+from drol_stats._families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON, Family
+from drol_stats._inputs import arrays, options
 from drol_stats._inputs.alignment import aligned, index_of, require_in_order
+from drol_stats._inputs.exposure import NO_EXPOSURE
+from drol_stats._inputs.frames import read_rows
 from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._inputs.outcomes import (
     ZERO_AND_ONE,
@@ -28,7 +31,10 @@ from drol_stats._inputs.sources import (
     source_names,
 )
 from drol_stats._learners import plugins
-from drol_stats._learners.classifiers import as_mean_model, labels_of
+from drol_stats._learners.classifiers import Probability, as_mean_model, labels_of
+from drol_stats._learners.linear import LinearModel
+from drol_stats._results.scores import Predicted, reward_of
+from drol_stats._sampling import Sampling
 from drol_stats._types import (
     Array,
     BenchmarkRule,
@@ -60,9 +66,11 @@ def compare(
     xs, ys : list or dict
         The covariates and outcomes of each test set. Labels are coded as they were for the fits.
     benchmark : None, float, "mean", callable or fitted model
-        "mean" is the mean of all the test outcomes.
+        "mean" is the mean of all the test outcomes. A constant lies on top of the offset of the
+        first `DrolFit` that has one. If that is an exposure, all the models are scored on rates.
     demean : bool
-        Score the variance explained within each set, ignoring any error in its mean.
+        Score the variance explained within each set, after refitting each model's intercept there.
+        For risks and counts that is done on the scale of the link, as in `DrolFit.score`.
     sample_weight : list or dict of vectors, optional
         Sampling weights of the rows.
 
@@ -105,32 +113,39 @@ def compare(
             values = as_weights(aligned(own_weights, index_of(x, y), where), where, len(values))
             values = values / values[values > 0].mean()
         weights.append(values)
-    every, w = np.concatenate(outcomes), np.concatenate(weights)
+    every = np.concatenate(outcomes)
     if levels is None and BINOMIAL.admits(every[~np.isnan(every)]).all():
         levels = ZERO_AND_ONE
     if any(labels_of(model) is not None for model in models.values()):
         warn_unless_probabilities(every, "`ys`")
-    h = as_benchmark(benchmark, float(np.nansum(w * every) / (w @ ~np.isnan(every) or 1)))
-    scores, left_out = {}, 0
+    rule = as_benchmark(benchmark, 0.0).rule
+    family, sets = _family_of(models.values()), {}
     for (name, x, _), y, w in zip(tests, outcomes, weights, strict=True):
-        base = (
-            np.full(len(y), h.constant)
-            if h.rule is None
-            else _run(h.rule, "benchmark", name, x, y, levels)
-        )
-        fitted = np.array(
-            [_run(model, label, name, x, y, levels) for label, model in models.items()]
-        )
-        kept = ~np.isnan(y + base + fitted.sum(axis=0))
-        if not kept.any():
+        fitted = [_run(model, label, name, x, y, levels) for label, model in models.items()]
+        base = np.zeros(len(y)) if rule is None else _run(rule, "benchmark", name, x, y, levels)
+        values = np.array([y, w, _offset(models.values(), x, len(y)), base, *fitted])
+        sets[name] = values[:, ~np.isnan(values).any(axis=0) & (w > 0)]
+        if not sets[name].size:
             raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
-        left_out += int(np.sum(~kept))
-        scores[name] = [
-            reward(y[kept], prediction[kept], base[kept], demean=demean, sample_weight=w[kept])
-            for prediction in fitted
-        ]
-    if left_out:
+    y, w, offset = np.hstack(list(sets.values()))[:3]
+    if left_out := np.count_nonzero(np.concatenate(weights)) - len(y):
         warn(f"`compare` left out {left_out} rows for missing outcomes or predictions.")
+    has_offset = any(map(_has_offset, models.values()))
+    null = family if has_offset else GAUSSIAN
+    mean = null.best_constant(y, Sampling(len(y), w), offset if has_offset else None)
+    constant = as_benchmark(benchmark, mean).constant
+
+    scores, refits = {}, options.flag(demean, "demean")
+    for name, (y, w, offset, base, *fitted) in sets.items():
+        h = base if constant is None else null.on_top_of(constant, offset, len(y))
+        exposure = np.exp(offset).clip(NO_EXPOSURE) if null is POISSON else None
+        scores[name] = [
+            reward_of(
+                Predicted(name, y, values, h, Sampling(len(y), w), exposure),
+                _link_for(model, values, family) if refits else None,
+            )
+            for model, values in zip(models.values(), fitted, strict=True)
+        ]
     table = pd.DataFrame(scores, index=pd.Index(list(models), name="model", tupleize_cols=False))
     return table.assign(mean=table.mean(axis=1), worst=table.min(axis=1))
 
@@ -159,3 +174,40 @@ def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array, levels: TwoLeve
         values = as_mean_model(model, levels).predict(x) if hasattr(model, "predict") else model(x)
         require_in_order(values, index_of(x))
         return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)
+
+
+def _has_offset(model: Any) -> bool:
+    return isinstance(model, DrolFit) and model._estimate.nuisance.has_offset
+
+
+def _offset(models: Iterable[Any], x: Matrix, count: int) -> Array:
+    """Return the offset of the first fit that has one, which is NaN where it cannot be read."""
+    fit = next(filter(_has_offset, models), None)
+    if fit is None or fit._origin.reader.design is None:
+        return np.zeros(count)
+    rows, placement, _ = read_rows(fit._origin.reader.design, x, "xs", None)
+    exposure = rows.sampling.exposure
+    return np.asarray(
+        placement.spread(np.asarray(rows.offset) if exposure is None else np.log(exposure))
+    )
+
+
+def _own_family(model: Any) -> Family | None:
+    if isinstance(model, DrolFit):
+        return model._estimate.family
+    model = model.model if isinstance(model, Baseline) else model
+    if isinstance(model, LinearModel):
+        return FAMILIES[model.family]
+    return BINOMIAL if hasattr(model, "classes_") or isinstance(model, Probability) else None
+
+
+def _family_of(models: Collection[Any]) -> Family:
+    """Return the family of the first fit with an offset, or else the first that has a link."""
+    families = map(_own_family, [*filter(_has_offset, models)] or models)
+    return next((each for each in families if each not in (None, GAUSSIAN) and each), GAUSSIAN)
+
+
+def _link_for(model: Any, predictions: Array, others: Family) -> Family:
+    """A model of no known family has that of the `others`, if it predicts within their range."""
+    is_within = others.lower <= predictions.min() and predictions.max() <= others.upper
+    return _own_family(model) or (others if is_within else GAUSSIAN)

@@ -174,7 +174,7 @@ def importance_weighted(
     if learner == "lasso_cv" and is_plain and unpenalized is None and cluster is None:
         given_learner = replace(given_learner, spec=partial(_mirrored_lasso, seed=task_seed(seed)))
     # "auto" counts the rows, however uneven the ratios are.
-    settled = given_learner.settled(sum(sizes), first.rows.width)
+    settled = given_learner.if_ample(sum(sizes), first.rows.width)
     return _fit("importance-weighted", reweighted, settled, settings)
 
 

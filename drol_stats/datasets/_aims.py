@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import listing
-from drol_stats._families import Family
+from drol_stats._families import GAUSSIAN, Family
 from drol_stats._types import Names
 from drol_stats.datasets._estimates import benchmark_of
 from drol_stats.datasets._process import Process
@@ -32,11 +32,8 @@ class Aim(NamedTuple):
     """
     doubts: Sequence[str] = ()
     """These are the reasons why the estimate may not converge to this truth."""
-    shifted_family: Family | None = None
-    """If `demean` sets the target's mean by a shift on the link scale, this is the family.
-
-    It is None if no constant is added on that scale.
-    """
+    family: Family = GAUSSIAN
+    """This is the family on whose link `demean` moves the models."""
 
 
 def aim_of(model: Any, process: Process, sources: Names) -> Aim:
@@ -57,8 +54,7 @@ def aim_of(model: Any, process: Process, sources: Names) -> Aim:
     sizes = [fits[name].n_rows for name in in_design_order]
     benchmark = benchmark_of(model, process._columns)
     estimate = model._estimate
-    family = None if estimate.shift.on_link is None else estimate.family
-    return Aim(estimate.settings, benchmark, sizes, names, doubts, family)
+    return Aim(estimate.settings, benchmark, sizes, names, doubts, estimate.family)
 
 
 def _other_sources(names: Names, sources: Names) -> str:

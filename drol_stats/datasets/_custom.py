@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._families import GAUSSIAN, Family
 from drol_stats._inputs import arrays, options
 from drol_stats._types import Array, read_only
 from drol_stats.datasets._design import Design
@@ -227,12 +228,11 @@ class _CustomDesign(Design):
         is_table = isinstance(self.target_population, RealRows)
         return self._target_batches() if is_table else super()._test_batches(n_test)
 
-    def _recentred(self, weights: Array, mean: float) -> RowFunction:
-        moved = super()._recentred(weights, mean)
-        if isinstance(self.outcome_noise, FamilyNoise):
-            family = self.outcome_noise.family
-            return RowFunction(lambda x: family.clipped(moved.at(x)))
-        return moved
+    @property
+    def _family(self) -> Family:
+        return (
+            self.outcome_noise.family if isinstance(self.outcome_noise, FamilyNoise) else GAUSSIAN
+        )
 
     def _ratio(self, x: Array) -> Array:
         if self.ratio_function is None:

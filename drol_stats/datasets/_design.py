@@ -11,6 +11,7 @@ import pandas as pd
 
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolValueError, NotLinearError, warn
+from drol_stats._families import FAMILIES
 from drol_stats._inputs import arrays, options
 from drol_stats._priors.sets import Prior, region_of
 from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
@@ -82,7 +83,7 @@ class Design(Process):
     @cached_property
     def weights(self) -> Array:
         """q*, the reward's weights on the simplex. For other options, see `truth`."""
-        return self.truth().weights
+        return self.truth(demean=False).weights
 
     def f(self, x: Any) -> Array:
         """Return the sources' true conditional means at the rows of `x`, of shape (rows, L)."""
@@ -118,7 +119,7 @@ class Design(Process):
         loss: Loss = "reward",
         prior: Prior | None = None,
         benchmark: BenchmarkRule = None,
-        demean: bool = False,
+        demean: bool | None = None,
         n: Any = 1,
     ) -> Truth:
         r"""Return the robust model that unlimited data would give under these options.
@@ -129,7 +130,7 @@ class Design(Process):
         Parameters
         ----------
         loss, prior, benchmark, demean
-            As in `drol_fit`.
+            As in `drol_fit`, with the family of the design's noise.
         n : int, or one per source
             The sources' sizes. Only their shares matter, and only to ``benchmark="mean"`` and to
             the mean that `demean` guesses for the target.
@@ -146,7 +147,8 @@ class Design(Process):
         (array([0.8, 0.2]), array([0.5, 0.5]))
         """
         settings = Settings(loss=loss, prior=prior, benchmark=benchmark, demean=demean)
-        return self._truth(Aim(settings, benchmark, self._sizes(n), self.sources))
+        settings, family = settings.with_defaults(self._family), self._family
+        return self._truth(Aim(settings, benchmark, self._sizes(n), self.sources, family=family))
 
     def error(self, model: Any, weights: Any = None, *, n_test: int = TEST_ROWS) -> float:
         r"""Return the distance $\|\hat f - f^*\|$ under the target's covariates.
@@ -189,22 +191,24 @@ class Design(Process):
         return f"Design({len(self.sources)} sources, {self.p} covariates)"
 
     def _error_from(self, aim: Aim, model: Any, n_test: int) -> float:
-        truth = self._truth(aim)
-        if aim.shifted_family is None:
-            return truth.error(model, n_test=n_test)
-        mean = aim.settings.target_mean or truth.guessed_mean
-        assert mean is not None
-        goal = self._shifted_on_link(truth._weights_in_design_order, aim.shifted_family, mean)
-        return self._distance(model, goal, True, n_test)
+        return self._truth(aim).error(model, n_test=n_test)
 
     def _truth(self, aim: Aim) -> Truth:
         settings, names = aim.settings, aim.names
         shares = np.array(aim.sizes) / sum(aim.sizes)
         h = self._settled(aim.benchmark, shares)
-        if isinstance(h, float):
+        mean, models = None, self._means
+        if settings.demean:
+            mean = settings.target_mean
+            mean = float(shares @ self._moments_of_means.mean) if mean is None else mean
+            models = self._moved(aim.family, mean)
+        # A constant changes no covariance, so the Gaussian family keeps the moments that are known.
+        has_link = bool(settings.demean) and not aim.family.is_linear
+        compared = models if has_link else self._means
+        if isinstance(h, float) and not has_link:
             moments, centre = self._moments_of_means, h
         else:
-            moments, centre = self._moments(self._means - self._benchmark(h)), 0.0
+            moments, centre = self._moments(compared - self._benchmark(h)), 0.0
         gamma, gamma_error = moments.second_moments(moments.mean if settings.demean else centre)
 
         order = source_positions(names, self.sources)
@@ -212,6 +216,9 @@ class Design(Process):
         geometry = Geometry.of(gamma)
         region = region_of(settings.prior, names, geometry)
         noise = self.noise[order] ** 2 if settings.loss == "squared_error" else None
+        if noise is not None and has_link:
+            variances = RowFunction(lambda x: aim.family.variance(models.at(x)))
+            noise = self._moments(variances).mean[order]
         best = optimum(settings.loss, geometry, region, noise)
         return Truth(
             design=self,
@@ -222,7 +229,8 @@ class Design(Process):
             value=best.value,
             gamma=read_only(gamma),
             gamma_error=read_only(gamma_error),
-            guessed_mean=float(shares @ self._moments_of_means.mean) if settings.demean else None,
+            guessed_mean=mean,
+            family=aim.family.name,
         )
 
     def _sizes(self, n: Any) -> list[int]:
@@ -256,6 +264,8 @@ class Truth:
         Γ, and the Monte Carlo standard error of each entry, which is 0 where Γ is exact.
     guessed_mean : float or None
         Under `demean`, the mean that the model is given on the target. Otherwise it is None.
+    family : str
+        The family on whose link `demean` moves the sources' mean functions to that mean.
     """
 
     design: Design
@@ -267,6 +277,7 @@ class Truth:
     gamma: Array
     gamma_error: Array
     guessed_mean: float | None
+    family: str
 
     @property
     def coef(self) -> pd.Series:
@@ -301,7 +312,7 @@ class Truth:
         design = self.design
         estimate = as_row_function(model, design._columns, "The model")
         benchmark = design._benchmark(self.benchmark)
-        errors = (design._means - benchmark).beside(design._means - estimate)
+        errors = (self._source_models - benchmark).beside(self._source_models - estimate)
         moments = design._moments(errors, options.whole_number(n_test, "n_test"))
         of_benchmark, of_estimate = np.split(moments.mean_squares(self.guessed_mean is not None), 2)
         rewards = (of_benchmark - of_estimate)[self._order]
@@ -321,10 +332,13 @@ class Truth:
 
     @cached_property
     def _model(self) -> RowFunction:
-        weights = self._weights_in_design_order
+        return self._source_models.mixed(self._weights_in_design_order)
+
+    @cached_property
+    def _source_models(self) -> RowFunction:
         if self.guessed_mean is None:
-            return self.design._means.mixed(weights)
-        return self.design._recentred(weights, self.guessed_mean)
+            return self.design._means
+        return self.design._moved(FAMILIES[self.family], self.guessed_mean)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -132,7 +132,9 @@ def _known_coefficients(model: Any, names: Columns, columns: tuple[str, ...]) ->
     linear = plugins.as_linear(model)
     if linear is not None and len(linear.coef) == p:
         return np.append(linear.intercept, linear.coef)
-    if isinstance(model, DrolFit) and model._estimate.nuisance.has_offset:
+    if isinstance(model, DrolFit) and (
+        model._estimate.nuisance.has_offset or not model._estimate.family.is_linear
+    ):
         return None
     if isinstance(model, Baseline) and plugins.as_linear(model.model) is None:
         return None  # any coefficients that it has are on the scale of a link

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drol_stats._crossfit.centring import MeanShift
-from drol_stats._families import Family
+from drol_stats._families import GAUSSIAN, Family
 from drol_stats._inputs import arrays, options
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array, read_only
 from drol_stats.datasets._estimates import as_row_function
 from drol_stats.datasets._populations import RealRows
@@ -22,7 +22,6 @@ from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 # Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
 SAMPLE_STREAM, _TARGET_STREAM = 1, 2
 TEST_ROWS, _MOST_CELLS_KEPT = 20_000, 10_000_000
-_LARGEST_SHIFT = 50.0
 
 
 class Process(ABC):
@@ -108,28 +107,22 @@ class Process(ABC):
         """The target's default test rows, cached since a study scores each replication on them."""
         return read_only(self._target_rows(TEST_ROWS))
 
-    def _recentred(self, weights: Array, mean: float) -> RowFunction:
-        """Return Σ_l weights_l f_l + c, where the constant c gives it this `mean` on the target."""
-        return self._means.mixed(weights, mean - weights @ self._moments_of_means.mean)
+    @property
+    def _family(self) -> Family:
+        """The family of the outcome, on whose link `demean` acts by default."""
+        return GAUSSIAN
 
-    def _shifted_on_link(self, weights: Array, family: Family, mean: float) -> RowFunction:
-        """Return g⁻¹(g(Σ_l weights_l f_l) + c), where g is the family's link.
-
-        The constant c is chosen so that the result has this `mean` on the target.
-        """
-        from scipy.optimize import brentq
-
-        mixture = self._means.mixed(weights)
-        on_target = np.vstack([mixture.at(rows) for rows in self._test_batches(TEST_ROWS)])
-
-        def shifted(values: Array, constant: float) -> Array:
-            return MeanShift(family, np.zeros(1), constant).finished(values)
-
-        def excess(constant: float) -> float:
-            return float(shifted(on_target, constant).mean()) - mean
-
-        root = brentq(excess, -_LARGEST_SHIFT, _LARGEST_SHIFT)
-        return RowFunction(lambda x: shifted(mixture.at(x), root))
+    def _moved(self, family: Family, mean: float) -> RowFunction:
+        """Return the f̃_l: the mean functions, each moved on the link scale to this `mean`."""
+        means = self._means
+        if family.is_linear:
+            shifts = mean - self._moments_of_means.mean
+            if means.coef is not None:
+                return RowFunction.linear(np.vstack([means.coef[0] + shifts, means.coef[1:]]))
+        else:
+            links = family.link_of(np.vstack([means.at(rows) for rows in self._target_batches()]))
+            shifts = family.shifts_to(mean, links, Sampling(len(links)))
+        return RowFunction(lambda x: family.mean(family.link_of(means.at(x)) + shifts))
 
     def _settled(self, benchmark: Any, shares: Array) -> Any:
         """Return a constant benchmark as a float, and any other as it is."""

@@ -29,13 +29,11 @@ class RowFunction:
     def linear(cls, coef: Array) -> "RowFunction":
         return cls(lambda x: coef[0] + x @ coef[1:], coef)
 
-    def mixed(self, weights: Array, constant: float = 0.0) -> "RowFunction":
-        """Return the function constant + Σ_k weights_k g_k, where g_k is this one's k-th column."""
+    def mixed(self, weights: Array) -> "RowFunction":
+        """Return the function Σ_k weights_k g_k, where g_k is this one's k-th column."""
         if self.coef is None:
-            return RowFunction(lambda x: constant + self.at(x) @ weights[:, None])
-        coef = self.coef @ weights[:, None]
-        coef[0] += constant
-        return RowFunction.linear(coef)
+            return RowFunction(lambda x: self.at(x) @ weights[:, None])
+        return RowFunction.linear(self.coef @ weights[:, None])
 
     @classmethod
     def constant(cls, value: float, p: int) -> "RowFunction":

@@ -112,7 +112,7 @@ def test_bad_target_means():
 def test_a_nearly_constant_model_covers_outcomes_of_0_and_1(demean):
     rng = np.random.default_rng(0)
     xs, ys = list(rng.normal(size=(2, 1000, 3))), [rng.random(1000) < p for p in (0.3, 0.15)]
-    fit = ds.drol_fit(xs, ys, learner="logistic_l1", correction="none", demean=demean)
+    fit = ds.drol_fit(xs, ys, learner="lasso", family="binomial", correction="none", demean=demean)
     table = fit.predict(xs[0], interval="prediction", level=0.8)
     assert pd.Series(1.0 * ys[0]).between(table["lower"], table["upper"]).mean() >= 0.8
 

@@ -191,7 +191,9 @@ def test_rare_events():
     rng, held = np.random.default_rng(0), 0
     for _ in range(60):
         x, y = rng.normal(size=(60, 2)), rng.random(60) < 0.02
-        fit = ds.drol_fit([x], [y], learner="logistic_l1", ratio="none", benchmark=0.1, folds=2)
+        fit = ds.drol_fit(
+            [x], [y], learner="lasso", family="binomial", ratio="none", benchmark=0.1, folds=2
+        )
         prediction = fit.predict(rng.normal(size=(2000, 2)))
         held += fit.assess().lower <= 0.08**2 - np.mean((0.02 - prediction) ** 2)
     assert held >= 55
@@ -205,7 +207,7 @@ def test_nearly_constant_models_have_a_bound(options, p):
         xs, ys = list(rng.normal(size=(3, 300, p))), list(rng.random((3, 300)) < 0.3)
         target = rng.normal(0.15, size=(400, p))
         assessment = ds.drol_fit(
-            xs, ys, target, learner="logistic_l1", ratio="none", **options
+            xs, ys, target, learner="lasso", family="binomial", ratio="none", **options
         ).assess()
         assert not assessment.warnings
         assert "from predicting 0:" in str(assessment)

@@ -94,7 +94,9 @@ def test_an_arrow_dictionary_keeps_the_order_of_its_levels():
 
 def test_the_event_is_printed():
     data = labelled(("well", "ill"))
-    cv = ds.cv_drol("y ~ u + v", data, "g", learner="logistic", correction="none", borrow=False)
+    cv = ds.cv_drol(
+        "y ~ u + v", data, "g", learner="glm", family="binomial", correction="none", borrow=False
+    )
     for result in (fit(data), fit(data).summary(), cv):
         assert "probability of 'ill'" in str(result)
 

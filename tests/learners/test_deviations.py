@@ -53,8 +53,8 @@ def test_the_deviations_are_a_mixed_models_predictions():
 
 def test_logistic_deviations_solve_one_ridge_problem_with_the_right_variance():
     xs, ys = sample(0.5, count=40, sizes=(150, 250), binary=True)
-    pooled = ds.baselines.pooled(xs, ys, learner="logistic", demean=True)
-    fit = ds.drol_fit(xs, ys, learner="logistic", **SHARED)
+    pooled = ds.baselines.pooled(xs, ys, learner="glm", family="binomial", demean=True)
+    fit = ds.drol_fit(xs, ys, learner="glm", family="binomial", **SHARED)
     ratios = []
     for x, y, own, coef in zip(
         xs, ys, deviations(fit, pooled), fit.source_coef.to_numpy().T, strict=True

@@ -25,15 +25,15 @@ FORMULA = "y ~ x1 + x2 + x3 + x4 + x5 + x6"
 CASES = {
     "glm": {},
     "weighted_glm": {"sample_weight": "w"},
-    "glmnet": {"learner": "logistic_l1"},
-    "weighted_glmnet": {"learner": "logistic_l1", "sample_weight": "w"},
-    "free_glmnet": {"learner": "logistic_l1", "unpenalized": "x5"},
+    "glmnet": {"learner": "lasso", "family": "binomial"},
+    "weighted_glmnet": {"learner": "lasso", "family": "binomial", "sample_weight": "w"},
+    "free_glmnet": {"learner": "lasso", "family": "binomial", "unpenalized": "x5"},
     "borrowed": {"borrow": True},
 }
 
 
 def fit(data=DATA, formula=FORMULA, **options):
-    return ds.drol(formula, data, "source", **{"learner": "logistic"} | options)
+    return ds.drol(formula, data, "source", **{"learner": "glm", "family": "binomial"} | options)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -45,7 +45,7 @@ def test_against_r(case):
 def test_the_pooled_lasso_meets_its_conditions_with_an_intercept_for_each_source():
     groups = [rows for _, rows in DATA.groupby("source")]
     xs, ys = [g.filter(like="x").to_numpy() for g in groups], [g["y"].to_numpy() for g in groups]
-    model = ds.baselines.pooled(xs, ys, learner="logistic_l1", demean=True).model
+    model = ds.baselines.pooled(xs, ys, learner="lasso", family="binomial", demean=True).model
     residuals = []
     for x, y in zip(xs, ys, strict=True):
         level = 0.0
@@ -104,17 +104,21 @@ def test_factors_and_logicals_as_the_outcome():
     xs = {s: rows.filter(like="x") for s, rows in DATA.groupby("source")}
     for form in (pd.Series, list, np.array):
         ys = {s: form(words[x.index]) for s, x in xs.items()}
-        assert_allclose(ds.drol_fit(xs, ys, learner="logistic").predict(), expected)
+        assert_allclose(ds.drol_fit(xs, ys, learner="glm", family="binomial").predict(), expected)
     with pytest.raises(ds.DrolError, match="family='binomial'"):
         fit(DATA.assign(y=words), learner="ols")
 
 
-@pytest.mark.parametrize("options", [{}, {"learner": "logistic_l1", "unpenalized": "x1"}])
+@pytest.mark.parametrize(
+    "options", [{}, {"learner": "lasso", "family": "binomial", "unpenalized": "x1"}]
+)
 def test_a_separable_source_is_penalised_and_named(options):
     separable = DATA.assign(y=DATA["y"].mask(DATA["source"] == "b", 1 * (DATA["x1"] > 0)))
     found = fit(separable, **options)
     assert any("Separation: in source 'b'," in text for text in found.warnings)
-    assert_allclose(found.source_coef["b"], fit(separable, learner="logistic_l1").source_coef["b"])
+    assert_allclose(
+        found.source_coef["b"], fit(separable, learner="lasso", family="binomial").source_coef["b"]
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"borrow": True}, {"learner": LogisticRegression()}])
@@ -186,7 +190,7 @@ def test_the_refitted_lassos_are_plain_fits_on_the_selected_columns():
 
 def test_the_cross_validated_logistic_lasso_has_the_least_held_out_deviance():
     x, y = sparse_log_odds(p=8)
-    model = ds.baselines.pooled([x], [y], learner="logistic_cv").model
+    model = ds.baselines.pooled([x], [y], learner="lasso_cv", family="binomial").model
     folds = random_folds(Sampling(len(y)), 10, task_seed(0))
 
     def deviance(penalty):

@@ -265,24 +265,29 @@ def patients(text, **options):
 
 def with_a_classifier_as_benchmark():
     classifier = LogisticRegression(tol=1e-9).fit(EVENTS.xs["s1"], EVENTS.ys["s1"])
-    return arrays(EVENTS, learner="logistic", benchmark=classifier)()
+    return arrays(EVENTS, learner="glm", family="binomial", benchmark=classifier)()
 
 
 def few_labels():
-    fit = ds.drol_fit(EVENTS.xs, EVENTS.ys, EVENTS.x_target, learner="logistic")
+    fit = ds.drol_fit(EVENTS.xs, EVENTS.ys, EVENTS.x_target, learner="glm", family="binomial")
     return {"numbers": ds.label_weights(fit, EVENTS.xs["s2"], EVENTS.ys["s2"]).tolist()}
 
 
 def compared():
-    models = {"pooled": ds.baselines.pooled(EVENTS.xs, EVENTS.ys, learner="logistic")}
+    models = {"pooled": ds.baselines.pooled(EVENTS.xs, EVENTS.ys, learner="glm", family="binomial")}
     table = ds.baselines.compare(models, EVENTS.xs, EVENTS.ys, benchmark="mean")
     return {"numbers": np.ravel(table).tolist()}
 
 
 def chosen_for_events():
     candidates = {
-        "own": {"learner": "logistic"},
-        "shared": {"learner": "logistic", "borrow": "shared", "correction": "none"},
+        "own": {"learner": "glm", "family": "binomial"},
+        "shared": {
+            "learner": "glm",
+            "family": "binomial",
+            "borrow": "shared",
+            "correction": "none",
+        },
     }
     cv = ds.cv_drol_fit(EVENTS.xs, EVENTS.ys, candidates=candidates, cv=3, demean=True)
     return estimates(cv.best) | {"scores": np.ravel(cv.by_source.loc[list(candidates)]).tolist()}
@@ -328,31 +333,60 @@ def bounds():
 
 
 DA70F84 = {
-    "logistic": risks(EVENTS, learner="logistic", benchmark="mean"),
-    "logistic, calibrated": risks(EVENTS, learner="logistic", correction="calibrated", demean=True),
-    "logistic, no refit": arrays(EVENTS, learner="logistic", refit=False, loss="squared_error"),
-    "logistic, weights": risks(EVENTS, learner="logistic", sample_weight=WEIGHTS, cluster=DAYS),
-    "logistic, separable": risks(SMALL_EVENTS, learner="logistic", correction="none"),
-    "logistic_l1": risks(WIDE_EVENTS, learner="logistic_l1", unpenalized=[1]),
-    "logistic_cv": risks(WIDE_EVENTS, False, learner="logistic_cv", folds=2, demean=True),
-    "logistic_post": risks(WIDE_EVENTS, learner="logistic_post", sample_weight=WIDE_WEIGHTS),
-    "logistic, borrow": risks(EVENTS, learner="logistic", borrow=True, demean=True),
-    "logistic_l1, borrow": risks(WIDE_EVENTS, learner="logistic_l1", borrow=True),
-    "logistic_cv, borrow": risks(EVENTS, learner="logistic_cv", borrow=True, correction="none"),
+    "logistic": risks(EVENTS, learner="glm", family="binomial", benchmark="mean"),
+    "logistic, calibrated": risks(
+        EVENTS, learner="glm", family="binomial", correction="calibrated", demean=True
+    ),
+    "logistic, no refit": arrays(
+        EVENTS, learner="glm", family="binomial", refit=False, loss="squared_error"
+    ),
+    "logistic, weights": risks(
+        EVENTS, learner="glm", family="binomial", sample_weight=WEIGHTS, cluster=DAYS
+    ),
+    "logistic, separable": risks(SMALL_EVENTS, learner="glm", family="binomial", correction="none"),
+    "logistic_l1": risks(WIDE_EVENTS, learner="lasso", family="binomial", unpenalized=[1]),
+    "logistic_cv": risks(
+        WIDE_EVENTS, False, learner="lasso_cv", family="binomial", folds=2, demean=True
+    ),
+    "logistic_post": risks(
+        WIDE_EVENTS, learner="lasso_post", family="binomial", sample_weight=WIDE_WEIGHTS
+    ),
+    "logistic, borrow": risks(EVENTS, learner="glm", family="binomial", borrow=True, demean=True),
+    "logistic_l1, borrow": risks(WIDE_EVENTS, learner="lasso", family="binomial", borrow=True),
+    "logistic_cv, borrow": risks(
+        EVENTS, learner="lasso_cv", family="binomial", borrow=True, correction="none"
+    ),
     "logistic_post, borrow": risks(
-        EVENTS, learner="logistic_post", borrow=True, sample_weight=WEIGHTS, unpenalized=[0]
+        EVENTS,
+        learner="lasso_post",
+        family="binomial",
+        borrow=True,
+        sample_weight=WEIGHTS,
+        unpenalized=[0],
     ),
-    "logistic, shared": risks(EVENTS, learner="logistic", borrow="shared", sample_weight=WEIGHTS),
+    "logistic, shared": risks(
+        EVENTS, learner="glm", family="binomial", borrow="shared", sample_weight=WEIGHTS
+    ),
     "logistic, shared, small": risks(
-        SMALL_EVENTS, False, learner="logistic", borrow="shared", correction="none", demean=True
+        SMALL_EVENTS,
+        False,
+        learner="glm",
+        family="binomial",
+        borrow="shared",
+        correction="none",
+        demean=True,
     ),
-    "logistic_l1, shared": risks(WIDE_EVENTS, learner="logistic_l1", borrow="shared", folds=2),
+    "logistic_l1, shared": risks(
+        WIDE_EVENTS, learner="lasso", family="binomial", borrow="shared", folds=2
+    ),
     "classifier": arrays(EVENTS, learner=LogisticRegression(tol=1e-9), demean=True),
     "classifier as benchmark": with_a_classifier_as_benchmark,
     "linear on events": arrays(EVENTS, demean=True, target_mean=0.3),
-    "two levels": patients("y ~ x0 + x1 + g", learner="logistic"),
+    "two levels": patients("y ~ x0 + x1 + g", learner="glm", family="binomial"),
     "two levels, classifier": patients("y ~ x0 + x1 + g", learner=LogisticRegression(tol=1e-9)),
-    "two levels, borrow": patients("y ~ x0 + g + C(k)", learner="logistic", borrow=True),
+    "two levels, borrow": patients(
+        "y ~ x0 + g + C(k)", learner="glm", family="binomial", borrow=True
+    ),
     "shared, ridge": arrays(WIDE, learner="ridge", borrow="shared", demean=True),
     "shared, ols": arrays(SMALL, False, learner="ols", borrow="shared", correction="none"),
     "shared, lasso": arrays(
@@ -367,13 +401,23 @@ DA70F84 = {
     "compare": compared,
     "cv_drol, events": chosen_for_events,
     "pooled, logistic": model(
-        ds.baselines.pooled, EVENTS.xs, EVENTS.ys, learner="logistic", demean=True
+        ds.baselines.pooled, EVENTS.xs, EVENTS.ys, learner="glm", family="binomial", demean=True
     ),
     "pooled, logistic_cv": model(
-        ds.baselines.pooled, WIDE_EVENTS.xs, WIDE_EVENTS.ys, learner="logistic_cv", demean=True
+        ds.baselines.pooled,
+        WIDE_EVENTS.xs,
+        WIDE_EVENTS.ys,
+        learner="lasso_cv",
+        family="binomial",
+        demean=True,
     ),
     "weighted, logistic": model(
-        ds.baselines.importance_weighted, EVENTS.xs, EVENTS.ys, EVENTS.x_target, learner="logistic"
+        ds.baselines.importance_weighted,
+        EVENTS.xs,
+        EVENTS.ys,
+        EVENTS.x_target,
+        learner="glm",
+        family="binomial",
     ),
     "design, dense": drawn(ds.datasets.dense_linear(correlation=0.5, noise=[0.5, 1, 2])),
     "design, sparse": drawn(ds.datasets.sparse_linear(p=30, s=4, correlation=-0.3, seed=5)),

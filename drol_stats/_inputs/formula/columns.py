@@ -21,6 +21,10 @@ Locate = Callable[[int], str]
 Use = Literal["outcome", "number", "factor", "term"]
 """A formula uses a column as the outcome, in `as.numeric`, in `factor`, or in another term."""
 
+TIME_TYPES: dict[str, tuple[type, ...]] = {
+    "date": (datetime.date, np.datetime64),
+    "duration": (datetime.timedelta,),
+}
 _MOST_TEXT_LEVELS = 30  # beyond this, text with a new value in most rows is taken for an ID
 
 
@@ -70,8 +74,7 @@ class Column:
     def _times(self, column: pd.Series, locate: Locate) -> pd.Series:
         """Read the column as durations or as dates. Dates with a time zone are converted to UTC."""
         values = column.to_numpy(dtype=object)
-        types = datetime.timedelta if self.kind == "duration" else datetime.date | np.datetime64
-        if not all(isinstance(value, types) for value in values):
+        if not all(isinstance(value, TIME_TYPES[self.kind]) for value in values):
             raise DrolTypeError(
                 f"Column {self.name!r} must hold {self.kind}s, but {locate(0)} is {values[0]!r}. "
                 "Convert it, with `pd.to_datetime`, `pd.to_timedelta` or `.dt.to_timestamp()`."

@@ -2,7 +2,7 @@
 
 import ast
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -67,7 +67,11 @@ class FormulaDesign:
     The mapping is empty if `unseen` is "raise".
     """
     fills: Mapping[str, Any] = field(default_factory=dict)
-    """These are the values with which imputation fills each column."""
+    """These are the values with which imputation fills new rows. They are the target's."""
+    level_columns: frozenset[str] = frozenset()
+    """These are the columns that imputation fills with a level, and not with a mean."""
+    has_exposure: bool = False
+    """This says whether the offset is the logarithm of a count's exposure."""
     imputes: bool = False
     """This says whether new rows are filled unless the user asks otherwise."""
     outcome_memory: Mapping[Any, Any] = field(default_factory=dict)
@@ -98,16 +102,33 @@ class FormulaDesign:
         return dict(zip(names, spans, strict=True))
 
     def offset(self, values: Mapping[Expression, Array], locate: Locate | None) -> Array | None:
-        """Add up the offsets. If `locate` is given, an offset that is not finite is an error."""
+        """Add up the offsets. If `locate` is given, an offset that is not finite is an error.
+
+        An exposure may be zero, and its offset is then −∞.
+        """
         if not self.formula.offsets or not values:
             return None
+
+        def is_valid(offset: Array) -> Array:
+            return (np.abs(offset) < LARGEST) | (self.has_exposure & (offset == -np.inf))
+
         for part in self.formula.offsets:
             if values[part].shape[1] != 1:
                 raise DrolValueError(f"Term {part.name!r} must be one number per row.")
-            if locate is not None and not np.all(np.abs(values[part]) < LARGEST):
-                raise infinite(f"Term {part.name!r}", values[part][:, 0], locate)
-        total = np.sum([values[part][:, 0] for part in self.formula.offsets], axis=0)
-        return np.where(np.abs(total) < LARGEST, total, np.nan)
+            own = values[part][:, 0]
+            if locate is not None and not is_valid(own).all():
+                raise infinite(f"Term {part.name!r}", np.where(is_valid(own), 0, own), locate)
+        with np.errstate(invalid="ignore"):
+            total = np.sum([values[part][:, 0] for part in self.formula.offsets], axis=0)
+        return np.where(is_valid(total), total, np.nan)
+
+    def columns_from(self, names: Collection[str]) -> list[int]:
+        """Return the positions of the design's columns that depend on these columns of the data."""
+        pairs = zip(self.formula.terms, self.terms.values(), strict=True)
+        spans = [
+            own for term, own in pairs if any(n in part.columns for part in term for n in names)
+        ]
+        return [j for span in spans for j in span]
 
     def decoder(self, frame: pd.DataFrame, values: Mapping[Expression, Array]) -> Decoder:
         """Build the decoder from the sources' rows. It reads `factor(k)` as a category named k."""

@@ -13,6 +13,7 @@ from drol_stats._results.checks import (
     overlap,
     penalties,
     separation,
+    small_sources,
     sparsity,
     weights,
 )
@@ -34,6 +35,7 @@ def find_trouble(
         *sparsity.check(estimate),
         *penalties.check(estimate),
         *weights.check(estimate, kept),
+        *small_sources.check(estimate),
     ]
     return (
         tuple(finding.text for finding in found if finding.in_doubt),

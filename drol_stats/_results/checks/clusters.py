@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.source_fit import independent_clusters
 from drol_stats._errors import listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS
 from drol_stats._results.checks.finding import Finding
@@ -19,14 +18,10 @@ def check(estimate: Estimate) -> Iterator[Finding]:
             f"({listing(tiny)}). Their rows join the pooled fit, and they take its model.",
             False,
         )
-    carried = [
-        fit
-        for fit in nuisance.fits
-        if _is_carried(independent_clusters(fit), fit.n_units or fit.n_rows)
-    ]
+    carried = [fit for fit in nuisance.fits if _is_carried(fit.effective_clusters, fit.n_clusters)]
     if carried:
         described = [
-            f"{fit.name!r} ({independent_clusters(fit):.1f} of {fit.n_units or fit.n_rows} "
+            f"{fit.name!r} ({fit.effective_clusters:.1f} of {fit.n_clusters} "
             f"{'clusters' if fit.clustered else 'rows'})"
             for fit in carried
         ]
@@ -35,7 +30,7 @@ def check(estimate: Estimate) -> Iterator[Finding]:
         yield _finding(
             f"source {', '.join(described[:_SHOWN])}{more}", "sample_weight" * is_weighted
         )
-    target = nuisance.target
+    target = nuisance.target.without_exposure
     if _is_carried(target.effective_count, target.count):
         of_target = f"the target ({target.effective_count:.1f} of {target.count} {target.noun})"
         yield _finding(of_target, "target_weight" * target.is_weighted)

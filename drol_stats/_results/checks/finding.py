@@ -25,7 +25,7 @@ def pointer_to_search(estimate: Estimate) -> str:
     """Return a sentence for a fit that explains next to nothing, unless it may be the search's."""
     if estimate.settings.demean and not estimate.settings.corrected:
         return ""
-    return " cv_drol(..., demean=True) chooses the models and the uncertainty set from the data."
+    return " cv_drol chooses the models and the uncertainty set from the data."
 
 
 def outcome_spread(estimate: Estimate) -> float:

@@ -9,52 +9,11 @@ from drol_stats._crossfit.source_fit import pooled_mean
 from drol_stats._numbers import figure, percent
 from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
 
-_LARGE_FACTOR = 1.5
-
 
 def check(estimate: Estimate) -> Iterator[Finding]:
     if not estimate.settings.demean and len(estimate.nuisance.fits) > 1:
         yield from _mostly_means(estimate)
         yield from _uncentred(estimate)
-    if estimate.settings.demean and estimate.settings.loss == "reward":
-        yield from _offset_in_the_reward(estimate)
-    yield from _rescaled(estimate)
-
-
-def rescaling_factor(estimate: Estimate) -> float:
-    """Return the factor by which a constant on the scale of the link spreads the predictions."""
-    if estimate.shift.on_link is None:
-        return 1.0
-    target, models = estimate.nuisance.target, estimate.on_target()
-    before = target.variance(models @ estimate.optimum.weights)
-    after = target.variance(estimate.mixed(models))
-    return float(np.sqrt(after / before)) if before > 0 else 1.0
-
-
-def _offset_in_the_reward(estimate: Estimate) -> Iterator[Finding]:
-    """A rate or a risk of zero stays zero at every offset, so that benchmark explains nothing."""
-    nuisance = estimate.nuisance
-    if nuisance.offset is None or not np.ptp(nuisance.offset) or np.any(nuisance.h):
-        return
-    yield Finding(
-        "The benchmark is zero, so the reward includes the variance that the offset alone "
-        "explains, and favours the source with the lowest mean. To measure what the covariates "
-        "add, use benchmark='mean'.",
-        True,
-    )
-
-
-def _rescaled(estimate: Estimate) -> Iterator[Finding]:
-    factor = rescaling_factor(estimate)
-    if 1 / _LARGE_FACTOR < factor < _LARGE_FACTOR:
-        return
-    yield Finding(
-        "Setting the target's mean on the scale of the link multiplied the spread of the "
-        f"predictions by {figure(factor, 2)}. The weights and the value are for the model before "
-        "that. In a source with another mean, this one may do worse than a constant: see "
-        "fit.assess(). If the mean is only a guess, give `target_mean`, or leave out `demean`.",
-        estimate.settings.target_mean is None,
-    )
 
 
 def _mostly_means(estimate: Estimate) -> Iterator[Finding]:

@@ -37,8 +37,8 @@ def check(origin: Origin) -> Iterator[Finding]:
         texts = [f"source {listing(names)} lacks {column!r}" for column, names in by_column.items()]
         more = f"; and {len(texts) - 6} more columns" if len(texts) > 6 else ""
         yield Finding(
-            f"Wholly missing: {'; '.join(texts[:6])}{more}. Such a column is filled with one "
-            "constant, so that source says nothing of its effect.",
+            f"Wholly missing: {'; '.join(texts[:6])}{more}. A linear or generalised linear model "
+            "takes the other sources' slope for such a column.",
             False,
         )
 

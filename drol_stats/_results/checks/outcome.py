@@ -1,6 +1,5 @@
 """Check for models that ignore the covariates, or whose predictions do not suit the outcome."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +9,7 @@ from drol_stats._crossfit.settings import each_of
 from drol_stats._crossfit.source_fit import learner_properties, levels_of_fits
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
-from drol_stats._families import POISSON
+from drol_stats._inputs.exposure import is_log_exposure
 from drol_stats._inputs.sources import stacked_offsets
 from drol_stats._learners.classifiers import class_weights_in, is_classifier
 from drol_stats._learners.linear import selects_columns
@@ -20,8 +19,6 @@ from drol_stats._types import Array
 
 _FAR_OUTSIDE = 0.05
 _ROUNDING = 1e-9
-_CLEARLY_LESS = 0.9
-_LOGARITHM = re.compile(r"(?<![a-z])(log|ln)(?![a-z])", re.IGNORECASE)
 
 
 def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
@@ -39,8 +36,6 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
         advice = "use learner='ridge', perhaps with borrow=True."
         if any(learner_properties(fit).is_scaled for fit in estimate.nuisance.fits):
             advice += " learner='lasso_cv' shrinks less, too."
-        if not estimate.family.is_linear:
-            advice += f" Pass family={estimate.family.name!r} with either."
         yield Finding(
             "The Lasso selected no column in any source, so the model ignores every penalised "
             f"covariate. If the signal may be dense and weak, {advice}"
@@ -91,21 +86,11 @@ def _impossible_benchmark(h: Array) -> Iterator[Finding]:
 
 
 def _has_counts_and_log_exposure(origin: Origin, kept: KeptRows) -> bool:
-    """Whether the outcome looks like counts, and the offset o like the log of an exposure.
-
-    The offset counts as a logarithm by its name, or if c·exp(o) fits better than c + o.
-    """
     design = origin.reader.design
     if design is None or (offset := stacked_offsets([s.x for s in kept.sources])) is None:
         return False
     y = np.concatenate([source.y for source in kept.sources])
-    if not np.all(POISSON.admits(y) & (y == np.round(y))) or POISSON.is_degenerate(y):
-        return False
-    if any(_LOGARITHM.search(part.name) for part in design.formula.offsets):
-        return True
-    exposure = np.exp(offset - offset.max())
-    as_rate = np.var(y - exposure * y.sum() / exposure.sum())
-    return bool(as_rate < _CLEARLY_LESS * np.var(y - offset))
+    return is_log_exposure([part.name for part in design.formula.offsets], y, offset)
 
 
 def _class_weights(estimate: Estimate) -> Iterator[Finding]:

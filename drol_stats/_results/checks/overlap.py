@@ -141,8 +141,7 @@ def _distance(nuisance: NuisanceEstimates, k: int) -> float:
     if fit.n_rows < _ROWS_FOR_SPREAD:
         return 0.0
     null = FAMILIES[fit.family].on_top_of(fit.y_mean, nuisance.offset, target.n_rows)
-    beyond_null = nuisance.h + nuisance.u[:, k] + nuisance.centres[k] - null
-    spread = np.sqrt(max(fit.y_variance, beyond_null.var()))
+    spread = np.sqrt(max(fit.y_variance, np.var(nuisance.h + nuisance.u[:, k] - null)))
     if spread <= 1e-10 * abs(fit.y_mean) or not fit.y_variance:
         return 0.0
-    return float(abs(target.mean(beyond_null)) / spread)
+    return float(abs(nuisance.means[k] - target.mean(null)) / spread)

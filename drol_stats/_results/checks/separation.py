@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.source_fit import has_one_outcome
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
-from drol_stats._families import FAMILIES, Family
+from drol_stats._families import Family
 from drol_stats._learners.linear import LinearModel
 from drol_stats._results.checks.finding import Finding
 from drol_stats._types import Array
@@ -21,7 +22,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
             separable.append(fit.name)
         elif any(getattr(m, "separable", False) for split in fit.fold_models for m in split):
             separable_in_folds.append(fit.name)
-        if FAMILIES[fit.family].is_degenerate(np.array(fit.y_mean)):
+        if has_one_outcome(fit):
             one_outcome.append(fit.name)
     if separable:
         where, advice = f"source {listing(separable)}", " With small sources, try borrow=True."
@@ -43,10 +44,12 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
             False,
         )
     if one_outcome:
+        is_mended = bool(estimate.nuisance.stand_ins)
+        model = "Its intercept is that of the rows and one more, of outcome 0.5."
         yield Finding(
             f"Every outcome is the same in source {listing(one_outcome)}, so it says nothing of "
-            "the covariates. Its intercept is that of the rows and one more, of outcome 0.5.",
-            True,
+            "the covariates. " + ("It takes the other sources' slopes." if is_mended else model),
+            not is_mended,
         )
 
 

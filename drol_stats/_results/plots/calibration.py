@@ -53,7 +53,7 @@ def draw(
         else (min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim()))
     )
     ax.plot(ends, ends, color="0.5", ls="--", lw=1, zorder=0, label="perfect")
-    is_guessed = estimate.settings.demean and estimate.settings.target_mean is None
+    is_guessed = bool(estimate.settings.demean) and estimate.settings.target_mean is None
     ax.set(
         xlabel="predicted probability" if binary else "prediction",
         ylabel=f"observed {'share' if binary else 'mean'}, with its 95% interval",

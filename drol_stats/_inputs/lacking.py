@@ -1,0 +1,69 @@
+"""Columns that a source wholly lacks. To say nothing of a slope is not to say that it is zero.
+
+Such a column x gets its regression on the remaining columns z in the other sources, x̂ = a + π'z.
+A model that is fitted without x has absorbed a part of its effect. So it takes the other sources'
+slopes b for x, and gives up πb of its slopes for z. Its fitted values stay as they were.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from drol_stats._inputs.sources import Lacking, Source
+from drol_stats._rows import Rows
+from drol_stats._solver.standardised import Standardised
+from drol_stats._types import Array, read_only
+
+_PENALTIES = np.geomspace(1e-8, 1e3, 23)  # for each row, on standardised columns
+
+
+def with_regressions(sources: Sequence[Source], lacking: Sequence[Sequence[int]]) -> list[Source]:
+    """Put x̂ in the columns that each source is `lacking`, keeping their means."""
+    is_lacking = np.zeros((len(sources), sources[0].x.rows.width), dtype=bool)
+    for row, columns in zip(is_lacking, lacking, strict=True):
+        row[list(columns)] = True
+    completed = list(sources)
+    for pattern in np.unique(is_lacking[is_lacking.any(axis=1)], axis=0):
+        which, slopes = np.flatnonzero(pattern), _slopes(sources, is_lacking, pattern)
+        for s in np.flatnonzero((is_lacking == pattern).all(axis=1)).tolist():
+            x = sources[s].x
+            means, matrix = x.rows.moments.mean, x.rows.copy()
+            own = Lacking(which, means[which], means[which] - means @ slopes, slopes)
+            matrix[:, which] = own.intercepts + x.rows.times(slopes)
+            rows = Rows(read_only(matrix), all_sampling=x.sampling)
+            completed[s] = replace(sources[s], x=replace(x, rows=rows), lacking=own)
+    return completed
+
+
+def without_lacking(source: Source, coef: Array | None = None) -> Source:
+    """Make the lacking columns constant. With a model's `coef`, their part joins the offset."""
+    if source.lacking is None:
+        return source
+    x, which = source.x, source.lacking.which
+    matrix, offset = x.rows.copy(), x.offset
+    if coef is not None:
+        offset = (matrix[:, which] - source.lacking.means) @ coef[which]
+        offset += 0 if x.offset is None else x.offset
+    matrix[:, which] = source.lacking.means
+    rows = Rows(matrix, all_sampling=x.sampling)
+    return replace(source, x=replace(x, rows=rows, offset=offset), lacking=None)
+
+
+def _slopes(sources: Sequence[Source], is_lacking: Array, pattern: Array) -> Array:
+    """Return π for the columns in `pattern`, of shape (p, columns), by ridge within the sources."""
+    from sklearn.linear_model import RidgeCV
+
+    which, slopes = np.flatnonzero(pattern), np.zeros((len(pattern), pattern.sum()))
+    for has_them in np.unique(~is_lacking[:, which].T, axis=0):
+        if not has_them.any():
+            continue
+        (these,) = np.nonzero((has_them == ~is_lacking[:, which].T).all(axis=1))
+        columns = Standardised(tuple(sources[s].x.rows for s in np.flatnonzero(has_them).tolist()))
+        remaining = np.flatnonzero(~pattern & columns.varies)
+        if len(remaining):
+            ridge = RidgeCV(_PENALTIES * len(columns), fit_intercept=False, alpha_per_target=True)
+            ridge.fit(columns.weighted(remaining), columns.weighted(which[these]))
+            units = np.outer(columns.inverse_scale[remaining], columns.moments.scale[which[these]])
+            slopes[np.ix_(remaining, these)] = ridge.coef_.reshape(len(these), -1).T * units
+    return slopes
