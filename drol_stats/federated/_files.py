@@ -21,7 +21,7 @@ from drol_stats.federated._messages import (
 )
 from drol_stats.federated._migration import up_to_date
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """This release writes messages of this version, and reads all versions up to it."""
 
 _FORMAT = "drol-stats"

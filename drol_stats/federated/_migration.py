@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+import numpy as np
+
+from drol_stats._families import FAMILIES
 from drol_stats.federated._fields import Fields
 
 _NEW_IN_VERSION_2: dict[str, dict[str, Any]] = {
@@ -28,6 +31,13 @@ _NEW_IN_EACH_MODEL: dict[int, dict[str, Any]] = {
 }
 # Before version 4, a message said which learner and ratio it had only by these names.
 _LEARNERS = ("ols", "lasso", "lasso_cv", "lasso_post", "ridge", "elastic_net", "glmnet")
+# Before version 5, these names stood for a learner with the binomial family.
+_BINOMIAL_LEARNERS = {
+    "logistic": "glm",
+    "logistic_l1": "lasso",
+    "logistic_cv": "lasso_cv",
+    "logistic_post": "lasso_post",
+}
 _RATIOS = ("logistic", "logistic_l1", "glmnet", "none")
 
 
@@ -49,7 +59,34 @@ def up_to_date(content: dict[str, Any], kind: str, version: int) -> dict[str, An
             if key in content
         }
         content = content | models | new_fields[later]
-    return content
+    return content | _new_in_version_5(Fields(content), kind) if version < 5 else content
+
+
+def _new_in_version_5(fields: Fields, kind: str) -> dict[str, Any]:
+    if kind == "correction":
+        return {
+            "effective_clusters": fields.count("n_clusters", least=1),
+            "common_mean": None,
+            "is_mean_known": False,
+            "mean_residual": 0.0,
+        }
+    learner, rows = fields.get("learner", str), fields.count("n_rows", least=1)
+    variance = fields.number("residual_variance", 0, optional=True)
+    if variance is None:
+        variance = fields.number("mse", 0, optional=True)
+    family = FAMILIES[fields.choice("family", FAMILIES)]
+    unit = float(family.variance(np.array(fields.number("y_mean"))))
+    sizes = (fields.number(key, 0, optional=True) for key in ("effective_units", "kish_rows"))
+    return {
+        "learner": _BINOMIAL_LEARNERS.get(learner, learner)
+        if fields.get("built_in", bool)
+        else learner,
+        "n_clusters": fields.count("n_units", least=1, optional=True) or rows,
+        "effective_clusters": next(filter(None, sizes), rows),
+        "dispersion": variance / unit if variance is not None and unit > 0 else variance,
+        "demean": None,
+        "mean_exposure": 1.0,
+    }
 
 
 def _new_in_version_4(content: dict[str, Any], kind: str) -> dict[str, Any]:
