@@ -43,7 +43,9 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
         return [r for k in range(SAMPLES) for r in _simulated([seed, k], *SIMULATIONS[data])]
     real = load(data, sources, beijing)
     is_binary = all(np.isin(y, (0, 1)).all() for y in real.ys.values())
-    learner = "logistic_l1" if is_binary else "ridge"
+    model: dict[str, Any] = (
+        {"learner": "lasso", "family": "binomial"} if is_binary else {"learner": "ridge"}
+    )
     folds = common_folds(real.clusters, 4, seed)
     ends = {
         method: {s: np.empty((len(y), 2)) for s, y in real.ys.items()}
@@ -52,10 +54,10 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
     for a in range(4):
         training = real.of_rows({s: labels != a for s, labels in folds.items()})
         fit = ds.drol_fit(
-            training.xs, training.ys, learner=learner, demean=True, borrow=True, correction="none",
+            training.xs, training.ys, **model, demean=True, borrow=True, correction="none",
             cluster=training.clusters, sample_weight=training.weights, seed=seed,
         )  # fmt: skip
-        pooled, half = _pooled_conformal(training, learner, seed)
+        pooled, half = _pooled_conformal(training, model, seed)
         for s, x in real.xs.items():
             held = folds[s] == a
             ours = fit.predict(x[held], interval="prediction", level=LEVEL)
@@ -70,12 +72,12 @@ def one_round(seed: int, data: str, sources: str, beijing: str) -> Records:
     ]
 
 
-def _pooled_conformal(real: RealSources, learner: str, seed: int) -> tuple[Any, float]:
+def _pooled_conformal(real: RealSources, model: dict[str, Any], seed: int) -> tuple[Any, float]:
     def fitted(part: RealSources) -> Any:
         return ds.baselines.pooled(
             part.xs,
             part.ys,
-            learner=learner,
+            **model,
             cluster=part.clusters,
             sample_weight=part.weights,
             seed=seed,

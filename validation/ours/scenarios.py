@@ -148,14 +148,14 @@ class Scenario:
     def options(self) -> dict[str, Any]:
         traits, is_binary = self.traits, self.traits["noise"] == "binary"
         learner: Any = {"unpenalised": "ols"}.get(traits["learner"], traits["learner"])
-        if is_binary:
-            learner = {"ols": "logistic", "lasso": "logistic_l1"}.get(learner, learner)
+        family = "binomial" if is_binary and learner in ("ols", "lasso") else None
         if learner == "boosting":
             kind = HistGradientBoostingClassifier if is_binary else HistGradientBoostingRegressor
             learner = kind(
                 max_iter=25, learning_rate=0.3, max_depth=4, min_samples_leaf=5, max_bins=32
             )
         return {name: traits[name] for name in ("borrow", "demean", "loss", "correction")} | {
+            "family": family,
             "learner": learner,
             "benchmark": 0.5,
             "prior": ds.Box(lower=self.least_weight) if traits["prior"] == "box" else None,

@@ -42,7 +42,10 @@ _FITS = {
         _WIDE,
         "learner='ridge', borrow=True, demean=True",
     ),
-    "Logistic with `borrow`, n = 2000, p = 10": (_BINARY, "learner='logistic', borrow=True"),
+    "Logistic with `borrow`, n = 2000, p = 10": (
+        _BINARY,
+        "family='binomial', borrow=True, demean=False",
+    ),
 }
 _TABLE = """
 table = pandas.read_csv({path!r}).drop(columns="stratum", errors="ignore")
