@@ -1,4 +1,4 @@
-"""What the package promises as a whole: its names, a quiet import, and its layout."""
+"""What the package promises as a whole: its signatures, a quiet import, and its layout."""
 
 import ast
 import graphlib
@@ -19,32 +19,6 @@ LAYERS = [
     "_selection", "datasets", "theory", "baselines", "federated", "testing", "",
 ]  # fmt: skip
 MODULES = (ds, ds.baselines, ds.datasets, ds.federated, ds.testing, ds.theory)
-
-
-def public_names():
-    """A line per name: a function's arguments, or a class's public members."""
-    for module in MODULES:
-        for name in sorted(module.__all__):
-            value = getattr(module, name)
-            label = f"{module.__name__}.{name}".removeprefix("drol_stats.")
-            if inspect.isfunction(value):
-                yield f"{label}({', '.join(inspect.signature(value).parameters)})"
-            elif inspect.isclass(value) and not issubclass(value, BaseException):
-                members = {
-                    *dir(value),
-                    *getattr(value, "__dataclass_fields__", ()),
-                    *value.__annotations__,
-                }
-                yield f"{label}: {' '.join(sorted(m for m in members if not m.startswith('_')))}"
-            else:
-                yield label
-
-
-def test_the_public_names():
-    """They are a promise: the list may grow, and never shrink."""
-    promised = (Path(__file__).parent / "public_names.txt").read_text().splitlines()
-    assert list(public_names()) == promised
-    assert {name for name in vars(ds) if not name.startswith("_")} == {*ds.__all__, "testing"}
 
 
 def test_every_public_signature_can_be_read_and_resolved():

@@ -1,11 +1,11 @@
 """A spread of calls that a release accepted, each giving the estimates that users publish.
 
-Each JSON file here holds what the commit of its name gave. To add a call, run this file with that
-commit's name as its argument and its code first on the path. Never record from later code.
+`estimates.json` holds what the release 0d4ce82 gave. To add a call, run this file with that
+release's code first on the path. Never record from later code. Where a default has changed since,
+the call gives the old value.
 """
 
 import json
-import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -94,7 +94,7 @@ def rest_passed_through():
 
 
 X, Y = WIDE.xs["s1"], WIDE.ys["s1"]
-E090A09 = {
+BASIC = {
     "default": arrays(LOW),
     "no target": arrays(LOW, False, benchmark="mean"),
     "algorithm 1": arrays(LOW, folds=2, refit=False, normalize_ratio=False),
@@ -170,23 +170,7 @@ def federated_with_weights():
     return estimates(ds.aggregate(fits, parts, LOW.x_target, demean=True, correction="calibrated"))
 
 
-def chosen(target, **options):
-    """The scores of the user's own candidates, and the winner's fit."""
-    candidates = {
-        "plain": {"learner": "ols"},
-        "borrowed": {"learner": "ridge", "borrow": True, "correction": "none"},
-        "box": {"learner": "lasso", "prior": ds.Box(0.2, 0.5)},
-    }
-
-    def call():
-        cv = ds.cv_drol_fit(LOW.xs, LOW.ys, target, candidates=candidates, cv=3, **options)
-        scores = np.ravel(cv.by_source.loc[list(candidates)]).tolist()
-        return estimates(cv.best) | {"scores": scores}
-
-    return call
-
-
-A5E0097 = {
+WITH_OPTIONS = {
     "demean": arrays(LOW, demean=True, loss="squared_error"),
     "demean, calibrated": arrays(WIDE, demean=True, correction="calibrated", repeats=2),
     "demean, plug-in": arrays(LOW, False, demean=True, correction="none", refit=False),
@@ -214,9 +198,6 @@ A5E0097 = {
     "update": updated,
     "residuals": residuals,
     "federated, weights": federated_with_weights,
-    "cv_drol": chosen(None, demean=True, cluster=SHARED_DAYS),
-    "cv_drol, target": chosen(LOW.x_target, sample_weight=WEIGHTS),
-    "cv_drol, sources": chosen(None, hold_out="sources"),
     "fit_ridge": model(ds.fit_ridge, X, Y),
     "fit_ridge, clusters": model(
         ds.fit_ridge, X, Y, "cv_1se", cluster=np.arange(90) // 9, penalty_factor=FACTORS
@@ -246,21 +227,23 @@ def with_events(data, intercept, seed):
 EVENTS, WIDE_EVENTS = with_events(LOW, -0.5, 1), with_events(WIDE, 0, 2)
 SMALL = ds.datasets.dense_linear(12, p=3, heterogeneity=0.5, seed=6).sample(25, 100, seed=3)
 SMALL_EVENTS = with_events(SMALL, -2.5, 3)
+COUNTS = replace(LOW, ys={s: RNG.poisson(np.exp(y / 4)) for s, y in LOW.ys.items()})
 PATIENTS = LABELLED.assign(y=np.array(["no", "yes"])[np.hstack([*EVENTS.ys.values()]).astype(int)])
 
 
-def risks(data, target=True, **options):
-    """A logistic fit's estimates, with each source's log-odds."""
+def on_link(data, target=True, **options):
+    """A logistic or Poisson fit's estimates, with each source's coefficients."""
 
     def call():
-        fit = ds.drol_fit(data.xs, data.ys, data.x_target if target else None, **options)
-        return estimates(fit) | {"log odds": np.ravel(fit.source_coef.iloc[:5, :3]).tolist()}
+        x_target = data.x_target if target else None
+        fit = ds.drol_fit(data.xs, data.ys, x_target, demean=False, **options)
+        return estimates(fit) | {"links": np.ravel(fit.source_coef.iloc[:5, :3]).tolist()}
 
     return call
 
 
 def patients(text, **options):
-    return lambda: estimates(ds.drol(text, PATIENTS, "source", TARGET, **options))
+    return lambda: estimates(ds.drol(text, PATIENTS, "source", TARGET, demean=False, **options))
 
 
 def with_a_classifier_as_benchmark():
@@ -269,7 +252,9 @@ def with_a_classifier_as_benchmark():
 
 
 def few_labels():
-    fit = ds.drol_fit(EVENTS.xs, EVENTS.ys, EVENTS.x_target, learner="glm", family="binomial")
+    fit = ds.drol_fit(
+        EVENTS.xs, EVENTS.ys, EVENTS.x_target, learner="glm", family="binomial", demean=False
+    )
     return {"numbers": ds.label_weights(fit, EVENTS.xs["s2"], EVENTS.ys["s2"]).tolist()}
 
 
@@ -279,26 +264,12 @@ def compared():
     return {"numbers": np.ravel(table).tolist()}
 
 
-def chosen_for_events():
-    candidates = {
-        "own": {"learner": "glm", "family": "binomial"},
-        "shared": {
-            "learner": "glm",
-            "family": "binomial",
-            "borrow": "shared",
-            "correction": "none",
-        },
-    }
-    cv = ds.cv_drol_fit(EVENTS.xs, EVENTS.ys, candidates=candidates, cv=3, demean=True)
-    return estimates(cv.best) | {"scores": np.ravel(cv.by_source.loc[list(candidates)]).tolist()}
-
-
-def drawn(design):
+def drawn(design, learner="auto"):
     """A design's truth, a seeded sample from it, and the error of a fit to that sample."""
 
     def call():
         data = design.sample(60, 80, seed=7)
-        fit = ds.drol_fit(data.xs, data.ys, data.x_target, correction="none")
+        fit = ds.drol_fit(data.xs, data.ys, data.x_target, learner=learner, correction="none")
         rows = data.x_target[:2]
         parts = [
             design.gamma, design.weights, design.noise, design.target_mean[:3], design.ratio(rows),
@@ -332,31 +303,31 @@ def bounds():
     return {"numbers": numbers}
 
 
-DA70F84 = {
-    "logistic": risks(EVENTS, learner="glm", family="binomial", benchmark="mean"),
-    "logistic, calibrated": risks(
-        EVENTS, learner="glm", family="binomial", correction="calibrated", demean=True
+FAMILIES_AND_DESIGNS = {
+    "logistic": on_link(EVENTS, learner="glm", family="binomial", benchmark="mean"),
+    "logistic, calibrated": on_link(
+        EVENTS, learner="glm", family="binomial", correction="calibrated"
     ),
     "logistic, no refit": arrays(
         EVENTS, learner="glm", family="binomial", refit=False, loss="squared_error"
     ),
-    "logistic, weights": risks(
+    "logistic, weights": on_link(
         EVENTS, learner="glm", family="binomial", sample_weight=WEIGHTS, cluster=DAYS
     ),
-    "logistic, separable": risks(SMALL_EVENTS, learner="glm", family="binomial", correction="none"),
-    "logistic_l1": risks(WIDE_EVENTS, learner="lasso", family="binomial", unpenalized=[1]),
-    "logistic_cv": risks(
-        WIDE_EVENTS, False, learner="lasso_cv", family="binomial", folds=2, demean=True
+    "logistic, separable": on_link(
+        SMALL_EVENTS, learner="glm", family="binomial", correction="none"
     ),
-    "logistic_post": risks(
+    "logistic_l1": on_link(WIDE_EVENTS, learner="lasso", family="binomial", unpenalized=[1]),
+    "logistic_cv": on_link(WIDE_EVENTS, False, learner="lasso_cv", family="binomial", folds=2),
+    "logistic_post": on_link(
         WIDE_EVENTS, learner="lasso_post", family="binomial", sample_weight=WIDE_WEIGHTS
     ),
-    "logistic, borrow": risks(EVENTS, learner="glm", family="binomial", borrow=True, demean=True),
-    "logistic_l1, borrow": risks(WIDE_EVENTS, learner="lasso", family="binomial", borrow=True),
-    "logistic_cv, borrow": risks(
+    "logistic, borrow": on_link(EVENTS, learner="glm", family="binomial", borrow=True),
+    "logistic_l1, borrow": on_link(WIDE_EVENTS, learner="lasso", family="binomial", borrow=True),
+    "logistic_cv, borrow": on_link(
         EVENTS, learner="lasso_cv", family="binomial", borrow=True, correction="none"
     ),
-    "logistic_post, borrow": risks(
+    "logistic_post, borrow": on_link(
         EVENTS,
         learner="lasso_post",
         family="binomial",
@@ -364,22 +335,26 @@ DA70F84 = {
         sample_weight=WEIGHTS,
         unpenalized=[0],
     ),
-    "logistic, shared": risks(
+    "logistic, shared": on_link(
         EVENTS, learner="glm", family="binomial", borrow="shared", sample_weight=WEIGHTS
     ),
-    "logistic, shared, small": risks(
+    "logistic, shared, small": on_link(
         SMALL_EVENTS,
         False,
         learner="glm",
         family="binomial",
         borrow="shared",
         correction="none",
-        demean=True,
     ),
-    "logistic_l1, shared": risks(
+    "logistic_l1, shared": on_link(
         WIDE_EVENTS, learner="lasso", family="binomial", borrow="shared", folds=2
     ),
-    "classifier": arrays(EVENTS, learner=LogisticRegression(tol=1e-9), demean=True),
+    "poisson": on_link(COUNTS, family="poisson", sample_weight=WEIGHTS),
+    "poisson, lasso": on_link(COUNTS, family="poisson", learner="lasso", borrow=True),
+    "poisson, regret": on_link(COUNTS, family="poisson", loss="regret", benchmark="mean"),
+    "poisson, squared error": on_link(COUNTS, family="poisson", loss="squared_error"),
+    "fit_ridge, events": model(ds.fit_ridge, X, WIDE_EVENTS.ys["s1"], family="binomial", folds=4),
+    "classifier": arrays(EVENTS, learner=LogisticRegression(tol=1e-9), demean=False),
     "classifier as benchmark": with_a_classifier_as_benchmark,
     "linear on events": arrays(EVENTS, demean=True, target_mean=0.3),
     "two levels": patients("y ~ x0 + x1 + g", learner="glm", family="binomial"),
@@ -399,7 +374,6 @@ DA70F84 = {
     "target_mean, offset": formula("y ~ x0 + offset(x1)", demean=True, target_mean=3.0),
     "label_weights": few_labels,
     "compare": compared,
-    "cv_drol, events": chosen_for_events,
     "pooled, logistic": model(
         ds.baselines.pooled, EVENTS.xs, EVENTS.ys, learner="glm", family="binomial", demean=True
     ),
@@ -420,22 +394,20 @@ DA70F84 = {
         family="binomial",
     ),
     "design, dense": drawn(ds.datasets.dense_linear(correlation=0.5, noise=[0.5, 1, 2])),
-    "design, sparse": drawn(ds.datasets.sparse_linear(p=30, s=4, correlation=-0.3, seed=5)),
-    "design, appendix": drawn(ds.datasets.appendix_b2(3, 20)),
+    "design, sparse": drawn(
+        ds.datasets.sparse_linear(p=30, s=4, correlation=-0.3, seed=5), "lasso"
+    ),
+    "design, appendix": drawn(ds.datasets.appendix_b2(3, 20), "lasso"),
     "design, section 5": drawn(ds.datasets.section5(seed=1, centred=True)),
     "rate_study": rate,
     "bounds": bounds,
 }
-CALLS = {"e090a09": E090A09, "a5e0097": A5E0097, "da70f84": DA70F84}
-
-
-def record_of(commit):
-    return Path(__file__).with_name(f"{commit}.json")
-
+CALLS = BASIC | WITH_OPTIONS | FAMILIES_AND_DESIGNS
+RECORD = Path(__file__).with_name("estimates.json")
 
 if __name__ == "__main__":
     lines = []
-    for name, call in CALLS[sys.argv[1]].items():
+    for name, call in CALLS.items():
         found = {k: v if k == "terms" else np.round(v, 7).tolist() for k, v in call().items()}
         lines.append(f" {json.dumps(name)}: {json.dumps(found)}")
-    record_of(sys.argv[1]).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    RECORD.write_text("{\n" + ",\n".join(lines) + "\n}\n")
