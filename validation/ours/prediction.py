@@ -119,7 +119,7 @@ def _simulated(seed: list[int], distance: float, p: int, shifted: int) -> Record
     fit = ds.drol_fit(xs, ys, target, learner="lasso")
     clusters = {k: np.arange(300) + 300 * k for k in xs}
     rows = RealSources(xs, ys, clusters, {k: np.ones(300) for k in xs})
-    pooled, half = _pooled_conformal(rows, "lasso", 0)
+    pooled, half = _pooled_conformal(rows, {"learner": "lasso"}, 0)
     ends = {
         OURS: fit.predict(fresh, interval="prediction", level=LEVEL).to_numpy()[:, 1:],
         BASELINE: pooled.predict(fresh)[:, None] + [-half, half],
