@@ -8,7 +8,6 @@ import numpy as np
 from drol_stats._crossfit.intercepts import links_of
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_correction import bias_covariance
 from drol_stats._crossfit.source_fit import SourceFit, final_models
 from drol_stats._errors import DrolValueError, NotLinearError, listing
 from drol_stats._families import Family
@@ -18,7 +17,7 @@ from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
 from drol_stats._types import Array
 from drol_stats._weights.geometry import project_psd
 from drol_stats._weights.losses import Optimum
-from drol_stats._weights.problem import WeightProblem, ridge_towards
+from drol_stats._weights.problem import WeightProblem
 from drol_stats._weights.region import Region
 
 
@@ -195,7 +194,7 @@ def solve(nuisance: NuisanceEstimates, settings: Settings, ties: bool = True) ->
     noise = _noise_variances(nuisance, settings)
     _require_solvable(nuisance, noise, settings)
 
-    problem = WeightProblem(settings.loss, gamma, noise, _weight_penalty(nuisance, settings))
+    problem = WeightProblem(settings.loss, gamma, noise)
     region = region_of(settings.prior, nuisance.names, problem.geometry)
     best = problem.solved(region, ties)
     return Estimate(nuisance, settings, raw_gamma, calibration, problem, region, best)
@@ -212,24 +211,6 @@ def _noise_variances(nuisance: NuisanceEstimates, settings: Settings) -> Array:
     else:
         noise = nuisance.unit_variances * [fit.dispersion for fit in nuisance.fits]
     return nuisance.standing_in(noise * nuisance.exposure_ratios)
-
-
-def _weight_penalty(nuisance: NuisanceEstimates, settings: Settings) -> Array | None:
-    """Return the penalty τ‖q − s‖² on the weights of partially pooled models, or None.
-
-    It applies to the one-step correction under the reward. Here s holds the sources' shares of the
-    rows.
-
-    Such models differ little, so the noise in D would pick among them. τ is two standard errors
-    of a source's reward for the mixture s.
-    """
-    is_onestep_reward = settings.correction == "onestep" and settings.loss == "reward"
-    if not (nuisance.is_partially_pooled and is_onestep_reward):
-        return None
-    s = nuisance.row_shares
-    # That reward holds −2 s'D_l, whose variance is 4 s'S_l s.
-    variances = [4 * s @ bias_covariance(correction) @ s for correction in nuisance.corrections]
-    return ridge_towards(s, tau=2 * np.sqrt(np.mean(variances)))
 
 
 def _require_solvable(nuisance: NuisanceEstimates, noise: Array, settings: Settings) -> None:

@@ -126,9 +126,7 @@ class Intervals:
         ends = draws.range(draws.values, self.estimate.optimum.value)
         centre = draws.values[0]
         both = np.append(ends, 2 * centre - draws.range(draws.values, centre))
-        # The ideal model's value is never negative, but that of penalised weights can be.
-        least = min(self.estimate.optimum.value, 0)
-        return pd.DataFrame([[max(both.min(), least), both.max()]], ["value"], ENDS)
+        return pd.DataFrame([[max(both.min(), 0.0), both.max()]], ["value"], ENDS)
 
     def predictions(self, x: Covariates, level: float) -> Array:
         rows = x.rows
