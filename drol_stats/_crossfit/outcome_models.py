@@ -25,7 +25,7 @@ from drol_stats._learners.partial_pooling import (
     with_own_intercept,
     with_shared_deviations,
 )
-from drol_stats._types import Model
+from drol_stats._types import Array, Model
 
 _PENALTY = "the tuned penalty"
 _Trainings = Mapping[ModelKey, Training]
@@ -135,33 +135,44 @@ def source_models(
     by_position = dict(zip(split, fitted, strict=True))
     for s, own in enumerate(wanted):
         cached.update({own[key]: by_position.get(s, pooled)[key] for key in trainings[s]})
-    as_fitted = [{key: cached[cache_key] for key, cache_key in own.items()} for own in wanted]
-    for source, own, new, models in zip(sources, wanted, trainings, as_fitted, strict=True):
-        for key in new if source.lacking is not None else ():
-            others = [each.get(key) for each in as_fitted]
-            cached[own[key]] = _with_lacking_slopes(models[key], source, sources, others, learners)
+    if any(source.lacking is not None for source in sources):
+        for key in dict.fromkeys(key for new in trainings for key in new):
+            models = [cached[own[key]] if key in own else None for own in wanted]
+            slopes = _lacking_slopes(sources, models, learners)
+            for source, own, new in zip(sources, wanted, trainings, strict=True):
+                if source.lacking is not None and key in new:
+                    theirs = slopes[source.lacking.which]
+                    cached[own[key]] = with_others_slopes(cached[own[key]], source.lacking, theirs)
     return [{key: cached[cache_key] for key, cache_key in own.items()} for own in wanted]
 
 
-def _with_lacking_slopes(
-    model: Model,
-    source: Source,
-    sources: Sequence[Source],
-    models: Sequence[Model | None],
-    learners: Sequence[OutcomeLearner],
-) -> Model:
-    """For each column that the source lacks, average the slopes of the sources that have it."""
-    assert source.lacking is not None
-    which = source.lacking.which
+def _lacking_slopes(
+    sources: Sequence[Source], models: Sequence[Model | None], learners: Sequence[OutcomeLearner]
+) -> Array:
+    """Return b: for each column that some source lacks, its mean slope in those that have it.
+
+    Those may lack other columns, and give up a part of their slopes for these. So b = c − Ab, where
+    c is the mean slope without those columns, and A is the mean of the sources' π.
+    """
+    width = sources[0].x.rows.width
+    which = np.unique(np.concatenate([s.lacking.which for s in sources if s.lacking is not None]))
     sums, totals = np.zeros((2, len(which)))
-    for other, own, learner, share in zip(
+    absorbed = np.zeros((len(which), len(which)))
+    for source, model, learner, share in zip(
         sources, models, learners, source_shares(sources), strict=True
     ):
-        if isinstance(own, LinearModel) and not learner.family.is_degenerate(other.y):
-            has_it = ~np.isin(which, () if other.lacking is None else other.lacking.which)
-            sums += share * has_it * own.coef[which]
-            totals += share * has_it
-    return with_others_slopes(model, source.lacking, sums / np.where(totals > 0, totals, 1))
+        if not isinstance(model, LinearModel) or learner.family.is_degenerate(source.y):
+            continue
+        is_lacking, pi = np.zeros(len(which), dtype=bool), np.zeros_like(absorbed)
+        if source.lacking is not None:
+            is_lacking = np.isin(which, source.lacking.which)
+            pi[:, is_lacking] = source.lacking.slopes[which]
+        sums += share * ~is_lacking * (model.coef[which] + pi @ model.coef[which])
+        totals += share * ~is_lacking
+        absorbed += share * pi
+    slopes = np.zeros(width)
+    slopes[which] = np.linalg.solve(np.diag(np.where(totals > 0, totals, 1)) + absorbed, sums)
+    return slopes
 
 
 def remember_models(fits: Sequence[SourceFit], settings: Settings, cache: Cache) -> None:

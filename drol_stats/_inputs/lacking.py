@@ -51,14 +51,21 @@ def without_lacking(source: Source, coef: Array | None = None) -> Source:
 
 
 def _slopes(sources: Sequence[Source], is_lacking: Array, pattern: Array) -> Array:
-    """Return π for the columns in `pattern`, of shape (p, columns), by ridge within the sources."""
+    """Return π for the columns in `pattern`, of shape (p, columns), by ridge within the sources.
+
+    A column is regressed in the sources that have it and all the remaining ones, if there are any,
+    and otherwise in all that have it.
+    """
     from sklearn.linear_model import RidgeCV
 
     which, slopes = np.flatnonzero(pattern), np.zeros((len(pattern), pattern.sum()))
-    for has_them in np.unique(~is_lacking[:, which].T, axis=0):
+    has_it = ~is_lacking[:, which].T
+    has_all = has_it & ~is_lacking[:, ~pattern].any(axis=1)
+    donors = np.where(has_all.any(axis=1, keepdims=True), has_all, has_it)
+    for has_them in np.unique(donors, axis=0):
         if not has_them.any():
             continue
-        (these,) = np.nonzero((has_them == ~is_lacking[:, which].T).all(axis=1))
+        (these,) = np.nonzero((has_them == donors).all(axis=1))
         columns = Standardised(tuple(sources[s].x.rows for s in np.flatnonzero(has_them).tolist()))
         remaining = np.flatnonzero(~pattern & columns.varies)
         if len(remaining):

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
@@ -29,9 +31,15 @@ def frame(seed, n=240):
 DATA, NEW = frame(0), frame(1, 100)
 
 
-def by_hand(data, labelled=DATA):
-    means = labelled[["a", "b", "n"]].astype(float).mean()
+def by_hand(data, population=None):
+    """Fill the rows by a population, which by default is these rows themselves."""
+    population = data if population is None else population
+    means = population[["a", "b", "n"]].astype(float).mean()
     return data.astype({"n": float}).fillna({**means, "f": "q", "k": 7.0, "flag": True})
+
+
+def by_source(data):
+    return pd.concat(by_hand(rows) for _, rows in data.groupby("g")).sort_index()
 
 
 @pytest.mark.parametrize("dtype", [object, "category", "string"])
@@ -40,11 +48,13 @@ def test_it_equals_filling_beforehand(dtype):
     before = data.copy()
     fit = ds.drol(FORMULA, data, "g", NEW, na_action="impute")
     complete = data.dropna(subset="y")
-    direct = ds.drol(FORMULA, by_hand(complete, complete), "g", by_hand(NEW, complete))
+    direct = ds.drol(FORMULA, by_source(complete), "g", by_hand(NEW))
     assert_allclose(fit.coef, direct.coef)
     assert_allclose(fit.predict(NEW), direct.predict())
+    assert_allclose(fit.predict(DATA), direct.predict(by_hand(DATA, NEW)))
     assert fit.predict(NEW, na_action="drop").isna().equals(NEW.isna().any(axis=1))
-    assert np.isfinite(fit.predict(NEW.head(1).assign(f=np.nan, flag=None, k=np.nan))).all()
+    with pytest.warns(ds.DrolWarning, match="Most of column .*'flag'.* is missing"):
+        assert np.isfinite(fit.predict(NEW.head(1).assign(f=np.nan, flag=None, k=np.nan))).all()
     pd.testing.assert_frame_equal(data, before)
     notes = " ".join(fit.summary().notes)
     assert f"{complete['b'].isna().sum()} in b" in notes
@@ -56,7 +66,9 @@ def test_the_default_names_the_option_and_predict_can_use_it():
     with pytest.warns(ds.DrolWarning, match=r'of the 240 labelled rows.*na_action="impute"'):
         fit = ds.drol(FORMULA, DATA, "g")
     assert_allclose(fit.predict(NEW, na_action="impute"), fit.predict(by_hand(NEW, DATA.dropna())))
-    assert_allclose(fit.update(na_action="impute").coef, ds.drol(FORMULA, by_hand(DATA), "g").coef)
+    assert_allclose(
+        fit.update(na_action="impute").coef, ds.drol(FORMULA, by_source(DATA), "g").coef
+    )
     no_outcome = by_hand(DATA).assign(y=DATA["y"].mask(DATA.index < 100))
     assert not any("impute" in text for text in ds.drol(FORMULA, no_outcome, "g").warnings)
 
@@ -76,3 +88,66 @@ def test_an_offset_is_not_made_up():
     fit = ds.drol("y ~ a + offset(b)", DATA, "g", na_action="impute")
     assert fit.diagnostics["dropped"].sum() == DATA["b"].isna().sum()
     assert fit.predict(NEW).isna().equals(NEW["b"].isna())
+
+
+def test_fills_are_weighted_and_rows_of_weight_zero_do_not_count():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"g": np.arange(300) // 100, "w": np.resize([0, 1, 1, 9, 1], 300)})
+    data["x"] = rng.normal(3 * data["g"] + data["w"]) + 1e3 * (data["w"] == 0)
+    heavy = np.array([*"rqr"])[data["g"]]  # the commonest level by weight, but not by number
+    data["f"] = np.where(data["w"] == 9, heavy, rng.choice([*"pqr"], 300, p=[0.7, 0.15, 0.15]))
+    data["y"] = data["x"] + (data["f"] == "q") + rng.normal(size=300)
+    data[["x", "f"]] = data[["x", "f"]].mask(rng.random((300, 2)) < 0.2)
+
+    def filled(rows, population):
+        known = population.dropna(subset="x")
+        level = population.groupby("f")["w"].sum().idxmax()
+        return rows.fillna({"x": np.average(known["x"], weights=known["w"]), "f": level})
+
+    target = data[data["g"] == 1].assign(x=lambda rows: rows["x"] - 1)
+    complete = pd.concat(filled(rows, rows) for _, rows in data.groupby("g"))
+    for new, direct in [(target, filled(target, target)), (None, None)]:
+        fit = ds.drol("y ~ x + f", data, "g", new, sample_weight="w", na_action="impute")
+        expected = ds.drol("y ~ x + f", complete, "g", direct, sample_weight="w")
+        assert_allclose(fit.gamma_raw, expected.gamma_raw)
+        population = data if new is None else new
+        assert_allclose(fit.predict(data), expected.predict(filled(data, population)))
+
+
+def zoned(days):
+    return (pd.Timestamp(0, tz="UTC") + days).dt.tz_convert("Asia/Tokyo")
+
+
+@pytest.mark.parametrize(
+    ("times", "table"),
+    [
+        (lambda days: days + pd.Timestamp(0), pd.DataFrame),
+        (lambda days: (days + pd.Timestamp(0)).astype("datetime64[s]"), pd.DataFrame),
+        (zoned, pd.DataFrame),
+        (lambda days: zoned(days).dt.date, pd.DataFrame),
+        (lambda days: zoned(days).dt.date.astype(pd.ArrowDtype(pa.date32())), pd.DataFrame),
+        (lambda days: zoned(days).dt.date, pl.from_pandas),
+        (zoned, pa.Table.from_pandas),
+        (lambda days: days, pd.DataFrame),
+        (lambda days: days.astype(object), pd.DataFrame),
+        (lambda days: days, pl.from_pandas),
+    ],
+)
+def test_dates_and_durations_of_every_type_are_filled_as_numbers_are(times, table):
+    numbers = DATA[["y", "g", "a"]].assign(t=(100 * DATA["b"]).round() + 500 * DATA["g"])
+    data = table(numbers.assign(t=times(pd.to_timedelta(numbers["t"], unit="D"))))
+    found, expected = (
+        ds.drol("y ~ a + as.numeric(t)", rows, "g", na_action="impute", correction="none")
+        for rows in (data, numbers)
+    )
+    assert_allclose(found.source_coef, expected.source_coef, rtol=1e-7)
+    assert_allclose(found.predict(data), expected.predict(numbers), rtol=1e-7)
+
+
+def test_predict_warns_only_of_a_column_that_is_mostly_filled(recwarn):
+    fit = ds.drol("y ~ a + b", DATA, "g", na_action="impute")
+    recwarn.clear()
+    fit.predict(NEW)
+    assert not recwarn
+    with pytest.warns(ds.DrolWarning, match="Most of column 'a' is missing"):
+        fit.predict(NEW.assign(a=NEW["a"].head(40)))
