@@ -27,16 +27,23 @@ NO_EXPOSURE = 1e-200  # stands for an exposure of zero, since every row needs a 
 def is_log_exposure(names: Sequence[str], y: Array, offset: Array) -> bool:
     """Whether the outcome is a count, and the offsets of these `names` the log of its exposure.
 
-    An offset o is a logarithm by its name, or if c·exp(o) fits the counts better than c + o. Beside
-    an outcome of 0 and 1 it may be a log-odds, so there the name alone decides.
+    An offset o is a logarithm by its name, or if c·exp(o) fits the counts better than c + o, with
+    a variance that is constant or that grows with the mean. Beside an outcome of 0 and 1 it may be
+    a log-odds, so there the name alone decides.
     """
     if not np.all(POISSON.admits(y) & (y == np.round(y))) or POISSON.is_degenerate(y):
         return False
-    if any(_LOGARITHM.search(name) and not (y.max() == 1 and _ODDS.search(name)) for name in names):
+    is_named = any(map(_LOGARITHM.search, names))
+    if y.max() == 1:
+        return is_named and not any(map(_ODDS.search, names))
+    if is_named:
         return True
-    exposure = np.exp(offset - offset.max())
-    as_rate = np.var(y - exposure * y.sum() / exposure.sum())
-    return bool(y.max() > 1 and as_rate < _CLEARLY_LESS * np.var(y - offset))
+    logs = np.maximum(offset - offset.max(), -_LARGEST_OFFSET)
+    exposure = np.exp(logs)
+    squares = (y - exposure * y.sum() / exposure.sum()) ** 2
+    # Normal likelihoods compare as the geometric means of their fitted variances do.
+    as_rate = min(squares.mean(), np.mean(squares / exposure) * np.exp(logs.mean()))
+    return bool(as_rate < _CLEARLY_LESS * np.var(y - offset))
 
 
 def as_rates(sources: Sequence[Source]) -> list[Source]:
