@@ -24,6 +24,13 @@ _ADVICE = {
     "offset": "Write it in the formula of `drol`, as in y ~ x + offset(o).",
     "contrasts": "Write them in the formula of `drol`, as in y ~ C(f, contr.sum).",
 }
+BINOMIAL_LEARNERS = {
+    "logistic": "glm",
+    "logistic_l1": "lasso",
+    "logistic_cv": "lasso_cv",
+    "logistic_post": "lasso_post",
+}
+"""Earlier releases had these names for a learner with the binomial family."""
 
 
 def pointer(name: str, allowed: Collection[str]) -> str:

@@ -88,11 +88,11 @@ def test_repeated_rows_of_one_cluster_are_not_taken_for_differences():
     assert sizes[0].mean() < sizes[1].mean() / 3
 
 
-@pytest.mark.parametrize("learner", ["lasso", "logistic_l1"])
-def test_storage_workers_and_free_columns(learner):
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_storage_workers_and_free_columns(family):
     xs, ys = sample(0.6, sizes=(60, 90), binary=True)
     ys[0] = np.zeros(len(ys[0]))
-    options = {"learner": learner, "borrow": "shared", "unpenalized": [2]}
+    options = {"learner": "lasso", "family": family, "borrow": "shared", "unpenalized": [2]}
     fit = ds.drol_fit(xs, ys, **options)
     other = ds.drol_fit([sparse.csr_array(x) for x in xs], ys, n_jobs=2, **options)
     assert_allclose(other.predict(), fit.predict(), atol=1e-6)
@@ -110,7 +110,7 @@ def test_without_differences_every_source_has_the_pooled_slopes():
 
 
 def test_another_word_is_refused():
-    with pytest.raises(ds.DrolError, match="True, False or 'shared', not 'share'"):
+    with pytest.raises(ds.DrolError, match="True, False, 'shared' or 'complete', not 'share'"):
         ds.drol_fit(*sample(0), borrow="share")
 
 
@@ -120,3 +120,46 @@ def test_rows_of_next_to_no_weight_do_not_count_as_evidence():
     pooled = ds.baselines.pooled(xs, ys, demean=True, **options)
     fit = ds.drol_fit(xs, ys, **options, **SHARED)
     assert np.abs(deviations(fit, pooled) * UNITS).mean() < 0.08
+
+
+def overdispersed(slopes, shapes, n=150):
+    """Negative binomial sources. The less a source's shape, the greater its dispersion."""
+    rng = np.random.default_rng(0)
+    xs = [rng.normal(size=(n, 3)) for _ in shapes]
+    means = [np.exp(3 + x @ b) for x, b in zip(xs, slopes, strict=True)]
+    return xs, [rng.poisson(m * rng.gamma(k, 1 / k, n)) for m, k in zip(means, shapes, strict=True)]
+
+
+def poisson_slopes(xs, ys, borrow):
+    fit = ds.drol_fit(xs, ys, family="poisson", learner="glm", correction="none", borrow=borrow)
+    return fit.source_coef.to_numpy()[1:].T
+
+
+@pytest.mark.parametrize("shapes", [[1] * 8, [0.5, 50] * 4], ids=["equal", "unequal"])
+def test_overdispersion_is_no_difference_between_the_sources(shapes):
+    xs, ys = overdispersed([[0.3, 0, 0]] * 8, shapes)
+    alone, shared = (poisson_slopes(xs, ys, b).std(axis=0).mean() for b in (False, "shared"))
+    assert shared < alone / 2
+
+
+def test_the_more_dispersed_a_source_the_more_it_borrows():
+    slopes = np.random.default_rng(1).normal([0.3, 0, 0], 0.1, (12, 3))
+    xs, ys = overdispersed(slopes, [0.5, 50] * 6)
+    alone, shared, pooled = (poisson_slopes(xs, ys, b) for b in (False, "shared", "complete"))
+    own, kept = alone - pooled, shared - pooled
+    noisy, precise = (np.sum((own * kept)[k::2]) / np.sum(own[k::2] ** 2) for k in (0, 1))
+    assert 0 < noisy < precise / 2 < 0.5
+    assert np.abs(shared - slopes).mean() < np.abs(alone - slopes).mean()
+
+
+@pytest.mark.parametrize("demean", [False, True])
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_complete_pooling_is_one_regression(family, demean):
+    xs, ys = sample(0.4, count=3, sizes=(60, 90), binary=True)
+    fit = ds.drol_fit(xs, ys, family=family, borrow="complete", demean=demean)
+    intercepts = np.repeat(np.eye(3) if demean else np.ones((3, 1)), [*map(len, xs)], axis=0)
+    model = getattr(sm.families, family.capitalize())()
+    expected = sm.GLM(np.hstack(ys), np.hstack([np.vstack(xs), intercepts]), model).fit().params
+    for source, intercept in zip(fit.source_fits.values(), np.resize(expected[3:], 3), strict=True):
+        assert_allclose(source.model.coef, expected[:3], atol=1e-6)
+        assert_allclose(source.model.intercept, intercept, atol=1e-6)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 
 import drol_stats as ds
 
@@ -80,7 +81,7 @@ def test_chosen_penalties(family):
 def test_each_learner_borrows_in_each_family(family, learner, borrow):
     fit = ds.drol(
         f"{family} ~ x1 + x3 + x8 + offset(log(exposure))", DATA, "source", family=family,
-        learner=learner, borrow=borrow, correction="none",
+        learner=learner, borrow=borrow, correction="none", demean=False,
     )  # fmt: skip
     by_source = fit.predict_sources(DATA).to_numpy()
     own = pd.Series(by_source[np.arange(len(DATA)), DATA["source"]])
@@ -95,6 +96,6 @@ def test_a_family_refuses_what_cannot_be_its_outcome():
     with pytest.raises(ds.DrolError, match="must be 0 or 1"):
         ds.fit_ridge(X, DATA["poisson"], family="binomial")
     with pytest.raises(ds.DrolError, match="binomial family, but `family` is 'poisson'"):
-        of_one_source("poisson", "logistic")
+        of_one_source("poisson", LogisticRegression())
     with pytest.raises(ds.DrolError, match="Did you mean 'poisson'"):
         ds.fit_lasso(X, DATA["poisson"], family="Poisson")

@@ -61,7 +61,7 @@ def test_the_pooled_lasso_meets_its_conditions_with_an_intercept_for_each_source
 
 
 def test_the_robust_model_mixes_probabilities():
-    found = fit()
+    found = fit(demean=False)
     design = np.column_stack([np.ones(len(DATA)), DATA.filter(like="x")])
     assert_allclose(found.predict(DATA), expit(design @ found.source_coef) @ found.weights)
     with pytest.raises(ds.DrolError, match="source_coef"):
@@ -77,17 +77,16 @@ def test_a_classifier_agrees_with_our_own_learner():
     assert_allclose(theirs.predict(), fit(demean=True).predict(), atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "learner", ["logistic", "logistic_l1", DecisionTreeClassifier(max_depth=3)]
-)
+@pytest.mark.parametrize("learner", ["glm", "lasso", DecisionTreeClassifier(max_depth=3)])
 def test_predictions_are_probabilities(learner):
     found = fit(learner=learner, demean=True, correction="calibrated", target_mean=0.05)
     far = DATA.assign(x1=10 * DATA["x1"])
     outputs = [found.predict(far), found.predict_sources(far), found.fitted]
     for values in (*outputs, found.predict(far, interval="prediction")):
         assert 0 <= np.min(values) <= np.max(values) <= 1
-    assert found.predict().min() > 0
-    assert_allclose(found.predict().mean(), 0.05)
+    moved = found.update(correction="onestep")  # only calibrated models may need clipping
+    assert moved.predict().min() > 0
+    assert_allclose(moved.predict().mean(), 0.05)
     assert_allclose(pickle.loads(pickle.dumps(found)).predict(DATA), found.predict())
     with pytest.raises(ds.DrolError, match="between 0 and 1"):
         found.update(target_mean=5)
@@ -106,7 +105,7 @@ def test_factors_and_logicals_as_the_outcome():
         ys = {s: form(words[x.index]) for s, x in xs.items()}
         assert_allclose(ds.drol_fit(xs, ys, learner="glm", family="binomial").predict(), expected)
     with pytest.raises(ds.DrolError, match="family='binomial'"):
-        fit(DATA.assign(y=words), learner="ols")
+        fit(DATA.assign(y=words), learner="ols", family=None)
 
 
 @pytest.mark.parametrize(
@@ -123,10 +122,13 @@ def test_a_separable_source_is_penalised_and_named(options):
 
 @pytest.mark.parametrize("options", [{}, {"borrow": True}, {"learner": LogisticRegression()}])
 def test_a_source_with_one_outcome(options):
-    found = fit(DATA.assign(y=DATA["y"].mask(DATA["source"] == "b", 0)), **options)
+    found = fit(DATA.assign(y=DATA["y"].mask(DATA["source"] == "b", 0)), demean=False, **options)
     assert any("Every outcome is the same in source 'b'" in text for text in found.warnings)
     in_b = found.predict_sources(DATA[DATA["source"] == "b"])["b"]
     assert_allclose(in_b.mean(), 0.5 / 121)
+    mended = found.update(demean=True)
+    assert any("It takes the other sources' slopes" in text for text in mended.notes)
+    assert mended.predict_sources(DATA)["b"].std() > 0.1
 
 
 def test_refusals():
@@ -134,6 +136,8 @@ def test_refusals():
         (lambda: fit(DATA.assign(y=DATA["y"] + 1)), "must be 0 or 1.*source 'a' has 2"),
         (lambda: fit(formula="y ~ x1 + offset(x2)", learner=LogisticRegression()), "An offset"),
         (lambda: fit(learner=LogisticRegression(), borrow=True), "cannot take"),
+        (lambda: fit(learner="logistic"), "Write learner='glm', family='binomial'"),
+        (lambda: fit(learner="logistic_cv"), "Write learner='lasso_cv', family='binomial'"),
         (lambda: fit(learner=LinearSVC()), "CalibratedClassifierCV"),
     ):
         with pytest.raises(ds.DrolError, match=words):
@@ -170,22 +174,18 @@ def sparse_log_odds(n=300, p=30):
     return x, 1.0 * (1.5 * x[:, 0] - x[:, 1] + rng.logistic(size=n) > 0)
 
 
-def test_the_refitted_lassos_are_plain_fits_on_the_selected_columns():
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_the_refitted_lasso_is_a_plain_fit_on_the_selected_columns(family):
     x, y = sparse_log_odds()
-    for shrunk, refitted, plain in [
-        ("logistic_l1", "logistic_post", "logistic"),
-        ("lasso", "lasso_post", "ols"),
-    ]:
-        xs, ys = [x[:120], x[120:] + 0.5], [y[:120], y[120:]]
-        first, second = (
-            ds.baselines.pooled(xs, ys, learner=name, demean=True).model
-            for name in (shrunk, refitted)
-        )
-        support = np.flatnonzero(first.coef)
-        assert 0 < len(support) < 10
-        alone = ds.baselines.pooled([x[:, support] for x in xs], ys, learner=plain, demean=True)
-        np.testing.assert_array_equal(np.flatnonzero(second.coef), support)
-        np.testing.assert_allclose(second.coef[support], alone.model.coef, atol=1e-6)
+
+    def pooled(learner, columns=slice(None)):
+        xs, ys = [x[:120, columns], x[120:, columns] + 0.5], [y[:120], y[120:]]
+        return ds.baselines.pooled(xs, ys, learner=learner, family=family, demean=True).model.coef
+
+    support, refitted = np.flatnonzero(pooled("lasso")), pooled("lasso_post")
+    assert 0 < len(support) < 10
+    np.testing.assert_array_equal(np.flatnonzero(refitted), support)
+    assert_allclose(refitted[support], pooled("glm", support), atol=1e-6)
 
 
 def test_the_cross_validated_logistic_lasso_has_the_least_held_out_deviance():
@@ -211,6 +211,7 @@ def test_the_cross_validated_logistic_lasso_has_the_least_held_out_deviance():
 def test_with_one_event_the_cross_validated_penalty_is_the_theorys():
     x, y = sparse_log_odds()[0], 1.0 * (np.arange(300) == 0)
     one, other = (
-        ds.baselines.pooled([x], [y], learner=name).model for name in ("logistic_cv", "logistic_l1")
+        ds.baselines.pooled([x], [y], learner=name, family="binomial").model
+        for name in ("lasso_cv", "lasso")
     )
     assert one.penalty == other.penalty

@@ -110,6 +110,8 @@ def test_nothing_to_fit_gives_the_mean(penalty):
 def test_a_solver_that_gives_up_is_reported(monkeypatch, wide):
     monkeypatch.setattr("drol_stats._solver.active_set._TOLERANCE", 0.5)
     with pytest.raises(ds.SolverError, match="source 's1', .*: The solution misses"):
+        ds.drol_fit(wide.xs, wide.ys, learner="lasso")
+    with pytest.raises(ds.SolverError, match="could not be chosen: The solution misses"):
         ds.drol_fit(wide.xs, wide.ys)
 
 

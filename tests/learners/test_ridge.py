@@ -53,8 +53,8 @@ def test_the_left_out_error_stays_exact_near_interpolation(size):
 
 
 def test_a_wide_fit_takes_one_decomposition_of_n_by_n(monkeypatch):
-    shapes, eigh = [], ridge.linalg.eigh
-    monkeypatch.setattr(ridge.linalg, "eigh", lambda a, **k: shapes.append(a.shape) or eigh(a, **k))
+    shapes, eigh = [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda a, **k: shapes.append(a.shape) or eigh(a, **k))
     x = 1.0 * (RNG.random((30, 200)) < 0.2)
     dense = ds.fit_ridge(x, x[:, :50].sum(axis=1))
     assert shapes == [(30, 30)]
