@@ -162,6 +162,7 @@ def correct_source(
         The default is what `fit_source` was given, or else that of `drol_fit` under the reward.
     target_mean : float, optional
         Outside the Gaussian family the correction depends on it, and so records it.
+
     Returns
     -------
     SourceCorrection

@@ -31,6 +31,7 @@ A message of `kind: "models"` has:
   number. Versions 3 and 4 call them `n_units` and `effective_units`.
 - version 5: `dispersion`, `demean`, `mean_exposure`: Pearson's dispersion out of fold; the option
   that `fit_source` was given, or null; a row's mean exposure, or 1.
+
 A message of `kind: "correction"` has:
 
 - `sources`, `fingerprints`: whose models were corrected.
@@ -49,6 +50,7 @@ A message of `kind: "correction"` has:
 - version 5: `common_mean`, `is_mean_known`, `mean_residual`: the mean to which `demean` moved the
   models, or null; whether that is `target_mean`; the reweighted mean of the residuals. Under
   `demean`, `mean_covariance` is for that mean.
+
 An older message is read with the later options off and the later measures unknown. Before version
 4, the family is Gaussian, and a learner or ratio with a built-in name is taken to be that one.
 Before version 3, a source's effective number of independent observations is taken to be the smaller

@@ -14,6 +14,8 @@ import drol_stats as ds
 from drol_stats.federated import read_message, write_message
 
 HERE = Path(__file__).parent
+VERSIONS = [1, 2, 3, 4, 5]
+RENAMED = {"n_units": "n_clusters", "effective_units": "effective_clusters"}
 
 
 def test_separate_processes_give_the_weights_of_drol_fit(tmp_path):
@@ -102,7 +104,7 @@ def test_messages_do_not_grow_with_the_rows(tmp_path):
     assert sizes[0] == sizes[1] < 200
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [*VERSIONS, "4-demean"])
 def test_stored_messages_still_open(version):
     """These files are what users have stored. Never rewrite them."""
     folder = HERE / f"version{version}"
@@ -116,19 +118,21 @@ def test_stored_messages_still_open(version):
     assert_allclose(fit.gamma_raw, expected["gamma_raw"], rtol=1e-10)
     for result in {"coef", "source_coef"} & set(expected):
         assert_allclose(getattr(fit, result), expected[result], rtol=1e-10)
+    if "predictions" in expected:
+        assert_allclose(fit.predict(), expected["predictions"], rtol=1e-8)
     assert_allclose(fit.noise_variance, expected["noise_variance"], rtol=1e-10)
     assert_allclose(fit.update(correction="calibrated").weights, expected["calibrated"], rtol=1e-10)
 
 
 def holds(new, old):
     if isinstance(old, dict):
-        return all(key == "version" or holds(new[key], value) for key, value in old.items())
+        return all(holds(new[RENAMED.get(key, key)], old[key]) for key in old.keys() - {"version"})
     return (
         len(new) == len(old) and all(map(holds, new, old)) if isinstance(old, list) else new == old
     )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("kind", ["models", "correction"])
 def test_nothing_is_lost_on_the_way_through(kind, version, tmp_path):
     stored = HERE / f"version{version}" / f"a.{kind}.json"
@@ -161,7 +165,7 @@ def test_messages_carry_the_new_options_the_warnings_and_the_intervals(demean, t
     assert "Poor overlap" in "".join(found.warnings)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("kind", ["models", "correction"])
 def test_damaged_messages_are_refused_by_name(kind, version, tmp_path):
     text = (HERE / f"version{version}" / f"a.{kind}.json").read_text()
@@ -174,7 +178,7 @@ def test_damaged_messages_are_refused_by_name(kind, version, tmp_path):
 
     for length in range(0, len(text) - 1, 37):
         refused(text[:length], "is truncated")
-    refused(json.dumps(content | {"version": 5}), "version 5, which is newer")
+    refused(json.dumps(content | {"version": 6}), "version 6, which is newer")
     refused("[1, 2]", "not a drol-stats message")
     for key in set(content) - {"format"}:
         refused(json.dumps({k: v for k, v in content.items() if k != key}), f"'{key}' is missing")
