@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Lasso, LinearRegression
@@ -77,3 +78,29 @@ def test_compare_scores_all_models_on_the_same_rows():
     with pytest.warns(ds.DrolWarning, match="left out 2 rows"):
         table = baselines.compare(models, xs, ys)
     assert_allclose(table, [[1, -3, -1, -3], [0.75, -1.25, -0.25, -1.25]])
+
+
+@pytest.mark.parametrize("options", [{"demean": True}, {"demean": False}, {"benchmark": "mean"}])
+@pytest.mark.parametrize(
+    ("family", "formula"),
+    [
+        ("poisson", "y ~ x + offset(log(e))"),
+        ("gaussian", "y ~ x + offset(e)"),
+        ("binomial", "I(y > 2) ~ x"),
+    ],
+)
+def test_compare_agrees_with_a_fits_own_score(family, formula, options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"s": np.arange(450) % 3, "x": rng.normal(size=450)})
+    data["e"] = rng.uniform(0.5, 4, 450)
+    data["y"] = rng.poisson(data["e"] * np.exp(0.4 * data["x"] + data["s"] / 3))
+    fit = ds.drol(formula, data, "s", family=family, correction="none", **options)
+    xs = dict(list(data.groupby("s")))
+    ys = {s: rows["y"] > 2 if family == "binomial" else rows["y"] for s, rows in xs.items()}
+    table = baselines.compare({"fit": fit}, xs, ys, **options)
+    assert_allclose(table.loc["fit", [0, 1, 2]], fit.score(data)["reward"])
+    if family == "poisson" and options.get("demean"):
+        y, e, counts = ys[0], xs[0]["e"], fit.predict(xs[0])
+        null, refitted = (y.sum() * each / each.sum() for each in (e, counts))
+        gain = np.sum(((y - null) ** 2 - (y - refitted) ** 2) / e) / e.sum()
+        assert table.loc["fit", 0] == pytest.approx(gain)

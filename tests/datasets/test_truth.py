@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.optimize import brentq
+from scipy.special import expit, logit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import drol_stats as ds
@@ -92,7 +93,45 @@ def test_under_demean_the_guessed_mean_is_no_error_and_risks_stay_risks():
         lambda x: expit(3 * x[:, :2] + [-6, 6]), TARGET, TARGET, noise="binomial"
     )
     predictions = risks.truth(demean=True, prior=ds.Hull([[1, 0]]), n=[1, 99]).predict(TARGET)
-    assert predictions.max() == 1
+    assert 0.9 < predictions.max() < 1
+    assert np.ptp(logit(predictions) - 3 * TARGET[:, 0]) < 1e-6
+
+
+LINKS = {"binomial": expit, "poisson": np.exp}
+
+
+@pytest.mark.parametrize("family", LINKS)
+def test_under_demean_the_truth_compares_the_models_at_one_mean(family):
+    mean = LINKS[family]
+    links = TARGET @ SLOPES / 4 + INTERCEPTS / 2 - 1
+    design = ds.datasets.custom_design(
+        lambda x: mean(x @ SLOPES / 4 + INTERCEPTS / 2 - 1), TARGET, TARGET, noise=family
+    )
+    m = np.average(mean(links).mean(axis=0), weights=SIZES)
+    shifts = [brentq(lambda c, eta=eta: mean(eta + c).mean() - m, -9, 9) for eta in links.T]
+    moved, truth = mean(links + shifts), design.truth(n=SIZES)
+    assert_allclose(truth.gamma, np.cov(moved.T, bias=True), atol=1e-9)
+    assert_allclose(truth.predict(TARGET), moved @ truth.weights)
+    assert truth.worst_reward(truth) == pytest.approx(truth.value)
+    assert_allclose(design.weights, design.truth(demean=False).weights)
+    assert design.truth(benchmark="mean").guessed_mean is None
+
+
+@pytest.mark.parametrize("options", [{}, {"target_mean": 0.1}, {"demean": False}], ids=str)
+@pytest.mark.parametrize("family", LINKS)
+def test_a_fit_with_a_link_converges_to_its_own_truth(family, options):
+    def rows(rng, n):
+        return rng.normal(size=(n, 2))
+
+    design = ds.datasets.custom_design(
+        lambda x: LINKS[family](x @ [[0.8, 0], [0, 0.6]] + [-1.5, 0]),
+        rows, rows, noise=family, draws=50_000,
+    )  # fmt: skip
+    data = design.sample([20_000, 40_000], 20_000)
+    fit = ds.drol_fit(data.xs, data.ys, data.x_target, family=family, correction="none", **options)
+    assert design.error(fit) < 0.1 * fit.predict().std()
+    other = design.truth(demean=not options.get("demean", True))
+    assert other.error(fit) > 0.3 * fit.predict().std()
 
 
 def test_every_form_of_an_estimate_has_the_same_error():

@@ -31,6 +31,9 @@ LABELLED, TARGET = (
 
 
 def estimates(fit):
+    if "borrow=" in fit.call:  # the release had a penalty on their weights, which is gone
+        models = np.asarray(fit.predict_sources())[:4, :3]
+        return {"numbers": [*np.ravel(fit.gamma_raw), *np.ravel(models)]}
     parts = [fit.weights, [fit.value], fit.gamma_raw, np.asarray(fit.predict())[:4]]
     found = {"numbers": np.concatenate([np.ravel(part) for part in parts]).tolist()}
     if hasattr(fit, "coef"):
