@@ -18,6 +18,7 @@ from scipy.special import stdtrit
 from drol_stats._assessment.held_out import HeldOutSource
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.centring import Centring
+from drol_stats._crossfit.residuals import Residuals
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 from drol_stats._weights.program import minimise
@@ -50,7 +51,7 @@ def reward(
     With the final model's residuals `in_sample`, the reward is that model's.
     """
     source, target, errors = reweighted.sources[s], reweighted.target, reweighted.errors
-    centring, plug_in = reweighted.nuisance.centring, target.rewards[:, s]
+    nuisance, plug_in = reweighted.nuisance, target.rewards[:, s]
     added = reweighted.for_common_mean(s, 2 * target.deviations)
     estimates, influences, dfs, rare = [], [], [], []
     for split, ratio in enumerate(reweighted.ratios[s]):
@@ -59,12 +60,16 @@ def reward(
         if in_sample is not None:
             of_folds = residuals.moved(sampling) + source.disagreement[split]
             of_final = of_folds + in_sample - source.errors[split]
-            correction += gains_of_refitting(of_folds, of_final, sampling, centring)
+            correction += gains_of_refitting(of_folds, of_final, sampling, nuisance.centring)
         estimates.append(target.sampling.mean(plug_in) + sampling.mean(correction))
         influences.append(errors.influence(source, ratio, plug_in + added.on_target, correction))
         dfs.append(errors.degrees_of_freedom(ratio) if ratio.is_usable else np.nan)
-        u = residuals.centred(sampling, source.u[split]) * residuals.stretch
-        rare.append(_for_rare_events(sampling, u, source.y) if is_binary else (0.0, 0.0))
+        u, fall, variance = residuals.centred(sampling, source.u[split]), 0.0, 0.0
+        if is_binary:
+            fall, variance = _for_rare_events(sampling, u * residuals.stretch, source.y)
+        if nuisance.has_moved_slopes and nuisance.family.has_event:
+            variance += _unseen_variance(sampling, u, residuals)
+        rare.append((fall, variance))
     by_cluster = np.mean(influences, axis=0) + added.influence
     fall, variance = np.mean(rare, axis=0)
     standard_error = np.sqrt(by_cluster @ by_cluster + variance)
@@ -99,6 +104,18 @@ def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, flo
     tossed = _ADDED_ROWS / (sampling.effective_count + _ADDED_ROWS)
     fall = tossed * sampling.mean(2 * u * (y - 0.5))
     return fall, tossed / 2 * np.sum((sampling.shares * 2 * u) ** 2)
+
+
+def _unseen_variance(sampling: Sampling, u: Array, residuals: Residuals) -> float:
+    """Return how far the sample variance of R̂ falls short of that under the source's own model.
+
+    `demean` stretches a residual most where the outcome is nearly certain, so a few surprises
+    decide the variance. A sample without them has a high R̂ and a low sample variance at once.
+    """
+    expected = residuals.variance * residuals.stretch  # the variance of r, V(f̃)² / V(f̂)
+    return max(
+        float((sampling.shares * 2 * u) ** 2 @ (expected - residuals.moved(sampling) ** 2)), 0.0
+    )
 
 
 def worst_over(region: Region, rewards: Array) -> float:

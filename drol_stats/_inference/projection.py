@@ -111,17 +111,13 @@ class Projection:
             for ratio, own in zip(ratios, terms, strict=True)
         ]
         first, own = ratios[0].sampling, residuals[0]
-        a = (
-            (first.shares * own.stretch)[:, None]
-            * own.centred(first, own_dual)
-            * self.inverse_scale
-        )
+        a = first.shares[:, None] * own.centred(first, own_dual) * self.inverse_scale
         return Projected(
             estimates * self.inverse_scale,
             (np.mean(influences, axis=0) + added.influence) * self.inverse_scale,
             max(min(map(errors.degrees_of_freedom, ratios)), 1.0),
             terms[0] * self.inverse_scale,
-            Cumulants.of(a, own.real, first),
+            Cumulants.of(a, own.real * own.stretch, first),
         )
 
     def of_sources(self, reweighted: Reweighted) -> list[Projected]:
