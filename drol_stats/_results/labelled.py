@@ -25,6 +25,12 @@ def residuals_by_source(fit: Capabilities) -> dict[Hashable, Array]:
     return {source.name: source.y - values for values, source in pairs}
 
 
+def count_residuals(fit: Capabilities) -> dict[Hashable, Array]:
+    """With an exposure, these are the residuals of the counts, as in `residuals`."""
+    pairs = zip(residuals_by_source(fit).values(), fit.kept.sources, strict=True)
+    return {source.name: in_counts(values, source.x.sampling) for values, source in pairs}
+
+
 def _predictions(fit: Capabilities) -> list[Array]:
     fit.require(FITTED_VALUES)
     estimate = fit.estimate

@@ -62,6 +62,7 @@ def draw(
     # The intervals of a term that the target hardly varies run off the axes, and hide no others.
     if np.any(is_typical := upper - lower <= _WIDEST * np.nanmedian(upper - lower)):
         span = np.append(values[:, is_typical], [0, *lower[is_typical], *upper[is_typical]])
+        span = span[~np.isnan(span)]  # a source without events has no effects of its own
         ax.set_xlim(span.min() - np.ptp(span) / 20, span.max() + np.ptp(span) / 20)
     name_rows(ax, mixture.index[shown], mixture.index[shown])
     what = "risk difference" if is_binary(intervals.estimate) else "effect"

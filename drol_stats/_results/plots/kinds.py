@@ -47,7 +47,7 @@ def plot_fit(
         "overlap": lambda: partial(
             overlap.draw, nuisance.corrections, tabulated.diagnostics(nuisance, origin)
         ),
-        "residuals": lambda: partial(by_row.residuals, labelled.residuals_by_source(fit)),
+        "residuals": lambda: partial(by_row.residuals, labelled.count_residuals(fit)),
         "path": lambda: partial(path.draw, estimate),
         "geometry": lambda: partial(geometry.draw, estimate),
         "rewards": lambda: partial(rewards.draw, out_of_sample),
