@@ -25,7 +25,7 @@ from drol_stats._inputs.formula.updating import names_in, updated_formula
 from drol_stats._inputs.habits import pointer
 from drol_stats._learners.plugins import is_estimator
 
-_OF_THE_MEAN = {"demean", "target_mean"}
+_NEED_NO_FRAME = {*Stage.GAMMA.options, *Stage.WEIGHTS.options}
 
 
 class Updated(NamedTuple):
@@ -48,8 +48,8 @@ def updated(
         nuisance, changed = nuisance.at_mean(settings.target_mean), changed - {"target_mean"}
     if not _needs_rows(old, settings, changed):
         return Updated(solve(nuisance, settings), origin, kept)
-    is_pickled = kept.inputs is None and not kept.why_no_new_fit(settings)
-    if is_pickled and changed & _OF_THE_MEAN and changed <= {*_OF_THE_MEAN, *Stage.WEIGHTS.options}:
+    has_numbers = not any(map(kept.why_no_new_fit, (old.settings, settings)))
+    if kept.inputs is None and has_numbers and changed <= _NEED_NO_FRAME:  # a pickle
         return Updated(run(*kept.same_data(settings.folds), settings, cache_of(old)), origin, kept)
     of_data = {k: v for k, v in changes.items() if k not in OPTIONS or k == "folds"}
     purpose = f"Changing {listing(sorted(changed - {'names'}))}"
