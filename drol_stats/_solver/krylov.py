@@ -37,7 +37,7 @@ def approximate_ridge(problem: Problem, penalties: Array) -> Path:
         while len(basis) < min(most, penalised.sum()) and missed > _CLOSE * penalty * factor:
             score = columns.score(reduced.residuals(theta)[None])[0] * penalised
             score -= basis @ score @ basis
-            missed = np.linalg.norm(score) / (np.linalg.norm(theta[fixed:]) or NO_SIGNAL)
+            missed = float(np.linalg.norm(score) / (np.linalg.norm(theta[fixed:]) or NO_SIGNAL))
             if missed <= _CLOSE * penalty * factor:
                 break
             basis = np.vstack([basis, score / np.linalg.norm(score)])
