@@ -34,6 +34,12 @@ def arrays(data):
 
 
 @pytest.fixture
+def one_split(monkeypatch):
+    """A search does not repeat its folds, so `folds` holds all that its scores depend on."""
+    monkeypatch.setattr("drol_stats._selection.two_steps._MOST_SPLITS", 1)
+
+
+@pytest.fixture
 def wide():
     """More columns than rows."""
     return ds.datasets.sparse_linear(p=120, s=3, shift=1.0, seed=2).sample(90, 300, seed=1)

@@ -100,7 +100,7 @@ def test_intervals_take_a_known_level_as_known():
 
 def test_bad_target_means():
     with pytest.raises(ds.DrolError, match="needs demean=True"):
-        ds.drol("y ~ a", frame(), "g", target_mean=1)
+        ds.drol("y ~ a", frame(), "g", demean=False, target_mean=1)
     with pytest.raises(ds.DrolError, match="finite"):
         ds.drol("y ~ a", frame(), "g", demean=True, target_mean=np.nan)
     fit = ds.drol("y ~ a", frame(), "g", demean=True, target_mean=1)

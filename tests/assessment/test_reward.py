@@ -206,9 +206,11 @@ def test_nearly_constant_models_have_a_bound(options, p):
     for _ in range(4):
         xs, ys = list(rng.normal(size=(3, 300, p))), list(rng.random((3, 300)) < 0.3)
         target = rng.normal(0.15, size=(400, p))
-        assessment = ds.drol_fit(
+        fit = ds.drol_fit(
             xs, ys, target, learner="lasso", family="binomial", ratio="none", **options
-        ).assess()
+        )
+        assert -0.01 < fit.assess().lower < 1e-12
+        assessment = fit.update(demean=False).assess()
         assert not assessment.warnings
         assert "from predicting 0:" in str(assessment)
 

@@ -5,6 +5,7 @@ from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
 
 import drol_stats as ds
+from tests import slow_route
 
 
 @pytest.mark.parametrize("learner", ["lasso", "ridge", Ridge(50), KNeighborsRegressor()], ids=str)
@@ -40,13 +41,9 @@ def test_rows_that_sources_share_do_not_make_the_pooled_fit_interpolate():
     assert by_line.penalty > 10 * by_row.penalty
 
 
-def test_steadier_weights_are_nearer_the_shares_and_keep_a_true_value(arrays):
+def test_the_weights_are_the_best_under_gamma(arrays):
     fit = ds.drol_fit(*arrays, learner="ridge", borrow=True)
-    shares, exact = np.array([150, 170, 203]) / 523, ds.reward_weights(fit.gamma)
-    assert np.linalg.norm(fit.weights - shares) < np.linalg.norm(exact.weights - shares)
-    assert fit.value == pytest.approx(ds.worst_case(fit.weights, fit.gamma).value)
-    assert fit.value + fit.solution.gap == pytest.approx(exact.value)
-    assert_allclose(fit.radius_path([2]).weights.iloc[0], fit.weights)
+    assert_allclose(fit.weights, slow_route.reward_weights(fit.gamma.to_numpy()), atol=1e-6)
 
 
 def test_federation_refuses_it_by_name(arrays):

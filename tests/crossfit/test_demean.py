@@ -58,8 +58,9 @@ def test_the_steps_agree_with_one_call(arrays):
     parts = [ds.correct_source(xs[s], ys[s], s, fits, target, demean=True) for s in xs]
     expected = ds.drol_fit(*arrays, demean=True)
     assert_allclose(ds.aggregate(fits, parts, target, demean=True).coef, expected.coef)
+    assert_allclose(ds.aggregate(fits, parts, target).coef, expected.coef)
     with pytest.raises(ValueError, match="Pass the same `demean`"):
-        ds.aggregate(fits, parts, target)
+        ds.aggregate(fits, parts, target, demean=False)
 
 
 def test_pooling_has_an_intercept_for_each_source(arrays):

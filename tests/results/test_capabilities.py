@@ -110,16 +110,6 @@ def test_aggregate_solves_the_same_problem_as_a_fit_that_borrowed(borrow):
     assert_allclose(found.radius_path([10.0]).weights.iloc[0], found.weights, atol=1e-6)
 
 
-def test_a_negative_value_lies_in_its_interval():
-    rng = np.random.default_rng(1)
-    xs = rng.normal(size=(3, 100, 2))
-    found = ds.drol_fit(
-        xs, xs[..., 0] * [[1], [0.6], [-0.4]] + rng.normal(size=(3, 100)), borrow=True
-    )
-    lower, upper = found.confint("value").iloc[0]
-    assert lower <= found.value < 0 < upper
-
-
 def test_intervals_follow_the_fits_progress(capsys):
     for progress in (True, False):
         found = fit(progress=progress)

@@ -34,37 +34,38 @@ def test_counts_are_proportional_to_the_exposure(options):
     assert_allclose(found.residuals, DATA["y"] - found.predict())
 
 
-def test_gamma_is_that_of_the_predicted_counts_against_a_constant_rate():
+def test_gamma_is_that_of_the_rates_for_each_unit_of_exposure():
     found = rates(correction="none", benchmark=0.9)
-    u = found.predict_sources().sub(0.9 * DATA["years"], axis=0)
-    assert_allclose(found.gamma, u.T @ u / len(u))
+    u = found.predict_sources().div(DATA["years"], axis=0) - 0.9
+    assert_allclose(found.gamma, u.T @ u.mul(DATA["years"], axis=0) / DATA["years"].sum())
 
 
-def test_the_unit_of_exposure_changes_nothing():
+def test_the_unit_of_exposure_only_scales_the_value():
     in_days = DATA.assign(years=365 * DATA["years"])
     found = ds.drol(RATES, in_days, "g", family="poisson", ratio="none", benchmark="mean")
     expected = rates(benchmark="mean")
     assert_allclose(found.predict(), expected.predict(), rtol=1e-6)
-    assert_allclose(found.confint("value"), expected.confint("value"), rtol=1e-5)
+    assert_allclose(365**2 * found.confint("value"), expected.confint("value"), rtol=1e-5)
 
 
 @pytest.mark.parametrize(
     ("formula", "family", "link", "mean"),
     [("event ~ x", "binomial", logit, 0.97), (RATES, "poisson", np.log, 0.01)],
 )
-def test_a_known_mean_adds_one_constant_to_the_link(formula, family, link, mean):
-    plain = ds.drol(formula, DATA, "g", family=family, demean=True)
-    found = plain.update(target_mean=mean)
-    models = plain.update(demean=False, prior=ds.Hull([found.weights.to_numpy()]))
-    assert_allclose(found.predict().mean(), mean)
-    assert np.ptp(link(found.predict()) - link(models.predict())) < 1e-6
+def test_a_known_mean_adds_a_constant_to_each_models_link(formula, family, link, mean):
+    plain = ds.drol(formula, DATA, "g", family=family, demean=False)
+    found = plain.update(demean=True, target_mean=mean)
+    assert_allclose([found.predict().mean(), *found.predict_sources().mean()], mean)
+    moves = link(found.predict_sources()) - link(plain.predict_sources())
+    assert np.ptp(moves, axis=0).max() < 1e-6
     with pytest.raises(ds.DrolError, match="must lie between"):
-        plain.update(target_mean=-1)
+        found.update(target_mean=-1)
 
 
-def test_a_poisson_fit_reaches_its_guessed_mean_by_a_factor():
-    found = rates(demean=True)
-    assert_allclose(found.predict().mean(), rates().predict_sources().mean().mean())
+def test_the_guessed_mean_weighs_the_sources_by_their_exposure():
+    found, years = rates(), DATA.groupby("g")["years"].sum()
+    means = rates(demean=False).predict_sources().mean()
+    assert_allclose(found.predict().mean(), np.average(means, weights=years))
     assert found.predict().min() > 0
 
 
@@ -85,17 +86,23 @@ def test_a_learner_of_positive_outcomes_gets_them_as_they_are(learner):
         ds.drol("y ~ x", data, "g", borrow=True, **options)
 
 
-def test_counts_with_a_log_offset_point_to_the_poisson_family():
-    def is_warned(formula, **options):
-        data = DATA.assign(o=np.log(DATA["years"]), before=DATA["y"] + RNG.integers(-1, 2, 600))
-        warnings = ds.drol(formula, data, "g", correction="none", **options).warnings
-        return any('family="poisson"' in text for text in warnings)
-
-    assert is_warned(RATES)
-    assert is_warned("y ~ x + offset(o)")
-    assert not is_warned("y ~ x + offset(before)")
-    assert not is_warned("I(y / 7) ~ x + offset(log(years))")
-    assert not is_warned(RATES, family="poisson")
+@pytest.mark.parametrize(
+    ("formula", "is_poisson"),
+    [
+        (RATES, True),
+        ("y ~ x + offset(o)", True),
+        ("event ~ x + offset(log(years))", True),
+        ("y ~ x + offset(before)", False),
+        ("I(y / 7) ~ x + offset(log(years))", False),
+    ],
+)
+def test_counts_with_a_log_offset_take_the_poisson_family(formula, is_poisson):
+    data = DATA.assign(o=np.log(DATA["years"]), before=DATA["y"] + np.resize([-1, 0, 1], 600))
+    found = ds.drol(formula, data, "g", correction="none")
+    assert found.source_fits["a"].family == ("poisson" if is_poisson else "gaussian")
+    assert found.demean == is_poisson
+    linear = found.update(family="gaussian")
+    assert any('family="poisson"' in text for text in linear.warnings) == is_poisson
 
 
 def test_models_with_an_exposure_cannot_go_to_a_target_without_one():
@@ -103,10 +110,10 @@ def test_models_with_an_exposure_cannot_go_to_a_target_without_one():
         ds.aggregate(rates().source_fits, None, DATA[["x"]])
 
 
-def test_a_source_without_counts_has_a_small_constant_rate():
+def test_without_demean_a_source_without_counts_has_a_small_constant_rate():
     data = DATA.assign(y=DATA["y"] * (DATA["g"] != "a"))
     for borrow in (False, True, "shared"):
-        found = ds.drol(RATES, data, "g", family="poisson", borrow=borrow, correction="none")
+        found = ds.drol(RATES, data, "g", demean=False, borrow=borrow, correction="none")
         assert 0 < found.predict_sources(data[:200])["a"].sum() < 1
         assert any("Every outcome is the same in source 'a'" in text for text in found.warnings)
 
@@ -144,14 +151,6 @@ def test_label_weights_do_not_depend_on_the_targets_mean():
     assert_allclose(*(ds.label_weights(found, rows, rows["y"]) for found in (low, high)))
 
 
-def test_a_guess_that_rescales_the_model_is_warned_of():
-    data = DATA.assign(y=DATA["y"] * np.where(DATA["g"] == "a", 1, 10))
-    found = ds.drol(RATES, data, "g", family="poisson", demean=True, correction="none")
-    assert any("multiplied the spread" in text for text in found.warnings)
-    assert any("multiplied the spread" in text for text in found.update(target_mean=50).notes)
-
-
-@pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_a_new_row_without_exposure_has_no_prediction(family):
-    found = ds.drol(RATES, DATA, "g", family=family, correction="none")
+def test_an_infinite_additive_offset_gives_no_prediction():
+    found = ds.drol(RATES, DATA, "g", family="gaussian", correction="none")
     assert found.predict(DATA[:3].assign(years=[1, 0, 2])).isna().tolist() == [False, True, False]

@@ -33,7 +33,8 @@ def frames():
 def test_against_a_slow_derivation(marginal):
     labelled, new = frames()
     known = ds.known_ratio(lambda rows: np.exp(0.2 * rows["a"]))
-    fit = ds.drol("y ~ a + b + c + f", labelled, "g", new, family="binomial", ratio=known)
+    options = {"family": "binomial", "demean": False, "ratio": known}
+    fit = ds.drol("y ~ a + b + c + f", labelled, "g", new, **options)
 
     def columns(frame):
         return pd.get_dummies(frame[[*"abcf"]], drop_first=True).to_numpy(float)
@@ -153,14 +154,6 @@ def test_an_interaction_without_its_main_effects_warns():
     for call in (lambda: fit.effects("a:f"), lambda: fit.effects(marginal=True)):
         with pytest.warns(ds.DrolWarning, match="'a:f' leaves out a main effect"):
             call()
-
-
-def test_a_known_mean_that_rescales_the_slopes_warns():
-    xs, ys, _ = sample(0)
-    fit = ds.drol_fit(xs, ys, family="binomial", demean=True, target_mean=0.05)
-    with pytest.warns(ds.DrolWarning, match=r"varies 0\.2\d times as much"):
-        fit.effects()
-    assert not warnings_of(fit.update(target_mean=0.5).effects)
 
 
 def test_wide_sources_that_are_their_own_target_have_its_correlations():

@@ -50,7 +50,7 @@ def test_other_learners_have_no_coefficients(arrays):
 @pytest.mark.parametrize(
     ("n", "n_target", "learner", "ratio"),
     [
-        (24, 500, "lasso", "logistic_l1"),
+        (24, 500, "ridge", "logistic_l1"),
         (25, 500, "ols", "logistic_l1"),
         (99, 500, "ols", "logistic_l1"),
         (100, 80, "ols", "logistic"),
@@ -60,7 +60,8 @@ def test_other_learners_have_no_coefficients(arrays):
 def test_auto_counts_the_rows_of_every_training_set(n, n_target, learner, ratio):
     data = ds.datasets.dense_linear(p=4).sample([300, n, 300], n_target)
     diagnostics = ds.drol_fit(data.xs, data.ys, data.x_target).diagnostics
-    assert (set(diagnostics["learner"]), set(diagnostics["ratio"])) == ({learner}, {ratio})
+    assert diagnostics["learner"].tolist() == ["ols", learner, "ols"]
+    assert set(diagnostics["ratio"]) == {ratio}
 
 
 def test_auto_turns_to_the_penalised_ratio_on_separable_rows(arrays):

@@ -121,7 +121,8 @@ def test_a_dense_signal_under_the_lasso_is_reported_and_its_value_is_covered():
     coef = np.zeros((150, 3))
     coef[:30] = 0.2
     for seed in range(5):
-        found = fit(ds.datasets.LinearDesign.from_coef(coef).sample(200, 500, seed=seed))
+        data = ds.datasets.LinearDesign.from_coef(coef).sample(200, 500, seed=seed)
+        found = fit(data, learner="lasso")
         assert any("does not look sparse" in w and "lasso_cv" in w for w in found.warnings)
         assert found.value < 0.6 < 1.2 < found.confint("value")["upper"].item()
 

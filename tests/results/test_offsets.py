@@ -85,20 +85,24 @@ def test_an_offset_on_the_log_odds_is_named():
         fit.effects()
 
 
-def test_a_reward_that_includes_the_exposure_is_named():
-    with pytest.warns(ds.DrolWarning, match="variance that the offset alone explains"):
-        rates(demean=True, benchmark=None)
-    fit = rates(demean=True)
-    assert "offset alone" not in "".join(fit.warnings)
-    assert "variance explained beyond the benchmark" in repr(fit.assess())
+def test_the_exposure_alone_earns_no_reward():
+    fit = ds.drol("count ~ z + offset(log(years))", LABELLED, "g", TARGET)
+    assessment = fit.assess()
+    assert fit.value < 0.002  # the rates have a variance of 0.01 that x explains, and the counts 10
+    assert assessment.lower < 0
+    assert assessment.measure == "variance explained"
 
 
-def test_a_target_with_other_exposures_is_named():
-    longer = rows(800, 1, years=500.0)
-    assert "most of all in the offset" in rates(target=longer).assess().warnings[0]
-    assessment = rates(target=longer, benchmark=None).assess()
-    assert "Each of the sources 'a', 'b' gives no bound" in assessment.warnings[0]
-    assert "differs most in the offset" in assessment.warnings[0]
+def test_a_target_with_longer_exposures_has_the_same_bound():
+    longer = rates(target=rows(800, 1, years=500.0)).assess()
+    assert_allclose(longer.by_source, rates().assess().by_source, rtol=1e-6)
+    assert not longer.warnings
+
+
+def test_a_target_with_other_additive_offsets_is_named():
+    far = TARGET.assign(o=TARGET["o"] + 50)
+    fit = ds.drol("y ~ z + offset(o)", LABELLED, "g", far, benchmark=lambda rows: 0 * rows["z"])
+    assert "differs most in the offset" in fit.assess().warnings[0]
 
 
 def test_a_group_without_events_is_as_uncertain_as_its_exposure_implies():
@@ -112,9 +116,11 @@ def test_a_group_without_events_is_as_uncertain_as_its_exposure_implies():
     assert_allclose(fit.effects(by_source=True)["std_error"], np.sqrt(0.03), rtol=0.25)
 
 
-def test_exposures_that_vary_otherwise_on_the_target_are_named(recwarn):
-    rates().effects()
-    assert not [each for each in recwarn if "exposures" in str(each.message)]
-    tilted = TARGET.assign(years=TARGET["years"] * np.exp(0.2 * TARGET["z"]))
-    with pytest.warns(ds.DrolWarning, match="exposures that vary with column 'z'"):
-        rates(target=tilted).effects()
+def test_the_sources_are_balanced_towards_the_targets_exposure():
+    tilted = TARGET.assign(years=TARGET["years"] * np.exp(0.4 * TARGET["z"]))
+    balance = rates(target=tilted).balance().xs("z", level="term")
+    there = np.average(tilted["z"], weights=tilted["years"])
+    here = [np.average(own["z"], weights=own["years"]) for _, own in LABELLED.groupby("g")]
+    spread = np.sqrt(np.cov(tilted["z"], aweights=tilted["years"]))
+    assert_allclose(balance["smd_before"], (there - np.array(here)) / spread)
+    assert (balance["smd_after"].abs() < balance["smd_before"] / 5).all()

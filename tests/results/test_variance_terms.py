@@ -34,7 +34,7 @@ def standard_error(weights, means, normals, shared=(0.0, 0.0), rest=(0.0, 0.0), 
     """The package's, for the robust intercept of two sources that have no covariates."""
     influence = pd.DataFrame([1.0, 0.0])  # Only a source's first row moves Γ.
     blocks = [Block([source], np.ones((1, 1)), influence) for source in range(2)]
-    errors = FirstOrderErrors(blocks, np.zeros((0, 5)), np.zeros((2, 2)), np.full(2, 0.5))
+    errors = FirstOrderErrors(blocks, np.zeros((0, 5)), np.zeros((2, 2)), np.full(2, 0.5), None)
     draws = Draws(
         weights=weights,
         values=np.zeros(len(weights)),

@@ -114,6 +114,7 @@ def test_a_few_heavy_rows_or_one_cluster_carry_a_source(data, arrays):
 def test_a_lasso_that_selects_nothing(options):
     rng = np.random.default_rng(0)
     xs, ys = rng.normal(size=(2, 40, 300)), 3 + rng.normal(size=(2, 40))
+    options = options | {"learner": "lasso"}
     assert said(ds.drol_fit(xs, ys, correction="none", **options), "'lasso_cv' shrinks less")
     ys[0] += 3 * xs[0, :, 5]
     assert not said(ds.drol_fit(xs, ys, correction="none", **options), "selected no column")
@@ -176,3 +177,12 @@ def test_weights_that_the_user_fixed_are_not_called_unidentified():
     assert "not identified" in " ".join(free.notes)
     for prior in (ds.Ball([0.2, 0.3, 0.5], 0), ds.Hull([[0.2, 0.3, 0.5]])):
         assert "not identified" not in " ".join(free.update(prior=prior).notes)
+
+
+@pytest.mark.parametrize(
+    ("rows", "weight", "warns"), [(12, 0.6, True), (12, 0.1, False), (60, 0.6, False)]
+)
+def test_a_fit_that_leans_on_a_very_small_source(rows, weight, warns):
+    data = ds.datasets.dense_linear(p=2).sample([200, 200, rows], 200)
+    fit = ds.drol_fit(data.xs, data.ys, prior=ds.Ball([1 - weight, 0, weight], 0))
+    assert any(f"'s3', which has only {rows} rows" in text for text in fit.warnings) == warns

@@ -57,7 +57,9 @@ def test_the_display_leads_with_the_advice_and_says_why_best_differs(many_small)
     assert f"`best` is {cv.winner!r}" in text
     assert "may be noise" in text
     ax = cv.plot()
-    assert {"best", "advised ± s.e. of its gain"} <= set(ax.get_legend_handles_labels()[1])
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["alone", "mixed"]
+    gains = cv.table.loc[["alone", "mixed"], "worst_gain"]
+    np.testing.assert_allclose(ax.containers[0].lines[0].get_ydata().astype(float), gains)
     pyplot.close(ax.figure)
 
 
@@ -73,7 +75,7 @@ def test_a_source_in_conflict_is_protected():
 def test_undoing_the_lassos_shrinkage_is_not_taken_for_robustness():
     slopes = np.r_[[0.5] * 8, [0] * 92]
     tried = {"calibrated": {"learner": "lasso", "correction": "calibrated", "borrow": True}}
-    cv = ds.cv_drol_fit(*sources([slopes] * 3, 150, 0), candidates=tried, cv=3)
+    cv = ds.cv_drol_fit(*sources([slopes] * 3, 150, 0), candidates=tried, cv=3, demean=False)
     assert cv.table.loc["calibrated", "worst"] > cv.table.loc["pooled lasso", "worst"] + 0.05
     assert cv.verdict.startswith("Pooling")
 
@@ -85,11 +87,12 @@ def test_a_source_without_events_proves_nothing(sizes):
     xs = [rng.standard_normal((n, 2)) for n in sizes]
     ys = [rng.binomial(1, expit(x @ [1, -0.6] - 3)) for x in xs]
     ys[-1][:] = 0  # as in one source of 70, or of 12, at these sizes
-    cv = ds.cv_drol_fit(xs, ys, demean=True, learner="ridge", correction="none", borrow=False)
+    cv = ds.cv_drol_fit(xs, ys, family="gaussian", learner="ridge", borrow=False)
     assert cv.table["worst_gain"].max() > 0
     assert cv.verdict.startswith("Pooling is as good")
 
 
+@pytest.mark.usefixtures("one_split")
 def test_a_gain_over_a_timid_rival_is_set_beside_a_better_rivals():
     xs, ys = sources([[0.1] * 20] * 40, 20, 0)
     tried = {name: {"learner": name, "borrow": True} for name in ("lasso", "ridge")}
@@ -152,18 +155,18 @@ def test_the_default_search_scores_each_source_at_the_targets_spread():
     cv = ds.cv_drol_fit(xs, ys, target, **options)
     on_target = ds.reward(curved(target), cv.pooled_fit.predict(target), demean=True)
     np.testing.assert_allclose(cv.by_source.loc[cv.pooling], on_target, atol=0.08)
-    # A linear ratio leaves the widest source on its own covariates. A user's candidates keep it.
+    # A linear ratio leaves the widest source on its own covariates.
     own = ds.cv_drol_fit(xs, ys, target, candidates={"a": {"correction": "none"}}, **options)
     linear = ds.cv_drol_fit(xs, ys, target, ratio="logistic", **options)
     assert linear.by_source.loc["pooled ols", 2] < on_target - 0.2
-    np.testing.assert_allclose(own.by_source.loc["pooled ols"], linear.by_source.loc["pooled ols"])
+    np.testing.assert_allclose(own.by_source.loc["pooled ols"], cv.by_source.loc["pooled ols"])
 
 
 def test_the_weights_towards_the_target_do_not_depend_on_the_seed():
     xs, ys = sources([SLOPES] * 3, 250, 0)
     target = np.random.default_rng(1).normal(0.5, 0.7, (300, 3))
     known = SimpleNamespace(predict=lambda rows: rows @ SLOPES)
-    options = {"learner": lambda x, y: known, "borrow": False}
+    options = {"learner": lambda x, y: known, "borrow": False, "demean": False}
     one, other = (ds.cv_drol_fit(xs, ys, target, seed=seed, **options) for seed in (0, 1))
     np.testing.assert_allclose(one.by_source, other.by_source)
 

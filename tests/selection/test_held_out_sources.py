@@ -19,7 +19,9 @@ def test_the_others_stand_in_for_a_held_out_source_that_the_prior_names(loss):
     weights = {"s2": 0.2 + 0.5 * 90 / 240, "s3": 0.3 + 0.5 * 150 / 240}
     x, y = DATA.xs["s1"], DATA.ys["s1"]
     mixture = sum(q * ds.fit_ols(DATA.xs[s], DATA.ys[s]).predict(x) for s, q in weights.items())
-    assert_allclose(cv.by_source.loc["DRoL", "s1"], ds.reward(y, mixture), rtol=1e-6)
+    assert_allclose(
+        cv.by_source.loc["DRoL", "s1"], ds.reward(y, mixture, demean=loss == "reward"), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,8 @@ def test_with_one_odd_row_the_decimals_follow_the_outcome(learner, usual, odd, d
     xs = list(np.random.default_rng(0).normal(size=(3, 40, 2)))
     ys = np.full((3, 40), float(usual))
     ys[0, 3] = odd
-    cv = ds.cv_drol_fit(xs, list(ys), demean=demean, **QUICK | {"learner": learner, "cv": 2})
+    options = QUICK | {"family": "gaussian", "learner": learner, "cv": 2}
+    cv = ds.cv_drol_fit(xs, list(ys), demean=demean, **options)
     without_bound = re.sub(r"least\s\S+", "", repr(cv))  # A small bound has decimals of its own.
     assert set(map(len, re.findall(r"\.(\d\d+)", without_bound))) == {expected}
 
@@ -104,7 +105,6 @@ def test_a_bound_that_is_only_rounding_settles_nothing(bound, negligible, expect
     assert expected in verdict(table, found)
 
 
-@pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 def test_identical_sources_that_are_mostly_one_cluster_rarely_give_a_verdict_for_drol():
     cluster = [np.maximum(np.arange(60) - 53, 0) + 10 * source for source in range(3)]
     options = QUICK | {"cluster": cluster, "demean": True, "cv": 5, "folds": 4}
@@ -157,7 +157,7 @@ def test_only_the_advised_fit_warns():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         before = list(warnings.filters)
-        cv = ds.cv_drol_fit(xs, [y + 50 for y in ys], **QUICK)
+        cv = ds.cv_drol_fit(xs, [y + 50 for y in ys], demean=False, **QUICK)
         assert warnings.filters == before
     assert tuple(str(w.message) for w in caught) == cv.advised.warnings != ()
     assert {w.filename for w in caught} == {__file__}

@@ -7,7 +7,10 @@ from scipy import sparse
 
 import drol_stats as ds
 
-pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning"),
+    pytest.mark.usefixtures("one_split"),
+]
 
 PLAIN = {"a": {"correction": "none"}}
 
@@ -96,7 +99,9 @@ def test_a_target_weights_the_rows_and_functions_see_the_frame():
 
 def test_the_standard_error_is_by_cluster_across_sources():
     frame = trials()
-    cv = ds.cv_drol("y ~ .", frame, "source", candidates=PLAIN, cluster="line", learner="ols")
+    cv = ds.cv_drol(
+        "y ~ .", frame, "source", candidates=PLAIN, cluster="line", learner="ols", demean=False
+    )
     routes = [
         lambda rows: ds.drol("y ~ u + v", rows, "source", correction="none").predict,
         lambda rows: pooled_ols(rows, False),

@@ -77,7 +77,7 @@ def test_the_printout_and_the_plot(cv):
 def test_the_pooled_fit_and_the_held_out_predictions():
     data = CONFLICT.copy()
     data.loc[5, "x0"] = np.nan
-    cv = ds.cv_drol("y ~ .", data, "g", **OLS)
+    cv = ds.cv_drol("y ~ .", data, "g", demean=False, **OLS)
     pooled = ds.fit_ols(*xy(data.dropna()))
     assert_allclose(cv.pooled_fit.coef, [pooled.intercept, *pooled.coef])
     assert cv.pooled_fit.predict(data).index.equals(data.index)
@@ -103,32 +103,25 @@ def test_the_source_models_suit_the_signal(used, size, expected):
     assert baselines(cv) == {"lasso", "lasso_cv", "lasso_post", "ridge"}
 
 
-def test_an_outcome_of_zeros_and_ones():
+@pytest.mark.usefixtures("one_split")
+def test_an_outcome_of_zeros_and_ones_gets_logistic_models():
     data = frame([[2, 1, 0]] * 3, [120] * 3, binary=True)
-    cv = ds.cv_drol("y ~ .", data, "g", demean=True)
-    assert {"ridge", "logistic_l1", "logistic_cv"} <= baselines(cv)
+    cv = ds.cv_drol("y ~ .", data, "g", cv=2)
+    assert baselines(cv) == {"lasso", "lasso_cv", "lasso_post", "ridge"}
     assert cv.source_models.startswith("logistic models")
-    within = ds.cv_drol("y ~ .", data, "g", demean=True, family="binomial", correction="onestep")
+    assert cv.pooled_fit.source_fits[0].family == "binomial"
+    within = ds.cv_drol("y ~ .", data, "g", cv=2, learner="glm", borrow=False, correction="onestep")
     assert within.advised.correction == "onestep"
-    assert within.pooled_fit.predict(data).min() > 0
-
-
-def test_linear_models_that_win_name_the_binomial_family():
-    rng = np.random.default_rng(0)
-    xs = list(rng.normal(size=(3, 60, 150)))
-    ys = [1.0 * (x.sum(axis=1) > 0) for x in xs]
-    cv = ds.cv_drol_fit(xs, ys, demean=True)
-    assert cv.source_models.startswith("ridge")
-    assert 'pass family="binomial"' in " ".join(repr(cv).split())
+    assert ds.cv_drol("y ~ .", data, "g", family="gaussian", **OLS).pooled_fit.predict().min() < 0
 
 
 def test_leaning_on_a_source_with_few_events_warns():
-    data = frame([[1.5, 1]] * 3, [400, 400, 150], binary=True, intercepts=[0, 0, 4])
+    data = frame([[1.5, 1], [1.5, 1], [0, 0]], [400, 400, 150], binary=True, intercepts=[0, 0, 2.5])
     with pytest.warns(
         ds.DrolWarning, match=r"on source 2, which has only 150 rows, \d+ of them without"
     ):
-        cv = ds.cv_drol("y ~ .", data, "g", data, demean=True, family="binomial", prior=None)
-    assert "Warning: The advised fit puts" in repr(cv)
+        cv = ds.cv_drol("y ~ .", data, "g", data, prior=None, learner="glm", borrow=False, cv=2)
+    assert "Warning: The fit puts" in repr(cv)
     assert 'hold_out="sources"' in repr(cv)
 
 
@@ -138,13 +131,14 @@ def test_giving_up_much_for_little_warns():
         ds.cv_drol("y ~ .", data, "g", prior=None, **OLS)
 
 
-def test_a_close_call_on_small_data_repeats_the_folds_but_not_for_given_candidates():
+def test_a_close_call_on_small_data_repeats_the_folds_for_any_candidates():
     data = frame([[1, 0.6], [1, 0.6], [1, -0.1]], [150] * 3, seed=1)
     cv = ds.cv_drol("y ~ .", data, "g", **OLS)
-    given = ds.cv_drol("y ~ .", data, "g", candidates={"a": {"correction": "none"}}, **OLS)
+    given = ds.cv_drol("y ~ .", data, "g", candidates=cv.candidates, **OLS)
     assert "repeated 4 times" in cv.method
-    assert "repeated" not in given.method
+    assert (given.method, given.verdict, given.advice) == (cv.method, cv.verdict, cv.advice)
     np.testing.assert_equal(cv.folds, given.folds)
+    assert_allclose(given.by_source.loc[cv.by_source.index], cv.by_source, atol=1e-6)
 
 
 TINY = frame([[1, 1], [1, 0], [1, -1], [9, 9], [9, 9]], [80, 80, 80, 3, 1])
@@ -179,4 +173,4 @@ def test_a_tiny_source_takes_the_pooled_model(borrow, correction):
 @pytest.mark.parametrize("slopes", [[[1, 0], [-1, 0]], np.zeros((2, 50))], ids=["opposed", "none"])
 def test_a_plain_fit_that_explains_nothing_points_to_the_search(slopes):
     fit = ds.drol("y ~ .", frame(slopes, [100, 100]), "g")
-    assert any("cv_drol(..., demean=True)" in text for text in fit.warnings)
+    assert any("cv_drol chooses" in text for text in fit.warnings)
