@@ -41,7 +41,7 @@ def cv_drol(
     and risks and counts are first moved to one mean.
     The advised radius has the highest $\min_l s_l$, once noise is allowed for, of those that are
     ahead of the best pooled model in that. If none is, it is the least radius whose mean score is
-    within one standard error of the best.
+    within one standard error of the best, with the source models whose mixture predicts best.
 
     If a source is small and the verdict is close, the folds are repeated, up to four times. A
     source that is too small to hold rows out trains every fit, and is not scored.

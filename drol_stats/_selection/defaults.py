@@ -111,9 +111,10 @@ def in_words(settings: Settings, sources: Sequence[Source]) -> str:
     """Describe the source models, and give the options that ask for them."""
     names = dict.fromkeys(map(name_of, each_of(settings.learner)))
     is_named = all(isinstance(spec, str) for spec in each_of(settings.learner))
-    known = _LEARNER_WORDS if is_named else {}
-    learners = " or ".join(known.get(name, name) for name in names)
     family = settings.family_of(tuple(source.name for source in sources))
+    known = _LEARNER_WORDS if is_named else {}
+    known = known if family.is_linear else known | {"ols": _LEARNER_WORDS["glm"]}
+    learners = " or ".join(known.get(name, name) for name in names)
     models = "" if family.is_linear else f"{family.models} models by "
     options = f'learner="{next(iter(names))}", ' if is_named and len(names) == 1 else ""
     borrow = shown(settings.borrow)

@@ -9,17 +9,17 @@ import numpy as np
 from drol_stats._crossfit.residuals import Residuals
 from drol_stats._families import Family
 from drol_stats._inputs.sources import Source
-from drol_stats._sampling import Sampling, stacked_sampling
+from drol_stats._sampling import Sampling
 from drol_stats._selection.inner_fits import SourceColumns
 from drol_stats._types import Array
 
 
 class Deviances(NamedTuple):
-    """The mean deviances of the real outcomes, over all the held-out rows."""
+    """The deviances of the real outcomes, for each of the held-out rows."""
 
-    own: float
+    own: Array
     """That of each row's own source's model."""
-    mixture: float
+    mixture: Array
 
 
 def deviances(sources: Sequence[Source], columns: Array, family: Family, demean: bool) -> Deviances:
@@ -30,8 +30,7 @@ def deviances(sources: Sequence[Source], columns: Array, family: Family, demean:
         if demean:
             means = family.with_intercept_of(source.y, means, source.x.sampling)
         by_row.append(family.deviance(source.y[:, None], family.link_of(means)))
-    sampling = stacked_sampling([source.x.sampling for source in sources])
-    return Deviances(*sampling.mean(np.vstack(by_row)).tolist())
+    return Deviances(*np.vstack(by_row).T)
 
 
 def with_moved_outcomes(

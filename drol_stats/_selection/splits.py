@@ -16,7 +16,8 @@ from drol_stats._types import Array, read_only
 def scored_sources(data: Data, hold_out: str, cv: int, common: Settings) -> list[Source]:
     """Return the sources that are large enough to be held out, and have slopes of their own.
 
-    If too few are, all are returned, so that the error about their sizes follows.
+    If too few are large enough, the small ones are returned too, so that the error about their
+    sizes follows.
     """
     least = 2 if hold_out == "rows" else 3
     if len(data.sources) < least:
@@ -27,11 +28,11 @@ def scored_sources(data: Data, hold_out: str, cv: int, common: Settings) -> list
     clusters, rows = cv, 2 * cv  # under `demean` a score is a variance within each fold
     if hold_out == "sources":
         clusters, rows = 1 if are_labels(data.folds) else data.folds, 2
-    family = common.family_of(data.names)
-    large = [source for source in data.sources if source.x.sampling.count >= clusters]
-    if common.demean:
-        large = [s for s in large if len(s.y) >= rows and not family.is_degenerate(s.y)]
-    return large if len(large) >= least else list(data.sources)
+    family, rows = common.family_of(data.names), rows * bool(common.demean)
+    with_slopes = [s for s in data.sources if not (common.demean and family.is_degenerate(s.y))]
+    with_slopes = with_slopes or list(data.sources)
+    large = [s for s in with_slopes if s.x.sampling.count >= clusters and len(s.y) >= rows]
+    return large if len(large) >= least else with_slopes
 
 
 def row_split(data: Data, scored: Sequence[Source], cv: int, seed: int) -> Split:

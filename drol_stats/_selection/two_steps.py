@@ -13,11 +13,12 @@ import numpy as np
 
 from drol_stats._inputs.sources import Source, binary_levels
 from drol_stats._learners import plugins
+from drol_stats._sampling import Sampling, stacked_sampling
 from drol_stats._selection import defaults
 from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
 from drol_stats._selection.comparison import Comparison, compare
 from drol_stats._selection.holding_out import Split
-from drol_stats._selection.outcomes import Deviances, deviances
+from drol_stats._selection.outcomes import deviances
 from drol_stats._selection.pooled_baselines import pooled_baselines
 from drol_stats._selection.scores import Scores, averaged
 from drol_stats._selection.validation import Validation, first_failure
@@ -25,6 +26,7 @@ from drol_stats._types import Array
 
 _FEW_CLUSTERS = 200  # in the smallest source
 _MOST_SPLITS = 4
+_CLEAR = 2.0  # standard errors
 _POSSIBLE = 0.5  # standard errors, under which a gain is not worth another split
 
 
@@ -55,7 +57,8 @@ def along_radii(validation: Validation, fixed: Mapping[str, Any]) -> Searched:
     baselines = pooled_baselines(defaults.with_scaled_lassos(tried), common, data.sources)
     contest = _Contest.of(validation, tried, baselines)
 
-    def along(models: Candidate) -> Searched:
+    def along(models: Candidate | None) -> Searched:
+        assert models is not None
         path = defaults.path_candidates(models, common, fixed)
         return contest.compared(path, {candidate.name: models.name for candidate in path})
 
@@ -87,7 +90,10 @@ class _Contest:
     """The chosen source models and the baselines, with their predictions under each split."""
 
     validation: Validation
-    ranked: Sequence[tuple[Candidate, Deviances]]
+    models: Candidate | None
+    """The source models with the least sum of both deviances; None if none were tried."""
+    for_mixture: Candidate | None
+    n_models: int
     baselines: Sequence[Candidate]
     failures: dict[str, str]
     splits: list[Split]
@@ -100,30 +106,25 @@ class _Contest:
         split, names = validation.split(0), validation.data.names
         validation.tune_once([*tried, *baselines])
         if len(tried) < 2:
-            return cls(validation, [(m, Deviances(0, 0)) for m in tried], baselines, {}, [split])
+            only = tried[0] if tried else None
+            return cls(validation, only, only, len(tried), baselines, {}, [split])
         predictions, failures = validation.predictions(split, tried)
         if not predictions:
             raise first_failure(failures)
-        ranked, demean = [], bool(validation.common.demean)
-        for models in (models for models in tried if models.name in predictions):
-            family = models.settings.family_of(names)
-            found = deviances(validation.scored, predictions[models.name], family, demean)
-            ranked.append((models, found))
-        return cls(validation, ranked, baselines, failures, [split])
-
-    @property
-    def models(self) -> Candidate:
-        """The source models with the least sum of both deviances."""
-        return min(self.ranked, key=lambda pair: sum(pair[1]))[0]
-
-    @property
-    def for_mixture(self) -> Candidate:
-        return min(self.ranked, key=lambda pair: pair[1].mixture)[0]
+        tried, demean = [m for m in tried if m.name in predictions], bool(validation.common.demean)
+        found = [
+            deviances(validation.scored, predictions[m.name], m.settings.family_of(names), demean)
+            for m in tried
+        ]
+        sampling = stacked_sampling([source.x.sampling for source in validation.scored])
+        best = tried[int(np.argmin([sampling.mean(own + mixture) for own, mixture in found]))]
+        for_mixture = _best_mixture(tried, [each.mixture for each in found], sampling)
+        return cls(validation, best, for_mixture, len(tried), baselines, failures, [split])
 
     @cached_property
     def moving(self) -> Candidate | None:
         """The source models that give ỹ, or None if centring the residuals does as much."""
-        if not (self.ranked and self.validation.common.demean):
+        if self.models is None or not self.validation.common.demean:
             return None
         is_linear = self.models.settings.family_of(self.validation.data.names).is_linear
         return None if is_linear else self.models
@@ -142,7 +143,8 @@ class _Contest:
         first, failures = self._predictions(0, [*candidates, *self.baselines])
         fitted = [c for c in [*candidates, *self.baselines] if c.name in first]
         is_pooled = np.array([candidate.pooled for candidate in fitted], dtype=bool)
-        if is_pooled.all() or not is_pooled.any():
+        lacks_outcomes = self.moving is not None and self.moving.name in failures
+        if is_pooled.all() or not is_pooled.any() or lacks_outcomes:
             raise first_failure(failures)
 
         scores = [validation.scores(self.splits[0], fitted, first, self.moving)]
@@ -151,13 +153,13 @@ class _Contest:
             len(scores) < _most_splits(validation) and _is_close(found, is_pooled)
         ):
             again, failed = self._predictions(len(scores), fitted)
-            if failed:
-                raise first_failure(failed)
+            if failed:  # the splits so far must do
+                break
             scores.append(validation.scores(self.splits[len(scores)], fitted, again, self.moving))
             found = compare(averaged(scores), is_pooled, seed)
         return Searched(
             fitted, families, self.splits[0], first, averaged(scores), found,
-            self.failures | failures, len(scores), len(self.ranked),
+            self.failures | failures, len(scores), self.n_models,
         )  # fmt: skip
 
     def _predictions(
@@ -171,10 +173,23 @@ class _Contest:
         known, moving = self.known[repeat], [self.moving] if self.moving else []
         wanted = [c for c in [*candidates, *moving] if c.name not in known]
         found, failures = self.validation.predictions(self.splits[repeat], wanted, self.mean)
-        if self.moving is not None and self.moving.name in failures:
-            raise first_failure(failures)
         known |= {c.name: found[c.name] for c in [*self.baselines, *moving] if c.name in found}
         return known | found, failures
+
+
+def _best_mixture(
+    tried: Sequence[Candidate], deviances: Sequence[Array], sampling: Sampling
+) -> Candidate:
+    """Return the best of the ridge models, unless another kind's mixture clearly predicts better.
+
+    A Lasso's fit varies far more from sample to sample, and so often wins a close contest by luck.
+    """
+    order = np.argsort([sampling.mean(own) for own in deviances], kind="stable").tolist()
+    best = order[0]
+    ridge = next((k for k in order if tried[k].options.get("learner") == "ridge"), best)
+    excess = deviances[ridge] - deviances[best]
+    is_clear = sampling.mean(excess) > _CLEAR * np.linalg.norm(sampling.influence(excess))
+    return tried[best if is_clear else ridge]
 
 
 def _family_name(group: Sequence[Candidate]) -> str:

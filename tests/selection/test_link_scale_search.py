@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import drol_stats as ds
 from drol_stats._selection import two_steps
@@ -137,11 +138,21 @@ def test_a_linear_pooled_fit_has_the_intervals_of_least_squares():
 @pytest.mark.parametrize(("slope", "borrow"), [(1, "shared"), (-1, False)])
 def test_the_mixture_chooses_the_models_unless_a_radius_is_ahead(slope, borrow, monkeypatch):
     """The separate models are made the best by both deviances, and the second by the mixture's."""
-    deviances = iter([Deviances(1, 3), Deviances(4, 2), Deviances(5, 5)])
+    deviances = (Deviances(*np.outer(pair, np.ones(1200))) for pair in [(1, 3), (4, 2), (5, 5)])
     monkeypatch.setattr(two_steps, "deviances", lambda *_: next(deviances))
     cv = ds.cv_drol_fit(*linear([[1, 1], [1, 1], [1, slope]], 400), learner="ols", cv=2)
     assert cv.table["ahead"].any() == (slope < 0)
     assert cv.candidates[cv.advice]["borrow"] == borrow
+
+
+@pytest.mark.parametrize(("errors_ahead", "learner"), [(1.9, "ridge"), (2.1, "lasso")])
+def test_a_lasso_must_beat_ridge_by_two_standard_errors(errors_ahead, learner, monkeypatch):
+    noise = np.resize([-1.0, 1.0], 1200)
+    of_lasso = 5 + noise - errors_ahead * stats.sem(noise)
+    by_kind = (Deviances(each, each) for each in (np.full(1200, 5.0), np.full(1200, 6.0), of_lasso))
+    monkeypatch.setattr(two_steps, "deviances", lambda *_: next(by_kind))
+    cv = ds.cv_drol_fit(*linear([[1, 1]] * 3, 400), cv=2)
+    assert cv.candidates[cv.advice]["learner"] == learner
 
 
 @pytest.mark.parametrize(("slope", "cannot_tell"), [(2, False), (0, True)])
