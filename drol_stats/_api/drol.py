@@ -119,6 +119,7 @@ def drol(
 
     **Exposures.** In the Poisson family, e = exp(offset) is a weight. Rewards, Γ and effects are
     those of the rates y / e, with each row weighted by e. `predict` returns counts.
+
     **Limits,** checked before anything is built: 500 sources; 100,000 terms from one product or
     power; 500 million cells in computed columns; 5000 levels in a factor, or 500 if there are under
     two rows for each.

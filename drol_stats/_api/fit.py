@@ -49,9 +49,9 @@ class DrolFit:
       covariates;
     - your learners and benchmark, and the functions and variables that the formula uses.
 
-    A pickle cannot make an update that needs a new fit. If the target is larger than that, or the
-    benchmark or ratio is your own, a pickled plug-in has no intervals and no `assess` either. A fit
-    from `aggregate` holds no source's covariates or outcomes.
+    A pickle cannot make an update that needs new models or new ratios. If the target is larger than
+    that, or the benchmark or ratio is your own, a pickled plug-in has no intervals and no `assess`
+    either. A fit from `aggregate` holds no source's covariates or outcomes.
 
     Attributes
     ----------
@@ -604,8 +604,8 @@ class DrolFit:
         the change needs is fitted again. A new `loss`, `prior` or `correction` needs nothing,
         unless it changes the default of `demean` or asks a plug-in fit for what that skipped. Nor
         does a new `target_mean`, in a Gaussian fit or a plug-in. A new `learner` keeps the ratios;
-        a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those changes read
-        the data again, which a fit from `aggregate` or from a pickle cannot.
+        a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those changes need
+        the data, which a fit from `aggregate` lacks. A pickle can make only the last.
 
         A fit copies your estimators and benchmark model; to use one as it is now, pass it again. A
         `learner` or `ratio` function is taken to be the same until you do. Arrays that have changed

@@ -18,7 +18,7 @@ from drol_stats._inputs.sources import Source, source_shares, stacked
 from drol_stats._learners import plugins
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import simplest
-from drol_stats._learners.outcome import OutcomeLearner, Training
+from drol_stats._learners.outcome import OutcomeLearner, Training, pooled_observed
 from drol_stats._learners.partial_pooling import (
     with_others_slopes,
     with_own_deviations,
@@ -267,7 +267,9 @@ def _trainings(
     for key in keys:
         y = source.y if plan is None else source.y[plan.training(key)]
         seed = key.outcome_seed(settings.seed)
-        trainings[key] = Training([rows[key]], y, seed, factors, is_centred, source.levels)
+        trainings[key] = Training(
+            [rows[key]], y, seed, factors, is_centred, source.levels, observed=source.observed
+        )
     return trainings
 
 
@@ -321,7 +323,8 @@ def _fit_pooled(
 def _pooled_training(by_source: Sequence[Training], own_intercepts: bool) -> Training:
     parts = [training.parts[0] for training in by_source]
     y = np.concatenate([training.y for training in by_source])
-    return replace(by_source[0], parts=parts if own_intercepts else [stacked(parts)], y=y)
+    blocks = parts if own_intercepts else [stacked(parts)]
+    return replace(by_source[0], parts=blocks, y=y, observed=pooled_observed(by_source))
 
 
 def _fit_separately(

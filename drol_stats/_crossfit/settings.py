@@ -16,6 +16,7 @@ from drol_stats._inputs import options
 from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Covariates, shared_or_by_source
 from drol_stats._learners.outcome import OutcomeLearner, check_learner
+from drol_stats._learners.plugins import needs_positive_outcomes
 from drol_stats._learners.ratio import Ratio, check_ratio
 from drol_stats._parallel import Runner
 from drol_stats._priors.sets import Prior, depends_on_gamma, region_of
@@ -132,14 +133,17 @@ class Settings:
         """What the reading of a frame must know of the learners."""
         specs, given = each_of(self.learner), as_family(self.family)
         is_built_in = all(isinstance(spec, str) for spec in specs)
-        if given is None and not is_built_in:
+        may_count = all(isinstance(spec, str) or needs_positive_outcomes(spec) for spec in specs)
+        if given is None and not may_count:
             given = common_family(OutcomeLearner.of(spec, None).family for spec in specs)
         return {"family": given, "is_built_in": is_built_in}
 
     def with_defaults(self, family: Family | None, is_search: bool = False) -> "Settings":
         """Settle `family` and `demean` where they are None. The data suggest this `family`."""
         changes: dict[str, Any] = {}
-        stated = self.for_reading["family"]
+        stated, is_built_in = self.for_reading.values()
+        if stated is None and not is_built_in and family is not POISSON:
+            stated = GAUSSIAN  # a regressor for positive outcomes takes exposures, and no more
         if stated is None and family is not None:
             changes["family"] = family.name
         if self.demean is None:

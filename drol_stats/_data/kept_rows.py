@@ -28,7 +28,10 @@ from drol_stats._types import Array
 
 _COPIED_BYTES = 2**25  # larger dense sources stay the user's own arrays
 _HELD_TARGET_BYTES = 2**25  # a larger target stays only while the user keeps it
-_COLUMN_OPTIONS = {"data": ("sample_weight", "cluster", "folds"), "target": ("target_weight",)}
+_COLUMN_OPTIONS = {
+    "data": ("sample_weight", "cluster", "folds"),
+    "target": ("target_weight", "sample_weight", "cluster"),
+}
 _PROBED_ROWS = 100
 
 

@@ -36,7 +36,7 @@ def is_log_exposure(names: Sequence[str], y: Array, offset: Array) -> bool:
     is_named = any(map(_LOGARITHM.search, names))
     if y.max() == 1:
         return is_named and not any(map(_ODDS.search, names))
-    if is_named:
+    if is_named or np.any(offset == -np.inf):
         return True
     logs = np.maximum(offset - offset.max(), -_LARGEST_OFFSET)
     exposure = np.exp(logs)

@@ -30,6 +30,7 @@ from drol_stats._inputs.imputation import (
     fills_of_complete_rows,
     learn_fills,
     level_columns,
+    observed_shares,
 )
 from drol_stats._inputs.labels import factorized, positions, sorted_labels
 from drol_stats._inputs.lacking import with_regressions
@@ -110,8 +111,12 @@ def prepare(
     target_weight: Any,
     family: Family | None,
     is_built_in: bool,
+    unexposed: Array | bool = False,
 ) -> Prepared:
-    """Read the data for learners of this `family`, which is None if the data are to decide it."""
+    """Read the data for learners of this `family`, which is None if the data are to decide it.
+
+    The rows that are `unexposed` get a weight of zero.
+    """
     frame = tables.as_frame(data, "data")
     roles = {"group": group, "cluster": cluster, "folds": folds if isinstance(folds, str) else None}
     roles["sample_weight"] = sample_weight
@@ -151,7 +156,7 @@ def prepare(
         frame, missing, fills = filled_by_source(frame, covariates_of, has_levels, source_of, given)
     kept = complete_rows(frame, needed, na_action, locate_any)
     avoidable = int(np.sum(could_keep & ~kept))
-    given = _weights(frame, sample_weight, "sample_weight", kept, locate_any)
+    given = _weights(frame, sample_weight, "sample_weight", kept, locate_any) * ~np.array(unexposed)
     dropped, weightless = {}, {}
     for code, name in enumerate(names):
         in_source = source_of == code
@@ -183,6 +188,15 @@ def prepare(
     )
     values = design.values(stacked, locate)[0]
     matrix = read_only(design.matrix(stacked, values, locate))
+    offset = replace(design, has_exposure=True).offset(values, locate)
+    has_exposure = offset is not None and family is POISSON
+    if offset is not None and family is None and levels is None:
+        has_exposure = is_log_exposure([part.name for part in parsed.offsets], y, offset)
+    if has_exposure and len(empty := rows[(offset == -np.inf) & (y == 0)]):
+        return prepare(
+            formula, data, group, target, folds, cluster, na_action, caller, unseen, sample_weight,
+            target_weight, POISSON, is_built_in, np.isin(np.arange(len(frame)), empty),
+        )  # fmt: skip
     offset, decoder = design.offset(values, locate), design.decoder(stacked, values)
     clusters = _labels(stacked, cluster)
     ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))
@@ -205,9 +219,6 @@ def prepare(
         sources.append(Source(name, x, read_only(y[part]), levels))
     pooled_weights = stacked_weights([source.x.sampling for source in sources])
     design = design.admitting(unseen, values, pooled_weights)
-    has_exposure = offset is not None and family is POISSON
-    if offset is not None and family is None and levels is None:
-        has_exposure = is_log_exposure([part.name for part in parsed.offsets], y, offset)
     design = replace(
         design,
         imputes=na_action == "impute",
@@ -219,12 +230,12 @@ def prepare(
         fills = fills_of_complete_rows(design, stacked, covariates_of, [s.x for s in sources])
     design = replace(design, fills=fills)
     rows_of = dict(zip(names, parts, strict=True))
-    lacking = {
-        name: [
-            column for column, n in counts_of(missing, rows[part]).items() if n == len(rows[part])
-        ]
-        for name, part in rows_of.items()
-    }
+    lacking = {}
+    for s, (source, part) in enumerate(zip(sources, parts, strict=True)):
+        cells, count = counts_of(missing, rows[part]), len(source.y)
+        lacking[source.name] = [column for column in cells if cells[column] == count]
+        if not missing.empty:
+            sources[s] = replace(source, observed=observed_shares(design, cells, count))
     if is_built_in and any(lacking.values()):
         sources = with_regressions(sources, list(map(design.columns_from, lacking.values())))
     if has_exposure:

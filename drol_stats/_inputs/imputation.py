@@ -125,6 +125,18 @@ def counts_of(missing: pd.DataFrame, kept: Array) -> dict[str, int]:
     return {name: int(n) for name, n in zip(missing.columns, counts, strict=True) if n}
 
 
+def observed_shares(design: FormulaDesign, cells: Mapping[str, int], count: int) -> Array:
+    """Return the share of `count` rows that is observed in each of the design's columns.
+
+    `cells` counts those that were filled, by column of the data. One row always counts as observed.
+    """
+    observed = np.full(len(design.columns), count)
+    for name, n in cells.items():
+        which = design.columns_from([name])
+        observed[which] = np.minimum(observed[which], max(count - n, 1))
+    return observed / count
+
+
 def _fill(known: pd.Series, weights: Array, has_levels: bool) -> Any:
     if not has_levels and tables.kind_of(known) in ("number", "boolean"):
         return float(np.average(tables.as_floats(known), weights=weights))

@@ -178,6 +178,8 @@ class Source:
     levels: TwoLevels | None = None
     """These are the labels that 0 and 1 stand for, if the outcome was a factor."""
     lacking: Lacking | None = None
+    observed: Array | None = None
+    """This is each column's share of cells that were not filled, or None if none were."""
 
 
 def source_shares(sources: Sequence[Source]) -> Array:

@@ -82,27 +82,31 @@ class _Deviation:
         return LinearModel(path.intercepts[0], path.coef(0), float(path.penalties[0]), "ridge")
 
 
-def shared_deviations(problems: Sequence[Problem]) -> list[LinearModel]:
+def shared_deviations(
+    problems: Sequence[Problem], observed: Array | None = None
+) -> list[LinearModel]:
     """Return each source's deviation from the pooled model, under a common variance ratio.
 
-    Each problem is one source's regression, with the pooled model as its offset.
+    Each problem is one source's regression, with the pooled model as its offset. If only a share of
+    a column is `observed`, its scale is that of those cells.
     """
+    scale = Standardised(tuple(problem.columns.blocks[0] for problem in problems)).moments.scale
+    scale = scale if observed is None else scale / np.sqrt(observed)
     if not problems[0].family.is_linear:
-        return _by_quasi_likelihood(problems)
-    scale = _common_scale(problems)
+        return _by_quasi_likelihood(problems, scale)
     deviations = [_Deviation.of(problem, scale) for problem in problems]
     ratio = _best_ratio(deviations, _has_likelihood(problems), known_noise=False)
     return [deviation.model(ratio) for deviation in deviations]
 
 
-def _by_quasi_likelihood(problems: Sequence[Problem]) -> list[LinearModel]:
+def _by_quasi_likelihood(problems: Sequence[Problem], scale: Array) -> list[LinearModel]:
     """Fit the deviations by penalised quasi-likelihood (Breslow and Clayton 1993).
 
     Each Newton step is a linear mixed model. The variance ratio is chosen anew in the first few
     steps, and is then held fixed so that the steps converge. So is each source's dispersion, which
     divides its working weights unless the outcome is binary.
     """
-    scale, has_likelihood = _common_scale(problems), _has_likelihood(problems)
+    has_likelihood = _has_likelihood(problems)
     blocks = [stack(problem.columns.blocks) for problem in problems]
     links = [np.zeros(len(rows)) for rows in blocks]
     ratio, dispersions, used = 0.0, np.ones(len(problems)), np.zeros(len(problems))
@@ -154,10 +158,6 @@ def _linearised(problem: Problem, rows: Rows, link: Array, dispersion: float) ->
     response = link + (problem.response - mean) / curvature
     weighted = rows.with_sampling(rows.sampling.reweighted(curvature / dispersion))
     return Problem.regression([weighted], response, problem.penalty.factors)
-
-
-def _common_scale(problems: Sequence[Problem]) -> Array:
-    return Standardised(tuple(problem.columns.blocks[0] for problem in problems)).moments.scale
 
 
 def _has_likelihood(problems: Sequence[Problem]) -> bool:

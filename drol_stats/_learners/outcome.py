@@ -53,6 +53,8 @@ class Properties:
     """Whether it is meant for a signal that is not sparse."""
     is_cross_validated: bool = False
     """Whether it chooses one penalty, and nothing else, by our own cross-validation."""
+    degree: int = 0
+    """The power of a column's standard deviation in a tuned penalty, and 0 for any other."""
 
 
 _UNPENALISED = Properties(fit=lambda problem, _: unpenalised(problem), is_unpenalised=True)
@@ -66,6 +68,7 @@ BUILT_IN = {
         fit=lambda problem, tuning: lasso(problem, "cv", tuning),
         selects=True,
         is_cross_validated=True,
+        degree=1,
     ),
     "lasso_post": Properties(
         fit=lambda problem, _: refitted(problem, lasso(problem)), selects=True, is_scaled=True
@@ -74,11 +77,15 @@ BUILT_IN = {
         fit=lambda problem, tuning: ridge(problem, "cv", tuning),
         is_dense=True,
         is_cross_validated=True,
+        degree=2,
     ),
     "elastic_net": Properties(
-        fit=lambda problem, tuning: elastic_net(problem, "cv", tuning), selects=True, is_dense=True
+        fit=lambda problem, tuning: elastic_net(problem, "cv", tuning),
+        selects=True,
+        is_dense=True,
+        degree=2,
     ),
-    "glmnet": Properties(fit=glmnet_lasso, selects=True),
+    "glmnet": Properties(fit=glmnet_lasso, selects=True, degree=1),
 }
 NAMES = ("auto", *BUILT_IN)
 
@@ -104,14 +111,29 @@ class Training:
     """Whether a user's learner should get the outcome centred, so that no intercept can sway it."""
     levels: TwoLevels | None = None
     known_penalty: float | None = None
+    observed: Array | None = None
+    """Each column's share of cells that were not filled, or None if none were."""
 
     @property
     def tuning(self) -> Tuning:
         return Tuning(self.seed, known=self.known_penalty)
 
-    def problem(self, family: Family) -> Problem:
+    def problem(self, family: Family, degree: int = 0) -> Problem:
+        """Filled cells shrink a column's spread, and with it a penalty of this `degree`.
+
+        So that penalty is restored to what the observed cells alone would give.
+        """
         blocks, offset = [part.rows for part in self.parts], stacked_offsets(self.parts)
-        return Problem.regression(blocks, self.y, self.penalty_factor, family, offset)
+        factors = self.penalty_factor
+        if self.observed is not None and degree:
+            factors = (1 if factors is None else factors) / self.observed ** (degree / 2)
+        return Problem.regression(blocks, self.y, factors, family, offset)
+
+
+def pooled_observed(by_source: Sequence[Training]) -> Array | None:
+    """Return the columns' shares of observed cells in all the sources together."""
+    shares = [training.observed for training in by_source if training.observed is not None]
+    return np.average(shares, 0, [len(training.y) for training in by_source]) if shares else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +223,7 @@ class OutcomeLearner:
         properties = self.properties
         if properties.fit is None:
             return [self._fit_users(training) for training in trainings]
-        problems = [training.problem(self.family) for training in trainings]
+        problems = [training.problem(self.family, properties.degree) for training in trainings]
         if properties.fit_batch is not None and self.is_batched:
             return [*properties.fit_batch(problems)]
         return [

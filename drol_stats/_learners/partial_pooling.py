@@ -8,7 +8,7 @@ from drol_stats._inputs.sources import Lacking
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.mixed_model import shared_deviations
 from drol_stats._learners.models import Models, added, linear_predictor, moved, simplest
-from drol_stats._learners.outcome import OutcomeLearner, Training
+from drol_stats._learners.outcome import OutcomeLearner, Training, pooled_observed
 from drol_stats._learners.separation import constant_model
 from drol_stats._solver.problem import Problem
 from drol_stats._types import Array, Model
@@ -40,7 +40,7 @@ def with_shared_deviations(
     """
     trainings = [_beyond(pooled, training) for training in by_source]
     problems = [t.problem(family) for t in trainings if _is_informative(t, family)]
-    fitted = iter(shared_deviations(problems) if problems else ())
+    fitted = iter(shared_deviations(problems, pooled_observed(by_source)) if problems else ())
     models = []
     for training in trainings:
         if _is_informative(training, family):

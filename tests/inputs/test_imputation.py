@@ -151,3 +151,35 @@ def test_predict_warns_only_of_a_column_that_is_mostly_filled(recwarn):
     assert not recwarn
     with pytest.warns(ds.DrolWarning, match="Most of column 'a' is missing"):
         fit.predict(NEW.assign(a=NEW["a"].head(40)))
+
+
+def mostly_filled(seed):
+    """Return data in which the useless x0 is seen in 12 of 600 rows, and the same filled by hand."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(600, 9))).add_prefix("x")
+    data = data.assign(y=0.2 * data.iloc[:, 1:].sum(axis=1) + rng.normal(size=600))
+    data = data.assign(x0=data["x0"].where(data.index < 12), g=data.index % 2)
+    return data, data.fillna(data.groupby("g").transform("mean"))
+
+
+def test_ridge_takes_the_variance_of_the_observed_cells():
+    data, complete = mostly_filled(0)
+    fit = ds.drol("y ~ .", data, "g", na_action="impute", learner="ridge", correction="none")
+    own = complete[complete["g"] == 0]
+    factor = data.query("g == 0")["x0"].var(ddof=0) / own["x0"].var(ddof=0)
+    expected = ds.fit_ridge(own.iloc[:, :9], own["y"], penalty_factor={"x0": factor})
+    assert_allclose(fit.source_coef[0][1:], expected.coef)
+
+
+@pytest.mark.parametrize("borrow", ["shared", "complete"])
+def test_pooled_models_shrink_a_mostly_filled_column_too(borrow):
+    options = {"learner": "ridge", "borrow": borrow, "correction": "none", "na_action": "impute"}
+    slopes = [
+        [
+            ds.drol("y ~ .", each, "g", **options).source_coef.loc["x0"]
+            for each in mostly_filled(seed)
+        ]
+        for seed in range(5)
+    ]
+    filled_here, filled_before = np.abs(slopes).mean(axis=(0, 2))
+    assert filled_here < 0.6 * filled_before

@@ -154,3 +154,28 @@ def test_label_weights_do_not_depend_on_the_targets_mean():
 def test_an_infinite_additive_offset_gives_no_prediction():
     found = ds.drol(RATES, DATA, "g", family="gaussian", correction="none")
     assert found.predict(DATA[:3].assign(years=[1, 0, 2])).isna().tolist() == [False, True, False]
+
+
+def _with_years(seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"g": np.arange(400) % 2, "x": rng.normal(size=400)})
+    data["years"] = rng.uniform(1, 9, 400)
+    return data.assign(y=rng.poisson(data["years"] * np.exp(0.3 * data["x"])))
+
+
+def test_a_labelled_row_without_exposure_has_no_weight_unless_it_has_a_count():
+    data, formula = _with_years(), "y ~ x + offset(log(years))"
+    empty = data.head(7).assign(years=0.0, y=0)
+    fit = ds.drol(formula, pd.concat([data, empty], ignore_index=True), "g")
+    np.testing.assert_allclose(fit.source_coef, ds.drol(formula, data, "g").source_coef)
+    assert "Dropped for a weight of zero: 7 source rows." in fit.summary().notes
+    with pytest.raises(ds.DrolError, match="infinite in source 0, row 400"):
+        ds.drol(formula, pd.concat([data, empty.assign(y=1)], ignore_index=True), "g")
+
+
+def test_a_poisson_regressor_takes_an_exposure():
+    from sklearn.linear_model import PoissonRegressor
+
+    data, formula = _with_years(), "y ~ x + offset(log(years))"
+    theirs = ds.drol(formula, data, "g", learner=PoissonRegressor(alpha=0, tol=1e-10))
+    np.testing.assert_allclose(theirs.predict(), ds.drol(formula, data, "g").predict(), rtol=1e-3)

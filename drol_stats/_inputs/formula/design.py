@@ -4,7 +4,7 @@ import ast
 import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -124,11 +124,15 @@ class FormulaDesign:
 
     def columns_from(self, names: Collection[str]) -> list[int]:
         """Return the positions of the design's columns that depend on these columns of the data."""
-        pairs = zip(self.formula.terms, self.terms.values(), strict=True)
-        spans = [
-            own for term, own in pairs if any(n in part.columns for part in term for n in names)
-        ]
-        return [j for span in spans for j in span]
+        return sorted({j for name in names for j in self._positions.get(name, ())})
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for term, span in zip(self.formula.terms, self.terms.values(), strict=True):
+            for name in (name for part in term for name in part.columns):
+                found.setdefault(name, []).extend(span)
+        return found
 
     def decoder(self, frame: pd.DataFrame, values: Mapping[Expression, Array]) -> Decoder:
         """Build the decoder from the sources' rows. It reads `factor(k)` as a category named k."""
