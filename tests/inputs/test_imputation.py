@@ -154,7 +154,7 @@ def test_predict_warns_only_of_a_column_that_is_mostly_filled(recwarn):
 
 
 def mostly_filled(seed):
-    """Return data in which the useless x0 is seen in 12 of 600 rows, and the same filled by hand."""
+    """Return data whose useless x0 is seen in 12 of 600 rows, and the same filled by hand."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(rng.normal(size=(600, 9))).add_prefix("x")
     data = data.assign(y=0.2 * data.iloc[:, 1:].sum(axis=1) + rng.normal(size=600))
