@@ -14,18 +14,18 @@ from drol_stats._families import Family
 from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan, fewest_training_rows
 from drol_stats._inputs.exposure import as_counts
 from drol_stats._inputs.lacking import without_lacking
-from drol_stats._inputs.sources import Source, source_shares, stacked
+from drol_stats._inputs.sources import Source, stacked
 from drol_stats._learners import plugins
+from drol_stats._learners.lacking_slopes import others_slopes, with_others_slopes
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.models import simplest
 from drol_stats._learners.outcome import OutcomeLearner, Training, pooled_observed
 from drol_stats._learners.partial_pooling import (
-    with_others_slopes,
     with_own_deviations,
     with_own_intercept,
     with_shared_deviations,
 )
-from drol_stats._types import Array, Model
+from drol_stats._types import Model
 
 _PENALTY = "the tuned penalty"
 _Trainings = Mapping[ModelKey, Training]
@@ -138,41 +138,12 @@ def source_models(
     if any(source.lacking is not None for source in sources):
         for key in dict.fromkeys(key for new in trainings for key in new):
             models = [cached[own[key]] if key in own else None for own in wanted]
-            slopes = _lacking_slopes(sources, models, learners)
+            slopes = others_slopes(sources, models, learners)
             for source, own, new in zip(sources, wanted, trainings, strict=True):
                 if source.lacking is not None and key in new:
                     theirs = slopes[source.lacking.which]
                     cached[own[key]] = with_others_slopes(cached[own[key]], source.lacking, theirs)
     return [{key: cached[cache_key] for key, cache_key in own.items()} for own in wanted]
-
-
-def _lacking_slopes(
-    sources: Sequence[Source], models: Sequence[Model | None], learners: Sequence[OutcomeLearner]
-) -> Array:
-    """Return b: for each column that some source lacks, its mean slope in those that have it.
-
-    Those may lack other columns, and give up a part of their slopes for these. So b = c − Ab, where
-    c is the mean slope without those columns, and A is the mean of the sources' π.
-    """
-    width = sources[0].x.rows.width
-    which = np.unique(np.concatenate([s.lacking.which for s in sources if s.lacking is not None]))
-    sums, totals = np.zeros((2, len(which)))
-    absorbed = np.zeros((len(which), len(which)))
-    for source, model, learner, share in zip(
-        sources, models, learners, source_shares(sources), strict=True
-    ):
-        if not isinstance(model, LinearModel) or learner.family.is_degenerate(source.y):
-            continue
-        is_lacking, pi = np.zeros(len(which), dtype=bool), np.zeros_like(absorbed)
-        if source.lacking is not None:
-            is_lacking = np.isin(which, source.lacking.which)
-            pi[:, is_lacking] = source.lacking.slopes[which]
-        sums += share * ~is_lacking * (model.coef[which] + pi @ model.coef[which])
-        totals += share * ~is_lacking
-        absorbed += share * pi
-    slopes = np.zeros(width)
-    slopes[which] = np.linalg.solve(np.diag(np.where(totals > 0, totals, 1)) + absorbed, sums)
-    return slopes
 
 
 def remember_models(fits: Sequence[SourceFit], settings: Settings, cache: Cache) -> None:

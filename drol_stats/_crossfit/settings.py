@@ -141,8 +141,9 @@ class Settings:
     def with_defaults(self, family: Family | None, is_search: bool = False) -> "Settings":
         """Settle `family` and `demean` where they are None. The data suggest this `family`."""
         changes: dict[str, Any] = {}
-        stated, is_built_in = self.for_reading.values()
-        if stated is None and not is_built_in and family is not POISSON:
+        known = self.for_reading
+        stated = known["family"]
+        if stated is None and not known["is_built_in"] and family is not POISSON:
             stated = GAUSSIAN  # a regressor for positive outcomes takes exposures, and no more
         if stated is None and family is not None:
             changes["family"] = family.name

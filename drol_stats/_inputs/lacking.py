@@ -1,8 +1,7 @@
-"""Columns that a source wholly lacks. To say nothing of a slope is not to say that it is zero.
+"""Fill the columns x that a source wholly lacks, by their regression on the remaining ones, z.
 
-Such a column x gets its regression on the remaining columns z in the other sources, x̂ = a + π'z.
-A model that is fitted without x has absorbed a part of its effect. So it takes the other sources'
-slopes b for x, and gives up πb of its slopes for z. Its fitted values stay as they were.
+That regression, x̂ = a + π'z, is fitted in the other sources. A constant would give the source's
+rows the wrong residuals under any model that has a slope for x.
 """
 
 from collections.abc import Sequence

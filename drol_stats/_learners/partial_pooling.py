@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from drol_stats._families import Family
-from drol_stats._inputs.sources import Lacking
 from drol_stats._learners.linear import LinearModel
 from drol_stats._learners.mixed_model import shared_deviations
 from drol_stats._learners.models import Models, added, linear_predictor, moved, simplest
 from drol_stats._learners.outcome import OutcomeLearner, Training, pooled_observed
 from drol_stats._learners.separation import constant_model
 from drol_stats._solver.problem import Problem
-from drol_stats._types import Array, Model
+from drol_stats._types import Model
 
 
 def with_own_deviations(
@@ -61,21 +60,6 @@ def with_own_intercept(family: Family, pooled: Model, training: Training) -> Mod
     if not _is_informative(training, family):
         return moved(pooled, _in_intercept_alone(problem).intercept, family)
     return moved(pooled, family.shifts_to(x.sampling.mean(training.y), links, x.sampling), family)
-
-
-def with_others_slopes(model: Model, lacking: Lacking, slopes: Array) -> Model:
-    """Give a model these `slopes` for its source's lacking columns, keeping its fitted values."""
-    if not isinstance(model, LinearModel):
-        return model
-    excess = model.coef[lacking.which] - slopes
-    coef = model.coef + lacking.slopes @ excess
-    coef[lacking.which] = slopes
-    return replace(
-        model,
-        intercept=model.intercept + lacking.intercepts @ excess,
-        coef=coef,
-        aliased=tuple(j for j in model.aliased if j not in lacking.which),
-    )
 
 
 def _beyond(pooled: Model, training: Training) -> Training:
