@@ -18,18 +18,19 @@ _PENALTIES = np.geomspace(1e-8, 1e3, 23)  # for each row, on standardised column
 
 
 def with_regressions(sources: Sequence[Source], lacking: Sequence[Sequence[int]]) -> list[Source]:
-    """Put x̂ in the columns that each source is `lacking`, keeping their means."""
+    """Put x̂ in the columns that each source is `lacking`."""
     is_lacking = np.zeros((len(sources), sources[0].x.rows.width), dtype=bool)
     for row, columns in zip(is_lacking, lacking, strict=True):
         row[list(columns)] = True
     completed = list(sources)
     for pattern in np.unique(is_lacking[is_lacking.any(axis=1)], axis=0):
-        which, slopes = np.flatnonzero(pattern), _slopes(sources, is_lacking, pattern)
+        which = np.flatnonzero(pattern)
+        intercepts, slopes = _regression(sources, is_lacking, pattern)
         for s in np.flatnonzero((is_lacking == pattern).all(axis=1)).tolist():
             x = sources[s].x
-            means, matrix = x.rows.moments.mean, x.rows.copy()
-            own = Lacking(which, means[which], means[which] - means @ slopes, slopes)
-            matrix[:, which] = own.intercepts + x.rows.times(slopes)
+            own = Lacking(which, intercepts + x.rows.moments.mean @ slopes, intercepts, slopes)
+            matrix = x.rows.copy()
+            matrix[:, which] = intercepts + x.rows.times(slopes)
             rows = Rows(read_only(matrix), all_sampling=x.sampling)
             completed[s] = replace(sources[s], x=replace(x, rows=rows), lacking=own)
     return completed
@@ -49,8 +50,10 @@ def without_lacking(source: Source, coef: Array | None = None) -> Source:
     return replace(source, x=replace(x, rows=rows, offset=offset), lacking=None)
 
 
-def _slopes(sources: Sequence[Source], is_lacking: Array, pattern: Array) -> Array:
-    """Return π for the columns in `pattern`, of shape (p, columns), by ridge within the sources.
+def _regression(
+    sources: Sequence[Source], is_lacking: Array, pattern: Array
+) -> tuple[Array, Array]:
+    """Return a and π for the columns in `pattern`. π is (p, columns), by ridge within the sources.
 
     A column is regressed in the sources that have it and all the remaining ones, if there are any,
     and otherwise in all that have it.
@@ -58,6 +61,7 @@ def _slopes(sources: Sequence[Source], is_lacking: Array, pattern: Array) -> Arr
     from sklearn.linear_model import RidgeCV
 
     which, slopes = np.flatnonzero(pattern), np.zeros((len(pattern), pattern.sum()))
+    intercepts = sources[0].x.rows.moments.mean[which]  # for a column that no source has
     has_it = ~is_lacking[:, which].T
     has_all = has_it & ~is_lacking[:, ~pattern].any(axis=1)
     donors = np.where(has_all.any(axis=1, keepdims=True), has_all, has_it)
@@ -72,4 +76,6 @@ def _slopes(sources: Sequence[Source], is_lacking: Array, pattern: Array) -> Arr
             ridge.fit(columns.weighted(remaining), columns.weighted(which[these]))
             units = np.outer(columns.inverse_scale[remaining], columns.moments.scale[which[these]])
             slopes[np.ix_(remaining, these)] = ridge.coef_.reshape(len(these), -1).T * units
-    return slopes
+        means = columns.moments.mean
+        intercepts[these] = means[which[these]] - means @ slopes[:, these]
+    return intercepts, slopes

@@ -77,8 +77,10 @@ def test_the_source_keeps_its_mean_and_later_fold_models_agree():
     y = OUTCOMES["gaussian"]
     lacking, rows = {"b": "z", "c": "x"}, SOURCE == "c"
     found = fit(y, lacking, demean=False)
-    filled = DATA[rows].assign(x=DATA["x"][~rows].mean())
-    assert found.predict_sources(filled)["c"].mean() == pytest.approx(y[rows].mean())
+    remaining, donor = COLUMNS.drop(columns="x"), SOURCE == "a"
+    regression = LinearRegression().fit(remaining[donor], DATA["x"][donor])
+    filled = DATA[rows].assign(x=regression.predict(remaining[rows]))
+    assert found.predict_sources(filled)["c"].mean() == pytest.approx(y[rows].mean(), abs=1e-4)
     direct = fit(y, lacking, demean=False, correction="onestep")
     assert_allclose(found.update(correction="onestep").gamma_raw, direct.gamma_raw)
 
@@ -89,3 +91,14 @@ def test_a_users_estimator_is_given_a_constant_column():
     without = LinearRegression().fit(COLUMNS[rows].drop(columns="x"), y[rows])
     assert_allclose(slopes_of(found)[2], [0, *without.coef_], atol=1e-8)
     assert_allclose(slopes_of(found.update(learner="ols")), slopes_of(fit(y, {"c": "x"})))
+
+
+def test_a_source_whose_other_columns_are_shifted_keeps_the_shared_intercept():
+    # There, x is higher too, since it rises with z.
+    rng = np.random.default_rng(2)
+    z = rng.normal(1.5 * (SOURCE == "c"))
+    x = rng.normal(0.8 * z, 0.6)
+    data = pd.DataFrame({"x": x, "z": z, "y": rng.normal(x + z), "s": SOURCE})
+    data["x"] = data["x"].mask(SOURCE == "c")
+    found = ds.drol("y ~ x + z", data, "s", na_action="impute", demean=False, correction="none")
+    assert_allclose(found.source_coef.loc["Intercept"], 0, atol=0.1)
