@@ -4,6 +4,7 @@ An interval that covers in each source covers in every mixture, so it is the wid
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,11 +61,12 @@ def half_width(
             sampling = [ratio.sampling for ratio in reweighted.ratios[s]]
         own = Errors(source.errors, in_sample[source.name], sampling)
         errors.append(at_known_mean(own, source, estimate, is_binary(estimate)))
-    dispersion = None
+    dispersion, of_large_counts = None, []
     if estimate.family is POISSON:
         errors, dispersion = _scaled_counts(errors, reweighted.sources, in_sample)
+        of_large_counts = list(map(partial(_of_large_counts, level), errors, reweighted.sources))
     widths = [width(own, level) for own in errors]
-    half = max(found.half for found in widths)
+    half = max(*(found.half for found in widths), *of_large_counts, 0.0)
     warnings = [finding.text for finding in duplicates.check(reweighted.kept)]
     if np.isinf(half):
         return HalfWidth(half, (*_why_infinite(reweighted, widths, level), *warnings))
@@ -92,6 +94,17 @@ def _scaled_counts(
         scores = counts / count_scale(means, dispersion)
         scaled.append(Errors(scores[:-1], scores[-1], [s.without_exposure for s in own.sampling]))
     return scaled, dispersion
+
+
+def _of_large_counts(level: float, errors: Errors, source: HeldOutSource) -> float:
+    """Return the scaled errors' quantile in the third of the rows with the largest means.
+
+    Where a count is nearly always 0, any interval covers it. Such rows would let the others fail.
+    """
+    means, sampling = in_counts(source.y - source.errors[0], source.x.sampling), errors.sampling[0]
+    is_large = means >= np.quantile(means, 2 / 3, weights=sampling.shares, method="inverted_cdf")
+    sizes, shares = np.abs(errors.out_of_fold[0, is_large]), sampling.shares[is_large]
+    return float(np.quantile(sizes, level, weights=shares, method="inverted_cdf"))
 
 
 def _from_disagreement(estimate: Estimate, reweighted: Reweighted, level: float) -> list[float]:

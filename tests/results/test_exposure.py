@@ -72,6 +72,17 @@ def test_intervals_cover_short_and_long_exposures(shape):
     assert_allclose(covered.mean(), 0.9, atol=0.035)  # three standard errors
 
 
+def test_rows_that_are_nearly_always_zero_do_not_shorten_the_other_intervals():
+    def draw(seed):
+        rng, rows = np.random.default_rng([seed, 1]), sites("poisson", [0, 0], 0, 3000, seed)
+        rows["e"] = np.exp(rng.uniform(-6, 3, 6000))
+        return rows.assign(y=rng.poisson(rows.e * np.exp(0.3 * rows.x)))
+
+    new = draw(1).query("e > 3")
+    ends = rates(draw(0), None).predict(new, interval="prediction", level=0.9)
+    assert new.y.between(ends.lower, ends.upper).mean() > 0.87
+
+
 def test_an_exposure_of_zero_predicts_zero_and_counts_for_nothing():
     padded = pd.concat([TARGET, TARGET[:20].assign(e=0.0, x=3.0)], ignore_index=True)
     fit, expected = rates(target=padded, ratio="none"), rates(ratio="none")
