@@ -186,3 +186,12 @@ def test_a_fit_that_leans_on_a_very_small_source(rows, weight, warns):
     data = ds.datasets.dense_linear(p=2).sample([200, 200, rows], 200)
     fit = ds.drol_fit(data.xs, data.ys, prior=ds.Ball([1 - weight, 0, weight], 0))
     assert any(f"'s3', which has only {rows} rows" in text for text in fit.warnings) == warns
+
+
+@pytest.mark.parametrize(
+    ("others", "p", "warns"), [(900, 10, True), (900, 2, False), (90, 10, False)]
+)
+def test_a_source_is_also_small_beside_its_columns_and_the_others(others, p, warns):
+    data = ds.datasets.dense_linear(p=p).sample([others, others, 60], 200)
+    fit = ds.drol_fit(data.xs, data.ys, prior=ds.Ball([0.2, 0, 0.8], 0))
+    assert any("'s3', which has only 60 rows" in text for text in fit.warnings) == warns
