@@ -90,7 +90,8 @@ def _with_intervals(
     intervals.capabilities.require(WEIGHT_INTERVALS)
     needs_a_fit = needs_separate_models(nuisance) or not nuisance.corrections
     if not plain or count > _CHEAP_SOURCES or needs_a_fit:
-        note = "For intervals, call fit.confint(), fit.confint('weights') or fit.confint('value')."
+        of_slopes = "fit.confint(), " if len(shown) else ""
+        note = f"For intervals, call {of_slopes}fit.confint('weights') or fit.confint('value')."
         return replace(summary, notes=(*summary.notes, note))
     sources, coefficients = summary.sources.copy(), summary.coefficients
     for position, (end, values) in enumerate(intervals.weights(0.95).items(), start=1):
@@ -223,10 +224,11 @@ def _method(
     target = f"{len(nuisance.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
     if nuisance.target.is_weighted:
         target += f", weighted to an effective {nuisance.target.effective_rows:.0f}"
+    columns = f"{first.n_columns} column" + "s" * (first.n_columns > 1)
     return (
         ("Loss", _loss_name(estimate) + of_brier + against),
         ("Prior", _prior(settings.prior)),
-        ("Learner", f"{chosen('learner')}, {first.n_columns} columns{pooling}"),
+        ("Learner", f"{chosen('learner')}, {columns}{pooling}"),
         *intercepts,
         *((("Density ratio", chosen("ratio")),) if settings.correction != "none" else ()),
         ("Correction", correction),

@@ -33,9 +33,9 @@ def cautions(
     has_path: bool,
 ) -> list[str]:
     """Return the warnings about the advised candidate. `table` is in the order of the scores."""
-    has_smaller_radius = has_path and advised.region.only_point is None
-    instead = "a smaller radius, or `pooled_fit`" if has_smaller_radius else "`pooled_fit`"
     row = table.iloc[found.advised]
+    smaller_is_better = has_path and any(table["mean"].iloc[: found.advised] > row["mean"])
+    instead = "a smaller radius, or `pooled_fit`" if smaller_is_better else "`pooled_fit`"
     return [
         *(finding.text for finding in small_sources.check(advised)),
         *_costs_on_average(row, found.negligible, instead),

@@ -156,8 +156,8 @@ class DrolCV:
         notes = [f"Gains are over {self.pooling}."]
         if self.path is not None:
             notes.append(
-                "The radius is how far the target's mixture may lie from the sources' shares of "
-                "the rows. For another, call cv.advised.update(prior=cv.path.prior[0.2])."
+                "The radius is how far the target's mixture may lie from the sources' shares. "
+                "For another, call cv.advised.update(prior=cv.path.prior[0.2])."
             )
         if count > _SHOWN:
             notes.append(f"These are {_SHOWN} of {count} candidates; `table` has all.")

@@ -42,7 +42,8 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
         f"Against {pooling}, the advised fit {moves(row['worst_gain'], row['worst_se'])} in the "
         f"worst source, and {moves(row['mean_gain'], row['mean_se'])} in the mean source."
     )
-    if row["worst_se"] > max(table.loc[pooling, "mean"], found.negligible):
+    cannot_tell = row["worst_se"] > max(table.loc[pooling, "mean"], found.negligible)
+    if cannot_tell:
         doubt = "The data cannot tell, as the gain's standard error exceeds pooling's mean score."
         facts = f"{doubt} {facts}"
     baseline_gains = table.loc[table["pooled"], "mean_gain"]
@@ -56,7 +57,8 @@ def verdict(table: pd.DataFrame, found: Comparison) -> str:
             return f"Pooling is as good here. {facts}"
         if found.clearly_loses[~table["pooled"]].all():
             return f"Pooling is better here. {facts}"
-        return f"Pooling is as good here, as far as these data can tell. {facts}"
+        hedge = "" if cannot_tell else ", as far as these data can tell"
+        return f"Pooling is as good here{hedge}. {facts}"
 
     if row["mean"] <= found.negligible:
         facts += " But it explains next to nothing: `by_source` shows where the other models fail."
