@@ -101,4 +101,4 @@ def test_a_source_whose_other_columns_are_shifted_keeps_the_shared_intercept():
     data = pd.DataFrame({"x": x, "z": z, "y": rng.normal(x + z), "s": SOURCE})
     data["x"] = data["x"].mask(SOURCE == "c")
     found = ds.drol("y ~ x + z", data, "s", na_action="impute", demean=False, correction="none")
-    assert_allclose(found.source_coef.loc["Intercept"], 0, atol=0.1)
+    assert_allclose(found.source_coef.iloc[0], 0, atol=0.1)
