@@ -85,10 +85,10 @@ def _pooled_conformal(real: RealSources, model: dict[str, Any], seed: int) -> tu
 
     folds, errors, weights = common_folds(real.clusters, 5, seed), [], []
     for a in range(5):
-        model = fitted(real.of_rows({s: labels != a for s, labels in folds.items()}))
+        pooled = fitted(real.of_rows({s: labels != a for s, labels in folds.items()}))
         for s, x in real.xs.items():
             if (held := folds[s] == a).any():
-                errors.append(np.abs(real.ys[s][held] - model.predict(x[held])))
+                errors.append(np.abs(real.ys[s][held] - pooled.predict(x[held])))
                 weights.append(real.weights[s][held] / real.weights[s].mean())
     sizes = np.concatenate(errors)
     needed = LEVEL * (1 + 1 / len(sizes))
