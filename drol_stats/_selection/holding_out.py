@@ -163,7 +163,9 @@ def _predict_fold(
     for candidate in group:
         if candidate.by_source:
             owners = tuple(source.name for source in sources for _ in source.y)
-            predictions[candidate.name] = fits.predict_by_source(settings[candidate.name], owners)
+            whole = [s for s, mask in zip(data.sources, held, strict=True) if mask.any()]
+            own = settings[candidate.name]
+            predictions[candidate.name] = fits.predict_by_source(own, owners, whole)
         elif candidate.pooled:
             predictions[candidate.name] = fits.predict_pooled(settings[candidate.name])
     return predictions, cache

@@ -3,7 +3,7 @@
 A candidate that cannot be fitted gives its error as a value, since the others may do without it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -23,7 +23,7 @@ from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._folds.assignment import are_labels
 from drol_stats._folds.plan import Plan
-from drol_stats._inputs.sources import Covariates
+from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.models import Models
 from drol_stats._priors.sets import region_of
 from drol_stats._sampling import stacked_sampling
@@ -40,6 +40,11 @@ class SourceColumns(NamedTuple):
     moved: Array
     """f̃_l, which is f̂_l without `demean`."""
     mixture: Array
+    """Under `demean`, each fold's link is centred over all the rows of each source.
+
+    In a source far from the others, the mixture's level differs from fold to fold. One intercept
+    for the source would leave that in the deviance, although `demean` does not score it.
+    """
 
 
 def folds_for(data: Data, settings: Settings) -> Any:
@@ -79,26 +84,27 @@ class InnerFits:
                 return predictions | self._predict_each(nuisance, {n: family[n] for n in names})
         return predictions
 
-    def predict_by_source(self, settings: Settings, owners: Names) -> Array | DrolError:
+    def predict_by_source(
+        self, settings: Settings, owners: Names, whole: Sequence[Source]
+    ) -> Array | DrolError:
         """Return the columns of `SourceColumns`.
 
         `owners` has each row's source. Where that is held out, the mixture stands in for its model.
+        `whole` has those sources, with all their rows.
         """
         try:
             nuisance = self._nuisance(settings)
-            models, mean = final_models(nuisance.fits), nuisance.common_mean
-            if mean is None:
-                fitted = moved = models.predict(self.held_out)
-            else:
-                links = links_of(nuisance.fits, models, self.held_out)
-                fitted, moved = nuisance.family.mean(links), mean.moved(links)
+            fitted, moved = _each_model(nuisance, self.held_out)
+            mixture = levelled = moved @ nuisance.row_shares
+            if nuisance.common_mean is not None:
+                family, levels = nuisance.family, {s.name: _level(nuisance, s.x) for s in whole}
+                levelled = family.mean(family.link_of(mixture) - [levels[name] for name in owners])
         except DrolError as error:
             return error
-        mixture = moved @ nuisance.row_shares
         position = {name: s for s, name in enumerate(nuisance.names)}
         own = np.array([position.get(name, -1) for name in owners])
         columns = (np.where(own < 0, mixture, f[np.arange(len(own)), own]) for f in (fitted, moved))
-        return np.column_stack([*columns, mixture])
+        return np.column_stack([*columns, levelled])
 
     def _nuisance(self, settings: Settings) -> NuisanceEstimates:
         plans, reweighting = planned(self.training, settings)
@@ -159,6 +165,22 @@ class InnerFits:
         problem = estimate.problem.of_mixtures(mixtures)
         best = problem.solved(region_of(settings.prior, self.all_names, problem.geometry))
         return replace(estimate, optimum=best._replace(weights=mixtures @ best.weights))
+
+
+def _each_model(nuisance: NuisanceEstimates, x: Covariates) -> tuple[Array, Array]:
+    """Return f̂ and f̃ on these rows, with a column for each source."""
+    models, mean = final_models(nuisance.fits), nuisance.common_mean
+    if mean is None:
+        fitted = models.predict(x)
+        return fitted, fitted
+    links = links_of(nuisance.fits, models, x)
+    return nuisance.family.mean(links), mean.moved(links)
+
+
+def _level(nuisance: NuisanceEstimates, x: Covariates) -> float:
+    """Return the mean of the mixture's link on these rows."""
+    mixture = _each_model(nuisance, x)[1] @ nuisance.row_shares
+    return float(x.sampling.mean(nuisance.family.link_of(mixture)))
 
 
 def _needs(settings: Settings) -> tuple[bool, bool]:

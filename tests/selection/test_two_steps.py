@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import drol_stats as ds
+from drol_stats._selection import two_steps
 
 OLS = {"learner": "ols", "borrow": False}
 
@@ -174,3 +175,18 @@ def test_a_tiny_source_takes_the_pooled_model(borrow, correction):
 def test_a_plain_fit_that_explains_nothing_points_to_the_search(slopes):
     fit = ds.drol("y ~ .", frame(slopes, [100, 100]), "g")
     assert any("cv_drol chooses" in text for text in fit.warnings)
+
+
+def test_moving_a_sources_columns_does_not_change_the_choice_of_models(monkeypatch):
+    """Under `demean` it moves only that source's intercept, as a batch effect does."""
+    seen, choose = [], two_steps._best_mixture
+
+    def recording(tried, deviances, sampling):
+        seen.append(np.mean(deviances, axis=1))
+        return choose(tried, deviances, sampling)
+
+    monkeypatch.setattr(two_steps, "_best_mixture", recording)
+    data = frame([[1, 0.5, 0]] * 3, [60] * 3)
+    for shift in (0, 30):
+        ds.cv_drol("y ~ .", data.assign(x0=data.x0 + shift * data.g), "g", learner="ols")
+    assert_allclose(*seen, rtol=1e-6)
