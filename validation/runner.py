@@ -29,10 +29,13 @@ def run_study(
     n_jobs: int | None = None,
     **extra: Any,
 ) -> pd.DataFrame:
-    """All the records. Round r of every cell has the seed r."""
+    """All the records. Round r of every cell has the seed r.
+
+    A cell's rounds run one after another, so that a worker computes its design's truth once.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     log = _log(study, folder)
-    tasks = {json.dumps([r, cell]): (r, cell) for r in range(rounds) for cell in cells}
+    tasks = {json.dumps([r, cell]): (r, cell) for cell in cells for r in range(rounds)}
     done = _read(log)
     left = [(key, study.one_round, *task, extra) for key, task in tasks.items() if key not in done]
     if left:
@@ -47,7 +50,7 @@ def run_study(
             bar.update()
     return pd.DataFrame(
         {"round": r} | cell | record
-        for key, (r, cell) in tasks.items()
+        for key, (r, cell) in sorted(tasks.items(), key=lambda task: task[1][0])
         for record in json.loads(done[key])
     )
 

@@ -1,7 +1,7 @@
 """The named designs on which the intervals' constants were set: coverage, and length.
 
 Acceptance ranges: 95% intervals cover at least 93%, and in the regular designs those of the
-coefficients are at most 1.3 times an ideal normal one's length. `coverage_random` is the
+coefficients are at most 1.2 times an ideal normal one's length. `coverage_random` is the
 independent test.
 
 Each scenario has one fixed population. The naive interval treats the weights as known. The ideal
@@ -22,7 +22,7 @@ from validation import estimators
 from validation.figures import panels
 from validation.study import Claim, Records, Report, Study, grid
 
-LEAST_COVERAGE, MOST_LENGTH = 0.93, 1.3
+LEAST_COVERAGE, MOST_LENGTH = 0.93, 1.2
 REGULAR = ("regular", "shift, ball", "unequal noise, squared error", "clustered")
 _SLOPES = np.array([[1, 0.2, 0.3], [0.2, 1, 0.3], [0.3, 0.2, 1], [0.5, 0.5, 0.5], [0, 0.3, -0.3]])
 _SHIFT = [0.4, -0.4, 0.3, 0, 0]

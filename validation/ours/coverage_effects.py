@@ -13,7 +13,9 @@ discovery proportion of `q_value` ≤ 0.1 is then found among all the marginal e
 Acceptance ranges, for the joint effects and again for the marginal ones:
 
 - the mean coverage is at least 93%;
-- no design covers under 85%, counting a miss as covered if `effects` warns;
+- no design covers under 88%, beyond Monte Carlo error, counting a miss as covered if `effects`
+  warns of a lack of overlap;
+- with no shift, at most 10% of fits warn;
 - the mean false discovery rate is at most 12%.
 """
 
@@ -33,9 +35,10 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 import drol_stats as ds
 from validation.figures import caption, panels
 from validation.hard.simulated import Covariates
+from validation.ours.least_coverage import LEAST, least_coverage
 from validation.study import Claim, Records, Report, Study, grid
 
-LEAST_MEAN, LEAST_IN_A_DESIGN, MOST_FDR = 0.93, 0.85, 0.12
+LEAST_MEAN, MOST_FDR, MOST_WARNED = 0.93, 0.12, 0.1
 _SLOPES = np.array([[0.8, 0.8, 0.7], [0.7, -0.2, 0.3], [-0.2, 0.7, 0.3], [0.0, 0.0, 0.6]])
 _JOINT, _MARGINAL, _TRUTH_ROWS = 6, 12, 200_000
 
@@ -161,7 +164,7 @@ def one_round(seed: int, kind: str, shift: str, batch: int) -> Records:
     rows = study.intervals
     rows["covers"] = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
     rows["or warns"] = rows["covers"] | rows["warns"].astype(bool)
-    measures = ["covers", "or warns", "warns", "false discoveries", "power"]
+    measures = ["covers", "or warns", "warns", "false discoveries", "power", "length"]
     return rows.groupby("effects")[measures].mean().reset_index().to_dict("records")
 
 
@@ -183,19 +186,19 @@ def _intervals(kind: str, shift: str, truth: np.ndarray, data: Any) -> pd.DataFr
 def analyse(records: pd.DataFrame) -> Report:
     keys = ["effects", "kind", "shift"]
     table = records.drop(columns=["round", "batch"]).groupby(keys, sort=False).mean().reset_index()
-    claims = []
+    claims, replications = [], records["round"].nunique() * records["batch"].iloc[0]
     for effects, own in table.groupby("effects"):
-        mean, silent = own["covers"].mean(), np.sum(own["or warns"] < LEAST_IN_A_DESIGN)
-        needless_warnings = own["warns"][own["shift"] == "none"].mean()
-        claims.append(
+        subject = f"{effects.capitalize()} effects"
+        mean, needless = own["covers"].mean(), own["warns"][own["shift"] == "none"].mean()
+        claims += [
+            least_coverage(subject, own["covers"], replications, own["or warns"]),
             Claim(
-                f"{effects.capitalize()} effects: mean coverage at least {LEAST_MEAN:.0%}, and no "
-                f"design silently under {LEAST_IN_A_DESIGN:.0%}",
-                f"mean {mean:.3f}, minimum {own['covers'].min():.2f}; {silent} of {len(own)} "
-                f"silently under; with no shift, {needless_warnings:.0%} warn",
-                bool(mean >= LEAST_MEAN and not silent),
-            )
-        )
+                f"{subject}: mean coverage at least {LEAST_MEAN:.0%}, and with no shift at most "
+                f"{MOST_WARNED:.0%} of fits warn",
+                f"{mean:.3f}, and {needless:.0%}",
+                bool(mean >= LEAST_MEAN and needless <= MOST_WARNED),
+            ),
+        ]
         fixed = own[own["kind"].str.contains("own")]
         measured = f"mean {fixed['covers'].mean():.3f}, minimum {fixed['covers'].min():.2f}"
         claims.append(Claim("Of those, where only the intercepts differ", measured, None))
@@ -210,7 +213,7 @@ def analyse(records: pd.DataFrame) -> Report:
         )
     )
     points = table[[*keys, "covers", "or warns", "warns"]]
-    return Report(points[points["covers"] < LEAST_IN_A_DESIGN], claims, points)
+    return Report(points[points["covers"] < LEAST], claims, points)
 
 
 def draw(points: pd.DataFrame) -> Figure:
@@ -221,7 +224,7 @@ def draw(points: pd.DataFrame) -> Figure:
         ):
             ax.plot(rows["covers"], rows["shift"].map(SHIFTS.index), marker, mfc="none", label=kind)
         ax.axvline(0.95, color="0.5", lw=1)
-        ax.axvline(LEAST_IN_A_DESIGN, color="C3", ls="--", lw=1)
+        ax.axvline(LEAST, color="C3", ls="--", lw=1)
         ax.set_yticks(range(len(SHIFTS)), SHIFTS)
         ax.set(title=f"{effects} effects", xlabel="coverage", ylim=(len(SHIFTS) - 0.5, -0.5))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
@@ -231,7 +234,7 @@ def draw(points: pd.DataFrame) -> Figure:
 
 STUDY = Study(
     "coverage-effects",
-    "Coverage of the effects; the table names the designs under 85%",
+    "Coverage of the effects; the table names the designs under 88%",
     one_round,
     analyse,
     draw,

@@ -6,7 +6,7 @@ NaN counts as a miss. A design falls below the range if one of its m intervals o
 often than the 0.025 / m quantile of a binomial at 95%.
 
 Acceptance ranges, for each kind: the mean coverage is at least 93%, and at most 5% of designs fall
-below.
+below. No design's mean coverage of a kind is under 88%, beyond Monte Carlo error.
 """
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import stats
 
 import drol_stats as ds
 from validation.figures import panels
+from validation.ours.least_coverage import least_coverage
 from validation.ours.populations import Population
 from validation.study import Claim, Records, Report, Study, grid
 
@@ -71,6 +72,7 @@ def analyse(records: pd.DataFrame) -> Report:
             f"{kind}: mean at least {LEAST_COVERAGE:.0%}, at most {MOST_BELOW:.0%} below the range"
         )
         claims.append(Claim(says, measured, bool(holds)))
+        claims.append(least_coverage(str(kind), own["mean"], rounds))
     lasso = records.join(traits, on="design").query("learner == 'lasso'")
     for used, own in lasso.groupby("used"):
         says = f"Lasso fits with {used} of 200 slopes that warn of a dense signal"

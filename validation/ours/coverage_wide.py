@@ -17,7 +17,8 @@ discovery proportion of `q_value` ≤ 0.1, and tests the group of all the zero s
 Acceptance ranges, for the designs that tuned the constants and again for those set aside:
 
 - for each kind of coefficient, the mean coverage is at least 93%;
-- no design covers under 85% of any kind, counting a miss as covered if a warning names its cause;
+- no design covers under 88% of any kind, beyond Monte Carlo error. A miss of the weights or the
+  value counts as covered if a warning names a lack of overlap or of sparsity;
 - the mean false discovery rate is at most 12%, and the group test's mean size at most 7%.
 """
 
@@ -32,11 +33,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import drol_stats as ds
-from validation.figures import caption, panels
 from validation.hard.designs import DESIGNS, SET_ASIDE, Planted
+from validation.ours.least_coverage import LEAST, draw_by_kind, least_coverage
 from validation.study import Claim, Records, Report, Study, grid
 
-LEAST_MEAN, LEAST_IN_A_DESIGN, MOST_FDR, MOST_SIZE = 0.93, 0.85, 0.12, 0.07
+LEAST_MEAN, MOST_FDR, MOST_SIZE = 0.93, 0.12, 0.07
 FITS: dict[str, dict[str, Any]] = {
     "Lasso": {},
     "Lasso, demean": {"demean": True},
@@ -170,25 +171,27 @@ def analyse(records: pd.DataFrame) -> Report:
     table["part"] = np.where(table["name"].isin(SET_ASIDE), "set aside", "tuning")
     table["fit"] = [fit_of(name)[0] for name in table["name"]]
     tests = records.groupby("name")[_TESTS].mean().dropna()
-    claims = []
+    claims, replications = [], records["round"].nunique() * records["batch"].iloc[0]
     for part, own in table.groupby("part"):
-        claims += [_coverage_claim(part, kind, own[own["kind"] == kind]) for kind in KINDS]
+        for kind, rows in ((kind, own[own["kind"] == kind]) for kind in KINDS):
+            subject, excused = (
+                f"{part.capitalize()}, {kind}",
+                rows["or warns"] if kind in _CAUSES else None,
+            )
+            claims.append(least_coverage(subject, rows["coverage"], replications, excused))
+        claims.append(_mean_claim(part, own[own["kind"].isin(COEFFICIENTS)]))
         claims += _test_claims(part, tests[tests.index.isin(own["name"])])
-    below = table[table["coverage"] < LEAST_IN_A_DESIGN]
-    return Report(below, claims, table[["part", "name", "kind", "coverage", "or warns"]])
+    below = table[table["coverage"] < LEAST]
+    return Report(below, claims, table[["part", "name", "kind", "coverage", "or warns", "length"]])
 
 
-def _coverage_claim(part: str, kind: str, own: pd.DataFrame) -> Claim:
-    mean, silent = own["coverage"].mean(), np.sum(own["or warns"] < LEAST_IN_A_DESIGN)
-    says = f"no design silently under {LEAST_IN_A_DESIGN:.0%}"
-    if kind in COEFFICIENTS:
-        says = f"mean at least {LEAST_MEAN:.0%}, and {says}"
-    measured = (
-        f"mean {mean:.3f}, minimum {own['coverage'].min():.2f}; {silent} of {len(own)} silently "
-        f"under; {own['no interval'].mean():.1%} of intervals are missing"
+def _mean_claim(part: str, own: pd.DataFrame) -> Claim:
+    least = own.groupby("kind")["coverage"].mean().min()
+    says = (
+        f"{part.capitalize()}: each kind of coefficient covers at least {LEAST_MEAN:.0%} on average"
     )
-    holds = not silent and (kind not in COEFFICIENTS or mean >= LEAST_MEAN)
-    return Claim(f"{part.capitalize()}, {kind}: {says}", measured, bool(holds))
+    measured = f"at least {least:.3f}; {own['no interval'].mean():.1%} of intervals are missing"
+    return Claim(says, measured, bool(least >= LEAST_MEAN))
 
 
 def _test_claims(part: str, tests: pd.DataFrame) -> list[Claim]:
@@ -207,22 +210,12 @@ def _test_claims(part: str, tests: pd.DataFrame) -> list[Claim]:
 
 
 def draw(points: pd.DataFrame) -> Figure:
-    figure, axes = panels(2)
-    for ax, (part, own) in zip(axes, points.groupby("part"), strict=False):
-        spread = np.random.default_rng(0).uniform(-0.25, 0.25, len(own))
-        ax.plot(own["coverage"], own["kind"].map(KINDS.index) + spread, ".", alpha=0.6)
-        ax.axvline(0.95, color="0.5", lw=1)
-        ax.axvline(LEAST_IN_A_DESIGN, color="C3", ls="--", lw=1)
-        ax.set_yticks(range(len(KINDS)), KINDS)
-        ax.set(title=part, xlabel="coverage", ylim=(len(KINDS) - 0.5, -0.5))
-        ax.set_xlim(min(points["coverage"].min(), LEAST_IN_A_DESIGN) - 0.02, 1.01)
-    caption(figure, "Coverage of 95% intervals with p > n. Each point is a design.")
-    return figure
+    return draw_by_kind(points, KINDS, "Coverage of 95% intervals with p > n.")
 
 
 STUDY = Study(
     "coverage-wide",
-    "Coverage with p > n on the hard designs; the table names those under 85%",
+    "Coverage with p > n on the hard designs; the table names those under 88%",
     one_round,
     analyse,
     draw,
