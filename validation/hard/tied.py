@@ -4,6 +4,7 @@ Most have linear means, standard normal columns and noise, and 400 rows in each 
 
 - one apart: one source has a slope that the others lack, and a slightly lower reward. It is the
   robust model, although the data can hardly tell it from the rest;
+- several apart: the robust model mixes a few such sources;
 - scattered: every source has small slopes of its own;
 - camps: groups of identical sources, so that only the groups' weights are identified;
 - at a bound: a constraint holds with equality, and with a multiplier of zero.
@@ -52,6 +53,14 @@ def _scattered(count: int, size: float, **options: Any) -> Tied:
     return _linear(_SHARED + own, **options)
 
 
+def _several_apart(count: int, apart: int, gap: float, own: float = 0, **options: Any) -> Tied:
+    """The robust model mixes the first few sources. Their `own` slopes then cancel."""
+    slopes = np.tile([6.0, 0, 0], (count, 1))
+    slopes[:apart, :2] = 6 - gap**2 / 5, gap
+    slopes[:apart, 2] = own * np.linspace(-1, 1, apart)
+    return _linear(slopes, **options)
+
+
 def _camps(sizes: list[int], slopes: Any, **options: Any) -> Tied:
     return _linear(np.repeat(slopes, sizes, axis=0), **options)
 
@@ -80,8 +89,7 @@ def _steep_counts() -> Tied:
 
 def _correlated_pair(p: int, n: int) -> Tied:
     """Column 3 has no slope, but in the target it is correlated with column 0, which has one."""
-    slopes = np.zeros((p, 2))
-    slopes[:3] = [[1, 1], [0.7, -0.3], [-0.3, 0.7]]
+    slopes = np.pad([[1, 1], [0.7, -0.3], [-0.3, 0.7]], ((0, p - 3), (0, 0)))
 
     def source(rng: np.random.Generator, n: int) -> np.ndarray:
         return rng.standard_normal((n, p))
@@ -129,6 +137,12 @@ _MAKERS: dict[str, Callable[[], Tied]] = {
     "weights just on a ball": partial(
         _linear, np.eye(3), prior=ds.Ball([0.5, 0.25, 0.25], np.sqrt(1 / 24))
     ),
+    "3 of 12 apart, box": partial(_several_apart, 12, 3, 0.35, prior=ds.Box(upper=1 / 3)),
+    "3 of 12 apart, ball": partial(_several_apart, 12, 3, 0.5, prior=ds.Ball([1 / 12] * 12, 0.5)),
+    "2 of 16 apart": partial(_several_apart, 16, 2, 0.5, 1.5),
+    "one of 8 apart, and precise": partial(_one_apart, 8, 0.3, noise=[0.1] + [1] * 7),
+    "25 identical, small": lambda: _camps([25], [[1, 0, 0]])._replace(n=80),
+    "one of 15 apart, and precise": partial(_one_apart, 15, 0.4, noise=[0.2] + [1] * 14),
 }
 NAMES = list(_MAKERS)
 SET_ASIDE = NAMES[2::3]

@@ -36,7 +36,7 @@ def one_round(seed: int, name: str) -> Records:
             "predictions": (fit.predict(_ROWS, "confidence"), truth.predict(_ROWS)),
             "effects": (fit.effects(), slopes),
             "weights": (fit.confint("weights"), truth.weights),
-            "value": (fit.confint("value"), [truth.value]),
+            "value": (fit.confint("value"), np.array([truth.value])),
         }
     return [
         {
