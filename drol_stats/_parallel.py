@@ -5,7 +5,7 @@ import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
@@ -37,7 +37,7 @@ class Runner:
         parallel = joblib.Parallel(n_jobs=self.n_jobs)
         workers = joblib.effective_n_jobs(parallel.n_jobs)
         if workers == 1:
-            return self._collect((function(*task) for task in tasks), len(tasks), title)
+            return [function(*task) for task in self.showing(tasks, title)]
         backend = joblib.parallel.get_active_backend()[0]
         if backend.supports_return_generator:
             parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
@@ -48,20 +48,23 @@ class Runner:
         # filters behind. Ours is the outermost, and so puts the user's back.
         with warnings.catch_warnings(), caller.thread_limits():
             outcomes = parallel(joblib.delayed(_attempt)(caller, function, *task) for task in tasks)
-            results = self._collect(outcomes, len(tasks), title)
+            results = list(self.showing(outcomes, title, len(tasks)))
         for result in results:
             if isinstance(result, DrolError):
                 raise result
         return results
 
-    def _collect(self, results: Any, total: int, title: str) -> list[Any]:
+    def showing(
+        self, items: Iterable[Result], title: str, total: int | None = None
+    ) -> Iterable[Result]:
+        """Return the items, with a progress bar if the loop over them turns out to be long."""
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if self.progress is False or (self.progress == "auto" and not watched):
-            return list(results)
+            return items
         from tqdm import tqdm
 
         delay = _QUIET_SECONDS if self.progress == "auto" else 0
-        return list(tqdm(results, desc=title, total=total, delay=delay, leave=False))
+        return tqdm(items, desc=title, total=total, delay=delay, leave=False)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from drol_stats._types import Array
 
+MOST_GROUPS = 1000
+"""More clusters than this may be merged at random. A standard error then varies by 2%."""
+
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
@@ -71,6 +74,13 @@ class Sampling:
     def count(self) -> int:
         return len(self.labels)
 
+    @cached_property
+    def groups(self) -> Array:
+        """Each cluster's group, when they are merged at random into at most `MOST_GROUPS`."""
+        if self.count <= MOST_GROUPS:
+            return np.arange(self.count)
+        return np.random.default_rng(0).permutation(self.count) % MOST_GROUPS
+
     @property
     def effective_count(self) -> float:
         """Kish's effective number of clusters. It is `count` if their total weights are equal."""
@@ -123,6 +133,13 @@ class Sampling:
         """
         deviations = (self.centred(values).T * self.shares).T
         return self.sums(deviations) * np.sqrt(self.count / max(self.count - 1, 1))
+
+    def is_decided_by_one_cluster(self, columns: Array) -> Array:
+        """Flag each column that is constant outside a single row or cluster."""
+        shares, deviations = self.shares[:, None], self.centred(columns)
+        squares, rest = self.sums(shares * deviations**2), (1 - self.sums(shares)).clip(1e-300)
+        outside = squares.sum(axis=0) - squares - self.sums(shares * deviations) ** 2 / rest
+        return outside.min(axis=0) <= 1e-7 * squares.sum(axis=0) + 1e-26 * self.mean(columns**2)
 
     def rows_by_size(self) -> Iterator[Array]:
         """Yield, for each cluster size, those clusters' rows, of shape (clusters, size)."""

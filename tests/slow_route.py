@@ -220,3 +220,22 @@ def new_site(family, n, seed=1):
 
 
 FORMULAS = {"binomial": "y ~ x + z", "poisson": "y ~ x + z + offset(log(e))"}
+
+
+def calibrated(x, w, on_target, target_weights, v=1.0, target_v=1.0):
+    """The terms t* by which `effects` multiplies a source's residuals, one for each column of x.
+
+    They are x, centred, plus the combination of the standardised columns B that nearly gives
+    mean(t* V B) its value on the target. V is `v` in the source and `target_v` on the target.
+    """
+    w, q, x, on_target = map(
+        np.asarray, (w / w.sum(), target_weights / target_weights.sum(), x, on_target)
+    )
+    mean = q @ on_target
+    here, there = (
+        ((z - mean) / np.sqrt(q @ (on_target - mean) ** 2)).clip(-4, 4) for z in (x, on_target)
+    )
+    w, qv = w * np.asarray(v), q * np.asarray(target_v)
+    t, here, there = x - w @ x / w.sum(), here - w @ here / w.sum(), there - qv @ there / qv.sum()
+    gap = (there.T * qv) @ (on_target - mean) - (here.T * w) @ t
+    return t + here @ np.linalg.solve((here.T * w) @ here + 0.01 * w.sum() * np.eye(len(gap)), gap)

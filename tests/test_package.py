@@ -15,7 +15,7 @@ LAYERS = [
     "_types", "_errors", "_numbers", "_seeds", "_equations", "_sampling", "_families", "_rows",
     "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
     "_folds", "_priors", "_learners", "_crossfit", "_data",
-    "_assessment", "_inference", "_results", "_api",
+    "_inference", "_assessment", "_results", "_api",
     "_selection", "datasets", "theory", "baselines", "federated", "testing", "",
 ]  # fmt: skip
 MODULES = (ds, ds.baselines, ds.datasets, ds.federated, ds.testing, ds.theory)

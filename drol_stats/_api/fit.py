@@ -98,6 +98,7 @@ class DrolFit:
         trouble, notes = find_trouble(estimate, origin, kept)
         fit_again = partial(updating.corrected_again, estimate, kept)
         capabilities = Capabilities(estimate, kept, origin.reader.terms, fit_again)
+        out_of_sample = OutOfSample(capabilities, origin)
         vars(self).update(
             loss=settings.loss,
             prior=settings.prior or Simplex(),
@@ -108,8 +109,8 @@ class DrolFit:
             _origin=origin,
             _kept=kept,
             _capabilities=capabilities,
-            _intervals=Intervals(capabilities, origin.reader.term_index(), origin.placement.means),
-            _out_of_sample=OutOfSample(capabilities, origin),
+            _intervals=Intervals(capabilities, out_of_sample, origin.reader.term_index()),
+            _out_of_sample=out_of_sample,
         )
         for message in trouble:
             if not quiet and message not in known:
@@ -457,11 +458,7 @@ class DrolFit:
         ((5, 6), (3, 6))
         """
         by_source = options.flag(by_source, "by_source")
-        found = effects(
-            self._intervals, self._out_of_sample, terms, marginal, level,
-            of_mixture=not by_source, of_sources=by_source,
-        )  # fmt: skip
-        return found.by_source if by_source else found.mixture
+        return effects(self._intervals, terms, marginal, level, by_source)
 
     @with_pointers
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
+from drol_stats._assessment.imbalance import Binned
+from drol_stats._assessment.spreads import Side
 from drol_stats._data.target_sample import TargetSample
 from drol_stats._learners.second_order import Standardiser, Terms
 from drol_stats._types import Array
@@ -20,12 +23,19 @@ class ComparedColumns:
 
     scaling: Standardiser
     sample: TargetSample
+    deviations: Array
+    """û less its mean, on that sample of the target."""
     inverse_sd_of_u: float
     target: Terms
+    names: Sequence[str]
 
     @classmethod
     def of(
-        cls, sources: Sequence[HeldOutSource], target: HeldOutTarget, sample: TargetSample
+        cls,
+        sources: Sequence[HeldOutSource],
+        target: HeldOutTarget,
+        sample: TargetSample,
+        terms: Sequence[str],
     ) -> "ComparedColumns":
         """Of very many columns, take the most imbalanced and those most correlated with û."""
         rows, sampling = sample.rows, sample.rows.sampling
@@ -38,14 +48,34 @@ class ComparedColumns:
         scaling = Standardiser.of(moments, rows.moments, most_rows, relevance)
         inverse_sd = 1 / sd if sd else 0.0
         z = scaling.standardised(rows, *_powers(inverse_sd * u))
-        return cls(scaling, sample, inverse_sd, Terms(z, sampling))
+        plain = [f"column {terms[j]!r}" for j in scaling.which]
+        names = ["1", *plain, "the model's predictions", "the squared predictions"]
+        return cls(scaling, sample, u, inverse_sd, Terms(z, sampling), names)
 
     @property
     def n_plain(self) -> int:
         return len(self.scaling.which)
 
+    @cached_property
+    def binned(self) -> Binned:
+        """The target's bins of each column and of û."""
+        return Binned.of(self.target.z[:, 1:-1], self.target.sampling)
+
+    @cached_property
+    def spaced(self) -> tuple[Standardiser, Side]:
+        """As many columns, evenly spaced, and their values on the target.
+
+        Columns that were chosen for their imbalance would make the spreads seem to differ.
+        """
+        rows, scaling = self.sample.rows, self.scaling
+        (varying,) = np.nonzero(rows.moments.scale)
+        if len(varying) > self.n_plain:
+            which = varying[np.linspace(0, len(varying) - 1, self.n_plain).astype(int)]
+            scaling = Standardiser(which, rows.moments.mean[which], 1 / rows.moments.scale[which])
+        return scaling, Side(scaling.standardised(rows)[:, 1:], rows.sampling)
+
     def on(self, source: HeldOutSource, split: int) -> Array:
-        u = self.inverse_sd_of_u * source.moments[split, :, 0]
+        u = self.inverse_sd_of_u * source.deviations[split]
         return self.scaling.standardised(source.x.rows, *_powers(u))
 
 

@@ -13,12 +13,12 @@ reward of the fold models, and the final ones can be worse. See `gains_of_refitt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from drol_stats._assessment.held_out import HeldOutSource
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.centring import Centring
 from drol_stats._crossfit.residuals import Residuals
+from drol_stats._inference.intervals import Inference
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 from drol_stats._weights.program import minimise
@@ -31,29 +31,19 @@ _NO_WEIGHT = 1e-7  # the solver's tolerance
 class Reward(NamedTuple):
     estimate: float
     standard_error: float
-    degrees_of_freedom: float
-    """The degrees of freedom; NaN, for no bound, if the source cannot represent the target."""
-    for_rare_events: float
-    """The amount that is subtracted from the lower bound to allow for rare events."""
-
-    def lower(self, level: float) -> float:
-        if not self.degrees_of_freedom > 0:
-            return -np.inf
-        t = stdtrit(self.degrees_of_freedom, level)
-        return self.estimate - self.for_rare_events - t * self.standard_error
+    lower: float
+    """It is −∞ if the source cannot represent the target."""
 
 
 def reward(
-    reweighted: Reweighted, s: int, is_binary: bool, in_sample: Array | None = None
+    reweighted: Reweighted, s: int, is_binary: bool, level: float, in_sample: Array | None = None
 ) -> Reward:
-    """Estimate the reward R_l in source s, with its standard error.
+    """Estimate the reward R_l in source s, with its lower confidence bound.
 
     With the final model's residuals `in_sample`, the reward is that model's.
     """
-    source, target, errors = reweighted.sources[s], reweighted.target, reweighted.errors
-    nuisance, plug_in = reweighted.nuisance, target.rewards[:, s]
-    added = reweighted.for_common_mean(s, 2 * target.deviations)
-    estimates, influences, dfs, rare = [], [], [], []
+    source, target, nuisance = reweighted.sources[s], reweighted.target, reweighted.nuisance
+    corrections, by_split = [], []
     for split, ratio in enumerate(reweighted.ratios[s]):
         sampling, residuals = ratio.sampling, source.residuals[split]
         correction = correction_terms(source, split, sampling)
@@ -61,20 +51,23 @@ def reward(
             of_folds = residuals.moved(sampling) + source.disagreement[split]
             of_final = of_folds + in_sample - source.errors[split]
             correction += gains_of_refitting(of_folds, of_final, sampling, nuisance.centring)
-        estimates.append(target.sampling.mean(plug_in) + sampling.mean(correction))
-        influences.append(errors.influence(source, ratio, plug_in + added.on_target, correction))
-        dfs.append(errors.degrees_of_freedom(ratio) if ratio.is_usable else np.nan)
         u, fall, variance = residuals.centred(sampling, source.u[split]), 0.0, 0.0
         if is_binary:
             fall, variance = _for_rare_events(sampling, u * residuals.stretch, source.y)
         if nuisance.has_moved_slopes and nuisance.family.has_event:
             variance += _unseen_variance(sampling, u, residuals)
-        rare.append((fall, variance))
-    by_cluster = np.mean(influences, axis=0) + added.influence
-    fall, variance = np.mean(rare, axis=0)
-    standard_error = np.sqrt(by_cluster @ by_cluster + variance)
-    estimate = np.mean(estimates) + added.estimate
-    return Reward(estimate, standard_error, float(np.mean(dfs)), max(fall, 0.0))
+        corrections.append(correction[:, None])
+        by_split.append((sampling.mean(correction), fall, variance))
+    corrected, fall, variance = np.mean(by_split, axis=0)
+    shortfall, of_mean = reweighted.for_common_mean(s, 2 * target.deviations[:, None])
+    estimate = target.sampling.mean(target.rewards[:, [s]]) + corrected + shortfall
+    own, common = reweighted.influence(s, target.rewards[:, [s]], corrections)
+    influence = reweighted.clusters.placed(s, own) + common + of_mean
+    freedom = min(reweighted.degrees_of_freedom(s), target.sampling.effective_count - 1)
+    freedom *= reweighted.overlaps[s].is_usable
+    variance += np.sum(influence**2)
+    found = Inference.of(estimate - max(fall, 0), variance, np.array([freedom]), influence)
+    return Reward(estimate.item(), float(np.sqrt(variance)), found.lower(level).item())
 
 
 def correction_terms(source: HeldOutSource, split: int, sampling: Sampling) -> Array:

@@ -1,20 +1,34 @@
-"""The held-out rows of all the sources, weighted towards the target, and the checks of that."""
+"""The held-out rows of all the sources, weighted towards the target, and the errors of their means.
+
+A doubly robust mean is mean_Q(a) + the reweighted source's mean of b. The bound and the effects are
+such means.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._assessment.checked_ratio import CheckedRatio, as_given, balanced
 from drol_stats._assessment.columns import ComparedColumns
-from drol_stats._assessment.common_mean import Additions, CommonMeanErrors
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
-from drol_stats._assessment.imbalance import BalanceCheck, BeyondSupport, Imbalance
-from drol_stats._assessment.mean_errors import MeanErrors
+from drol_stats._assessment.overlap import Overlap
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._data.kept_rows import KeptRows
+from drol_stats._inference.clusters import Clusters
+from drol_stats._learners.balanced_ratio import BalancedRatio
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array
+
+MOST_LEVERAGE = 0.9
+
+
+class Influence(NamedTuple):
+    own: Array
+    """That of the source's residuals, with a row for each of its clusters."""
+    common: Array
+    """That of the target and of the mean m, with a row for every cluster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,70 +38,86 @@ class Reweighted:
     nuisance: NuisanceEstimates
     sources: list[HeldOutSource]
     target: HeldOutTarget
+    clusters: Clusters
     kept: KeptRows
     terms: Sequence[str]
-    _imbalances: dict[int, list[Imbalance]] = field(default_factory=dict)
-
-    @cached_property
-    def ratios(self) -> list[list[CheckedRatio]]:
-        """The weights, by source and then by split. A user's own ratio, or none, stays as it is."""
-        scales = np.asarray(self.kept.column_scales)
-        return [
-            [
-                balanced(source, self.target, self.columns, split, scales)
-                if self.is_tilted(s)
-                else as_given(source, split)
-                for split in range(len(source.w))
-            ]
-            for s, source in enumerate(self.sources)
-        ]
-
-    def is_tilted(self, s: int) -> bool:
-        correction = self.nuisance.corrections[s]
-        return correction.built_in_ratio and correction.ratio != "none"
-
-    def imbalances(self, s: int) -> list[Imbalance]:
-        """Return the columns that source s's weights, in the first split, leave imbalanced."""
-        if s not in self._imbalances:
-            self._imbalances[s] = self._check.imbalances(self.sources[s], self.ratios[s][0])
-        return self._imbalances[s]
-
-    def beyond_support(self, s: int) -> list[BeyondSupport]:
-        return list(self._check.beyond_support(self.sources[s]))
-
-    def most_shifted(self, s: int) -> str:
-        return self._check.most_shifted(self.sources[s], self._t_of_offset(self.sources[s]))
-
-    def _t_of_offset(self, source: HeldOutSource) -> float:
-        """Return Welch's t statistic for the mean offset, in the target against this source."""
-        if source.x.offset is None or self.nuisance.offset is None:
-            return 0.0
-        sides = (self.target.sampling, self.nuisance.offset), (source.x.sampling, source.x.offset)
-        there, here = (rows.mean(offset) for rows, offset in sides)
-        variance = sum(rows.variance(offset) / rows.effective_count for rows, offset in sides)
-        if np.isclose(there, here):
-            return 0.0
-        return float((there - here) / np.sqrt(variance)) if variance else np.inf
-
-    def for_common_mean(self, s: int, terms: Array) -> Additions:
-        """Return what the errors of `demean` add to an estimate of cov_Q(`terms`, f̃_s)."""
-        if not self.nuisance.has_moved_slopes:
-            return Additions()
-        return self._common_mean.of_covariance(s, terms)
-
-    @cached_property
-    def _common_mean(self) -> CommonMeanErrors:
-        return CommonMeanErrors.of(self.nuisance, self.sources, self.ratios, self.errors)
 
     @cached_property
     def columns(self) -> ComparedColumns:
-        return ComparedColumns.of(self.sources, self.target, self.kept.target_sample)
+        return ComparedColumns.of(self.sources, self.target, self.kept.target_sample, self.terms)
 
     @cached_property
-    def errors(self) -> MeanErrors:
-        last = max(self.target.cluster_codes.max(), *(s.cluster_codes.max() for s in self.sources))
-        return MeanErrors(self.target, self.columns, int(last) + 1)
+    def ratios(self) -> list[list[BalancedRatio]]:
+        """The weights, by source and then by split."""
+        return [overlap.ratios for overlap in self.overlaps]
 
     @cached_property
-    def _check(self) -> BalanceCheck:
-        return BalanceCheck(self.columns, self.terms)
+    def overlaps(self) -> list[Overlap]:
+        shared = self.columns, self.nuisance, self.clusters
+        return [Overlap(s, source, *shared) for s, source in enumerate(self.sources)]
+
+    @property
+    def has_target(self) -> bool:
+        return self.kept.own_target_sample is not None
+
+    def influence(self, s: int, a: Array, b: Sequence[Array]) -> Influence:
+        """`a` is on the target, and `b` on source s in each split. Each has a column for each mean.
+
+        The balanced features' means are the target's. So the part of b that they explain varies
+        with the target's rows, and only the rest with the source's. That rest is a residual, so it
+        is divided by one less its leverage, as in the HC3 standard errors of a regression.
+        """
+        own, explained, sample = [], [], self.columns.sample
+        for ratio, values in zip(self.ratios[s], b, strict=True):
+            slopes, sampling = ratio.slopes(values), ratio.sampling
+            rest = sampling.centred(values - ratio.gaps @ slopes) * sampling.shares[:, None]
+            leverages = sampling.sums(ratio.leverages).clip(max=MOST_LEVERAGE)
+            own.append(sampling.sums(rest) / (1 - leverages[:, None]))
+            explained.append(ratio.on_target(self.columns.target) @ slopes)
+        of_target = _of_mean(self.target.sampling, a)
+        of_target[sample.positions] += _of_mean(sample.rows.sampling, np.mean(explained, axis=0))
+        common = self.clusters.placed(-1, self.target.sampling.sums(of_target))
+        return Influence(np.mean(own, axis=0), common)
+
+    def degrees_of_freedom(self, s: int) -> float:
+        """The reweighted source's effective size, less what balancing has used."""
+        return float(
+            np.mean([r.sampling.effective_count - r.leverages.sum() for r in self.ratios[s]])
+        )
+
+    def for_common_mean(self, s: int, terms: Array) -> tuple[Array | float, Array | float]:
+        """Return what `demean` adds to an estimate of cov_Q(t, f̃_s), and to its common influence.
+
+        `terms` holds t on the target. The derivative of that covariance in the mean m is
+        g = E_Q[t V(f̃_s)] / E_Q[V(f̃_s)], for centred t. The estimate gains g times the shortfall of
+        m. Its error gains g times that of m, less that of the target's mean of f̃_s.
+        """
+        if not self.nuisance.has_moved_slopes:
+            return 0.0, 0.0
+        sampling, moved = self.target.sampling, self.target.models[:, [s]]
+        g = sampling.reweighted(self.nuisance.family.variance(moved[:, 0])).mean(
+            sampling.centred(terms)
+        )
+        shortfall, of_guess = self._guess
+        of_model = self.clusters.placed(-1, sampling.sums(_of_mean(sampling, moved)))
+        return g * shortfall, (of_guess - of_model) * g
+
+    @cached_property
+    def _guess(self) -> tuple[float, Array]:
+        """The doubly robust estimate of Σ q̄_l E_Q[f_l] less m, and its influence."""
+        mean = self.nuisance.common_mean
+        assert mean is not None
+        residuals, influence = np.zeros(len(self.sources)), np.zeros((self.clusters.count, 1))
+        for s, share in enumerate(() if mean.is_known else self.nuisance.row_shares):
+            real = [own.real[:, None] for own in self.sources[s].residuals]
+            pairs = zip(self.ratios[s], real, strict=True)
+            residuals[s] = np.mean([ratio.sampling.mean(own) for ratio, own in pairs])
+            own, common = self.influence(s, mean.by_row[:, None], real)
+            influence += share * (self.clusters.placed(s, own) + common)
+        return self.nuisance.guess_shortfall(residuals), influence
+
+
+def _of_mean(sampling: Sampling, values: Array) -> Array:
+    """Return each row's influence on the mean, times the small-sample factor √(n / (n − 1))."""
+    n = sampling.effective_count
+    return sampling.centred(values) * (sampling.shares * np.sqrt(n / max(n - 1, 1)))[:, None]

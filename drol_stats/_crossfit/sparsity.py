@@ -11,6 +11,7 @@ from drol_stats._types import Array
 
 _FLIPS = 31
 _FEWEST_CLUSTERS = 10
+_DENSE_SCORE = 3.5
 
 
 class Missed(NamedTuple):
@@ -51,6 +52,12 @@ def missed_signal(source: Source, support: Array, seed: int) -> Missed:
     sums = squares.sum(axis=1)
     share = float(np.clip(sums[0] - sums[1:].mean(), 0, 1))
     return Missed(share, _score(squares[:, : width - left_out].sum(axis=1)))
+
+
+def look_dense(scores: Array) -> Array:
+    """Flag the sources whose `dense_score` is high, by itself or together with the others'."""
+    together = np.nansum(scores) > _DENSE_SCORE * np.sqrt(np.isfinite(scores).sum())
+    return scores > (0 if together else _DENSE_SCORE + 1)
 
 
 def _score(sums: Array) -> float:

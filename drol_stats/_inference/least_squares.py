@@ -1,77 +1,109 @@
-"""Least squares with HC2 or CR2 errors, for a source that has enough rows."""
+"""Least squares or maximum likelihood with HC2 or CR2 errors, for a source that has enough rows.
 
-from dataclasses import dataclass
+A functional is x₀·a + x'β, for the source's intercept a and slopes β. Its *loadings* are (x₀, x).
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
-from drol_stats._inference.debiased import ROUNDING, Debiased, SourceEstimates, mean_direction
-from drol_stats._inference.leverage import adjust
+from drol_stats._families import FAMILIES
+from drol_stats._inference.estimates import Estimates
 from drol_stats._inputs.sources import Source
-from drol_stats._learners.unpenalised import unpenalised
+from drol_stats._learners.linear import LinearModel
+from drol_stats._learners.models import linear_predictor
+from drol_stats._sampling import Sampling
 from drol_stats._solver.aliasing import ALIASED
-from drol_stats._solver.problem import Problem
 from drol_stats._solver.standardised import Standardised
 from drol_stats._types import Array
 
+_ALONE = 1e-8  # one less a leverage that counts as 1
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LeastSquares(Debiased):
-    """The fixed directions are those of θ̂, which holds the mean outcome ȳ and then the slopes."""
 
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """θ holds the linear predictor at the column means, and then the slopes."""
+
+    source: int
     theta: Array
+    column_means: Array
+    sampling: Sampling
+    directions: Array
+    """θ̂'s error is their product with the errors of the rows. These are Pearson's, under a link."""
+    adjusted: Array
+    residuals: Array
     not_estimable: Array
     """A row for each direction in which θ, or its standard error, is not estimable."""
+    is_linear: bool
 
-    def estimates(self, loadings: Array) -> SourceEstimates:
-        through_intercept = self.through_intercept(loadings)
-        on_theta = loadings - through_intercept
-        along = np.abs(on_theta @ self.not_estimable.T)
+    @classmethod
+    def of(cls, position: int, source: Source, model: LinearModel) -> "LeastSquares":
+        """`model` is the source's unpenalised fit."""
+        columns, family = Standardised((source.x.rows,)), FAMILIES[model.family]
+        aliased, sampling = np.array(model.aliased, dtype=int), columns.sampling
+        kept = np.setdiff1d(np.arange(columns.width), aliased)
+        if len(columns) <= len(kept) + 1:
+            raise DrolValueError("its fit leaves no residual degrees of freedom.")
+        means = family.mean(linear_predictor(model, source.x, "the source's model"))
+        deviations = np.sqrt(family.variance(means).clip(np.finfo(float).tiny))
+        roots = (columns.root_weights * deviations)[:, None]
+        basis, triangle = np.linalg.qr(columns.design(kept) * roots)
+        directions = np.zeros((len(columns), 1 + columns.width))
+        directions[:, np.append(0, 1 + kept)] = linalg.solve_triangular(triangle, basis.T).T
+        units = np.append(1, np.where(columns.varies, columns.inverse_scale, 1))
+        adjusted, decided_alone = _without_leverage(basis, directions * units, sampling)
+
+        # An aliased column is a combination of the kept ones. Their difference changes no mean.
+        relations = directions.T @ (columns.design(aliased)[:, 1:] * roots)
+        hidden = np.where(np.abs(relations.T) > ALIASED, -relations.T, 0)
+        hidden[np.arange(len(aliased)), 1 + aliased] = 1
+        return cls(
+            position,
+            np.append(model.intercept + columns.moments.mean @ model.coef, model.coef),
+            columns.moments.mean,
+            sampling,
+            directions * units * columns.root_weights[:, None],
+            adjusted * columns.root_weights[:, None],
+            (source.y - means) / deviations,
+            np.vstack([hidden * units, decided_alone]),
+            family.is_linear,
+        )
+
+    def estimates(self, loadings: Array) -> Estimates:
+        """`loadings` has a row for each functional, and the intercept's column first."""
+        through_intercept = loadings[:, :1] * np.append(0, self.column_means)
+        x = loadings - through_intercept
         sizes = (np.abs(loadings) + np.abs(through_intercept)) @ np.abs(self.not_estimable).T
-        is_estimable = np.all(along <= ROUNDING * sizes, axis=1)
-        return SourceEstimates(on_theta @ self.theta, on_theta, is_estimable)
+        is_estimable = np.all(np.abs(x @ self.not_estimable.T) <= ALIASED * sizes, axis=1)
+        values = np.where(is_estimable, x @ self.theta, np.nan)
+        directions, adjusted = self.directions @ x.T, self.adjusted @ x.T
+        found = Estimates.linear(
+            self.source, values, directions, adjusted, self.residuals, self.sampling
+        )
+        # Under a link, the working weights already give rare events few degrees of freedom.
+        return found if self.is_linear else replace(found, cumulants=0 * found.cumulants)
 
 
-def least_squares(source: Source) -> LeastSquares:
-    problem = Problem.regression([source.x.rows], source.y, offset=source.x.offset)
-    columns, model = problem.columns, unpenalised(problem)
-    aliased = np.array(model.aliased, dtype=int)
-    kept = np.setdiff1d(np.arange(columns.width), aliased)
-    residual_df = len(columns) - len(kept) - 1
-    if residual_df < 1:
-        raise DrolValueError("its fit leaves no residual degrees of freedom.")
-    basis, triangle = np.linalg.qr(columns.weighted(kept))
-    of_slopes = np.zeros((len(columns), columns.width))
-    of_slopes[:, kept] = linalg.solve_triangular(triangle, basis.T).T * columns.inverse_scale[kept]
-    directions = np.column_stack([mean_direction(columns), of_slopes])
-    outcome = problem.y * problem.unit * columns.root_weights
-    residuals = outcome - basis @ (basis.T @ outcome)
-    with_intercept = np.column_stack([np.sqrt(columns.shares), basis])
-    adjusted, decided_alone = adjust(with_intercept, directions, columns.sampling)
-    relations = linalg.solve_triangular(triangle, basis.T @ columns.weighted(aliased)).T
-    hidden = _hidden_by_aliasing(columns, kept, aliased, relations)
-    return LeastSquares(
-        theta=np.append(problem.mean_response, model.coef),
-        column_means=columns.moments.mean,
-        sampling=columns.sampling,
-        directions=directions,
-        adjusted=adjusted,
-        influence=columns.sampling.sums(adjusted * residuals[:, None]),
-        residuals=residuals / columns.root_weights,
-        noise_variance=residuals @ residuals / residual_df,
-        not_estimable=np.vstack([np.pad(hidden, ((0, 0), (1, 0))), decided_alone]),
-    )
+def _without_leverage(basis: Array, directions: Array, sampling: Sampling) -> tuple[Array, Array]:
+    """Multiply each cluster's rows of `directions` by (I − H_gg)^(−1/2), for H = basis · basis'.
 
-
-def _hidden_by_aliasing(
-    columns: Standardised, kept: Array, aliased: Array, relations: Array
-) -> Array:
-    """Return, for each aliased column, a change of the slopes that changes no fitted value.
-
-    Its row of `relations` writes it in terms of the kept columns; a constant column's is zero.
+    That undoes the shrinkage of residuals by their own rows. A cluster of leverage 1 leaves no
+    residual, so the second result has a row for each, with what it alone adds to each estimate.
     """
-    hidden = np.zeros((len(aliased), columns.width))
-    hidden[:, kept] = np.where(np.abs(relations) > ALIASED, -relations, 0)
-    hidden[np.arange(len(aliased)), aliased] = 1
-    return hidden * np.where(columns.varies, columns.inverse_scale, 1)
+    adjusted, alone = directions.copy(), []
+    for rows in sampling.rows_by_size():
+        # H_gg = B_g B_g', so the SVD of a cluster's rows B_g gives its eigenvectors and leverages.
+        if rows.shape[1] == 1:
+            vectors, roots = np.ones((len(rows), 1, 1)), np.linalg.norm(basis[rows], axis=2)
+        else:
+            vectors, roots, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        along = vectors.mT @ directions[rows]
+        left = 1 - roots**2
+        factors = (left > _ALONE) / np.sqrt(left.clip(_ALONE))
+        adjusted[rows] += vectors @ ((factors - 1)[..., None] * along)
+        alone.append(along[left <= _ALONE])
+    decided = np.vstack(alone)
+    decided[np.abs(decided) < ALIASED * np.linalg.norm(directions, axis=0)] = 0
+    return adjusted, decided[decided.any(axis=1)]

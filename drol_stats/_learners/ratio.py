@@ -15,6 +15,7 @@ from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs.alignment import require_in_order
 from drol_stats._inputs.sources import Covariates, stacked
 from drol_stats._learners import plugins
+from drol_stats._learners.balanced_ratio import QuadraticRatio
 from drol_stats._learners.classifiers import class_weights_in
 from drol_stats._learners.estimators import fit_estimator
 from drol_stats._learners.glmnet_fits import glmnet_ratio, require_glmnet
@@ -24,7 +25,6 @@ from drol_stats._learners.logistic_ratio import (
     penalised_ratios,
     unpenalised_ratios,
 )
-from drol_stats._learners.quadratic_ratio import quadratic_ratio
 from drol_stats._rows import Rows
 from drol_stats._solver.problem import Problem, SeparationError
 from drol_stats._types import Array, Estimator, Model
@@ -165,7 +165,7 @@ def _quadratic(task: RatioTask) -> HeldOutRatio:
     fewest = min(source.sampling.effective_rows, target.sampling.effective_rows)
     (linear,) = fit_ratios(settle_ratio("auto", fewest, source.width), [task])
     assert linear.model is not None
-    model = quadratic_ratio(source, target, linear.model)
+    model = QuadraticRatio.of(source, target, linear.model)
     log_ratio = model.log_ratio(task.held_out.rows)
     return HeldOutRatio(log_ratio, model.log_ratio, log_ratio, separable=linear.separable)
 

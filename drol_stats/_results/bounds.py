@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from drol_stats._assessment.checked_ratio import FEWEST_EFFECTIVE
-from drol_stats._assessment.doubts import WeightDoubt, doubts, in_words
+from drol_stats._assessment.balancing import FEWEST_EFFECTIVE
+from drol_stats._assessment.overlap import OverlapDoubt, in_words
 from drol_stats._assessment.rewards import correction_terms, reward, worst_over
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
@@ -27,11 +27,11 @@ def assess(
     """`in_sample` holds the final model's residuals in each source."""
     rewards = []
     for s, source in enumerate(reweighted.sources):
-        arguments = reweighted, s, is_binary(estimate)
+        arguments = reweighted, s, is_binary(estimate), level
         of_folds, of_final = reward(*arguments), reward(*arguments, in_sample[source.name])
-        rewards.append(min(of_folds, of_final, key=lambda found: found.lower(level)))
+        rewards.append(min(of_folds, of_final, key=lambda found: found.lower))
     table = pd.DataFrame(
-        [(found.estimate, found.standard_error, found.lower(level)) for found in rewards],
+        rewards,
         source_index(reweighted.nuisance.names),
         ["reward", "std_error", "lower"],
     )
@@ -42,7 +42,9 @@ def assess(
     unbounded = _why_unbounded(reweighted, table)
     warnings, notes = (unbounded, []) if np.isinf(lower) else ([], unbounded)
     if of_bound:
-        warnings.append(f"The bound may not hold. {in_words(of_bound)}")
+        (warnings if reweighted.has_target else notes).append(
+            f"The bound may not hold. {in_words(of_bound)}"
+        )
     warnings += [finding.text for finding in duplicates.check(reweighted.kept)]
     if of_sources:
         start = "Some sources' own bounds may not hold, though they do not decide the worst case."
@@ -53,10 +55,10 @@ def assess(
 
 def _sorted_doubts(
     estimate: Estimate, reweighted: Reweighted, table: pd.DataFrame, lower: float
-) -> tuple[list[WeightDoubt], list[WeightDoubt]]:
+) -> tuple[list[OverlapDoubt], list[OverlapDoubt]]:
     """Return the doubts that could lower the bound, and those that bear on one source's alone."""
-    of_bound: list[WeightDoubt] = []
-    of_sources: list[WeightDoubt] = []
+    of_bound: list[OverlapDoubt] = []
+    of_sources: list[OverlapDoubt] = []
     bounds = table["lower"].to_numpy()
     for s in np.flatnonzero(np.isfinite(bounds)).tolist():
         if s in reweighted.nuisance.stand_ins:
@@ -64,7 +66,7 @@ def _sorted_doubts(
         source, error = reweighted.sources[s], table["std_error"].iloc[s]
         sampling = reweighted.ratios[s][0].sampling
         terms = correction_terms(source, 0, sampling)
-        found = list(doubts(reweighted, s, terms, error))
+        found = list(reweighted.overlaps[s].doubts(terms, error))
         doubt = max(found, key=lambda doubt: doubt.excess, default=None)
         if doubt is not None and doubt.excess > _TOLERATED * error:
             lowered = np.where(np.arange(len(bounds)) == s, bounds - doubt.excess, bounds)
@@ -93,8 +95,9 @@ def _why_unbounded(reweighted: Reweighted, table: pd.DataFrame) -> list[str]:
         found.append(
             f"{each_source(table.index[unlike])} gives no bound: it overlaps the target so "
             f"poorly that under {FEWEST_EFFECTIVE} of its rows or clusters can stand for it. "
-            f"{table.index[unlike[0]]!r} differs most in {reweighted.most_shifted(unlike[0])}. See "
-            "fit.balance(), or use a `prior` that leaves the source out."
+            f"{table.index[unlike[0]]!r} differs most in "
+            f"{reweighted.overlaps[unlike[0]].most_shifted}. See fit.balance(), or use a `prior` "
+            "that leaves the source out."
         )
     return found
 

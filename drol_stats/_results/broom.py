@@ -6,33 +6,21 @@ import pandas as pd
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolValueError, warn
+from drol_stats._inference.intervals import COLUMNS, q_values
 from drol_stats._inputs import options
-from drol_stats._results.intervals import ENDS, Intervals
-from drol_stats._types import Array
+from drol_stats._results.intervals import Intervals
 
 
 def tidy(coef: pd.Series, intervals: Intervals, level: float) -> pd.DataFrame:
-    level, values = options.level(level), np.full((len(coef), 5), np.nan)
+    level, table = options.level(level), pd.DataFrame(np.nan, coef.index, COLUMNS)
     try:
-        found = intervals.named(*intervals.loadings(None, "parm"))
-        ends = found.ends(level)
-        values = np.column_stack([found.standard_error, ends, found.p_values, found.centre])
+        table = intervals.named(*intervals.loadings(None, "parm"), level)
     except DrolValueError as error:
         warn(f"The table has estimates alone. {error}")
-    table = pd.DataFrame(values, coef.index, ["std_error", *ENDS, "p_value", "debiased"])
+    table["debiased"] = table.pop("centre")
     table.insert(0, "estimate", coef)
     table["q_value"] = np.append(np.nan, q_values(table["p_value"].to_numpy()[1:]))
     return table
-
-
-def q_values(p_values: Array) -> Array:
-    """Return Benjamini and Hochberg's adjusted p-values. A missing one is no test."""
-    from scipy.stats import false_discovery_control
-
-    adjusted, is_tested = np.full(len(p_values), np.nan), np.isfinite(p_values)
-    if is_tested.any():
-        adjusted[is_tested] = false_discovery_control(p_values[is_tested])
-    return adjusted
 
 
 def glance(estimate: Estimate, origin: Origin, warnings: int) -> pd.DataFrame:

@@ -1,24 +1,22 @@
 """The table of effects: the robust model's best linear projection on chosen terms."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._assessment.reweighted import Reweighted
-from drol_stats._errors import DrolValueError
-from drol_stats._inference.functionals import Functionals
-from drol_stats._inference.mixing import Mixing, alone
-from drol_stats._inference.projection import Projection
+from drol_stats._assessment.overlap import in_words
+from drol_stats._assessment.projection import Projection
+from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._inference.intervals import q_values
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._results import effect_warnings
-from drol_stats._results.broom import q_values
 from drol_stats._results.capabilities import EFFECTS
-from drol_stats._results.intervals import Intervals
-from drol_stats._results.out_of_sample import OutOfSample
+from drol_stats._results.checks import duplicates
+from drol_stats._results.intervals import UNKNOWN, Intervals
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
@@ -26,55 +24,56 @@ COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value"]
 _BLOCK_CELLS = 2**21
 
 
-class Effects(NamedTuple):
-    mixture: pd.DataFrame | None
-    by_source: pd.DataFrame | None
-
-
 def effects(
-    intervals: Intervals,
-    out_of_sample: OutOfSample,
-    terms: Any,
-    marginal: bool,
-    level: float,
-    *,
-    of_mixture: bool,
-    of_sources: bool,
-) -> Effects:
+    intervals: Intervals, terms: Any, marginal: bool, level: float, by_source: bool
+) -> pd.DataFrame:
     level, marginal = options.level(level), options.flag(marginal, "marginal")
-    reweighted = out_of_sample.reweighted(EFFECTS)
-    target = intervals.kept.target_rows(intervals.estimate.settings.folds, "`effects`")
+    reweighted, settings = intervals.out_of_sample.reweighted(EFFECTS), intervals.estimate.settings
+    target = intervals.kept.target_rows(settings.folds, "`effects`")
     groups = _groups(reweighted.sources[0].x, terms)
     if not marginal:
         groups = [[j for group in groups for j in group]]
     _require_enough_rows(max(map(len, groups)), target.sampling.without_exposure, marginal)
-    mixing = _mixing(intervals, reweighted) if of_mixture else None
+    weights = None if by_source else intervals.estimate.optimum.weights
+    draws = None if by_source else intervals.draws_for_union(level)
 
-    count = len(reweighted.sources)
-    rows = len(target) + sum(len(source.y) for source in reweighted.sources)
-    mixture, by_source, found = [], [], []
-    is_estimable: list[Array] = []
-    for batch in _batches(groups, max(_BLOCK_CELLS // (count * rows), 1)):
+    rows = reweighted.clusters.count + (0 if draws is None else draws.weights.size)
+    values: list[Array] = []
+    is_estimable, doubts = [], []
+    for batch in settings.runner.showing(list(_batches(groups, _BLOCK_CELLS // rows)), "Effects"):
         projection = Projection.of(target, batch)
-        sources = projection.of_sources(reweighted)
-        mixed = None if mixing is None else mixing.mixed(sources)
-        if not is_estimable:  # the first batch stands for all
-            found = effect_warnings.weight_doubts(reweighted, sources, mixing, mixed, of_sources)
+        table, found = projection.table(reweighted, weights, draws, level, settings.runner)
+        if not values and reweighted.has_target:  # the first batch stands for all
+            doubts = list(found)
+        values.append(table)
         is_estimable.append(projection.is_estimable)
-        if mixed is not None:
-            mixture.append(_values(mixed, level))
-        if of_sources:
-            by_source.append(np.array([_values(alone(source), level) for source in sources]))
-            by_source[-1][list(reweighted.nuisance.stand_ins)] = np.nan
     index = pd.Index([reweighted.terms[j] for group in groups for j in group], name="term")
+    tables = [pd.DataFrame(own, index, COLUMNS) for own in np.hstack(values)]
+    tables = [own.assign(q_value=q_values(own["p_value"].to_numpy())) for own in tables]
+
     is_known = np.concatenate(is_estimable)
-    effect_warnings.warn_of_data(reweighted, found, index[~is_known])
-    effect_warnings.warn_of_lone_interactions(reweighted.sources[0].x, groups)
-    effect_warnings.warn_of_offset(reweighted.nuisance)
-    tables = [_table(own, index, is_known) for own in np.hstack(by_source)] if of_sources else []
-    return Effects(
-        _table(np.vstack(mixture), index, is_known) if of_mixture else None,
-        pd.concat(tables, keys=source_index(reweighted.nuisance.names)) if tables else None,
+    if not is_known.all():
+        warn(
+            f"No effect for {listing(index[~is_known])}: on the target they are constant, or "
+            "combinations of earlier columns. The other effects are those without them."
+        )
+    scored = [
+        own
+        for s, own in enumerate(tables)
+        if not by_source or s not in reweighted.nuisance.stand_ins
+    ]
+    if (is_missing := is_known & np.any([own["lower"].isna() for own in scored], axis=0)).any():
+        where = "some source" if by_source else "the sources with most of the weight"
+        warn(f"No interval for {listing(index[is_missing])}: in {where} {UNKNOWN}.")
+    if doubts:
+        warn(f"The effects' intervals may not cover. {in_words(doubts)}")
+    intervals.warn_of_gamma(draws is not None and not doubts)
+    for finding in duplicates.check(reweighted.kept):
+        warn(finding.text)
+    _warn_of_lone_interactions(reweighted.sources[0].x, groups)
+    _warn_of_offset(reweighted.nuisance)
+    return (
+        pd.concat(tables, keys=source_index(reweighted.nuisance.names)) if by_source else tables[0]
     )
 
 
@@ -124,18 +123,27 @@ def _batches(groups: Sequence[list[int]], most: int) -> Iterator[list[list[int]]
     yield batch
 
 
-def _mixing(intervals: Intervals, reweighted: Reweighted) -> Mixing:
-    estimate = intervals.estimate
-    weights = estimate.optimum.weights
-    if estimate.region.only_point is not None:
-        return Mixing(weights)
-    return Mixing.drawn(weights, intervals.draws(0.95), intervals.nuisance, reweighted)
+def _warn_of_lone_interactions(x: Covariates, groups: Sequence[list[int]]) -> None:
+    term_of = {j: term for term, columns in x.terms.items() for j in columns}
+    lone = []
+    for group in groups:
+        terms = dict.fromkeys(term_of[j] for j in group if j in term_of)
+        for term in terms:
+            main_effects = [part for part in term.split(":") if part in x.terms]
+            if any(part not in terms for part in main_effects):
+                lone.append(term)
+    if lone:
+        warn(
+            f"The projection on {listing(lone)} leaves out a main effect, and so absorbs it. To "
+            "test an interaction, name its main effects in `terms` too, without `marginal`."
+        )
 
 
-def _values(found: Functionals, level: float) -> Array:
-    return np.column_stack([found.centre, found.standard_error, found.ends(level), found.p_values])
-
-
-def _table(values: Array, index: pd.Index, is_known: Array) -> pd.DataFrame:
-    table = pd.DataFrame(np.where(is_known[:, None], values, np.nan), index, COLUMNS)
-    return table.assign(q_value=q_values(table["p_value"].to_numpy()))
+def _warn_of_offset(nuisance: NuisanceEstimates) -> None:
+    family, offset = nuisance.family, nuisance.offset
+    if not family.is_linear and offset is not None and np.ptp(offset) > 0:
+        warn(
+            f"An offset cannot be taken out of the effects of {family.models} models. So a term "
+            "that is correlated with the offset gets a part of its effect. For effects at a fixed "
+            "offset, use tidy(by_source=True)."
+        )

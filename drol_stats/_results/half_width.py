@@ -17,9 +17,9 @@ from drol_stats._assessment.conformal import (
     count_scale,
     width,
 )
-from drol_stats._assessment.doubts import doubts, in_words
 from drol_stats._assessment.held_out import HeldOutSource
 from drol_stats._assessment.known_mean import at_known_mean
+from drol_stats._assessment.overlap import in_words
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._errors import each_source
@@ -130,7 +130,9 @@ def _doubts(
         sampling, covers = own.sampling[0], 1.0 * (np.abs(own.out_of_fold[0]) <= half)
         spare = sampling.mean(covers) - level + _TOLERATED * (1 - level)
         error = np.sqrt(level * (1 - level) / sampling.effective_count)
-        found += [doubt for doubt in doubts(reweighted, s, covers, error) if doubt.excess > spare]
+        found += [
+            doubt for doubt in reweighted.overlaps[s].doubts(covers, error) if doubt.excess > spare
+        ]
     return [f"The prediction intervals may not cover. {in_words(found)}"] if found else []
 
 
@@ -147,7 +149,9 @@ def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float)
         ([s for s in clustered if s not in small], "has too few clusters", "merge it with another"),
     ]
     if unlike:
-        remedy = f"see fit.balance(): it differs most in {reweighted.most_shifted(unlike[0])}"
+        remedy = (
+            f"see fit.balance(): it differs most in {reweighted.overlaps[unlike[0]].most_shifted}"
+        )
         causes.append((unlike, "overlaps the target too poorly", remedy))
     found = []
     for which, cause, remedy in causes:

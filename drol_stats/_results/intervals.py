@@ -1,5 +1,6 @@
 """The intervals, covariances and tests of a fit, with their labels and warnings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,24 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from drol_stats._assessment.overlap import in_words
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_fit import SourceFit, learner_properties
+from drol_stats._crossfit.source_fit import is_wide, row_shares
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
-from drol_stats._inference.debiased import Debiased
-from drol_stats._inference.draws import Draws, sample
-from drol_stats._inference.extrapolation import extrapolations
-from drol_stats._inference.functionals import Functionals, Loadings, covariance, functionals
-from drol_stats._inference.joint_draws import JointDraws, TargetMean
-from drol_stats._inference.least_squares import least_squares
-from drol_stats._inference.ridge_directions import ridge_directions
+from drol_stats._inference.coefficients import Coefficients, Loadings, debiased
+from drol_stats._inference.draws import DRAWS_FOR_UNION, Draws, draws_needed, sample
+from drol_stats._inference.intervals import COLUMNS, Inference, unit_columns
+from drol_stats._inference.ridge_directions import RidgeDirections
+from drol_stats._inference.simultaneous import Simultaneous
 from drol_stats._inputs import options
-from drol_stats._inputs.lacking import without_lacking
-from drol_stats._inputs.sources import Covariates, Source
-from drol_stats._learners import plugins
+from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import is_linear
-from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.capabilities import (
     COEFFICIENT_INTERVALS,
@@ -34,14 +31,13 @@ from drol_stats._results.capabilities import (
     needs_separate_models,
 )
 from drol_stats._results.loadings import read_loadings
+from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._seeds import JOINT_DRAWS, task_seed
 from drol_stats._types import Array
+from drol_stats._weights.faces import within_reach
 
 ENDS = ["lower", "upper"]
-_ROWS_FOR_LEAST_SQUARES = (
-    3  # per column; its intervals are then at most 1.22 times the ideal length
-)
-_UNKNOWN = "in some source they are constant or aliased, or a single row or cluster decides them."
+UNKNOWN = "they are constant or aliased, or a single row or cluster decides them"
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +45,9 @@ class Intervals:
     """The confidence intervals of one estimate. The draws and the debiasing are cached."""
 
     capabilities: Capabilities
+    out_of_sample: OutOfSample
     terms: pd.Index
-    target_means: Array | None
-    """The means of the columns on the target."""
-    drawn: dict[tuple[float, int], Draws] = field(default_factory=dict)
+    drawn: dict[tuple[int, float, int], Draws] = field(default_factory=dict)
 
     @property
     def estimate(self) -> Estimate:
@@ -62,21 +57,43 @@ class Intervals:
     def kept(self) -> KeptRows:
         return self.capabilities.kept
 
-    @property
-    def nuisance(self) -> NuisanceEstimates:
-        """The nuisance estimates on which the draws are centred.
+    @cached_property
+    def pilot(self) -> NuisanceEstimates:
+        """The models on which the intervals rest. The estimand does not depend on the learner.
 
-        Partially pooled models share the pooled model's bias. The population's robust model does
-        not depend on the pooling, so where the rows allow it, its intervals come from separate
-        models. Those are fitted by least squares if they are linear.
+        Partially pooled models share the pooled model's bias, so where the rows allow it they are
+        fitted separately. With few rows, linear models give way to the refitted Lasso if that has
+        the smaller out-of-fold error, since its remainder is then the smaller too.
         """
-        nuisance = self.estimate.nuisance
-        changes: dict[str, Any] = {}
+        fit, nuisance = self.capabilities, self.estimate.nuisance
+        are_linear = all(is_linear(each.model) for each in nuisance.fits)
         if needs_separate_models(nuisance):
-            changes["borrow"] = False
-            if all(is_linear(fit.model) for fit in nuisance.fits):
-                changes["learner"] = "ols"
-        return self.capabilities.corrected(WEIGHT_INTERVALS, **changes)
+            return fit.corrected(
+                WEIGHT_INTERVALS, borrow=False, **{"learner": "ols"} if are_linear else {}
+            )
+        own = fit.corrected(WEIGHT_INTERVALS)
+        if not (are_linear and any(map(is_wide, own.fits))) or fit.why_no_new_fit:
+            return own
+        learners = tuple("lasso_post" if is_wide(each) else "ols" for each in own.fits)
+        refitted = fit.corrected(WEIGHT_INTERVALS, learner=learners, borrow=False)
+        shares = row_shares(own.fits)
+        return min(
+            own, refitted, key=lambda each: shares @ [f.residual_variance for f in each.fits]
+        )
+
+    def draws(self, count: int, level: float = 0.95, together: int = 1) -> Draws:
+        key = count, level, together
+        if key not in self.drawn:
+            self.drawn[key] = sample(self.estimate, self.pilot, *key)
+        return self.drawn[key]
+
+    @property
+    def has_estimated_weights(self) -> bool:
+        return self.estimate.region.only_point is None
+
+    def draws_for_union(self, level: float) -> Draws | None:
+        """Every level up to 95% has the same draws. There are none if the weights are fixed."""
+        return self.draws(DRAWS_FOR_UNION, max(level, 0.95)) if self.has_estimated_weights else None
 
     def table(self, parm: Any, level: float, joint: bool = False) -> pd.DataFrame:
         level, joint = options.level(level), options.flag(joint, "joint")
@@ -85,148 +102,107 @@ class Intervals:
             if parm in self.terms:
                 warn(f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].")
             table = self.weights(level, joint) if parm == "weights" else self.value(level)
-            for doubt in self.doubts:
-                warn(doubt)
+            self.warn_of_gamma()
             return table
         loadings, labels = self.loadings(parm, "parm")
-        return pd.DataFrame(self.named(loadings, labels, joint).ends(level), labels, ENDS)
+        if joint:
+            level = self._simultaneous(loadings).level_of_each(level)
+        return self.named(loadings, labels, level)[ENDS]
 
     @cached_property
     def doubts(self) -> tuple[str, ...]:
-        """Why the intervals for the weights and the value may be too short."""
-        if not self.kept.sources:
+        """Why the draws of Γ may spread too little."""
+        if self.kept.own_target_sample is None:
             return ()
-        found = extrapolations(
-            self.nuisance,
-            self.estimate.optimum.weights,
-            self.kept.unchanged_sources(),
-            self.kept.target_sample.rows,
-        )
-        if not found:
-            return ()
-        return (
-            "The intervals for the weights and the value may be too short: the target varies up to "
-            f"{figure(found[0].factor, 2)} times as much as source "
-            f"{listing(each.source for each in found)} along some directions, even after "
-            "reweighting. The residuals then understate the models' errors on the target.",
-        )
+        reweighted = self.out_of_sample.reweighted(WEIGHT_INTERVALS)
+        pairs = zip(reweighted.overlaps, reweighted.target.models.T, strict=True)
+        found = [doubt for overlap, model in pairs for doubt in overlap.doubts_about_gamma(model)]
+        start = "The intervals may be too short."
+        return (f"{start} {in_words(found)}",) if found else ()
+
+    def warn_of_gamma(self, matters: bool = True) -> None:
+        for doubt in self.doubts if matters else ():
+            warn(doubt)
 
     def weights(self, level: float, joint: bool = False) -> pd.DataFrame:
         index = source_index(self.estimate.nuisance.names)
-        draws = self.draws(level, len(index) if joint else 1)
-        return pd.DataFrame(draws.range(draws.weights, self.estimate.optimum.weights), index, ENDS)
+        level, together = options.level(level), len(index) if joint else 1
+        draws = self.draws(draws_needed(level, together), level, together)
+        ends = draws.range(draws.weights, self.estimate.optimum.weights, (1 - level) / together)
+        return pd.DataFrame(within_reach(draws.region, ends, draws.weights), index, ENDS)
 
     def value(self, level: float) -> pd.DataFrame:
-        """Return the interval for the worst-case value.
-
-        An optimum over noisy entries is biased, and its draws more so. The interval therefore
-        covers both the draws' range and its reflection about draw 0.
-        """
-        draws = self.draws(level)
-        ends = draws.range(draws.values, self.estimate.optimum.value)
-        centre = draws.values[0]
-        both = np.append(ends, 2 * centre - draws.range(draws.values, centre))
-        return pd.DataFrame([[max(both.min(), 0.0), both.max()]], ["value"], ENDS)
+        draws = self.draws(draws_needed(level, 1), level)
+        ends = draws.range(draws.values, self.estimate.optimum.value, 1 - level)
+        return pd.DataFrame([ends.clip(0)], ["value"], ENDS)
 
     def predictions(self, x: Covariates, level: float) -> Array:
-        rows = x.rows
+        rows, level = x.rows, options.level(level)
         loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
-        ends = self.linear(loadings).ends(options.level(level))
+        ends = np.vstack([found.ends(level) for found in self.in_batches(loadings, level)])
         if unknown := int(np.isnan(ends[:, 0]).sum()):
-            warn(f"No interval for {unknown} rows: {_UNKNOWN}")
+            warn(f"No interval for {unknown} rows: in some source {UNKNOWN}.")
+        self.warn_of_gamma(self.has_estimated_weights)
         return ends if x.offset is None else ends + x.offset[:, None]
 
     def covariance(self, terms: Any) -> pd.DataFrame:
         loadings, labels = self.loadings(terms, "terms")
-        matrix = covariance(self._joint_draws, loadings)
-        _warn_of_missing(labels, np.isnan(matrix.diagonal()))
-        self._warn_of_summaries()
-        return pd.DataFrame(matrix, labels, labels)
+        batches = self.in_batches(loadings)
+        root = np.hstack([unit_columns(own.influence) * own.table(0.95)[:, 1] for own in batches])
+        self._warn(labels[np.isnan(root[0])])
+        return pd.DataFrame(root.T @ root, labels, labels)
 
     def test(self, terms: Any) -> pd.Series:
         loadings, labels = self.loadings(self.terms[1:] if terms is None else terms, "terms")
         if sparse.issparse(loadings):  # named terms, which may be named twice
             (first,) = np.nonzero(~labels.duplicated())
             loadings, labels = loadings[first], labels[first]
-        found = self.named(loadings, labels, joint=True)
-        if not (count := np.count_nonzero(np.isfinite(found.centre))):
+        found = self._simultaneous(loadings)
+        self._warn(labels[~found.is_known])
+        if not found.is_known.any():
             raise DrolValueError("`terms` holds nothing that has an interval, so there is no test.")
-        values = [float(np.nanmax(found.sizes)), found.joint_p_value, int(count)]
+        values = [float(found.sizes.max()), found.p_value, len(found.sizes)]
         return pd.Series(values, ["statistic", "p_value", "n_terms"], object, name="test")
 
     def loadings(self, parm: Any, argument: str) -> tuple[Loadings, pd.Index]:
         groups = self.kept.sources[0].x.terms if self.kept.sources else {}
         return read_loadings(parm, self.terms, groups, argument)
 
-    def named(self, loadings: Loadings, labels: pd.Index, joint: bool = False) -> Functionals:
-        """Call `linear`, and warn by name of the functionals that have no interval."""
-        found = self.linear(loadings, joint)
-        _warn_of_missing(labels, np.isnan(found.centre))
-        self._warn_of_summaries()
-        return found
+    def named(self, loadings: Loadings, labels: pd.Index, level: float) -> pd.DataFrame:
+        """Return the functionals' table, and warn by name of those that have no interval."""
+        values = np.vstack([found.table(level) for found in self.in_batches(loadings, level)])
+        self._warn(labels[np.isnan(values[:, 0])])
+        return pd.DataFrame(values, labels, COLUMNS)
 
-    def _warn_of_summaries(self) -> None:
-        positions = np.unique(np.concatenate([each.summary_columns for each in self._debiased]))
-        if len(positions):
+    def in_batches(self, loadings: Loadings, level: float = 0.95) -> Iterator[Inference]:
+        self.capabilities.require(COEFFICIENT_INTERVALS)
+        self.kept.unchanged_sources()
+        return self._coefficients.inferences(
+            loadings, self.draws_for_union(level), self.estimate.settings.runner
+        )
+
+    def _simultaneous(self, loadings: Loadings) -> Simultaneous:
+        seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS)
+        return Simultaneous.of(self.in_batches(loadings), seed)
+
+    def _warn(self, unknown: pd.Index) -> None:
+        if len(unknown):
+            warn(f"No interval for {listing(unknown)}: in some source {UNKNOWN}.")
+        self.warn_of_gamma(self.has_estimated_weights)
+        wide = [own for own in self._coefficients.sources if isinstance(own, RidgeDirections)]
+        if positions := sorted({1 + j for source in wide for j in source.summary_columns}):
             warn(
-                f"Many other columns together predict {listing(self.terms[1 + positions])}, as "
+                f"Many other columns together predict {listing(self.terms[positions])}, as "
                 "items do a total. With so few rows, its slope cannot be told from many small "
                 "slopes on those columns, so the intervals and tests for all of them may be wrong. "
                 "If it is a summary of the others, leave it out."
             )
 
-    def linear(self, loadings: Loadings, joint: bool = False) -> Functionals:
-        seed = task_seed(self.estimate.settings.seed, JOINT_DRAWS) if joint else None
-        return functionals(self._joint_draws, loadings, seed)
-
-    @property
-    def _joint_draws(self) -> JointDraws:
-        self.capabilities.require(COEFFICIENT_INTERVALS)
-        self.kept.unchanged_sources()
-        return self._cached_joint_draws
-
     @cached_property
-    def _cached_joint_draws(self) -> JointDraws:
-        """It keeps each source's errors once they are split, which takes a QR decomposition."""
-        draws = self.draws(0.95)
-        return JointDraws(self._debiased, draws, self._target_mean())
-
-    @cached_property
-    def _debiased(self) -> list[Debiased]:
-        settings, scales = self.estimate.settings, self.kept.column_scales
-        pairs = zip(self.kept.sources, self.nuisance.fits, strict=True)
-        tasks = [(source, fit, scales, settings.unpenalized) for source, fit in pairs]
-        return settings.runner.map(_debias, tasks, "Debiasing")
-
-    def _target_mean(self) -> TargetMean | None:
-        estimate = self.estimate
-        if not estimate.settings.demean:
-            return None
-        assert self.target_means is not None
-        mean_row, shares = np.append(1, self.target_means), estimate.nuisance.row_shares
-        if estimate.settings.target_mean is None:
-            return TargetMean(mean_row, shares, 0.0)
-        known, offset = estimate.settings.target_mean, estimate.nuisance.offset
-        if offset is not None:
-            known -= estimate.nuisance.target.mean(offset)
-        return TargetMean(mean_row, np.zeros(len(shares)), known)
-
-    def draws(self, level: float, together: int = 1) -> Draws:
-        key = (options.level(level), together)
-        if key not in self.drawn:
-            self.drawn[key] = sample(self.estimate, self.nuisance, *key)
-        return self.drawn[key]
-
-
-def _warn_of_missing(labels: pd.Index, is_unknown: Array) -> None:
-    if is_unknown.any():
-        warn(f"No interval for {listing(labels[is_unknown])}: {_UNKNOWN}")
-
-
-def _debias(source: Source, fit: SourceFit, pooled_scales: Array, unpenalized: Any) -> Debiased:
-    is_least_squares = learner_properties(fit).is_unpenalised and not fit.borrowed
-    source = without_lacking(source, getattr(fit.model, "coef", None))
-    with plugins.blame(f"No interval for source {source.name!r}"):
-        if is_least_squares or fit.n_rows >= _ROWS_FOR_LEAST_SQUARES * fit.n_columns:
-            return least_squares(source)
-        return ridge_directions(source, fit, pooled_scales, unpenalized)
+    def _coefficients(self) -> Coefficients:
+        estimate, scales = self.estimate, self.kept.column_scales
+        pairs = enumerate(zip(self.kept.sources, self.pilot.fits, strict=True))
+        tasks = [(s, source, fit, scales) for s, (source, fit) in pairs]
+        sources = estimate.settings.runner.map(debiased, tasks, "Debiasing")
+        means = self.out_of_sample.origin.placement.means
+        return Coefficients(sources, self.pilot, estimate.optimum.weights, means)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from drol_stats._errors import DrolValueError
-from drol_stats._inference.functionals import Loadings
+from drol_stats._inference.coefficients import Loadings
 from drol_stats._inputs import arrays, options, tables
 
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 from drol_stats._assessment.held_out import held_out
@@ -77,8 +76,6 @@ class OutOfSample:
         if with_ratios not in self.scored:
             changes = {} if with_ratios else {"ratio": "none"}
             nuisance = self.capabilities.corrected(result, **changes)
-            means = np.asarray(self.origin.placement.means)
-            sources, target = held_out(self.estimate, nuisance, self.kept, means)
-            terms = self.capabilities.terms
-            self.scored[with_ratios] = Reweighted(nuisance, sources, target, self.kept, terms)
+            parts, terms = held_out(self.estimate, nuisance, self.kept), self.capabilities.terms
+            self.scored[with_ratios] = Reweighted(nuisance, *parts, self.kept, terms)
         return self.scored[with_ratios]

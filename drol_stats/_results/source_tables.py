@@ -1,29 +1,32 @@
-"""Each source's own coefficients, with sandwich standard errors where its fit is unpenalised."""
+"""Each source's own coefficients, with intervals where its fit is unpenalised."""
+
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from drol_stats._crossfit.source_fit import SourceFit, learner_properties
 from drol_stats._errors import NotLinearError, listing, warn
-from drol_stats._families import FAMILIES
+from drol_stats._inference.clusters import Clusters
+from drol_stats._inference.draws import FEWEST_CLUSTERS
+from drol_stats._inference.intervals import COLUMNS, q_values
+from drol_stats._inference.least_squares import LeastSquares
+from drol_stats._inference.mixture import alone
 from drol_stats._inputs import options
 from drol_stats._inputs.exposure import as_counts
 from drol_stats._inputs.lacking import without_lacking
-from drol_stats._inputs.sources import Source
 from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.models import linear_predictor
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._results.broom import q_values
 from drol_stats._results.capabilities import EFFECTS, SOURCE_ERRORS, Capabilities
-from drol_stats._solver.standardised import Standardised
-from drol_stats._types import Array
+from drol_stats._results.intervals import UNKNOWN
+from drol_stats._sampling import Sampling
 
 
 def tidy_by_source(fit: Capabilities, terms: pd.Index, level: float) -> pd.DataFrame:
-    z = ndtri((1 + options.level(level)) / 2)
+    level = options.level(level)
     fit.require(SOURCE_ERRORS)
-    tables, penalised = [], []
+    tables, penalised, small = [], [], []
+    unknown: dict[Hashable, pd.Index] = {}
     for source, own in zip(fit.kept.unchanged_sources(), fit.nuisance.fits, strict=True):
         model = own.model
         if not isinstance(model, LinearModel):
@@ -31,23 +34,24 @@ def tidy_by_source(fit: Capabilities, terms: pd.Index, level: float) -> pd.DataF
                 f"Source {own.name!r} has no coefficients, as its model is not linear or is a mean "
                 "of fold models. For effects by source, call fit.effects(by_source=True)."
             )
-        coef, errors = np.append(model.intercept, model.coef), np.full(len(terms), np.nan)
-        if _is_unpenalised(own, model):
-            errors = _standard_errors(without_lacking(as_counts(source), model.coef), model)
-            coef[1 + np.array(model.aliased, dtype=int)] = np.nan
-        else:
+        coef, table = np.append(model.intercept, model.coef), pd.DataFrame(np.nan, terms, COLUMNS)
+        if not _is_unpenalised(own, model):
             penalised.append(own.name)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_values = 2 * ndtr(-np.abs(coef / errors))
-        columns = {
-            "estimate": coef,
-            "std_error": errors,
-            "lower": coef - z * errors,
-            "upper": coef + z * errors,
-            "p_value": p_values,
-            "q_value": np.append(np.nan, q_values(p_values[1:])),
-        }
-        tables.append(pd.DataFrame(columns, terms))
+        elif round(own.effective_clusters) < FEWEST_CLUSTERS or own.n_rows <= len(terms) - len(
+            model.aliased
+        ):
+            small.append(own.name)
+        else:
+            estimator = LeastSquares.of(0, without_lacking(as_counts(source), model.coef), model)
+            clusters = Clusters.of([estimator.sampling], Sampling(1), is_pooled=False)
+            table[:] = alone(estimator.estimates(np.eye(len(terms))), clusters).table(level)
+            coef[1 + np.array(model.aliased, dtype=int)] = np.nan
+            if table["lower"].isna().any():
+                unknown[own.name] = terms[table["lower"].isna()]
+        table = table.rename(columns={"centre": "estimate"}).assign(estimate=coef)
+        tables.append(
+            table.assign(q_value=np.append(np.nan, q_values(table["p_value"].to_numpy()[1:])))
+        )
     if penalised:
         instead = " fit.effects(by_source=True) has intervals for any learner."
         warn(
@@ -55,6 +59,14 @@ def tidy_by_source(fit: Capabilities, terms: pd.Index, level: float) -> pd.DataF
             'unpenalised fit of the source\'s own rows: learner="glm", without `borrow` or '
             f"separation.{'' if fit.refusal(EFFECTS) else instead}"
         )
+    if small:
+        warn(
+            f"There are only estimates for source {listing(small)}. Standard errors need "
+            f"{FEWEST_CLUSTERS} independent rows or clusters, and more rows than coefficients."
+        )
+    if unknown:
+        named = dict.fromkeys(term for own in unknown.values() for term in own)
+        warn(f"No interval for {listing(named)} in source {listing(unknown)}: there {UNKNOWN}.")
     return pd.concat(tables, keys=source_index(fit.nuisance.names))
 
 
@@ -63,25 +75,3 @@ def _is_unpenalised(fit: SourceFit, model: LinearModel) -> bool:
     return (
         is_own and learner_properties(fit).is_unpenalised and not (model.separable or model.penalty)
     )
-
-
-def _standard_errors(source: Source, model: LinearModel) -> Array:
-    """Return the roots of the diagonal of A⁻¹ B A⁻¹, where A = X'WX and B = Σ scores scores'.
-
-    That is R's `sandwich`. With G clusters, B is multiplied by G / (G − 1), as in `vcovCL`.
-    """
-    family, sampling = FAMILIES[model.family], source.x.sampling
-    columns = Standardised((source.x.rows,))
-    kept = np.setdiff1d(np.flatnonzero(columns.varies), model.aliased)
-    design = columns.design(kept)
-    mean = family.mean(linear_predictor(model, source.x, "the source's model"))
-    information = design.T @ (design * (sampling.shares * family.variance(mean))[:, None])
-    scores = sampling.sums(design * (sampling.shares * (source.y - mean))[:, None])
-    if sampling.is_clustered:
-        scores *= np.sqrt(sampling.count / max(sampling.count - 1, 1))
-    influence = np.linalg.solve(information, scores.T)
-    influence[1:] *= columns.inverse_scale[kept, None]
-    influence[0] -= columns.moments.mean[kept] @ influence[1:]
-    errors = np.full(1 + columns.width, np.nan)
-    errors[np.append(0, 1 + kept)] = np.linalg.norm(influence, axis=1)
-    return errors

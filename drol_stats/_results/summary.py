@@ -104,7 +104,9 @@ def _with_intervals(
         if all(fit.n_columns <= _CHEAP_COLUMNS and not is_wide(fit) for fit in nuisance.fits):
             chosen = intervals.loadings(intervals.terms[shown], "parm")[0]
             coefficients = coefficients.copy()
-            coefficients[["lower", "upper"]] = intervals.linear(chosen).ends(0.95)
+            coefficients[["lower", "upper"]] = np.vstack(
+                [own.ends(0.95) for own in intervals.in_batches(chosen)]
+            )
         else:
             note += " For those of the coefficients, call fit.confint(terms)."
     return replace(

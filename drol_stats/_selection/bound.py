@@ -13,11 +13,10 @@ Nor is it known which baseline is truly the best. The gain over the best is the 
 over each, so the least of their bounds holds for it, with no larger z.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
+from drol_stats._inference.intervals import Inference
 from drol_stats._selection.scores import Scores
 from drol_stats._types import Array
 
@@ -27,17 +26,6 @@ _NEAR_WORST = 2.0  # in standard errors
 # Paired differences are precise, so a larger z costs them little, and it leaves more of the 5% to
 # the others.
 _PAIRED_EXCESS = 0.5
-
-
-class _Differences(NamedTuple):
-    """One candidate's score in each source l, less pooling's in the sources k of that row."""
-
-    size: Array
-    se: Array
-
-    def lower(self, multiplier: Array | float) -> Array:
-        """Return the lower bound max_k (d_lk − multiplier · se_lk) for each source l."""
-        return (self.size - multiplier * self.se).max(axis=1)
 
 
 def lower_bounds(scores: Scores, is_pooled: Array, multipliers: Array) -> Array:
@@ -55,24 +43,19 @@ def _bounds_against(scores: Scores, pooling: int, multipliers: Array) -> Array:
     differences = [_differences(scores, c, pooling, against) for c in range(len(scores.reward))]
 
     pooling_noise = scores.influence[pooling] @ multipliers
-    bindings = [own.lower(_SINGLE).argmin() for own in differences]
+    bindings = [(own.centres - _SINGLE * own.errors)[0].max(axis=1).argmin() for own in differences]
     own_noise = scores.influence[np.arange(len(bindings)), bindings] @ multipliers
     largest = np.zeros(multipliers.shape[1])
     for c, (own, binding) in enumerate(zip(differences, bindings, strict=True)):
         if c == pooling:
             continue
         errors = own_noise[c] - pooling_noise[against[binding]]
-        scale = np.where(own.se[binding] > 0, own.se[binding], np.inf)
+        scale = np.where(own.errors[0, binding] > 0, own.errors[0, binding], np.inf)
         standardised = errors / scale[:, None] - excess[binding, :, None]
         largest = np.maximum(largest, standardised.max(axis=0))
     z = max(np.quantile(largest, LEVEL), _SINGLE)
 
-    # With few clusters, or a few rows that carry the weight, the standard errors are noisy
-    # themselves, so use Student's t.
-    clusters = scores.effective_clusters
-    degrees_of_freedom = np.maximum(np.minimum(clusters[:, None], clusters[against]) - 1, 1)
-    t = special.stdtrit(degrees_of_freedom, special.ndtr(z + excess))
-    lower = np.array([own.lower(t).min() for own in differences])
+    lower = np.array([own.lower(special.ndtr(z + excess)).max(axis=1).min() for own in differences])
     lower[pooling] = 0.0
     return lower
 
@@ -85,11 +68,14 @@ def _compared_sources(scores: Scores, pooling: int) -> Array:
     return np.array([[source, *near] for source in range(len(reward))])
 
 
-def _differences(scores: Scores, candidate: int, pooling: int, against: Array) -> _Differences:
+def _differences(scores: Scores, candidate: int, pooling: int, against: Array) -> Inference:
+    """Return the candidate's score in each source l, less pooling's in each k of that row."""
     own, pooled = scores.influence[candidate], scores.influence[pooling]
     size = scores.reward[candidate, :, None] - scores.reward[pooling, against]
     # ‖a − b‖² by inner products is fast, but loses all its digits for a pair that is nearly equal.
     variance = np.add.outer((own**2).sum(axis=1), (pooled**2).sum(axis=1)) - 2 * own @ pooled.T
     np.fill_diagonal(variance, ((own - pooled) ** 2).sum(axis=1))
-    se = np.sqrt(np.maximum(variance, 0))
-    return _Differences(size, np.take_along_axis(se, against, axis=1))
+    errors = np.sqrt(np.take_along_axis(variance, against, axis=1).clip(0))
+    clusters = scores.effective_clusters
+    freedom = np.maximum(np.minimum(clusters[:, None], clusters[against]) - 1, 1)
+    return Inference(size[None], errors[None], freedom, own.T)

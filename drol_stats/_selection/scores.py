@@ -13,11 +13,9 @@ from drol_stats._data.reading import Data
 from drol_stats._families import Family
 from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Source, binary_levels, stacked_offsets
-from drol_stats._sampling import Sampling, stacked_sampling
+from drol_stats._sampling import MOST_GROUPS, Sampling, stacked_sampling
 from drol_stats._seeds import MERGED_CLUSTERS
 from drol_stats._types import Array
-
-_MOST_CLUSTERS = 1000  # more clusters are merged at random; a standard error then varies by 2%
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,12 +138,12 @@ def _centred_by_fold(
 
 
 def _merged(parts: Sequence[Sampling], seed: int) -> list[Sampling]:
-    """Number the clusters, merging them at random into at most `_MOST_CLUSTERS` groups.
+    """Number the clusters, merging them at random into at most `MOST_GROUPS` groups.
 
     A cluster that several sources share has the same number in all of them.
     """
     whole = stacked_sampling(parts)
     order = np.random.default_rng([seed, MERGED_CLUSTERS]).permutation(whole.count)
-    merged = order[whole.codes] % _MOST_CLUSTERS
+    merged = order[whole.codes] % MOST_GROUPS
     by_source = np.split(merged, np.cumsum([part.n_rows for part in parts])[:-1])
     return [replace(part, cluster=labels) for part, labels in zip(parts, by_source, strict=True)]

@@ -1,68 +1,148 @@
-"""Solve one loss for many nearby Γ at once."""
+"""Solve one loss for many nearby Γ at once, starting from the solution of one of them.
+
+On a given face of the region the optimum solves a linear system, and a stack of those is quick. So
+each problem starts on the first one's face, and changes face until the KKT conditions hold. That is
+the primal-dual active set method. The few problems on which it cycles go to the conic solver.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from drol_stats._types import Array, Loss
+from drol_stats._weights.faces import Face, ball_multipliers, linear_constraints
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 from drol_stats._weights.region import Region
 
 _KKT = 1e-9
-_MOST_SUPPORTS = 20  # each costs a pass over all the unsolved problems
+_RIDGE = 1e-11  # for a singular Γ, and for redundant constraints
+_BOLD_STEPS, _MOST_STEPS = 10, 40
+_MOST_CONSTRAINTS = 12  # with more, the faces of a singular Γ often cycle
 
 
-def optima(loss: Loss, gammas: Array, region: Region, noises: Array) -> tuple[Array, Array]:
-    """Return the optimal weights (problems, L) and values. Ties are broken arbitrarily.
+class Optima(NamedTuple):
+    """Each array has a row for each problem."""
 
-    On the simplex, problems that share a support are one stack of linear systems. So each
-    support that the solver finds is tried on the rest, and kept where the KKT conditions hold.
-    """
-    count, size = noises.shape
-    centring = np.eye(size) - 1 / size
-    quadratic = centring @ gammas @ centring
+    weights: Array
+    values: Array
+    multipliers: Array
+    """Those of the region's balls."""
+
+
+def is_quadratic(loss: Loss, region: Region) -> bool:
+    """Whether the weights minimise a quadratic, as those of regret do only on the simplex."""
+    return loss != "regret" or region.is_simplex
+
+
+def linear_terms(loss: Loss, gammas: Array, noises: Array) -> Array:
+    """Return b, such that the weights minimise q'Γq − 2 b'q. The *gradient* is Γq − b."""
     if loss == "reward":
-        linear = 2 * gammas.mean(axis=2)
-    else:  # on the simplex, regret is squared error without noise
-        linear = -quadratic.diagonal(axis1=1, axis2=2) - (noises if loss == "squared_error" else 0)
-    weights, values = np.zeros((count, size)), np.full(count, np.nan)
-    left = np.ones(count, dtype=bool)
-    tried: set[tuple[int, ...]] = set()
-    for k in range(count):
-        if not left[k]:
-            continue
-        found = optimum(loss, Geometry.of(gammas[k]), region, noises[k], ties=False)
-        weights[k], values[k], left[k] = found.weights, found.value, False
-        support = tuple(np.flatnonzero(found.weights).tolist())
-        if region.only_point is not None and loss == "reward":
-            weights[left], left[left] = found.weights, False
-        elif region.is_simplex and support not in tried and len(tried) < _MOST_SUPPORTS:
-            tried.add(support)
-            rest = np.flatnonzero(left)
-            weights[rest], optimal = _on_support(quadratic[rest], linear[rest], np.array(support))
-            left[rest[optimal]] = False
-    if loss == "reward":
-        stacked = np.einsum("dk,dkl,dl->d", weights, gammas, weights)
-    else:
-        stacked = -np.einsum("dk,dkl,dl->d", weights, quadratic, weights) - (weights * linear).sum(
-            1
+        return np.zeros(noises.shape)
+    return (gammas.diagonal(axis1=-2, axis2=-1) + (noises if loss == "squared_error" else 0)) / 2
+
+
+def optima(
+    loss: Loss, gammas: Array, region: Region, noises: Array, start: Optima | None = None
+) -> Optima:
+    """Solve each problem, from the first of any `start`. Ties are broken arbitrarily."""
+    b = linear_terms(loss, gammas, noises)
+    weights, values = np.full(b.shape, np.nan), np.zeros(len(b))
+    if region.only_point is not None:
+        weights[:] = region.only_point
+    elif start is not None and is_quadratic(loss, region) and _has_simple_faces(region):
+        weights = _active_set(gammas, b, region, start)
+    for k in np.flatnonzero(np.isnan(weights[:, 0])):
+        weights[k], values[k], *_ = optimum(
+            loss, Geometry.of(gammas[k]), region, noises[k], ties=False
         )
-    return weights, np.where(np.isnan(values), stacked.clip(0), values)
+    gradients = (gammas @ weights[..., None])[..., 0] - b
+    if is_quadratic(loss, region):
+        objective = np.sum(weights * (gradients - b), axis=1)
+        values = (objective if loss == "reward" else -objective).clip(0)
+    return Optima(weights, values, ball_multipliers(region, weights, gradients))
 
 
-def _on_support(quadratic: Array, linear: Array, support: Array) -> tuple[Array, Array]:
-    """Return the stationary points of q'Qq + c·q on this support, and which are optimal.
+def _has_simple_faces(region: Region) -> bool:
+    return region.points is None and len(region.balls) <= 1 and len(region.b) <= _MOST_CONSTRAINTS
 
-    Optimal means that the point meets the KKT conditions on the whole simplex.
-    """
-    linear = linear - linear.mean(axis=1, keepdims=True)
-    scale = np.abs(quadratic).max(axis=(1, 2)) + np.abs(linear).max(axis=1)
-    scale = np.where(scale > 0, scale, 1)[:, None]
-    quadratic, linear, used = 2 * quadratic / scale[:, None], linear / scale, len(support)
-    system = np.ones((len(linear), used + 1, used + 1))
-    system[:, :used, :used], system[:, used, used] = quadratic[:, support[:, None], support], 0
-    right = np.column_stack([-linear[:, support], np.ones(len(linear))])
-    weights = np.zeros(linear.shape)
-    weights[:, support] = (np.linalg.pinv(system, hermitian=True) @ right[..., None])[:, :used, 0]
-    slope = np.einsum("dkl,dl->dk", quadratic, weights) + linear
-    feasible = (weights >= 0).all(axis=1) & (np.abs(weights.sum(axis=1) - 1) < _KKT)
-    return weights, feasible & (slope[:, support].max(axis=1) - slope.min(axis=1) < _KKT)
+
+def _active_set(gammas: Array, b: Array, region: Region, start: Optima) -> Array:
+    """Return the minimisers of q'Γq − 2 b'q, with NaN for any that was not found."""
+    (count, size), (rows, bounds, is_equality) = b.shape, linear_constraints(region)
+    # What is common to all the sources drops out on the simplex, and would swamp the tolerances.
+    means = gammas.mean(axis=2)
+    pull = b - means - np.mean(b - means, axis=1, keepdims=True)
+    hessian = gammas - means[:, None] - (means - means.mean(axis=1, keepdims=True))[..., None]
+    scale = (
+        np.abs(hessian).max(axis=(1, 2)) + np.abs(pull).max(axis=1) + np.finfo(float).tiny ** 0.5
+    )
+    hessian, pull = hessian / scale[:, None, None], pull / scale[:, None]
+
+    is_free, is_binding = (np.tile(mask, (count, 1)) for mask in Face.of(region, start.weights[:1]))
+    metric, centre, radius = np.zeros((size, size)), np.zeros(size), np.inf
+    for ball in region.balls:
+        metric, centre, radius = ball.factor.T @ ball.factor, ball.center, ball.radius
+    curvature = start.multipliers[0].sum() / scale
+    found, left = np.full(b.shape, np.nan), np.arange(count)
+    for step in range(_MOST_STEPS):
+        whole = hessian[left] + curvature[:, None, None] * metric
+        force = pull[left] + np.outer(curvature, metric @ centre)
+        system = _System.of(whole, rows, Face(is_free, is_binding))
+        q, multipliers = system.solve(force, bounds)
+        slopes, excess = (
+            (whole @ q[..., None])[..., 0] - force + multipliers @ rows,
+            q @ rows.T - bounds,
+        )
+        normal = (q - centre) @ metric
+        distance = np.sqrt(np.sum(normal * (q - centre), axis=1).clip(0))
+
+        is_negative, is_violated = q < -_KKT, excess > _KKT
+        # A bound or a constraint with a negative multiplier holds the objective up.
+        holding = np.hstack([-slopes * ~is_free, -multipliers * ~is_equality])
+        is_released = holding > _KKT
+        is_feasible = ~(is_negative.any(axis=1) | is_violated.any(axis=1))
+        is_done = is_feasible & ~is_released.any(axis=1) & np.all(excess * is_binding > -_KKT, 1)
+        if region.balls:
+            is_done &= (distance < radius + _KKT) & (curvature * (radius - distance) < _KKT)
+            # Newton's step for 1 / distance = 1 / radius, as in a trust region.
+            falling = np.sum(normal * system.solve(normal, 0 * bounds)[0], axis=1).clip(_RIDGE)
+            newton = curvature + (distance / radius - 1) * distance**2 / falling
+            curvature = newton.clip(curvature / 10, 10 * curvature + 0.01)
+        found[left[is_done]] = q[is_done].clip(0)
+        if step >= _BOLD_STEPS or not region.balls:  # release one at a time, which seldom cycles
+            is_released &= is_feasible[:, None] & (holding == holding.max(axis=1, keepdims=True))
+        is_free = (is_free & ~is_negative | is_released[:, :size])[~is_done]
+        is_binding = (is_binding & ~is_released[:, size:] | is_violated)[~is_done]
+        left, curvature = left[~is_done], curvature[~is_done]
+        if not len(left):
+            break
+    return found / found.sum(axis=1, keepdims=True)
+
+
+class _System(NamedTuple):
+    """The KKT equations on each problem's face, in the weights that are free on some of them."""
+
+    matrix: Array
+    used: Array
+    face: Face
+
+    @classmethod
+    def of(cls, hessian: Array, rows: Array, face: Face) -> "_System":
+        (used,) = np.nonzero(face.is_free.any(axis=0))
+        count, is_unknown = len(used), np.hstack([face.is_free[:, used], face.is_binding])
+        matrix = np.zeros((len(hessian), count + len(rows), count + len(rows)))
+        matrix[:, :count, :count] = hessian[:, used[:, None], used]
+        matrix[:, count:, :count], matrix[:, :count, count:] = rows[:, used], rows[:, used].T
+        matrix *= is_unknown[:, None] & is_unknown[..., None]
+        ridge = np.repeat([_RIDGE, -_RIDGE], [count, len(rows)])
+        np.einsum("kii->ki", matrix)[:] += np.where(is_unknown, ridge, 1)
+        return cls(matrix, used, face)
+
+    def solve(self, force: Array, bounds: Array) -> tuple[Array, Array]:
+        sides = np.hstack(
+            [(force * self.face.is_free)[:, self.used], bounds * self.face.is_binding]
+        )
+        solved, q = np.linalg.solve(self.matrix, sides[..., None])[..., 0], np.zeros(force.shape)
+        q[:, self.used], multipliers = np.hsplit(solved, [len(self.used)])
+        return q, multipliers

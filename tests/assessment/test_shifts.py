@@ -73,11 +73,11 @@ def test_heavy_tailed_weights_are_named():
 
 def test_a_doubt_about_a_source_that_cannot_be_the_worst_is_a_note():
     rng = np.random.default_rng(0)
-    xs = [rng.normal(size=(800, 3)) + shift for shift in (0, [0, 0, -1.3])]
+    xs = [rng.normal(size=(800, 3)) + shift for shift in (0, [0, 0, -1.55])]
     ys = [slope * x[:, 0] + rng.normal(size=800) for x, slope in zip(xs, (1, 4), strict=True)]
     assessment = ds.drol_fit(xs, ys, rng.normal(size=(1500, 3))).assess()
     assert not assessment.warnings
-    assert "Source 1 has weights too heavy-tailed" in " ".join(repr(assessment).split())
+    assert "do not decide the worst case. Source 1 " in " ".join(repr(assessment).split())
 
 
 def test_the_tilt_minimises_its_objective():

@@ -12,8 +12,8 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import drol_stats as ds
-from drol_stats._inference import covariance
-from tests.slow_route import FORMULAS, Moved, new_site, sites
+from tests.results.test_union import loadings_of_gamma
+from tests.slow_route import FORMULAS, Moved, calibrated, new_site, sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 
@@ -72,17 +72,26 @@ def test_the_one_step_gamma_and_the_noise(both):
     assert_allclose(fit.noise_variance, [slow.noise(s) for s in range(3)], rtol=1e-6)
 
 
+def calibrated_terms(slow, s, f):
+    """`f` is source s's moved model on the target."""
+    w, _, _, moved = slow.own(s)
+    sides = (rows[["x", "z"]] for rows in (slow.sources[s], slow.target))
+    variances = slow.family.variance(moved), slow.family.variance(f)
+    return calibrated(next(sides), w, next(sides), slow.target.e, *variances)
+
+
 def test_the_effects(both):
     fit, slow = both
     target, expected = slow.target, []
     for s in range(3):
         f = np.mean([models[s](target) for models in slow.by_fold], axis=0)
+        w, y, fitted, moved = slow.own(s)
         covariances = [
-            slow.covariance(target[name], f)
-            + slow.correction(s, [lambda rows, name=name: rows[name]] * 3)
-            + slow.derivative(target[name], f) * slow.shortfall()
+            slow.covariance(target[name], f) + slow.derivative(target[name], f) * slow.shortfall()
             for name in "xz"
         ]
+        residuals = slow.outcomes(y, fitted, moved, w) - moved
+        covariances += (w * residuals) @ calibrated_terms(slow, s, f) / w.sum()
         spread = np.cov(target[["x", "z"]].T, aweights=target.e, ddof=0)
         expected.append(np.linalg.solve(spread, covariances))
     assert_allclose(fit.effects(by_source=True)["estimate"], np.ravel(expected), rtol=1e-6)
@@ -109,9 +118,7 @@ def test_the_bounds_estimate(both):
 
 
 def gamma_errors(fit):
-    errors = covariance.FirstOrderErrors.of(fit._estimate.nuisance, False)
-    normals = np.hsplit(np.eye(sum(errors.sizes)), np.cumsum(errors.sizes)[:-1])
-    return np.linalg.norm(errors.drawn(normals).gamma, axis=0)
+    return np.linalg.norm(loadings_of_gamma(fit)[0], axis=0)
 
 
 def test_the_standard_errors_of_gamma(both):
@@ -128,7 +135,7 @@ def test_the_standard_errors_of_gamma(both):
         return np.sum((terms * weights / weights.sum()) ** 2, axis=2) / (1 - 1 / len(weights))
 
     u = np.array([[f(target) - slow.m for f in models] for models in slow.by_fold])
-    half = np.einsum("aki,ali->kli", u, u) / 6 + g[..., None] * (guess - final)
+    half = np.einsum("aki,bli->kli", u, u) / 18 + g[..., None] * (guess - final)
     expected = variance(half, target.e.to_numpy())
     for s in range(3):
         w, y, fitted, moved = slow.own(s)
@@ -162,21 +169,14 @@ def test_the_standard_errors_of_the_effects(both, monkeypatch):
         unexplained = f - slow.m - (t - centre) @ table.loc[s, "estimate"]
         terms = dual * (unexplained / (1 - leverages))[:, None] + np.outer(guess - f, g)
         expected = variance(terms, shares) / (1 - shares @ shares)
-        for j, rows in enumerate(slow.sources):
+        for j in range(3):
             w, y, fitted, moved = slow.own(j)
             terms = np.outer(y - fitted, g) * slow.shares[j] * (not slow.is_known)
             if j == s:
-                own = rows[["x", "z"]].to_numpy() @ inverse
-                own -= np.average(own, axis=0, weights=w * slow.family.variance(moved))
+                own = calibrated_terms(slow, s, f) @ inverse
                 terms += own * (slow.outcomes(y, fitted, moved, w) - moved)[:, None]
             expected += variance(terms, w / w.sum(), w / w.sum())
         assert_allclose(table.loc[s, "std_error"], np.sqrt(expected), rtol=1e-6)
-
-
-def test_a_target_in_groups_has_the_same_standard_errors(both, monkeypatch):
-    expected = gamma_errors(both[0])
-    monkeypatch.setattr(covariance, "_MOST_CELLS", 0)
-    assert_allclose(gamma_errors(both[0]), expected, rtol=1e-6)
 
 
 def test_standard_errors_match_the_spread_where_the_mean_decides_them():

@@ -80,7 +80,7 @@ def test_the_summary_shows_cheap_intervals_and_points_to_the_rest(fit):
     wide = ds.drol_fit(data.xs, data.ys, data.x_target).summary()
     assert "lower" in wide.sources
     assert "lower" not in wide.coefficients
-    assert "fit.confint(terms)" in wide.notes[-2]
+    assert any("fit.confint(terms)" in note for note in wide.notes)
 
 
 def test_the_summary_shows_the_largest_effects_whatever_their_units():

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import drol_stats as ds
+from tests.slow_route import calibrated
 
 SLOPES = np.array([[1.0, 1.0], [1.0, -0.5], [-0.5, 1.0], [0, 0]])
 
@@ -46,7 +47,7 @@ def test_against_a_slow_derivation(marginal):
         own = [models[a].predict(row[None])[0] for a, row in zip(fit.folds[g], x, strict=True)]
         weights = np.exp(0.2 * rows["a"])
         c = np.cov(t.T, f, ddof=0)[-1, :-1]
-        c += np.cov(x.T, rows["y"] - own, aweights=weights, ddof=0)[-1, :-1]
+        c += (weights * (rows["y"] - own)) @ calibrated(x, weights, t, np.ones(400)) / weights.sum()
         v = np.cov(t.T, ddof=0)
         if marginal:
             v *= np.equal.outer([0, 1, 2, 3, 3], [0, 1, 2, 3, 3])
@@ -116,8 +117,43 @@ def test_many_small_changes_of_correlation_warn(correlated):
     for x in [target] if correlated == "target" else xs:
         x[:] = 0.95 * x + 0.3 * rng.normal(size=(len(x), 1))
     fit = ds.drol_fit(xs, [x[:, :20].mean(axis=1) * 4 + rng.normal(size=100) for x in xs], target)
-    with pytest.warns(ds.DrolWarning, match="may not cover.*correlations|may not cover.*product"):
+    with pytest.warns(ds.DrolWarning, match="many columns together|along some direction"):
         fit.effects(marginal=True)
+
+
+def test_a_pair_that_is_correlated_only_in_the_target():
+    """The Lasso shrinks the slope of x0, and no reweighting of 100 rows makes x3 follow x0."""
+    estimates, covers = [], []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x, target = rng.normal(size=(100, 400)), rng.normal(size=(300, 400))
+        target[:, 3] = 0.95 * target[:, 0] + np.sqrt(1 - 0.95**2) * target[:, 3]
+        y = x[:, 0] + rng.normal(size=100)
+        fit = ds.drol_fit([x], [y], target, learner="lasso", ratio="none")
+        row = fit.effects("x3").iloc[0]
+        estimates.append(row["estimate"])
+        covers.append(row["lower"] < 0.95 < row["upper"])
+    assert np.mean(estimates) == pytest.approx(0.95, abs=0.1)
+    assert np.mean(covers) >= 0.85
+
+
+def test_sources_that_differ_do_not_warn_without_a_target():
+    heart = ds.datasets.load_heart()
+    fit = ds.drol("y ~ age + oldpeak + sex", heart, "source", family="binomial", na_action="impute")
+    assert not warnings_of(lambda: fit.effects(marginal=True))
+    assert not warnings_of(fit.assess)
+
+
+@pytest.mark.parametrize("rows", [0, 1])
+def test_a_source_with_at_most_one_row_of_a_level_has_no_interval_for_it(rows):
+    xs, ys, _ = sample(0)
+    xs = [
+        np.column_stack([x, np.arange(300) < count])
+        for x, count in zip(xs, (rows, 60), strict=True)
+    ]
+    with pytest.warns(ds.DrolWarning, match="No interval for 'x4'"):
+        table = ds.drol_fit(xs, ys, learner="ridge").effects("x4", by_source=True)
+    assert table["std_error"].isna().tolist() == [True, False]
 
 
 def test_a_column_that_is_constant_on_the_target_has_no_effect():

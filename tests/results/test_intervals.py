@@ -8,11 +8,7 @@ from scipy import linalg, stats
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._inference.covariance import FirstOrderErrors, target_influence
-from drol_stats._weights.batches import optima
-from drol_stats._weights.geometry import Geometry, project_psd
-from drol_stats._weights.losses import LOSSES, optimum
-from drol_stats._weights.region import simplex
+from tests.results.test_union import loadings_of_gamma
 
 DATA = ds.datasets.dense_linear().sample(300, 1000)
 DAYS = np.arange(300) // 10
@@ -65,8 +61,10 @@ def test_p_values_agree_with_the_intervals():
     table = found.tidy(0.8)
     pd.testing.assert_frame_equal(table[["lower", "upper"]], found.confint(level=0.8))
     assert table["estimate"].equals(found.coef)
-    for term, p in table["p_value"][table["p_value"] > 1e-9].items():
-        assert found.confint(term, level=1 - p).abs().min(axis=None) < 1e-7
+    for term, p in table["p_value"][table["p_value"].between(1e-9, 0.99)].items():
+        for factor in (0.999, 1.001):
+            lower, upper = found.confint(term, level=1 - factor * p).iloc[0]
+            assert (lower <= 0 <= upper) == (factor < 1)
 
 
 def test_a_fit_without_intervals_still_has_its_tables():
@@ -158,27 +156,11 @@ def test_the_covariance_of_gamma_matches_its_spread_over_samples(benchmark):
         data = design.sample(300, 3000, seed=seed)
         found = fit(data, ratio=ds.known_ratio(design.ratio), benchmark=benchmark)
         estimates.append([*found.gamma_raw.to_numpy()[first, second], *found.noise_variance])
-        noise = FirstOrderErrors.of(found._estimate.nuisance, benchmark is not None)
-        errors = noise.drawn(np.hsplit(np.eye(sum(noise.sizes)), np.cumsum(noise.sizes)[:-1]))
-        root = np.hstack([errors.gamma[:, first, second], errors.noise])
+        of_gamma, of_noise = loadings_of_gamma(found)
+        root = np.hstack([of_gamma[:, first, second], of_noise])
         variances.append(root.T @ root)
     spread, scale = np.cov(np.transpose(estimates)), np.std(estimates, axis=0)
     assert np.abs((np.mean(variances, axis=0) - spread) / np.outer(scale, scale)).max() < 0.3
-
-
-@pytest.mark.parametrize("loss", LOSSES)
-def test_solving_in_batches_agrees_with_solving_one_by_one(loss):
-    rng = np.random.default_rng(0)
-    noise = rng.normal(size=(80, 4, 4))
-    gammas, noises = (
-        project_psd(2 * np.eye(4) + 1 + 0.5 * (noise + noise.mT)),
-        rng.uniform(size=(80, 4)),
-    )
-    weights, values = optima(loss, gammas, simplex(4), noises)
-    for gamma, own, found, value in zip(gammas, noises, weights, values, strict=True):
-        expected = optimum(loss, Geometry.of(gamma), simplex(4), own)
-        assert value == pytest.approx(expected.value, abs=1e-7)
-        assert (found - expected.weights) @ gamma @ (found - expected.weights) < 1e-10
 
 
 def test_debiased_slopes_are_near_least_squares_on_the_true_support():
@@ -194,7 +176,7 @@ def test_debiased_slopes_are_near_least_squares_on_the_true_support():
     assert stats.binomtest(missed, len(null), 0.05).pvalue > 0.001
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", ["reward", "squared_error", "regret"])
 def test_intervals_follow_the_units(loss):
     base = fit(loss=loss)
     scaled = ds.drol_fit(
@@ -321,33 +303,28 @@ def test_a_level_and_the_mean_benchmark_err_together():
     rng = np.random.default_rng(0)
     xs, ys = rng.normal(size=(2, 2000, 1)), rng.normal(size=(2, 2000)) + [[5], [-5]]
     found = ds.drol_fit(xs, ys, xs[0], ratio="none", benchmark="mean")
-    errors = FirstOrderErrors.of(found._estimate.nuisance, True).drawn(
-        found._intervals.draws(0.95).normals
-    )
-    assert errors.gamma[:, 0, 0].var() == pytest.approx(50 / 2000, rel=0.15)
+    assert np.sum(loadings_of_gamma(found)[0][:, 0, 0] ** 2) == pytest.approx(50 / 2000, rel=0.15)
 
 
 def test_the_weights_errors_offset_those_of_opposite_slopes():
-    """The robust slope is 0 whatever the two estimates are, so only the margin is left."""
+    """The robust slope is 0 whatever the two estimates are."""
     rng = np.random.default_rng(0)
     xs = rng.normal(size=(2, 2000, 1))
     ys = xs[..., 0] * [[1], [-2]] + rng.normal(size=(2, 2000))
     found = ds.drol_fit(xs, ys, rng.normal(size=(2000, 1)), ratio="none")
     fixed = found.update(prior=ds.Hull([found.weights.to_numpy()]))
-    assert found.tidy().loc["x0", "std_error"] < 0.7 * fixed.tidy().loc["x0", "std_error"]
+    assert found.tidy().loc["x0", "std_error"] < 0.3 * fixed.tidy().loc["x0", "std_error"]
 
 
-def test_merging_the_targets_units_keeps_their_covariance(monkeypatch):
-    data = ds.datasets.dense_linear().sample(200, 6000)
-    cluster = np.arange(6000) // 2
-    found = fit(data, target_weight=1 + cluster % 3, target_cluster=cluster)
-    whole = target_influence(found._estimate.nuisance)
-    monkeypatch.setattr("drol_stats._inference.covariance._MOST_CELLS", 0)
-    merged = target_influence(found._estimate.nuisance)
-    assert (len(whole), len(merged)) == (3000, 1000)
-    np.testing.assert_allclose(
-        np.linalg.norm(merged, axis=0), np.linalg.norm(whole, axis=0), rtol=0.08
-    )
+def test_merging_the_targets_clusters_keeps_the_standard_errors(monkeypatch):
+    """The sources have no noise, so every error comes from the target."""
+    data, cluster = ds.datasets.dense_linear(noise=0).sample(200, 6000), np.arange(6000) // 2
+    errors = []
+    for groups in (1000, 3000):
+        monkeypatch.setattr("drol_stats._sampling.MOST_GROUPS", groups)
+        found = fit(data, target_weight=1 + cluster % 3, target_cluster=cluster)
+        errors.append(np.linalg.norm(loadings_of_gamma(found)[0], axis=0))
+    assert 0 < np.abs(errors[0] / errors[1] - 1).max() < 0.08
 
 
 def test_uneven_weights_cost_degrees_of_freedom():
@@ -355,5 +332,5 @@ def test_uneven_weights_cost_degrees_of_freedom():
     rng = np.random.default_rng(0)
     x, y, w = rng.normal(size=(200, 1)), rng.normal(size=200), np.append([20.0, 20], np.ones(198))
     found = ds.drol_fit([x], [y], sample_weight=[w], ratio="none")
-    at_mean = found._intervals.linear(np.array([[1, np.average(x[:, 0], weights=w)]]))
+    (at_mean,) = found._intervals.in_batches(np.array([[1, np.average(x[:, 0], weights=w)]]))
     assert at_mean.degrees_of_freedom[0] == pytest.approx((w @ w) ** 2 / np.sum(w**4), rel=0.1)

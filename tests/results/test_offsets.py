@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import drol_stats as ds
+from tests.slow_route import calibrated
 
 RATES = "count ~ x + z + offset(log(years))"
 
@@ -51,8 +52,9 @@ def test_rate_differences_against_a_slow_derivation():
         by_row = coef[fit.folds[g]]
         held_out = np.exp(by_row[:, 0] + np.sum(own[["x", "z"]] * by_row[:, 1:], axis=1))
         first = weighted_covariance(TARGET, on_target)
-        second = weighted_covariance(own, own["count"] / own["years"] - held_out)
-        expected.append(np.linalg.solve(first[:2, :2], first[2, :2] + second[2, :2]))
+        t = calibrated(own[["x", "z"]], own["years"], TARGET[["x", "z"]], TARGET["years"])
+        second = (own["count"] - own["years"] * held_out) @ t / own["years"].sum()
+        expected.append(np.linalg.solve(first[:2, :2], first[2, :2] + second))
     assert_allclose(fit.effects(by_source=True)["estimate"], np.ravel(expected))
 
 

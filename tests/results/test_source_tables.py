@@ -30,9 +30,36 @@ def test_against_r(family, case):
     assert_allclose(fit.tidy(by_source=True).loc["a", columns], expected[columns], rtol=1e-5)
 
 
+def test_one_source_has_the_table_of_the_fit():
+    fit, columns = ds.drol("gaussian ~ x1 + x3", DATA, "g", cluster="cluster"), ["lower", "p_value"]
+    assert_allclose(fit.tidy(by_source=True).loc["a", columns], fit.tidy()[columns])
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_few_clusters_give_no_standard_error(count):
+    data = DATA.assign(cluster=np.arange(120) % count)
+    fit = ds.drol("gaussian ~ x1", data, "g", cluster="cluster", folds=1, correction="none")
+    with pytest.warns(ds.DrolWarning, match="10 independent rows or clusters"):
+        assert fit.tidy(by_source=True)["p_value"].isna().all()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_level_with_one_row_has_no_standard_error(family):
+    data = DATA.assign(rare=np.arange(120) == DATA["poisson"].argmax())
+    fit = ds.drol(
+        f"{family} ~ x1 + rare", data, "g", family=family, learner="glm", correction="none"
+    )
+    with pytest.warns(ds.DrolWarning, match="No interval for 'rare.*single row"):
+        errors = fit.tidy(by_source=True)["std_error"]
+    assert (
+        errors.isna().tolist()
+        == errors.index.get_level_values("term").str.startswith("rare").tolist()
+    )
+
+
 def test_what_has_no_standard_error():
     aliased = ds.drol("poisson ~ x1 + I(2 * x1)", DATA, "g", family="poisson").tidy(by_source=True)
-    assert aliased["std_error"].isna().tolist() == [False, False, True]
+    assert aliased["std_error"].isna().tolist() == [False, True, True]
     with pytest.warns(ds.DrolWarning, match="only estimates for source 'a'"):
         table = ds.drol("gaussian ~ x1", DATA, "g", learner="ridge").tidy(by_source=True)
     assert table["std_error"].isna().all()

@@ -60,7 +60,7 @@ def test_one_source_follows_the_formula(kind):
     }[kind]
     fit = ds.drol_fit([x], [y], learner="lasso_post", ratio="none")
     own = fit.source_fits[0]
-    (source,) = fit._intervals._debiased
+    (source,) = fit._intervals._coefficients.sources
 
     def is_controlled(standardised):
         rows = standardised[None]
@@ -224,8 +224,18 @@ def value_doubts(source_covariance, target_covariance, n=100):
 )
 def test_the_values_interval_warns_of_a_wider_target(source, target, n):
     (message,) = value_doubts(source, target, n)
-    assert "may be too short: the target varies up to" in message
+    assert "may be too short. Source 0 overlaps the target poorly: along some" in message
     assert not value_doubts(source, source, n)
+
+
+def test_very_many_columns_with_no_shift_raise_no_doubt():
+    """Some of 2000 columns always look imbalanced."""
+    for seed in range(3):
+        data = ds.datasets.sparse_linear(2, 2000, shift=0).sample(150, 300, seed=seed)
+        fit = ds.drol_fit(data.xs, data.ys, data.x_target, learner="lasso")
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            fit.confint("value"), fit.assess(), fit.effects(["x0", "x9"], marginal=True)
 
 
 def test_a_term_that_is_named_twice_is_tested_once():

@@ -5,18 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
+from drol_stats._crossfit.sparsity import look_dense
 from drol_stats._errors import listing
 from drol_stats._inference.remainder import may_miss_dense_signal
 from drol_stats._results.checks.finding import LARGE_MOVE, Finding
 
-_DENSE_SCORE = 3.5
-
 
 def check(estimate: Estimate) -> Iterator[Finding]:
     fits = estimate.nuisance.fits
-    scores = np.array([fit.dense_score for fit in fits])
-    together = np.nansum(scores) > _DENSE_SCORE * np.sqrt(np.isfinite(scores).sum())
-    high = scores > (0 if together else _DENSE_SCORE + 1)
+    high = look_dense(np.array([fit.dense_score for fit in fits]))
     names = [
         f.name for f, h in zip(fits, high, strict=True) if h and f.missed_share > LARGE_MOVE**2
     ]

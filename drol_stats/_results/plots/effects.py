@@ -9,7 +9,6 @@ from drol_stats._inputs import options
 from drol_stats._results.checks.outcome import is_binary
 from drol_stats._results.effects import effects
 from drol_stats._results.intervals import Intervals
-from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots.style import legend_outside, name_rows, shade_rows, source_styles
 
 MOST_TERMS = 20
@@ -19,7 +18,6 @@ _MOST_WITH_INTERVALS = 6  # sources
 
 def draw(
     intervals: Intervals,
-    out_of_sample: OutOfSample,
     ax: Any,
     terms: Any = None,
     marginal: bool = False,
@@ -27,11 +25,9 @@ def draw(
     standardize: bool = True,
 ) -> None:
     """Of many terms, draw those with the least p-values."""
-    mixture, by_source = effects(
-        intervals, out_of_sample, terms, marginal, level, of_mixture=True, of_sources=True
+    mixture, by_source = (
+        effects(intervals, terms, marginal, level, each) for each in (False, True)
     )
-    assert mixture is not None
-    assert by_source is not None
     names, count = intervals.estimate.nuisance.names, len(mixture)
     shown = np.arange(count)
     if count > MOST_TERMS:

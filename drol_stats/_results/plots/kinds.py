@@ -52,7 +52,7 @@ def plot_fit(
         "geometry": lambda: partial(geometry.draw, estimate),
         "rewards": lambda: partial(rewards.draw, out_of_sample),
         "balance": lambda: partial(balance.draw, out_of_sample.balance()),
-        "effects": lambda: partial(effects.draw, intervals, out_of_sample),
+        "effects": lambda: partial(effects.draw, intervals),
         "calibration": lambda: partial(calibration.draw, estimate, origin),
     }
     draw = kinds[options.choice(kind, "kind", tuple(kinds))]()

@@ -1,0 +1,109 @@
+"""Linear functionals of the robust model's coefficients: slopes, contrasts and predictions."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._crossfit.source_fit import SourceFit, learner_properties
+from drol_stats._inference.clusters import Clusters
+from drol_stats._inference.draws import Draws
+from drol_stats._inference.estimates import Estimates
+from drol_stats._inference.intervals import Inference
+from drol_stats._inference.least_squares import LeastSquares
+from drol_stats._inference.mixture import mixture
+from drol_stats._inference.ridge_directions import RidgeDirections
+from drol_stats._inputs.lacking import without_lacking
+from drol_stats._inputs.sources import Source
+from drol_stats._learners import plugins
+from drol_stats._learners.unpenalised import unpenalised
+from drol_stats._parallel import Runner
+from drol_stats._sampling import Sampling
+from drol_stats._solver.problem import Problem
+from drol_stats._types import Array
+
+Loadings: TypeAlias = Array | sparse.csr_array
+"""A row for each functional, with the intercept's column first."""
+Debiased: TypeAlias = LeastSquares | RidgeDirections
+
+_ROWS_FOR_LEAST_SQUARES = (
+    3  # per column; its intervals are then at most 1.22 times the ideal length
+)
+_BLOCK_CELLS = 2**21
+
+
+def debiased(position: int, source: Source, fit: SourceFit, pooled_scales: Array) -> Debiased:
+    """Return the source's estimator of linear functionals, which is free of shrinkage."""
+    is_least_squares = learner_properties(fit).is_unpenalised and not fit.borrowed
+    source = without_lacking(source, getattr(fit.model, "coef", None))
+    problem = Problem.regression([source.x.rows], source.y, offset=source.x.offset)
+    with plugins.blame(f"No interval for source {source.name!r}"):
+        if is_least_squares or fit.n_rows >= _ROWS_FOR_LEAST_SQUARES * fit.n_columns:
+            return LeastSquares.of(position, source, unpenalised(problem))
+        return RidgeDirections.of(position, source, problem, fit, pooled_scales)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    sources: Sequence[Debiased]
+    nuisance: NuisanceEstimates
+    weights: Array
+    target_means: Array | None
+    """The means of the columns on the target."""
+
+    def inferences(self, loadings: Any, draws: Draws | None, runner: Runner) -> Iterator[Inference]:
+        """Yield the intervals for some `Loadings` in batches, to save memory.
+
+        There are no `draws` if the uncertainty set fixes the weights.
+        """
+        weights = self.weights if draws is None else draws.weights[0]
+        rows = max(loadings.shape[1], *(source.sampling.n_rows for source in self.sources))
+        rows = max(rows, 0 if draws is None else len(draws.weights))
+        step = max(_BLOCK_CELLS // (rows * len(self.sources)), 16)
+        is_moved = self.nuisance.common_mean is not None and abs(loadings[:, [0]]).sum() > 0
+        for start in runner.showing(range(0, max(loadings.shape[0], 1), step), "Intervals"):
+            batch = loadings[start : start + step]
+            batch = batch.toarray() if sparse.issparse(batch) else batch
+            if is_moved:
+                yield self._of_moved_models(batch, weights, draws)
+            else:
+                parts = (source.estimates(batch) for source in self.sources)
+                yield mixture(parts, weights, self._clusters, draws)
+
+    def _of_moved_models(self, loadings: Array, weights: Array, draws: Draws | None) -> Inference:
+        mean, offset = self.nuisance.common_mean, self.nuisance.offset
+        assert mean is not None
+        weights = np.append(weights, self.nuisance.row_shares * (not mean.is_known))
+        found = mixture(self._about_the_mean(loadings), weights, self._clusters, draws)
+        known = mean.value - (0 if offset is None else self.nuisance.target.mean(offset))
+        return replace(found, centres=found.centres + mean.is_known * known * loadings[:, 0])
+
+    def _about_the_mean(self, loadings: Array) -> Iterator[Estimates]:
+        """Under `demean`, a prediction at x is Σ q_l (f_l(x) − f_l(x̄)) + Σ q̄_l f_l(x̄).
+
+        The target's mean row x̄ is estimated too. These are the 2L parts of those sums.
+        """
+        assert self.target_means is not None
+        at_mean = loadings[:, :1] * np.append(1, self.target_means)
+        for sign, own in ((-1, loadings - at_mean), (1, at_mean)):
+            for source, of_mean in zip(self.sources, self._of_target_means.T, strict=True):
+                common = np.outer(self._clusters.placed(-1, of_mean), sign * loadings[:, 0])
+                yield replace(source.estimates(own), common=common)
+
+    @cached_property
+    def _of_target_means(self) -> Array:
+        """The influence of the target's groups of clusters on each model's mean."""
+        target, models = self.nuisance.target, self.nuisance.on_target
+        if self.nuisance.offset is not None:
+            models = models - self.nuisance.offset[:, None]
+        by_cluster = target.influence(models)
+        return np.column_stack([np.bincount(target.groups, own) for own in by_cluster.T])
+
+    @cached_property
+    def _clusters(self) -> Clusters:
+        groups = Sampling(int(self.nuisance.target.groups.max()) + 1)
+        return Clusters.of([source.sampling for source in self.sources], groups, is_pooled=False)
