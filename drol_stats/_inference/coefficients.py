@@ -30,9 +30,7 @@ Loadings: TypeAlias = Array | sparse.csr_array
 """A row for each functional, with the intercept's column first."""
 Debiased: TypeAlias = LeastSquares | RidgeDirections
 
-_ROWS_FOR_LEAST_SQUARES = (
-    3  # per column; its intervals are then at most 1.22 times the ideal length
-)
+_ROWS_FOR_LEAST_SQUARES = 3  # per column, where its intervals are 1.22 times the ideal length
 _BLOCK_CELLS = 2**21
 
 

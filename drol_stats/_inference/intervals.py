@@ -20,7 +20,7 @@ COLUMNS = ["centre", "std_error", "lower", "upper", "p_value"]
 class Inference:
     """The intervals and tests of m estimates.
 
-    Each interval is the union of centre ± t · error over the rows of `centres` and `errors`. There
+    Each interval is the union of centre ± t · error over the rows of the first three arrays. There
     is one row unless the weights are estimated. An error is NaN where there is no interval.
     """
 
@@ -44,7 +44,8 @@ class Inference:
         clusters = np.count_nonzero(influence, axis=0)
         freedom = np.minimum(freedom, np.where(clusters, clusters - 1, np.inf))
         errors = np.where(np.isfinite(estimates) & (freedom > 0), np.sqrt(variances), np.nan)
-        return cls(np.atleast_2d(estimates), np.atleast_2d(errors), freedom, influence, n_random)
+        centres, errors, freedom = np.broadcast_arrays(*np.atleast_2d(estimates, errors, freedom))
+        return cls(centres, errors, freedom, influence, n_random)
 
     def ends(self, level: float) -> Array:
         """Return the two-sided intervals, of shape (m, 2)."""
@@ -63,20 +64,27 @@ class Inference:
         """The least α at which the interval of level 1 − α excludes zero."""
         with np.errstate(divide="ignore", invalid="ignore"):
             t = np.where(self.centres == 0, 0 * self.errors, self.centres / self.errors)
-        sizes = np.maximum(self._least(t), self._least(-t))[: self.n_random // 2 + 1].clip(0)
-        left_out = np.arange(len(sizes))[:, None] / max(self.n_random, 1)
-        return np.maximum(2 * stdtr(self.degrees_of_freedom, -sizes), left_out).min(axis=0)
+        tails = 2 * stdtr(self.degrees_of_freedom, -np.abs(t))
+        # A row whose centre has the other sign keeps zero in the union at every level.
+        sides = [-self._least(-np.where(sign * t < 0, 1, tails)) for sign in (1, -1)]
+        largest = np.minimum(*sides)[: self.n_random // 2 + 1]
+        left_out = np.arange(len(largest))[:, None] / max(self.n_random, 1)
+        return np.maximum(largest, left_out).min(axis=0)
 
     def table(self, level: float) -> Array:
         """Return the `COLUMNS`. The centre and the standard error are those of the whole union."""
         lower, upper = self.ends(level).T
-        errors = (upper - lower) / 2 / self._quantile((1 + level) / 2)
+        errors = (upper - lower) / 2 / stdtrit(self.degrees_of_freedom[0], (1 + level) / 2)
         return np.column_stack([(lower + upper) / 2, errors, lower, upper, self.p_values])
 
     def holding(self, estimates: Array) -> "Inference":
         """Extend the intervals, if need be, to hold these estimates."""
-        centres = np.vstack([self.centres, estimates])
-        return replace(self, centres=centres, errors=np.vstack([self.errors, 0 * self.errors[0]]))
+        return replace(
+            self,
+            centres=np.vstack([self.centres, estimates]),
+            errors=np.vstack([self.errors, 0 * self.errors[0]]),
+            degrees_of_freedom=np.vstack([self.degrees_of_freedom, self.degrees_of_freedom[0]]),
+        )
 
     def _least(self, values: Array) -> Array:
         """Row k of the result is the least of the values, once k random draws are left out."""

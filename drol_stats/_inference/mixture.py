@@ -85,7 +85,7 @@ def _total_influence(
 def _satterthwaite(
     parts: Sequence[Estimates], q: Array, clusters: Clusters, common: Array | None, excess: Array
 ) -> Array:
-    """Return (Σ v_l)² / Σ (v_l² / ν_l) for the parts' variances v_l, at its least over the rows q.
+    """Return (Σ v_l)² / Σ (v_l² / ν_l) for the parts' variances v_l, under each row q of weights.
 
     Within a block of dependent parts, the bound (Σ v_l)(Σ v_l / ν_l) replaces Σ v_l² / ν_l. The
     `excess` rests on all the residuals, and counts as known.
@@ -99,4 +99,4 @@ def _satterthwaite(
     for is_member in blocks == np.unique(blocks)[:, None]:
         squares = q[:, is_member] ** 2
         spread += (squares @ own[is_member] / total) * (squares @ per_freedom[is_member] / total)
-    return 1 / spread.max(axis=0).clip(1e-12)
+    return 1 / spread.clip(1e-12)

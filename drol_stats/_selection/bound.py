@@ -78,4 +78,4 @@ def _differences(scores: Scores, candidate: int, pooling: int, against: Array) -
     errors = np.sqrt(np.take_along_axis(variance, against, axis=1).clip(0))
     clusters = scores.effective_clusters
     freedom = np.maximum(np.minimum(clusters[:, None], clusters[against]) - 1, 1)
-    return Inference(size[None], errors[None], freedom, own.T)
+    return Inference(size[None], errors[None], freedom[None], own.T)

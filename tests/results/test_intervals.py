@@ -333,4 +333,4 @@ def test_uneven_weights_cost_degrees_of_freedom():
     x, y, w = rng.normal(size=(200, 1)), rng.normal(size=200), np.append([20.0, 20], np.ones(198))
     found = ds.drol_fit([x], [y], sample_weight=[w], ratio="none")
     (at_mean,) = found._intervals.in_batches(np.array([[1, np.average(x[:, 0], weights=w)]]))
-    assert at_mean.degrees_of_freedom[0] == pytest.approx((w @ w) ** 2 / np.sum(w**4), rel=0.1)
+    assert at_mean.degrees_of_freedom.item() == pytest.approx((w @ w) ** 2 / np.sum(w**4), rel=0.1)

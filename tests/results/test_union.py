@@ -5,9 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import drol_stats as ds
 from drol_stats._inference.gamma_errors import GammaErrors
+from drol_stats._inference.intervals import Inference
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 
@@ -84,6 +86,27 @@ def test_one_of_twenty_tied_sources_is_covered_when_it_decides():
         is_reached = fit.confint("weights")["upper"].iloc[0] > 1 - 1e-6
         covers.append([*(row.lower <= 0.25 <= row.upper for row in rows), is_reached])
     assert np.mean(covers, axis=0).min() > 0.8
+
+
+def test_a_few_sources_that_decide_together_are_covered():
+    """The box makes the robust model the mean of the first three of twelve sources."""
+    slopes, covers = np.tile([6.0, 0.0], (12, 1)), []
+    slopes[:3] = 6 - 0.35**2 / 5, 0.35
+    design = ds.datasets.LinearDesign.from_coef(slopes.T)
+    for seed in range(12):
+        data = design.sample(400, 1000, seed=seed)
+        options = {"prior": ds.Box(upper=1 / 3), "ratio": "none", "folds": 2}
+        lower, upper = ds.drol_fit(data.xs, data.ys, data.x_target, **options).confint().loc["x1"]
+        covers.append(lower <= 0.35 <= upper)
+    assert np.mean(covers) > 0.7
+
+
+def test_each_draw_has_its_own_degrees_of_freedom():
+    centres, errors, freedom = np.array([[1.0, 1.1], [0.3, 0.05], [200, 2]])[..., None]
+    union = Inference(centres, errors, freedom, np.ones((1, 1)))
+    lower, upper = stats.t.interval(0.95, freedom, centres, errors)
+    assert_allclose(union.ends(0.95), [[lower.min(), upper.max()]])
+    assert union.p_values == pytest.approx(2 * stats.t.sf(centres / errors, freedom).max())
 
 
 def test_a_weight_that_is_the_least_that_the_set_allows_is_covered():
