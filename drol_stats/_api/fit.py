@@ -352,11 +352,14 @@ class DrolFit:
 
         The weights $q^m$ are solved for many plausible draws of Γ. For the weights and the value,
         an interval is the draws' trimmed range, and holds the estimate. For coefficients it is
-        $\sum_l \hat q_l \hat\theta_l \pm t \cdot \mathrm{se}$, with $\hat\theta_l$ from least
-        squares or, with under 3 rows per column, from debiasing each combination as a whole. The
-        standard error comes from drawing Γ and the $\hat\theta_l$ together. The
-        fit's `seed` sets the draws. Intervals are for the population's robust model. A plug-in fit
-        first fits the fold models and ratios that it skipped.
+
+        $$\bigcup_m \left\{\tilde q^{m\top} \hat\theta \pm t \cdot \mathrm{se}^m\right\},$$
+
+        where $\tilde q^m$ is $q^m$ after a Newton step towards the estimated weights, along the
+        directions that Γ identifies. Each source's $\hat\theta_l$ is from least squares or, with
+        under 3 rows per column, from debiasing each combination as a whole. The fit's `seed` sets
+        the draws. Intervals are for the population's robust model. A plug-in fit first fits the
+        fold models and ratios that it skipped.
 
         Parameters
         ----------
@@ -389,16 +392,16 @@ class DrolFit:
     def tidy(self, level: float = 0.95, *, by_source: bool = False) -> pd.DataFrame:
         r"""Return a row per term, with its estimate, interval, p-value and q-value.
 
-        `estimate` is the model's own coefficient, which a penalty shrinks. `debiased` is the
-        estimate $\hat\theta$ without that shrinkage. It is the centre of the interval
-        $\hat\theta \pm t \cdot \mathrm{se}$, whose ends are those of `confint`. `p_value` is
-        below 1 − `level` just when the interval excludes zero. `q_value` is Benjamini and
-        Hochberg's adjustment of the slopes' p-values, which aims at a false discovery rate. A
-        fit without intervals gets NaN, and a warning with the reason.
+        `estimate` is the model's own coefficient, which a penalty shrinks. `debiased` is free of
+        that shrinkage. It is the midpoint of the interval of `confint`, whose ends are
+        `debiased` ± t · `std_error`. `p_value` is the least α at which the interval of level
+        1 − α excludes zero. `q_value` is Benjamini and Hochberg's adjustment of the slopes'
+        p-values, which aims at a false discovery rate. A fit without intervals gets NaN, and a
+        warning with the reason.
 
         With `by_source`, the table has each source's own coefficients, on the scale of the link. So
         their exponentials are odds ratios or rate ratios. Where a source's fit is unpenalised, they
-        have the standard errors of R's `sandwich`, or of `vcovCL` with clusters, and normal tests.
+        have the standard errors HC2, or CR2 with clusters, and Student's tests.
 
         Examples
         --------
@@ -528,8 +531,9 @@ class DrolFit:
     def test(self, terms: Any) -> pd.Series:
         r"""Test that a group of the robust model's coefficients are all zero.
 
-        The statistic is $\max_j |\hat\theta_j| / \mathrm{se}_j$. It is compared with draws that
-        have the correlations of `vcov`, so the group may have more terms than there are rows.
+        The statistic is $\max_j |\hat\theta_j| / \mathrm{se}_j$. The least of the terms' p-values
+        is compared with draws that have the correlations of `vcov`, so the group may have more
+        terms than there are rows.
 
         Parameters
         ----------

@@ -215,12 +215,25 @@ def _against(
     )
 
 
-def marginal_effects() -> Iterator[Measurement]:
+def effects(sources: Path | None = None) -> Iterator[Measurement]:
     data = ds.datasets.sparse_linear(3, 20_000, 5).sample(100, 200)
     fresh = [drol(data) for _ in range(3)]  # a fit keeps its draws
     ((seconds, _),) = timed(lambda: fresh.pop().effects(marginal=True))
     work = "`effects(marginal=True)`, L = 3, n = 100, N = 200, p = 20,000"
     yield Measurement(work, duration(seconds), "under 10 s", seconds < 10)
+    if sources is None:
+        yield Measurement("`effects()` on stroke", "skipped: it needs --sources PATH")
+        return
+    cv = ds.cv_drol("y ~ .", pd.read_csv(sources / "stroke.csv.gz"), "source")
+    first, second = (cv.advised.update(prior=cv.path.prior[0.2]) for _ in range(2))
+    ((seconds, _),) = timed(first.effects, repeats=1)
+    peak = peak_bytes(second.effects) / 1e6
+    yield Measurement(
+        "`effects()` on stroke's 152 hospitals, for the advised plug-in at radius 0.2",
+        f"{duration(seconds)} and {peak:.0f} MB",
+        "under 20 s and 500 MB",
+        seconds < 20 and peak < 500,
+    )
 
 
 def gene_list(sources: Path | None = None) -> Iterator[Measurement]:
@@ -243,4 +256,4 @@ def gene_list(sources: Path | None = None) -> Iterator[Measurement]:
     fresh = [ds.drol("y ~ .", genes, "source") for _ in range(3)]  # a fit keeps its debiasing
     ((seconds, table),) = timed(lambda: fresh.pop().tidy())
     work = f"`tidy()` for the {len(table) - 1:,} genes of ovarian"
-    yield Measurement(work, duration(seconds), "under 3 s", seconds < 3)
+    yield Measurement(work, duration(seconds), "under 2 s", seconds < 2)

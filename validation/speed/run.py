@@ -29,7 +29,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "weights": weights.closed_forms,
     "intervals": fits.intervals,
     "tidy": fits.gene_list,
-    "effects": fits.marginal_effects,
+    "effects": fits.effects,
     "assess": fits.assess,
     "release": release.against_the_release,
     "search": release.search,
@@ -40,7 +40,7 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "workers": scale.workers,
 }
 COLUMNS = ["benchmark", "work", "measured", "one read", "goal", "met"]
-_READ_SOURCES = ("ridge", "cv-glmnet", "tidy", "search")
+_READ_SOURCES = ("ridge", "cv-glmnet", "tidy", "effects", "search")
 
 
 def run_benchmarks(names: Sequence[str], sources: Path | None = None) -> pd.DataFrame:
