@@ -12,6 +12,7 @@ from drol_stats._weights.program import minimise
 from drol_stats._weights.region import Region
 
 _BINDING = 1e-7  # the solver's tolerance
+_NEAR = 0.05  # of an interval's length
 
 
 class Face(NamedTuple):
@@ -76,11 +77,17 @@ def _normals(region: Region, weights: Array) -> Array:
 
 
 def within_reach(region: Region, ends: Array, points: Array) -> Array:
-    """Cut each weight's interval to the values that the region allows. `points` lie in it."""
+    """Cut each weight's interval to the values that the region allows. `points` lie in it.
+
+    On a ball, a weight takes its extreme value only if all the other sources tie exactly, as they
+    do in no draw. So an end that comes near that extreme is moved to it.
+    """
     ends, size = ends.clip(0, 1), region.size
-    is_beyond = np.c_[ends[:, 0] < points.min(axis=0), ends[:, 1] > points.max(axis=0)]
+    reach = ends + _NEAR * bool(region.balls) * np.diff(ends) * [-1, 1]
+    is_beyond = np.c_[reach[:, 0] < points.min(axis=0), reach[:, 1] > points.max(axis=0)]
     for k, side in () if region.is_simplex else np.argwhere(is_beyond):
         sign = 1 - 2 * side
         extreme = minimise(np.zeros((size, size)), sign * np.eye(size)[k], region).point[k]
-        ends[k, side] = sign * max(sign * ends[k, side], sign * extreme)
+        if sign * reach[k, side] < sign * extreme:
+            ends[k, side] = extreme
     return ends

@@ -117,6 +117,18 @@ def test_a_weight_that_is_the_least_that_the_set_allows_is_covered():
         assert ends["lower"].iloc[0] == pytest.approx(1 / 3, abs=1e-7)
 
 
+def test_a_weight_that_is_the_most_that_a_ball_allows_is_covered():
+    slopes = np.tile([3.0, 0], (20, 1))
+    slopes[0] = 2.92, 0.4
+    design, ball = ds.datasets.LinearDesign.from_coef(slopes.T), ds.Ball([0.05] * 20, 0.4)
+    most = 0.05 + 0.4 * np.sqrt(19 / 20)
+    assert design.truth(prior=ball).weights[0] == pytest.approx(most)
+    for seed in (2, 3):
+        data = design.sample(400, 1000, seed=seed)
+        fit = ds.drol_fit(data.xs, data.ys, data.x_target, prior=ball)
+        assert fit.confint("weights")["upper"].iloc[0] == pytest.approx(most, abs=1e-7)
+
+
 def test_a_wider_target_warns_wherever_the_weights_are_estimated():
     data = ds.datasets.LinearDesign.from_coef(SLOPES).sample(400, 1000)
     fit = ds.drol_fit(data.xs, data.ys, 1.5 * data.x_target)

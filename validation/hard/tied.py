@@ -9,7 +9,7 @@ Most have linear means, standard normal columns and noise, and 400 rows in each 
 - camps: groups of identical sources, so that only the groups' weights are identified;
 - at a bound: a constraint holds with equality, and with a multiplier of zero.
 
-Every third design is set aside. Tune no constant on those.
+Every third design is set aside, but for one that has set a constant. Tune none on the others.
 """
 
 from collections.abc import Callable
@@ -143,9 +143,11 @@ _MAKERS: dict[str, Callable[[], Tied]] = {
     "one of 8 apart, and precise": partial(_one_apart, 8, 0.3, noise=[0.1] + [1] * 7),
     "25 identical, small": lambda: _camps([25], [[1, 0, 0]])._replace(n=80),
     "one of 15 apart, and precise": partial(_one_apart, 15, 0.4, noise=[0.2] + [1] * 14),
+    "one of 12 apart, ball": partial(_one_apart, 12, 0.3, prior=ds.Ball([1 / 12] * 12, 0.25)),
+    "one of 30 apart, ball": partial(_one_apart, 30, 0.4, prior=ds.Ball([1 / 30] * 30, 0.3)),
 }
 NAMES = list(_MAKERS)
-SET_ASIDE = NAMES[2::3]
+SET_ASIDE = [name for name in NAMES[2::3] if name != "one of 20 apart, ball"]
 
 
 @cache
