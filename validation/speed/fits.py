@@ -225,7 +225,8 @@ def effects(sources: Path | None = None) -> Iterator[Measurement]:
         yield Measurement("`effects()` on stroke", "skipped: it needs --sources PATH")
         return
     cv = ds.cv_drol("y ~ .", pd.read_csv(sources / "stroke.csv.gz"), "source")
-    first, second = (cv.advised.update(prior=cv.path.prior[0.2]) for _ in range(2))
+    path: Any = cv.path
+    first, second = (cv.advised.update(prior=path.prior[0.2]) for _ in range(2))
     ((seconds, _),) = timed(first.effects, repeats=1)
     peak = peak_bytes(second.effects) / 1e6
     yield Measurement(
