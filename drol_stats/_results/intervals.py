@@ -129,6 +129,8 @@ class Intervals:
         level, together = options.level(level), len(index) if joint else 1
         draws = self.draws(draws_needed(level, together), level, together)
         ends = draws.range(draws.weights, self.estimate.optimum.weights, (1 - level) / together)
+        if self.estimate.settings.loss == "regret" and draws.region.is_simplex and len(index) > 1:
+            ends = ends.clip(max=1 / 2)  # no point weighs more in an enclosing ball's centre
         return pd.DataFrame(within_reach(draws.region, ends, draws.weights), index, ENDS)
 
     def value(self, level: float) -> pd.DataFrame:

@@ -4,6 +4,7 @@ The fresh fit has each argument as it was when it was last passed.
 """
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -145,7 +146,8 @@ def test_a_column_that_was_shuffled_among_moved_rows_is_refused(data, ignore_ind
     labelled = data.frames()[0].assign(w=lambda frame: 1 + frame["x2"] ** 2)
     expected = ds.drol("y ~ x0", labelled, "source", sample_weight="w")
     fit = ds.drol("y ~ x0", labelled, "source")
-    labelled.sort_values("x3", ignore_index=ignore_index, inplace=True)
+    with warnings.catch_warnings(action="ignore"):  # pandas deprecates it, but users still do it
+        labelled.sort_values("x3", ignore_index=ignore_index, inplace=True)
     assert_allclose(fit.update(sample_weight="w").coef, expected.coef)
     labelled["w"] = np.roll(labelled["w"], 1)
     with pytest.raises(ds.DrolError, match="rows of `data` have changed"):

@@ -141,7 +141,7 @@ _MAKERS: dict[str, Callable[[], Tied]] = {
     "3 of 12 apart, ball": partial(_several_apart, 12, 3, 0.5, prior=ds.Ball([1 / 12] * 12, 0.5)),
     "2 of 16 apart": partial(_several_apart, 16, 2, 0.5, 1.5),
     "one of 8 apart, and precise": partial(_one_apart, 8, 0.3, noise=[0.1] + [1] * 7),
-    "25 identical, small": lambda: _camps([25], [[1, 0, 0]])._replace(n=80),
+    "25 identical, small": lambda: Tied(_camps([25], [[1, 0, 0]]).design, {}, n=80),
     "one of 15 apart, and precise": partial(_one_apart, 15, 0.4, noise=[0.2] + [1] * 14),
     "one of 12 apart, ball": partial(_one_apart, 12, 0.3, prior=ds.Ball([1 / 12] * 12, 0.25)),
     "one of 30 apart, ball": partial(_one_apart, 30, 0.4, prior=ds.Ball([1 / 30] * 30, 0.3)),
