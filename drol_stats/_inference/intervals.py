@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import Chebyshev
 from scipy.special import stdtr, stdtrit
 
 from drol_stats._types import Array
 
 COLUMNS = ["centre", "std_error", "lower", "upper", "p_value"]
+_MANY = 1000  # quantiles, beyond which they are interpolated
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,14 @@ class Inference:
         return np.minimum(np.sort(values[random], axis=0), others) if self.n_random else others
 
     def _quantile(self, probability: float | Array) -> Array:
-        return stdtrit(self.degrees_of_freedom, probability)
+        """Student's quantile is slow to compute, and its logarithm is smooth in 1 / ν."""
+        freedom = self.degrees_of_freedom
+        if freedom.size < _MANY or np.ndim(probability) or not 0.75 <= probability <= 0.999:
+            return stdtrit(freedom, probability)
+        curve = Chebyshev.interpolate(lambda x: np.log(stdtrit(1 / x, probability)), 30, [0, 1])
+        found = np.exp(curve(1 / freedom.clip(1)))
+        found[freedom < 1] = stdtrit(freedom[freedom < 1], probability)
+        return found
 
 
 def freedom_by_kurtosis(influence: Array) -> Array:

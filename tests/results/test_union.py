@@ -151,3 +151,10 @@ def test_the_memory_of_effects_is_linear_in_the_sources(is_fixed):
 
     peak(2)  # the first call imports some modules
     assert peak(24) / peak(6) < 6
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.998])
+def test_many_quantiles_are_students(level):
+    freedom = np.append(np.geomspace(0.5, 1e9, 2000), [np.inf, np.nan])[None]
+    found = Inference(0 * np.ones_like(freedom), np.ones_like(freedom), freedom, np.empty(0))
+    assert_allclose(found.ends(level)[:, 1], stats.t.isf((1 - level) / 2, freedom[0]), rtol=1e-9)
