@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_fit import SourceFit, effective_rows, is_wide, learner_properties
+from drol_stats._crossfit.source_fit import SourceFit, is_wide, learner_properties
 from drol_stats._crossfit.sparsity import look_dense
 from drol_stats._types import Array
 
@@ -59,9 +59,10 @@ def may_miss_dense_signal(fit: SourceFit) -> bool:
 def _missed_share(fit: SourceFit) -> float:
     """Estimate the share of the out-of-fold squared error that is signal which every fold missed.
 
-    It is measured for the scaled Lasso. With few rows, that has a standard error of √(2p) / n.
+    It is measured for the scaled Lasso. With few rows, that has a standard error of √(2p) / n,
+    where n counts the clusters.
     """
     if may_miss_dense_signal(fit):
         return 1.0
-    undetectable = is_wide(fit) * np.sqrt(2 * fit.n_columns) / effective_rows(fit)
+    undetectable = is_wide(fit) * np.sqrt(2 * fit.n_columns) / fit.effective_clusters
     return float(np.fmax(fit.missed_share, undetectable))

@@ -263,3 +263,14 @@ def test_a_column_that_sums_many_causes_is_named():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         equicorrelated.tidy()
+
+
+def test_the_value_allows_for_a_signal_that_few_clusters_hide():
+    """The Lasso misses 30 small slopes, and 40 clusters are too few to show that it has."""
+    slopes = np.repeat([0.27, 0], [30, 170])
+    for seed in range(3):
+        rng, cluster = np.random.default_rng(seed), np.arange(200) // 5
+        draws = (rng.normal(size=(200, 201)) + rng.normal(size=(40, 201))[cluster]) / np.sqrt(2)
+        x, y = draws[:, 1:], draws[:, 1:] @ slopes + 2 * draws[:, 0]
+        fit = ds.drol_fit([x], [y], learner="lasso", ratio="none", cluster=[cluster])
+        assert fit.confint("value")["upper"].item() > slopes @ slopes
