@@ -1,4 +1,4 @@
-"""Do 95% intervals cover in 120 designs that were drawn at random, after all constants were set?
+"""Do 95% intervals cover in 120 designs that were drawn at random, and that tuned no constant?
 
 Each design scores all weights, the value, and four slopes, singly and jointly. With eight columns
 it also scores the intercept and the prediction at a row of ones. An interval that is refused or
