@@ -29,6 +29,8 @@ class Family:
     link: Callable[[Any], Any]
     variance: Callable[[Array], Array]
     """The variance function V(μ), which is also dμ / dη."""
+    variance_slope: Callable[[Array], Array]
+    """Its derivative V'(μ)."""
     deviance: Callable[[Array, Array], Array]
     """The unit deviance: twice the loss of y at η, minus its minimum over η."""
     draw: Callable[[np.random.Generator, Array], Array] | None = None
@@ -182,6 +184,7 @@ GAUSSIAN = Family(
     mean=_identity,
     link=_identity,
     variance=np.ones_like,
+    variance_slope=np.zeros_like,
     deviance=lambda y, eta: (y - eta) ** 2,
     is_linear=True,
     glmnet_class="GaussNet",
@@ -191,6 +194,7 @@ BINOMIAL = Family(
     mean=_expit,
     link=special.logit,
     variance=lambda mean: mean * (1 - mean),
+    variance_slope=lambda mean: 1 - 2 * mean,
     deviance=_binomial_deviance,
     draw=lambda rng, means: rng.random(len(means)) < means,
     lower=0.0,
@@ -209,6 +213,7 @@ POISSON = Family(
     mean=_exp,
     link=np.log,
     variance=_identity,
+    variance_slope=np.ones_like,
     deviance=_poisson_deviance,
     draw=lambda rng, means: rng.poisson(means),
     lower=0.0,

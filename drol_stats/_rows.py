@@ -167,7 +167,7 @@ class Rows:
 
     def times(self, coef: Array) -> Array:
         """Return X·coef for a vector or matrix `coef`, reading only the columns that it uses."""
-        used = np.flatnonzero(coef.reshape(self.width, -1).any(axis=1))
+        used = np.flatnonzero(coef.any(axis=tuple(range(1, coef.ndim))))
         if sparse.issparse(self.matrix):
             few = 2 * len(used) < self.width
             return self.of(self.matrix[:, used] @ coef[used] if few else self.matrix @ coef)
@@ -217,7 +217,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
 
 
 def _blocks(count: int, width: int, cells: int = _BLOCK_CELLS) -> Iterator[slice]:
-    step = max(16, cells // width)
+    step = max(16, cells // max(width, 1))
     return (slice(start, start + step) for start in range(0, count, step))
 
 

@@ -32,7 +32,7 @@ from drol_stats._results.intervals import Intervals
 from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots.kinds import plot_fit
 from drol_stats._results.render import Summary
-from drol_stats._results.source_tables import tidy_by_source
+from drol_stats._results.source_tables import SourceTables
 from drol_stats._results.summary import brief, summarise
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 
@@ -83,6 +83,7 @@ class DrolFit:
     _capabilities: Capabilities
     _intervals: Intervals
     _out_of_sample: OutOfSample
+    _source_tables: SourceTables
     _kept: KeptRows
 
     def __init__(
@@ -99,6 +100,7 @@ class DrolFit:
         fit_again = partial(updating.corrected_again, estimate, kept)
         capabilities = Capabilities(estimate, kept, origin.reader.terms, fit_again)
         out_of_sample = OutOfSample(capabilities, origin)
+        intervals = Intervals(capabilities, out_of_sample, origin.reader.term_index())
         vars(self).update(
             loss=settings.loss,
             prior=settings.prior or Simplex(),
@@ -109,7 +111,8 @@ class DrolFit:
             _origin=origin,
             _kept=kept,
             _capabilities=capabilities,
-            _intervals=Intervals(capabilities, out_of_sample, origin.reader.term_index()),
+            _intervals=intervals,
+            _source_tables=SourceTables(intervals, partial(updating.unmoved, estimate, kept)),
             _out_of_sample=out_of_sample,
         )
         for message in trouble:
@@ -400,8 +403,9 @@ class DrolFit:
         warning with the reason.
 
         With `by_source`, the table has each source's own coefficients, on the scale of the link. So
-        their exponentials are odds ratios or rate ratios. Where a source's fit is unpenalised, they
-        have the standard errors HC2, or CR2 with clusters, and Student's tests.
+        their exponentials are odds ratios or rate ratios. A source with enough rows is refitted
+        without a penalty, and has the standard errors HC2, or CR2 with clusters. Any other is
+        debiased. To compare the sources, see `meta`.
 
         Examples
         --------
@@ -411,7 +415,7 @@ class DrolFit:
         ['estimate', 'std_error', 'lower', 'upper', 'p_value', 'debiased', 'q_value']
         """
         if options.flag(by_source, "by_source"):
-            return tidy_by_source(self._capabilities, self._intervals.terms, level)
+            return self._source_tables.tidy(level)
         return broom.tidy(self.coef, self._intervals, level)
 
     def effects(
@@ -462,6 +466,66 @@ class DrolFit:
         """
         by_source = options.flag(by_source, "by_source")
         return effects(self._intervals, terms, marginal, level, by_source)
+
+    def meta(
+        self,
+        terms: Any = None,
+        *,
+        of: Literal["coefficients", "effects", "marginal"] = "coefficients",
+        at_least: int = 2,
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        r"""Return a meta-analysis of the sources' own effects, with a row per term.
+
+        Source $l$ gives $\hat\theta_l$, and $C$ is the covariance of those estimates. With the
+        sources' shares of the rows $\bar q$,
+
+        $$\mathrm{average} = \bar q^\top \hat\theta, \qquad
+        \mathrm{std\_error}^2 = \bar q^\top C \, \bar q.$$
+
+        It does not depend on the fit's loss, uncertainty set or weights. A source that cannot
+        estimate a term is left out of that term.
+
+        Parameters
+        ----------
+        terms : term names, optional
+            The default is all but the intercept. A factor's name stands for all its columns. For
+            coefficients they may also be linear combinations, as in `confint`.
+        of : "coefficients", "effects" or "marginal"
+            Coefficients are on the scale of the link. The other two are each source's joint or
+            marginal `effects` on the target's covariates, and serve any learner.
+        at_least : int
+            In how many sources an effect must have one sign, for `replicated_q`.
+        level : float
+            The level of the intervals and of the `radius`.
+        exponentiate : bool
+            Give odds ratios or rate ratios. `std_error` and `tau` stay on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            It has these columns:
+
+            - `average`, with `std_error`, `lower`, `upper`, `p_value` and `q_value`;
+            - `tau`, the standard deviation of the effect between the sources;
+            - `heterogeneity_p`, Cochran's test that all the sources have one effect;
+            - `new_lower` and `new_upper`, where a new source's effect should lie, given three;
+            - `replicated_q`, the q-value for one sign in `at_least` sources;
+            - `radius`, how far the target's mixture of the sources may lie from $\bar q$ before
+              the effect could lose its sign. It is infinite if every source shows that sign, and
+              NaN if the average does not;
+            - `sources`, the number that were used.
+
+        Examples
+        --------
+        >>> import drol_stats as ds
+        >>> heart = ds.datasets.load_heart()
+        >>> fit = ds.drol("y ~ age + oldpeak", heart, "source", family="binomial")
+        >>> fit.meta(exponentiate=True).loc["oldpeak", ["average", "radius"]].round(1).tolist()
+        [2.6, 0.5]
+        """
+        return self._source_tables.meta(terms, of, at_least, level, exponentiate)
 
     @with_pointers
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
@@ -579,8 +643,8 @@ class DrolFit:
         Parameters
         ----------
         kind : str
-            "weights", "coefficients", "effects", "calibration", "overlap", "balance", "residuals",
-            "path", "geometry" or "rewards".
+            "weights", "coefficients", "effects", "meta", "calibration", "overlap", "balance",
+            "residuals", "path", "geometry" or "rewards".
         ax : Axes, optional
             Where to draw; a new figure by default.
         **settings
@@ -588,10 +652,11 @@ class DrolFit:
             coefficients, `terms`, and `standardize=False` for the columns' own units in place of
             their standard deviations. For the path, the arguments of `radius_path`. For the
             balance, `statistic` ("smd", "variance_ratio" or "ks") and one `source`. For the
-            effects, `terms`, `marginal`, `level` and `standardize`. For the calibration, the
+            effects, `terms`, `marginal`, `level` and `standardize`. For the forest plot, "meta",
+            the same with `of` in place of `marginal`, and `exponentiate`. For the calibration, the
             arguments of `score`, and the number of `bins`.
         """
-        return plot_fit(self._intervals, self._out_of_sample, self._origin, kind, ax, settings)
+        return plot_fit(self._source_tables, self._origin, kind, ax, settings)
 
     @with_pointers
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:

@@ -19,11 +19,12 @@ from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of, s
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Frames
-from drol_stats._errors import DrolTypeError, callers_names, listing, warn
+from drol_stats._errors import DrolTypeError, DrolValueError, callers_names, listing, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.formula.updating import names_in, updated_formula
 from drol_stats._inputs.habits import pointer
 from drol_stats._learners.plugins import is_estimator
+from drol_stats._priors.sets import Ball
 
 _NEED_NO_FRAME = {*Stage.GAMMA.options, *Stage.WEIGHTS.options}
 
@@ -83,6 +84,23 @@ def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> Nuisa
         estimate.settings, correction="onestep", loss="reward", prior=None, **changes
     )
     return run(*kept.same_data(settings.folds), settings, cache_of(estimate)).nuisance
+
+
+def unmoved(estimate: Estimate, kept: KeptRows) -> Estimate:
+    """Return the same models at their own means, corrected, with their shares as fixed weights."""
+    settings = replace(
+        estimate.settings,
+        loss="reward",
+        prior=Ball(estimate.nuisance.row_shares, 0),
+        benchmark=None,
+        correction="onestep",
+        demean=False,
+        target_mean=None,
+    )
+    if cause := kept.why_no_new_fit(settings):
+        raise DrolValueError(f"The sources' own effects need the data, and {cause}. Fit again.")
+    cache = cache_of(replace(estimate, settings=settings))
+    return run(*kept.same_data(settings.folds), settings, cache)
 
 
 def frozen(estimate: Estimate) -> Estimate:

@@ -25,10 +25,12 @@ import numpy as np
 from drol_stats._assessment.overlap import OverlapDoubt
 from drol_stats._assessment.reweighted import MOST_LEVERAGE, Reweighted
 from drol_stats._crossfit.residuals import Residuals
+from drol_stats._crossfit.source_fit import has_one_outcome
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.estimates import Estimates
 from drol_stats._inference.intervals import freedom_by_kurtosis
 from drol_stats._inference.mixture import alone, mixture
+from drol_stats._inference.side_by_side import SideBySide
 from drol_stats._inference.skewness import cumulants
 from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
@@ -111,17 +113,39 @@ class Projection:
             found = [union.holding(mixtures[0] @ values)]
         table = np.array([own.table(level) for own in found])
         table[..., 0] = mixtures @ values
-        columns = [(own.x.sampling, own.x.rows.columns(self.which)) for own in reweighted.sources]
-        is_constant = np.array([np.ptp(own, axis=0) == 0 for _, own in columns])
-        is_decided = np.array(
-            [sampling.is_decided_by_one_cluster(own) for sampling, own in columns]
-        )
+        is_constant, is_decided = self._unsupported(reweighted)
         table[(mixtures @ is_constant > 1 / 2) | ((mixtures > 1 / 2) @ is_decided), 1:] = np.nan
         if weights is None:
             table[list(nuisance.stand_ins)] = np.nan
         elif draws is not None:
             mixtures = np.maximum(mixtures, donors @ draws.weights.mean(axis=0))
         return table, _doubts(reweighted, terms, mixtures, table[:, :_CHECKED_COLUMNS, 1])
+
+    def side_by_side(
+        self, reweighted: Reweighted, runner: Runner
+    ) -> tuple[SideBySide, Iterator[OverlapDoubt]]:
+        """A source is left out of a column that is constant in it, or that one cluster decides."""
+        nuisance, terms = reweighted.nuisance, []
+        is_left_out = np.logical_or(*self._unsupported(reweighted))
+        is_left_out[list(map(has_one_outcome, nuisance.fits))] = True
+
+        def parts() -> Iterator[Estimates]:
+            for s in runner.showing(range(len(is_left_out)), "Sources"):
+                estimates, own = self._of_source(reweighted, s)
+                terms.append(np.where(is_left_out[s], 0, own)[:, :_CHECKED_COLUMNS])
+                yield replace(estimates, values=np.where(is_left_out[s], np.nan, estimates.values))
+
+        found = SideBySide.of(parts(), nuisance.row_shares, reweighted.clusters)
+        errors = found.average.errors[:, :_CHECKED_COLUMNS]
+        return found, _doubts(reweighted, terms, nuisance.row_shares[None], errors)
+
+    def _unsupported(self, reweighted: Reweighted) -> tuple[Array, Array]:
+        """Flag the columns that are constant in each source, and those that one cluster decides."""
+        columns = [(own.x.sampling, own.x.rows.columns(self.which)) for own in reweighted.sources]
+        return (
+            np.array([np.ptp(own, axis=0) == 0 for _, own in columns]),
+            np.array([sampling.is_decided_by_one_cluster(own) for sampling, own in columns]),
+        )
 
     def _of_source(self, reweighted: Reweighted, s: int) -> tuple[Estimates, Array]:
         """Return the source's estimates, and its rows' terms of their corrections in one split."""

@@ -102,7 +102,10 @@ class Estimate:
     def why_not_linear(self, terms: Sequence[str]) -> str | None:
         """Say why the robust model has no coefficients on these columns, or return None."""
         reason = self._why_not_linear(terms)
-        return reason and f"{reason} For its effects, with intervals, call fit.effects()."
+        return reason and (
+            f"{reason} For its effects, with intervals, call fit.effects(). To compare the "
+            "sources' own, call fit.meta()."
+        )
 
     def _why_not_linear(self, terms: Sequence[str]) -> str | None:
         nuisance, family = self.nuisance, self.family

@@ -87,6 +87,8 @@ class Reweighting:
             fewest = min(fewest, self.target.sampling.effective_rows)
         names = self.all_names or tuple(source.name for source in self.sources)
         given = dict(zip(names, settings.ratios(names), strict=True))
+        if not self.sources[0].x.rows.width:
+            return ["none"] * len(self.sources)
         return [settle_ratio(given[s.name], fewest, s.x.rows.width) for s in self.sources]
 
     def training_targets(self) -> dict[Fold, Covariates]:

@@ -1,6 +1,7 @@
 """Linear functionals of the robust model's coefficients: slopes, contrasts and predictions."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import SourceFit, learner_properties
+from drol_stats._families import FAMILIES
 from drol_stats._inference.clusters import Clusters
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.estimates import Estimates
@@ -17,13 +19,14 @@ from drol_stats._inference.intervals import Inference
 from drol_stats._inference.least_squares import LeastSquares
 from drol_stats._inference.mixture import mixture
 from drol_stats._inference.ridge_directions import RidgeDirections
+from drol_stats._inputs.exposure import as_counts
 from drol_stats._inputs.lacking import without_lacking
 from drol_stats._inputs.sources import Source
 from drol_stats._learners import plugins
 from drol_stats._learners.unpenalised import unpenalised
 from drol_stats._parallel import Runner
 from drol_stats._sampling import Sampling
-from drol_stats._solver.problem import Problem
+from drol_stats._solver.problem import Problem, SeparationError
 from drol_stats._types import Array
 
 Loadings: TypeAlias = Array | sparse.csr_array
@@ -32,17 +35,48 @@ Debiased: TypeAlias = LeastSquares | RidgeDirections
 
 _ROWS_FOR_LEAST_SQUARES = 3  # per column, where its intervals are 1.22 times the ideal length
 _BLOCK_CELLS = 2**21
+_QUIET = Runner(None, False)
 
 
 def debiased(position: int, source: Source, fit: SourceFit, pooled_scales: Array) -> Debiased:
     """Return the source's estimator of linear functionals, which is free of shrinkage."""
-    is_least_squares = learner_properties(fit).is_unpenalised and not fit.borrowed
-    source = without_lacking(source, getattr(fit.model, "coef", None))
-    problem = Problem.regression([source.x.rows], source.y, offset=source.x.offset)
-    with plugins.blame(f"No interval for source {source.name!r}"):
-        if is_least_squares or fit.n_rows >= _ROWS_FOR_LEAST_SQUARES * fit.n_columns:
-            return LeastSquares.of(position, source, unpenalised(problem))
-        return RidgeDirections.of(position, source, problem, fit, pooled_scales)
+    return least_squares(position, source, fit) or RidgeDirections.of(
+        position, own_columns(source, fit), fit, pooled_scales
+    )
+
+
+def least_squares(position: int, source: Source, fit: SourceFit) -> LeastSquares | None:
+    """Return the unpenalised estimator, or None if the source has too few rows for it.
+
+    Under a link, only the events count as rows, or the non-events if those are fewer.
+    """
+    family, source, rows = FAMILIES[fit.family], own_columns(source, fit), float(fit.n_rows)
+    if not family.is_linear:
+        mean = source.x.sampling.mean(source.y)
+        rows *= min(mean, family.upper - mean, 1)
+    is_asked = family.is_linear and learner_properties(fit).is_unpenalised and not fit.borrowed
+    if not is_asked and rows < _ROWS_FOR_LEAST_SQUARES * fit.n_columns:
+        return None
+    problem = Problem.regression([source.x.rows], source.y, None, family, source.x.offset)
+    with plugins.blame(f"No interval for source {source.name!r}"), suppress(SeparationError):
+        return LeastSquares.of(position, source, unpenalised(problem))
+    return None
+
+
+def own_columns(source: Source, fit: SourceFit) -> Source:
+    """Return the source with counts for rates, and with any lacking columns in its offset."""
+    return without_lacking(as_counts(source), getattr(fit.model, "coef", None))
+
+
+def in_batches(
+    loadings: Any, sources: Sequence[Debiased], rows: int = 0, runner: Runner = _QUIET
+) -> Iterator[Array]:
+    """Yield some `Loadings` a few at a time. Each source's part may need this many `rows`."""
+    rows = max(rows, loadings.shape[1], *(source.sampling.n_rows for source in sources))
+    step = max(_BLOCK_CELLS // (rows * len(sources)), 16)
+    for start in runner.showing(range(0, max(loadings.shape[0], 1), step), "Intervals"):
+        batch = loadings[start : start + step]
+        yield batch.toarray() if sparse.issparse(batch) else batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +93,9 @@ class Coefficients:
         There are no `draws` if the uncertainty set fixes the weights.
         """
         weights = self.weights if draws is None else draws.weights[0]
-        rows = max(loadings.shape[1], *(source.sampling.n_rows for source in self.sources))
-        rows = max(rows, 0 if draws is None else len(draws.weights))
-        step = max(_BLOCK_CELLS // (rows * len(self.sources)), 16)
         is_moved = self.nuisance.common_mean is not None and abs(loadings[:, [0]]).sum() > 0
-        for start in runner.showing(range(0, max(loadings.shape[0], 1), step), "Intervals"):
-            batch = loadings[start : start + step]
-            batch = batch.toarray() if sparse.issparse(batch) else batch
+        count = 0 if draws is None else len(draws.weights)
+        for batch in in_batches(loadings, self.sources, count, runner):
             if is_moved:
                 yield self._of_moved_models(batch, weights, draws)
             else:

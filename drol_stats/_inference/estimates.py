@@ -1,6 +1,7 @@
 """What every estimator of one source returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,17 @@ class Estimates:
     """The influence of what all sources use, such as the target, with a row for every cluster."""
     bias: Array | None = None
     """A root of the covariance that is assumed for the bias that debiasing leaves, (p, m)."""
+    first_order_bias: Array | float = 0.0
+    """The bias of order 1 / n that maximum likelihood has under a link."""
+
+    def only(self, is_kept: Array) -> "Estimates":
+        """Make the other estimates exact zeros, so that they add nothing to a sum over sources."""
+        sums = ("values", "influence", "cumulants", "common", "bias", "first_order_bias")
+        arrays = {name: getattr(self, name) for name in sums if getattr(self, name) is not None}
+        zeroed: dict[str, Any] = {name: np.where(is_kept, own, 0) for name, own in arrays.items()}
+        return replace(
+            self, **zeroed, degrees_of_freedom=np.where(is_kept, self.degrees_of_freedom, 1)
+        )
 
     @classmethod
     def linear(

@@ -36,7 +36,8 @@ class LeastSquares:
     residuals: Array
     not_estimable: Array
     """A row for each direction in which θ, or its standard error, is not estimable."""
-    is_linear: bool
+    first_order_bias: Array | None
+    """That of θ̂ under a link. Least squares has none."""
 
     @classmethod
     def of(cls, position: int, source: Source, model: LinearModel) -> "LeastSquares":
@@ -59,6 +60,13 @@ class LeastSquares:
         relations = directions.T @ (columns.design(aliased)[:, 1:] * roots)
         hidden = np.where(np.abs(relations.T) > ALIASED, -relations.T, 0)
         hidden[np.arange(len(aliased)), 1 + aliased] = 1
+        residuals, bias = (source.y - means) / deviations, None
+        if not family.is_linear:
+            # The bias is −½ Σ_i d_i √(w_i V_i) V'_i var(η̂_i) (Cordeiro and McCullagh 1991). The
+            # sandwich gives that variance, so that it holds for clusters and overdispersion too.
+            scores = sampling.sums(basis * (columns.root_weights * residuals)[:, None])
+            spread = np.sum(basis @ (scores.T @ scores) * basis, axis=1) / roots[:, 0]
+            bias = -(family.variance_slope(means) * spread) @ directions * units / 2
         return cls(
             position,
             np.append(model.intercept + columns.moments.mean @ model.coef, model.coef),
@@ -66,9 +74,9 @@ class LeastSquares:
             sampling,
             directions * units * columns.root_weights[:, None],
             adjusted * columns.root_weights[:, None],
-            (source.y - means) / deviations,
+            residuals,
             np.vstack([hidden * units, decided_alone]),
-            family.is_linear,
+            bias,
         )
 
     def estimates(self, loadings: Array) -> Estimates:
@@ -82,8 +90,12 @@ class LeastSquares:
         found = Estimates.linear(
             self.source, values, directions, adjusted, self.residuals, self.sampling
         )
+        if self.first_order_bias is None:
+            return found
         # Under a link, the working weights already give rare events few degrees of freedom.
-        return found if self.is_linear else replace(found, cumulants=0 * found.cumulants)
+        return replace(
+            found, cumulants=0 * found.cumulants, first_order_bias=x @ self.first_order_bias
+        )
 
 
 def _without_leverage(basis: Array, directions: Array, sampling: Sampling) -> tuple[Array, Array]:

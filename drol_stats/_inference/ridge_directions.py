@@ -9,6 +9,9 @@ the variance mean(r²) / κ. A few *controlled* columns may be out by as much as
 standard deviation. The direction minimises the variance of noise and bias together, subject to
 d'Zx = ‖x‖². Without controlled columns it is the ridge projection d ∝ (ZZ' + κI)⁻¹ Zx.
 
+Under a link, all this is done for one step of Fisher scoring from the pilot. With v = V(f̂) out of
+fold, the rows have the weights v, and the residuals are (y − f̂) / v.
+
 Debiasing a whole functional is from Cai, Cai and Guo (2021), and the ridge projection from
 Bühlmann (2013).
 """
@@ -21,6 +24,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from drol_stats._crossfit.source_fit import SourceFit, models_by_fold, out_of_fold
+from drol_stats._families import FAMILIES, Family
 from drol_stats._folds.plan import Plan
 from drol_stats._inference.estimates import Estimates
 from drol_stats._inputs.sources import Source
@@ -33,6 +37,8 @@ from drol_stats._types import Array
 _TYPICAL_EIGENVALUES = 4.0  # κ is at most this many times the median eigenvalue of ZZ'
 _STEPS, _CONTROLS_PER_STEP = 4, 8
 _WEAK_CORRELATION = 0.7
+_LOOSEST = 3.0
+_HIDDEN = 1e-4  # of a functional's squared norm, beyond rounding
 _TYPICAL_COLUMNS, _OUTLYING = 100, 3.0
 
 
@@ -46,6 +52,9 @@ class RidgeDirections:
     inverse_scale: Array
     """1 / sd. A column that is constant here has its sd over all the sources, or else 0."""
     root_weights: Array
+    family: Family
+    means: Array
+    """The pilot's f̂, out of fold."""
     eigenvectors: Array
     eigenvalues: Array
     components: Array
@@ -56,29 +65,54 @@ class RidgeDirections:
     """The pilot β̄: the mean of the fold models' slopes, in the data's units."""
     residuals: Array
     """The centred out-of-fold residuals, averaged over any repeats."""
+    mse: float
+    is_for_average: bool = False
+    """Whether the estimates will be averaged with equal standing, so that the sources' chance
+    imbalances cancel. A direction then balances less, and controls only its own neighbours."""
 
     @classmethod
     def of(
-        cls, position: int, source: Source, problem: Problem, fit: SourceFit, pooled_scales: Array
+        cls,
+        position: int,
+        source: Source,
+        fit: SourceFit,
+        pooled_scales: Array,
+        is_for_average: bool = False,
     ) -> "RidgeDirections":
         """`fit` must have linear fold models. `pooled_scales` are the sds over all the sources."""
+        family, rows, sampling = FAMILIES[fit.family], source.x.rows, source.x.sampling
+        by_split = out_of_fold(models_by_fold([fit]), source.x, Plan(np.asarray(fit.folds)))
+        means, outcome, v = by_split[..., 0].mean(axis=0), source.y, np.ones(len(rows))
+        if not family.is_linear:
+            means = family.inside(means)
+            outcome, v = family.link(means), family.variance(means)
+            rows = rows.with_sampling(sampling.reweighted(v))
+        problem = Problem.regression([rows], outcome, offset=source.x.offset)
         columns, spectrum = problem.columns, Spectrum.of(problem)
         scales = np.where(columns.varies, columns.moments.scale, pooled_scales)
-        by_split = out_of_fold(models_by_fold([fit]), source.x, Plan(np.asarray(fit.folds)))
         fold_models: list[Any] = [model for split in fit.fold_models for model in split]
+        residuals = (source.y - means) / v
+        step = rows.sampling.mean(residuals)
+        mse = float(sampling.mean((v * (residuals - step)) ** 2) / sampling.mean(v) ** 2)
+        # Under a link, the working outcome is η̂ + r.
+        of_residuals = (0.0, 0.0) if family.is_linear else (step, mse)
         return cls(
             position,
-            columns.sampling,
+            sampling,
             columns.moments.mean,
             np.divide(1.0, scales, out=np.zeros(len(scales)), where=scales > 0),
             columns.root_weights,
+            family,
+            means,
             spectrum.u,
             len(columns) * spectrum.values,
             len(columns) * columns.score(spectrum.u.T / columns.root_weights),
-            problem.mean_response,
-            problem.scaling.unit**2,
+            problem.mean_response + of_residuals[0],
+            problem.scaling.unit**2 + of_residuals[1],
             np.mean([model.coef for model in fold_models], axis=0),
-            columns.sampling.centred(source.y - by_split[..., 0].mean(axis=0)),
+            residuals - step,
+            mse,
+            is_for_average,
         )
 
     def estimates(self, loadings: Array) -> Estimates:
@@ -91,20 +125,35 @@ class RidgeDirections:
         coordinates, imbalance, is_controlled = self._balancing(x, along, self._always_controlled)
 
         u = self.eigenvectors * self.root_weights[:, None]
-        d = u @ coordinates.T + np.outer(self.sampling.shares, on_intercept)
+        of_slopes, columns = u @ coordinates.T, u @ along.T / self.root_weights[:, None] ** 2
+        d = of_slopes + np.outer(self.root_weights**2 / len(u), on_intercept)
         values = on_intercept * self.mean_outcome + on_slopes @ self.slopes + self.residuals @ d
-        is_decided = self.sampling.is_decided_by_one_cluster(
-            u @ along.T / self.root_weights[:, None] ** 2
-        )
+        is_decided = self.sampling.is_decided_by_one_cluster(columns)
         values[(is_decided | ~coordinates.any(axis=1)) & on_slopes.any(axis=1)] = np.nan
-        error_variance = self._mse / self._kappa + self.outcome_variance * is_controlled
+        if self.is_for_average and len(u) > 2 * x.shape[1]:  # only aliasing can hide a part of x
+            seen = np.sum(along**2 / self.eigenvalues, axis=1)
+            values[seen < (1 - _HIDDEN) * np.sum(x**2, axis=1)] = np.nan
+        residuals = self.residuals
+        if not self.family.is_linear:  # Pearson's residuals have equal variances
+            deviations = np.sqrt(self.family.variance(self.means))
+            flattening = self._flattening(of_slopes, columns / np.sum(x**2, axis=1).clip(1e-300))
+            d, residuals = d / deviations[:, None] / flattening, residuals * deviations
+        error_variance = self.mse / self._kappa + self.outcome_variance * is_controlled
         # A row's out-of-fold residual is not shrunk by its own leverage.
-        found = Estimates.linear(self.source, values, d, d, self.residuals, self.sampling)
+        found = Estimates.linear(self.source, values, d, d, residuals, self.sampling)
         return replace(found, bias=(np.sqrt(error_variance) * imbalance).T)
 
-    @cached_property
-    def _mse(self) -> float:
-        return float(self.sampling.mean(self.residuals**2))
+    def _flattening(self, d: Array, columns: Array) -> Array:
+        """Return the share of each step d'r that the means follow, when η moves along its column.
+
+        Where they level off, as when a rare group has no events, the step falls short, and says
+        little of how far. So its standard error is divided by this share.
+        """
+        family, steps = self.family, self.residuals @ d
+        moved = family.mean(family.link(self.means)[:, None] + steps * columns)
+        followed = (1 / family.variance(self.means)) @ (d * (moved - self.means[:, None]))
+        is_step = np.abs(steps) * np.abs(columns).max(axis=0) > ALIASED
+        return np.divide(followed, steps, out=np.ones(len(steps)), where=is_step).clip(0.1, 1)
 
     @cached_property
     def _kappa(self) -> float:
@@ -118,13 +167,22 @@ class RidgeDirections:
         return float(min(p, _TYPICAL_EIGENVALUES * np.median(self.eigenvalues)))
 
     @cached_property
+    def _looseness(self) -> float:
+        """The factor of κ in the direction. It is 1 where a few components hold the variance."""
+        if not (self.is_for_average and len(self.eigenvalues)):
+            return 1.0
+        return min(
+            _LOOSEST, _TYPICAL_EIGENVALUES * float(np.median(self.eigenvalues)) / self._kappa
+        )
+
+    @cached_property
     def large_slopes(self) -> Array:
         """The positions of the pilot's largest slopes."""
         squares = self.slopes**2 / np.where(self.inverse_scale > 0, self.inverse_scale, np.inf) ** 2
         squares *= self.components.any(axis=0)
         (largest,) = _largest(squares[None], _CONTROLS_PER_STEP)
         clear = 2 * np.log(len(squares))
-        return largest[self.sampling.effective_rows * squares[largest] > clear * self._mse]
+        return largest[self.sampling.effective_rows * squares[largest] > clear * self.mse]
 
     @cached_property
     def summary_columns(self) -> Array:
@@ -133,8 +191,8 @@ class RidgeDirections:
         Such a slope may belong to those others, which are too many to control. The measure is the
         sum of a column's weak squared correlations, against that of typical columns.
         """
-        if not len(self.large_slopes):
-            return self.large_slopes
+        if not len(self.large_slopes) or len(self.slopes) <= _STEPS * _CONTROLS_PER_STEP:
+            return np.zeros(0, dtype=int)
         (varying,) = np.nonzero(self.components.any(axis=0))
         typical = varying[:: -(-len(varying) // _TYPICAL_COLUMNS)]
         chosen = self.components[:, np.append(self.large_slopes, typical)]
@@ -147,10 +205,10 @@ class RidgeDirections:
     @cached_property
     def _always_controlled(self) -> Array:
         """The columns of the pilot's large slopes, and those to which the slopes may belong."""
+        if self.is_for_average or not len(self.large_slopes):
+            return np.zeros(0, dtype=int)
         x = np.zeros((len(self.large_slopes), self.components.shape[1]))
         x[np.arange(len(x)), self.large_slopes] = 1
-        if not len(x):
-            return self.large_slopes
         *_, is_controlled = self._balancing(x, x @ self.components.T, self.large_slopes)
         return np.flatnonzero(is_controlled.any(axis=0))
 
@@ -166,7 +224,8 @@ class RidgeDirections:
         is_controlled[:, controls] = True
         coordinates, imbalance = np.zeros(along.shape), np.zeros(x.shape)
         left = np.arange(count)
-        threshold = np.sqrt(2 * np.log(p)) * p / (p + len(self.root_weights))
+        left_over = p * self._looseness
+        threshold = np.sqrt(2 * np.log(p)) * left_over / (left_over + len(self.root_weights))
         for step in range(_STEPS):
             coordinates[left] = self._coordinates(x[left], along[left], is_controlled[left])
             imbalance[left] = coordinates[left] @ self.components - x[left]
@@ -191,8 +250,9 @@ class RidgeDirections:
         is_used = np.take_along_axis(is_controlled, controls, axis=1)
         a = self.components.T[controls] * is_used[..., None]
         x_t = np.take_along_axis(x, controls, axis=1) * is_used
-        inverse_m = 1 / (self.eigenvalues + self._kappa)
-        omega = self._kappa * self.outcome_variance / self._mse if self._mse else 1.0
+        kappa = self._kappa * self._looseness
+        inverse_m = 1 / (self.eigenvalues + kappa)
+        omega = kappa * self.outcome_variance / self.mse if self.mse else 1.0
 
         scaled_a, scaled_b = a * inverse_m, along * inverse_m
         system = np.eye(controls.shape[1]) / max(omega, 1.0) + scaled_a @ a.mT

@@ -220,7 +220,10 @@ class OutcomeLearner:
             )
 
     def fit(self, trainings: Sequence[Training]) -> list[Model]:
-        properties = self.properties
+        """Without columns, every learner fits the mean."""
+        properties = (
+            self.properties if trainings and trainings[0].parts[0].rows.width else _UNPENALISED
+        )
         if properties.fit is None:
             return [self._fit_users(training) for training in trainings]
         problems = [training.problem(self.family, properties.degree) for training in trainings]

@@ -37,6 +37,8 @@ def with_shared_deviations(
 
     The deviations have one variance, which is estimated from all the sources.
     """
+    if not by_source[0].parts[0].rows.width:
+        return [with_own_intercept(family, pooled, training) for training in by_source]
     trainings = [_beyond(pooled, training) for training in by_source]
     problems = [t.problem(family) for t in trainings if _is_informative(t, family)]
     fitted = iter(shared_deviations(problems, pooled_observed(by_source)) if problems else ())

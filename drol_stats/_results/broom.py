@@ -17,6 +17,9 @@ def tidy(coef: pd.Series, intervals: Intervals, level: float) -> pd.DataFrame:
         table = intervals.named(*intervals.loadings(None, "parm"), level)
     except DrolValueError as error:
         warn(f"The table has estimates alone. {error}")
+    else:
+        for pointer in intervals.pointer_to_meta(table, level):
+            warn(pointer)
     table["debiased"] = table.pop("centre")
     table.insert(0, "estimate", coef)
     table["q_value"] = np.append(np.nan, q_values(table["p_value"].to_numpy()[1:]))

@@ -13,6 +13,7 @@ from drol_stats._crossfit.source_fit import is_wide
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolError, DrolValueError, NotLinearError, listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS
+from drol_stats._learners.linear import LinearModel
 
 
 class Need(NamedTuple):
@@ -83,6 +84,20 @@ def _lacks_linear_models(fit: Capabilities, subject: str) -> str | None:
     return fit.estimate.why_not_linear(fit.terms)
 
 
+def _lacks_own_coefficients(fit: Capabilities, subject: str) -> str | None:
+    others = {
+        each.learner
+        for each in fit.nuisance.fits
+        if not (each.built_in or isinstance(each.model, LinearModel))
+    }
+    if not others:
+        return None
+    return (
+        f"{subject} need linear learners, and {listing(sorted(others))} is not one. For any "
+        "learner, call fit.effects(by_source=True) or fit.meta(of='effects')."
+    )
+
+
 def _lacks_rows(fit: Capabilities, subject: str) -> str | None:
     if fit.kept.sources:
         return None
@@ -90,6 +105,10 @@ def _lacks_rows(fit: Capabilities, subject: str) -> str | None:
         f"{subject} need the sources' rows, which `aggregate` never sees. Fit with `drol_fit` "
         "where all the rows are. Intervals for 'weights' and 'value' do not need them."
     )
+
+
+def _lacks_columns(fit: Capabilities, subject: str) -> str | None:
+    return None if fit.terms else f"{subject} need covariates, and the formula has none."
 
 
 def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
@@ -137,7 +156,9 @@ def _lacks_independent_clusters(fit: Capabilities, subject: str) -> str | None:
 
 
 _LINEAR = Need(_lacks_linear_models, NotLinearError)
+_OWN_COEFFICIENTS = Need(_lacks_own_coefficients, NotLinearError)
 _ROWS = Need(_lacks_rows)
+_COLUMNS = Need(_lacks_columns)
 _CORRECTIONS = Need(_lacks_corrections)
 _SEPARATE_MODELS = Need(_lacks_separate_models)
 _CROSS_FITTING = Need(_lacks_cross_fitting)
@@ -149,13 +170,15 @@ COEFFICIENTS = Result("Coefficients", "`coef`", (_LINEAR,))
 FITTED_VALUES = Result("Fitted values and residuals", "`fitted`, `residuals`", (_ROWS,))
 BOUNDS = Result("The bounds of `assess`", "`assess`", _FOR_HELD_OUT_ROWS)
 PREDICTION_INTERVALS = Result("Prediction intervals", "prediction intervals", _FOR_HELD_OUT_ROWS)
-BALANCE = Result("Balance tables", "`balance`", _FOR_HELD_OUT_ROWS)
+BALANCE = Result("Balance tables", "`balance`", (*_FOR_HELD_OUT_ROWS, _COLUMNS))
 WEIGHT_INTERVALS = Result("Intervals", "intervals for the weights and value", _FOR_DRAWS)
 COEFFICIENT_INTERVALS = Result(
     "Intervals for coefficients", "intervals for coefficients", (_LINEAR, *_FOR_DRAWS, _ROWS)
 )
-EFFECTS = Result("Effects", "`effects`", (_ROWS, _CORRECTIONS, _CROSS_FITTING, _CLUSTERS))
-SOURCE_ERRORS = Result("Standard errors by source", "`tidy(by_source=True)`", (_ROWS,))
+EFFECTS = Result("Effects", "`effects`", (*_FOR_HELD_OUT_ROWS, _CLUSTERS, _COLUMNS))
+OWN_COEFFICIENTS = Result(
+    "Each source's coefficients", "`tidy(by_source=True)`, `meta`", (_ROWS, _OWN_COEFFICIENTS)
+)
 RESULTS = (
     COEFFICIENTS,
     FITTED_VALUES,
@@ -165,5 +188,5 @@ RESULTS = (
     WEIGHT_INTERVALS,
     COEFFICIENT_INTERVALS,
     EFFECTS,
-    SOURCE_ERRORS,
+    OWN_COEFFICIENTS,
 )

@@ -1,14 +1,16 @@
 """The table of effects: the robust model's best linear projection on chosen terms."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._assessment.overlap import in_words
+from drol_stats._assessment.overlap import OverlapDoubt, in_words
 from drol_stats._assessment.projection import Projection
+from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.intervals import q_values
 from drol_stats._inputs import options
@@ -22,6 +24,7 @@ from drol_stats._types import Array
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value"]
 _BLOCK_CELLS = 2**21
+_Result = TypeVar("_Result")
 
 
 def effects(
@@ -29,34 +32,18 @@ def effects(
 ) -> pd.DataFrame:
     level, marginal = options.level(level), options.flag(marginal, "marginal")
     reweighted, settings = intervals.out_of_sample.reweighted(EFFECTS), intervals.estimate.settings
-    target = intervals.kept.target_rows(settings.folds, "`effects`")
-    groups = _groups(reweighted.sources[0].x, terms)
-    if not marginal:
-        groups = [[j for group in groups for j in group]]
-    _require_enough_rows(max(map(len, groups)), target.sampling.without_exposure, marginal)
     weights = None if by_source else intervals.estimate.optimum.weights
     draws = None if by_source else intervals.draws_for_union(level)
-
-    rows = reweighted.clusters.count + (0 if draws is None else draws.weights.size)
-    values: list[Array] = []
-    is_estimable, doubts = [], []
-    for batch in settings.runner.showing(list(_batches(groups, _BLOCK_CELLS // rows)), "Effects"):
-        projection = Projection.of(target, batch)
-        table, found = projection.table(reweighted, weights, draws, level, settings.runner)
-        if not values and reweighted.has_target:  # the first batch stands for all
-            doubts = list(found)
-        values.append(table)
-        is_estimable.append(projection.is_estimable)
-    index = pd.Index([reweighted.terms[j] for group in groups for j in group], name="term")
+    index, values, is_known, is_in_doubt = projected(
+        reweighted,
+        settings,
+        terms,
+        marginal,
+        0 if draws is None else draws.weights.size,
+        lambda projection: projection.table(reweighted, weights, draws, level, settings.runner),
+    )
     tables = [pd.DataFrame(own, index, COLUMNS) for own in np.hstack(values)]
     tables = [own.assign(q_value=q_values(own["p_value"].to_numpy())) for own in tables]
-
-    is_known = np.concatenate(is_estimable)
-    if not is_known.all():
-        warn(
-            f"No effect for {listing(index[~is_known])}: on the target they are constant, or "
-            "combinations of earlier columns. The other effects are those without them."
-        )
     scored = [
         own
         for s, own in enumerate(tables)
@@ -65,16 +52,55 @@ def effects(
     if (is_missing := is_known & np.any([own["lower"].isna() for own in scored], axis=0)).any():
         where = "some source" if by_source else "the sources with most of the weight"
         warn(f"No interval for {listing(index[is_missing])}: in {where} {UNKNOWN}.")
+    intervals.warn_of_gamma(draws is not None and not is_in_doubt)
+    return (
+        pd.concat(tables, keys=source_index(reweighted.nuisance.names)) if by_source else tables[0]
+    )
+
+
+def projected(
+    reweighted: Reweighted,
+    settings: Settings,
+    terms: Any,
+    marginal: bool,
+    cells: int,
+    result: Callable[[Projection], tuple[_Result, Iterator[OverlapDoubt]]],
+) -> tuple[pd.Index, list[_Result], Array, bool]:
+    """Take the `result` of the projection on each batch of terms, and warn of any trouble.
+
+    A result needs `cells` numbers for each column, besides one for each cluster. Return the
+    columns' names, the results, which columns have an effect, and whether overlap is in doubt.
+    """
+    target = reweighted.kept.target_rows(settings.folds, "`effects`")
+    groups = _groups(reweighted.sources[0].x, terms)
+    if not marginal:
+        groups = [[j for group in groups for j in group]]
+    _require_enough_rows(max(map(len, groups)), target.sampling.without_exposure, marginal)
+    batches = list(_batches(groups, _BLOCK_CELLS // (reweighted.clusters.count + cells)))
+    results: list[_Result] = []
+    is_estimable, doubts = [], []
+    for batch in settings.runner.showing(batches, "Effects"):
+        projection = Projection.of(target, batch)
+        own, found = result(projection)
+        if not results and reweighted.has_target:  # the first batch stands for all
+            doubts = list(found)
+        results.append(own)
+        is_estimable.append(projection.is_estimable)
+
+    index = pd.Index([reweighted.terms[j] for group in groups for j in group], name="term")
+    is_known = np.concatenate(is_estimable)
+    if not is_known.all():
+        warn(
+            f"No effect for {listing(index[~is_known])}: on the target they are constant, or "
+            "combinations of earlier columns. The other effects are those without them."
+        )
     if doubts:
         warn(f"The effects' intervals may not cover. {in_words(doubts)}")
-    intervals.warn_of_gamma(draws is not None and not doubts)
     for finding in duplicates.check(reweighted.kept):
         warn(finding.text)
     _warn_of_lone_interactions(reweighted.sources[0].x, groups)
     _warn_of_offset(reweighted.nuisance)
-    return (
-        pd.concat(tables, keys=source_index(reweighted.nuisance.names)) if by_source else tables[0]
-    )
+    return index, results, is_known, bool(doubts)
 
 
 def _groups(x: Covariates, terms: Any) -> list[list[int]]:
@@ -145,5 +171,5 @@ def _warn_of_offset(nuisance: NuisanceEstimates) -> None:
         warn(
             f"An offset cannot be taken out of the effects of {family.models} models. So a term "
             "that is correlated with the offset gets a part of its effect. For effects at a fixed "
-            "offset, use tidy(by_source=True)."
+            "offset, use fit.meta()."
         )

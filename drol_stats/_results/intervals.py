@@ -1,7 +1,7 @@
 """The intervals, covariances and tests of a fit, with their labels and warnings."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import is_wide, row_shares
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._errors import DrolValueError, listing, warn
-from drol_stats._inference.coefficients import Coefficients, Loadings, debiased
+from drol_stats._inference.coefficients import Coefficients, Debiased, Loadings, debiased
 from drol_stats._inference.draws import DRAWS_FOR_UNION, Draws, draws_needed, sample
 from drol_stats._inference.intervals import COLUMNS, Inference, unit_columns
 from drol_stats._inference.ridge_directions import RidgeDirections
@@ -23,6 +23,7 @@ from drol_stats._inference.simultaneous import Simultaneous
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners.linear import is_linear
+from drol_stats._parallel import Runner
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.capabilities import (
     COEFFICIENT_INTERVALS,
@@ -36,6 +37,7 @@ from drol_stats._seeds import JOINT_DRAWS, task_seed
 from drol_stats._types import Array
 from drol_stats._weights.faces import within_reach
 
+_COMPARED_SLOPES = 50
 ENDS = ["lower", "upper"]
 UNKNOWN = "they are constant or aliased, or a single row or cluster decides them"
 
@@ -176,6 +178,24 @@ class Intervals:
         self._warn(labels[np.isnan(values[:, 0])])
         return pd.DataFrame(values, labels, COLUMNS)
 
+    def pointer_to_meta(self, table: pd.DataFrame, level: float) -> tuple[str, ...]:
+        """Point to `meta` if known weights would halve most of the slopes' intervals."""
+        lengths = (table["upper"] - table["lower"]).drop(self.terms[0], errors="ignore").dropna()
+        if (draws := self.draws_for_union(level)) is None or lengths.empty:
+            return ()
+        lengths = lengths.iloc[:: 1 + len(lengths) // _COMPARED_SLOPES]
+        known = replace(self._coefficients, weights=draws.weights.mean(axis=0))
+        batches = known.inferences(
+            self.loadings(lengths.index, "terms")[0], None, Runner(None, False)
+        )
+        at_known = np.concatenate([np.diff(own.ends(level))[:, 0] for own in batches])
+        if not np.mean(lengths > 2 * at_known) > 1 / 2:
+            return ()
+        return (
+            "The uncertainty of the weights makes up most of these intervals. For the sources' "
+            "average effects, and for how far those hold, call fit.meta().",
+        )
+
     def in_batches(self, loadings: Loadings, level: float = 0.95) -> Iterator[Inference]:
         self.capabilities.require(COEFFICIENT_INTERVALS)
         self.kept.unchanged_sources()
@@ -191,14 +211,7 @@ class Intervals:
         if len(unknown):
             warn(f"No interval for {listing(unknown)}: in some source {UNKNOWN}.")
         self.warn_of_gamma(self.has_estimated_weights)
-        wide = [own for own in self._coefficients.sources if isinstance(own, RidgeDirections)]
-        if positions := sorted({1 + j for source in wide for j in source.summary_columns}):
-            warn(
-                f"Many other columns together predict {listing(self.terms[positions])}, as "
-                "items do a total. With so few rows, its slope cannot be told from many small "
-                "slopes on those columns, so the intervals and tests for all of them may be wrong. "
-                "If it is a summary of the others, leave it out."
-            )
+        warn_of_summaries(self._coefficients.sources, self.terms)
 
     @cached_property
     def _coefficients(self) -> Coefficients:
@@ -208,3 +221,14 @@ class Intervals:
         sources = estimate.settings.runner.map(debiased, tasks, "Debiasing")
         means = self.out_of_sample.origin.placement.means
         return Coefficients(sources, self.pilot, estimate.optimum.weights, means)
+
+
+def warn_of_summaries(sources: Sequence[Debiased], terms: pd.Index) -> None:
+    wide = [own for own in sources if isinstance(own, RidgeDirections)]
+    if positions := sorted({1 + j for source in wide for j in source.summary_columns}):
+        warn(
+            f"Many other columns together predict {listing(terms[positions])}, as items do a "
+            "total. With so few rows, its slope cannot be told from many small slopes on those "
+            "columns, so the intervals and tests for all of them may be wrong. If it is a summary "
+            "of the others, leave it out."
+        )

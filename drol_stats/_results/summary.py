@@ -15,7 +15,12 @@ from drol_stats._priors.closed_forms import source_index
 from drol_stats._priors.sets import Prior, Simplex
 from drol_stats._results import tabulated
 from drol_stats._results.assessment import conclusion
-from drol_stats._results.capabilities import BOUNDS, WEIGHT_INTERVALS, needs_separate_models
+from drol_stats._results.capabilities import (
+    BOUNDS,
+    OWN_COEFFICIENTS,
+    WEIGHT_INTERVALS,
+    needs_separate_models,
+)
 from drol_stats._results.checks.finding import outcome_spread
 from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PRINTED, heaviest
@@ -26,6 +31,7 @@ from drol_stats._types import Array
 
 _TO_ASSESS = "For this fit's own out-of-sample reward, call fit.assess()."
 _TO_EFFECTS = "The robust model has no coefficients. For its effects, call fit.effects()."
+_TO_META = "To compare the sources' own effects, call fit.meta({})."
 _MOST_TERMS, _MOST_SOURCES = 20, 6
 _CHEAP_SOURCES, _CHEAP_COLUMNS = 12, 50
 _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrated": "calibrated"}
@@ -63,7 +69,8 @@ def summarise(
     elif estimate.link_coefficients is not None:
         coefficients, caption = _link_coefficients(estimate, intervals)
     if coef is None and intervals.kept.sources:
-        notes = (*notes, _TO_EFFECTS)
+        of = "of='effects'" if intervals.capabilities.refusal(OWN_COEFFICIENTS) else ""
+        notes = (*notes, f"{_TO_EFFECTS} {_TO_META.format(of)}")
     summary = Summary(
         call=origin.call(estimate.settings),
         method=(*_outcome(estimate), *_method(estimate, origin, diagnostics)),
@@ -89,10 +96,12 @@ def _with_intervals(
     plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
     intervals.capabilities.require(WEIGHT_INTERVALS)
     needs_a_fit = needs_separate_models(nuisance) or not nuisance.corrections
+    may_be_long = len(shown) and intervals.has_estimated_weights and intervals.kept.sources
+    to_meta = f" {_TO_META.format('')}" if may_be_long else ""
     if not plain or count > _CHEAP_SOURCES or needs_a_fit:
         of_slopes = "fit.confint(), " if len(shown) else ""
         note = f"For intervals, call {of_slopes}fit.confint('weights') or fit.confint('value')."
-        return replace(summary, notes=(*summary.notes, note))
+        return replace(summary, notes=(*summary.notes, note + to_meta))
     sources, coefficients = summary.sources.copy(), summary.coefficients
     for position, (end, values) in enumerate(intervals.weights(0.95).items(), start=1):
         sources.insert(position, end, values)
@@ -100,6 +109,7 @@ def _with_intervals(
     decimals = 3 - int(np.floor(np.log10(ends["upper"] or 1)))  # four digits of the larger end
     lower, upper = (_loss_figure(round(float(end), decimals), estimate) for end in ends)
     note = "Intervals are at the 95% level."
+    pointers: tuple[str, ...] = ()
     if coefficients is not None and len(shown) and intervals.kept.sources:
         if all(fit.n_columns <= _CHEAP_COLUMNS and not is_wide(fit) for fit in nuisance.fits):
             chosen = intervals.loadings(intervals.terms[shown], "parm")[0]
@@ -107,14 +117,15 @@ def _with_intervals(
             coefficients[["lower", "upper"]] = np.vstack(
                 [own.ends(0.95) for own in intervals.in_batches(chosen)]
             )
+            pointers = intervals.pointer_to_meta(coefficients, 0.95)
         else:
-            note += " For those of the coefficients, call fit.confint(terms)."
+            note += " For those of the coefficients, call fit.confint(terms)." + to_meta
     return replace(
         summary,
         sources=sources,
         coefficients=coefficients,
         value=_value(estimate, f" ({lower} to {upper})"),
-        notes=(*summary.notes, note, *intervals.doubts),
+        notes=(*summary.notes, note, *pointers, *intervals.doubts),
     )
 
 
@@ -226,7 +237,7 @@ def _method(
     target = f"{len(nuisance.u)} rows" + (" (the pooled sources)" if origin.pooled else "")
     if nuisance.target.is_weighted:
         target += f", weighted to an effective {nuisance.target.effective_rows:.0f}"
-    columns = f"{first.n_columns} column" + "s" * (first.n_columns > 1)
+    columns = f"{first.n_columns} column" + "s" * (first.n_columns != 1)
     return (
         ("Loss", _loss_name(estimate) + of_brier + against),
         ("Prior", _prior(settings.prior)),

@@ -60,8 +60,19 @@ def test_a_level_with_one_row_has_no_standard_error(family):
 def test_what_has_no_standard_error():
     aliased = ds.drol("poisson ~ x1 + I(2 * x1)", DATA, "g", family="poisson").tidy(by_source=True)
     assert aliased["std_error"].isna().tolist() == [False, True, True]
-    with pytest.warns(ds.DrolWarning, match="only estimates for source 'a'"):
-        table = ds.drol("gaussian ~ x1", DATA, "g", learner="ridge").tidy(by_source=True)
-    assert table["std_error"].isna().all()
     with pytest.raises(ds.DrolError, match=r"effects\(by_source=True\)"):
         ds.drol("gaussian ~ x1", DATA, "g", learner=DecisionTreeRegressor()).tidy(by_source=True)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize(
+    "options",
+    [{"learner": "ridge"}, {"learner": "lasso", "borrow": True}, {"refit": False}],
+    ids=str,
+)
+def test_a_penalised_source_with_enough_rows_is_refitted(family, options):
+    fit = ds.drol(f"{family} ~ x1 + x3 + x8", DATA, "g", family=family, **options)
+    expected = ANSWERS.query("family == @family and case == 'plain'")
+    table = fit.tidy(by_source=True)
+    assert_allclose(table[["debiased", "std_error"]], expected[["estimate", "std_error"]], 1e-5)
+    assert not np.allclose(table["estimate"], table["debiased"])

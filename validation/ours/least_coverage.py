@@ -29,15 +29,17 @@ def least_coverage(
     return Claim(says, measured, bool(judged.min() >= allowed))
 
 
-def draw_by_kind(points: pd.DataFrame, kinds: Sequence[str], title: str) -> Figure:
+def draw_by_kind(
+    points: pd.DataFrame, kinds: Sequence[str], title: str, least: float = LEAST
+) -> Figure:
     figure, axes = panels(2)
     for ax, (part, own) in zip(axes, points.groupby("part"), strict=False):
         spread = np.random.default_rng(0).uniform(-0.25, 0.25, len(own))
         ax.plot(own["coverage"], own["kind"].map(kinds.index) + spread, ".", alpha=0.6)
         ax.axvline(0.95, color="0.5", lw=1)
-        ax.axvline(LEAST, color="C3", ls="--", lw=1)
+        ax.axvline(least, color="C3", ls="--", lw=1)
         ax.set_yticks(range(len(kinds)), kinds)
         ax.set(title=part, xlabel="coverage", ylim=(len(kinds) - 0.5, -0.5))
-        ax.set_xlim(min(points["coverage"].min(), LEAST) - 0.02, 1.01)
+        ax.set_xlim(min(points["coverage"].min(), least) - 0.02, 1.01)
     caption(figure, f"{title} Each point is a design.")
     return figure

@@ -258,3 +258,6 @@ def gene_list(sources: Path | None = None) -> Iterator[Measurement]:
     ((seconds, table),) = timed(lambda: fresh.pop().tidy())
     work = f"`tidy()` for the {len(table) - 1:,} genes of ovarian"
     yield Measurement(work, duration(seconds), "under 2 s", seconds < 2)
+    fresh = [ds.drol("y ~ .", genes, "source", family="binomial") for _ in range(3)]
+    ((seconds, _),) = timed(lambda: fresh.pop().meta())
+    yield Measurement("`meta()` for their odds ratios", duration(seconds), "under 3 s", seconds < 3)

@@ -265,7 +265,7 @@ def learn_design(
             blocks.append((len(columns), block))
             names = [coding.names for coding in reversed(codings(block, variables))]
             columns += [":".join(reversed(parts)) for parts in itertools.product(*names)]
-    if not columns:
+    if not columns and formula.terms:
         raise DrolValueError("`formula` gives no covariates: it needs a term that can vary.")
     return FormulaDesign(
         formula, scope, inputs, variables, tuple(blocks), plain, tuple(columns), tuple(starts)

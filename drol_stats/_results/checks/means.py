@@ -11,7 +11,9 @@ from drol_stats._results.checks.finding import Finding, outcome_spread, toleranc
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
-    if not estimate.settings.demean and len(estimate.nuisance.fits) > 1:
+    """Only the reward is misled. The other losses ask for a model near each source's mean too."""
+    settings, fits = estimate.settings, estimate.nuisance.fits
+    if settings.loss == "reward" and not settings.demean and len(fits) > 1 and fits[0].n_columns:
         yield from _mostly_means(estimate)
         yield from _uncentred(estimate)
 
@@ -37,7 +39,7 @@ def _mostly_means(estimate: Estimate) -> Iterator[Finding]:
 
 def _uncentred(estimate: Estimate) -> Iterator[Finding]:
     nuisance = estimate.nuisance
-    if estimate.settings.loss != "reward" or nuisance.benchmark.constant != 0:
+    if nuisance.benchmark.constant != 0:
         return
     mean, spread = pooled_mean(nuisance.fits), outcome_spread(estimate)
     if abs(mean) <= spread:

@@ -9,31 +9,31 @@ import numpy as np
 from drol_stats._data.origin import Origin
 from drol_stats._inputs import options
 from drol_stats._results import labelled, tabulated
-from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PLOTTED
-from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots import (
     balance,
     by_row,
     calibration,
     coefficients,
     effects,
+    forest,
     geometry,
     overlap,
     path,
     plot,
     rewards,
 )
+from drol_stats._results.source_tables import SourceTables
 
 
 def plot_fit(
-    intervals: Intervals,
-    out_of_sample: OutOfSample,
+    tables: SourceTables,
     origin: Origin,
     kind: str,
     ax: Any,
     settings: dict[str, Any],
 ) -> Any:
+    intervals, out_of_sample = tables.intervals, tables.intervals.out_of_sample
     fit, estimate = intervals.capabilities, intervals.estimate
     nuisance = estimate.nuisance
     kinds: dict[str, Callable[[], Callable[..., None]]] = {
@@ -53,6 +53,7 @@ def plot_fit(
         "rewards": lambda: partial(rewards.draw, out_of_sample),
         "balance": lambda: partial(balance.draw, out_of_sample.balance()),
         "effects": lambda: partial(effects.draw, intervals),
+        "meta": lambda: partial(forest.draw, tables),
         "calibration": lambda: partial(calibration.draw, estimate, origin),
     }
     draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
@@ -63,6 +64,8 @@ def plot_fit(
         asked = settings.get("terms")
         count = len(fit.terms) if asked is None else np.size(asked)
         rows = round(1.4 * min(count, effects.MOST_TERMS))
+    elif kind == "meta":
+        rows = forest.height(tables, settings.get("terms"))
     elif kind == "calibration":
         rows = 0
     return plot(draw, kind, ax, rows, settings)
