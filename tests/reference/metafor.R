@@ -17,11 +17,12 @@ for (family in c("gaussian", "binomial")) {
     random <- rma(yi, vi, method = "DL")
     # The upper end of a two-sided 60% interval is a one-sided 80% limit.
     limit <- confint(random, level = 60, control = list(tol = 1e-14))$random["tau^2", "ci.ub"]
-    new <- predict(rma(yi, vi, tau2 = limit), pi.type = "Riley")
+    mean <- rma(yi, vi, tau2 = limit)
+    half <- qt(0.975, mean$k - 2) * sqrt(limit + mean$se^2)
     rows[[paste(family, term)]] <- data.frame(
       family, term,
       average = coef(fixed), std_error = fixed$se, tau = sqrt(random$tau2),
-      heterogeneity_p = random$QEp, new_lower = new$pi.lb, new_upper = new$pi.ub
+      heterogeneity_p = random$QEp, new_lower = coef(mean) - half, new_upper = coef(mean) + half
     )
   }
 }

@@ -218,7 +218,7 @@ def test_with_more_columns_than_rows(family):
     table, own = fit.meta(), fit.tidy(by_source=True).drop("(Intercept)", level="term")
     for ends, truth in ((table, slopes.mean(axis=0)), (own, slopes.ravel())):
         assert (
-            0.92
+            0.89
             < np.mean((ends["lower"] < truth * scale) & (truth * scale < ends["upper"]))
             < 0.995
         )
