@@ -32,6 +32,7 @@ nav:
       - Cross-validation: selection.md
       - Confidence intervals: intervals.md
       - Effects: effects.md
+      - Meta-analysis: meta.md
       - The bound and prediction intervals: assessment.md
   - Evidence:
       - The studies: validation.md
