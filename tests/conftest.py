@@ -1,4 +1,5 @@
 import os
+import sys
 
 # The problems here are small, and the tests run in parallel.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -20,6 +21,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 threadpool_limits(1)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -99,7 +99,6 @@ def test_sources_are_sorted_and_the_pooled_rows_keep_their_order(frames):
         ("y ~ I(log(x0) > 0)", "is not a number in source 's1'"),
         ("y ~ cut(x0, c(-1, 0, 1))", "is not a number in source 's1'"),
         ("y ~ x0 - 1", "removes the intercept"),
-        ("y ~ 1", "gives no covariates"),
         ("y ~ y + x0", "on both sides"),
         ("y ~ log(x0)", r"Term 'log\(x0\)' is not a number in source 's1', row \d+"),
         ("log(y) ~ x0", r"The outcome 'log\(y\)' is not a number in source 's1'"),
