@@ -25,7 +25,7 @@ import numpy as np
 from drol_stats._assessment.overlap import OverlapDoubt
 from drol_stats._assessment.reweighted import MOST_LEVERAGE, Reweighted
 from drol_stats._crossfit.residuals import Residuals
-from drol_stats._crossfit.source_fit import has_one_outcome
+from drol_stats._crossfit.source_fit import has_variation
 from drol_stats._inference.draws import Draws
 from drol_stats._inference.estimates import Estimates
 from drol_stats._inference.intervals import freedom_by_kurtosis
@@ -116,6 +116,7 @@ class Projection:
         is_constant, is_decided = self._unsupported(reweighted)
         table[(mixtures @ is_constant > 1 / 2) | ((mixtures > 1 / 2) @ is_decided), 1:] = np.nan
         if weights is None:
+            table[self._unidentified(reweighted), 1:] = np.nan
             table[list(nuisance.stand_ins)] = np.nan
         elif draws is not None:
             mixtures = np.maximum(mixtures, donors @ draws.weights.mean(axis=0))
@@ -124,10 +125,10 @@ class Projection:
     def side_by_side(
         self, reweighted: Reweighted, runner: Runner
     ) -> tuple[SideBySide, Iterator[OverlapDoubt]]:
-        """A source is left out of a column that is constant in it, or that one cluster decides."""
+        """A source is left out of a column that it cannot identify, or that one cluster decides."""
         nuisance, terms = reweighted.nuisance, []
-        is_left_out = np.logical_or(*self._unsupported(reweighted))
-        is_left_out[list(map(has_one_outcome, nuisance.fits))] = True
+        is_left_out = np.logical_or(*self._unsupported(reweighted)) | self._unidentified(reweighted)
+        is_left_out[[not has_variation(fit) for fit in nuisance.fits]] = True
 
         def parts() -> Iterator[Estimates]:
             for s in runner.showing(range(len(is_left_out)), "Sources"):
@@ -146,6 +147,20 @@ class Projection:
             np.array([np.ptp(own, axis=0) == 0 for _, own in columns]),
             np.array([sampling.is_decided_by_one_cluster(own) for sampling, own in columns]),
         )
+
+    def _unidentified(self, reweighted: Reweighted) -> Array:
+        """Flag the columns that each source lacks, and those aliased there within their group."""
+        flags = np.zeros((len(reweighted.sources), len(self.which)), dtype=bool)
+        for own, source in zip(flags, reweighted.kept.sources, strict=True):
+            own[:] = source.lacking is not None and np.isin(self.which, source.lacking.which)
+            for group in (
+                group[~own[group]] for group in self.groups if len(group) < len(source.y)
+            ):
+                z = source.x.sampling.centred(source.x.rows.columns(self.which[group]))
+                z *= self.inverse_scale[group]
+                values, vectors = np.linalg.eigh(z.T @ z / len(z))
+                own[group] = np.linalg.norm(vectors[:, values < 1e-12], axis=1) > 1e-4
+        return flags
 
     def _of_source(self, reweighted: Reweighted, s: int) -> tuple[Estimates, Array]:
         """Return the source's estimates, and its rows' terms of their corrections in one split."""

@@ -200,6 +200,10 @@ def has_one_outcome(fit: SourceFit) -> bool:
     return FAMILIES[fit.family].is_degenerate(np.array(fit.y_mean))
 
 
+def has_variation(fit: SourceFit) -> bool:
+    return not has_one_outcome(fit) and fit.y_variance > (1e-14 * fit.y_mean) ** 2
+
+
 def pooled_mean(fits: Sequence[SourceFit]) -> float:
     return float(np.average([fit.y_mean for fit in fits], weights=row_shares(fits)))
 

@@ -59,7 +59,8 @@ def least_squares(position: int, source: Source, fit: SourceFit) -> LeastSquares
         return None
     problem = Problem.regression([source.x.rows], source.y, None, family, source.x.offset)
     with plugins.blame(f"No interval for source {source.name!r}"), suppress(SeparationError):
-        return LeastSquares.of(position, source, unpenalised(problem))
+        found = LeastSquares.of(position, source, unpenalised(problem))
+        return None if found.is_biased else found
     return None
 
 

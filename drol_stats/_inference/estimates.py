@@ -26,7 +26,7 @@ class Estimates:
     bias: Array | None = None
     """A root of the covariance that is assumed for the bias that debiasing leaves, (p, m)."""
     first_order_bias: Array | float = 0.0
-    """The bias of order 1 / n that maximum likelihood has under a link."""
+    """The bias of order 1 / n, for a fit without a penalty."""
 
     def only(self, is_kept: Array) -> "Estimates":
         """Make the other estimates exact zeros, so that they add nothing to a sum over sources."""

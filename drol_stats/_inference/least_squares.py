@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from drol_stats._errors import DrolValueError
-from drol_stats._families import FAMILIES
+from drol_stats._families import FAMILIES, Family
 from drol_stats._inference.estimates import Estimates
 from drol_stats._inputs.sources import Source
 from drol_stats._learners.linear import LinearModel
@@ -36,8 +36,8 @@ class LeastSquares:
     residuals: Array
     not_estimable: Array
     """A row for each direction in which θ, or its standard error, is not estimable."""
-    first_order_bias: Array | None
-    """That of θ̂ under a link. Least squares has none."""
+    first_order_bias: Array
+    family: Family
 
     @classmethod
     def of(cls, position: int, source: Source, model: LinearModel) -> "LeastSquares":
@@ -50,23 +50,30 @@ class LeastSquares:
         means = family.mean(linear_predictor(model, source.x, "the source's model"))
         deviations = np.sqrt(family.variance(means).clip(np.finfo(float).tiny))
         roots = (columns.root_weights * deviations)[:, None]
-        basis, triangle = np.linalg.qr(columns.design(kept) * roots)
+        basis, triangle = np.linalg.qr((design := columns.design(kept)) * roots)
         directions = np.zeros((len(columns), 1 + columns.width))
         directions[:, np.append(0, 1 + kept)] = linalg.solve_triangular(triangle, basis.T).T
         units = np.append(1, np.where(columns.varies, columns.inverse_scale, 1))
-        adjusted, decided_alone = _without_leverage(basis, directions * units, sampling)
+        (adjusted, left_out), decided_alone = _without_leverage(basis, directions * units, sampling)
 
         # An aliased column is a combination of the kept ones. Their difference changes no mean.
         relations = directions.T @ (columns.design(aliased)[:, 1:] * roots)
         hidden = np.where(np.abs(relations.T) > ALIASED, -relations.T, 0)
         hidden[np.arange(len(aliased)), 1 + aliased] = 1
-        residuals, bias = (source.y - means) / deviations, None
+
+        # The jackknife gives the bias of order 1 / n that a wrong model or informative weights
+        # cause. A link adds −½ Σ_i d_i √(w_i V_i) V'_i var(η̂_i) (Cordeiro and McCullagh 1991).
+        residuals = (source.y - means) / deviations
+        weighted = columns.root_weights * residuals
+        bias = -weighted @ left_out
         if not family.is_linear:
-            # The bias is −½ Σ_i d_i √(w_i V_i) V'_i var(η̂_i) (Cordeiro and McCullagh 1991). The
-            # sandwich gives that variance, so that it holds for clusters and overdispersion too.
-            scores = sampling.sums(basis * (columns.root_weights * residuals)[:, None])
-            spread = np.sum(basis @ (scores.T @ scores) * basis, axis=1) / roots[:, 0]
-            bias = -(family.variance_slope(means) * spread) @ directions * units / 2
+            # Only counts, whose residuals have no bound, need the jackknife for that variance too.
+            changes = sampling.sums(
+                weighted[:, None] * (directions if family.has_event else left_out / units)
+            )
+            changes = changes[:, np.append(0, 1 + kept)]
+            spread = np.sum(design @ (changes.T @ changes) * design, axis=1)
+            bias -= (roots[:, 0] * family.variance_slope(means) * spread) @ directions * units / 2
         return cls(
             position,
             np.append(model.intercept + columns.moments.mean @ model.coef, model.coef),
@@ -77,6 +84,7 @@ class LeastSquares:
             residuals,
             np.vstack([hidden * units, decided_alone]),
             bias,
+            family,
         )
 
     def estimates(self, loadings: Array) -> Estimates:
@@ -90,21 +98,25 @@ class LeastSquares:
         found = Estimates.linear(
             self.source, values, directions, adjusted, self.residuals, self.sampling
         )
-        if self.first_order_bias is None:
-            return found
+        found = replace(found, first_order_bias=x @ self.first_order_bias)
         # Under a link, the working weights already give rare events few degrees of freedom.
-        return replace(
-            found, cumulants=0 * found.cumulants, first_order_bias=x @ self.first_order_bias
-        )
+        return found if self.family.is_linear else replace(found, cumulants=0 * found.cumulants)
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether a log odds ratio's bias exceeds its standard error, as near separation."""
+        errors = np.linalg.norm(self.directions, axis=0)
+        return self.family.has_event and bool(np.any(np.abs(self.first_order_bias) > errors))
 
 
 def _without_leverage(basis: Array, directions: Array, sampling: Sampling) -> tuple[Array, Array]:
-    """Multiply each cluster's rows of `directions` by (I − H_gg)^(−1/2), for H = basis · basis'.
+    """Multiply each cluster's rows of `directions` by (I − H_gg)^(−1/2), and by its square.
 
-    That undoes the shrinkage of residuals by their own rows. A cluster of leverage 1 leaves no
-    residual, so the second result has a row for each, with what it alone adds to each estimate.
+    Here H = basis · basis'. The first undoes the shrinkage of residuals by their own rows, and the
+    second gives the effect of leaving a cluster out. A cluster of leverage 1 leaves no residual, so
+    the last result has a row for each, with what it alone adds to each estimate.
     """
-    adjusted, alone = directions.copy(), []
+    adjusted, alone = np.array([directions, directions]), []
     for rows in sampling.rows_by_size():
         # H_gg = B_g B_g', so the SVD of a cluster's rows B_g gives its eigenvectors and leverages.
         if rows.shape[1] == 1:
@@ -114,7 +126,8 @@ def _without_leverage(basis: Array, directions: Array, sampling: Sampling) -> tu
         along = vectors.mT @ directions[rows]
         left = 1 - roots**2
         factors = (left > _ALONE) / np.sqrt(left.clip(_ALONE))
-        adjusted[rows] += vectors @ ((factors - 1)[..., None] * along)
+        for power, own in enumerate(adjusted, start=1):
+            own[rows] += vectors @ ((factors**power - 1)[..., None] * along)
         alone.append(along[left <= _ALONE])
     decided = np.vstack(alone)
     decided[np.abs(decided) < ALIASED * np.linalg.norm(directions, axis=0)] = 0

@@ -42,8 +42,11 @@ def _between(sources: SideBySide, level: float) -> Array:
     for number in np.flatnonzero(patterns.sum(axis=1) > 1):
         terms, used = np.flatnonzero(numbers == number), np.flatnonzero(patterns[number])
         cells = np.ix_(terms, used)
-        own = Heterogeneity(sources.values[cells], sources.covariance[np.ix_(terms, used, used)])
-        radius = own.radius(sources.shares[cells], centre[terms], error[terms], z[terms])
+        covariance = sources.covariance[np.ix_(terms, used, used)]
+        own = Heterogeneity(
+            sources.values[cells], covariance, sources.shares[cells], sources.is_noisy[terms]
+        )
+        radius = own.radius(centre[terms], error[terms], z[terms])
         found[terms] = np.column_stack([own.tau, own.p_values, own.new_source(level), radius])
     has_the_sign = np.all(sources.own_ends(level) * centre[:, None, None] > 0, axis=2)
     found[np.all(has_the_sign | ~is_used, axis=1) & (np.abs(centre) > z * error), -1] = np.inf

@@ -11,7 +11,7 @@ from typing import Any, cast
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_fit import SourceFit, family_of, has_one_outcome, row_shares
+from drol_stats._crossfit.source_fit import SourceFit, family_of, has_variation, row_shares
 from drol_stats._crossfit.tiny_sources import plans_of
 from drol_stats._inference.coefficients import Debiased, least_squares, own_columns
 from drol_stats._inference.draws import FEWEST_CLUSTERS
@@ -46,7 +46,7 @@ def own_estimators(
 
 
 def can_estimate(fit: SourceFit) -> bool:
-    return round(fit.effective_clusters) >= FEWEST_CLUSTERS and not has_one_outcome(fit)
+    return round(fit.effective_clusters) >= FEWEST_CLUSTERS and has_variation(fit)
 
 
 def _best_pilots(

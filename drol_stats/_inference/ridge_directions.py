@@ -38,6 +38,7 @@ _TYPICAL_EIGENVALUES = 4.0  # κ is at most this many times the median eigenvalu
 _STEPS, _CONTROLS_PER_STEP = 4, 8
 _WEAK_CORRELATION = 0.7
 _LOOSEST = 3.0
+_FLAT = 0.1  # a step that the means follow less than this gives no estimate
 _HIDDEN = 1e-4  # of a functional's squared norm, beyond rounding
 _TYPICAL_COLUMNS, _OUTLYING = 100, 3.0
 
@@ -137,10 +138,18 @@ class RidgeDirections:
         if not self.family.is_linear:  # Pearson's residuals have equal variances
             deviations = np.sqrt(self.family.variance(self.means))
             flattening = self._flattening(of_slopes, columns / np.sum(x**2, axis=1).clip(1e-300))
-            d, residuals = d / deviations[:, None] / flattening, residuals * deviations
+            values[flattening < _FLAT] = np.nan
+            d, residuals = (
+                d / deviations[:, None] / flattening.clip(_FLAT, 1),
+                residuals * deviations,
+            )
         error_variance = self.mse / self._kappa + self.outcome_variance * is_controlled
         # A row's out-of-fold residual is not shrunk by its own leverage.
         found = Estimates.linear(self.source, values, d, d, residuals, self.sampling)
+        if not self.family.is_linear:  # one confident miss must not set the floor for every row
+            dispersion = self.mse * self.sampling.mean(deviations**2)
+            share = min(dispersion / self.sampling.mean(residuals**2), 1)
+            found = replace(found, cumulants=found.cumulants * np.c_[[share, share**1.5, 1]])
         return replace(found, bias=(np.sqrt(error_variance) * imbalance).T)
 
     def _flattening(self, d: Array, columns: Array) -> Array:
@@ -153,7 +162,7 @@ class RidgeDirections:
         moved = family.mean(family.link(self.means)[:, None] + steps * columns)
         followed = (1 / family.variance(self.means)) @ (d * (moved - self.means[:, None]))
         is_step = np.abs(steps) * np.abs(columns).max(axis=0) > ALIASED
-        return np.divide(followed, steps, out=np.ones(len(steps)), where=is_step).clip(0.1, 1)
+        return np.divide(followed, steps, out=np.ones(len(steps)), where=is_step)
 
     @cached_property
     def _kappa(self) -> float:

@@ -7,12 +7,13 @@ import numpy as np
 
 from drol_stats._inference.clusters import Clusters
 from drol_stats._inference.estimates import Estimates
-from drol_stats._inference.intervals import Inference
+from drol_stats._inference.intervals import Inference, freedom_by_kurtosis
 from drol_stats._inference.mixture import alone, mixture
 from drol_stats._inference.union import cross_products
 from drol_stats._types import Array
 
 _NEGLIGIBLE_BIAS = 0.5  # standard errors, at which a 95% interval still covers 92%
+_MOST_LOSS = 4.0  # the factor by which weighting by shares may raise a mean's variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class SideBySide:
     """q̄: the shares of the rows, among the sources that are not left out of the term."""
     average: Inference
     covariance: Array
+    is_noisy: Array
+    """Whether C is too noisy, or depends too much on θ̂, for its inverse to weight the sources."""
     is_independent: bool
     """Whether the sources share neither clusters nor the target's rows."""
 
@@ -49,15 +52,29 @@ class SideBySide:
         size = np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)
         shares = shares / size[:, None]
 
-        # Sources' biases add up in their average, where their noise does not.
-        biases = np.column_stack([part.first_order_bias + 0 * size for part in kept])
-        of_average = np.sum(shares * biases, axis=1)
-        matters = np.abs(of_average) > _NEGLIGIBLE_BIAS * total.errors[0] / size
-        values = np.where(np.isfinite(errors), values - matters[:, None] * biases, np.nan)
+        # The sources' biases add up in their average, where their noise does not. One source's bias
+        # is estimated too poorly to use, and even their mean may be out by half.
+        bias = np.sum(
+            shares * np.transpose([part.first_order_bias + 0 * size for part in kept]), axis=1
+        )
+        matters = np.abs(bias) > _NEGLIGIBLE_BIAS * total.errors[0] / size
+        bias = np.where(matters, bias, 0)
+        values = np.where(np.isfinite(errors), values - bias[:, None], np.nan)
         average = replace(
-            total, centres=total.centres / size - matters * of_average, errors=total.errors / size
+            total,
+            centres=total.centres / size - bias,
+            errors=np.hypot(total.errors / size, bias / 2),
         )
         sources = [part.source for part in kept]
+        freedom_of_c = np.minimum(
+            freedom, np.transpose([freedom_by_kurtosis(p.influence) for p in kept])
+        )
+        is_noisy = _inflates_q(np.where(shares > 0, freedom_of_c, np.inf), sources, clusters)
+        # Even noisy variances beat the shares as weights, if the sources' precisions differ widely.
+        loss = np.nansum((shares * errors) ** 2, axis=1) * np.nansum(
+            errors.clip(1e-150) ** -2, axis=1
+        )
+        is_noisy = matters | (is_noisy & (loss < _MOST_LOSS))
         values, errors, freedom = np.reshape([values, errors, freedom], (3, 1, -1))
         return cls(
             sources,
@@ -67,6 +84,7 @@ class SideBySide:
             _covariance(
                 kept, np.nan_to_num(shares), np.nan_to_num(errors).reshape(shares.shape), clusters
             ),
+            is_noisy,
             kept[0].common is None and len(set(clusters.blocks[sources])) == len(sources),
         )
 
@@ -76,6 +94,24 @@ class SideBySide:
 
     def own_ends(self, level: float) -> Array:
         return self.own.ends(level).reshape(*self.shares.shape, 2)
+
+
+def _inflates_q(freedom: Array, sources: list[int], clusters: Clusters) -> Array:
+    """Whether the noise in C raises the mean of Cochran's Q by over half its standard deviation.
+
+    A variance with ν degrees of freedom adds about 2 / ν. If k + 1 sources share G clusters, they
+    add k (k + 1) / (G − k − 2), as in Hotelling's test.
+    """
+    of_shared = 0.0
+    for block in np.unique(clusters.blocks[sources]):
+        members = [s for s in sources if clusters.blocks[s] == block]
+        count, k = (
+            len(np.unique(np.concatenate([clusters.numbers[s] for s in members]))),
+            len(members) - 1,
+        )
+        of_shared += k * (k + 1) / max(count - k - 2, 1)
+    deviation = np.sqrt(2 * (np.isfinite(freedom).sum(axis=1) - 1).clip(0))
+    return np.maximum(np.sum(2 / freedom, axis=1), of_shared) > _NEGLIGIBLE_BIAS * deviation
 
 
 def _covariance(parts: Sequence[Estimates], q: Array, errors: Array, clusters: Clusters) -> Array:

@@ -66,7 +66,8 @@ class SourceTables:
         if is_unknown.any():
             names = [fits[s].name for s in np.flatnonzero(is_unknown.any(axis=1))]
             unknown = listing(terms[is_unknown.any(axis=0)])
-            warn(f"No interval for {unknown} in source {listing(names)}: there {UNKNOWN}.")
+            where = "source" if len(names) == 1 else "some of the sources"
+            warn(f"No interval for {unknown} in {where} {listing(names)}: there {UNKNOWN}.")
         return pd.concat(tables, keys=source_index(self.intervals.estimate.nuisance.names))
 
     def meta(
@@ -79,11 +80,6 @@ class SourceTables:
             self.require_logarithms(of)
         labels, batches = self.side_by_side(terms, of)
         table = meta_table(batches, at_least, level).set_index(labels)
-        if (is_singular := table["tau"].isna() & (table["sources"] > 1)).any():
-            warn(
-                f"No heterogeneity for {listing(labels[is_singular])}: the sources' estimates have "
-                "a singular covariance, as they do with more sources than shared clusters."
-            )
         if exponentiate:
             with np.errstate(over="ignore"):
                 table[RATIOS] = np.exp(table[RATIOS])

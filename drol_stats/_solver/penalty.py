@@ -21,7 +21,7 @@ class Penalty:
 
     def rescaled_factors(self, width: int) -> Array:
         """Return the factors rescaled to a mean of 1. As in glmnet, an infinite one counts as 1."""
-        if self.factors is None:
+        if self.factors is None or not width:
             return np.ones(width)
         mean = np.where(np.isinf(self.factors), 1, self.factors).mean()
         return self.factors / (mean or 1)

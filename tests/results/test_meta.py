@@ -71,12 +71,52 @@ def test_shared_clusters_against_the_definitions():
     assert row["replicated_q"] == pytest.approx(3 * p_values[1])
 
 
-def test_more_sources_than_shared_clusters_have_no_heterogeneity():
-    data = sample(np.ones((14, 1)), [40] * 14).assign(c=lambda frame: frame.index % 10)
-    with pytest.warns(ds.DrolWarning, match="singular covariance"):
-        row = ds.drol("y ~ x0", data, "g", cluster="c", correction="none").meta().iloc[0]
-    assert row["lower"] < 1 < row["upper"]
-    assert row[["tau", "heterogeneity_p", "new_lower"]].isna().all()
+@pytest.mark.parametrize("count", [10, 16])
+def test_cochrans_test_keeps_its_size_when_many_sources_share_few_clusters(count):
+    rng, rejected = np.random.default_rng(0), 0
+    for _ in range(10):
+        x, shared = rng.normal(size=(2, count))
+        ys = list(x + shared + rng.normal(size=(12, count)))
+        clusters = [np.arange(count)] * 12
+        fit = ds.drol_fit([x[:, None]] * 12, ys, cluster=clusters, correction="none")
+        rejected += not fit.meta()["heterogeneity_p"].item() > 0.05
+    assert rejected <= 2
+
+
+def test_many_small_logistic_sources_do_not_draw_the_range_towards_zero():
+    """Each source's variance grows with its estimate, and some are nearly separated."""
+    data = sample(np.full((150, 1), 2), [40] * 150, "binomial")
+    row = ds.drol("y ~ x0", data, "g", family="binomial", correction="none").meta().iloc[0]
+    assert row["lower"] < 2 < row["upper"] < 2.5
+    assert (row["new_lower"] + row["new_upper"]) / 2 == pytest.approx(2, abs=0.15)
+
+
+def test_the_bias_of_informative_weights_does_not_add_up_over_many_sources():
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(0.5, size=(2, 200, 50))  # as if sampled in proportion to exp(y / 2)
+    ys = x + errors
+    fit = ds.drol_fit(
+        list(x[..., None]), list(ys), sample_weight=list(np.exp(-ys / 2)), correction="none"
+    )
+    w = np.exp(-ys / 2)[:, None] * np.vstack([np.ones(50), 1 - np.eye(50)])  # and without each row
+    centred = x[:, None] - np.sum(w * x[:, None], axis=2, keepdims=True) / w.sum(
+        axis=2, keepdims=True
+    )
+    slopes = np.sum(w * centred * ys[:, None], axis=2) / np.sum(w * centred**2, axis=2)
+    jackknife_bias = 49 * (slopes[:, 1:].mean() - slopes[:, 0].mean())
+    assert slopes[:, 0].mean() - fit.meta()["average"].item() == pytest.approx(
+        jackknife_bias, rel=0.03
+    )
+
+
+@pytest.mark.parametrize("of", ["coefficients", "effects", "marginal"])
+def test_a_source_that_lacks_a_column_or_a_reference_level_is_left_out_of_it(of):
+    data = sample()
+    level = np.random.default_rng(0).choice(list("abc"), len(data))
+    data["f"] = np.where((data.g == "s01") & (level == "a"), "b", level)
+    data["x1"] = (data.x0 + data.x1).mask(data.g == "s00")
+    table = ds.drol("y ~ x0 + x1 + f", data, "g", na_action="impute").meta(of=of)
+    assert table["sources"].tolist() == [4, 3, 3, 3]
 
 
 def test_the_radius_is_where_the_lower_limit_reaches_zero():
@@ -206,7 +246,8 @@ def test_the_bias_of_maximum_likelihood_does_not_add_up_over_many_sources():
     data = sample(np.tile([1.2, -0.8, 0.5, 0], (100, 1)), [70] * 100, "binomial")
     fit = ds.drol("y ~ . - e", data, "g", family="binomial", correction="none")
     row = fit.meta("x0").iloc[0]
-    assert own_estimates(fit, "x0")[0].mean() > row["upper"] > 1.2 > row["lower"]
+    assert own_estimates(fit, "x0")[0].mean() > 1.3
+    assert row["average"] == pytest.approx(1.2, abs=0.05)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])

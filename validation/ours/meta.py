@@ -45,20 +45,20 @@ KINDS = ("large slopes", "small slopes", "each source", "a new source")
 class Layout(NamedTuple):
     sources: int
     rows: int
-    columns: int | None = None
-    """The columns of the largest slopes are kept. None keeps all, which are more than the rows."""
+    columns: int
+    """At most so many are kept, which are those of the largest slopes."""
     is_shared: bool = False
     """Whether all sources have the same individuals, whose errors have a correlation of 0.5."""
     is_weighted: bool = False
 
 
 LAYOUTS = {
-    "3 wide": Layout(3, 150),
+    "3 wide": Layout(3, 150, 250),
     "30 small": Layout(30, 60, 8),
-    "3 wide, shared": Layout(3, 150, is_shared=True),
+    "3 wide, shared": Layout(3, 150, 250, is_shared=True),
     "5 weighted": Layout(5, 300, 8, is_weighted=True),
     "10 wide": Layout(10, 60, 80),
-    "4 wide": Layout(4, 100),
+    "4 wide": Layout(4, 100, 250),
     "12 shared": Layout(12, 200, 8, is_shared=True),
 }
 _SIGNAL_VARIANCES = {"gaussian": None, "binomial": 2.0, "poisson": 0.5}

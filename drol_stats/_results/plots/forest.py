@@ -134,6 +134,8 @@ def _draw_sources(
     ax.scatter(
         estimates[is_inside], places[is_inside], sizes[is_inside], "C0", marker="s", lw=0, zorder=3
     )
+    for is_beyond, marker in ((estimates == lower, "<"), (estimates == upper, ">")):
+        ax.plot(estimates[is_beyond], places[is_beyond], marker, c="C0", ms=5 * room, clip_on=False)
     if not is_named:
         return {top + (rows + 1) / 2: (f"{len(used)} sources,\nin order", "")}
     return {top + 1 + s: (name, _figures(own[s], exponentiate)) for s, name in enumerate(names)}
@@ -175,7 +177,7 @@ def _figures(values: Array, exponentiate: bool) -> str:
     decimals = int(np.clip(1 - np.floor(np.log10(values[-1] - values[-2] or 1)), 2, 8))
     is_plain = (np.abs(values) < 1e3) & ((values >= 10.0**-decimals) | (not exponentiate))
     *estimate, lower, upper = (
-        (f"{value:.{decimals}f}" if plain else f"{value:.2e}").replace("-", "−")
+        (f"{value:z.{decimals}f}" if plain else f"{value:.2e}").replace("-", "−")
         for value, plain in zip(values, is_plain, strict=True)
     )
     return " ".join([*estimate, f"({lower} to {upper})"])
