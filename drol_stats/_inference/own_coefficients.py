@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+import numpy as np
+
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.settings import Settings
@@ -37,7 +39,9 @@ def own_estimators(
         zip(able, settings.runner.map(least_squares, tasks, "Sources"), strict=True)
     )
     if wide := [s for s in able if found[s] is None]:
-        pilots = _best_pilots(sources, fits, settings, wide)
+        is_wide = np.isin(able, wide)
+        best = _best_pilots([sources[s] for s in able], [fits[s] for s in able], settings, is_wide)
+        pilots = dict(zip(able, best, strict=True))
         tasks = [(s, own_columns(sources[s], fits[s]), pilots[s], scales, True) for s in wide]
         found.update(
             zip(wide, settings.runner.map(RidgeDirections.of, tasks, "Debiasing"), strict=True)
@@ -50,22 +54,22 @@ def can_estimate(fit: SourceFit) -> bool:
 
 
 def _best_pilots(
-    sources: Sequence[Source], fits: Sequence[SourceFit], settings: Settings, wide: list[int]
+    sources: Sequence[Source], fits: Sequence[SourceFit], settings: Settings, is_wide: Array
 ) -> list[SourceFit]:
-    """Return the fold models that predict the `wide` sources best, be they separate or pooled."""
-    folds = 10 if sum(fit.n_rows for fit in fits) < _FEW_ROWS else 5
+    """Return the fold models that predict the wide sources best, be they separate or pooled."""
+    is_short = sum(fit.n_rows for fit in fits) < _FEW_ROWS
+    folds = 10 if is_short and min(fit.n_clusters for fit in fits) >= 2 * FEWEST_CLUSTERS else 5
     common = Settings(
         family=cast(FamilyName, family_of(fits).name),
         unpenalized=settings.unpenalized,
         refit=False,
-        borrow=True,
         seed=settings.seed,
         n_jobs=settings.n_jobs,
         progress=settings.progress,
     )
-    plans, shares = plans_of(sources, folds, common), row_shares(fits)[wide]
+    plans, shares = plans_of(sources, folds, common), row_shares(fits) * is_wide
     candidates = (
         fit_sources(sources, plans, True, replace(common, learner=learner, borrow=borrow), Cache())
         for learner, borrow in _PILOTS
     )
-    return min(candidates, key=lambda own: shares @ [own[s].mse for s in wide])
+    return min(candidates, key=lambda own: shares @ [fit.mse for fit in own])

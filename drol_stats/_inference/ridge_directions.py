@@ -68,8 +68,8 @@ class RidgeDirections:
     """The centred out-of-fold residuals, averaged over any repeats."""
     mse: float
     is_for_average: bool = False
-    """Whether the estimates will be averaged with equal standing, so that the sources' chance
-    imbalances cancel. A direction then balances less, and controls only its own neighbours."""
+    """Whether the estimates will be averaged over the sources, whose chance imbalances then
+    cancel. A direction then balances less, and controls only its own neighbours."""
 
     @classmethod
     def of(

@@ -1,5 +1,6 @@
 """The sources' estimates θ̂_l of the same terms, with their average and their covariance C."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -54,9 +55,8 @@ class SideBySide:
 
         # The sources' biases add up in their average, where their noise does not. One source's bias
         # is estimated too poorly to use, and even their mean may be out by half.
-        bias = np.sum(
-            shares * np.transpose([part.first_order_bias + 0 * size for part in kept]), axis=1
-        )
+        biases = np.transpose([part.first_order_bias + 0 * size for part in kept])
+        bias = np.sum(shares * biases, axis=1)
         matters = np.abs(bias) > _NEGLIGIBLE_BIAS * total.errors[0] / size
         bias = np.where(matters, bias, 0)
         values = np.where(np.isfinite(errors), values - bias[:, None], np.nan)
@@ -66,25 +66,16 @@ class SideBySide:
             errors=np.hypot(total.errors / size, bias / 2),
         )
         sources = [part.source for part in kept]
-        freedom_of_c = np.minimum(
-            freedom, np.transpose([freedom_by_kurtosis(p.influence) for p in kept])
-        )
-        is_noisy = _inflates_q(np.where(shares > 0, freedom_of_c, np.inf), sources, clusters)
-        # Even noisy variances beat the shares as weights, if the sources' precisions differ widely.
-        loss = np.nansum((shares * errors) ** 2, axis=1) * np.nansum(
-            errors.clip(1e-150) ** -2, axis=1
-        )
-        is_noisy = matters | (is_noisy & (loss < _MOST_LOSS))
-        values, errors, freedom = np.reshape([values, errors, freedom], (3, 1, -1))
         return cls(
             sources,
-            Inference(values, errors, freedom, np.empty((0, values.size))),
+            Inference(
+                values.reshape(1, -1), errors.reshape(1, -1), freedom.reshape(1, -1), np.empty(0)
+            ),
             shares,
             average,
-            _covariance(
-                kept, np.nan_to_num(shares), np.nan_to_num(errors).reshape(shares.shape), clusters
-            ),
-            is_noisy,
+            _covariance(kept, np.nan_to_num(shares), np.nan_to_num(errors), clusters),
+            matters
+            | (_inflates_q(kept, freedom, shares > 0, clusters) & _are_alike(shares, errors)),
             kept[0].common is None and len(set(clusters.blocks[sources])) == len(sources),
         )
 
@@ -96,22 +87,30 @@ class SideBySide:
         return self.own.ends(level).reshape(*self.shares.shape, 2)
 
 
-def _inflates_q(freedom: Array, sources: list[int], clusters: Clusters) -> Array:
+def _inflates_q(
+    parts: Sequence[Estimates], freedom: Array, is_used: Array, clusters: Clusters
+) -> Array:
     """Whether the noise in C raises the mean of Cochran's Q by over half its standard deviation.
 
     A variance with ν degrees of freedom adds about 2 / ν. If k + 1 sources share G clusters, they
     add k (k + 1) / (G − k − 2), as in Hotelling's test.
     """
-    of_shared = 0.0
-    for block in np.unique(clusters.blocks[sources]):
-        members = [s for s in sources if clusters.blocks[s] == block]
-        count, k = (
-            len(np.unique(np.concatenate([clusters.numbers[s] for s in members]))),
-            len(members) - 1,
-        )
-        of_shared += k * (k + 1) / max(count - k - 2, 1)
-    deviation = np.sqrt(2 * (np.isfinite(freedom).sum(axis=1) - 1).clip(0))
-    return np.maximum(np.sum(2 / freedom, axis=1), of_shared) > _NEGLIGIBLE_BIAS * deviation
+    by_kurtosis = np.transpose([freedom_by_kurtosis(part.influence) for part in parts])
+    of_variances = np.sum(2 / np.minimum(freedom, by_kurtosis).clip(1), axis=1, where=is_used)
+    of_shared, blocks = 0.0, defaultdict(list)
+    for part in parts:
+        blocks[clusters.blocks[part.source]].append(clusters.numbers[part.source])
+    for numbers in blocks.values():
+        k = len(numbers) - 1
+        of_shared += k * (k + 1) / max(len(np.unique(np.concatenate(numbers))) - k - 2, 1)
+    deviation = np.sqrt(2 * (is_used.sum(axis=1) - 1).clip(0))
+    return np.maximum(of_variances, of_shared) > _NEGLIGIBLE_BIAS * deviation
+
+
+def _are_alike(shares: Array, errors: Array) -> Array:
+    """Whether the shares weight the sources nearly as well as their inverse variances do."""
+    precision = np.nansum(errors.clip(1e-150) ** -2, axis=1)
+    return np.nansum((shares * errors) ** 2, axis=1) * precision < _MOST_LOSS
 
 
 def _covariance(parts: Sequence[Estimates], q: Array, errors: Array, clusters: Clusters) -> Array:

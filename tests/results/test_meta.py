@@ -233,6 +233,14 @@ def test_tiny_sources_and_those_without_events_are_left_out():
     assert table[["new_lower", "new_upper"]].isna().all(axis=None)
 
 
+def test_a_tiny_source_does_not_stop_the_pilots_of_wide_ones():
+    data = sample(np.eye(30)[[0] * 3], (3, 50, 50))
+    with_tiny, without = (
+        ds.drol("y ~ . - e", rows, "g", borrow=True, correction="none") for rows in (data, data[3:])
+    )
+    assert_frame_equal(with_tiny.meta(), without.meta())
+
+
 def test_levels_that_a_small_source_cannot_tell_apart_do_not_lengthen_the_average():
     data = sample(np.ones((5, 2)), (400, 400, 400, 400, 30), "binomial")
     level = np.random.default_rng(0).choice(list("abc"), len(data))
