@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from math import inf
 from typing import Any, TypeVar
 
 import joblib
@@ -88,7 +89,7 @@ class _Caller:
         """
         token, share = uuid.uuid4().hex, max(1, joblib.cpu_count() // workers)
         threads: dict[str, int] = {}
-        for pool in _thread_pools(token):
+        for pool in _thread_pools(token).lib_controllers:
             least = threads.get(pool.user_api, share)
             threads[pool.user_api] = min(least, pool.num_threads or least)
         sklearn = sys.modules.get("sklearn")
@@ -99,19 +100,18 @@ class _Caller:
         """Lower the thread limits. BLAS's limit holds for a process, and OpenMP's for a thread."""
         # Threads of another process, such as Dask's, keep the limits of their cluster.
         ours = os.getpid() == self.process or threading.current_thread() is threading.main_thread()
+        pools = _thread_pools(self.token)
         with ExitStack() as stack:
-            for pool in _thread_pools(self.token) if ours else ():
-                before = pool.num_threads or 1
-                if before > self.threads.get(pool.user_api, before):
-                    stack.callback(pool.set_num_threads, before)
-                    pool.set_num_threads(self.threads[pool.user_api])
+            for pool in pools.lib_controllers if ours else ():
+                if (pool.num_threads or 1) > (most := self.threads.get(pool.user_api, inf)):
+                    stack.enter_context(pools.select(filepath=pool.filepath).limit(limits=most))
             yield
 
 
 @lru_cache(maxsize=16)
-def _thread_pools(token: str) -> list[Any]:
+def _thread_pools(token: str) -> ThreadpoolController:
     """The loaded BLAS and OpenMP libraries, looked up once for each map and process."""
-    return ThreadpoolController().lib_controllers
+    return ThreadpoolController()
 
 
 def _attempt(caller: _Caller, function: Callable[..., Result], *task: Any) -> Result | DrolError:

@@ -78,7 +78,7 @@ def drol(
         outcome and the `group`, `folds`, `cluster` and weight columns. It sees the caller's
         functions.
     data : data frame
-        The labelled rows of all sources: pandas, Polars, a dict of columns or a list of dicts.
+        The labelled rows of all sources: any frame, a dict of columns or a list of dicts.
     group : str
         The column that says which source a row is from. Sources are sorted by it.
     target : data frame, optional
@@ -129,9 +129,9 @@ def drol(
     computed from a factor takes its own mean. A value beyond the breaks of `cut` counts as unseen,
     except that under "raise", `predict` gives it NaN.
 
-    **Labels.** Long integer codes and floats are matched however they are stored. Bytes are read as
-    UTF-8, or else Latin-1. A factor that mixes numbers and text gives a warning, unless you write
-    `C(name)`.
+    **Labels.** Long integer codes and floats are matched however they are stored. So are two
+    Unicode spellings of one text. A blank label is missing, and bytes are read as UTF-8. A factor
+    that mixes numbers and text gives a warning, unless you write `C(name)`.
 
     Examples
     --------
@@ -306,10 +306,11 @@ def drol_fit(
     skips); the same with its column names; or, after `drol`, the formula's variables under their
     own names and types. So select columns by name: a position or a type refers to the design's
     numeric columns whenever those can be fitted. A splitter such as `GroupKFold` gets the clusters,
-    unless it lies within another cross-validation. Under `demean` or `borrow` your learner is given
-    a centred outcome, unless its loss needs positive ones or the family is not Gaussian. If it
-    proves linear, the pooled model is fitted again on a dense copy of the columns, centred within
-    each source.
+    unless it lies within another cross-validation. Under `demean`, a regressor made only of
+    scikit-learn's parts is given a centred outcome, unless it transforms that or needs it positive.
+    Any other learner gets the outcome in its own range. Under `borrow` it must also fit residuals.
+    If it proves linear, the pooled model is fitted again on a dense copy of the columns, centred
+    within each source.
 
     **Binomial and Poisson outcomes.** Rows with no event, or with events alone, get a constant
     model, for which one more row with an outcome of 0.5 is added. Under `demean`, such a source

@@ -336,9 +336,10 @@ class DrolFit:
         Returns
         -------
         DataFrame
-            A row for each source and term, with `smd`, `variance_ratio` and `ks`, each as `_before`
-            and `_after`. Where the target is constant, the source's standard deviation stands in
-            for $s_Q$. A ratio that still divides by zero is infinite or NaN.
+            A row for each source and term, and for a factor's reference level if it has over two.
+            The columns are `smd`, `variance_ratio` and `ks`, each as `_before` and `_after`. Where
+            the target is constant, the source's standard deviation stands in for $s_Q$. A ratio
+            that still divides by zero is infinite or NaN.
 
         Examples
         --------

@@ -25,10 +25,10 @@ from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers
+from drol_stats._inputs.labels import plain_label
 from drol_stats._inputs.new_rows import Reader, target_placement
 from drol_stats._inputs.outcomes import TwoLevels, levels_for
 from drol_stats._inputs.sources import as_source, as_target
-from drol_stats._inputs.tables import plain_label
 from drol_stats._learners.ratio import Ratio
 from drol_stats._learners.separation import warn_of_trouble
 from drol_stats._priors.sets import Prior

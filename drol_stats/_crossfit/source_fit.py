@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drol_stats._families import FAMILIES, Family, common_family
+from drol_stats._families import FAMILIES, POISSON, Family, common_family
 from drol_stats._folds.plan import ALL_ROWS, Fold, ModelKey, Plan
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels
@@ -178,7 +178,7 @@ def levels_of_fits(fits: Sequence[SourceFit]) -> TwoLevels | None:
     A source whose outcome is 0 and 1 takes the labels of the others.
     """
     known = [fit.levels for fit in fits if fit.levels is not None]
-    if len(known) < len(fits):
+    if len(known) < len(fits) or family_of(fits) is POISSON:
         return None
     codings = [TwoLevels(*levels) for levels in known]
     return next((coding for coding in codings if coding != ZERO_AND_ONE), ZERO_AND_ONE)

@@ -10,8 +10,9 @@ from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import tables
 from drol_stats._inputs.alignment import aligned, index_of
-from drol_stats._inputs.formula.design import FormulaDesign, read_outcome
+from drol_stats._inputs.formula.outcome import Outcome
 from drol_stats._inputs.frames import group_codes
+from drol_stats._inputs.labels import plain_label
 from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._inputs.outcomes import TwoLevels, as_coded_outcome
 from drol_stats._inputs.sources import Covariates, by_source, source_names
@@ -45,10 +46,11 @@ def read_labelled(
         is_used = placement.kept & ~np.isnan(outcome) & (weights > 0)
         left_out += int(np.sum(~is_used))
         if not is_used.any():
-            raise DrolValueError(
-                f"Source {name!r} has no complete row to score. If covariates are missing, fit "
-                'with na_action="impute".'
-            )
+            is_labelled = np.any(~np.isnan(outcome) & (weights > 0))
+            cause = "all its covariates" if is_labelled else "an outcome and a positive weight"
+            can_fill = is_labelled and origin.outcome is not None
+            remedy = ' A fit with na_action="impute" fills them.' * bool(can_fill)
+            raise DrolValueError(f"Source {name!r} has no row to score: none has {cause}.{remedy}")
         used = rows.subset(np.flatnonzero(is_used[placement.kept]))
         found.append(Labelled(name, used, outcome[is_used], weights[is_used]))
     if left_out:
@@ -59,11 +61,11 @@ def read_labelled(
 def _of_frame(
     origin: Origin, levels: TwoLevels | None, data: Any, y: Any, sample_weight: Any
 ) -> list[tuple[Hashable, Any, Array, Array]]:
-    frame, design = tables.as_frame(data, "data"), origin.reader.design
-    assert design is not None
+    frame = tables.as_frame(data, "data")
+    assert origin.outcome is not None
     if not len(frame):
         raise DrolValueError("`data` has no rows.")
-    outcome = _evaluated(design, frame, levels) if y is None else _outcome(y, frame, levels)
+    outcome = _evaluated(origin.outcome, frame, levels) if y is None else _outcome(y, frame, levels)
     if sample_weight is None and origin.weight_column in frame.columns:
         sample_weight = origin.weight_column
     if isinstance(sample_weight, str):
@@ -73,7 +75,7 @@ def _of_frame(
     weights = _weights(sample_weight, frame, len(frame))
     if origin.group_column not in frame.columns:
         return [(ALL, frame, outcome, weights)]
-    labels = frame[origin.group_column]
+    labels = tables.with_clean_labels(frame[origin.group_column])
     if labels.isna().any():
         warn(f"{labels.isna().sum()} rows were not scored, since they name no source.")
     names, codes = group_codes(labels, labels.notna().to_numpy())
@@ -81,23 +83,20 @@ def _of_frame(
     return [(name, frame[m], outcome[m], weights[m]) for name, m in zip(names, masks, strict=True)]
 
 
-def _evaluated(design: FormulaDesign, frame: pd.DataFrame, levels: TwoLevels | None) -> Array:
+def _evaluated(outcome: Outcome, frame: pd.DataFrame, levels: TwoLevels | None) -> Array:
     """Evaluate the outcome on new rows, coded by the fit's `levels`. It is NaN where missing."""
-    outcome = design.formula.outcome
-    tables.require_columns(frame, list(outcome.columns), "For the outcome, `data`")
-    if outcome.is_column:
-        return as_coded_outcome(frame[outcome.name], "The outcome", levels, allow_nan=True)
-    rows = np.flatnonzero(~tables.missing_cells(frame, list(outcome.columns)).any(axis=1))
-
-    def locate(row: int) -> str:
-        return f"`data`, row {tables.plain_label(frame.index[rows[row]])!r}"
-
-    memory = dict(design.outcome_memory)
-    values, own = read_outcome(outcome, design.scope, frame, rows, locate, memory)
-    if own is not None and levels is not None:
-        values = levels.codes(own.labels, "The outcome")[values.astype(int)]
-    y = np.full(len(frame), np.nan)
-    y[rows] = values
+    names = list(outcome.expression.columns)
+    frame = tables.selected(frame, names, "For the outcome, `data`")
+    if outcome.expression.is_column:
+        return as_coded_outcome(frame[names[0]], "The outcome", levels, allow_nan=True)
+    rows, y = (
+        np.flatnonzero(~tables.missing_cells(frame, names).any(axis=1)),
+        np.full(len(frame), np.nan),
+    )
+    if len(rows):
+        y[rows] = outcome.on_new_rows(
+            frame, rows, lambda row: f"`data`, row {plain_label(frame.index[rows[row]])!r}"
+        )
     return y
 
 

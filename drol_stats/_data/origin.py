@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from drol_stats._crossfit.settings import Settings
+from drol_stats._inputs.formula.outcome import Outcome
 from drol_stats._inputs.frames import Placement
 from drol_stats._inputs.imputation import Filled
 from drol_stats._inputs.new_rows import Reader
@@ -38,6 +39,7 @@ class Origin:
     dropped_unlabelled: int = 0
     notes: tuple[Remark, ...] = ()
     filled: Filled = Filled()
+    outcome: Outcome | None = None
     group_column: str | None = None
     weight_column: str | None = None
     data_options: dict[str, str] = field(default_factory=dict)

@@ -78,6 +78,7 @@ class Frames:
             dropped_unlabelled=prepared.dropped_unlabelled,
             notes=tuple(prepared.notes),
             filled=prepared.filled,
+            outcome=prepared.outcome,
             group_column=self.group,
             weight_column=self.sample_weight,
             data_options=_given(self),

@@ -14,8 +14,8 @@ from drol_stats._folds.plan import Plan
 from drol_stats._folds.random import random_folds
 from drol_stats._folds.shared_clusters import SharedClusters
 from drol_stats._inputs import arrays, options
+from drol_stats._inputs.labels import plain_label
 from drol_stats._inputs.sources import Source, by_source
-from drol_stats._inputs.tables import plain_label
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array, Seed, read_only
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from drol_stats._inputs.tables import plain_label
+from drol_stats._inputs.labels import plain_label
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from drol_stats._errors import DrolValueError
 from drol_stats._folds.random import shuffled
-from drol_stats._inputs.tables import plain_label
+from drol_stats._inputs.labels import plain_label
 from drol_stats._sampling import Sampling, linked_groups, stacked_sampling
 from drol_stats._types import Array
 

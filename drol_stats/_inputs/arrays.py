@@ -9,11 +9,11 @@ from scipy import sparse
 
 from drol_stats._errors import DrolTypeError, DrolValueError
 from drol_stats._inputs import tables
-from drol_stats._inputs.labels import factorized
+from drol_stats._inputs.labels import factorized, label_key
 from drol_stats._rows import Rows
 from drol_stats._types import Array, read_only
 
-_USE_A_FORMULA = "Convert it, or use `drol`, whose formulas expand factors."
+_USE_A_FORMULA = "Convert it to numbers. If it is a factor, `drol` expands it."
 LARGEST = 1e60  # the variance of Γ̂ is a fourth power, which must not overflow
 
 Columns = tuple[str, ...] | None
@@ -121,17 +121,18 @@ def as_numbers(values: Any, where: str, remedy: str = _USE_A_FORMULA) -> Array:
 
 def as_labels(labels: Any, where: str, count: int) -> Array:
     """Return the labels as an object array of plain values. Each of the `count` rows needs one."""
-    try:
-        codes, distinct = factorized(labels) if np.ndim(labels) == 1 else (None, [])
-    except (ValueError, TypeError):
-        codes = None
-    if codes is None:
+    if not isinstance(labels, list | tuple) and np.ndim(labels) != 1:
         raise DrolValueError(f"{where} must be a vector with one label per row.")
+    try:
+        codes, distinct = factorized(tables.with_clean_labels(tables.as_series(labels)))
+    except TypeError:
+        raise DrolValueError(f"{where} must be a vector with one label per row.") from None
     if len(codes) != count:
         raise DrolValueError(f"{where} has {len(codes)} labels for {count} rows.")
     if (codes < 0).any():
-        raise DrolValueError(f"{where} has a missing label in row {np.argmax(codes < 0)}.")
-    return pd.Series(distinct, dtype=object).to_numpy()[codes]
+        raise DrolValueError(f"{where} has a missing or blank label in row {np.argmax(codes < 0)}.")
+    keys = (label_key(label) if isinstance(label, str | tuple) else label for label in distinct)
+    return np.fromiter(keys, object, len(distinct))[codes]
 
 
 def require_finite(values: Array, where: str, numbers: Array | None = None) -> None:

@@ -37,6 +37,14 @@ class Factor:
         exact = np.isclose(coded, self.coding[codes]).all(axis=1)
         return pd.api.extensions.take(self.labels, np.where(exact, codes, -1), allow_fill=True)
 
+    def other_indicators(self, coded: Array) -> dict[str, Array]:
+        """Return by name the indicators that are not among the factor's `coded` columns."""
+        each = np.eye(len(self.coding))
+        is_coded = np.any(np.all(np.isclose(self.coding[:, None], each[..., None]), axis=0), axis=1)
+        inverse = np.linalg.pinv(np.insert(self.coding, 0, 1, axis=1))
+        values = (np.insert(coded, 0, 1, axis=1) @ inverse).round(10)
+        return {f"{self.name}[{self.labels[k]}]": values[:, k] for k in np.flatnonzero(~is_coded)}
+
 
 @dataclass(frozen=True, eq=False)
 class Decoder:

@@ -16,9 +16,9 @@ from drol_stats._inputs.formula.columns import Locate
 from drol_stats._inputs.formula.design import (
     FormulaDesign,
     learn_design,
-    read_outcome,
 )
 from drol_stats._inputs.formula.names import capture, unresolved_removals
+from drol_stats._inputs.formula.outcome import Outcome
 from drol_stats._inputs.formula.terms import Expression, read_formula
 from drol_stats._inputs.formula.unseen import affected, report
 from drol_stats._inputs.imputation import (
@@ -32,7 +32,7 @@ from drol_stats._inputs.imputation import (
     level_columns,
     observed_shares,
 )
-from drol_stats._inputs.labels import factorized, positions, sorted_labels
+from drol_stats._inputs.labels import factorized, plain_label, positions, sorted_labels
 from drol_stats._inputs.lacking import with_regressions
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.sources import Covariates, Source, by_source, require_few_sources
@@ -83,6 +83,7 @@ class Prepared:
     """This holds the checked data that `drol` passes to the code that works on arrays."""
 
     design: FormulaDesign
+    outcome: Outcome
     sources: list[Source]
     folds: Any
     target: Covariates | None
@@ -133,17 +134,16 @@ def prepare(
     columns = frame.columns.tolist()
     parsed = read_formula(formula, columns, [*reserved, *filter(None, [target_weight])])
     not_removed = unresolved_removals(parsed, caller)
-    scope = capture([parsed.outcome, *parsed.expressions], caller, columns)
+    scope = capture([parsed.outcome, *parsed.expressions], caller, frame)
     needed = list(dict.fromkeys([*parsed.outcome.columns, *parsed.used, *reserved]))
-    tables.require_columns(frame, needed, "`data`")
-    frame = tables.gathered(frame, needed)
+    frame = tables.selected(frame, needed, "`data`")
 
     labelled = frame[group].notna().to_numpy()
     names, source_of = group_codes(frame[group], labelled)
 
     def locate_any(row: int) -> str:
         owner = f"source {names[source_of[row]]!r}" if labelled[row] else "`data`"
-        return f"{owner}, row {tables.plain_label(frame.index[row])!r}"
+        return f"{owner}, row {plain_label(frame.index[row])!r}"
 
     covariates_of = fillable(parsed, reserved)
     is_fillable = set(covariates_of)
@@ -161,7 +161,9 @@ def prepare(
     for code, name in enumerate(names):
         in_source = source_of == code
         if not kept[in_source].any():
-            _refuse_empty(f"Source {name!r}", frame.loc[in_source, needed])
+            has_values = ~tables.missing_cells(frame[could_keep], covariates_of).all(axis=0)
+            can_fill = [covariates_of[j] for j in np.flatnonzero(has_values).tolist()]
+            _refuse_empty(f"Source {name!r}", frame.loc[in_source, needed], can_fill)
         if not given[in_source].any():
             raise DrolValueError(f"`sample_weight` is zero in every row of source {name!r}.")
         dropped[name] = int(np.sum(~kept[in_source]))
@@ -175,9 +177,8 @@ def prepare(
         return locate_any(int(rows[row]))
 
     in_order = np.flatnonzero(kept)
-    memory: dict[Any, Any] = {}
-    y, levels = read_outcome(
-        parsed.outcome, scope, frame, in_order, lambda row: locate_any(in_order[row]), memory
+    outcome, y = Outcome.learn(
+        parsed.outcome, scope, frame, in_order, lambda row: locate_any(in_order[row])
     )
     y = y[np.searchsorted(in_order, rows)]
     target = None if target is None else tables.as_frame(target, "target")
@@ -190,7 +191,7 @@ def prepare(
     matrix = read_only(design.matrix(stacked, values, locate))
     offset = replace(design, has_exposure=True).offset(values, locate)
     has_exposure = offset is not None and family is POISSON
-    if offset is not None and family is None and levels is None:
+    if offset is not None and family is None and outcome.levels is None:
         has_exposure = is_log_exposure([part.name for part in parsed.offsets], y, offset)
     if has_exposure and len(empty := rows[(offset == -np.inf) & (y == 0)]):
         return prepare(
@@ -216,7 +217,7 @@ def prepare(
             None if offset is None else offset[part],
             index=stacked.index[part],
         )
-        sources.append(Source(name, x, read_only(y[part]), levels))
+        sources.append(Source(name, x, read_only(y[part]), outcome.levels))
     pooled_weights = stacked_weights([source.x.sampling for source in sources])
     design = design.admitting(unseen, values, pooled_weights)
     design = replace(
@@ -224,7 +225,6 @@ def prepare(
         imputes=na_action == "impute",
         level_columns=has_levels,
         has_exposure=has_exposure,
-        outcome_memory=memory,
     )
     if fills is None:
         fills = fills_of_complete_rows(design, stacked, covariates_of, [s.x for s in sources])
@@ -264,7 +264,7 @@ def prepare(
     ]
     wholly = [(name, column) for name, own in lacking.items() for column in own]
     return Prepared(
-        design, sources, folds, covariates, placement, in_data, order, dropped, weightless,
+        design, outcome, sources, folds, covariates, placement, in_data, order, dropped, weightless,
         int(np.sum(~labelled)), notes, Filled(counts_of(missing, kept), wholly, avoidable),
     )  # fmt: skip
 
@@ -284,13 +284,11 @@ def read_rows(
     predict for may all be incomplete, whereas the target needs a complete row. Unless `imputes`
     says otherwise, missing covariates are filled if the fit's were.
     """
-    frame = tables.as_frame(data, argument)
     needed = list(dict.fromkeys([*design.formula.used, *filter(None, [weight])]))
-    tables.require_columns(frame, needed, f"`{argument}`")
-    frame = tables.gathered(frame, needed)
+    frame = tables.selected(tables.as_frame(data, argument), needed, f"`{argument}`")
 
     def locate_any(row: int) -> str:
-        return f"`{argument}`, row {tables.plain_label(frame.index[row])!r}"
+        return f"`{argument}`, row {plain_label(frame.index[row])!r}"
 
     missing = pd.DataFrame()
     if design.imputes if imputes is None else imputes:
@@ -299,7 +297,7 @@ def read_rows(
     essential = [name for name in needed if name not in design.fills]
     avoidable = int(np.sum(complete_rows(frame, essential, "drop", locate_any) & ~kept))
     if not kept.any() and na_action is not None:
-        _refuse_empty(f"`{argument}`", frame[needed])
+        _refuse_empty(f"`{argument}`", frame[needed], list(design.fills))
     given = _weights(frame, weight, "target_weight", kept, locate_any)
     weightless, kept = int(np.sum(kept & (given == 0))), given > 0
     rows = np.flatnonzero(kept)
@@ -363,10 +361,10 @@ def _target_fills(
 ) -> dict[str, Any]:
     """Learn the fills from the target's rows of positive weight that imputation would keep."""
     needed = list(dict.fromkeys([*design.formula.used, *filter(None, [weight])]))
-    tables.require_columns(target, needed, "`target`")
+    target = tables.selected(target, needed, "`target`")
 
     def locate(row: int) -> str:
-        return f"`target`, row {tables.plain_label(target.index[row])!r}"
+        return f"`target`, row {plain_label(target.index[row])!r}"
 
     essential = [name for name in needed if name not in design.fills]
     could_keep = complete_rows(target, essential, "drop", locate)
@@ -405,8 +403,10 @@ def group_codes(column: pd.Series, labelled: Array) -> tuple[tuple[Any, ...], Ar
         raise DrolValueError(
             f"`data` has no rows with a value in the `group` column {column.name!r}."
         )
-    labels = arrays.as_labels(column[labelled], "The `group` column", int(labelled.sum()))
-    codes, found = pd.factorize(labels)
+    try:
+        codes, found = factorized(column[labelled])
+    except TypeError:
+        raise DrolValueError("The `group` column must hold one label in each row.") from None
     require_few_sources(len(found), f"The `group` column {column.name!r}")
     names = sorted_labels(found)
     source_of = np.full(len(column), -1)
@@ -420,17 +420,23 @@ def _labels(frame: pd.DataFrame, name: str | None) -> Array | None:
 
 def _target_clusters(column: pd.Series) -> Array:
     """Return the target's cluster labels. A row with no label is a cluster of its own."""
-    codes, found = factorized(column)
-    labels = (found[code] if code >= 0 else ("no label", row) for row, code in enumerate(codes))
-    return np.fromiter(labels, object, len(codes))
+    is_known = (column := tables.with_clean_labels(column)).notna().to_numpy()
+    labels = np.empty(len(column), dtype=object)
+    labels[is_known] = arrays.as_labels(column[is_known], "`cluster`", int(is_known.sum()))
+    for row in np.flatnonzero(~is_known).tolist():
+        labels[row] = "no label", row
+    return labels
 
 
-def _refuse_empty(owner: str, frame: pd.DataFrame) -> None:
+def _refuse_empty(owner: str, frame: pd.DataFrame, can_fill: list[str]) -> None:
+    """Offer imputation only if it would leave a row. It fills the columns in `can_fill`."""
     if not len(frame):
         raise DrolValueError(f"{owner} has no rows.")
-    counts = frame.isna().sum()
+    missing = pd.DataFrame(tables.missing_cells(frame, list(frame)), columns=frame.columns)
+    others = missing.drop(columns=can_fill)
+    would_help = not others.any(axis=1).all()
+    counts = (missing if would_help else others).sum()
     raise DrolValueError(
         f"{owner} has no complete rows: column {counts.idxmax()!r} is missing in "
-        f"{counts.max()} of its {len(frame)} rows. "
-        'If that is a covariate, na_action="impute" fills it.'
+        f"{counts.max()} of its {len(frame)} rows." + ' na_action="impute" fills it.' * would_help
     )

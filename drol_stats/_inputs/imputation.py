@@ -179,4 +179,6 @@ def _filled_column(column: pd.Series, is_missing: Array, values: list[Any], code
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) and all(v in dtype.categories for v in values):
         return pd.Categorical(cells, dtype=dtype)
+    if zone := getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None):
+        return pd.to_datetime(cells, utc=True).tz_convert(zone).array
     return pd.Series(cells, dtype=object).infer_objects().array

@@ -14,7 +14,7 @@ import pandas as pd
 from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
 from drol_stats._families import FAMILIES, Family
 from drol_stats._inputs import arrays, options, tables
-from drol_stats._inputs.labels import factorized, positions, sorted_labels
+from drol_stats._inputs.labels import factorized, plain_label, positions, sorted_labels
 from drol_stats._types import Array
 
 
@@ -34,7 +34,7 @@ class TwoLevels:
 
     def codes(self, labels: Sequence[Any], where: str) -> Array:
         """Code each label as 0 or 1. Labels that are 0 and 1 but not the levels stay as given."""
-        labels = [tables.from_bytes(tables.plain_label(label)) for label in labels]
+        labels = list(map(plain_label, _as_column(list(labels))))
         for levels in (self.labels, (0, 1)):
             if np.all((found := positions(labels, levels)) >= 0):
                 return found.astype(float)
@@ -60,7 +60,7 @@ def two_levels(vectors: Sequence[Any]) -> TwoLevels | None:
     if not all(map(_holds_labels, vectors)):
         return None
     columns = list(map(_as_column, vectors))
-    levels = sorted_labels(map(tables.from_bytes, (x for c in columns for x in factorized(c)[1])))
+    levels = sorted_labels(label for column in columns for label in factorized(column)[1])
     declared, is_ordered = _declared_levels(columns[0])
     if len(levels) == 1 and len(declared) == 2 and levels[0] in declared:
         levels = sorted_labels(declared)
@@ -125,16 +125,12 @@ def require_admitted(
         )
 
 
-def _is_table_of_one_column(values: Any) -> bool:
-    return tables.is_table(values) and getattr(values, "shape", ())[1:] == (1,)
-
-
 def _as_column(values: Any) -> pd.Series:
-    if _is_table_of_one_column(values):
+    if tables.is_table(values):
         values = tables.as_frame(values, "y").iloc[:, 0]
-    elif isinstance(values, np.ndarray) and values.shape[1:] == (1,):
-        values = values[:, 0]
-    return tables.as_series(values)
+    elif isinstance(values, np.ndarray):
+        values = values.ravel()
+    return tables.with_clean_labels(tables.as_series(values))
 
 
 def _in_declared_order(levels: Sequence[Any], column: pd.Series) -> tuple[Any, Any]:
@@ -148,11 +144,9 @@ def _declared_levels(column: pd.Series) -> tuple[list[Any], bool]:
     A column of text has no declared levels.
     """
     dtype = column.dtype
-    if isinstance(dtype, pd.ArrowDtype) and tables.kind_of(column) == "category":
-        dtype = column.array.__arrow_array__().to_pandas().dtype
     if not isinstance(dtype, pd.CategoricalDtype):
         return [], False
-    return [tables.from_bytes(label) for label in factorized(dtype.categories)[1]], dtype.ordered
+    return factorized(dtype.categories)[1], dtype.ordered
 
 
 def _doubt_of_order(event: Any) -> str:
@@ -174,19 +168,11 @@ def _doubt_of_case(absent: Any, event: Any) -> str:
 
 
 def _holds_labels(vector: Any) -> bool:
-    if not _may_hold_labels(vector):
-        return False
-    return tables.kind_of(tables.decoded(_as_column(vector))) in ("text", "category")
-
-
-def _may_hold_labels(vector: Any) -> bool:
-    if isinstance(vector, list | tuple):
-        known = [item for item in vector if isinstance(item, str | bytes)]
-        return bool(known) and len(known) + sum(item is None for item in vector) == len(vector)
-    if tables.is_table(vector) and len(getattr(vector, "shape", ())) == 2:
-        return _is_table_of_one_column(vector)
-    if type(vector).__module__.startswith("pyarrow"):
-        return hasattr(vector, "type")
-    kind = getattr(getattr(vector, "dtype", None), "kind", "O")
+    """Whether this is a vector, or a table of one column, of text or categories."""
+    if isinstance(vector, list | tuple):  # a list that mixes numbers and text holds no labels
+        return pd.api.types.infer_dtype(vector) in ("string", "bytes")
     shape = getattr(vector, "shape", ())
-    return bool(shape) and shape[1:] in ((), (1,)) and kind in "OUST"
+    is_vector = tables.is_foreign_vector(vector) or (bool(shape) and shape[1:] in ((), (1,)))
+    if not is_vector or getattr(getattr(vector, "dtype", None), "kind", "O") not in "OUST":
+        return False
+    return tables.kind_of(_as_column(vector)) in ("text", "category")

@@ -14,6 +14,7 @@ from drol_stats._inputs import arrays, tables
 from drol_stats._inputs.alignment import aligned, index_of
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.decoder import Decoder
+from drol_stats._inputs.labels import plain_label
 from drol_stats._inputs.observation_weights import as_weights, rescaled
 from drol_stats._inputs.options import suggestion
 from drol_stats._inputs.outcomes import (
@@ -285,7 +286,7 @@ def warn_of_weightless(*parts: Covariates) -> None:
 def source_names(xs: Any) -> Names:
     """Return the sources' names, which are the keys of a dict or the positions in a list."""
     if isinstance(xs, Mapping):
-        names: Names = tuple(tables.plain_label(name) for name in xs)
+        names: Names = tuple(plain_label(name) for name in xs)
     elif isinstance(xs, list | tuple) or (isinstance(xs, np.ndarray) and xs.ndim == 3):
         names = tuple(range(len(xs)))
     else:

@@ -1,12 +1,10 @@
-"""Read any kind of table as pandas, and its columns as plain NumPy types."""
+"""Read any kind of table as pandas, through narwhals, and its columns as plain NumPy types."""
 
-import datetime
 import re
 from collections.abc import Mapping, Sequence
-from decimal import Decimal
-from numbers import Real
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -16,119 +14,108 @@ from drol_stats._types import Array
 
 _NUMBER_AS_TEXT = re.compile(r"[<>]?\s*[-+−]?[$€£]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?\s*[%€]?")
 _DATE_AS_TEXT = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T].*)?")
-_BLANK_WORDS = {"", "na", "n/a", "nan", "null", "none", "-", "--", "?", ".", "#n/a", "missing"}
+_NO_VALUE = {"na", "n/a", "nan", "null", "none", "-", "--", "?", ".", "#n/a", "missing"}
 _MOST_GATHERED_ROWS = 1000  # A longer column takes more time to copy than pandas takes to visit it.
+_KINDS = {
+    "number": ("floating", "integer", "mixed-integer-float", "decimal", "empty"),
+    "boolean": ("boolean",),
+    "category": ("categorical",),
+    "text": ("string", "bytes"),
+    "date": ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"),
+}
 
 
 def is_table(data: Any) -> bool:
-    return isinstance(data, pd.DataFrame) or _from_library(data, "polars", "pyarrow")
+    return isinstance(data, pd.DataFrame) or isinstance(_wrapped(data), nw.DataFrame | nw.LazyFrame)
 
 
 def as_frame(data: Any, argument: str) -> pd.DataFrame:
     """Return a pandas view of `data` with text column names. It must not be written to."""
-    if _from_library(data, "polars"):
-        data = data.collect() if hasattr(data, "collect") else data
-        data = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    elif _from_library(data, "pyarrow"):
-        data = data.to_pandas(integer_object_nulls=True)
-    elif not isinstance(data, pd.DataFrame):
-        records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-        named = isinstance(data, np.ndarray) and data.dtype.names is not None
-        if not (isinstance(data, Mapping) or records or named):
-            raise DrolTypeError(
-                f"`{argument}` must be a data frame, a dict of columns or a list of dicts, "
-                f"not {type(data).__name__}. For arrays, use `drol_fit`."
-            )
-        try:
-            scalars = isinstance(data, Mapping) and all(np.ndim(v) == 0 for v in data.values())
-            data = _from_python([data] if scalars else data)
-        except (ValueError, TypeError) as error:
-            raise DrolValueError(f"`{argument}` does not form a table: {error}.") from None
-    if views := [j for j, dtype in enumerate(data.dtypes) if _is_view(dtype)]:
+    if not isinstance(data, pd.DataFrame):
+        data = _from_narwhals(_wrapped(data)) if is_table(data) else _from_python(data, argument)
+    if odd := [j for j, dtype in enumerate(data.dtypes) if _needs_pyarrow(dtype)]:
         data = data.copy(deep=False)
-        for j in views:
+        for j in odd:
             data.isetitem(j, as_series(data.iloc[:, j]))
     names = data.columns.tolist()
     if all(isinstance(name, str) for name in names):
         return data
-    return data.set_axis([str(from_bytes(name)) for name in names], axis=1)
+    texts = [name.decode(errors="replace") if isinstance(name, bytes) else name for name in names]
+    return data.set_axis(list(map(str, texts)), axis=1)
 
 
 def as_series(values: Any) -> pd.Series:
     """Convert any vector to a Series that pandas can compute with, without rounding integers."""
-    library = type(values).__module__.partition(".")[0]
-    if library == "polars":
-        return pd.Series(_from_polars(values))
-    if library == "pyarrow":
+    if _needs_pyarrow(getattr(values, "dtype", None)):
+        values = pd.Series(values)
+        return as_series(values.array.__arrow_array__()).set_axis(values.index)
+    if isinstance(values, pd.Series | list | tuple | np.ndarray):
+        return pd.Series(values, dtype=object if isinstance(values, list | tuple) else None)
+    if hasattr(values, "__arrow_c_array__"):  # narwhals reads only chunked arrays
         return values.to_pandas(integer_object_nulls=True)
-    if _is_view(getattr(values, "dtype", None)):
-        return pd.Series(values.tolist(), getattr(values, "index", None), dtype=object).mask(
-            values.isna()
-        )
-    if isinstance(values, list | tuple):
-        return pd.Series(values, dtype=object)
-    return pd.Series(values)
+    column = _wrapped(values)
+    return _from_column(column) if isinstance(column, nw.Series) else pd.Series(values)
 
 
-def decoded(column: pd.Series) -> pd.Series:
-    """Decode any bytes in the column to text. pandas reads the text of SAS files as bytes."""
-    if column.dtype.kind in "OS" and any(isinstance(value, bytes) for value in column.to_numpy()):
-        return column.astype(object).map(from_bytes)
-    return column
+def with_clean_labels(column: pd.Series) -> pd.Series:
+    """Read bytes as UTF-8, and a blank label as missing, which is how Stata and SPSS store that."""
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    if column.dtype.kind not in "OSU" or kind_of(column) not in ("text", "category"):
+        return column
+    if pd.api.types.infer_dtype(column.cat.categories if is_factor else column) == "bytes":
+        try:
+            column = column.map(bytes.decode, na_action="ignore")
+        except UnicodeDecodeError as error:
+            raise DrolValueError(
+                f"Column {column.name!r} holds bytes that are not UTF-8, such as {error.object!r}. "
+                "Give its encoding when you read the file, as in pd.read_sas(path, encoding=...)."
+            ) from None
+    labels = column.cat.categories if is_factor else column.unique()
+    if not (blank := [label for label in labels if isinstance(label, str) and not label.strip()]):
+        return column
+    return column.cat.remove_categories(blank) if is_factor else column.mask(column.isin(blank))
 
 
-def from_bytes(value: Any) -> Any:
-    if not isinstance(value, bytes):
-        return value
-    try:
-        return value.decode("utf-8")
-    except UnicodeDecodeError:
-        return value.decode("latin-1")  # SAS's usual encoding, in which all bytes are letters
+def selected(frame: pd.DataFrame, names: Sequence[str], where: str) -> pd.DataFrame:
+    """Return the frame, ready for the named columns to be read. Each must be exactly one column."""
+    require_columns(frame, names, where)
+    # pandas may hold every column apart, as after `pd.read_csv`, and then visits each of them
+    # whenever rows or columns are selected. A deep copy holds them together.
+    frame = frame.copy(deep=len(frame) <= _MOST_GATHERED_ROWS and 2 * len(names) > frame.shape[1])
+    dtypes = frame.dtypes.to_numpy()
+    for j in positions_of(frame, names).tolist():
+        if dtypes[j].kind in "OSU":
+            frame.isetitem(j, with_clean_labels(frame.iloc[:, j]))
+    return frame
 
 
 def require_columns(frame: pd.DataFrame, names: Sequence[str], where: str) -> None:
     """Check that each name is exactly one column."""
-    columns = frame.columns.tolist()
-    present = set(columns)
-    absent = [name for name in names if name not in present]
-    if absent:
-        wanted = set(names)
-        hint = suggestion(absent[0], [name for name in columns if name not in wanted])
-        raise DrolValueError(f"{where} has no column {listing(absent)}.{hint}")
-    twice = set(frame.columns[frame.columns.duplicated()]).intersection(names)
-    if twice:
+    present = set(frame.columns.tolist())
+    if absent := [name for name in names if name not in present]:
+        raise DrolValueError(
+            f"{where} has no column {listing(absent)}. {instead_of(absent[0], frame, names)}"
+        )
+    if twice := set(frame.columns[frame.columns.duplicated()]).intersection(names):
         raise DrolValueError(f"{where} has more than one column named {listing(sorted(twice))}.")
 
 
-def gathered(frame: pd.DataFrame, needed: Sequence[str]) -> pd.DataFrame:
-    """Store the columns of each type together, if the frame is short and most of it is `needed`.
-
-    pandas may hold every column apart, as after `pd.read_csv`, and then visits each of them
-    whenever rows or columns are selected. A copy holds them together.
-    """
-    is_short = len(frame) <= _MOST_GATHERED_ROWS
-    is_mostly_needed = 2 * len(needed) > frame.shape[1]
-    return frame.copy() if is_short and is_mostly_needed else frame
+def instead_of(name: str, frame: pd.DataFrame, taken: Sequence[str] = ()) -> str:
+    """Say what the frame has, for a message about a column that it lacks."""
+    columns = frame.columns.tolist()
+    has = f"Its columns are {listing(columns)}." if columns else "It has no columns."
+    if name in frame.index.names:
+        return f"{has} {name!r} is in its index, which `.reset_index()` turns into columns."
+    return has + suggestion(name, sorted(set(columns).difference(taken)))
 
 
 def kind_of(column: pd.Series) -> str:
     """Classify a column as "number", "boolean", "category", "text", "date" or "other"."""
-    dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
-        return "category"
-    kinds = {"f": "number", "i": "number", "u": "number", "b": "boolean", "M": "date", "m": "date"}
-    if dtype.kind in kinds:
-        return kinds[dtype.kind]
-    types = {type(value) for value in column.dropna()}
-    for kind, accepted in (
-        ("boolean", (bool, np.bool_)),
-        ("number", (Real, Decimal)),
-        ("date", (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)),
-        ("text", (str, Real)),
-    ):
-        if all(issubclass(found, accepted) for found in types):
-            return kind if types else "number"
-    return "other"
+    found = pd.api.types.infer_dtype(column.dropna() if column.dtype == object else column)
+    if found.startswith("mixed") and column.dropna().map(pd.api.types.is_scalar).all():
+        is_number = column.dropna().map(pd.api.types.is_number)
+        return "number" if is_number.all() else "text"
+    return next((kind for kind, names in _KINDS.items() if found in names), "other")
 
 
 def as_floats(column: pd.Series) -> Array:
@@ -182,7 +169,7 @@ def disguised(column: pd.Series) -> tuple[str, int] | None:
     that is not a plain number. Return None for any other column.
     """
     words = {value: str(value).strip() for value in column.dropna().unique()}
-    filled = [word for word in words.values() if word.casefold() not in _BLANK_WORDS]
+    filled = [word for word in words.values() if word.casefold() not in _NO_VALUE]
     for kind, pattern in (("dates", _DATE_AS_TEXT), ("numbers", _NUMBER_AS_TEXT)):
         if 2 * sum(bool(pattern.fullmatch(word)) for word in filled) > len(filled):
             text = [value for value in words if isinstance(value, str)]
@@ -191,46 +178,67 @@ def disguised(column: pd.Series) -> tuple[str, int] | None:
     return None
 
 
-def plain_label(value: Any) -> Any:
-    """Convert a label to a built-in Python value, so that 1, 1.0 and np.int64(1) are one label."""
-    if isinstance(value, np.datetime64 | datetime.date):
-        return pd.Timestamp(value)
-    if isinstance(value, np.float32 | np.float16) and not value.is_integer():
-        return float(str(value))  # the shortest decimal that it stands for
-    value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, Decimal) and value.is_finite():
-        value = int(value) if value == int(value) else float(value)
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+def _wrapped(data: Any) -> Any:
+    """Return a frame or a column of any library as narwhals has it, and anything else as it is."""
+    return nw.from_native(data, pass_through=True, allow_series=True)
 
 
-def _from_library(data: Any, *libraries: str) -> bool:
-    tabular = type(data).__name__ in ("DataFrame", "LazyFrame", "Table")
-    return tabular and type(data).__module__.partition(".")[0] in libraries
+def _from_narwhals(frame: Any) -> pd.DataFrame:
+    frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    if frame.implementation.is_pandas_like():
+        return frame.to_pandas()
+    return pd.DataFrame({column.name: _from_column(column) for column in frame.iter_columns()})
 
 
-def _from_polars(column: Any) -> Any:
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    if type(column.dtype).__name__ == "Categorical":
-        return pd.Categorical(column.to_list())
-    if column.dtype.is_integer() and (column.null_count() or str(column.dtype).endswith("128")):
-        return pd.Series(column.to_list(), dtype=object)  # NumPy would make them floats
-    return column.to_list() if column.dtype.is_nested() else column.to_numpy()
+def _from_column(column: Any) -> pd.Series:
+    """narwhals' own `to_pandas` needs PyArrow for Polars, and rounds integers among nulls."""
+    dtype = column.dtype
+    if dtype == nw.Enum:
+        return pd.Series(pd.Categorical(column.to_list(), dtype.categories, ordered=True))
+    if dtype == nw.Categorical and column.implementation.is_polars():
+        return pd.Series(pd.Categorical(column.to_list()))
+    if dtype == nw.Categorical or column.implementation.is_pandas_like():
+        return column.to_frame().to_pandas().iloc[:, 0]
+    if dtype == nw.Datetime and dtype.time_zone:
+        return pd.Series(pd.to_datetime(column.to_numpy(), utc=True).tz_convert(dtype.time_zone))
+    is_whole = dtype == nw.Boolean or (dtype.is_integer() and dtype not in (nw.Int128, nw.UInt128))
+    if dtype.is_float() or dtype.is_temporal() or (is_whole and not column.null_count()):
+        return pd.Series(column.to_numpy())
+    return pd.Series(column.to_list(), dtype=object)
 
 
-def _from_python(data: Any) -> pd.DataFrame:
-    """Build a data frame from Python containers without rounding large integers.
-
-    pandas converts integers among missing values to floats, so a column with a magnitude of 2⁵³ or
-    more is read again as objects.
-    """
-    frame = pd.DataFrame(data)
+def _from_python(data: Any, argument: str) -> pd.DataFrame:
+    """Build a frame from a dict of columns, a list of dicts, or an array with named fields."""
+    is_records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
+    is_named = isinstance(data, np.ndarray) and data.dtype.names is not None
+    if not (isinstance(data, Mapping) or is_records or is_named):
+        raise DrolTypeError(
+            f"`{argument}` must be a data frame, a dict of columns or a list of dicts, not "
+            f"{type(data).__name__}."
+            + " For arrays, use `drol_fit`."
+            * isinstance(data, np.ndarray)
+        )
+    if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
+        data = [data]
+    elif isinstance(data, Mapping):
+        data = {k: as_series(v) if is_foreign_vector(v) else v for k, v in data.items()}
+    try:
+        frame = pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        raise DrolValueError(f"`{argument}` does not form a table: {error}.") from None
+    # pandas rounds long integers if they lie among missing values.
     long = [name for name in frame.select_dtypes(float) if frame[name].abs().max() >= 2**53]
-    if long and not isinstance(data, np.ndarray):
+    if long and not is_named:
         frame[long] = pd.DataFrame(data, dtype=object)[long]
     return frame
 
 
-def _is_view(dtype: Any) -> bool:
-    """Say whether this is an Arrow view type, such as `string_view`, which pandas cannot index."""
-    return isinstance(dtype, pd.ArrowDtype) and "_view" in str(dtype)
+def is_foreign_vector(values: Any) -> bool:
+    """Whether this is a column of a library other than pandas and NumPy."""
+    is_column = hasattr(values, "__arrow_c_array__") or isinstance(_wrapped(values), nw.Series)
+    return is_column and not isinstance(values, pd.Series)
+
+
+def _needs_pyarrow(dtype: Any) -> bool:
+    """pandas takes an Arrow dictionary for no factor, and cannot index a view type."""
+    return isinstance(dtype, pd.ArrowDtype) and bool(re.search("^dictionary|_view", str(dtype)))

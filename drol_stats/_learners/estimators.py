@@ -88,31 +88,13 @@ def _forms(estimator: Any, x: Covariates) -> Iterator[_Form | None]:
         yield None
         if len(x) * x.rows.width > _MOST_DENSE_CELLS:
             return
-    if x.decoder is None or not any(_loses_variables(picker, design, x) for picker in pickers):
+    # The design has only floats, so a selector of text or of integers would silently pick nothing.
+    rules = [rule for picker in pickers for *_, rule in picker.transformers if callable(rule)]
+    row, decoder = x.rows.subset(np.arange(1)).copy(), x.decoder
+    if not (decoder and any(len(r(decoder.frame(row))) and not len(r(design(row))) for r in rules)):
         yield design
-    if x.decoder is not None and (x.decoder.factors or x.decoder.types):
-        yield x.decoder.frame
-
-
-def _loses_variables(picker: Any, design: _Form, x: Covariates) -> bool:
-    """Whether a ColumnTransformer selects variables by type and would silently drop some."""
-    assert x.decoder is not None
-    rules = [columns for _, step, columns in picker.transformers if step != "drop"]
-    if picker.remainder != "drop" or not any(map(callable, rules)):
-        return False
-    row = x.rows.subset(np.arange(1)).copy()
-
-    def picked(frame: pd.DataFrame) -> set[Any]:
-        chosen = [np.ravel(rule(frame) if callable(rule) else rule) for rule in rules]
-        return {name for names in chosen for name in names if isinstance(name, str)}
-
-    try:
-        coded, labelled = picked(design(row)), picked(x.decoder.frame(row))
-    except (ValueError, TypeError, KeyError):
-        return False
-    names = x.decoder.columns
-    columns = {factor.name: {names[j] for j in factor.columns} for factor in x.decoder.factors}
-    return any(not coded & columns.get(name, {name}) for name in labelled)
+    if decoder is not None and (decoder.factors or decoder.types):
+        yield decoder.frame
 
 
 def _keep_groups(estimator: Any, x: Covariates, y: Array) -> None:
@@ -153,7 +135,7 @@ def _weight_argument(estimator: Any) -> str:
                     f"{name_of(estimator)} cannot pass `sample_weight` to a {name_of(part)}."
                 )
         return "sample_weight"
-    if has_fit_parameter(estimator, "sample_weight"):
+    if has_fit_parameter(estimator, "sample_weight") or name_of(estimator) == "FrozenEstimator":
         return "sample_weight"
     if "regressor" in parameters:
         return (

@@ -171,13 +171,10 @@ class OutcomeLearner:
         return self.properties.fit_batch is not None and self.family.is_linear
 
     @property
-    def takes_any_outcome(self) -> bool:
-        """Whether it can fit a centred outcome, or residuals."""
-        return self.family.is_linear and not plugins.needs_positive_outcomes(self.spec)
-
-    @property
     def can_pool_partially(self) -> bool:
-        return self.is_built_in or self.takes_any_outcome
+        """A user's learner must then fit residuals, of either sign."""
+        takes_residuals = self.family.is_linear and not plugins.needs_positive_outcomes(self.spec)
+        return self.is_built_in or takes_residuals
 
     @property
     def for_deviations(self) -> "OutcomeLearner":
@@ -241,18 +238,22 @@ class OutcomeLearner:
         if self.family.is_degenerate(training.y):
             return constant_model(problem)
         x = parts[0] if len(parts) == 1 else stacked(parts)
-        if not (training.centre and self.takes_any_outcome):
+        if not (training.centre and self.can_pool_partially):
             return self._call(x, problem.response, training)
-        # Centre the outcome within each part. If the model proves linear, centre the columns too.
+        # Give the parts one mean outcome. If the model proves linear, centre their columns too.
         sizes, width = [len(part) for part in parts], x.rows.width
-        y = problem.response - np.repeat(problem.scaling.means, sizes)
+        means, response = np.repeat(problem.scaling.means, sizes), problem.response
+        level = 0.0 if plugins.takes_any_outcome(self.spec) else problem.mean_response
+        y = response + (level - means) if level == 0 or len(parts) > 1 else response
+        if level and response.min() >= 0 > y.min():  # the learner may need a positive outcome
+            y = response * level / np.where(means > 0, means, 1)
         model = simplest(self._call(x, y, training), width)
         if len(parts) > 1 and is_linear(model):
             columns = problem.columns
             shifts = np.repeat(columns.centres - columns.moments.mean, sizes, axis=0)
             within = Rows(x.rows.columns(np.arange(width)) - shifts, all_sampling=x.sampling)
             model = simplest(self._call(replace(x, rows=within), y, training), width)
-        return moved(model, problem.mean_response, self.family)
+        return moved(model, problem.mean_response - level, self.family)
 
     def _call(self, x: Covariates, y: Array, training: Training) -> Model:
         spec: Any = self.spec

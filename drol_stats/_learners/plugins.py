@@ -1,6 +1,7 @@
 """Call users' own estimators, functions and models, and check what they return."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -19,8 +20,10 @@ if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
 
-_LOSS_PARAMETERS = ("loss", "criterion", "objective")
-_POSITIVE_LOSSES = ("poisson", "gamma", "tweedie")
+_POSITIVE = dict.fromkeys(("loss", "criterion", "objective"), "poisson|gamma|tweedie") | {
+    "link": r"\blog\b"
+}
+_WITH_A_SCALE = ("TransformedTargetRegressor", "FrozenEstimator")
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
@@ -91,21 +94,39 @@ def kind_of(estimator: Any) -> str | None:
 
 
 def needs_positive_outcomes(spec: Any) -> bool:
-    """Whether an estimator, or any part of it, has a loss that is undefined below zero."""
+    """Whether an estimator, any part of it or any point of its grid has such a loss or link."""
     for part in _estimators_in(spec):
         if (tags := tags_of(part)) and tags.target_tags.positive_only:
             return True
-        parameters = part.get_params(deep=False)
-        losses = " ".join(str(parameters.get(name)) for name in _LOSS_PARAMETERS).lower()
-        if any(loss in losses for loss in _POSITIVE_LOSSES):
-            return True
+        own = part.get_params(deep=False)
+        grid = own.get("param_grid") or own.get("param_distributions") or {}
+        for parameters in (own, *(grid if isinstance(grid, list) else [grid])):
+            for name, value in parameters.items():
+                pattern = _POSITIVE.get(name.rpartition("__")[2])
+                if pattern and re.search(pattern, str(value), re.IGNORECASE):
+                    return True
     return False
 
 
+def takes_any_outcome(spec: Any) -> bool:
+    """Whether the outcome may be centred. That is known only of scikit-learn's own regressors."""
+    parts = [type(part) for part in _estimators_in(spec)]
+    are_plain = all(
+        part.__module__.startswith("sklearn.") and part.__name__ not in _WITH_A_SCALE
+        for part in parts
+    )
+    return bool(parts) and are_plain and not needs_positive_outcomes(spec)
+
+
 def frozen_classes(spec: Any) -> Any:
-    """Return the classes of a frozen classifier within an estimator, or None if it has none."""
-    frozen = (part for part in _estimators_in(spec) if type(part).__name__ == "FrozenEstimator")
-    return next((part.classes_ for part in frozen if hasattr(part, "classes_")), None)
+    """Return the classes of a frozen classifier that makes the estimator's predictions, if any."""
+    if type(spec).__name__ == "FrozenEstimator":
+        return getattr(spec, "classes_", None)
+    own = spec.get_params(deep=False) if is_estimator(spec) else {}
+    voters = [] if "final_estimator" in own else own.get("estimators", [])
+    inner = [part for _, part in [*own.get("steps", [])[-1:], *voters]]
+    found = map(frozen_classes, filter(is_estimator, [*inner, own.get("estimator")]))
+    return next((classes for classes in found if classes is not None), None)
 
 
 def _estimators_in(spec: Any) -> list[Any]:

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs import arrays
-from drol_stats._inputs.tables import plain_label
+from drol_stats._inputs.labels import plain_label
 from drol_stats._types import Array, Names, read_only
 from drol_stats._weights.geometry import ROUNDING, project_psd
 

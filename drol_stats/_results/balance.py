@@ -43,9 +43,25 @@ def balance_table(reweighted: Reweighted, target: Rows) -> pd.DataFrame:
     ]
     step = max(1, _BLOCK_CELLS // max(map(len, [target, *sources])))
     blocks = np.split(np.arange(target.width), np.arange(step, target.width, step))
+    terms, places = list(reweighted.terms), np.arange(target.width, dtype=float)
     with np.errstate(divide="ignore", invalid="ignore"):
-        values = np.hstack([_block(sources, weighted, target, which) for which in blocks])
-    names = source_index(reweighted.nuisance.names), pd.Index(reweighted.terms, name="term")
+        found = [_block(sources, weighted, target, which) for which in blocks if len(which)]
+        # A factor of over two levels also shows the level that its contrasts leave out.
+        decoder = reweighted.sources[0].x.decoder
+        for factor in decoder.factors if decoder else ():
+            which = np.array(factor.columns, dtype=int)
+            own = [factor.other_indicators(rows.columns(which)) for rows in (*sources, target)]
+            if len(factor.labels) > 2 and own[0]:
+                *here, there = (
+                    Rows(np.column_stack(list(columns.values())), all_sampling=rows.sampling)
+                    for columns, rows in zip(own, (*sources, target), strict=True)
+                )
+                found.append(_block(here, weighted, there, np.arange(there.width)))
+                terms += own[0]
+                places = np.append(places, [factor.columns.start - 0.5] * there.width)
+    order = np.argsort(places, kind="stable")
+    values = np.hstack(found)[:, order]
+    names = source_index(reweighted.nuisance.names), pd.Index(terms, name="term")[order]
     columns = [f"{statistic}_{when}" for statistic in STATISTICS for when in ("before", "after")]
     return pd.DataFrame(
         values.reshape(-1, len(columns)), pd.MultiIndex.from_product(names), columns

@@ -15,10 +15,10 @@ from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.intervals import q_values
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
-from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.capabilities import EFFECTS
 from drol_stats._results.checks import duplicates
 from drol_stats._results.intervals import UNKNOWN, Intervals
+from drol_stats._results.tabulated import stacked
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
@@ -53,9 +53,7 @@ def effects(
         where = "some source" if by_source else "the sources with most of the weight"
         warn(f"No interval for {listing(index[is_missing])}: in {where} {UNKNOWN}.")
     intervals.warn_of_gamma(draws is not None and not is_in_doubt)
-    return (
-        pd.concat(tables, keys=source_index(reweighted.nuisance.names)) if by_source else tables[0]
-    )
+    return stacked(tables, reweighted.nuisance.names) if by_source else tables[0]
 
 
 def projected(

@@ -21,12 +21,12 @@ from drol_stats._inference.own_coefficients import can_estimate, own_estimators
 from drol_stats._inference.side_by_side import SideBySide
 from drol_stats._inputs import options
 from drol_stats._learners.linear import LinearModel
-from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.capabilities import EFFECTS, OWN_COEFFICIENTS
 from drol_stats._results.checks import duplicates
 from drol_stats._results.effects import projected
 from drol_stats._results.intervals import UNKNOWN, Intervals, warn_of_summaries
 from drol_stats._results.out_of_sample import OutOfSample
+from drol_stats._results.tabulated import stacked
 from drol_stats._sampling import MOST_GROUPS, Sampling
 from drol_stats._types import Array
 
@@ -68,7 +68,7 @@ class SourceTables:
             unknown = listing(terms[is_unknown.any(axis=0)])
             where = "source" if len(names) == 1 else "some of the sources"
             warn(f"No interval for {unknown} in {where} {listing(names)}: there {UNKNOWN}.")
-        return pd.concat(tables, keys=source_index(self.intervals.estimate.nuisance.names))
+        return stacked(tables, self.intervals.estimate.nuisance.names)
 
     def meta(
         self, terms: Any, of: str, at_least: int, level: float, exponentiate: bool

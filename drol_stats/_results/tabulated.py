@@ -1,6 +1,6 @@
 """An estimate's numbers as pandas objects, labelled by source and by term. Each is a copy."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from drol_stats._data.origin import Origin
 from drol_stats._learners.linear import LinearModel
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.capabilities import COEFFICIENTS, Capabilities
-from drol_stats._types import Array
+from drol_stats._types import Array, Names
 
 
 def by_source(estimate: Estimate, values: Array, name: str) -> pd.Series:
@@ -85,3 +85,9 @@ def diagnostics(nuisance: NuisanceEstimates, origin: Origin) -> pd.DataFrame:
     if any(fit.kish_rows for fit in nuisance.fits):
         table.insert(2, "kish", [effective_rows(fit) for fit in nuisance.fits])
     return table
+
+
+def stacked(tables: Sequence[pd.DataFrame], names: Names) -> pd.DataFrame:
+    """Stack the sources' tables of the same terms. A tuple stays the name of one source."""
+    index = pd.MultiIndex.from_product([source_index(names), tables[0].index])
+    return pd.concat(tables).set_axis(index)

@@ -23,7 +23,7 @@ BEIJING_TARGETS = (
 )
 """The seven stations that the paper takes as targets."""
 
-_STATIONS = {name.upper(): name for name in sorted(BEIJING_SOURCES + BEIJING_TARGETS)}
+_STATIONS = sorted(BEIJING_SOURCES + BEIJING_TARGETS)
 _SEASONS = ("spring", "summer", "autumn", "winter")
 _CALM_BELOW = 0.5
 _QUADRANTS = {
@@ -47,7 +47,7 @@ def load_beijing(path: str | os.PathLike[str]) -> pd.DataFrame:
     ----------
     path : path
         A folder that holds the PRSA_Data files at any depth, their zip (nested or not), or one
-        of the files. Files saved again by a spreadsheet are read too.
+        of the files. They must be as published: a file in another format is refused.
 
     Returns
     -------
@@ -85,7 +85,7 @@ def load_beijing(path: str | os.PathLike[str]) -> pd.DataFrame:
             f"Station {first['station']} has more than one row for {first['date']:%Y-%m-%d}, hour "
             f"{first['hour']} ({len(repeated)} repeats in all). Is a file there twice?"
         )
-    if absent := [name for name in _STATIONS.values() if name not in set(air["station"].unique())]:
+    if absent := [name for name in _STATIONS if name not in set(air["station"].unique())]:
         warn(f"The Beijing data have no rows for station {listing(absent, 12)}.")
     air = air.sort_values(["station", "date", "hour"], ignore_index=True)
     air["y"] -= air.groupby(["station", "year", "season"], observed=True)["y"].transform("mean")
@@ -99,16 +99,18 @@ def _prepared(name: str, raw: pd.DataFrame) -> pd.DataFrame:
             values = ", ".join(f"{column} = {raw.at[line, column]}" for column in columns)
             raise DrolValueError(f"{name}, line {line}: {values} {fault}.")
 
-    require(raw["station"].isin(list(_STATIONS)), ["station"], "is not one of the 12 stations")
+    require(raw["station"].isin(_STATIONS), ["station"], "is not one of the 12 stations")
     require(raw["wd"].isin(list(_WIND)) | raw["wd"].isna(), ["wd"], "is not a compass point")
     require(~(raw["PM2.5"] < 0), ["PM2.5"], "is negative")
+    require(~(raw["PRES"] < 500), ["PRES"], "is not a pressure in hPa")
+    require(~np.isinf(raw[list(MEASURED)]).any(axis=1), list(MEASURED), "is not finite")
     require(raw["hour"].isin(range(24)), ["hour"], "is not an hour from 0 to 23")
     calendar = raw[list(TIME[:3])]
     require(calendar.isin(range(1, 2200)).all(axis=1), list(calendar), "is not a date")
     date = pd.to_datetime(calendar.astype(int), errors="coerce")
     require(date.notna() & (raw["year"] > 1900), list(calendar), "is not a date")
 
-    station = raw["station"].map(_STATIONS)
+    station = raw["station"].infer_objects()
     wind = raw["wd"].map(_WIND).astype(object).where(raw["WSPM"].notna())
     wind = wind.mask(raw["WSPM"] < _CALM_BELOW, "calm")
     month = raw["month"].to_numpy(dtype=int)

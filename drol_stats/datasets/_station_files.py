@@ -1,7 +1,5 @@
-"""Find the station files of the Beijing data, and read one however it was saved."""
+"""Find and read the station files of the Beijing data."""
 
-import codecs
-import csv
 import io
 import os
 import re
@@ -10,18 +8,18 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 
-import numpy as np
 import pandas as pd
 
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 
 TIME = ("year", "month", "day", "hour")
 MEASURED = ("PM2.5", "TEMP", "PRES", "DEWP", "RAIN", "WSPM")
-_NEEDED = (*TIME, *MEASURED, "wd", "station")
-_MISSING = ("", "NA", "N/A", "#N/A", "NAN", "NULL")
+_TYPES = dict.fromkeys((*TIME, *MEASURED), float) | {"wd": object, "station": object}
+_EXPECTED = (
+    "It must be as published: in UTF-8, with the header in its first line, commas between fields, "
+    "and points in numbers."
+)
 _DEEPEST_ZIP = 3
-# Digits in groups of three. A point or comma surely groups them only if the other one follows.
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?!\1)([.,]\d+)?")
 
 
 def station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
@@ -50,40 +48,20 @@ def station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
 
 def read_station(name: str, content: bytes) -> pd.DataFrame:
     """Read the columns that `load_beijing` needs from a station's file, indexed by line number."""
-    lines = re.split(r"\r\n|\r|\n", _decode(content))
-    start, delimiter, header = _find_header(name, lines)
-    positions = [header.index(column.casefold()) for column in _NEEDED]
-    records, numbers = [], []
-    reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
     try:
-        for fields in reader:
-            if not "".join(fields).strip():
-                continue
-            if len(fields) <= max(positions) or "".join(fields[len(header) :]).strip():
-                raise csv.Error(f"it has {len(fields)} fields, but the header has {len(header)}")
-            records.append(fields[: max(positions) + 1])
-            numbers.append(start + 1 + reader.line_num)
-    except csv.Error as error:
-        raise DrolValueError(f"{name}, line {start + 1 + reader.line_num}: {error}.") from None
-    if not records:
+        table = pd.read_csv(io.BytesIO(content), dtype=_TYPES, skip_blank_lines=False)
+    except ValueError as error:
+        raise DrolValueError(f"{name} cannot be read ({str(error).strip()}). {_EXPECTED}") from None
+    if absent := [column for column in _TYPES if column not in table]:
+        raise DrolValueError(
+            f"{name} has no column {listing(absent)}. Its columns are {listing(table)}. {_EXPECTED}"
+        )
+    if not isinstance(table.index, pd.RangeIndex) or any(f"{own}.1" in table for own in _TYPES):
+        raise DrolValueError(f"{name} has a column with no name, or with another's. {_EXPECTED}")
+    table = table.set_axis(table.index + 2).dropna(how="all")
+    if table.empty:
         raise DrolValueError(f"{name} has a header but no rows.")
-    fields_by_column = np.array(records, dtype=object).T
-    table = {}
-    for column, position in zip(_NEEDED, positions, strict=True):
-        codes, distinct = pd.factorize(fields_by_column[position])
-        words = [word.strip().upper() for word in distinct]
-        values: list[object] = [None if word in _MISSING else word for word in words]
-        if column not in ("wd", "station"):
-            marks = {found[1] for found in map(_GROUPED.fullmatch, words) if found and found[2]}
-            values = [_number(word, column, marks) for word in words]
-            if None in values:
-                bad = values.index(None)
-                raise DrolValueError(
-                    f"{name}, line {numbers[int(np.argmax(codes == bad))]}: column {column!r} has "
-                    f"{distinct[bad]!r}, which cannot be read as a number without guessing."
-                )
-        table[column] = np.array(values, object if column in ("wd", "station") else float)[codes]
-    return pd.DataFrame(table, index=numbers)
+    return table[list(_TYPES)]
 
 
 def _is_station(name: str) -> bool:
@@ -105,54 +83,3 @@ def _unzip(source: Path | io.BytesIO, name: str, depth: int) -> Iterator[tuple[s
                     yield from _unzip(io.BytesIO(archive.read(member)), base, depth + 1)
     except (zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise DrolValueError(f"{name} cannot be read as a zip file: {error}.") from None
-
-
-def _decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    else:
-        try:
-            return content.decode("utf-8-sig").rstrip("\x1a")
-        except UnicodeDecodeError:
-            # Beyond ASCII we read only the marks between thousands, which Windows' pages share.
-            content, encoding = content.removeprefix(codecs.BOM_UTF8), "cp1252"
-    return content.decode(encoding, errors="replace").rstrip("\x1a")
-
-
-def _find_header(name: str, lines: list[str]) -> tuple[int, str, list[str]]:
-    wanted = {column.casefold() for column in _NEEDED}
-    candidates = [
-        (
-            number,
-            delimiter,
-            [field.strip().strip('"').strip().casefold() for field in line.split(delimiter)],
-        )
-        for number, line in enumerate(lines[:50])
-        for delimiter in ",;\t|"
-    ]
-    number, delimiter, header = max(candidates, key=lambda found: len(wanted & set(found[2])))
-    if absent := [column for column in _NEEDED if column.casefold() not in header]:
-        raise DrolValueError(f"{name} has no header line with the column {listing(absent)}.")
-    if twice := [column for column in _NEEDED if header.count(column.casefold()) > 1]:
-        raise DrolValueError(f"{name} has more than one column named {listing(twice)}.")
-    return number, delimiter, header
-
-
-def _number(word: str, column: str, marks: set[str]) -> float | None:
-    """Parse a number. Return NaN if it is missing, and None if it is ambiguous or not a number.
-
-    `marks` holds the characters that are known to separate thousands somewhere in the column.
-    """
-    if word in _MISSING:
-        return np.nan
-    word = word.replace("−", "-")
-    grouped = _GROUPED.fullmatch(word)
-    if grouped and (grouped[1] in marks or grouped[1] not in ".,"):
-        word = word.replace(grouped[1], "")
-    elif column in ("PRES", "year", "PM2.5") and re.fullmatch(r"[12][.,]\d{3}", word):
-        return None  # the mark may separate thousands or decimals
-    if re.fullmatch(r"[-+]?\d*,\d+", word):
-        word = word.replace(",", ".")
-    return float(word) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(E[-+]?\d\d?)?", word) else None

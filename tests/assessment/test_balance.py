@@ -88,3 +88,14 @@ def test_a_level_that_the_target_lacks_has_a_finite_difference():
     row = fit.balance().iloc[1]
     assert row["smd_before"] < -0.8
     assert abs(row["smd_after"]) < 0.02
+
+
+@pytest.mark.parametrize("term", ["cp", "C(cp, contr.sum)"])
+def test_a_factor_of_over_two_levels_shows_every_level(term):
+    heart = ds.datasets.load_heart()
+    known, new = heart[heart.source == "Cleveland"], heart[heart.source == "Hungary"]
+    table = ds.drol(f"y ~ sex + {term} + age", known, "source", new).balance().loc["Cleveland"]
+    here, there = (rows.cp == "asymptomatic" for rows in (known, new))
+    assert table.index[:2].tolist() == ["sex[T.Male]", "cp[asymptomatic]"]
+    assert table["smd_before"].iloc[1] == pytest.approx((there.mean() - here.mean()) / there.std())
+    assert table["ks_before"].iloc[1] == pytest.approx(abs(there.mean() - here.mean()))

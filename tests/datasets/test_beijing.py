@@ -83,16 +83,22 @@ def test_nothing_to_read(tmp_path):
 
 
 RESAVED = {
-    "byte-order mark": lambda t: t.encode("utf-8-sig"),
-    "UTF-16 with tabs": lambda t: t.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-    "decimal commas": lambda t: (
-        t.replace(",", ";").replace(".", ",").replace("PM2,5", "PM2.5").encode()
-    ),
+    "byte-order mark": lambda t: t.replace("\n", "\r\n").encode("utf-8-sig"),
     "blank rows": lambda t: t.replace("\n", "\n,,,,,,,,,,,,,\n\n").encode(),
-    "title line": lambda t: ("Qualité de l'air, 2013\n\n" + t).encode("cp1252"),
-    "lower case": lambda t: t.lower().encode(),
-    "upper case, no quotes": lambda t: t.upper().replace('"', "").encode(),
+    "no quotes": lambda t: t.replace('"', "").encode(),
     "empty for missing": lambda t: t.replace(",NA,", ",,").encode(),
+}
+OTHER_FORMATS = {
+    "UTF-16 with tabs": lambda t: t.replace(",", "\t").encode("utf-16"),
+    "semicolons": lambda t: t.replace(",", ";").encode(),
+    "title line": lambda t: ("Air quality, 2013\n\n" + t).encode(),
+    "a field too many": lambda t: (HEADER + t.removeprefix(HEADER).replace('"\n', '",\n')).encode(),
+    "a column twice": lambda t: t.replace('"PM10"', '"TEMP"').encode(),
+    "a decimal comma": lambda t: t.replace("1024.5", "1024,5").encode(),
+    "a comma between thousands": lambda t: t.replace("1020", '"1,020"').encode(),
+    "a point between thousands": lambda t: t.replace("1020", "1.020").encode(),
+    "cut short": lambda t: t[:-20].encode(),
+    "empty": lambda t: b"",
 }
 
 
@@ -109,32 +115,7 @@ def test_a_missing_station_is_named(air, tmp_path):
     pd.testing.assert_frame_equal(rest, air[air["station"] != STATIONS[0]].reset_index(drop=True))
 
 
-def test_an_ambiguous_number_is_named(tmp_path):
-    write(tmp_path, lambda t: t.replace("1020", '"1,020"').encode())
-    with pytest.raises(ValueError, match="line 3: column 'PRES' has '1,020'"):
-        ds.datasets.load_beijing(tmp_path)
-
-
-@pytest.mark.parametrize(
-    ("pressure", "whole", "encoding"),
-    [
-        ("1,024.5", "1,020", "utf-8"),
-        ("1.024,5", "1.020", "utf-8"),
-        ("1 024,5", "1 020", "utf-8"),
-        ("1\u202f024,5", "1\u202f020,0", "utf-8"),
-        ("1\xa0024,5", "1\xa0020", "cp1252"),
-        ("1'024.5", "1'020", "utf-8"),
-    ],
-)
-def test_pressures_with_a_mark_between_thousands(air, tmp_path, pressure, whole, encoding):
-    def change(t):
-        return t.replace("1024.5", f'"{pressure}"').replace("1020", f'"{whole}"').encode(encoding)
-
-    pd.testing.assert_frame_equal(ds.datasets.load_beijing(write(tmp_path / "x", change)), air)
-
-
-@pytest.mark.parametrize("pressure", ["1,024", "1.024", "1.024.5", "1,024,5", "10 24,5", "1,02.5"])
-def test_unclear_pressures_are_refused(tmp_path, pressure):
-    write(tmp_path, lambda t: t.replace("1024.5", f'"{pressure}"').encode())
-    with pytest.raises(ValueError, match="line 2: column 'PRES'"):
-        ds.datasets.load_beijing(tmp_path)
+@pytest.mark.parametrize("how", OTHER_FORMATS)
+def test_a_file_in_another_format_is_named(tmp_path, how):
+    with pytest.raises(ds.DrolError, match="PRSA_Data_Aotizhongxin.*(as published|line)"):
+        ds.datasets.load_beijing(write(tmp_path, OTHER_FORMATS[how]))

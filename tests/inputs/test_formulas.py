@@ -81,13 +81,13 @@ def test_sources_are_sorted_and_the_pooled_rows_keep_their_order(frames):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x0 + X1", "uses 'X1', which is neither .* Did you mean 'x1'"),
+        ("y ~ x0 + X1", "uses 'X1', which .* Did you mean 'x1'"),
         ("x0 + x1", "needs an outcome"),
         ("y ~ x0 +* (", "cannot be read"),
         ("np.c_[y, x0] ~ x1", "must be one number per row"),
         ("y ~ x0 + (1 | g)", "no random effects"),
         ("y ~ 2 * x0", "'2', which is not a term"),
-        ("y ~ s(x0)", "uses 's', which is neither"),
+        ("y ~ s(x0)", "calls 's', which is no function"),
         ("y ~ ifelse(is.na(x0), 0, x0)", "'is.na', but missing values are dropped or filled"),
         ("y ~ np.maximum(x0, x1, x2)", "maximum takes 2 argument"),
         ("y ~ sqrt(x0, x1)", "cannot be evaluated at sqrt"),

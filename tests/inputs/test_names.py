@@ -60,13 +60,15 @@ def test_numbers_stay_numbers():
             fit(formula, years)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
 @pytest.mark.parametrize("dtype", [object, "category"])
-def test_bytes_are_text(encoding, dtype):
-    stored = D.assign(soil=D["soil"].map(lambda text: text.encode(encoding)).astype(dtype))
+def test_bytes_are_text(dtype):
+    stored = D.assign(soil=D["soil"].map(str.encode).astype(dtype))
     found = fit("y ~ soil + I(a * (soil == 'löss'))", stored.rename(columns={"a": b"a"}))
     assert_allclose(found.coef, fit(found.formula).coef)
     assert_allclose(found.predict(stored.astype({"soil": object})), fit(found.formula).predict())
+    latin = D.assign(soil=D["soil"].map(lambda text: text.encode("latin-1")).astype(dtype))
+    with pytest.raises(ds.DrolError, match="'soil' holds bytes that are not UTF-8"):
+        fit("y ~ soil", latin)
 
 
 def test_numbers_with_a_labelled_value_are_not_a_factor_in_silence():

@@ -13,6 +13,7 @@ from drol_stats._inputs import tables
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.formula.factors import levels_of, with_levels
 from drol_stats._inputs.formula.values import Text
+from drol_stats._inputs.formula.variables import MOST_SINGLE_LEVELS
 from drol_stats._inputs.labels import factorized
 from drol_stats._types import Array
 
@@ -48,10 +49,7 @@ class Column:
         if self.kind in ("date", "duration"):
             return self._times(column, locate)
         if self.kind in ("text", "category"):
-            has_bytes = any(isinstance(level, bytes) for level in self.levels)
-            factor = with_levels(
-                column if has_bytes else tables.decoded(column), self.levels, self.ordered
-            )
+            factor = with_levels(column, self.levels, self.ordered)
             return Text(factor) if self.kind == "text" else factor
         values = self.numbers(column, locate)
         if self.kind == "boolean":
@@ -72,7 +70,7 @@ class Column:
         return pd.Series(values)
 
     def _times(self, column: pd.Series, locate: Locate) -> pd.Series:
-        """Read the column as durations or as dates. Dates with a time zone are converted to UTC."""
+        """Read the column as durations or as dates. A date keeps its time zone."""
         values = column.to_numpy(dtype=object)
         if not all(isinstance(value, TIME_TYPES[self.kind]) for value in values):
             raise DrolTypeError(
@@ -81,7 +79,13 @@ class Column:
             )
         if self.kind == "duration":
             return pd.Series(pd.to_timedelta(values))
-        return pd.Series(pd.to_datetime(values, utc=True).tz_localize(None))
+        try:
+            return pd.Series(pd.DatetimeIndex(values))
+        except ValueError as error:
+            raise DrolValueError(
+                f"Column {self.name!r} must hold dates in one time zone, or in none ({error}). "
+                "`pd.to_datetime(..., utc=True)` converts them."
+            ) from None
 
     def numbers(self, column: pd.Series, locate: Locate) -> Array:
         column = column.astype(object) if tables.kind_of(column) == "category" else column
@@ -95,8 +99,6 @@ class Column:
 
 def learn_column(name: str, column: pd.Series, locate: Locate, use: Use) -> Column:
     """Decide what a source column is, refusing what would be misread."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):  # declared levels stay as they are
-        column = tables.decoded(column)
     kind, is_named_factor = tables.kind_of(column), use == "factor"
     if kind == "date" and use == "number":
         return Column(
@@ -119,19 +121,21 @@ def learn_column(name: str, column: pd.Series, locate: Locate, use: Use) -> Colu
     if kind == "date" or (hidden and hidden[0] == "dates"):
         raise DrolTypeError(
             f"Column {name!r} holds dates ({locate(0)} is {str(column.iloc[0])!r}). Turn them into "
-            f"numbers, as as.numeric({name}) does for a column of a date type, or leave the column "
-            "out of the formula."
+            f"numbers, as as.numeric({_quoted(name)}) does after `pd.to_datetime`, or leave the "
+            "column out of the formula."
         )
     if hidden:
         raise DrolTypeError(
             f"Column {name!r} holds numbers stored as text ({locate(hidden[1])} is "
             f"{column.iloc[hidden[1]]!r}). Convert it, with `pd.to_numeric` or the `decimal` and "
-            f"`na_values` options of `pd.read_csv`, or write C({name}) if it really is a factor."
+            f"`na_values` options of `pd.read_csv`, or write C({_quoted(name)}) if it is a factor."
         )
     if len(variable.levels) > max(_MOST_TEXT_LEVELS, len(column) / 2):
         raise DrolValueError(
             f"Column {name!r} is text with {len(variable.levels)} different values in "
-            f"{len(column)} rows, like an identifier. Leave it out, or write C({name}) to keep it."
+            f"{len(column)} rows, like an identifier. Leave it out, or pass it as `cluster`."
+            + f" To keep it as a factor, write C({_quoted(name)})."
+            * (len(variable.levels) <= MOST_SINGLE_LEVELS)
         )
     return variable
 
@@ -144,6 +148,10 @@ def infinite(subject: str, values: Any, locate: Locate) -> DrolValueError:
         f"{subject} is {what} in {locate(int(bad[0]))} ({len(bad)} such rows in all). "
         "Remove or replace those values."
     )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def _too_long(values: Array) -> bool:

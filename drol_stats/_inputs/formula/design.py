@@ -12,7 +12,6 @@ import pandas as pd
 
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import tables
-from drol_stats._inputs.alignment import LabelledRows
 from drol_stats._inputs.arrays import LARGEST
 from drol_stats._inputs.decoder import Decoder, Factor
 from drol_stats._inputs.formula.blocks import Block, codings, codings_of_r, width, without_repeats
@@ -20,8 +19,7 @@ from drol_stats._inputs.formula.columns import Column, Locate, Use, infinite, le
 from drol_stats._inputs.formula.syntax import function_name
 from drol_stats._inputs.formula.terms import Expression, Formula
 from drol_stats._inputs.formula.unseen import Unseen, affected
-from drol_stats._inputs.formula.variables import Variable, evaluate, learn_variable, outcome_values
-from drol_stats._inputs.outcomes import TwoLevels, two_levels
+from drol_stats._inputs.formula.variables import Variable, learn_variable
 from drol_stats._types import Array
 
 MOST_CELLS = 500_000_000
@@ -74,8 +72,6 @@ class FormulaDesign:
     """This says whether the offset is the logarithm of a count's exposure."""
     imputes: bool = False
     """This says whether new rows are filled unless the user asks otherwise."""
-    outcome_memory: Mapping[Any, Any] = field(default_factory=dict)
-    """This is what the outcome's expression learnt from the sources, as `scale` does."""
 
     def admitting(
         self, unseen: str, values: Mapping[Expression, Array], weights: Array | None
@@ -246,7 +242,7 @@ def learn_design(
         for part in formula.expressions
         if part in interacting or not part.is_column or kinds[part.name].kind not in "fiub"
     ]
-    inputs = _learn_columns(computed, frame, locate)
+    inputs = learn_columns(computed, frame, locate)
     data = {column.name: column.read(frame[column.name], locate) for column in inputs}
     variables = {part: learn_variable(part, data, scope, len(frame)) for part in computed}
     coded = codings_of_r([term for term in formula.terms if term[0] in variables], variables)
@@ -272,40 +268,13 @@ def learn_design(
     )
 
 
-def read_outcome(
-    outcome: Expression,
-    scope: Mapping[str, Any],
-    frame: pd.DataFrame,
-    kept: Array,
-    locate: Locate,
-    memory: dict[Any, Any],
-) -> tuple[Array, TwoLevels | None]:
-    """Evaluate the outcome on the rows of `frame` at the positions `kept`.
-
-    Return its values, and its two levels if it holds labels. Its expression may use the caller's
-    vectors.
-    """
-    rows = frame[list(outcome.columns)].iloc[kept]
-    if outcome.is_column and (levels := two_levels([rows.iloc[:, 0]])):
-        return levels.coded(rows.iloc[:, 0]), levels
-    inputs = _learn_columns([outcome], rows, locate, "outcome" if outcome.is_column else "term")
-    data = {column.name: column.read(rows[column.name], locate) for column in inputs}
-    raw, _ = evaluate(outcome, data, scope, memory, len(rows), LabelledRows(frame.index, kept))
-    if (levels := two_levels([raw])) and len(raw) == len(rows):
-        raw = levels.coded(raw)
-    values = outcome_values(outcome, raw, len(rows))
-    if not np.all(np.abs(values) < LARGEST):
-        raise infinite(f"The outcome {outcome.name!r}", values, locate)
-    return values, levels
-
-
 def factor_columns(formula: Formula) -> set[str]:
     """Name the columns that the formula makes into factors, whatever their type."""
     computed = [part for part in formula.expressions if not part.is_column]
     return {name for name, use in _uses(computed, "term").items() if use == "factor"}
 
 
-def _learn_columns(
+def learn_columns(
     parts: Sequence[Expression], frame: pd.DataFrame, locate: Locate, plain_use: Use = "term"
 ) -> tuple[Column, ...]:
     uses = _uses(parts, plain_use)

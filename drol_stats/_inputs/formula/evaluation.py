@@ -75,7 +75,7 @@ class Evaluation:
                 self.foreign = True
                 return sequence(self.value(start), self.value(stop))
             case ast.Call():
-                return self.call(node)
+                return self.call(node) if self.rows is None else self.in_outcome(node)
         self.foreign = True
         match node:
             case ast.Attribute(owner, name):
@@ -121,6 +121,16 @@ class Evaluation:
             return value
         placed = self.rows.place(value, f"`{name}`")
         return _by_position(placed) if len(placed) == self.count else placed
+
+    def in_outcome(self, node: ast.Call) -> Any:
+        """Evaluate a call. A summary of the rows, such as a median, stays the sources'."""
+        if node in self.memory:
+            return self.memory[node]
+        value = self.call(node)
+        shape = () if pd.api.types.is_scalar(value) else getattr(value, "shape", None)
+        if self.reads_rows(node) and shape is not None and shape[:1] != (self.count,):
+            self.memory[node] = value
+        return value
 
     def call(self, node: ast.Call) -> Any:
         name = ast.unparse(node.func)

@@ -20,7 +20,7 @@ from drol_stats._inputs.formula.values import (
     numbers,
 )
 
-_EPOCH = pd.Timestamp("1970-01-01")
+_EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 
 
 def _of_one(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -70,7 +70,8 @@ def _as_numeric(x: Any) -> Any:
     if is_factor(x):
         return factor_codes(x)
     if is_time(x):  # in days, and for a date since 1970, as R's Date
-        return (x - _EPOCH if x.dtype.kind == "M" else x) / pd.Timedelta(days=1)
+        since = pd.to_datetime(x, utc=True) - _EPOCH if x.dtype.kind == "M" else x
+        return since / pd.Timedelta(days=1)
     return pd.to_numeric(as_text(x)) * 1.0 if holds_labels(x) else 1.0 * numbers(x)
 
 

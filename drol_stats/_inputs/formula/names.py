@@ -4,7 +4,7 @@ import ast
 import builtins
 import difflib
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
@@ -15,6 +15,7 @@ from drol_stats._errors import DrolValueError
 from drol_stats._inputs.formula.functions import ABOUT_MISSING, ROW_BY_ROW, STANDARD
 from drol_stats._inputs.formula.terms import Expression, Formula
 from drol_stats._inputs.options import suggestion
+from drol_stats._inputs.tables import instead_of
 
 _PACKAGES = ("base", "stats", "splines")
 _NOT_FOR_COLUMNS = ("math", "cmath", "logging")
@@ -22,13 +23,13 @@ _ALIKE = 0.75  # one letter in four may differ
 
 
 def capture(
-    expressions: Iterable[Expression], caller: Mapping[str, Any], columns: Sequence[str]
+    expressions: Iterable[Expression], caller: Mapping[str, Any], frame: pd.DataFrame
 ) -> dict[str, Any]:
     """Record the present value of each name that is no column. A function's key ends in "("."""
     scope = {}
     for expression in expressions:
         for word, is_called in _outside_names(expression):
-            scope[word + "(" * is_called] = _find(word, is_called, caller, columns)
+            scope[word + "(" * is_called] = _find(word, is_called, caller, frame)
     return scope
 
 
@@ -76,7 +77,7 @@ def _spelt_alike(one: str, other: str) -> bool:
     )
 
 
-def _find(word: str, is_called: bool, caller: Mapping[str, Any], columns: Sequence[str]) -> Any:
+def _find(word: str, is_called: bool, caller: Mapping[str, Any], frame: pd.DataFrame) -> Any:
     if "::" in word:
         return _from_package(word)
     first, *rest = word.split(".")
@@ -94,12 +95,20 @@ def _find(word: str, is_called: bool, caller: Mapping[str, Any], columns: Sequen
             return value
     if word in ("is.na", "NA"):
         raise DrolValueError(f"`formula` uses {word!r}, but {ABOUT_MISSING}.")
-    start = f"`formula` uses {word!r}, which is neither a column of `data` nor a"
     if is_called:
-        advice = suggestion(word, list(ROW_BY_ROW))
-        raise DrolValueError(f"{start} function that formulas or the caller have.{advice}")
-    advice = suggestion(word, columns)
-    raise DrolValueError(f"{start} name that the caller has.{advice} Put odd names in backticks.")
+        raise DrolValueError(
+            f"`formula` calls {word!r}, which is no function that formulas or the caller have."
+            + suggestion(word, list(ROW_BY_ROW))
+        )
+    is_part = any(
+        word in re.split(r"\W", name) for name in frame.columns if not name.isidentifier()
+    )
+    raise DrolValueError(
+        f"`formula` uses {word!r}, which is no variable of the caller's, and `data` has no such "
+        f"column. {instead_of(word, frame)}"
+        + " A name with spaces or signs goes in backticks."
+        * is_part
+    )
 
 
 def _is_namesake(function: Any, word: str) -> bool:

@@ -96,7 +96,7 @@ class Variable:
         keys.append(values.sum(axis=1))
         size = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0)
         knowing = replace(self, levels=(*self.levels, *new))
-        for rows in _telling_subsets(keys):
+        for rows in telling_subsets(keys):
             some = {name: type(c)(c.array[rows]) for name, c in columns.items()}
             try:
                 raw = evaluate(self.expression, some, scope, self.memory, len(rows))[0]
@@ -225,7 +225,7 @@ def _require_few_levels(name: str, levels: int, rows: int) -> None:
         )
 
 
-def _telling_subsets(keys: list[Any]) -> Iterator[Array]:
+def telling_subsets(keys: list[Any]) -> Iterator[Array]:
     for key in keys:
         order = np.argsort(np.asarray(key), kind="stable")
         few = min(_PROBED_ROWS, len(order) // 3 + 1)
