@@ -11,7 +11,8 @@ from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
 from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.settings import Settings, suggested_family
-from drol_stats._data.reading import Arrays, Frames
+from drol_stats._data.from_frames import Frames
+from drol_stats._data.reading import Arrays
 from drol_stats._errors import callers_names
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers

@@ -14,9 +14,10 @@ from drol_stats._api import updating
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit, levels_of_fits
+from drol_stats._data.from_frames import Frames
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays, Data, Frames
+from drol_stats._data.reading import Arrays, Data
 from drol_stats._errors import warn
 from drol_stats._inputs import options
 from drol_stats._inputs.habits import with_pointers

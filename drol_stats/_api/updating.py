@@ -16,9 +16,10 @@ from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of, suggested_family
+from drol_stats._data.from_frames import Frames
 from drol_stats._data.kept_rows import KeptRows
 from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays, Frames
+from drol_stats._data.reading import Arrays
 from drol_stats._errors import DrolTypeError, DrolValueError, callers_names, listing, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.formula.updating import names_in, updated_formula

@@ -16,8 +16,9 @@ from scipy import sparse
 from drol_stats._crossfit.benchmark import Benchmark
 from drol_stats._crossfit.settings import Settings, each_of
 from drol_stats._data.duplicates import Duplicates, codes_of, find_duplicates, key_coefficients
+from drol_stats._data.from_frames import Frames
 from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays, Data, Frames, shallow
+from drol_stats._data.reading import Arrays, Data, shallow
 from drol_stats._data.target_sample import TargetSample
 from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs.formula.updating import names_in

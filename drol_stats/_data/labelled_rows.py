@@ -11,8 +11,7 @@ from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._inputs import tables
 from drol_stats._inputs.alignment import aligned, index_of
 from drol_stats._inputs.formula.outcome import Outcome
-from drol_stats._inputs.frames import group_codes
-from drol_stats._inputs.labels import plain_label
+from drol_stats._inputs.frames import group_codes, locator
 from drol_stats._inputs.observation_weights import as_weights
 from drol_stats._inputs.outcomes import TwoLevels, as_coded_outcome
 from drol_stats._inputs.sources import Covariates, by_source, source_names
@@ -94,9 +93,7 @@ def _evaluated(outcome: Outcome, frame: pd.DataFrame, levels: TwoLevels | None) 
         np.full(len(frame), np.nan),
     )
     if len(rows):
-        y[rows] = outcome.on_new_rows(
-            frame, rows, lambda row: f"`data`, row {plain_label(frame.index[rows[row]])!r}"
-        )
+        y[rows] = outcome.on_new_rows(frame, rows, locator(frame, lambda _: "`data`", rows))
     return y
 
 

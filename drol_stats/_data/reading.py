@@ -1,4 +1,4 @@
-"""Read frames or arrays as checked sources, and record the form in which they were given."""
+"""Read arrays as checked sources, and record the form in which they were given."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._data.origin import Origin, shown
-from drol_stats._families import Family
 from drol_stats._folds.assignment import are_labels
-from drol_stats._inputs import options
-from drol_stats._inputs.frames import Placement, pooled_placement, prepare
+from drol_stats._inputs.frames import Placement, pooled_placement
 from drol_stats._inputs.new_rows import Reader, target_placement
 from drol_stats._inputs.sources import Covariates, Source, as_sources, as_target, by_source
 from drol_stats._types import Names
@@ -31,69 +29,6 @@ class Data(NamedTuple):
     @property
     def names(self) -> Names:
         return tuple(source.name for source in self.sources)
-
-
-@dataclass(frozen=True, eq=False)
-class Frames:
-    """These are the arguments of `drol` that define the data.
-
-    `names` holds the caller's variables, to which the formula may refer.
-    """
-
-    formula: Any
-    data: Any
-    group: Any
-    target: Any
-    names: Mapping[str, Any]
-    cluster: Any
-    na_action: Any
-    unseen: Any
-    sample_weight: Any
-    target_weight: Any
-    family: Family | None
-    """This is the learners' family, or None if they are built in and the data are to decide it."""
-    is_built_in: bool
-
-    TARGET: ClassVar = "target"
-    OF_TARGET: ClassVar = ("target", "target_weight", "unseen", "na_action")
-    TARGET_VECTORS: ClassVar = ()
-
-    def read(self, folds: Any) -> tuple[Data, Origin]:
-        options.choice(self.na_action, "na_action", ("drop", "raise", "impute"))
-        options.choice(self.unseen, "unseen", ("raise", "missing", "average"))
-        prepared = prepare(
-            self.formula, self.data, self.group, self.target, folds, self.cluster, self.na_action,
-            self.names, self.unseen, self.sample_weight, self.target_weight, self.family,
-            self.is_built_in,
-        )  # fmt: skip
-        origin = Origin(
-            f"drol({shown(self.formula)}, group={shown(self.group)}",
-            Reader(prepared.design.columns, len(prepared.design.columns), prepared.design),
-            prepared.placement,
-            pooled=self.target is None,
-            labelled=prepared.labelled,
-            order=prepared.order,
-            dropped=prepared.dropped,
-            weightless=prepared.weightless,
-            dropped_unlabelled=prepared.dropped_unlabelled,
-            notes=tuple(prepared.notes),
-            filled=prepared.filled,
-            outcome=prepared.outcome,
-            group_column=self.group,
-            weight_column=self.sample_weight,
-            data_options=_given(self),
-        )
-        return Data(prepared.sources, prepared.target, prepared.folds), origin
-
-    def detached(self, origin: Origin) -> "Frames":
-        """Return a copy that is unaffected by columns that the user later adds to `data`.
-
-        Of the caller's variables, it holds only those that the formula used.
-        """
-        assert origin.reader.design is not None
-        scope = sorted(origin.reader.design.scope.items(), key=lambda item: item[0], reverse=True)
-        names = {name.removesuffix("("): value for name, value in scope}
-        return replace(self, data=shallow(self.data), names=names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +76,7 @@ class Arrays:
             pooled=target is None,
             labelled=Placement(kept, index),
             weightless={source.name: source.x.weightless for source in sources},
-            data_options=_given(self),
+            data_options=options_given(self),
         )
         return Data(sources, target, folds), origin
 
@@ -162,7 +97,8 @@ def shallow(value: Any) -> Any:
     return copy.copy(value) if isinstance(value, list | dict) else value
 
 
-def _given(inputs: Frames | Arrays) -> dict[str, str]:
+def options_given(inputs: Any) -> dict[str, str]:
+    """Return the options for clusters and weights that were given, as text for the call."""
     values = {name: getattr(inputs, name) for name in ("cluster", "sample_weight", "target_weight")}
     return {
         name: "<weights>" if "weight" in name and not isinstance(value, str) else shown(value)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from drol_stats._api.drol import drol, drol_fit
 from drol_stats._crossfit.settings import OPTIONS, Settings
-from drol_stats._data.reading import Arrays, Frames
+from drol_stats._data.from_frames import Frames
+from drol_stats._data.reading import Arrays
 from drol_stats._errors import DrolTypeError, callers_names
 from drol_stats._inputs.habits import pointer
 from drol_stats._inputs.options import as_seed, suggestion

@@ -5,8 +5,9 @@ from dataclasses import replace
 from drol_stats._api.fit import DrolFit, as_fit
 from drol_stats._api.pipeline import run
 from drol_stats._crossfit.cache import Cache
+from drol_stats._data.from_frames import Frames
 from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays, Data, Frames
+from drol_stats._data.reading import Arrays, Data
 from drol_stats._selection.candidates import Candidate
 from drol_stats._selection.inner_fits import folds_for
 

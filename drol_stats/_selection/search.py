@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from drol_stats._crossfit.settings import Settings, suggested_family
-from drol_stats._data.reading import Arrays, Frames
+from drol_stats._data.from_frames import Frames
+from drol_stats._data.reading import Arrays
 from drol_stats._errors import warn
 from drol_stats._families import BINOMIAL
 from drol_stats._folds.assignment import are_labels

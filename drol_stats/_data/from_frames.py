@@ -1,0 +1,258 @@
+"""Read a formula and data frames as checked sources and a target."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from drol_stats._data.origin import Origin, shown
+from drol_stats._data.reading import Data, options_given, shallow
+from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._families import POISSON, Family
+from drol_stats._inputs import options, remarks, tables
+from drol_stats._inputs.arrays import as_labels
+from drol_stats._inputs.exposure import as_rates, is_log_exposure
+from drol_stats._inputs.formula.design import (
+    learn_design,
+)
+from drol_stats._inputs.formula.names import capture, unresolved_removals
+from drol_stats._inputs.formula.outcome import Outcome
+from drol_stats._inputs.formula.terms import read_formula
+from drol_stats._inputs.frames import (
+    Placement,
+    complete_rows,
+    group_codes,
+    locator,
+    pooled_placement,
+    read_rows,
+    refuse_empty,
+    row_weights,
+    target_fills,
+)
+from drol_stats._inputs.imputation import (
+    Filled,
+    counts_of,
+    fillable,
+    filled_by_source,
+    fills_of_complete_rows,
+    level_columns,
+    observed_shares,
+)
+from drol_stats._inputs.lacking import with_regressions
+from drol_stats._inputs.new_rows import Reader
+from drol_stats._inputs.observation_weights import rescaled
+from drol_stats._inputs.sources import Covariates, Source, by_source
+from drol_stats._rows import Rows
+from drol_stats._sampling import Sampling, stacked_weights
+from drol_stats._types import Array, read_only
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """These are the arguments of `drol` that define the data.
+
+    `names` holds the caller's variables, to which the formula may refer.
+    """
+
+    formula: Any
+    data: Any
+    group: Any
+    target: Any
+    names: Mapping[str, Any]
+    cluster: Any
+    na_action: Any
+    unseen: Any
+    sample_weight: Any
+    target_weight: Any
+    family: Family | None
+    """This is the learners' family, or None if they are built in and the data are to decide it."""
+    is_built_in: bool
+
+    TARGET: ClassVar = "target"
+    OF_TARGET: ClassVar = ("target", "target_weight", "unseen", "na_action")
+    TARGET_VECTORS: ClassVar = ()
+
+    def read(self, folds: Any, unexposed: Array | bool = False) -> tuple[Data, Origin]:
+        """The rows that are `unexposed` get a weight of zero."""
+        na_action = options.choice(self.na_action, "na_action", ("drop", "raise", "impute"))
+        options.choice(self.unseen, "unseen", ("raise", "missing", "average"))
+        group, cluster = self.group, self.cluster
+        sample_weight, target_weight = self.sample_weight, self.target_weight
+        frame = tables.as_frame(self.data, "data")
+        reserved = self._columns_with_roles(frame, folds)
+        parsed = read_formula(
+            self.formula, frame.columns.tolist(), [*reserved, *filter(None, [target_weight])]
+        )
+        not_removed = unresolved_removals(parsed, self.names)
+        scope = capture([parsed.outcome, *parsed.expressions], self.names, frame)
+        needed = list(dict.fromkeys([*parsed.outcome.columns, *parsed.used, *reserved]))
+        frame = tables.selected(frame, needed, "`data`")
+
+        labelled = frame[group].notna().to_numpy()
+        names, source_of = group_codes(frame[group], labelled)
+
+        def owner(row: int) -> str:
+            return f"source {names[source_of[row]]!r}" if labelled[row] else "`data`"
+
+        locate_any = locator(frame, owner)
+        covariates_of = fillable(parsed, reserved)
+        is_fillable = set(covariates_of)
+        essential = [name for name in needed if name not in is_fillable]
+        fills, missing = None, pd.DataFrame()
+        has_levels = level_columns(frame, covariates_of, parsed)
+        could_keep = complete_rows(frame, essential, "drop", locate_any)
+        if na_action == "impute" and could_keep.any():
+            given = row_weights(frame, sample_weight, "sample_weight", could_keep, locate_any)
+            frame, missing, fills = filled_by_source(
+                frame, covariates_of, has_levels, source_of, given
+            )
+        kept = complete_rows(frame, needed, na_action, locate_any)
+        avoidable = int(np.sum(could_keep & ~kept))
+        given = row_weights(frame, sample_weight, "sample_weight", kept, locate_any) * ~np.array(
+            unexposed
+        )
+        dropped, weightless = {}, {}
+        for code, name in enumerate(names):
+            in_source = source_of == code
+            if not kept[in_source].any():
+                has_values = ~tables.missing_cells(frame[could_keep], covariates_of).all(axis=0)
+                can_fill = [covariates_of[j] for j in np.flatnonzero(has_values).tolist()]
+                refuse_empty(f"Source {name!r}", frame.loc[in_source, needed], can_fill)
+            if not given[in_source].any():
+                raise DrolValueError(f"`sample_weight` is zero in every row of source {name!r}.")
+            dropped[name] = int(np.sum(~kept[in_source]))
+            weightless[name] = int(np.sum(kept[in_source] & (given[in_source] == 0)))
+        kept = given > 0
+        # The rows are stacked source by source, so that each source is a slice of one matrix.
+        rows = np.flatnonzero(kept)[np.argsort(source_of[kept], kind="stable")]
+        stacked = frame if np.array_equal(rows, np.arange(len(frame))) else frame.iloc[rows]
+        locate, in_order = locator(frame, owner, rows), np.flatnonzero(kept)
+        outcome, y = Outcome.learn(
+            parsed.outcome, scope, frame, in_order, locator(frame, owner, in_order)
+        )
+        y = y[np.searchsorted(in_order, rows)]
+        target = None if self.target is None else tables.as_frame(self.target, "target")
+        if target is not None and target_weight is None and sample_weight in target.columns:
+            target_weight = sample_weight
+        design = learn_design(
+            parsed, scope, stacked, locate, len(rows) + (0 if target is None else len(target))
+        )
+        values = design.values(stacked, locate)[0]
+        matrix = read_only(design.matrix(stacked, values, locate))
+        offset = replace(design, has_exposure=True).offset(values, locate)
+        has_exposure = offset is not None and self.family is POISSON
+        if offset is not None and self.family is None and outcome.levels is None:
+            has_exposure = is_log_exposure([part.name for part in parsed.offsets], y, offset)
+        if has_exposure and len(empty := rows[(offset == -np.inf) & (y == 0)]):
+            return replace(self, family=POISSON).read(folds, np.isin(np.arange(len(frame)), empty))
+        offset, decoder = design.offset(values, locate), design.decoder(stacked, values)
+        clusters = None if cluster is None else as_labels(stacked[cluster], "`cluster`", len(rows))
+        ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))
+        parts = [slice(start, end) for start, end in pairwise(ends.tolist())]
+        sources, terms = [], design.terms
+        for name, part in zip(names, parts, strict=True):
+            weights = rescaled(given[rows[part]])
+            sampling = Sampling(
+                part.stop - part.start, weights, None if clusters is None else clusters[part]
+            )
+            x = Covariates(
+                Rows(matrix[part], all_sampling=sampling),
+                design.columns,
+                stacked.iloc[part],
+                terms,
+                decoder,
+                None if offset is None else offset[part],
+                index=stacked.index[part],
+            )
+            sources.append(Source(name, x, read_only(y[part]), outcome.levels))
+        pooled_weights = stacked_weights([source.x.sampling for source in sources])
+        design = design.admitting(self.unseen, values, pooled_weights)
+        design = replace(
+            design,
+            imputes=na_action == "impute",
+            level_columns=has_levels,
+            has_exposure=has_exposure,
+        )
+        if fills is None:
+            fills = fills_of_complete_rows(design, stacked, covariates_of, [s.x for s in sources])
+        design = replace(design, fills=fills)
+        rows_of = dict(zip(names, parts, strict=True))
+        lacking = {}
+        for s, (source, part) in enumerate(zip(sources, parts, strict=True)):
+            cells, count = counts_of(missing, rows[part]), len(source.y)
+            lacking[source.name] = [column for column in cells if cells[column] == count]
+            if not missing.empty:
+                sources[s] = replace(source, observed=observed_shares(design, cells, count))
+        if self.is_built_in and any(lacking.values()):
+            sources = with_regressions(sources, list(map(design.columns_from, lacking.values())))
+        if has_exposure:
+            sources = as_rates(sources)
+        if isinstance(folds, str):
+            folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
+        elif isinstance(folds, Mapping):
+            given_folds = by_source(folds, names, "folds")
+            folds = [s.x.of_given(labels) for s, labels in zip(sources, given_folds, strict=True)]
+
+        in_data = Placement(kept, frame.index)
+        placement = pooled_placement(in_data, sources)
+        covariates, on_target, target_weights = None, values, pooled_weights
+        if target is not None:
+            design = replace(design, fills=fills | target_fills(design, target, target_weight))
+            covariates, placement, on_target = read_rows(
+                design, target, "target", na_action, cluster, target_weight
+            )
+            covariates = replace(covariates, decoder=decoder)
+            target_weights = covariates.sampling.weights
+        notes: list[remarks.Remark] = [
+            *remarks.doubts(design, not_removed, frame.columns),
+            *remarks.twins(group, names, design),
+            *remarks.gaps(design, values, rows_of, on_target, target_weights, lacking),
+        ]
+        wholly = [(name, column) for name, own in lacking.items() for column in own]
+        return Data(sources, covariates, folds), Origin(
+            f"drol({shown(self.formula)}, group={shown(group)}",
+            Reader(design.columns, len(design.columns), design),
+            placement,
+            pooled=target is None,
+            labelled=in_data,
+            order=np.argsort(rows),
+            dropped=dropped,
+            weightless=weightless,
+            dropped_unlabelled=int(np.sum(~labelled)),
+            notes=tuple(notes),
+            filled=Filled(counts_of(missing, kept), wholly, avoidable),
+            outcome=outcome,
+            group_column=group,
+            weight_column=sample_weight,
+            data_options=options_given(self),
+        )
+
+    def _columns_with_roles(self, frame: pd.DataFrame, folds: Any) -> list[str]:
+        """Check the options that name a column of `data`, and return those columns."""
+        roles = {"group": self.group, "cluster": self.cluster, "sample_weight": self.sample_weight}
+        roles["folds"] = folds if isinstance(folds, str) else None
+        if self.target_weight is not None and (
+            self.target is None or not isinstance(self.target_weight, str)
+        ):
+            raise DrolTypeError("`target_weight` must be the name of a column of `target`.")
+        for argument, name in roles.items():
+            if not isinstance(name, str) and (name is not None or argument == "group"):
+                raise DrolTypeError(f"`{argument}` must be the name of a column of `data`.")
+            if name is not None:
+                tables.require_columns(frame, [name], f"For `{argument}`, `data`")
+        if hasattr(folds, "__len__") and not isinstance(folds, str | Mapping):
+            raise DrolTypeError("`folds` must be a number or the name of a column of `data`.")
+        return [name for name in roles.values() if name is not None]
+
+    def detached(self, origin: Origin) -> "Frames":
+        """Return a copy that is unaffected by columns that the user later adds to `data`.
+
+        Of the caller's variables, it holds only those that the formula used.
+        """
+        assert origin.reader.design is not None
+        scope = sorted(origin.reader.design.scope.items(), key=lambda item: item[0], reverse=True)
+        names = {name.removesuffix("("): value for name, value in scope}
+        return replace(self, data=shallow(self.data), names=names)
