@@ -280,7 +280,7 @@ STUDY = Study(
     draw,
     grid(name=[*NAMES, IDENTICAL], batch=[10]),
     grid(
-        name=["equicorrelated, no shift, sparse", "factor, sources differ, dense", IDENTICAL],
+        name=["equicorrelated, no shift, sparse", "factor, sources differ, weak", IDENTICAL],
         batch=[2],
     ),
     rounds=10,
