@@ -15,7 +15,7 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit, levels_of_fits
 from drol_stats._data.from_frames import Frames
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data
 from drol_stats._errors import warn
@@ -44,15 +44,16 @@ class DrolFit:
     `drol`, `drol_fit` and `aggregate` make one. It is immutable: each table that it returns is
     a copy. It pickles, but a pickle is not a stored format, and it holds your data:
 
-    - every source row's covariates, outcome, weight, cluster, fold and index label, and with a
-      benchmark that is a function or a model, the other columns of your frame;
-    - every target row's weight, cluster, index label and predictions, and up to 32 MB of their
-      covariates;
+    - every row's covariates, outcome, weight, cluster, fold, index label and predictions, in the
+      sources and in the target;
+    - with a benchmark or a ratio of your own, the other columns of your frames;
     - your learners and benchmark, and the functions and variables that the formula uses.
 
-    A pickle cannot make an update that needs new models or new ratios. If the target is larger than
-    that, or the benchmark or ratio is your own, a pickled plug-in has no intervals and no `assess`
-    either. A fit from `aggregate` holds no source's covariates or outcomes.
+    A pickle cannot make an update that reads the data again, such as one with another formula or
+    target. A fit from `aggregate` holds no source's covariates or outcomes.
+
+    The arrays that you give `drol_fit` are not copied. If you change them afterwards, a result that
+    needs them is refused.
 
     Attributes
     ----------
@@ -85,13 +86,13 @@ class DrolFit:
     _intervals: Intervals
     _out_of_sample: OutOfSample
     _source_tables: SourceTables
-    _kept: KeptRows
+    _kept: HeldData
 
     def __init__(
         self,
         estimate: Estimate,
         origin: Origin,
-        kept: KeptRows,
+        kept: HeldData,
         known: Sequence[str] = (),
         quiet: bool = False,
     ) -> None:
@@ -673,13 +674,13 @@ class DrolFit:
         unless it changes the default of `demean` or asks a plug-in fit for what that skipped. Nor
         does a new `target_mean`, in a Gaussian fit or a plug-in. A new `learner` keeps the ratios;
         a new `ratio` or target keeps the models; a new `benchmark` keeps both. Those changes need
-        the data, which a fit from `aggregate` lacks. A pickle can make only the last.
+        the data, which a fit from `aggregate` lacks.
 
         A fit copies your estimators and benchmark model; to use one as it is now, pass it again. A
         `learner` or `ratio` function is taken to be the same until you do. Arrays that have changed
         are refused, as is a benchmark function that gives other values. A newly named column is
-        read from your frame as it is now, unless you have reordered its rows. A target of over
-        32 MB is not kept alive. Going to `correction="none"` keeps the diagnostics and intervals.
+        read from your frame as it is now, unless you have reordered its rows. Going to
+        `correction="none"` keeps the diagnostics and intervals.
 
         Parameters
         ----------
@@ -752,5 +753,5 @@ def as_fit(
     estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin, quiet: bool = False
 ) -> DrolFit:
     """Wrap an estimate as a `DrolFit`, which keeps the `data` that were read from `inputs`."""
-    kept = KeptRows.of(inputs, data, origin, estimate.nuisance.benchmark)
+    kept = updating.held(inputs, data, origin, estimate)
     return DrolFit(updating.frozen(estimate), origin, kept, quiet=quiet)

@@ -19,7 +19,7 @@ from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._folds.assignment import are_labels, plan_folds
@@ -295,4 +295,4 @@ def aggregate(
     nuisance = replace(
         gather(fits, target, settings, with_folds=bool(parts)), corrections=tuple(parts)
     )
-    return DrolFit(solve(nuisance, settings), origin, KeptRows())
+    return DrolFit(solve(nuisance, settings), origin, HeldData())

@@ -17,9 +17,9 @@ from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of, suggested_family
 from drol_stats._data.from_frames import Frames
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays
+from drol_stats._data.reading import Arrays, Data
 from drol_stats._errors import DrolTypeError, DrolValueError, callers_names, listing, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.formula.updating import names_in, updated_formula
@@ -27,17 +27,15 @@ from drol_stats._inputs.habits import pointer
 from drol_stats._learners.plugins import is_estimator
 from drol_stats._priors.sets import Ball
 
-_NEED_NO_FRAME = {*Stage.GAMMA.options, *Stage.WEIGHTS.options}
-
 
 class Updated(NamedTuple):
     estimate: Estimate
     origin: Origin
-    kept: KeptRows
+    kept: HeldData
 
 
 def updated(
-    old: Estimate, origin: Origin, kept: KeptRows, formula: str | None, changes: Mapping[str, Any]
+    old: Estimate, origin: Origin, kept: HeldData, formula: str | None, changes: Mapping[str, Any]
 ) -> Updated:
     if formula is not None:
         changes = {**changes, "formula": formula}
@@ -50,20 +48,21 @@ def updated(
         nuisance, changed = nuisance.at_mean(settings.target_mean), changed - {"target_mean"}
     if not _needs_rows(old, settings, changed):
         return Updated(solve(nuisance, settings), origin, kept)
-    has_numbers = not any(map(kept.why_no_new_fit, (old.settings, settings)))
-    if kept.inputs is None and has_numbers and changed <= _NEED_NO_FRAME:  # a pickle
-        return Updated(run(*kept.same_data(settings.folds), settings, cache_of(old)), origin, kept)
-    of_data = {k: v for k, v in changes.items() if k not in OPTIONS or k == "folds"}
     purpose = f"Changing {listing(sorted(changed - {'names'}))}"
-    if origin.reader.design is not None and not changes.keys().isdisjoint(["family", "learner"]):
+    if not kept.sources:
+        raise DrolValueError(f"{purpose} needs the data, and `aggregate` never sees the rows.")
+    of_data = {k: v for k, v in changes.items() if k not in OPTIONS or k == "folds"}
+    if origin.reader.design and unsettled.for_reading != old.settings.changed().for_reading:
         of_data |= unsettled.for_reading
-    inputs, data, origin = kept.read_again(old.settings.folds, of_data, purpose)
+    lacks_frames = kept.inputs is None and settings.needs_frames and not kept.needs_frames
+    inputs = kept.inputs
+    if of_data or lacks_frames:
+        inputs, data, origin = kept.read_again(old.settings.folds, of_data, purpose)
+    else:
+        data = kept.unchanged()
     settings = unsettled.with_defaults(suggested_family(data.sources[0].x.sampling))
-    if (
-        inputs.TARGET in changes
-        and settings.target_mean is not None
-        and "target_mean" not in changes
-    ):
+    has_new_target = not changes.keys().isdisjoint(["target", "x_target"])
+    if has_new_target and settings.target_mean is not None and "target_mean" not in changes:
         warn(f"`target_mean` is still {settings.target_mean}, as it was for the old target.")
     if "benchmark" not in changes:
         kept.require_same_benchmark(old.nuisance.benchmark)
@@ -72,22 +71,30 @@ def updated(
     cache = cache_of(old) if has_same_rows else Cache()
     # An estimator or a function that is passed again may have changed inside.
     cache.forget(stages_of(changed))
-    if not changed.isdisjoint(inputs.OF_TARGET):
+    if not changed.isdisjoint([*Arrays.OF_TARGET, *Frames.OF_TARGET]):
         cache.forget([Stage.RATIOS])
     estimate = run(*data, settings, cache)
-    new = KeptRows.of(inputs, data, origin, estimate.nuisance.benchmark)
-    return Updated(frozen(estimate), origin, new.following(kept, changes))
+    return Updated(frozen(estimate), origin, held(inputs, data, origin, estimate))
 
 
-def corrected_again(estimate: Estimate, kept: KeptRows, **changes: Any) -> NuisanceEstimates:
+def held(
+    inputs: Frames | Arrays | None, data: Data, origin: Origin, estimate: Estimate
+) -> HeldData:
+    """Return the data as a fit holds them, with copies of what the user could add to or change."""
+    inputs = None if inputs is None else inputs.detached(origin)
+    data = data._replace(folds=copy.deepcopy(data.folds))
+    return HeldData.of(inputs, data, estimate.nuisance.benchmark, estimate.settings.needs_frames)
+
+
+def corrected_again(estimate: Estimate, kept: HeldData, **changes: Any) -> NuisanceEstimates:
     """Fit again with the one-step correction and these changes; return the nuisance estimates."""
     settings = replace(
         estimate.settings, correction="onestep", loss="reward", prior=None, **changes
     )
-    return run(*kept.same_data(settings.folds), settings, cache_of(estimate)).nuisance
+    return run(*kept.unchanged(), settings, cache_of(estimate)).nuisance
 
 
-def unmoved(estimate: Estimate, kept: KeptRows) -> Estimate:
+def unmoved(estimate: Estimate, kept: HeldData) -> Estimate:
     """Return the same models at their own means, corrected, with their shares as fixed weights."""
     settings = replace(
         estimate.settings,
@@ -98,10 +105,8 @@ def unmoved(estimate: Estimate, kept: KeptRows) -> Estimate:
         demean=False,
         target_mean=None,
     )
-    if cause := kept.why_no_new_fit(settings):
-        raise DrolValueError(f"The sources' own effects need the data, and {cause}. Fit again.")
     cache = cache_of(replace(estimate, settings=settings))
-    return run(*kept.same_data(settings.folds), settings, cache)
+    return run(*kept.unchanged(), settings, cache)
 
 
 def frozen(estimate: Estimate) -> Estimate:
@@ -134,7 +139,7 @@ def _copy(value: Any) -> Any:
 def _snapshot(model: Any) -> Any:
     """Return a deep copy of a benchmark, or the benchmark itself if it cannot be copied.
 
-    A function is not copied either. `KeptRows` detects later changes to such benchmarks.
+    A function is not copied either. `HeldData` detects later changes to such benchmarks.
     """
     try:
         return copy.deepcopy(model)

@@ -3,15 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
 from drol_stats._assessment.imbalance import Binned
 from drol_stats._assessment.spreads import Side
-from drol_stats._data.target_sample import TargetSample
 from drol_stats._learners.second_order import Standardiser, Terms
+from drol_stats._rows import Rows, stack
+from drol_stats._seeds import TARGET_SAMPLE
 from drol_stats._types import Array
+
+_MOST_CELLS, _FEWEST_ROWS = 2**22, 200
+
+
+class TargetSample(NamedTuple):
+    """The target's rows, or a random sample of them if they are many, and their positions."""
+
+    rows: Rows
+    positions: Array
+
+    @classmethod
+    def of(cls, target: Rows) -> "TargetSample":
+        count = max(len(target) * _MOST_CELLS // max(target.matrix.size, 1), _FEWEST_ROWS)
+        if count >= len(target):
+            return cls(target, np.arange(len(target)))
+        rng = np.random.default_rng(TARGET_SAMPLE)
+        positions = np.sort(rng.choice(len(target), count, replace=False))
+        return cls(stack([target.subset(positions)]), positions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +54,11 @@ class ComparedColumns:
         cls,
         sources: Sequence[HeldOutSource],
         target: HeldOutTarget,
-        sample: TargetSample,
+        on_target: Rows,
         terms: Sequence[str],
     ) -> "ComparedColumns":
         """Of very many columns, take the most imbalanced and those most correlated with û."""
+        sample = TargetSample.of(on_target)
         rows, sampling = sample.rows, sample.rows.sampling
         u = target.deviations[sample.positions]
         sd, scales = np.sqrt(sampling.variance(u)), rows.moments.scale

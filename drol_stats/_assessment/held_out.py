@@ -13,7 +13,7 @@ from drol_stats._crossfit.correcting import FoldModels
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.residuals import Residuals
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._folds.plan import Plan
 from drol_stats._inference.clusters import Clusters
 from drol_stats._inputs.sources import Covariates
@@ -57,7 +57,7 @@ class HeldOutTarget:
 
 
 def held_out(
-    estimate: Estimate, nuisance: NuisanceEstimates, kept: KeptRows
+    estimate: Estimate, nuisance: NuisanceEstimates, kept: HeldData
 ) -> tuple[list[HeldOutSource], HeldOutTarget, Clusters]:
     """Evaluate the robust model out of fold, on each source and on the target.
 

@@ -15,7 +15,7 @@ from drol_stats._assessment.columns import ComparedColumns
 from drol_stats._assessment.held_out import HeldOutSource, HeldOutTarget
 from drol_stats._assessment.overlap import Overlap
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._inference.clusters import Clusters
 from drol_stats._learners.balanced_ratio import BalancedRatio
 from drol_stats._sampling import Sampling
@@ -39,12 +39,12 @@ class Reweighted:
     sources: list[HeldOutSource]
     target: HeldOutTarget
     clusters: Clusters
-    kept: KeptRows
+    kept: HeldData
     terms: Sequence[str]
 
     @cached_property
     def columns(self) -> ComparedColumns:
-        return ComparedColumns.of(self.sources, self.target, self.kept.target_sample, self.terms)
+        return ComparedColumns.of(self.sources, self.target, self.kept.target_rows, self.terms)
 
     @cached_property
     def ratios(self) -> list[list[BalancedRatio]]:
@@ -58,7 +58,7 @@ class Reweighted:
 
     @property
     def has_target(self) -> bool:
-        return self.kept.own_target_sample is not None
+        return self.kept.target is not None
 
     def influence(self, s: int, a: Array, b: Sequence[Array]) -> Influence:
         """`a` is on the target, and `b` on source s in each split. Each has a column for each mean.

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
+from numbers import Number
 from typing import Any, get_args
 
 import numpy as np
@@ -119,6 +120,12 @@ class Settings:
     @property
     def needs_fold_models(self) -> bool:
         return self.corrected or not self.refit or self.loss == "squared_error"
+
+    @property
+    def needs_frames(self) -> bool:
+        """Whether a function of the user's may read the rows in the form that they were given."""
+        given = self.benchmark, *each_of(self.ratio)
+        return not all(isinstance(option, str | Number | None) for option in given)
 
     @property
     def centring(self) -> Centring:

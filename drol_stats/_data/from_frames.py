@@ -1,7 +1,7 @@
 """Read a formula and data frames as checked sources and a target."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from drol_stats._data.origin import Origin, shown
 from drol_stats._data.reading import Data, options_given, shallow
-from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._families import POISSON, Family
 from drol_stats._inputs import options, remarks, tables
 from drol_stats._inputs.arrays import as_labels
@@ -21,6 +21,7 @@ from drol_stats._inputs.formula.design import (
 from drol_stats._inputs.formula.names import capture, unresolved_removals
 from drol_stats._inputs.formula.outcome import Outcome
 from drol_stats._inputs.formula.terms import read_formula
+from drol_stats._inputs.formula.updating import names_in
 from drol_stats._inputs.frames import (
     Placement,
     complete_rows,
@@ -49,6 +50,11 @@ from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling, stacked_weights
 from drol_stats._types import Array, read_only
 
+_COLUMN_OPTIONS = {
+    "data": ("sample_weight", "cluster", "folds"),
+    "target": ("target_weight", "sample_weight", "cluster"),
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Frames:
@@ -70,10 +76,11 @@ class Frames:
     family: Family | None
     """This is the learners' family, or None if they are built in and the data are to decide it."""
     is_built_in: bool
+    originals: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    """These are the user's own `data` and `target`, which may gain a column after the fit."""
 
     TARGET: ClassVar = "target"
     OF_TARGET: ClassVar = ("target", "target_weight", "unseen", "na_action")
-    TARGET_VECTORS: ClassVar = ()
 
     def read(self, folds: Any, unexposed: Array | bool = False) -> tuple[Data, Origin]:
         """The rows that are `unexposed` get a weight of zero."""
@@ -255,4 +262,48 @@ class Frames:
         assert origin.reader.design is not None
         scope = sorted(origin.reader.design.scope.items(), key=lambda item: item[0], reverse=True)
         names = {name.removesuffix("("): value for name, value in scope}
-        return replace(self, data=shallow(self.data), names=names)
+        frames = {name: getattr(self, name) for name in _COLUMN_OPTIONS}
+        originals = {name: own for name, own in frames.items() if isinstance(own, pd.DataFrame)}
+        copies = {name: shallow(frame) for name, frame in frames.items()}
+        return replace(self, **copies, names=names, originals={**originals, **self.originals})
+
+    def changed(self, changes: Mapping[str, Any]) -> "Frames":
+        """Apply the changes of `update`. A newly named column is read from the user's own frame."""
+        arguments = {name: value for name, value in changes.items() if name != "folds"}
+        arguments["names"] = {**self.names, **changes.get("names", {})}
+        originals = {name: own for name, own in self.originals.items() if name not in changes}
+        for argument, theirs in originals.items():
+            given = (changes.get(option) for option in _COLUMN_OPTIONS[argument])
+            named = {name for name in given if isinstance(name, str)}
+            formulas = changes.get("formula", self.formula), self.formula
+            named |= set.difference(*(names_in(text, theirs.columns) for text in formulas))
+            if columns := [name for name in theirs.columns if name in named]:
+                arguments[argument] = _with_columns(
+                    getattr(self, argument), theirs, columns, argument
+                )
+        return replace(self, **arguments, originals=originals)
+
+
+def _with_columns(
+    ours: pd.DataFrame, theirs: pd.DataFrame, columns: list[str], argument: str
+) -> pd.DataFrame:
+    """Return our copy of a frame, with these `columns` as the user's frame now has them."""
+
+    def has_same_rows(names: list[str]) -> bool:  # in any order
+        one, other = (
+            frame[names].astype(str).value_counts(dropna=False) for frame in (ours, theirs)
+        )
+        return one.sort_index().equals(other.sort_index())
+
+    changed = [name for name in ours if name in theirs and not ours[name].equals(theirs[name])]
+    moved = [name for name in changed if name not in columns and has_same_rows([name])]
+    if theirs.index.equals(ours.index) and not moved:
+        return ours.assign(**{name: theirs[name].array.copy() for name in columns})
+    if set(columns) <= set(ours) and (
+        set(changed).isdisjoint(columns) or has_same_rows(columns + moved)
+    ):
+        return ours
+    raise DrolValueError(
+        f"The rows of `{argument}` have changed since the fit, so its column {listing(columns)} "
+        "cannot be paired with them. Fit again."
+    )

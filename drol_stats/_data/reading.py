@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from drol_stats._data.origin import Origin, shown
+from drol_stats._errors import DrolValueError
 from drol_stats._folds.assignment import are_labels
 from drol_stats._inputs.frames import Placement, pooled_placement
 from drol_stats._inputs.new_rows import Reader, target_placement
@@ -45,7 +46,6 @@ class Arrays:
 
     TARGET: ClassVar = "x_target"
     OF_TARGET: ClassVar = ("x_target", "target_weight", "target_cluster")
-    TARGET_VECTORS: ClassVar = ("target_weight", "target_cluster")
 
     def read(self, folds: Any) -> tuple[Data, Origin]:
         sources = as_sources(self.xs, self.ys, self.cluster, self.sample_weight)
@@ -87,7 +87,16 @@ class Arrays:
         """
         vectors = ("ys", "cluster", "target_cluster", "sample_weight", "target_weight")
         copies = {name: copy.deepcopy(getattr(self, name)) for name in vectors}
-        return replace(self, xs=shallow(self.xs), **copies)
+        return replace(self, xs=shallow(self.xs), x_target=shallow(self.x_target), **copies)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Arrays":
+        """Apply the changes of `update`."""
+        for name in ("target_weight", "target_cluster") if self.TARGET in changes else ():
+            if getattr(self, name) is not None and name not in changes:
+                raise DrolValueError(
+                    f"`{name}` is for the old target. Pass the new one's, or None."
+                )
+        return replace(self, **{name: value for name, value in changes.items() if name != "folds"})
 
 
 def shallow(value: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import is_wide
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._errors import DrolError, DrolValueError, NotLinearError, listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS
 from drol_stats._learners.linear import LinearModel
@@ -34,7 +34,7 @@ class Capabilities:
     """The results that one fit can give. It also fits what a plug-in fit skipped, on demand."""
 
     estimate: Estimate
-    kept: KeptRows
+    kept: HeldData
     terms: tuple[str, ...]
     fit_again: Callable[..., NuisanceEstimates]
     """A function that takes changed options, and returns a corrected fit's nuisance estimates."""
@@ -43,10 +43,6 @@ class Capabilities:
     @property
     def nuisance(self) -> NuisanceEstimates:
         return self.estimate.nuisance
-
-    @property
-    def why_no_new_fit(self) -> str | None:
-        return self.kept.why_no_new_fit(self.estimate.settings)
 
     def refusal(self, result: Result) -> DrolError | None:
         for need in result.needs:
@@ -112,19 +108,18 @@ def _lacks_columns(fit: Capabilities, subject: str) -> str | None:
 
 
 def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
-    if fit.nuisance.corrections or not (cause := fit.why_no_new_fit):
+    if fit.nuisance.corrections or fit.kept.sources:
         return None
     return (
-        f"{subject} need the sources' corrections, and the plug-in computes none. Computing them "
-        f"needs the data, and {cause}. Fit again with correction='onestep', or give "
-        "`aggregate` the messages of `correct_source`."
+        f"{subject} need the sources' corrections, and the plug-in computes none. Give `aggregate` "
+        "the messages of `correct_source`."
     )
 
 
 def _lacks_separate_models(fit: Capabilities, subject: str) -> str | None:
-    if not needs_separate_models(fit.nuisance) or not (cause := fit.why_no_new_fit):
+    if fit.kept.sources or not needs_separate_models(fit.nuisance):
         return None
-    return f"With `borrow`, an interval needs the data, and {cause}. Fit again."
+    return "With `borrow`, an interval needs the data, and `aggregate` never sees the rows."
 
 
 def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:

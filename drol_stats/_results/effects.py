@@ -69,7 +69,7 @@ def projected(
     A result needs `cells` numbers for each column, besides one for each cluster. Return the
     columns' names, the results, which columns have an effect, and whether overlap is in doubt.
     """
-    target = reweighted.kept.target_rows(settings.folds, "`effects`")
+    target = reweighted.kept.target_rows
     groups = _groups(reweighted.sources[0].x, terms)
     if not marginal:
         groups = [[j for group in groups for j in group]]

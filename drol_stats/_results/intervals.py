@@ -13,7 +13,7 @@ from drol_stats._assessment.overlap import in_words
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.source_fit import is_wide, row_shares
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._errors import DrolValueError, listing, warn
 from drol_stats._inference.coefficients import Coefficients, Debiased, Loadings, debiased
 from drol_stats._inference.draws import DRAWS_FOR_UNION, Draws, draws_needed, sample
@@ -56,7 +56,7 @@ class Intervals:
         return self.capabilities.estimate
 
     @property
-    def kept(self) -> KeptRows:
+    def kept(self) -> HeldData:
         return self.capabilities.kept
 
     @cached_property
@@ -74,7 +74,7 @@ class Intervals:
                 WEIGHT_INTERVALS, borrow=False, **{"learner": "ols"} if are_linear else {}
             )
         own = fit.corrected(WEIGHT_INTERVALS)
-        if not (are_linear and any(map(is_wide, own.fits))) or fit.why_no_new_fit:
+        if not (are_linear and any(map(is_wide, own.fits))) or not self.kept.sources:
             return own
         learners = tuple("lasso_post" if is_wide(each) else "ols" for each in own.fits)
         refitted = fit.corrected(WEIGHT_INTERVALS, learner=learners, borrow=False)
@@ -114,7 +114,7 @@ class Intervals:
     @cached_property
     def doubts(self) -> tuple[str, ...]:
         """Why the draws of Γ may spread too little."""
-        if self.kept.own_target_sample is None:
+        if self.kept.target is None:
             return ()
         reweighted = self.out_of_sample.reweighted(WEIGHT_INTERVALS)
         pairs = zip(reweighted.overlaps, reweighted.target.models.T, strict=True)

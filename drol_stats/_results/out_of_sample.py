@@ -7,7 +7,7 @@ import pandas as pd
 from drol_stats._assessment.held_out import held_out
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._errors import warn
 from drol_stats._inputs import options
@@ -44,7 +44,7 @@ class OutOfSample:
         return self.capabilities.estimate
 
     @property
-    def kept(self) -> KeptRows:
+    def kept(self) -> HeldData:
         return self.capabilities.kept
 
     def assessment(self, level: float) -> Assessment:
@@ -64,14 +64,11 @@ class OutOfSample:
         return self.half_widths[level]
 
     def balance(self) -> pd.DataFrame:
-        reweighted = self.reweighted(BALANCE)
-        target = self.kept.target_rows(self.estimate.settings.folds, "The balance table")
-        return balance_table(reweighted, target)
+        return balance_table(self.reweighted(BALANCE), self.kept.target_rows)
 
     def reweighted(self, result: Result, with_ratios: bool = True) -> Reweighted:
         self.capabilities.require(result)
-        self.kept.unchanged_sources()
-        self.kept.require_same_benchmark(self.estimate.nuisance.benchmark)
+        self.kept.unchanged(self.estimate.nuisance.benchmark)
         with_ratios = with_ratios or bool(self.estimate.nuisance.corrections) or True in self.scored
         if with_ratios not in self.scored:
             changes = {} if with_ratios else {"ratio": "none"}

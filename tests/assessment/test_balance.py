@@ -1,7 +1,5 @@
 """The balance table against NumPy and SciPy, and its plot."""
 
-import gc
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,18 +54,13 @@ def test_the_default_weights_balance_means_and_variances_and_none_changes_nothin
     assert_allclose(plain.filter(like="after"), plain.filter(like="before"))
 
 
-def test_a_large_target_is_read_again(monkeypatch):
+def test_a_large_target_is_sampled_for_the_weights_and_whole_in_the_table(monkeypatch):
     xs, ys, target = [RNG.normal(size=(300, 2))], [RNG.normal(size=300)], RNG.normal(size=(900, 2))
-    expected = ds.drol_fit(xs, ys, target).balance().filter(like="before")
-    monkeypatch.setattr("drol_stats._data.kept_rows._HELD_TARGET_BYTES", 0)
-    monkeypatch.setattr("drol_stats._data.target_sample._MOST_BYTES", 0)
-    fit = ds.drol_fit(xs, ys, target)
-    assert_allclose(fit.balance().filter(like="before"), expected)
-    del target
-    gc.collect()
-    assert np.isfinite(fit.assess().lower)
-    with pytest.raises(ds.DrolError, match="balance table needs the target's rows"):
-        fit.balance()
+    whole = ds.drol_fit(xs, ys, target).balance()
+    monkeypatch.setattr("drol_stats._assessment.columns._MOST_CELLS", 0)
+    sampled = ds.drol_fit(xs, ys, target).balance()
+    assert_allclose(sampled.filter(like="before"), whole.filter(like="before"))
+    assert whole["smd_after"].abs().max() < sampled["smd_after"].abs().max() < 0.3
 
 
 @pytest.mark.parametrize(("count", "p"), [(2, 300), (12, 3)])

@@ -173,11 +173,9 @@ def test_a_constant_model_is_assessed():
 def test_refusals():
     xs, ys, target = sample()
     fits = [ds.fit_source(x, y, s) for s, (x, y) in enumerate(zip(xs, ys, strict=True))]
-    plug_in = ds.drol_fit(xs, ys, target, correction="none", benchmark=lambda x: x[:, 0])
     for fit, words in (
         (ds.aggregate(fits, None, target), "`aggregate` never sees"),
         (ds.drol_fit(xs, ys, target, folds=1), "`folds` of 2 or more"),
-        (pickle.loads(pickle.dumps(plug_in)), "a pickle"),
     ):
         with pytest.raises(ds.DrolError, match=f"`assess`.*{words}"):
             fit.assess()

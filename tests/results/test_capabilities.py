@@ -74,12 +74,12 @@ def test_a_pickled_plug_in_has_the_same_results(options, target):
     assert_allclose(reopened.assess().lower, plug_in.assess().lower)
 
 
-def test_with_a_users_function_a_copy_can_fit_again_and_a_pickle_says_why_it_cannot():
-    plug_in = fit(correction="none", benchmark=lambda x: np.asarray(x)[:, 0] / 10)
-    for same in (copy.copy(plug_in), copy.deepcopy({"fit": plug_in})["fit"]):
-        assert same.update(learner="ridge").assess().lower > 0
-    with pytest.raises(ds.DrolError, match="plug-in computes none.*a pickle"):
-        pickle.loads(pickle.dumps(plug_in)).confint()
+def test_a_copy_or_a_pickle_of_a_plug_in_can_give_its_frames_to_a_users_function():
+    labelled, new = (frame.assign(old=frame["x0"] / 10) for frame in DATA.frames())
+    options = {"correction": "none", "benchmark": lambda rows: rows["old"]}
+    plug_in = ds.drol("y ~ x0 + x1", labelled, "source", new, **options)
+    for same in (copy.deepcopy({"fit": plug_in})["fit"], pickle.loads(pickle.dumps(plug_in))):
+        assert_allclose(same.confint(), plug_in.confint())
 
 
 def test_fold_labels_that_hold_nothing_out_are_refused_after_a_plug_in():

@@ -19,13 +19,13 @@ def test_coef_and_predict_agree(data, arrays):
 
 def test_a_fit_cannot_be_changed(arrays):
     fit = ds.drol_fit(*arrays)
-    before = str(fit.summary()), fit.predict(), fit.folds["s1"].sum(), fit.gamma.sum().sum()
+    before = str(fit), fit.predict(), fit.folds["s1"].sum(), fit.gamma.sum().sum()
     for table in (fit.weights, fit.gamma, fit.coef):
         table.iloc[:] = 0
     fit.predict()[:] = fit.folds["s1"][:] = arrays[2][:] = 0
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.weights = None
-    after = str(fit.summary()), fit.predict(), fit.folds["s1"].sum(), fit.gamma.sum().sum()
+    after = str(fit), fit.predict(), fit.folds["s1"].sum(), fit.gamma.sum().sum()
     np.testing.assert_equal(before, after)
 
 

@@ -233,17 +233,18 @@ def test_a_level_that_one_source_lacks_has_no_interval_and_the_others_do(absent)
         assert row["lower"] < means[level] < row["upper"] < row["lower"] + 1
 
 
-@pytest.mark.parametrize("copied", [True, False])
-def test_changing_the_data_afterwards_never_changes_an_interval(copied, monkeypatch):
-    monkeypatch.setattr("drol_stats._data.kept_rows._COPIED_BYTES", 2**25 * copied)
+def test_changing_the_data_afterwards_never_changes_an_interval():
     xs = {s: x.copy() for s, x in DATA.xs.items()}
-    found = ds.drol_fit(xs, DATA.ys, DATA.x_target)
+    labelled, target = DATA.frames()
+    found, from_frames = (
+        ds.drol_fit(xs, DATA.ys, DATA.x_target),
+        ds.drol("y ~ .", labelled, "source", target),
+    )
     xs["s2"][:] = xs["s2"][::-1]
-    if copied:
-        pd.testing.assert_frame_equal(found.confint(), fit().confint())
-    else:
-        with pytest.raises(ValueError, match="'s2' have changed"):
-            found.confint()
+    labelled["x0"], target["x0"] = 0, 0
+    pd.testing.assert_frame_equal(from_frames.confint(), fit().confint())
+    with pytest.raises(ValueError, match="'s2' have changed"):
+        found.confint()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import gc
 import pickle
 
 import numpy as np
@@ -103,28 +102,25 @@ def test_update_reads_frames_again_as_they_were(data):
     assert_allclose(fit.update(sample_weight="w").update(demean=True).coef, direct.coef)
 
 
-def test_update_says_why_it_lacks_the_rows(data, monkeypatch):
+def test_update_says_why_it_lacks_the_rows(data):
     xs = {name: x.copy() for name, x in data.xs.items()}
     target = data.x_target.copy()
     fit = ds.drol_fit(xs, data.ys, target)
     with pytest.raises(TypeError, match="Did you mean 'learner'"):
         fit.update(lerner="lasso")
-    with pytest.raises(ValueError, match="'learner' needs the data, and a pickle"):
-        pickle.loads(pickle.dumps(fit)).update(learner="lasso")
+    with pytest.raises(ValueError, match="'x_target' needs the data .* a pickle leaves out"):
+        pickle.loads(pickle.dumps(fit)).update(x_target=target + 1)
+    reopened = pickle.loads(pickle.dumps(fit)).update(learner="lasso")
+    assert_allclose(reopened.coef, fit.update(learner="lasso").coef)
     with pytest.raises(ValueError, match="`aggregate` never sees"):
         ds.aggregate(fit.source_fits, None, target).update(correction="onestep")
     target += 1
     with pytest.raises(ValueError, match="target's covariates have changed"):
         fit.update(ratio="none")
+    assert fit.update(x_target=target).predict().shape == (len(target),)
     xs["s2"][0] += 1
     with pytest.raises(ValueError, match="'s2' have changed"):
-        fit.update(ratio="none")
-    monkeypatch.setattr("drol_stats._data.kept_rows._HELD_TARGET_BYTES", 0)
-    fit = ds.drol_fit(xs, data.ys, target.copy())
-    gc.collect()
-    with pytest.raises(ValueError, match="Pass it to `update`, as `x_target`"):
-        fit.update(ratio="none")
-    assert fit.update(ratio="none", x_target=target).predict().shape == (len(target),)
+        fit.update(x_target=target)
 
 
 def test_fitted_values_and_residuals_keep_the_index(data):

@@ -104,15 +104,6 @@ def test_a_memory_map_travels_as_its_place_in_the_file(tmp_path):
     np.testing.assert_array_equal(pickle.loads(sent)[0][0].matrix, x)
 
 
-def test_the_kept_rows_of_a_target_of_small_integers_stay_within_32_mb(tmp_path):
-    rng = np.random.default_rng(0)
-    xs = rng.integers(0, 3, size=(2, 600, 100))
-    target = mapped(rng.integers(0, 3, size=(60_000, 100), dtype="i1"), tmp_path / "target.npy")
-    assert target.dtype == "i1"
-    fit = ds.drol_fit(xs, xs[..., 0] + rng.normal(size=(2, 600)), target, correction="none")
-    assert fit._kept.target_sample.rows.nbytes <= 2**25
-
-
 def test_a_pickled_plug_in_with_ratios_by_source_can_be_assessed(arrays):
     fit = ds.drol_fit(*arrays, correction="none", ratio=["logistic"] * len(arrays[0]))
     assert pickle.loads(pickle.dumps(fit)).assess().lower == pytest.approx(fit.assess().lower)

@@ -1,7 +1,7 @@
 """Find statistical trouble in a fit, and say what to do about it. One message per cause."""
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._results.checks import (
     clusters,
@@ -20,7 +20,7 @@ from drol_stats._results.checks import (
 
 
 def find_trouble(
-    estimate: Estimate, origin: Origin, kept: KeptRows
+    estimate: Estimate, origin: Origin, kept: HeldData
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return the warnings, which put the target's predictions in doubt, and the milder notes."""
     found = [

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
 from drol_stats._inputs.remarks import Doubt, Gap, Twins
@@ -17,7 +17,7 @@ from drol_stats._rows import Rows
 from drol_stats._types import Array
 
 
-def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
+def check(estimate: Estimate, origin: Origin, kept: HeldData) -> Iterator[Finding]:
     yield from (Finding(doubt.text, True) for doubt in origin.notes if isinstance(doubt, Doubt))
     for twins in origin.notes:
         if isinstance(twins, Twins):
@@ -69,7 +69,7 @@ def _described(gaps: Sequence[Gap]) -> str:
 
 
 def _aliased(
-    estimate: Estimate, origin: Origin, kept: KeptRows, gaps: Sequence[Gap]
+    estimate: Estimate, origin: Origin, kept: HeldData, gaps: Sequence[Gap]
 ) -> Iterator[Finding]:
     terms = origin.reader.terms
     harmful: dict[Hashable, Array] = {}

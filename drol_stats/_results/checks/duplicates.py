@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._errors import listing
 from drol_stats._results.checks.finding import Finding
 
 
-def check(kept: KeptRows) -> Iterator[Finding]:
+def check(kept: HeldData) -> Iterator[Finding]:
     if (found := kept.duplicates) is not None:
         yield Finding(
             f"Duplicated rows: {found.rows} rows of source {listing(found.sources)} have a copy, "

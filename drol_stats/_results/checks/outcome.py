@@ -7,7 +7,7 @@ import numpy as np
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.settings import each_of
 from drol_stats._crossfit.source_fit import learner_properties, levels_of_fits
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._inputs.exposure import is_log_exposure
 from drol_stats._inputs.sources import stacked_offsets
@@ -21,7 +21,7 @@ _FAR_OUTSIDE = 0.05
 _ROUNDING = 1e-9
 
 
-def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
+def check(estimate: Estimate, origin: Origin, kept: HeldData) -> Iterator[Finding]:
     if kept.sources and (levels := kept.sources[0].levels) is not None and levels.doubt:
         yield Finding(levels.doubt, True)
     yield from _class_weights(estimate)
@@ -47,7 +47,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
         yield from _impossible_benchmark(estimate.nuisance.h)
 
 
-def selects_nothing(estimate: Estimate, kept: KeptRows) -> bool:
+def selects_nothing(estimate: Estimate, kept: HeldData) -> bool:
     factors = estimate.settings.factors(kept.sources[0].x) if kept.sources else None
     is_penalised = 1 if factors is None else factors > 0
     return bool(np.any(is_penalised)) and all(
@@ -85,7 +85,7 @@ def _impossible_benchmark(h: Array) -> Iterator[Finding]:
         )
 
 
-def _has_counts_and_log_exposure(origin: Origin, kept: KeptRows) -> bool:
+def _has_counts_and_log_exposure(origin: Origin, kept: HeldData) -> bool:
     design = origin.reader.design
     if design is None or (offset := stacked_offsets([s.x for s in kept.sources])) is None:
         return False

@@ -6,7 +6,7 @@ import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import has_one_outcome
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._errors import listing
 from drol_stats._families import Family
@@ -15,7 +15,7 @@ from drol_stats._results.checks.finding import Finding
 from drol_stats._types import Array
 
 
-def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Finding]:
+def check(estimate: Estimate, origin: Origin, kept: HeldData) -> Iterator[Finding]:
     separable, separable_in_folds, one_outcome = [], [], []
     for fit in estimate.nuisance.fits:
         if isinstance(fit.model, LinearModel) and fit.model.separable:
@@ -53,7 +53,7 @@ def check(estimate: Estimate, origin: Origin, kept: KeptRows) -> Iterator[Findin
         )
 
 
-def _deciding_indicators(family: Family, kept: KeptRows) -> Array:
+def _deciding_indicators(family: Family, kept: HeldData) -> Array:
     """The columns of 0 and 1 whose rows with a 1 all have outcomes at one end of the range."""
     moments = kept.moments
     if moments is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import SourceFit
-from drol_stats._data.kept_rows import KeptRows
+from drol_stats._data.held_data import HeldData
 from drol_stats._errors import listing
 from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import figure, percent
@@ -23,7 +23,7 @@ _NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
 _CANCELLED = 0.1  # the same share, for the plug-in
 
 
-def check(estimate: Estimate, kept: KeptRows) -> Iterator[Finding]:
+def check(estimate: Estimate, kept: HeldData) -> Iterator[Finding]:
     models_are_zero = _is_zero(estimate.nuisance.plugin, estimate)
     is_projected_to_zero = _is_zero(estimate.gamma, estimate) and not models_are_zero
     if not selects_nothing(estimate, kept):  # that has a warning of its own
