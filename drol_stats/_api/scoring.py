@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from drol_stats import _equations
 from drol_stats._api.fit import DrolFit
+from drol_stats._data.labelled_rows import as_fitted_outcome
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._families import GAUSSIAN
 from drol_stats._inputs import arrays, options
@@ -114,7 +115,8 @@ def label_weights(
     x : array or data frame
         The labelled rows, as `fit.predict` takes them.
     y : vector
-        Labels are coded as they were for the fit. Rows with a missing value are left out, with a
+        Labels are coded as they were for the fit. A column of `x` from which the formula computes
+        its outcome is turned into that outcome. Rows with a missing value are left out, with a
         warning that counts them.
     sample_weight : vector, optional
         Sampling weights of the rows.
@@ -134,7 +136,7 @@ def label_weights(
     """
     if not isinstance(fit, DrolFit) or x is None:
         raise DrolTypeError("`label_weights` takes a DrolFit, then the rows `x` and their `y`.")
-    y = aligned(y, index_of(x), "`y`")
+    y = as_fitted_outcome(fit._origin, x, aligned(y, index_of(x), "`y`"))
     rows, placement = fit._origin.reader.read(x, "x")
     rates = fit._estimate.family.clipped(fit._estimate.at(rows))
     predictions = placement.spread(rates, fit.sources)

@@ -57,6 +57,17 @@ def read_labelled(
     return found
 
 
+def as_fitted_outcome(origin: Origin, x: Any, y: Any) -> Any:
+    """If `y` is the column of `x` that the fit's outcome was computed from, return the outcome."""
+    outcome = origin.outcome
+    if outcome is None or outcome.expression.is_column or not tables.is_table(x) or np.ndim(y) != 1:
+        return y
+    frame, names = tables.as_frame(x, "x"), list(outcome.expression.columns)
+    given = tables.as_series(y).astype(object).reset_index(drop=True)
+    columns = (frame[name].astype(object).reset_index(drop=True) for name in names if name in frame)
+    return _evaluated(outcome, frame, outcome.levels) if any(map(given.equals, columns)) else y
+
+
 def _of_frame(
     origin: Origin, levels: TwoLevels | None, data: Any, y: Any, sample_weight: Any
 ) -> list[tuple[Hashable, Any, Array, Array]]:

@@ -12,7 +12,8 @@ from scipy import sparse
 from drol_stats._errors import DrolError, DrolTypeError, DrolValueError, listing
 from drol_stats._inputs.arrays import default_columns
 from drol_stats._inputs.sources import Covariates
-from drol_stats._learners.plugins import name_of
+from drol_stats._inputs.tables import require_columns
+from drol_stats._learners.plugins import frozen_step, name_of
 from drol_stats._types import Array
 
 _LISTS = (list, tuple)
@@ -77,13 +78,18 @@ def _forms(estimator: Any, x: Covariates) -> Iterator[_Form | None]:
     """Yield the forms in which to offer the rows, in the order in which they are tried.
 
     They are the design as an array (None), the design with its column names, and the formula's
-    variables.
+    variables. A frozen estimator gets the columns that it was fitted to, by their names.
     """
     from sklearn.compose import ColumnTransformer
 
     parts = estimator.get_params(deep=True).values()
     pickers = [part for part in parts if isinstance(part, ColumnTransformer)]
     design = partial(named_frame, columns=x.columns or default_columns(x.rows.width))
+    names = list(getattr(frozen_step(estimator, 0), "feature_names_in_", ()))
+    if names and x.columns:
+        needs_variables = not set(names) <= set(x.columns)
+        yield partial(_picked, x.decoder.frame if x.decoder and needs_variables else design, names)
+        return
     if not pickers:
         yield None
         if len(x) * x.rows.width > _MOST_DENSE_CELLS:
@@ -95,6 +101,12 @@ def _forms(estimator: Any, x: Covariates) -> Iterator[_Form | None]:
         yield design
     if decoder is not None and (decoder.factors or decoder.types):
         yield decoder.frame
+
+
+def _picked(form: _Form, names: list[str], x: Any) -> pd.DataFrame:
+    frame = form(x)
+    require_columns(frame, names, "for the frozen estimator, the design")
+    return frame[names]
 
 
 def _keep_groups(estimator: Any, x: Covariates, y: Array) -> None:

@@ -174,7 +174,7 @@ class OutcomeLearner:
     def can_pool_partially(self) -> bool:
         """A user's learner must then fit residuals, of either sign."""
         takes_residuals = self.family.is_linear and not plugins.needs_positive_outcomes(self.spec)
-        return self.is_built_in or takes_residuals
+        return self.is_built_in or (takes_residuals and plugins.frozen_step(self.spec, -1) is None)
 
     @property
     def for_deviations(self) -> "OutcomeLearner":

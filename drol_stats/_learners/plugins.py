@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 
 
 _POSITIVE = dict.fromkeys(("loss", "criterion", "objective"), "poisson|gamma|tweedie") | {
-    "link": r"\blog\b"
+    "link": r"\blog\b",
+    "power": r"(?<![\d.-])[1-9]",
 }
 _WITH_A_SCALE = ("TransformedTargetRegressor", "FrozenEstimator")
 _Task = TypeVar("_Task")
@@ -110,12 +112,24 @@ def needs_positive_outcomes(spec: Any) -> bool:
 
 def takes_any_outcome(spec: Any) -> bool:
     """Whether the outcome may be centred. That is known only of scikit-learn's own regressors."""
-    parts = [type(part) for part in _estimators_in(spec)]
+    parts = _estimators_in(spec)
     are_plain = all(
-        part.__module__.startswith("sklearn.") and part.__name__ not in _WITH_A_SCALE
+        type(part).__module__.startswith("sklearn.")
+        and name_of(part) not in _WITH_A_SCALE
+        and not re.search(
+            "poisson|gamma|log|percent|make_scorer", str(getattr(part, "scoring", ""))
+        )
         for part in parts
     )
     return bool(parts) and are_plain and not needs_positive_outcomes(spec)
+
+
+def frozen_step(spec: Any, position: int) -> Any:
+    """Return the first (0) or last (−1) step of an estimator if that is frozen, and else None."""
+    if name_of(spec) == "FrozenEstimator":
+        return spec
+    steps = spec.get_params(deep=False).get("steps") if is_estimator(spec) else None
+    return frozen_step(steps[position][1], position) if steps else None
 
 
 def frozen_classes(spec: Any) -> Any:
@@ -137,7 +151,9 @@ def _estimators_in(spec: Any) -> list[Any]:
 def name_of(spec: Any) -> str:
     if isinstance(spec, str):
         return spec
-    return getattr(getattr(spec, "func", spec), "__name__", type(spec).__name__)
+    return getattr(
+        spec.func if isinstance(spec, partial) else spec, "__name__", type(spec).__name__
+    )
 
 
 def with_weights(function: Any, **weights: Array | None) -> dict[str, Array]:

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from drol_stats._errors import DrolValueError, listing
 from drol_stats._inputs import arrays
-from drol_stats._inputs.labels import plain_label
+from drol_stats._inputs.labels import label_key, plain_label
 from drol_stats._types import Array, Names, read_only
 from drol_stats._weights.geometry import ROUNDING, project_psd
 
@@ -51,9 +51,9 @@ class BySource:
 
     @staticmethod
     def _entries(row: Any, argument: str) -> dict[Hashable, float]:
-        names = [plain_label(name) for name, _ in row.items()]
+        names = [label_key(plain_label(name)) for name, _ in row.items()]
         if len(set(names)) < len(names):
-            raise DrolValueError(f"{argument} names a source twice.")
+            raise DrolValueError(f"{argument} names a source twice, perhaps in two spellings.")
         values = arrays.as_outcome([value for _, value in row.items()], argument)
         return dict(zip(names, values, strict=True))
 
@@ -66,6 +66,7 @@ class BySource:
                     f"{len(names)} sources."
                 )
             return self.values
+        names = tuple(map(label_key, names))
         if unknown := [name for name in self.names if name not in names]:
             raise DrolValueError(
                 f"{self.argument} names {listing(unknown)}, but the sources are {listing(names)}."

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._data.labelled_rows import as_fitted_outcome
 from drol_stats._errors import DrolTypeError, DrolValueError, warn
 from drol_stats._families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON, Family
 from drol_stats._inputs import arrays, options
@@ -65,6 +66,7 @@ def compare(
         of the event.
     xs, ys : list or dict
         The covariates and outcomes of each test set. Labels are coded as they were for the fits.
+        A column from which the first `DrolFit` computes its outcome is turned into that outcome.
     benchmark : None, float, "mean", callable or fitted model
         "mean" is the mean of all the test outcomes. A constant lies on top of the offset of the
         first `DrolFit` that has one. If that is an exposure, all the models are scored on rates.
@@ -95,6 +97,8 @@ def compare(
     if {"mean", "worst"} & set(names):
         raise DrolValueError("A test set cannot be called 'mean' or 'worst': those are results.")
     tests = list(zip(names, by_source(xs, names, "xs"), by_source(ys, names, "ys"), strict=True))
+    if fit := next((model for model in models.values() if isinstance(model, DrolFit)), None):
+        tests = [(name, x, as_fitted_outcome(fit._origin, x, y)) for name, x, y in tests]
     given = (
         [None] * len(names)
         if sample_weight is None

@@ -181,3 +181,11 @@ def test_tuples_name_sources_in_every_table_and_plot():
 def test_a_refusal_shows_the_cause_and_no_remedy_that_would_fail(data, formula, words):
     with pytest.raises(ds.DrolError, match=words):
         fit(formula, data)
+
+
+def test_an_hour_is_read_in_the_sources_zone():
+    fit = ds.drol("y ~ x + when.dt.hour", DATA, "site")
+    assert fit.coef["when.dt.hour"] == pytest.approx(0.2, abs=0.05)
+    assert_allclose(
+        fit.predict(DATA.assign(when=DATA.when.dt.tz_convert("UTC"))), fit.predict(DATA)
+    )

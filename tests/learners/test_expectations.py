@@ -79,3 +79,35 @@ def test_a_parallel_fit_leaves_other_threads_able_to_limit_blas(monkeypatch):
             assert other.submit(threads_under_a_limit).result() == {1}
     finally:
         original.restore_original_limits()
+
+
+def frame_of(seed=0):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(200, 2)), columns=["x", "z"]).assign(g=[0, 1] * 100)
+    return frame.assign(y=np.exp(frame.x / 3 + rng.normal(size=200) / 5))
+
+
+def test_a_frozen_estimator_gets_its_own_columns_by_name():
+    frame = frame_of()
+    model = LinearRegression().fit(frame[["z", "x"]], frame.y)
+    fit = ds.drol("y ~ x + z", frame, "g", learner=FrozenEstimator(model))
+    assert_allclose(fit.predict(frame), model.predict(frame[["z", "x"]]))
+    with pytest.raises(ds.DrolError, match="frozen estimator.* no column 'z'"):
+        ds.drol("y ~ x", frame, "g", learner=FrozenEstimator(model))
+    with pytest.raises(ds.DrolError, match="`borrow`"):
+        ds.drol("y ~ x + z", frame, "g", learner=FrozenEstimator(model), borrow=True)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        GridSearchCV(TweedieRegressor(), {"power": [1.5, 2]}, cv=2),
+        GridSearchCV(
+            DecisionTreeRegressor(), {"max_depth": [1]}, scoring="neg_mean_gamma_deviance"
+        ),
+    ],
+)
+def test_a_search_that_needs_positive_outcomes_gets_them(search):
+    fit = ds.drol("y ~ x", frame_of(), "g", learner=search, demean=True, correction="none")
+    assert np.isfinite(fit.source_fits[0].predict(frame_of()[["x"]])).all()
+    assert np.corrcoef(fit.predict(frame_of()), frame_of().y)[0, 1] > 0.5

@@ -57,3 +57,10 @@ def test_an_outcome_that_cannot_be_remembered_is_refused(outcome):
 def test_counts_of_zero_and_one_are_still_counts():
     fit = ds.drol("I(1 * (y > 1)) ~ x", OLD, "site", family="poisson")
     assert list(fit.score(NEW, 2 * (NEW.y > 1))) == ["rows", "reward", "r2", "rmse", "deviance"]
+
+
+def test_a_raw_column_is_turned_into_the_fits_outcome_wherever_outcomes_are_given():
+    fit, by_hand = ds.drol("scale(y) ~ x", OLD, "site"), (NEW.y - OLD.y.mean()) / OLD.y.std()
+    assert np.allclose(ds.label_weights(fit, NEW, NEW.y), ds.label_weights(fit, NEW, by_hand))
+    tables = [ds.baselines.compare({"fit": fit}, [NEW], [y]) for y in (NEW.y, by_hand)]
+    assert_frame_equal(*tables)

@@ -20,7 +20,7 @@ from drol_stats._types import Array
 Locate = Callable[[int], str]
 """This function describes a row's location for messages, such as "source 'A', row 17"."""
 Use = Literal["outcome", "number", "factor", "term"]
-"""A formula uses a column as the outcome, in `as.numeric`, in `factor`, or in another term."""
+"""A formula uses a column as the outcome, in `as.numeric` or `.dt`, in `factor`, or otherwise."""
 
 TIME_TYPES: dict[str, tuple[type, ...]] = {
     "date": (datetime.date, np.datetime64),
@@ -43,6 +43,8 @@ class Column:
     ordered: bool = False
     is_named_factor: bool = False
     """This says whether the formula itself makes a factor of the column, as `C(x)` does."""
+    zone: Any = None
+    """This is the time zone of the sources' dates, in which all other dates are read."""
 
     def read(self, column: pd.Series, locate: Locate) -> pd.Series:
         """Convert a column with no missing values to the form in which expressions use it."""
@@ -70,7 +72,7 @@ class Column:
         return pd.Series(values)
 
     def _times(self, column: pd.Series, locate: Locate) -> pd.Series:
-        """Read the column as durations or as dates. A date keeps its time zone."""
+        """Read the column as durations or as dates."""
         values = column.to_numpy(dtype=object)
         if not all(isinstance(value, TIME_TYPES[self.kind]) for value in values):
             raise DrolTypeError(
@@ -80,12 +82,13 @@ class Column:
         if self.kind == "duration":
             return pd.Series(pd.to_timedelta(values))
         try:
-            return pd.Series(pd.DatetimeIndex(values))
+            times = pd.DatetimeIndex(values)
         except ValueError as error:
             raise DrolValueError(
                 f"Column {self.name!r} must hold dates in one time zone, or in none ({error}). "
                 "`pd.to_datetime(..., utc=True)` converts them."
             ) from None
+        return pd.Series(times.tz_convert(self.zone) if times.tz and self.zone else times)
 
     def numbers(self, column: pd.Series, locate: Locate) -> Array:
         column = column.astype(object) if tables.kind_of(column) == "category" else column
@@ -101,9 +104,9 @@ def learn_column(name: str, column: pd.Series, locate: Locate, use: Use) -> Colu
     """Decide what a source column is, refusing what would be misread."""
     kind, is_named_factor = tables.kind_of(column), use == "factor"
     if kind == "date" and use == "number":
-        return Column(
-            name, "duration" if isinstance(column.iloc[0], datetime.timedelta) else "date"
-        )
+        first = column.iloc[0]
+        kind = "duration" if isinstance(first, datetime.timedelta) else "date"
+        return Column(name, kind, zone=getattr(first, "tzinfo", None))
     if kind in ("number", "boolean"):
         whole = column.dtype.kind != "f" and _too_long(tables.as_floats(column))
         return Column(name, "code" if whole else kind)

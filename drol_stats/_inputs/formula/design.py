@@ -287,6 +287,11 @@ def _uses(parts: Sequence[Expression], plain_use: Use) -> dict[str, Use]:
         for call in _calls(part, _NUMBER_MAKERS):
             within = {node.id for node in ast.walk(call) if isinstance(node, ast.Name)}
             uses |= dict.fromkeys(within.intersection(uses), "number")
+        attributes = (node for node in ast.walk(part.node) if isinstance(node, ast.Attribute))
+        timed = (node.value for node in attributes if node.attr == "dt")
+        uses |= dict.fromkeys(
+            {getattr(node, "id", "") for node in timed}.intersection(uses), "number"
+        )
     for call in (call for part in parts for call in _calls(part, _FACTOR_MAKERS)):
         arguments = {getattr(argument, "id", "") for argument in call.args}
         uses |= dict.fromkeys(arguments.intersection(uses), "factor")
