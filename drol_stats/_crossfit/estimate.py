@@ -188,6 +188,9 @@ def solve(nuisance: NuisanceEstimates, settings: Settings, ties: bool = True) ->
     calibration = None
     if settings.correction == "onestep":
         raw_gamma = nuisance.onestep
+        if not any(fit.refit for fit in nuisance.fits):
+            # As in the paper, the first term is then the Gram matrix of the models that are mixed.
+            raw_gamma = raw_gamma + (nuisance.plugin - nuisance.fold_gram)
         gamma = project_psd(raw_gamma)
     elif settings.correction == "calibrated":
         calibration = nuisance.calibration

@@ -21,14 +21,37 @@ def assert_agrees(fit, pieces):
 
 @pytest.mark.parametrize(
     ("folds", "refit", "normalize"),
-    [(5, True, True), (2, False, False), (3, True, False), (1, True, True)],
-    ids=["defaults", "algorithm 1", "raw ratios", "no splitting"],
+    [(5, True, True), (3, True, False), (1, True, True)],
+    ids=["defaults", "raw ratios", "no splitting"],
 )
 def test_low_dimensions(data, arrays, folds, refit, normalize):
     fit = ds.drol_fit(
         *arrays, ratio="logistic", folds=folds, refit=refit, normalize_ratio=normalize
     )
     assert_agrees(fit, slow_route.pieces(data, fit.folds, refit=refit, normalize=normalize))
+
+
+def test_algorithm_1_as_printed(data, arrays):
+    """Sections 3.1 and 3.3 of the paper, with A and B for each source's halves."""
+    xs, ys, target = list(data.xs.values()), list(data.ys.values()), data.x_target
+    in_a = [np.arange(len(y)) < len(y) // 2 for y in ys]
+    halves = list(zip(xs, ys, in_a, strict=True))
+    f_a, f_b = ([slow_route.ols(x[a == s], y[a == s]) for x, y, a in halves] for s in (True, False))
+    on_target = np.column_stack(
+        [(a(target) + b(target)) / 2 for a, b in zip(f_a, f_b, strict=True)]
+    )
+    bias = np.zeros((3, 3))
+    for source, (x, y, a) in enumerate(halves):
+        w = np.where(a, slow_route.logistic(x[~a], target)(x), slow_route.logistic(x[a], target)(x))
+        f = [np.where(a, f_b[k](x), f_a[k](x)) for k in range(3)]
+        bias[:, source] = [np.mean(w * f[k] * (f[source] - y)) for k in range(3)]
+    gamma = on_target.T @ on_target / len(target) - bias - bias.T
+    weights = slow_route.reward_weights(gamma)
+
+    fit = ds.drol_fit(*arrays, ratio="logistic", folds=in_a, refit=False, normalize_ratio=False)
+    assert_allclose(fit.gamma_raw, gamma, atol=1e-6)
+    assert_allclose(fit.weights, weights, atol=1e-6)
+    assert_allclose(fit.predict(), on_target @ weights, atol=1e-5)
 
 
 def test_high_dimensions(wide):

@@ -100,7 +100,6 @@ X, Y = WIDE.xs["s1"], WIDE.ys["s1"]
 BASIC = {
     "default": arrays(LOW),
     "no target": arrays(LOW, False, benchmark="mean"),
-    "algorithm 1": arrays(LOW, folds=2, refit=False, normalize_ratio=False),
     "one fold": arrays(LOW, folds=1, ratio="none"),
     "repeats": arrays(LOW, repeats=2, seed=4, loss="squared_error"),
     "clusters": arrays(LOW, cluster=DAYS, correction="calibrated"),
@@ -310,9 +309,6 @@ FAMILIES_AND_DESIGNS = {
     "logistic": on_link(EVENTS, learner="glm", family="binomial", benchmark="mean"),
     "logistic, calibrated": on_link(
         EVENTS, learner="glm", family="binomial", correction="calibrated"
-    ),
-    "logistic, no refit": arrays(
-        EVENTS, learner="glm", family="binomial", refit=False, loss="squared_error"
     ),
     "logistic, weights": on_link(
         EVENTS, learner="glm", family="binomial", sample_weight=WEIGHTS, cluster=DAYS
