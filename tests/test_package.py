@@ -62,6 +62,7 @@ def imports():
         ): file
         for file in ROOT.rglob("*.py")
     }
+    del files["drol_stats.theory._paper"]  # it is written as a user's script is
     graph = {name: set() for name in files}
     for name, file in files.items():
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):

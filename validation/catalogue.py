@@ -35,22 +35,20 @@ from validation.rates import (
     correction_map,
     density_ratio,
     exponents,
-    fixed_p,
     hard_columns,
     high_dimensions,
     log_p,
+    losses,
     prior_diameter,
-    reward_gap,
+    reproductions,
     sharpness,
     signal_norm,
-    squared_error,
     target_size,
 )
 from validation.study import Study
 
 _MODULES = (
-    fixed_p,
-    squared_error,
+    losses,
     high_dimensions,
     log_p,
     correction_factor,
@@ -62,7 +60,6 @@ _MODULES = (
     prior_diameter,
     signal_norm,
     correction_map,
-    reward_gap,
     rivals,
     priors,
     correction,
@@ -90,5 +87,5 @@ _MODULES = (
     coverage_wide,
     coverage,
 )
-STUDIES: dict[str, Study] = {module.STUDY.name: module.STUDY for module in _MODULES}
-STUDIES[coverage.HARD.name] = coverage.HARD
+_ALL = (*reproductions.STUDIES, *(module.STUDY for module in _MODULES), coverage.HARD)
+STUDIES: dict[str, Study] = {study.name: study for study in _ALL}

@@ -15,7 +15,7 @@ from validation.reporting import Results, markdown, save_figure
 
 STORE = Path(__file__).with_name("results")
 DOCS = Path(__file__).parents[1] / "docs"
-_PLACE = re.compile(r"(<!-- (claims|table): ([\w-]+)( all)? -->\n).*?(<!-- end -->)", re.DOTALL)
+_PLACE = re.compile(r"(<!-- (claims|table): ([\w.-]+)( all)? -->\n).*?(<!-- end -->)", re.DOTALL)
 _MARKS = {"yes": "✓", "**no**": "✗", "undecided": "?"}
 
 

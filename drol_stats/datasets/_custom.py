@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
-from drol_stats._families import GAUSSIAN, Family
-from drol_stats._inputs import arrays, options
-from drol_stats._types import Array, read_only
+from drol_stats._inputs import options
+from drol_stats._types import Array
 from drol_stats.datasets._design import Design
 from drol_stats.datasets._labels import default_sources
-from drol_stats.datasets._noise import FamilyNoise, Noise, as_noise
+from drol_stats.datasets._noise import as_noise
 from drol_stats.datasets._populations import (
     BATCHES,
     Population,
     RealRows,
     as_population,
-    default_draws,
     source_populations,
     warn_of_repeats,
 )
-from drol_stats.datasets._row_functions import BatchMoments, RowFunction, by_row_and_source
+from drol_stats.datasets._row_functions import RowFunction, by_row_and_source
 
 _TRIAL_ROWS = 23  # a prime, so that a transposed result is unlikely to have the right shape
 
@@ -105,24 +102,23 @@ def custom_design(
     of_target = as_population(target, "the target", None, None)
     count = len(of_target.rows) if isinstance(of_target, RealRows) else _TRIAL_ROWS
     trial = of_target.draw(min(count, _TRIAL_ROWS), np.random.default_rng(0))
-    n_sources = by_row_and_source(means, trial, "means", None).shape[1]
-    if draws is None:
-        draws = default_draws(of_target.width)
+    n_sources = by_row_and_source(means, "means", None, trial).shape[1]
     populations = source_populations(sources, of_target, n_sources)
     names = _source_names(sources, n_sources)
     _refuse_reserved_columns([of_target, *populations])
     if ratio is None and all(each.is_same(of_target) for each in populations):
         ratio = _no_shift
-    design = _CustomDesign(
-        means,
-        names,
+    outcome_noise = as_noise(noise, errors, names)
+    design = Design(
+        RowFunction(partial(by_row_and_source, means, "means", names)),
         populations,
         of_target,
-        as_noise(noise, errors, names),
-        ratio,
-        options.whole_number(draws, "draws", 20 * BATCHES),
+        outcome_noise,
+        None if ratio is None else partial(_checked_ratio, ratio, names),
+        names,
+        None if draws is None else options.whole_number(draws, "draws", 20 * BATCHES),
     )
-    design.outcome_noise.variances(trial, design.f(trial))  # so that faults are named at once
+    outcome_noise.variances(trial, design.f(trial))  # so that faults are named at once
     if ratio is not None:
         design.ratio(trial)
     warn_of_repeats([*populations, of_target])
@@ -153,93 +149,8 @@ def _refuse_reserved_columns(populations: list[Population]) -> None:
             )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _CustomDesign(Design):
-    mean_function: Callable[[Array], Any]
-    source_names: tuple[str, ...]
-    source_populations: tuple[Population, ...]
-    target_population: Population
-    outcome_noise: Noise
-    ratio_function: Callable[[Array], Any] | None
-    draws: int
-
-    ratio_coef = None
-    correlation = None
-
-    @property
-    def sources(self) -> tuple[str, ...]:
-        """The sources' names."""
-        return self.source_names
-
-    @cached_property
-    def noise(self) -> Array:  # type: ignore[override]
-        variances = RowFunction(lambda x: self.outcome_noise.variances(x, self._means.at(x)))
-        return read_only(np.sqrt(self._moments(variances).mean))
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return self.target_population.width, len(self.source_populations)
-
-    @property
-    def _columns(self) -> tuple[str, ...]:
-        populations = (self.target_population, *self.source_populations)
-        named = (each.columns for each in populations if each.columns)
-        return next(named, arrays.default_columns(self.p))
-
-    @property
-    def _means(self) -> RowFunction:
-        return RowFunction(
-            lambda x: by_row_and_source(self.mean_function, x, "means", self.sources)
-        )
-
-    @cached_property
-    def _outcome_means(self) -> Array:
-        populations = self.source_populations
-        means = {
-            p: BatchMoments.of(self._means, p.batches(self.draws)).mean for p in {*populations}
-        }
-        return np.array([means[population][k] for k, population in enumerate(populations)])
-
-    @property
-    def _may_be_shifted(self) -> bool:
-        return not all(each.is_same(self.target_population) for each in self.source_populations)
-
-    @property
-    def _truth_draws(self) -> float:
-        return np.inf if isinstance(self.target_population, RealRows) else self.draws
-
-    def _draw_source(self, source: int, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        x = self.source_populations[source].draw(n, rng)
-        return x, self.outcome_noise.outcomes(x, self._means.at(x), source, rng)
-
-    def _draw_target(self, n: int, rng: np.random.Generator) -> Array:
-        return self.target_population.draw(n, rng)
-
-    def _table_draws(self, sizes: Sequence[int], n_target: int) -> list[tuple[RealRows, int]]:
-        populations = (*self.source_populations, self.target_population)
-        pairs = zip(populations, (*sizes, n_target), strict=True)
-        return [(each, n) for each, n in pairs if isinstance(each, RealRows)]
-
-    def _target_batches(self) -> Iterator[Array]:
-        return self.target_population.batches(self.draws)
-
-    def _test_batches(self, n_test: int) -> Iterable[Array]:
-        """If the target is a table, return all its rows, so that a score is exact."""
-        is_table = isinstance(self.target_population, RealRows)
-        return self._target_batches() if is_table else super()._test_batches(n_test)
-
-    @property
-    def _family(self) -> Family:
-        return (
-            self.outcome_noise.family if isinstance(self.outcome_noise, FamilyNoise) else GAUSSIAN
-        )
-
-    def _ratio(self, x: Array) -> Array:
-        if self.ratio_function is None:
-            raise DrolValueError(
-                "This design does not know its density ratio. Pass `custom_design` a `ratio`."
-            )
-        ratios = by_row_and_source(self.ratio_function, x, "ratio", self.sources)
-        if ratios.min() < 0:
-            raise DrolValueError("`ratio` is a ratio of densities, and cannot be negative.")
-        return ratios[:, 0] if ratios.shape[1] == 1 else ratios
+def _checked_ratio(function: Any, sources: tuple[str, ...], x: Array) -> Array:
+    ratios = by_row_and_source(function, "ratio", sources, x)
+    if ratios.min() < 0:
+        raise DrolValueError("`ratio` is a ratio of densities, and cannot be negative.")
+    return ratios[:, 0] if ratios.shape[1] == 1 else ratios

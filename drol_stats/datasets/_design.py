@@ -2,35 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from drol_stats._crossfit.settings import Settings
 from drol_stats._errors import DrolValueError, NotLinearError, warn
-from drol_stats._families import FAMILIES
+from drol_stats._families import FAMILIES, Family
 from drol_stats._inputs import arrays, options
 from drol_stats._priors.sets import Prior, region_of
+from drol_stats._sampling import Sampling
 from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 from drol_stats._weights.program import minimise
-from drol_stats.datasets._aims import Aim, aim_of
-from drol_stats.datasets._estimates import as_row_function
+from drol_stats.datasets._estimates import Aim, aim_of, as_row_function
 from drol_stats.datasets._labels import (
     INTERCEPT,
     default_sources,
     in_source_order,
     source_positions,
 )
-from drol_stats.datasets._process import SAMPLE_STREAM, TEST_ROWS, Process
-from drol_stats.datasets._row_functions import RowFunction
+from drol_stats.datasets._noise import AdditiveNoise, Noise
+from drol_stats.datasets._populations import Normal, Population, RealRows, default_draws
+from drol_stats.datasets._row_functions import BatchMoments, RowFunction
+
+# Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
+_SAMPLE_STREAM, _TARGET_STREAM = 1, 2
+TEST_ROWS, _MOST_CELLS_KEPT = 20_000, 10_000_000
 
 
-class Design(Process):
+class Design:
     r"""A population of sources and a target, from which samples are drawn.
 
     Source $l$ has the mean function $f_l$, and the target has the covariates $Q$. The built-in
@@ -38,37 +46,60 @@ class Design(Process):
     $\Sigma_{jk} = \rho^{|j - k|}$ unless a covariance is given. Their target has
     $X \sim N(\mu, \Sigma)$ with $\mu = \Sigma \gamma$, so the density ratio is
     $\exp(\gamma^\top x - \gamma^\top \mu / 2)$. `custom_design` makes any other.
-
-    Attributes
-    ----------
-    noise : ndarray of shape (L,)
-        The sources' noise standard deviations. If the noise depends on x, they are the roots of its
-        mean variance on the target.
-    ratio_coef : ndarray of shape (p,) or None
-        The coefficients γ of the log density ratio. A custom design has None.
-    correlation : float or None
-        The correlation ρ of neighbouring covariates. A custom design has None.
     """
 
-    noise: Array
-    ratio_coef: Array | None
-    correlation: float | None
+    def __init__(
+        self,
+        means: RowFunction,
+        of_sources: Sequence[Population],
+        of_target: Population,
+        noise: Noise,
+        ratio: Callable[[Array], Array] | None,
+        names: tuple[str, ...] | None = None,
+        draws: int | None = None,
+    ) -> None:
+        self._means, self._noise, self._ratio = means, noise, ratio
+        self._of_sources, self._of_target = of_sources, of_target
+        self._names = names or default_sources(len(of_sources))
+        self._draws = draws or default_draws(of_target.width)
+        named = [each.columns for each in (of_target, *of_sources) if each.columns]
+        self._columns = named[0] if named else arrays.default_columns(of_target.width)
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The sources' names: "s1", "s2", and so on, padded so that they sort."""
-        _, count = self._shape
-        return default_sources(count)
+        """The sources' names. By default they are "s1", "s2", and so on, padded to sort."""
+        return self._names
 
     @property
     def p(self) -> int:
         """The number of covariates."""
-        return self._width
+        return self._of_target.width
+
+    @property
+    def noise(self) -> Array:
+        """The sources' noise standard deviations.
+
+        If the noise depends on x, they are the roots of its mean variance on the target.
+        """
+        return self._noise_deviations
+
+    @property
+    def ratio_coef(self) -> Array | None:
+        """The coefficients γ of the log density ratio. A custom design has None."""
+        return self._of_target.tilt if isinstance(self._of_target, Normal) else None
+
+    @property
+    def correlation(self) -> float | None:
+        """The correlation ρ of neighbouring covariates. A custom design has None."""
+        return self._of_target.correlation if isinstance(self._of_target, Normal) else None
 
     @cached_property
     def target_mean(self) -> Array:
         """μ, the mean of the target's covariates."""
-        return read_only(np.mean([rows.mean(axis=0) for rows in self._target_batches()], axis=0))
+        if isinstance(self._of_target, Normal):
+            return self._of_target.mean
+        batches = self._of_target.batches(self._draws)
+        return read_only(np.mean([rows.mean(axis=0) for rows in batches], axis=0))
 
     @cached_property
     def gamma(self) -> Array:
@@ -98,20 +129,26 @@ class Design(Process):
 
         It is a vector if all sources share it, and otherwise has a column for each source.
         """
+        if self._ratio is None:
+            raise DrolValueError(
+                "This design does not know its density ratio. Pass `custom_design` a `ratio`."
+            )
         return self._ratio(self._read(x))
 
     def sample(self, n: Any, n_target: int, seed: Seed = 0) -> Sample:
         """Draw `n` labelled rows per source (one number, or one each) and `n_target` unlabelled."""
         seed = options.as_seed(seed)
-        rng = np.random.default_rng([seed, SAMPLE_STREAM])
+        rng = np.random.default_rng([seed, _SAMPLE_STREAM])
         xs, ys = {}, {}
         for source, (name, size) in enumerate(zip(self.sources, self._sizes(n), strict=True)):
-            xs[name], ys[name] = self._draw_source(source, size, rng)
+            xs[name] = x = self._of_sources[source].draw(size, rng)
+            ys[name] = self._noise.outcomes(x, self._means.at(x), source, rng)
         return Sample(self, xs, ys, self.sample_target(n_target, rng), seed)
 
     def sample_target(self, n_target: int, seed: Seed = 0) -> Array:
         """Draw rows of the target's covariates."""
-        return self._target_rows(options.whole_number(n_target, "n_target"), options.as_seed(seed))
+        rng = np.random.default_rng([options.as_seed(seed), _TARGET_STREAM])
+        return self._of_target.draw(options.whole_number(n_target, "n_target"), rng)
 
     def truth(
         self,
@@ -147,7 +184,7 @@ class Design(Process):
         (array([0.8, 0.2]), array([0.5, 0.5]))
         """
         settings = Settings(loss=loss, prior=prior, benchmark=benchmark, demean=demean)
-        settings, family = settings.with_defaults(self._family), self._family
+        settings, family = settings.with_defaults(self._noise.family), self._noise.family
         return self._truth(Aim(settings, benchmark, self._sizes(n), self.sources, family=family))
 
     def error(self, model: Any, weights: Any = None, *, n_test: int = TEST_ROWS) -> float:
@@ -179,10 +216,10 @@ class Design(Process):
         0.5
         """
         if weights is None:
-            aim = aim_of(model, self, self.sources)
-            for doubt in aim.doubts:
+            distance, doubts = self._error_and_doubts(model, n_test)
+            for doubt in doubts:
                 warn(doubt)
-            return self._error_from(aim, model, n_test)
+            return distance
         weights = in_source_order(weights, self.sources)
         mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))
         return self._distance(model, mixture, False, n_test)
@@ -190,13 +227,17 @@ class Design(Process):
     def __repr__(self) -> str:
         return f"Design({len(self.sources)} sources, {self.p} covariates)"
 
-    def _error_from(self, aim: Aim, model: Any, n_test: int) -> float:
-        return self._truth(aim).error(model, n_test=n_test)
+    def _error_and_doubts(self, model: Any, n_test: int = TEST_ROWS) -> tuple[float, Sequence[str]]:
+        is_shifted = not all(each.is_same(self._of_target) for each in self._of_sources)
+        aim = aim_of(model, self.sources, self._columns, is_shifted)
+        return self._truth(aim).error(model, n_test=n_test), aim.doubts
 
     def _truth(self, aim: Aim) -> Truth:
         settings, names = aim.settings, aim.names
         shares = np.array(aim.sizes) / sum(aim.sizes)
-        h = self._settled(aim.benchmark, shares)
+        h = 0.0 if aim.benchmark is None else aim.benchmark
+        h = shares @ self._outcome_means if isinstance(h, str) else h
+        h = float(h) if isinstance(h, Real) else h
         mean, models = None, self._means
         if settings.demean:
             mean = settings.target_mean
@@ -240,6 +281,79 @@ class Design(Process):
         if len(sizes) != count:
             raise DrolValueError(f"`n` has {len(sizes)} sizes for {count} sources.")
         return [options.whole_number(size, "n") for size in sizes]
+
+    @cached_property
+    def _moments_of_means(self) -> BatchMoments:
+        return self._moments(self._means)
+
+    @cached_property
+    def _noise_deviations(self) -> Array:
+        if isinstance(self._noise, AdditiveNoise) and not callable(self._noise.given):
+            return self._noise.given
+        variances = RowFunction(lambda x: self._noise.variances(x, self._means.at(x)))
+        return read_only(np.sqrt(self._moments(variances).mean))
+
+    @cached_property
+    def _outcome_means(self) -> Array:
+        """Each source's mean outcome, under its own covariates."""
+        means = {own: self._moments(self._means, of=own).mean for own in {*self._of_sources}}
+        return np.array([means[own][k] for k, own in enumerate(self._of_sources)])
+
+    def _moments(
+        self, function: RowFunction, n_test: int | None = None, of: Population | None = None
+    ) -> BatchMoments:
+        """Return the function's moments on the target, or on the population `of`.
+
+        Unless they are exact, they are means over `n_test` new rows or, if that is None, over the
+        rows that the truth is computed from.
+        """
+        population = of or self._of_target
+        if isinstance(population, Normal) and (exact := population.exact_moments(function)):
+            return exact
+        batches: Iterable[Array]
+        if n_test is None or isinstance(population, RealRows):
+            batches = population.batches(self._draws)
+        elif n_test == TEST_ROWS and n_test * self.p <= _MOST_CELLS_KEPT:
+            batches = [self._test_rows]
+        else:
+            batches = [self.sample_target(n_test)]
+        return BatchMoments.of(function, batches)
+
+    @cached_property
+    def _test_rows(self) -> Array:
+        """The target's default test rows, kept since a study scores each replication on them."""
+        return read_only(self.sample_target(TEST_ROWS))
+
+    def _moved(self, family: Family, mean: float) -> RowFunction:
+        """Return the f̃_l: the mean functions, each moved on the link scale to this `mean`."""
+        means = self._means
+        if family.is_linear:
+            shifts = mean - self._moments_of_means.mean
+            if means.coef is not None:
+                return RowFunction.linear(np.vstack([means.coef[0] + shifts, means.coef[1:]]))
+        else:
+            links = family.link_of(
+                np.vstack([means.at(rows) for rows in self._of_target.batches(self._draws)])
+            )
+            shifts = family.shifts_to(mean, links, Sampling(len(links)))
+        return RowFunction(lambda x: family.mean(family.link_of(means.at(x)) + shifts))
+
+    def _benchmark(self, benchmark: Any) -> RowFunction:
+        """Convert a benchmark, which is a float if it is constant, to a function of the rows."""
+        if isinstance(benchmark, RowFunction):
+            return benchmark
+        if isinstance(benchmark, float):
+            return RowFunction.constant(benchmark, self.p)
+        return as_row_function(benchmark, self._columns, "`benchmark`")
+
+    def _distance(self, model: Any, goal: RowFunction, demean: bool, n_test: int) -> float:
+        difference = as_row_function(model, self._columns, "The model") - goal
+        moments = self._moments(difference, options.whole_number(n_test, "n_test"))
+        return float(np.sqrt(moments.mean_squares(demean).item()))
+
+    def _read(self, x: Any) -> Array:
+        matrix, _ = arrays.as_matrix(x, "`x`", self._columns, self.p)
+        return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -379,3 +493,7 @@ class Sample:
     def __repr__(self) -> str:
         sizes = [len(y) for y in self.ys.values()]
         return f"Sample({sizes} labelled rows, {len(self.x_target)} target rows, p={self.design.p})"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """Hypothesis and IPython call this. They would otherwise print every field."""
+        printer.text(repr(self))

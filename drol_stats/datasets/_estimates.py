@@ -1,8 +1,9 @@
-"""Read an estimate in any form as a function of a design's rows."""
+"""Read an estimate in any form as a function of a design's rows, and find its estimand."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,17 +11,73 @@ import pandas as pd
 from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.benchmark import fitted_names, predict_given
+from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
+from drol_stats._families import GAUSSIAN, Family
 from drol_stats._inputs import arrays
 from drol_stats._inputs.arrays import Columns
 from drol_stats._inputs.new_rows import Reader
 from drol_stats._inputs.sources import Covariates
 from drol_stats._learners import plugins
 from drol_stats._rows import Rows
-from drol_stats._types import Array
+from drol_stats._types import Array, Names
 from drol_stats.datasets._labels import INTERCEPT, column_positions, has_labels
 from drol_stats.datasets._row_functions import RowFunction
+
+_NO_TARGET = (
+    "The fit has no target, so it aims at the robust model for the pooled sources' covariates. It "
+    "is scored against that for the design's target, so its error need not fall to 0 if those "
+    "differ. Give the fit the sample's target."
+)
+
+
+class Aim(NamedTuple):
+    """The options that define a truth."""
+
+    settings: Settings
+    benchmark: Any
+    sizes: Sequence[int]
+    """These are the sources' sample sizes, in the design's order."""
+    names: Names
+    """These are the sources as the uncertainty set lists them.
+
+    Their order or their names may differ from the design's.
+    """
+    doubts: Sequence[str] = ()
+    """These are the reasons why the estimate may not converge to this truth."""
+    family: Family = GAUSSIAN
+    """This is the family on whose link `demean` moves the models."""
+
+
+def aim_of(model: Any, sources: Names, columns: tuple[str, ...], is_shifted: bool) -> Aim:
+    """Return the options that define the estimand of `model`.
+
+    A `DrolFit` estimates the truth under its own options. Any other model is taken to estimate the
+    truth under the default options.
+    """
+    default = Aim(Settings(), None, [1] * len(sources), sources)
+    if not isinstance(model, DrolFit):
+        return default
+    doubts = [_NO_TARGET] if model._origin.pooled and is_shifted else []
+    names = model.sources
+    if len(names) != len(sources):
+        return default._replace(doubts=[*doubts, _other_sources(names, sources)])
+    in_design_order = sources if set(names) == set(sources) else names
+    fits = model.source_fits
+    sizes = [fits[name].n_rows for name in in_design_order]
+    benchmark = _benchmark_of(model, columns)
+    estimate = model._estimate
+    return Aim(estimate.settings, benchmark, sizes, names, doubts, estimate.family)
+
+
+def _other_sources(names: Names, sources: Names) -> str:
+    return (
+        f"The fit has the sources {listing(names)}, and the design has {listing(sources)}. It is "
+        "scored against the reward's robust model for all of the design's, so its error need not "
+        "fall to 0. For the truth without a source, give `design.truth` a `Box` whose upper bound "
+        "for that source is 0, and call `error` on the result."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +133,7 @@ def as_row_function(model: Any, columns: tuple[str, ...], argument: str) -> RowF
     return RowFunction(at)
 
 
-def benchmark_of(fit: DrolFit, columns: tuple[str, ...]) -> Any:
+def _benchmark_of(fit: DrolFit, columns: tuple[str, ...]) -> Any:
     """Return a fit's benchmark as it was given if it is constant, and else with any offset."""
     nuisance, reader = fit._estimate.nuisance, fit._origin.reader
     if nuisance.benchmark.rule is None and not nuisance.has_offset:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,24 +9,16 @@ import numpy as np
 from drol_stats._errors import DrolValueError
 from drol_stats._inputs import arrays, options
 from drol_stats._types import Array, Seed, read_only
-from drol_stats.datasets._gaussian import GaussianDesign, as_covariance
-from drol_stats.datasets._noise import noise_deviations
+from drol_stats.datasets._design import Design
+from drol_stats.datasets._noise import AdditiveNoise, noise_deviations
+from drol_stats.datasets._populations import Normal
 from drol_stats.datasets._row_functions import RowFunction
 
+_ROUNDING = 1e-8  # as a share of a covariance matrix's largest entry
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LinearDesign(GaussianDesign):
-    """A `Design` with Gaussian covariates and f_l(x) = x·β_l.
 
-    Attributes
-    ----------
-    source_coef : ndarray of shape (p, L)
-        The true slopes, with a column per source.
-    covariance : ndarray of shape (p, p) or None
-        Σ, if it was given in place of `correlation`.
-    """
-
-    source_coef: Array
+class LinearDesign(Design):
+    """A `Design` with Gaussian covariates and f_l(x) = x·β_l."""
 
     @classmethod
     def from_coef(
@@ -50,23 +41,31 @@ class LinearDesign(GaussianDesign):
         if covariance is not None:
             if correlation:
                 raise DrolValueError("Give `correlation` or `covariance`, not both.")
-            covariance = as_covariance(covariance, len(coef))
+            covariance = _as_covariance(covariance, len(coef))
         shift = arrays.as_outcome(shift, "`ratio_coef`", len(coef))
-        deviations = noise_deviations(noise, coef.shape[1])
-        return cls(deviations, shift, float(correlation), coef, covariance=covariance)
+        count, target = coef.shape[1], Normal(shift, float(correlation), covariance)
+        means = RowFunction.linear(read_only(np.vstack([np.zeros(count), coef])))
+        sources = [Normal(0 * shift, float(correlation), covariance)] * count
+        return cls(
+            means, sources, target, AdditiveNoise(noise_deviations(noise, count)), target.ratio
+        )
+
+    @property
+    def source_coef(self) -> Array:
+        """The true slopes, of shape (p, L), with a column per source."""
+        assert self._means.coef is not None
+        return self._means.coef[1:]
+
+    @property
+    def covariance(self) -> Array | None:
+        """Σ, if it was given in place of `correlation`."""
+        assert isinstance(self._of_target, Normal)
+        return self._of_target.covariance
 
     @property
     def coef(self) -> Array:
         """The slopes of the reward's true robust model on the simplex. Its intercept is 0."""
         return self.source_coef @ self.weights
-
-    @property
-    def _means(self) -> RowFunction:
-        return RowFunction.linear(np.vstack([np.zeros(len(self.noise)), self.source_coef]))
-
-    @property
-    def _outcome_means(self) -> Array:
-        return np.zeros(len(self.noise))
 
 
 def sparse_linear(
@@ -187,3 +186,20 @@ def appendix_b2(n_sources: int = 5, p: int = 200, *, seed: Seed = 0) -> LinearDe
     coef[:10] = 0.5
     coef[10:13] = np.random.default_rng(options.as_seed(seed)).normal(size=(3, n_sources))
     return LinearDesign.from_coef(coef)
+
+
+def _as_covariance(matrix: Any, p: int) -> Array:
+    """Return a copy of `matrix`, which must be a symmetric positive semidefinite p × p matrix."""
+    covariance = arrays.as_rows(matrix, "`covariance`")[0].copy()
+    if covariance.shape != (p, p):
+        raise DrolValueError(
+            f"`covariance` has shape {covariance.shape}, and the design has {p} covariates."
+        )
+    rounding = _ROUNDING * np.abs(covariance).max()
+    if np.abs(covariance - covariance.T).max() > rounding:
+        raise DrolValueError("`covariance` is not symmetric.")
+    if (least := np.linalg.eigvalsh(covariance)[0]) < -rounding:
+        raise DrolValueError(
+            f"`covariance` is not positive semidefinite: it has the eigenvalue {least:.3g}."
+        )
+    return read_only((covariance + covariance.T) / 2)

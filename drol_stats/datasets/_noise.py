@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from drol_stats._errors import DrolValueError
-from drol_stats._families import FAMILIES, Family
+from drol_stats._families import FAMILIES, GAUSSIAN, Family
 from drol_stats._inputs import arrays, options
 from drol_stats._learners.plugins import blame, checked_predictions
 from drol_stats._types import Array, Names
@@ -22,9 +23,13 @@ _TOLERANCE = 0.25  # loose enough for the sample variance of Student's t on 3 de
 class AdditiveNoise:
     """y = f_l(x) + σ_l(x) ε, where the errors ε have mean 0 and variance 1."""
 
-    deviations: Callable[[Array], Array]
-    """This function returns the standard deviations σ_l(x), of shape (rows, L)."""
-    errors: Callable[[np.random.Generator, int], Any] | None
+    given: Array | Callable[[Array], Array]
+    """This holds the standard deviations σ_l, or a function that gives them for each row."""
+    errors: Callable[[np.random.Generator, int], Any] | None = None
+    family = GAUSSIAN
+
+    def deviations(self, x: Array) -> Array:
+        return self.given(x) if callable(self.given) else np.tile(self.given, (len(x), 1))
 
     def variances(self, x: Array, means: Array) -> Array:
         return self.deviations(x) ** 2
@@ -73,10 +78,10 @@ def as_noise(noise: Any, errors: Any, sources: Names) -> Noise:
             raise DrolValueError(f"`errors` are added to the mean, so noise={noise!r} has none.")
         return FamilyNoise(FAMILIES[noise])
     if callable(noise):
-        additive = AdditiveNoise(lambda x: _deviations_at(noise, x, sources), errors)
+        additive = AdditiveNoise(partial(_deviations_at, noise, sources), errors)
     else:
         constants = noise_deviations(in_source_order(noise, sources), len(sources))
-        additive = AdditiveNoise(lambda x: np.tile(constants, (len(x), 1)), errors)
+        additive = AdditiveNoise(constants, errors)
     if errors is not None:
         _require_standardised(additive.draw_errors(_TRIAL_ERRORS, np.random.default_rng(0)))
     return additive
@@ -91,8 +96,8 @@ def noise_deviations(noise: Any, n_sources: int) -> Array:
     return _non_negative(arrays.as_outcome(each, "`noise`"))
 
 
-def _deviations_at(function: Any, x: Array, sources: Names) -> Array:
-    deviations = _non_negative(by_row_and_source(function, x, "noise", sources))
+def _deviations_at(function: Any, sources: Names, x: Array) -> Array:
+    deviations = _non_negative(by_row_and_source(function, "noise", sources, x))
     return np.broadcast_to(deviations, (len(x), len(sources)))
 
 

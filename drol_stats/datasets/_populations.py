@@ -1,7 +1,8 @@
-"""The populations of a design's covariates: functions that draw rows, or tables of real rows."""
+"""The populations of a design's covariates: normal, drawn by a function, or real rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from drol_stats._inputs import arrays
 from drol_stats._inputs.arrays import Columns
 from drol_stats._learners.plugins import blame
 from drol_stats._types import Array, read_only
+from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 
 BATCHES = 50
 _TRUTH_STREAM = 3  # a design's samples use the streams 1 and 2
@@ -22,6 +24,67 @@ _MOST_REPEATED = 0.01  # the share of a table's rows that may be dropped without
 def default_draws(p: int) -> int:
     """Return the number of Monte Carlo draws for the truth: a million, or fewer if p is large."""
     return int(np.clip(_MOST_CELLS // p, _FEWEST_DRAWS, _MOST_DRAWS))
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """This is N(Σγ, Σ) for the `tilt` γ, with Σ_jk = ρ^|j − k| unless a `covariance` is given."""
+
+    tilt: Array
+    correlation: float = 0.0
+    covariance: Array | None = None
+    columns, owner = None, "a normal population"
+
+    @property
+    def width(self) -> int:
+        return len(self.tilt)
+
+    @cached_property
+    def mean(self) -> Array:
+        return read_only(self._covariance_times(self.tilt))
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        x, rho = rng.standard_normal((n, self.width)), self.correlation
+        if self.covariance is not None:
+            x = x @ self._root
+        for j in range(1, self.width if rho else 0):
+            x[:, j] = rho * x[:, j - 1] + np.sqrt(1 - rho**2) * x[:, j]
+        if self.tilt.any():
+            x += self.mean
+        return x
+
+    def is_same(self, other: object) -> bool:
+        return isinstance(other, Normal) and np.array_equal(other.mean, self.mean)
+
+    def batches(self, draws: int) -> Iterator[Array]:
+        return Sampler(lambda rng, n: self.draw(n, rng), "the target", self.width).batches(draws)
+
+    def ratio(self, x: Array) -> Array:
+        """Return the ratio of this density to that of N(0, Σ), which is exp(γ'x − γ'Σγ / 2)."""
+        return np.exp(x @ self.tilt - self.tilt @ self.mean / 2)
+
+    def exact_moments(self, function: RowFunction) -> BatchMoments | None:
+        if function.coef is None:
+            return None if function.under_normal is None else function.under_normal(self.mean)
+        intercepts, slopes = function.coef[0], function.coef[1:]
+        covariance = slopes.T @ self._covariance_times(slopes)
+        return BatchMoments.exact(intercepts + self.mean @ slopes, covariance)
+
+    @cached_property
+    def _root(self) -> Array:
+        """The symmetric square root of the covariance, which is unique even if that is singular."""
+        assert self.covariance is not None
+        values, vectors = np.linalg.eigh(self.covariance)
+        return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+    def _covariance_times(self, vectors: Array) -> Array:
+        if self.covariance is not None:
+            return self.covariance @ vectors
+        if not self.correlation:
+            return vectors.copy()
+        from scipy.linalg import matmul_toeplitz
+
+        return matmul_toeplitz(self.correlation ** np.arange(self.width), vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +144,7 @@ class RealRows:
         yield self.rows
 
 
-Population = Sampler | RealRows
+Population = Normal | Sampler | RealRows
 
 
 def as_population(given: Any, owner: str, columns: Columns, width: int | None) -> Population:

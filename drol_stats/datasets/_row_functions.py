@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,12 @@ class RowFunction:
 
     They are None unless the function is known to be linear.
     """
+    under_normal: Callable[[Array], "BatchMoments"] | None = None
+    """This gives the exact moments under N(μ, I), from μ, if they have a closed form."""
 
     @classmethod
     def linear(cls, coef: Array) -> "RowFunction":
-        return cls(lambda x: coef[0] + x @ coef[1:], coef)
+        return cls(partial(_affine, coef), coef)
 
     def mixed(self, weights: Array) -> "RowFunction":
         """Return the function Σ_k weights_k g_k, where g_k is this one's k-th column."""
@@ -49,6 +52,10 @@ class RowFunction:
         if self.coef is None or other.coef is None:
             return RowFunction(lambda x: self.at(x) - other.at(x))
         return RowFunction.linear(self.coef - other.coef)
+
+
+def _affine(coef: Array, x: Array) -> Array:
+    return coef[0] + x @ coef[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +101,7 @@ class BatchMoments:
         return np.diag(moments).clip(0)
 
 
-def by_row_and_source(function: Any, x: Array, argument: str, sources: Names | None) -> Array:
+def by_row_and_source(function: Any, argument: str, sources: Names | None, x: Array) -> Array:
     """Evaluate a user's function at the rows of `x`, and check its result.
 
     The values have shape (rows, 1) if it returns a vector, and otherwise (rows, L).

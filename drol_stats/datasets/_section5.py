@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,65 +10,11 @@ import numpy as np
 from drol_stats._inputs import options
 from drol_stats._types import Array, Seed, read_only
 from drol_stats.datasets._design import Design
-from drol_stats.datasets._gaussian import GaussianDesign
-from drol_stats.datasets._noise import noise_deviations
+from drol_stats.datasets._noise import AdditiveNoise, noise_deviations
+from drol_stats.datasets._populations import Normal
 from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 
 _TARGET_MEAN = (1.0, -1.0, 0.5, 0.0, 0.0)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _SineQuadratic(GaussianDesign):
-    waves: Array
-    """Row l of this array of shape (L, p) is β_l."""
-    forms: Array
-    """These are the symmetric parts of the matrices A_l, of shape (L, p, p)."""
-    centred: bool
-
-    @property
-    def _uncentred_means(self) -> Array:
-        """Each function's mean on the target, before any centring."""
-        mean = self.target_mean
-        sines = np.sin(self.waves @ mean) * np.exp(-np.sum(self.waves**2, axis=1) / 2)
-        return sines + self.forms @ mean @ mean
-
-    @property
-    def _intercepts(self) -> Array:
-        return -self._uncentred_means if self.centred else np.zeros(len(self.noise))
-
-    @property
-    def _outcome_means(self) -> Array:
-        return self._intercepts
-
-    @property
-    def _means(self) -> RowFunction:
-        def at(x: Array) -> Array:
-            quadratic = np.sum((x @ self.forms) * x, axis=2).T - np.einsum("lii->l", self.forms)
-            return np.sin(x @ self.waves.T) + quadratic + self._intercepts
-
-        return RowFunction(at)
-
-    @cached_property
-    def _moments_of_means(self) -> BatchMoments:
-        """The exact moments of the mean functions on the target.
-
-        They follow from the Gaussian characteristic function and the moments of quadratic forms.
-        """
-        mean, waves, forms = self.target_mean, self.waves, self.forms
-
-        def characteristic(t: Array) -> Array:
-            return np.exp(1j * t @ mean - np.sum(t**2, axis=-1) / 2)
-
-        sines = characteristic(waves[:, None] - waves) - characteristic(waves[:, None] + waves)
-        # Under the weight exp(iβ'x), X has mean μ + iβ; a centred form then has mean m'Am.
-        tilted = mean + 1j * waves
-        mixed = characteristic(waves)[:, None] * np.einsum("ki,lij,kj->kl", tilted, forms, tilted)
-        slopes = forms @ mean
-        squares = np.outer(slopes @ mean, slopes @ mean) + 4 * slopes @ slopes.T
-        squares += 2 * np.einsum("kij,lij->kl", forms, forms)
-        uncentred = sines.real / 2 + mixed.imag + mixed.imag.T + squares
-        covariance = uncentred - np.outer(self._uncentred_means, self._uncentred_means)
-        return BatchMoments.exact(self._uncentred_means + self._intercepts, covariance)
 
 
 def section5(
@@ -112,7 +57,39 @@ def section5(
     rng = np.random.default_rng(options.as_seed(seed))
     waves = rng.uniform(-1, 1, size=(n_sources, 5))
     forms = rng.uniform(-0.5, 0.5, size=(n_sources, 5, 5))
-    mean = options.number(shift, "shift") * np.array(_TARGET_MEAN)
-    symmetric = (forms + forms.swapaxes(1, 2)) / 2
-    centred = options.flag(centred, "centred")
-    return _SineQuadratic(deviations, read_only(mean), 0.0, waves, symmetric, centred)
+    forms = (forms + forms.swapaxes(1, 2)) / 2
+    target = Normal(read_only(options.number(shift, "shift") * np.array(_TARGET_MEAN)))
+    intercepts = np.zeros(n_sources)
+    if options.flag(centred, "centred"):
+        intercepts = -_exact_moments(waves, forms, intercepts, target.mean).mean
+    parts = waves, forms, intercepts
+    means = RowFunction(partial(_means, *parts), under_normal=partial(_exact_moments, *parts))
+    sources = [Normal(np.zeros(target.width))] * n_sources
+    return Design(means, sources, target, AdditiveNoise(deviations), target.ratio)
+
+
+def _means(waves: Array, forms: Array, intercepts: Array, x: Array) -> Array:
+    """Row l of `waves` is β_l, and `forms` holds the symmetric parts of the A_l."""
+    quadratic = np.sum((x @ forms) * x, axis=2).T - np.einsum("lii->l", forms)
+    return np.sin(x @ waves.T) + quadratic + intercepts
+
+
+def _exact_moments(waves: Array, forms: Array, intercepts: Array, mean: Array) -> BatchMoments:
+    """Return the moments of the mean functions under N(`mean`, I).
+
+    They follow from the Gaussian characteristic function and the moments of quadratic forms.
+    """
+
+    def characteristic(t: Array) -> Array:
+        return np.exp(1j * t @ mean - np.sum(t**2, axis=-1) / 2)
+
+    means = characteristic(waves).imag + forms @ mean @ mean
+    sines = characteristic(waves[:, None] - waves) - characteristic(waves[:, None] + waves)
+    # Under the weight exp(iβ'x), X has mean μ + iβ; a centred form then has mean m'Am.
+    tilted = mean + 1j * waves
+    mixed = characteristic(waves)[:, None] * np.einsum("ki,lij,kj->kl", tilted, forms, tilted)
+    slopes = forms @ mean
+    squares = np.outer(slopes @ mean, slopes @ mean) + 4 * slopes @ slopes.T
+    squares += 2 * np.einsum("kij,lij->kl", forms, forms)
+    uncentred = sines.real / 2 + mixed.imag + mixed.imag.T + squares
+    return BatchMoments.exact(means + intercepts, uncentred - np.outer(means, means))

@@ -1,4 +1,4 @@
-"""The paper's bounds as functions, and tools for measuring rates and coverage."""
+"""The paper's results as studies and as bounds, and tools for measuring rates and coverage."""
 
 from drol_stats.theory._bounds import (
     corrected_bound,
@@ -10,10 +10,12 @@ from drol_stats.theory._bounds import (
 )
 from drol_stats.theory._coverage import CoverageStudy, coverage_study
 from drol_stats.theory._rates import RateStudy, Slope, loglog_slope, rate_study
+from drol_stats.theory._reproduce import Reproduction, reproduce
 
 __all__ = [
     "CoverageStudy",
     "RateStudy",
+    "Reproduction",
     "Slope",
     "corrected_bound",
     "coverage_study",
@@ -22,6 +24,7 @@ __all__ = [
     "plugin_bound",
     "prior_bound",
     "rate_study",
+    "reproduce",
     "reward_gap_bound",
     "weight_error_bound",
 ]

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,7 @@ from drol_stats._seeds import task_seed
 from drol_stats._types import Array, Seed
 from drol_stats.datasets._design import Design, Sample
 from drol_stats.theory._ends import ends_and_truth
-from drol_stats.theory._replications import (
-    as_design,
-    prepare_truth,
-    target_rows,
-    warn_of_small_tables,
-)
+from drol_stats.theory._replications import Cell, replicate
 
 _ROUNDING = 1e-9  # of the largest end or truth: a weight of zero may be off by so much
 _MEASURES = ("coverage", "length", "warned", "refused", "silent_miss")
@@ -136,15 +132,10 @@ def coverage_study(
     """
     if not callable(interval):
         raise DrolTypeError("`interval` must be a function from a sample to (lower, upper).")
-    design = as_design(design, n)
-    sizes = design._sizes(n)
-    n_target = target_rows(n_target, max(sizes))
-    rounds, seed = options.whole_number(rounds, "rounds", 2), options.as_seed(seed)
+    cell, seed = Cell.of(design, n, n_target), options.as_seed(seed)
+    draws = [(cell, task_seed(seed, r)) for r in range(options.whole_number(rounds, "rounds", 2))]
     runner = options.as_runner(n_jobs, progress)
-    prepare_truth(design, max(*sizes, n_target), runner)
-    warn_of_small_tables(design._table_draws(sizes, n_target))
-    tasks = [(design, interval, truth, sizes, n_target, task_seed(seed, r)) for r in range(rounds)]
-    replications = runner.map(_replicate, tasks, "Replications")
+    replications = replicate(partial(_interval_of, interval, truth), draws, runner)
     study = _summarise(replications)
     if study.overall["refused"] == 1:
         reason = replications[0].refusal or "An end was NaN, or both were infinite."
@@ -152,10 +143,7 @@ def coverage_study(
     return study
 
 
-def _replicate(
-    design: Design, interval: Any, truth: Any, sizes: list[int], n_target: int, seed: int
-) -> _Replication:
-    data = design.sample(sizes, n_target, seed)
+def _interval_of(interval: Any, truth: Any, data: Sample) -> _Replication:
     result = refusal = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -174,7 +162,7 @@ def _replicate(
     if callable(truth):
         with blame("`truth` failed"):
             truth = truth(data)
-    return _Replication(ends_and_truth(result, truth, design), said)
+    return _Replication(ends_and_truth(result, truth, data.design), said)
 
 
 def _summarise(replications: list[_Replication]) -> CoverageStudy:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,8 @@ from drol_stats._learners.plugins import blame
 from drol_stats._results.plots import plot
 from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
-from drol_stats.datasets._aims import aim_of
 from drol_stats.datasets._design import Design, Sample
-from drol_stats.datasets._process import TEST_ROWS
-from drol_stats.theory._replications import (
-    as_design,
-    prepare_truth,
-    target_rows,
-    warn_of_small_tables,
-)
+from drol_stats.theory._replications import Cell, replicate
 
 
 @dataclass(frozen=True)
@@ -37,7 +30,8 @@ class Slope:
     slope, intercept : float
         The line's coefficients.
     standard_error, lower, upper : float
-        The slope's Monte Carlo error and interval. They do not allow for a curved relation.
+        The slope's Monte Carlo error and interval. They do not allow for a curved relation, and
+        are NaN if only the mean errors are known.
     """
 
     slope: float
@@ -54,7 +48,8 @@ class RateStudy:
     Attributes
     ----------
     errors : DataFrame
-        The errors, with a row per replication and a column per sample size.
+        The errors, with a row per replication and a column per point. A column's label is the
+        point's `rate`, or without one the size of its smallest source.
     slope : Slope
         The line through the mean errors, on logarithmic axes.
     """
@@ -63,7 +58,7 @@ class RateStudy:
     slope: Slope
 
     def plot(self, ax: Any = None, *, label: str = "") -> Any:
-        """Draw the mean error against n on log axes, new ones by default, and return them.
+        """Draw the mean error against n, or the rate, on log axes, and return them.
 
         The bars are two Monte Carlo standard errors, and the line is the fitted one. To compare
         estimators, draw each study on the same `ax` with a `label` of its own.
@@ -72,34 +67,31 @@ class RateStudy:
 
     def __repr__(self) -> str:
         slope = self.slope
-        table = pd.DataFrame({"mean error": self.errors.mean(), "std_error": self.errors.sem()})
+        table = self.errors.agg(["mean", "sem"]).T.set_axis(["mean error", "std_error"], axis=1)
         return (
             f"Rate study of {len(self.errors)} replications: the error goes as "
-            f"n^{slope.slope:.3f}, with a standard error of {slope.standard_error:.3f}.\n"
-            + table.to_string(float_format="{:.4g}".format)
+            f"{self.errors.columns.name}^{slope.slope:.3f}, with a standard error of "
+            f"{slope.standard_error:.3f}.\n" + table.to_string(float_format="{:.4g}".format)
         )
-
-
-class _Score(NamedTuple):
-    error: float
-    doubts: Sequence[str]
-    """Warnings to give in the main process, since a worker's own do not reach the user."""
 
 
 def _draw(study: RateStudy, ax: Any, label: str) -> None:
     errors, slope = study.errors, study.slope
-    sizes = errors.columns.to_numpy(float)
+    x, is_size = errors.columns.to_numpy(float), errors.columns.name == "n"
     text = f"slope {slope.slope:.2f} ({slope.lower:.2f} to {slope.upper:.2f})"
-    text = f"{label}: {text}" if label else text
-    (line,) = ax.plot(sizes, np.exp(slope.intercept) * sizes**slope.slope, lw=1, label=text)
-    ax.errorbar(sizes, errors.mean(), 2 * errors.sem(), fmt="o", ms=4, color=line.get_color())
-    ax.set(xscale="log", yscale="log", xlabel="rows per source, n", ylabel="mean error")
-    ax.set_xticks(sizes, [f"{n:,.0f}" for n in sizes])
-    ax.set_xticks([], minor=True)
-    low, high = ax.get_ylim()
-    ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5) if high > 6 * low else range(1, 10))
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter("")
+    text, ends = f"{label}: {text}" if label else text, np.array([x.min(), x.max()])
+    (line,) = ax.plot(ends, np.exp(slope.intercept) * ends**slope.slope, lw=1, label=text)
+    ax.errorbar(x, errors.mean(), 2 * errors.sem(), fmt="o", ms=4, color=line.get_color())
+    name = "rows per source, n" if is_size else errors.columns.name
+    ax.set(xscale="log", yscale="log", xlabel=name, ylabel="mean error")
+    for axis, (low, high) in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else range(1, 10)
+        axis.get_major_locator().set_params(subs=steps)
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    if is_size:
+        ax.set_xticks(x, [f"{n:,.0f}" for n in x])
+        ax.set_xticks([], minor=True)
     ax.legend(frameon=False)
 
 
@@ -114,8 +106,9 @@ def loglog_slope(x: Any, errors: Any, level: float = 0.95) -> Slope:
     ----------
     x : vector of shape (points,)
         The positions, such as the sample sizes.
-    errors : array of shape (replications, points)
-        Each replication's error at each position.
+    errors : array of shape (replications, points), or vector of shape (points,)
+        Each replication's error at each position, or their means. Means alone give no standard
+        error.
     level : float
         The confidence level.
 
@@ -128,25 +121,28 @@ def loglog_slope(x: Any, errors: Any, level: float = 0.95) -> Slope:
     >>> import drol_stats as ds
     >>> round(ds.theory.loglog_slope([1, 100], [[1.0, 0.11], [1.0, 0.09]]).slope, 6)
     -0.5
+    >>> round(ds.theory.loglog_slope([1, 10, 100], [1.0, 0.1, 0.01]).slope, 6)
+    -1.0
     """
     table = arrays.as_rows(errors, "`errors`")[0].copy()
+    table = table.T if np.ndim(errors) == 1 else table
     points = arrays.as_outcome(x, "`x`", table.shape[1])
     level, mean = options.level(level), table.mean(axis=0)
-    if len(table) < 2 or np.ptp(points) == 0:
-        raise DrolValueError("A slope needs two replications in `errors` and two different `x`.")
+    if np.ptp(points) == 0:
+        raise DrolValueError("A slope needs two different values of `x`.")
     if points.min() <= 0 or mean.min() <= 0:
         raise DrolValueError("`x` and the means of `errors` must be positive, to take logarithms.")
     centred = np.log(points) - np.log(points).mean()
     contrast = centred / (centred @ centred)
     slope = float(contrast @ np.log(mean))
-    error = float(np.std(table / mean @ contrast, ddof=1) / np.sqrt(len(table)))
+    error = float(pd.Series(table / mean @ contrast).sem())
     half = float(stdtrit(len(table) - 1, (1 + level) / 2)) * error
     intercept = float(np.mean(np.log(mean) - slope * np.log(points)))
     return Slope(slope, intercept, error, slope - half, slope + half)
 
 
 def rate_study(
-    design: Design | Callable[[int], Design],
+    design: Design | Sequence[Design] | Callable[[Any], Design],
     estimator: Callable[[Sample], Any],
     grid: Any,
     *,
@@ -157,22 +153,26 @@ def rate_study(
     n_jobs: int | None = None,
     progress: bool | str = "auto",
     error: Callable[[Any, Sample], float] | None = None,
+    rate: Sequence[float] | Callable[[Design, int], float] | None = None,
 ) -> RateStudy:
-    r"""Estimate $b$ in $E\|\hat f - f^*\| \propto n^b$ by simulation.
+    r"""Estimate $b$ in $E\|\hat f - f^*\| \propto n^b$ by simulation, or the same for any rate.
 
     Parameters
     ----------
-    design : Design or callable
-        A design from `drol_stats.datasets`, or a function from n to one, as when p grows with n.
+    design : Design, list of Design, or callable
+        A design from `drol_stats.datasets`, one for each point of the `grid`, or a function from a
+        point to one.
     estimator : callable
         Takes a `Sample`. It returns a model with `predict`, a function of the rows, or slopes; or
         anything that your `error` takes.
-    grid : sequence of int
-        The sample sizes n. Every source has n rows.
+    grid : sequence
+        The sample size at each point: a number of rows for every source, or one for each. As in
+        the paper, n is then the smallest.
     n_target : int or callable, optional
-        The target's rows, or a function from n to them; 2n by default.
+        The target's rows, or a function from the largest source's rows to them. The default is
+        twice those.
     rounds : int
-        The replications at each n.
+        The replications at each point.
     level : float
         The confidence level of the slope's interval.
     seed, n_jobs, progress
@@ -180,6 +180,10 @@ def rate_study(
     error : callable, optional
         Takes the estimator's result and the `Sample`, and returns a number that is not negative.
         The default is `Design.error`, which follows the options of a `DrolFit`.
+    rate : sequence of float, or callable, optional
+        The rate at each point, or a function from its design and n to that. The error is then
+        regressed on the rate, in place of n, and so should have a slope of 1. A Series' name labels
+        the plot's axis.
 
     Returns
     -------
@@ -194,14 +198,18 @@ def rate_study(
     >>> round(study.slope.slope, 1)
     -0.5
 
-    The error of the weights, in a design that grows wider with n:
+    The error of the weights, against √(log p / n):
 
-    >>> def wider(n):
-    ...     return ds.datasets.sparse_linear(p=n // 10, s=3)
+    >>> import numpy as np
+    >>> designs = [ds.datasets.sparse_linear(p=p, s=3) for p in (200, 50, 50)]
     >>> def of_weights(fit, data):
     ...     return abs(fit.weights - data.design.weights).max()
-    >>> ds.theory.rate_study(wider, plug_in, [100, 400], rounds=5, error=of_weights).errors.shape
-    (5, 2)
+    >>> def rate(design, n):
+    ...     return np.sqrt(np.log(design.p) / n)
+    >>> grid = [100, 100, (400, 500, 900)]
+    >>> study = ds.theory.rate_study(designs, plug_in, grid, rounds=5, error=of_weights, rate=rate)
+    >>> study.errors.columns.round(2).tolist()
+    [0.23, 0.2, 0.1]
     """
     if not callable(estimator) or not hasattr(grid, "__iter__"):
         raise DrolTypeError(
@@ -210,45 +218,50 @@ def rate_study(
         )
     if error is not None and not callable(error):
         raise DrolTypeError("`error` must be a function of the estimator's result and the sample.")
-    sizes = [options.whole_number(n, "grid") for n in grid]
-    if len(set(sizes)) < 2:
-        raise DrolValueError("`grid` needs at least two different sample sizes.")
+    grid = [
+        n if np.ndim(n) or hasattr(n, "keys") else options.whole_number(n, "grid") for n in grid
+    ]
+    designs = design if isinstance(design, list | tuple) else [design] * len(grid)
+    if len(designs) != len(grid):
+        raise DrolValueError(
+            f"`design` has {len(designs)} designs for {len(grid)} sizes in `grid`."
+        )
+    cells = [Cell.of(each, n, n_target) for each, n in zip(designs, grid, strict=True)]
+    points = _points(cells, rate)
     rounds, level = options.whole_number(rounds, "rounds", 2), options.level(level)
     seed, runner = options.as_seed(seed), options.as_runner(n_jobs, progress)
-    designs = {n: as_design(design, n) for n in sizes}
-    targets = {n: target_rows(n_target, n) for n in sizes}
-    draws = []
-    for n in sizes:
-        prepare_truth(designs[n], max(n, targets[n]), runner)
-        draws += designs[n]._table_draws(designs[n]._sizes(n), targets[n])
-    warn_of_small_tables(draws)
-    tasks = [
-        (designs[n], estimator, error, n, targets[n], task_seed(seed, r, n))
-        for r in range(rounds)
-        for n in sizes
-    ]
-    found = runner.map(_one_error, tasks, "Replications")
-    for doubt in dict.fromkeys(doubt for each in found for doubt in each.doubts):
+    draws = [(cell, task_seed(seed, r, min(cell.sizes))) for r in range(rounds) for cell in cells]
+    values, doubts = zip(
+        *replicate(partial(_error_of, estimator, error), draws, runner), strict=True
+    )
+    for doubt in dict.fromkeys(doubt for own in doubts for doubt in own):
         warn(doubt)
-    values = np.reshape([each.error for each in found], (rounds, -1))
-    errors = pd.DataFrame(values, columns=pd.Index(sizes, name="n"))
-    return RateStudy(errors.rename_axis("round"), loglog_slope(sizes, errors.to_numpy(), level))
+    errors = pd.DataFrame(np.reshape(values, (rounds, -1)), columns=points).rename_axis("round")
+    return RateStudy(errors, loglog_slope(points, errors.to_numpy(), level))
 
 
-def _one_error(
-    design: Design, estimator: Any, error: Any, n: int, n_target: int, seed: int
-) -> _Score:
-    data = design.sample(n, n_target, seed)
-    try:
-        estimate = estimator(data)
-    except Exception as failure:
-        failure.add_note(f"The estimator failed on design.sample({n}, {n_target}, seed={seed}).")
-        raise
+def _points(cells: Sequence[Cell], rate: Any) -> pd.Index:
+    """Return each cell's place on the horizontal axis."""
+    sizes = [min(cell.sizes) for cell in cells]
+    if rate is None:
+        if len(set(sizes)) < 2:
+            raise DrolValueError("`grid` needs at least two different sample sizes, or a `rate`.")
+        return pd.Index(sizes, name="n")
+    with blame("`rate(design, n)` failed"):
+        given = list(map(rate, [cell.design for cell in cells], sizes)) if callable(rate) else rate
+    rates = arrays.as_outcome(given, "`rate`", len(cells))
+    if len(set(rates)) < 2 or rates.min() <= 0:
+        raise DrolValueError("`rate` must be positive, and must take at least two values.")
+    return pd.Index(rates, name=getattr(rate, "name", None) or "rate")
+
+
+def _error_of(estimator: Any, error: Any, data: Sample) -> tuple[float, Sequence[str]]:
+    """Return the error, and any warnings about the estimand. A worker's own would be lost."""
+    estimate = estimator(data)
     if error is None:
-        aim = aim_of(estimate, design, design.sources)
-        return _Score(design._error_from(aim, estimate, TEST_ROWS), aim.doubts)
-    with blame(f"`error(estimate, sample)` failed at n = {n}"):
+        return data.design._error_and_doubts(estimate)
+    with blame(f"`error(estimate, sample)` failed at n = {min(map(len, data.ys.values()))}"):
         value = error(estimate, data)
         if np.size(value) != 1:
             raise DrolValueError(f"it must return one number, not shape {np.shape(value)}.")
-        return _Score(options.number(np.asarray(value).item(), "error", least=0), [])
+        return options.number(np.asarray(value).item(), "error", least=0), ()

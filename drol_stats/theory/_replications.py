@@ -1,57 +1,90 @@
-"""What the rate and coverage studies share: their design, their sizes and their truth."""
+"""The loop that every study runs: draw samples from some designs, and measure each."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import joblib
 
 from drol_stats._errors import DrolTypeError, warn
 from drol_stats._inputs import options
 from drol_stats._parallel import Runner
-from drol_stats.datasets._design import Design
-from drol_stats.datasets._populations import RealRows
+from drol_stats.datasets._design import Design, Sample
+from drol_stats.datasets._populations import RealRows, Sampler
 
+_Measure = TypeVar("_Measure")
 # With so many draws for each row of a sample, the truth's error is a fifth of the sample's.
 _DRAWS_PER_ROW = 25
 # Beyond this share of a table, drawing without replacement shrinks standard errors by over 10%.
 _MOST_DRAWN = 0.2
 
 
-def as_design(design: Any, n: Any) -> Design:
-    """Return `design` itself, or `design(n)` if it is a function."""
-    found = design(n) if callable(design) else design
-    if not isinstance(found, Design):
-        raise DrolTypeError(
-            "`design` must be a design from `ds.datasets`, or a function from n to one, but it "
-            f"gives {type(found).__name__}."
-        )
-    return found
+class Cell(NamedTuple):
+    """A design, and the sizes of the samples that are drawn from it."""
+
+    design: Design
+    sizes: list[int]
+    n_target: int
+
+    @classmethod
+    def of(cls, design: Any, n: Any, n_target: Any) -> "Cell":
+        """`design` may be a function of `n`, and `n_target` one of the largest source's size."""
+        design = design(n) if callable(design) else design
+        if not isinstance(design, Design):
+            raise DrolTypeError(
+                "`design` must be a design from `ds.datasets`, or a function from n to one, but it "
+                f"gives {type(design).__name__}."
+            )
+        sizes = design._sizes(n)
+        n_target = n_target(max(sizes)) if callable(n_target) else n_target
+        n_target = 2 * max(sizes) if n_target is None else n_target
+        return cls(design, sizes, options.whole_number(n_target, "n_target"))
 
 
-def target_rows(n_target: Any, n: int) -> int:
-    if n_target is None:
-        return 2 * n
-    return options.whole_number(n_target(n) if callable(n_target) else n_target, "n_target")
+def replicate(
+    measure: Callable[[Sample], _Measure], draws: Sequence[tuple[Cell, int]], runner: Runner
+) -> list[_Measure]:
+    """Measure a sample from each cell, drawn with the seed beside it."""
+    cells = list({id(cell): cell for cell, _ in draws}.values())
+    _warn_of_rough_truths(cells)
+    _warn_of_small_tables(cells)
+    for cell in cells if joblib.effective_n_jobs(runner.n_jobs) > 1 else ():
+        cell.design.truth()  # the design keeps its moments, and each task is sent a copy
+    return runner.map(_one_sample, [(measure, *draw) for draw in draws], "Replications")
 
 
-def prepare_truth(design: Design, rows: int, runner: Runner) -> None:
-    """Warn if the truth is too rough for samples of so many rows, and compute it for workers."""
-    if design._truth_draws < _DRAWS_PER_ROW * rows:
-        warn(
-            f"The design's truth is a mean over {design._truth_draws:,} draws, so its Monte Carlo "
-            f"error is not small beside that of a sample of {rows:,} rows. Pass `custom_design` "
-            f"draws={_DRAWS_PER_ROW * rows} or more."
-        )
-    if joblib.effective_n_jobs(runner.n_jobs) > 1:
-        design.truth()  # the design keeps its moments, and each task is sent a copy
+def _one_sample(measure: Callable[[Sample], _Measure], cell: Cell, seed: int) -> _Measure:
+    try:
+        return measure(cell.design.sample(cell.sizes, cell.n_target, seed))
+    except Exception as failure:
+        n = cell.sizes[0] if len(set(cell.sizes)) == 1 else cell.sizes
+        failure.add_note(f"This happened on design.sample({n}, {cell.n_target}, seed={seed}).")
+        raise
 
 
-def warn_of_small_tables(draws: Iterable[tuple[RealRows, int]]) -> None:
+def _warn_of_rough_truths(cells: Sequence[Cell]) -> None:
+    for design, sizes, n_target in cells:
+        rows = max(*sizes, n_target)
+        if isinstance(design._of_target, Sampler) and design._draws < _DRAWS_PER_ROW * rows:
+            warn(
+                f"The design's truth is a mean over {design._draws:,} draws, so its Monte Carlo "
+                f"error is not small beside that of a sample of {rows:,} rows. Pass "
+                f"`custom_design` draws={_DRAWS_PER_ROW * rows} or more."
+            )
+
+
+def _warn_of_small_tables(cells: Sequence[Cell]) -> None:
     """Warn once if samples take a large share of their tables, naming the largest share."""
-    largest = max(draws, key=lambda draw: draw[1] / len(draw[0].rows), default=None)
-    if largest is None:
+    draws = [
+        (table, n)
+        for design, sizes, n_target in cells
+        for table, n in zip(
+            [*design._of_sources, design._of_target], [*sizes, n_target], strict=True
+        )
+        if isinstance(table, RealRows)
+    ]
+    if not draws:
         return
-    table, n = largest
+    table, n = max(draws, key=lambda draw: draw[1] / len(draw[0].rows))
     share = n / len(table.rows)
     if _MOST_DRAWN < share <= 1:  # a larger sample is refused when it is drawn
         warn(

@@ -59,3 +59,9 @@ def test_a_study_survives_the_loss_of_a_worker(client, tmp_path):
         records = run_study(fragile, study.quick_cells, 5, tmp_path / "dask", -1)
     assert Path(marker).exists()
     pd.testing.assert_frame_equal(records, run_study(study, study.quick_cells, 5, tmp_path))
+
+
+def test_a_reproduction_runs_on_the_cluster(client):
+    with joblib.parallel_config(backend="dask"):
+        found = ds.theory.reproduce("theorem-4.1", rounds=2, n_jobs=-1)
+    pd.testing.assert_frame_equal(found.table, ds.theory.reproduce("theorem-4.1", rounds=2).table)

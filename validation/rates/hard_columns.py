@@ -28,7 +28,7 @@ from validation import estimators
 from validation.figures import Axes, Curves, curve_points
 from validation.hard import real, simulated
 from validation.hard.designs import SIGNALS, planted_slopes
-from validation.rates import fixed_p, high_dimensions
+from validation.rates import high_dimensions, losses
 from validation.study import Records, Report, Study, grid
 from validation.verdicts import slope_claim, slopes
 
@@ -96,7 +96,7 @@ def analyse(records: pd.DataFrame) -> Report:
     claims, steps = [], []
     for (regime, columns), own in records.groupby(["regime", "columns"], sort=False):
         against, accepted = (
-            ("n", fixed_p.SLOPE_RANGE)
+            ("n", losses.SLOPE_RANGE)
             if regime == FIXED
             else ("the rate", high_dimensions.SLOPE_RANGE)
         )
