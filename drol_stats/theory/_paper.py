@@ -28,7 +28,7 @@ def minimax(data: ds.datasets.Sample, baselines: Any) -> Any:
 
 
 def theorem_2_1(rounds: int = 100, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """The best worst-case reward is that of a mixture of the sources."""
+    """The best worst-case reward is a mixture's."""
     design = ds.datasets.LinearDesign.from_coef([[3, 0, 0], [0, 2, 0], [0, 0, 1], [1, 1, 1]])
 
     def best_reward(data: ds.datasets.Sample) -> Any:
@@ -53,7 +53,7 @@ def theorem_2_1(rounds: int = 100, seed: int = 0, n_jobs: int | None = None) -> 
 
 
 def proposition_2_1(rounds: int = 100, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """Under squared error, the weights depend on the sources' noise."""
+    """Under squared error, the noise moves the weights."""
     slopes = [[3, 0, 0], [0, 2, 0], [0, 0, 2], [1, 1, 1]]
     design = ds.datasets.LinearDesign.from_coef(slopes, noise=[0.5, 1, 1.75])
 
@@ -77,7 +77,7 @@ def proposition_2_1(rounds: int = 100, seed: int = 0, n_jobs: int | None = None)
 
 
 def proposition_2_2(rounds: int = 100, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """Under regret, the model is the centre of the smallest ball around the sources."""
+    """Under regret, the model is a Chebyshev centre."""
     slopes = [[3, 0, 0], [0, 2, 0], [0, 0, 1], [1, 1, 1]]
     design = ds.datasets.LinearDesign.from_coef(slopes, noise=[0.5, 1, 1.75])
 
@@ -104,7 +104,7 @@ def proposition_2_2(rounds: int = 100, seed: int = 0, n_jobs: int | None = None)
 
 
 def theorem_4_1(rounds: int = 30, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """The plug-in's error is of the order of the source models' own."""
+    """The plug-in errs as its source models do."""
     design = ds.datasets.LinearDesign.from_coef(2 * np.eye(3), ratio_coef=[1, 0, 0], noise=0.5)
 
     def plug_in(data: ds.datasets.Sample, has_target: bool = True) -> ds.DrolFit:
@@ -126,15 +126,15 @@ def theorem_4_1(rounds: int = 30, seed: int = 0, n_jobs: int | None = None) -> A
 
 
 def theorem_4_2(rounds: int = 40, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """The correction turns an error of δ in Γ̂ into one of δ² + 1/√n."""
+    """The correction turns δ into δ² + δη in Γ̂."""
     slopes = np.array([[2, 0, 0], [0, 2, 0], [0, 0, 2], [0, 1, 1], [0, 0, 1]])
-    design = ds.datasets.LinearDesign.from_coef(slopes, [0.3, 0.3, 0, 0, 0], noise=0.5)
+    design = ds.datasets.LinearDesign.from_coef(slopes, [0.4, 0.4, 0.4, 0.3, 0.3], noise=0.5)
 
-    def drol(data: ds.datasets.Sample, correction: Any) -> ds.DrolFit:
+    def drol(data: ds.datasets.Sample, **options: Any) -> ds.DrolFit:
         lasso = partial(ds.fit_lasso, penalty=len(data.ys["s1"]) ** -0.25)  # so δ ∝ n^(−1/4)
         return ds.drol_fit(
-            data.xs, data.ys, data.x_target, learner=lasso, correction=correction, folds=2,
-            refit=False, normalize_ratio=False,
+            data.xs, data.ys, data.x_target, learner=lasso, folds=2, refit=False,
+            normalize_ratio=False, **options,
         )  # fmt: skip
 
     def error(fit: ds.DrolFit, data: ds.datasets.Sample) -> float:
@@ -142,20 +142,24 @@ def theorem_4_2(rounds: int = 40, seed: int = 0, n_jobs: int | None = None) -> A
 
     grid = [250, 1000, 4000, 16_000]
     study = partial(ds.theory.rate_study, grid=grid, rounds=rounds, seed=seed, n_jobs=n_jobs)
-    corrected = study(design, partial(drol, correction="onestep"), error=error)
+    corrected = study(design, partial(drol, ratio="logistic"), error=error)
+    unweighted = study(design, partial(drol, ratio="none"), error=error)
     plug_in = study(design, partial(drol, correction="none"), error=error)
     return ds.theory.Reproduction(
-        "Theorem 4.2. With source models that err by δ = n^(−1/4), the corrected Γ̂ errs by "
-        "δ² + 1/√n, and so by order 1/√n.",
+        "Theorem 4.2 gains on 4.1 through Γ̂, whose error falls from δ to δ² + δη + 1/√n. Here the "
+        "source models err by δ = n^(−1/4), and the density ratios by η = 1/√n.",
         {"Algorithm 1: the slope of Γ̂'s error on n": (corrected, -0.6, -0.4)},
-        {"the same, for the plug-in": (plug_in, -0.6, -0.4)},
-        {"Algorithm 1": corrected, "the plug-in": plug_in},
+        {
+            "the same, for the plug-in": (plug_in, -0.6, -0.4),
+            "the same, with no density ratio": (unweighted, -0.6, -0.4),
+        },
+        {"Algorithm 1": corrected, "the plug-in": plug_in, "no density ratio": unweighted},
         "mean ‖Γ̂ − Γ‖",
     )
 
 
 def theorem_4_3(rounds: int = 120, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """The reward converges as fast as the model does."""
+    """The reward converges as fast as the model."""
     design, mixture = ds.datasets.dense_linear(), np.array([0.2, 0.1, 0.7])
     distance = design.error(design.coef, mixture)  # d = ‖f^Q − f*‖, if f^Q is this mixture
 
@@ -182,7 +186,7 @@ def theorem_4_3(rounds: int = 120, seed: int = 0, n_jobs: int | None = None) -> 
 
 
 def proposition_a_1(rounds: int = 100, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """A small uncertainty set keeps the robust model near the target's mean."""
+    """A small uncertainty set keeps f* near the truth."""
     radii = pd.Index([0.02, 0.05, 0.1, 0.2], name="radius of the uncertainty set, ρ")
 
     def distances(replication: int) -> Any:
@@ -234,34 +238,33 @@ def root_n(rounds: int = 60, seed: int = 0, n_jobs: int | None = None) -> Any:
 
 
 def sparse_rate(rounds: int = 15, seed: int = 0, n_jobs: int | None = None) -> Any:
-    """With the Lasso, the error is proportional to √(s log p / n)."""
-    points = [
-        (200, 400, 4),
-        (400, 800, 8),
-        (400, 800, 4),
-        (1600, 200, 16),
-        (1600, 50, 8),
-    ]  # n, p, s
-    points += [(3200, 200, 4), (6400, 50, 4)]
-    designs = [ds.datasets.sparse_linear(n_sources=3, p=p, s=s) for _, p, s in points]
+    """With the Lasso, the error is √(s log p / n)."""
 
-    def drol(data: ds.datasets.Sample) -> ds.DrolFit:
-        return ds.drol_fit(data.xs, data.ys, data.x_target, learner="lasso", ratio="logistic_l1")
+    def study(designs: list[Any], grid: list[int], **options: Any) -> ds.theory.RateStudy:
+        s = np.array([np.count_nonzero(design.source_coef[:, 0]) for design in designs])
+        rate = np.sqrt(s * np.log([design.p for design in designs]) / grid)
+        return ds.theory.rate_study(
+            designs, lambda data: ds.drol_fit(data.xs, data.ys, data.x_target, **options), grid,
+            rate=pd.Series(rate, name="√(s log p / n)"), rounds=rounds, seed=seed, n_jobs=n_jobs,
+        )  # fmt: skip
 
-    def fixed_penalty(data: ds.datasets.Sample) -> ds.DrolFit:
-        lasso = partial(ds.fit_lasso, penalty=0.3)
-        return ds.drol_fit(data.xs, data.ys, data.x_target, learner=lasso, correction="none")
+    grid = [200, 400, 400, 1600, 1600, 3200, 6400]
+    shapes = [(400, 4), (800, 8), (800, 4), (200, 16), (50, 8), (200, 4), (50, 4)]
+    designs = [ds.datasets.sparse_linear(n_sources=3, p=p, s=s) for p, s in shapes]
+    found = study(designs, grid, learner="lasso", ratio="logistic_l1")
+    wrong = study(designs, grid, learner=partial(ds.fit_lasso, penalty=0.3), correction="none")
 
-    rate = pd.Series([np.sqrt(s * np.log(p) / n) for n, p, s in points], name="√(s log p / n)")
-    study = partial(
-        ds.theory.rate_study, grid=[n for n, _, _ in points], rate=rate, rounds=rounds, seed=seed,
-        n_jobs=n_jobs,
-    )  # fmt: skip
-    found, wrong = study(designs, drol), study(designs, fixed_penalty)
+    # Each source has s equal slopes, on columns of its own.
+    slopes = [np.eye(100, 3)[np.arange(100) // s] * 3 / np.sqrt(s) for s in (4, 8, 16, 32)]
+    designs = list(map(ds.datasets.LinearDesign.from_coef, slopes))
+    by_s = study(designs, [1600] * 4, learner="lasso", correction="none")
     return ds.theory.Reproduction(
         "Corollary A.1. With the Lasso on p columns, of which s have a slope, the robust model's "
-        "error is proportional to √(s log p / n).",
-        {"DRoL: the error's slope on that rate": (found, 0.85, 1.15)},
+        "error is of order √(s log p / n), if the signal is bounded and N grows with n.",
+        {
+            "DRoL: the error's slope on that rate": (found, 0.85, 1.15),
+            "The same, as s alone grows": (by_s, 0.7, 1.3),
+        },
         {"the same, for a Lasso whose penalty does not shrink": (wrong, 0.85, 1.15)},
         {"DRoL": found, "a penalty that does not shrink": wrong},
         "mean ‖f̂ − f*‖",

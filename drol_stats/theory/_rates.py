@@ -126,7 +126,8 @@ def loglog_slope(x: Any, errors: Any, level: float = 0.95) -> Slope:
     """
     table = arrays.as_rows(errors, "`errors`")[0].copy()
     table = table.T if np.ndim(errors) == 1 else table
-    points = arrays.as_outcome(x, "`x`", table.shape[1])
+    if len(points := arrays.as_outcome(x, "`x`")) != table.shape[1]:
+        raise DrolValueError(f"`x` has {len(points)} points, and `errors` has {table.shape[1]}.")
     level, mean = options.level(level), table.mean(axis=0)
     if np.ptp(points) == 0:
         raise DrolValueError("A slope needs two different values of `x`.")
@@ -153,7 +154,7 @@ def rate_study(
     n_jobs: int | None = None,
     progress: bool | str = "auto",
     error: Callable[[Any, Sample], float] | None = None,
-    rate: Sequence[float] | Callable[[Design, int], float] | None = None,
+    rate: Sequence[float] | Callable[[Design, Any], float] | None = None,
 ) -> RateStudy:
     r"""Estimate $b$ in $E\|\hat f - f^*\| \propto n^b$ by simulation, or the same for any rate.
 
@@ -181,9 +182,9 @@ def rate_study(
         Takes the estimator's result and the `Sample`, and returns a number that is not negative.
         The default is `Design.error`, which follows the options of a `DrolFit`.
     rate : sequence of float, or callable, optional
-        The rate at each point, or a function from its design and n to that. The error is then
-        regressed on the rate, in place of n, and so should have a slope of 1. A Series' name labels
-        the plot's axis.
+        The rate at each point, or a function from its design and its entry of `grid` to that. The
+        error is then regressed on the rate, in place of n, and so should have a slope of 1. A
+        Series' name labels the plot's axis.
 
     Returns
     -------
@@ -218,6 +219,7 @@ def rate_study(
         )
     if error is not None and not callable(error):
         raise DrolTypeError("`error` must be a function of the estimator's result and the sample.")
+    grid = [int(n) if isinstance(n, float) and n.is_integer() else n for n in grid]
     grid = [
         n if np.ndim(n) or hasattr(n, "keys") else options.whole_number(n, "grid") for n in grid
     ]
@@ -227,7 +229,7 @@ def rate_study(
             f"`design` has {len(designs)} designs for {len(grid)} sizes in `grid`."
         )
     cells = [Cell.of(each, n, n_target) for each, n in zip(designs, grid, strict=True)]
-    points = _points(cells, rate)
+    points = _points(cells, grid, rate)
     rounds, level = options.whole_number(rounds, "rounds", 2), options.level(level)
     seed, runner = options.as_seed(seed), options.as_runner(n_jobs, progress)
     draws = [(cell, task_seed(seed, r, min(cell.sizes))) for r in range(rounds) for cell in cells]
@@ -240,7 +242,7 @@ def rate_study(
     return RateStudy(errors, loglog_slope(points, errors.to_numpy(), level))
 
 
-def _points(cells: Sequence[Cell], rate: Any) -> pd.Index:
+def _points(cells: Sequence[Cell], grid: Sequence[Any], rate: Any) -> pd.Index:
     """Return each cell's place on the horizontal axis."""
     sizes = [min(cell.sizes) for cell in cells]
     if rate is None:
@@ -248,7 +250,7 @@ def _points(cells: Sequence[Cell], rate: Any) -> pd.Index:
             raise DrolValueError("`grid` needs at least two different sample sizes, or a `rate`.")
         return pd.Index(sizes, name="n")
     with blame("`rate(design, n)` failed"):
-        given = list(map(rate, [cell.design for cell in cells], sizes)) if callable(rate) else rate
+        given = list(map(rate, [cell.design for cell in cells], grid)) if callable(rate) else rate
     rates = arrays.as_outcome(given, "`rate`", len(cells))
     if len(set(rates)) < 2 or rates.min() <= 0:
         raise DrolValueError("`rate` must be positive, and must take at least two values.")

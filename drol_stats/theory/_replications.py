@@ -7,6 +7,7 @@ import joblib
 
 from drol_stats._errors import DrolTypeError, warn
 from drol_stats._inputs import options
+from drol_stats._learners.plugins import blame
 from drol_stats._parallel import Runner
 from drol_stats.datasets._design import Design, Sample
 from drol_stats.datasets._populations import RealRows, Sampler
@@ -28,7 +29,8 @@ class Cell(NamedTuple):
     @classmethod
     def of(cls, design: Any, n: Any, n_target: Any) -> "Cell":
         """`design` may be a function of `n`, and `n_target` one of the largest source's size."""
-        design = design(n) if callable(design) else design
+        with blame(f"`design({n!r})` failed"):
+            design = design(n) if callable(design) else design
         if not isinstance(design, Design):
             raise DrolTypeError(
                 "`design` must be a design from `ds.datasets`, or a function from n to one, but it "

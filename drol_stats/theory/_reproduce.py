@@ -101,7 +101,13 @@ class Reproduction:
                 ),
             ]
         rounds = len(next(iter(self.curves.values())).errors) if self.curves else "the"
-        verdict = "The claim holds" if self.holds else "The claim does NOT hold"
+        checks = self.table.query("not is_control")
+        outside = np.maximum(checks.lowest - checks.measured, checks.measured - checks.highest)
+        is_refuted = np.where(
+            checks.lowest == checks.highest, ~checks.in_range, outside > 2 * checks.std_error
+        )
+        verdict = "The claim holds" if self.holds else "The study cannot tell"
+        verdict = "The claim does NOT hold" if is_refuted.any() else verdict
         ending = f"{verdict}, in {rounds} replications. A ± is one Monte Carlo standard error."
         return "\n".join([*lines, "", ending])
 

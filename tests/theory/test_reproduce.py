@@ -22,7 +22,7 @@ def test_the_control_fails_where_the_claim_is_within_its_error(name):
     beyond_chance = outside > 2 * table.std_error + 1e-9
     assert table.is_control.any()
     assert beyond_chance.equals(table.is_control)
-    assert len(result.plot(Figure().subplots()).get_legend().get_texts()) == 2
+    assert len(result.plot(Figure().subplots()).get_legend().get_texts()) == len(result.curves)
     tree = ast.parse(result.code)
     assert not [n.attr for n in ast.walk(tree) if getattr(n, "attr", "").startswith("_")]
 
@@ -38,7 +38,9 @@ def test_a_wrong_formula_in_the_package_would_not_hold(monkeypatch):
 def test_a_control_that_passes_spoils_the_verdict():
     check = {"mean": ([0.9, 1.1], 0.5, 1.5)}
     assert ds.theory.Reproduction("claim", check, {}, {}).holds
-    assert not ds.theory.Reproduction("claim", check, {"same": check["mean"]}, {}).holds
+    spoilt = ds.theory.Reproduction("claim", check, {"same": check["mean"]}, {})
+    assert not spoilt.holds
+    assert "cannot tell" in str(spoilt)
 
 
 @pytest.mark.parametrize("name", ["proposition-2.2", "proposition-a.1"])
@@ -62,7 +64,7 @@ def test_a_list_of_designs_with_unequal_sources_against_a_rate():
         return np.sqrt(data.design.p / min(map(len, data.ys.values())))
 
     def rate(design, n):
-        return design.p / n
+        return design.p / min(n.values() if isinstance(n, dict) else np.atleast_1d(n))
 
     study = ds.theory.rate_study(designs, len_of, grid, rounds=2, error=error, rate=rate)
     assert_allclose(study.errors.columns, [0.02, 0.4, 0.005])
