@@ -79,6 +79,11 @@ def calibrated_gamma(u: Array, b: Array, shares: Array) -> Array:
 # The three losses (Section 2), of the model Σ q_l f_l
 
 
+def row_rewards(u: Array, residuals: Array) -> Array:
+    """Return each row's reward (y − h)² − (y − f)² = u (u + 2 (y − f)), where u = f − h."""
+    return u * (u + 2 * residuals)
+
+
 def rewards(gamma: Array, q: Array) -> Array:
     """Return the reward 2 (Γq)_l − q'Γq if the target is source l, for each l (Theorem 2.1)."""
     products = gamma @ q

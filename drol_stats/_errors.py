@@ -1,14 +1,33 @@
-"""The package's own exceptions and warning."""
+"""What the package tells its users: errors, and findings that a public call raises as warnings."""
 
+import functools
+import inspect
 import os
 import sys
 import warnings
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_RENAMED = {
+    "weights": ("sample_weight",),
+    "weight": ("sample_weight",),
+    "newdata": ("x", "target", "x_target"),
+    "foldid": ("folds",),
+    "nfolds": ("cv", "folds"),
+    "lambda_": ("penalty",),
+    "random_state": ("seed",),
+}
+_ADVICE = {
+    "subset": "Pass only those rows, such as data.query('age > 40') or data[mask].",
+    "offset": "Write it in the formula of `drol`, as in y ~ x + offset(o).",
+    "contrasts": "Write them in the formula of `drol`, as in y ~ C(f, contr.sum).",
+}
 
 
 class DrolError(Exception):
@@ -32,12 +51,82 @@ class NotLinearError(DrolValueError, AttributeError):
 
 
 class DrolWarning(UserWarning):
-    """There is a result, but it has a statistical problem that the message describes."""
+    """There is a result, but it has a statistical problem that the message describes.
+
+    Its `code` names the kind of problem, such as "poor-overlap".
+    """
+
+    code: str = ""
 
 
-def warn(message: str) -> None:
-    """Raise a `DrolWarning` that points at the user's own line."""
-    warnings.warn(message, DrolWarning, stacklevel=_users_frame()[1])
+class Finding(NamedTuple):
+    """Something that the user should know about a result."""
+
+    code: str
+    text: str
+    in_doubt: bool = True
+    """Whether the result is in doubt, which makes this a warning and not a note."""
+
+
+_FOUND: ContextVar[list[Finding] | None] = ContextVar("findings", default=None)
+
+
+def texts_of(findings: Collection[Finding]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the texts of the warnings, and those of the notes."""
+    doubts = tuple(finding.text for finding in findings if finding.in_doubt)
+    return doubts, tuple(finding.text for finding in findings if not finding.in_doubt)
+
+
+def warn(code: str, text: str) -> None:
+    report([Finding(code, text)])
+
+
+def report(findings: Iterable[Finding]) -> None:
+    """Warn of the findings that are in doubt, at the end of the public call if one is running."""
+    if (found := _FOUND.get()) is None:
+        _raise(findings)
+    else:
+        found.extend(findings)
+
+
+def _raise(findings: Iterable[Finding]) -> None:
+    for finding in dict.fromkeys(findings):
+        if finding.in_doubt:
+            warning = DrolWarning(finding.text)
+            warning.code = finding.code
+            warnings.warn(warning, stacklevel=_users_frame()[1])
+
+
+def public(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Mark the boundary of the package. A call raises each of its findings once, as it returns.
+
+    An argument that belongs to another package gets a pointer to ours.
+    """
+    allowed = inspect.signature(function).parameters
+    is_open = any(each.kind is each.VAR_KEYWORD for each in allowed.values())
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        for name in () if is_open else kwargs:
+            if name not in allowed and (advice := pointer(name, allowed)):
+                raise DrolTypeError(f"`{function.__name__}` has no argument {name!r}.{advice}")
+        found: list[Finding] = []
+        token = _FOUND.set(found)
+        try:
+            result = function(*args, **kwargs)
+        finally:
+            _FOUND.reset(token)
+        _raise(found)
+        return result
+
+    return call
+
+
+def pointer(name: str, allowed: Collection[str]) -> str:
+    """Say what to use in place of another package's argument `name`, or return "" if unknown."""
+    if ours := [option for option in _RENAMED.get(name, ()) if option in allowed]:
+        return f" Use `{ours[0]}`."
+    return f" {_ADVICE[name]}" if name in _ADVICE else ""
 
 
 def callers_names() -> Mapping[str, Any]:

@@ -7,15 +7,14 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from drol_stats._api.fit import DrolFit, as_fit
+from drol_stats._api.fit import DrolFit
 from drol_stats._api.pipeline import run
-from drol_stats._crossfit.cache import Cache
+from drol_stats._api.updating import holding
 from drol_stats._crossfit.settings import Settings, suggested_family
 from drol_stats._data.from_frames import Frames
 from drol_stats._data.reading import Arrays
-from drol_stats._errors import callers_names
+from drol_stats._errors import callers_names, public, report
 from drol_stats._inputs import options
-from drol_stats._inputs.habits import with_pointers
 from drol_stats._learners.ratio import Ratio
 from drol_stats._priors.sets import Prior
 from drol_stats._types import (
@@ -33,7 +32,7 @@ from drol_stats._types import (
 )
 
 
-@with_pointers
+@public
 def drol(
     formula: str,
     data: Table,
@@ -165,10 +164,12 @@ def drol(
     )
     read, origin = inputs.read(folds)
     settings = settings.with_defaults(suggested_family(read.sources[0].x.sampling))
-    return as_fit(run(*read, settings, Cache()), inputs, read, origin)
+    fit = DrolFit(holding(run(read, settings), inputs, read, origin))
+    report(fit._findings)
+    return fit
 
 
-@with_pointers
+@public
 def drol_fit(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],
@@ -337,4 +338,6 @@ def drol_fit(
     )  # fmt: skip
     inputs = Arrays(xs, ys, x_target, cluster, target_cluster, sample_weight, target_weight)
     read, origin = inputs.read(folds)
-    return as_fit(run(*read, settings.with_defaults(None), Cache()), inputs, read, origin)
+    fit = DrolFit(holding(run(read, settings.with_defaults(None)), inputs, read, origin))
+    report(fit._findings)
+    return fit

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import FrozenInstanceError
-from functools import partial
 from typing import Any, Literal
 
 import cloudpickle
@@ -14,26 +13,29 @@ from drol_stats._api import updating
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit, levels_of_fits
-from drol_stats._data.from_frames import Frames
-from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays, Data
-from drol_stats._errors import warn
+from drol_stats._errors import Finding, public, report, texts_of
 from drol_stats._inputs import options
-from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.outcomes import TwoLevels
 from drol_stats._priors import closed_forms
 from drol_stats._priors.sets import Prior, Simplex
-from drol_stats._results import broom, labelled, predictions, scores, tabulated
+from drol_stats._results import (
+    broom,
+    intervals,
+    labelled,
+    out_of_sample,
+    predictions,
+    scores,
+    source_tables,
+    tabulated,
+)
 from drol_stats._results.assessment import Assessment
-from drol_stats._results.capabilities import Capabilities
+from drol_stats._results.balance import balance_table
 from drol_stats._results.checks import find_trouble
 from drol_stats._results.effects import effects
-from drol_stats._results.intervals import Intervals
-from drol_stats._results.out_of_sample import OutOfSample
+from drol_stats._results.fitted import Fitted
 from drol_stats._results.plots.kinds import plot_fit
 from drol_stats._results.render import Summary
-from drol_stats._results.source_tables import SourceTables
 from drol_stats._results.summary import brief, summarise
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
 
@@ -80,46 +82,25 @@ class DrolFit:
     correction: Correction
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    _fit: Fitted
     _estimate: Estimate
     _origin: Origin
-    _capabilities: Capabilities
-    _intervals: Intervals
-    _out_of_sample: OutOfSample
-    _source_tables: SourceTables
-    _kept: HeldData
+    _findings: list[Finding]
 
-    def __init__(
-        self,
-        estimate: Estimate,
-        origin: Origin,
-        kept: HeldData,
-        known: Sequence[str] = (),
-        quiet: bool = False,
-    ) -> None:
-        """Unless `quiet`, warn of any trouble that is not already `known`."""
-        settings = estimate.settings
-        trouble, notes = find_trouble(estimate, origin, kept)
-        fit_again = partial(updating.corrected_again, estimate, kept)
-        capabilities = Capabilities(estimate, kept, origin.reader.terms, fit_again)
-        out_of_sample = OutOfSample(capabilities, origin)
-        intervals = Intervals(capabilities, out_of_sample, origin.reader.term_index())
+    def __init__(self, fit: Fitted) -> None:
+        settings, findings = fit.estimate.settings, find_trouble(fit.estimate, fit.origin, fit.data)
+        warnings, notes = texts_of(findings)
         vars(self).update(
             loss=settings.loss,
             prior=settings.prior or Simplex(),
             correction=settings.correction,
-            warnings=trouble,
+            warnings=warnings,
             notes=notes,
-            _estimate=estimate,
-            _origin=origin,
-            _kept=kept,
-            _capabilities=capabilities,
-            _intervals=intervals,
-            _source_tables=SourceTables(intervals, partial(updating.unmoved, estimate, kept)),
-            _out_of_sample=out_of_sample,
+            _fit=fit,
+            _estimate=fit.estimate,
+            _origin=fit.origin,
+            _findings=findings,
         )
-        for message in trouble:
-            if not quiet and message not in known:
-                warn(message)
 
     @property
     def sources(self) -> Names:
@@ -210,12 +191,12 @@ class DrolFit:
 
         Rows that were left out are NaN. After `drol_fit` the index is the source, then the row.
         """
-        return labelled.fitted(self._capabilities, self._origin)
+        return labelled.fitted(self._fit)
 
     @property
     def residuals(self) -> pd.Series:
         """The outcome minus `fitted`. Under `demean` they still hold each source's intercept."""
-        return labelled.residuals(self._capabilities, self._origin)
+        return labelled.residuals(self._fit)
 
     @property
     def folds(self) -> dict[Hashable, Array | None]:
@@ -244,7 +225,7 @@ class DrolFit:
         """Each source's correction and ratios, as `correct_source` returns them."""
         return {part.name: part for part in self._estimate.nuisance.corrections}
 
-    @with_pointers
+    @public
     def predict(
         self,
         x: Matrix | Table | None = None,
@@ -280,10 +261,9 @@ class DrolFit:
             fit's `unseen`, with a warning that counts the rows. There is also a warning if most of
             a column was filled.
         """
-        return predictions.predict(
-            self._intervals, self._out_of_sample, self._origin, x, interval, level, na_action
-        )
+        return predictions.predict(self._fit, x, interval, level, na_action)
 
+    @public
     def assess(self, level: float = 0.95) -> Assessment:
         r"""Estimate this model's out-of-sample reward on the target, with a lower confidence bound.
 
@@ -318,9 +298,8 @@ class DrolFit:
         >>> list(assessment.by_source), 0 < assessment.lower < assessment.worst
         (['reward', 'std_error', 'lower'], True)
         """
-        assessment = self._out_of_sample.assessment(level)
-        for message in assessment.warnings:
-            warn(message)
+        assessment, findings = out_of_sample.assessment(self._fit, level)
+        report(findings)
         return assessment
 
     def balance(self) -> pd.DataFrame:
@@ -351,8 +330,9 @@ class DrolFit:
         >>> table.shape, bool(table["smd_after"].abs().max() < 0.05)
         ((15, 6), True)
         """
-        return self._out_of_sample.balance()
+        return balance_table(self._fit)
 
+    @public
     def confint(self, parm: Any = None, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         r"""Confidence intervals that allow for the weights being estimated.
 
@@ -393,8 +373,9 @@ class DrolFit:
         >>> fit.confint().shape, fit.confint({"x0": 1, "x1": -1}).shape
         ((6, 2), (1, 2))
         """
-        return self._intervals.table(parm, level, joint)
+        return intervals.confint(self._fit, parm, level, joint)
 
+    @public
     def tidy(self, level: float = 0.95, *, by_source: bool = False) -> pd.DataFrame:
         r"""Return a row per term, with its estimate, interval, p-value and q-value.
 
@@ -418,9 +399,10 @@ class DrolFit:
         ['estimate', 'std_error', 'lower', 'upper', 'p_value', 'debiased', 'q_value']
         """
         if options.flag(by_source, "by_source"):
-            return self._source_tables.tidy(level)
-        return broom.tidy(self.coef, self._intervals, level)
+            return source_tables.tidy_by_source(self._fit, level)
+        return broom.tidy(self.coef, self._fit, level)
 
+    @public
     def effects(
         self,
         terms: Any = None,
@@ -468,8 +450,9 @@ class DrolFit:
         ((5, 6), (3, 6))
         """
         by_source = options.flag(by_source, "by_source")
-        return effects(self._intervals, terms, marginal, level, by_source)
+        return effects(self._fit, terms, marginal, level, by_source)
 
+    @public
     def meta(
         self,
         terms: Any = None,
@@ -528,9 +511,9 @@ class DrolFit:
         >>> fit.meta(exponentiate=True).loc["oldpeak", ["average", "radius"]].round(1).tolist()
         [2.6, 0.5]
         """
-        return self._source_tables.meta(terms, of, at_least, level, exponentiate)
+        return source_tables.meta(self._fit, terms, of, at_least, level, exponentiate)
 
-    @with_pointers
+    @public
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
         r"""Score the predictions on labelled rows, from the fit's sources or from new ones.
 
@@ -568,6 +551,7 @@ class DrolFit:
         sources = scores.predicted(self._estimate, self._origin, data, y, sample_weight)
         return scores.score_table(self._estimate, sources)
 
+    @public
     def vcov(self, terms: Any = None) -> pd.DataFrame:
         r"""Return the covariance of the debiased coefficients.
 
@@ -593,8 +577,9 @@ class DrolFit:
         >>> ds.drol_fit(data.xs, data.ys, data.x_target).vcov(["x0", "x1"]).shape
         (2, 2)
         """
-        return self._intervals.covariance(terms)
+        return intervals.vcov(self._fit, terms)
 
+    @public
     def test(self, terms: Any) -> pd.Series:
         r"""Test that a group of the robust model's coefficients are all zero.
 
@@ -621,7 +606,7 @@ class DrolFit:
         >>> bool(fit.test([f"x{j}" for j in range(200)]).p_value < 0.01)
         True
         """
-        return self._intervals.test(terms)
+        return intervals.joint_test(self._fit, terms)
 
     def glance(self) -> pd.DataFrame:
         r"""Return one row with the fit's options, `value` and sizes, to stack with other fits'.
@@ -638,6 +623,7 @@ class DrolFit:
         """
         return broom.glance(self._estimate, self._origin, len(self.warnings))
 
+    @public
     def plot(self, kind: str = "weights", ax: Any = None, **settings: Any) -> Any:
         """Draw on Matplotlib axes, new ones by default, and return them.
 
@@ -659,13 +645,14 @@ class DrolFit:
             the same with `of` in place of `marginal`, and `exponentiate`. For the calibration, the
             arguments of `score`, and the number of `bins`.
         """
-        return plot_fit(self._source_tables, self._origin, kind, ax, settings)
+        return plot_fit(self._fit, kind, ax, settings)
 
-    @with_pointers
+    @public
     def predict_sources(self, x: Matrix | Table | None = None) -> pd.DataFrame:
         """Predict as `predict` does, with a column for each of the models that are averaged."""
         return predictions.predict_sources(self._estimate, self._origin, x)
 
+    @public
     def update(self, formula: str | None = None, **changes: Any) -> DrolFit:
         """Return a new fit with another formula, another target, or any other option of the fit.
 
@@ -694,8 +681,9 @@ class DrolFit:
         >>> ds.drol_fit(data.xs, data.ys, data.x_target).update(learner="ridge", demean=True).call
         'drol_fit(xs, ys, x_target, learner="ridge", demean=True)'
         """
-        new = updating.updated(self._estimate, self._origin, self._kept, formula, changes)
-        return DrolFit(*new, known=self.warnings)
+        new = DrolFit(updating.updated(self._fit, formula, changes))
+        report(finding for finding in new._findings if finding not in self._findings)
+        return new
 
     def worst_case(self, weights: Any = None) -> closed_forms.WorstCase:
         """Return the worst case of any mixture of this fit's source models.
@@ -718,11 +706,10 @@ class DrolFit:
         """
         return closed_forms.along_radii(self._estimate.under, self.sources, radii, center, shape)
 
+    @public
     def summary(self) -> Summary:
         """Summarise the call, warnings, method, sources, largest coefficients and notes."""
-        return summarise(
-            self._intervals, self._out_of_sample, self._origin, self.warnings, self.notes
-        )
+        return summarise(self._fit, self._findings)
 
     def __repr__(self) -> str:
         return brief(self._estimate, self._origin, self.warnings)
@@ -747,11 +734,3 @@ class DrolFit:
     def _labels(self) -> TwoLevels | None:
         """The two labels of a binary outcome, by which other fits and scores code it."""
         return levels_of_fits(self._estimate.nuisance.fits)
-
-
-def as_fit(
-    estimate: Estimate, inputs: Frames | Arrays, data: Data, origin: Origin, quiet: bool = False
-) -> DrolFit:
-    """Wrap an estimate as a `DrolFit`, which keeps the `data` that were read from `inputs`."""
-    kept = updating.held(inputs, data, origin, estimate)
-    return DrolFit(updating.frozen(estimate), origin, kept, quiet=quiet)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from drol_stats import _equations
 from drol_stats._api.fit import DrolFit
 from drol_stats._data.labelled_rows import as_fitted_outcome
-from drol_stats._errors import DrolTypeError, DrolValueError, warn
+from drol_stats._errors import DrolTypeError, DrolValueError, public, warn
 from drol_stats._families import GAUSSIAN
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.alignment import aligned, index_of
@@ -29,6 +29,7 @@ from drol_stats._priors.closed_forms import reward_weights
 from drol_stats._types import Array, Matrix, Table
 
 
+@public
 def reward(
     y: ArrayLike,
     prediction: ArrayLike,
@@ -77,18 +78,19 @@ def reward(
     w = _weights(sample_weight, index_of(y, prediction), len(outcome))
     if options.flag(demean, "demean"):
         gain, error = gain - w @ gain, error - w @ error
-    return float(w @ (gain * (gain + 2 * error)))
+    return float(w @ _equations.row_rewards(gain, error))
 
 
 def _outcome(y: ArrayLike) -> Array:
     """Code text labels as 0 and 1. Without a fit to say otherwise, numbers stay numbers."""
     levels, as_factor = levels_for(y, GAUSSIAN), two_levels([y])
     if levels is not None and levels.doubt:
-        warn(levels.doubt)
+        warn("event", levels.doubt)
     if levels is None and as_factor not in (None, ZERO_AND_ONE):
         warn(
+            "event",
             "`y` is a factor whose two levels are numbers, and it is read as those numbers. To "
-            "score probabilities, pass `y == event`."
+            "score probabilities, pass `y == event`.",
         )
     return as_coded_outcome(y, "`y`", levels)
 
@@ -100,6 +102,7 @@ def _weights(given: ArrayLike | None, index: pd.Index | None, count: int) -> Arr
     return (relative := weights / weights.max()) / relative.sum()
 
 
+@public
 def label_weights(
     fit: DrolFit, x: Matrix | Table, y: ArrayLike, *, sample_weight: ArrayLike | None = None
 ) -> pd.Series:
@@ -150,7 +153,10 @@ def label_weights(
     ):
         raise DrolValueError("`x` and `y` have no complete row.")
     if left_out := len(outcome) - complete.sum():
-        warn(f"`label_weights` left out {left_out} of {len(outcome)} rows for missing values.")
+        warn(
+            "rows-left-out",
+            f"`label_weights` left out {left_out} of {len(outcome)} rows for missing values.",
+        )
     used = np.flatnonzero(complete[placement.kept])
     sampling, rates = rows.sampling.subset(used).reweighted(w), rates[used]
     observed = in_rates(outcome[complete], sampling)

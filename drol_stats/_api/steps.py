@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit import agreement
-from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.correcting import FoldModels, correct_sources
 from drol_stats._crossfit.estimate import solve
 from drol_stats._crossfit.fitting import fit_sources
@@ -21,10 +20,9 @@ from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
-from drol_stats._errors import DrolTypeError, DrolValueError, listing
+from drol_stats._errors import DrolTypeError, DrolValueError, listing, public, report
 from drol_stats._folds.assignment import are_labels, plan_folds
 from drol_stats._inputs import options
-from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.labels import plain_label
 from drol_stats._inputs.new_rows import Reader, target_placement
 from drol_stats._inputs.outcomes import TwoLevels, levels_for
@@ -32,6 +30,7 @@ from drol_stats._inputs.sources import as_source, as_target
 from drol_stats._learners.ratio import Ratio
 from drol_stats._learners.separation import warn_of_trouble
 from drol_stats._priors.sets import Prior
+from drol_stats._results.fitted import Fitted
 from drol_stats._types import (
     BenchmarkRule,
     Correction,
@@ -45,7 +44,7 @@ from drol_stats._types import (
 )
 
 
-@with_pointers
+@public
 def fit_source(
     x: Matrix,
     y: ArrayLike,
@@ -112,12 +111,12 @@ def fit_source(
     sources = [as_source(plain_label(name), x, y, cluster, weights=sample_weight, levels=levels)]
     folds = sources[0].x.of_given(folds)
     plans = plan_folds(sources, [folds] if are_labels(folds) else folds, repeats, settings.seed)
-    (fit,) = fit_sources(sources, plans, cross_fit, settings, Cache())
+    (fit,) = fit_sources(sources, plans, cross_fit, settings)
     warn_of_trouble(fit.model, sources)
     return fit
 
 
-@with_pointers
+@public
 def correct_source(
     x: Matrix,
     y: ArrayLike,
@@ -218,6 +217,7 @@ def correct_source(
     return made if target is None else agreement.stamped(made, fits, target, settings)
 
 
+@public
 def aggregate(
     sources: PerSource[SourceFit],
     corrections: PerSource[SourceCorrection] | None,
@@ -295,4 +295,6 @@ def aggregate(
     nuisance = replace(
         gather(fits, target, settings, with_folds=bool(parts)), corrections=tuple(parts)
     )
-    return DrolFit(solve(nuisance, settings), origin, HeldData())
+    fit = DrolFit(Fitted(solve(nuisance, settings), HeldData(), origin))
+    report(fit._findings)
+    return fit

@@ -3,123 +3,100 @@
 import copy
 import pickle
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._api.pipeline import cache_of, run
-from drol_stats._crossfit.cache import Cache
+from drol_stats._api.pipeline import run
 from drol_stats._crossfit.estimate import Estimate, solve
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, stages_of, suggested_family
+from drol_stats._crossfit.settings import (
+    MODEL_OPTIONS,
+    OPTIONS,
+    RATIO_OPTIONS,
+    WEIGHT_OPTIONS,
+    Settings,
+    suggested_family,
+)
 from drol_stats._data.from_frames import Frames
 from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
 from drol_stats._data.reading import Arrays, Data
-from drol_stats._errors import DrolTypeError, DrolValueError, callers_names, listing, warn
+from drol_stats._errors import DrolTypeError, DrolValueError, callers_names, listing, pointer, warn
 from drol_stats._inputs import options
 from drol_stats._inputs.formula.updating import names_in, updated_formula
-from drol_stats._inputs.habits import pointer
 from drol_stats._learners.plugins import is_estimator
-from drol_stats._priors.sets import Ball
+from drol_stats._results.fitted import Fitted
 
 
-class Updated(NamedTuple):
-    estimate: Estimate
-    origin: Origin
-    kept: HeldData
-
-
-def updated(
-    old: Estimate, origin: Origin, kept: HeldData, formula: str | None, changes: Mapping[str, Any]
-) -> Updated:
+def updated(fit: Fitted, formula: str | None, changes: Mapping[str, Any]) -> Fitted:
+    """Solve again if only the last step changes, and otherwise fit again."""
+    old, held, origin = fit.estimate, fit.data, fit.origin
     if formula is not None:
         changes = {**changes, "formula": formula}
-    settings = _changed_settings(old.settings, changes, origin)
+    unsettled = _changed_settings(old.settings, changes, origin)
     changes = _with_whole_formula(changes, origin)
-    unsettled, settings = settings, settings.with_defaults(suggested_family(old.nuisance.target))
-    changed = _differences(old.settings, settings, changes)
-    nuisance = old.nuisance
+    settings = unsettled.with_defaults(suggested_family(old.nuisance.target))
+    changed, nuisance = _differences(old.settings, settings, changes), old.nuisance
     if "target_mean" in changed and _can_move(nuisance, settings):
         nuisance, changed = nuisance.at_mean(settings.target_mean), changed - {"target_mean"}
-    if not _needs_rows(old, settings, changed):
-        return Updated(solve(nuisance, settings), origin, kept)
+    uncorrected = settings.corrected and not nuisance.corrections
+    unsplit = settings.needs_fold_models and not all(own.fold_models for own in nuisance.fits)
+    if changed <= {*WEIGHT_OPTIONS, "n_jobs", "progress"} and not (uncorrected or unsplit):
+        return Fitted(solve(nuisance, settings), held, origin)
+
     purpose = f"Changing {listing(sorted(changed - {'names'}))}"
-    if not kept.sources:
+    if not held.sources:
         raise DrolValueError(f"{purpose} needs the data, and `aggregate` never sees the rows.")
     of_data = {k: v for k, v in changes.items() if k not in OPTIONS or k == "folds"}
     if origin.reader.design and unsettled.for_reading != old.settings.changed().for_reading:
         of_data |= unsettled.for_reading
-    lacks_frames = kept.inputs is None and settings.needs_frames and not kept.needs_frames
-    inputs = kept.inputs
-    if of_data or lacks_frames:
-        inputs, data, origin = kept.read_again(old.settings.folds, of_data, purpose)
+    inputs = held.inputs
+    if of_data or (inputs is None and settings.needs_frames and not held.needs_frames):
+        inputs, data, origin = held.read_again(old.settings.folds, of_data, purpose)
     else:
-        data = kept.unchanged()
+        data = held.unchanged()
     settings = unsettled.with_defaults(suggested_family(data.sources[0].x.sampling))
     has_new_target = not changes.keys().isdisjoint(["target", "x_target"])
     if has_new_target and settings.target_mean is not None and "target_mean" not in changes:
-        warn(f"`target_mean` is still {settings.target_mean}, as it was for the old target.")
+        warn(
+            "old-target-mean",
+            f"`target_mean` is still {settings.target_mean}, as it was for the old target.",
+        )
     if "benchmark" not in changes:
-        kept.require_same_benchmark(old.nuisance.benchmark)
+        held.require_same_benchmark(nuisance.benchmark)
+
     # A column with a new role leaves the dot, and its missing values drop rows.
-    has_same_rows = "formula" not in changed and not kept.differing(data.sources)
-    cache = cache_of(old) if has_same_rows else Cache()
-    # An estimator or a function that is passed again may have changed inside.
-    cache.forget(stages_of(changed))
-    if not changed.isdisjoint([*Arrays.OF_TARGET, *Frames.OF_TARGET]):
-        cache.forget([Stage.RATIOS])
-    estimate = run(*data, settings, cache)
-    return Updated(frozen(estimate), origin, held(inputs, data, origin, estimate))
+    has_same_rows = "formula" not in changed and not held.differing(data.sources)
+    has_same_models = has_same_rows and changed.isdisjoint(MODEL_OPTIONS)
+    of_ratios = *RATIO_OPTIONS, *Arrays.OF_TARGET, *Frames.OF_TARGET
+    ratios = nuisance.corrections if has_same_rows and changed.isdisjoint(of_ratios) else ()
+    estimate = run(data, settings, nuisance.fits if has_same_models else (), ratios)
+    return holding(estimate, inputs, data, origin)
 
 
-def held(
-    inputs: Frames | Arrays | None, data: Data, origin: Origin, estimate: Estimate
-) -> HeldData:
-    """Return the data as a fit holds them, with copies of what the user could add to or change."""
+def holding(
+    estimate: Estimate, inputs: Frames | Arrays | None, data: Data, origin: Origin
+) -> Fitted:
+    """Join an estimate to its data, with copies of what the user could later change in place."""
+    settings, nuisance = estimate.settings, estimate.nuisance
     inputs = None if inputs is None else inputs.detached(origin)
     data = data._replace(folds=copy.deepcopy(data.folds))
-    return HeldData.of(inputs, data, estimate.nuisance.benchmark, estimate.settings.needs_frames)
-
-
-def corrected_again(estimate: Estimate, kept: HeldData, **changes: Any) -> NuisanceEstimates:
-    """Fit again with the one-step correction and these changes; return the nuisance estimates."""
-    settings = replace(
-        estimate.settings, correction="onestep", loss="reward", prior=None, **changes
-    )
-    return run(*kept.unchanged(), settings, cache_of(estimate)).nuisance
-
-
-def unmoved(estimate: Estimate, kept: HeldData) -> Estimate:
-    """Return the same models at their own means, corrected, with their shares as fixed weights."""
-    settings = replace(
-        estimate.settings,
-        loss="reward",
-        prior=Ball(estimate.nuisance.row_shares, 0),
-        benchmark=None,
-        correction="onestep",
-        demean=False,
-        target_mean=None,
-    )
-    cache = cache_of(replace(estimate, settings=settings))
-    return run(*kept.unchanged(), settings, cache)
-
-
-def frozen(estimate: Estimate) -> Estimate:
-    """Return the estimate with copies of the options that the user could later change in place."""
+    held = HeldData.of(inputs, data, nuisance.benchmark, settings.needs_frames)
     names = ("learner", "ratio", "folds", "unpenalized")
-    copies = {name: _copy(getattr(estimate.settings, name)) for name in names}
-    nuisance = estimate.nuisance
+    copies = {name: _copy(getattr(settings, name)) for name in names}
     if nuisance.benchmark.rule is not None:
-        copies["benchmark"] = _snapshot(nuisance.benchmark.rule)
-        nuisance = nuisance.annotated(
-            benchmark=replace(nuisance.benchmark, rule=copies["benchmark"])
-        )
-    return replace(estimate, nuisance=nuisance, settings=replace(estimate.settings, **copies))
+        # `HeldData` detects later changes to a function, or to a model that cannot be copied.
+        with suppress(TypeError, RuntimeError, copy.Error, pickle.PickleError):
+            copies["benchmark"] = rule = copy.deepcopy(nuisance.benchmark.rule)
+            nuisance = replace(nuisance, benchmark=replace(nuisance.benchmark, rule=rule))
+    estimate = replace(estimate, nuisance=nuisance, settings=replace(settings, **copies))
+    return Fitted(estimate, held, origin)
 
 
 def _copy(value: Any) -> Any:
@@ -134,17 +111,6 @@ def _copy(value: Any) -> Any:
     if isinstance(value, partial):
         return partial(value.func, *value.args, **value.keywords)
     return value.copy() if isinstance(value, np.ndarray | pd.Series) else value
-
-
-def _snapshot(model: Any) -> Any:
-    """Return a deep copy of a benchmark, or the benchmark itself if it cannot be copied.
-
-    A function is not copied either. `HeldData` detects later changes to such benchmarks.
-    """
-    try:
-        return copy.deepcopy(model)
-    except (TypeError, RuntimeError, copy.Error, pickle.PickleError):
-        return model
 
 
 def _changed_settings(old: Settings, changes: Mapping[str, Any], origin: Origin) -> Settings:
@@ -198,11 +164,3 @@ def _is_plain(value: Any) -> bool:
     if isinstance(value, Mapping | list | tuple):
         return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
     return value is None or isinstance(value, str | Number | np.bool_)
-
-
-def _needs_rows(estimate: Estimate, settings: Settings, changed: set[str]) -> bool:
-    nuisance = estimate.nuisance
-    uncorrected = settings.corrected and not nuisance.corrections
-    unsplit = settings.needs_fold_models and not all(fit.fold_models for fit in nuisance.fits)
-    changes_only_weights = changed <= set(OPTIONS) and stages_of(changed) <= {Stage.WEIGHTS}
-    return uncorrected or unsplit or not changes_only_weights

@@ -77,7 +77,7 @@ def held_out(
         return np.where(np.abs(values - means[fold]) > rounding, values - means[fold], 0)
 
     centre, own_centres = 0.0, np.zeros(len(nuisance.fits))
-    if nuisance.centring.demean:
+    if nuisance.common_mean is not None:
         centre = np.sum(shares * target.shares * u)
         own_centres = sum(map(np.matmul, shares * target.shares, nuisance.u_by_fold), own_centres)
     rewards, f = np.zeros((2, *nuisance.u.T.shape)).mT

@@ -151,7 +151,7 @@ class Projection:
     def _unidentified(self, reweighted: Reweighted) -> Array:
         """Flag the columns that each source lacks, and those aliased there within their group."""
         flags = np.zeros((len(reweighted.sources), len(self.which)), dtype=bool)
-        for own, source in zip(flags, reweighted.kept.sources, strict=True):
+        for own, source in zip(flags, reweighted.data.sources, strict=True):
             own[:] = source.lacking is not None and np.isin(self.which, source.lacking.which)
             for group in (
                 group[~own[group]] for group in self.groups if len(group) < len(source.y)

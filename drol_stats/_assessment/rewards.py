@@ -16,7 +16,6 @@ import numpy as np
 
 from drol_stats._assessment.held_out import HeldOutSource
 from drol_stats._assessment.reweighted import Reweighted
-from drol_stats._crossfit.centring import Centring
 from drol_stats._crossfit.residuals import Residuals
 from drol_stats._inference.intervals import Inference
 from drol_stats._sampling import Sampling
@@ -50,7 +49,9 @@ def reward(
         if in_sample is not None:
             of_folds = residuals.moved(sampling) + source.disagreement[split]
             of_final = of_folds + in_sample - source.errors[split]
-            correction += gains_of_refitting(of_folds, of_final, sampling, nuisance.centring)
+            correction += gains_of_refitting(
+                of_folds, of_final, sampling, bool(nuisance.common_mean)
+            )
         u, fall, variance = residuals.centred(sampling, source.u[split]), 0.0, 0.0
         if is_binary:
             fall, variance = _for_rare_events(sampling, u * residuals.stretch, source.y)
@@ -77,7 +78,7 @@ def correction_terms(source: HeldOutSource, split: int, sampling: Sampling) -> A
 
 
 def gains_of_refitting(
-    out_of_fold: Array, in_sample: Array, sampling: Sampling, centring: Centring
+    out_of_fold: Array, in_sample: Array, sampling: Sampling, demean: bool
 ) -> Array:
     """Return the squared error that the final model saves over the fold models, in each row.
 
@@ -85,7 +86,9 @@ def gains_of_refitting(
     can show only that the final model is worse. That happens in a source that opposes the others,
     whose models are less shrunken on all their rows than on a part.
     """
-    return centring.centred(sampling, out_of_fold) ** 2 - centring.centred(sampling, in_sample) ** 2
+    if demean:
+        out_of_fold, in_sample = sampling.centred(out_of_fold), sampling.centred(in_sample)
+    return out_of_fold**2 - in_sample**2
 
 
 def _for_rare_events(sampling: Sampling, u: Array, y: Array) -> tuple[float, float]:

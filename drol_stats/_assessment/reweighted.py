@@ -39,12 +39,12 @@ class Reweighted:
     sources: list[HeldOutSource]
     target: HeldOutTarget
     clusters: Clusters
-    kept: HeldData
+    data: HeldData
     terms: Sequence[str]
 
     @cached_property
     def columns(self) -> ComparedColumns:
-        return ComparedColumns.of(self.sources, self.target, self.kept.target_rows, self.terms)
+        return ComparedColumns.of(self.sources, self.target, self.data.target_rows, self.terms)
 
     @cached_property
     def ratios(self) -> list[list[BalancedRatio]]:
@@ -58,7 +58,7 @@ class Reweighted:
 
     @property
     def has_target(self) -> bool:
-        return self.kept.target is not None
+        return self.data.target is not None
 
     def influence(self, s: int, a: Array, b: Sequence[Array]) -> Influence:
         """`a` is on the target, and `b` on source s in each split. Each has a column for each mean.

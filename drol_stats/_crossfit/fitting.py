@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from drol_stats._crossfit.cache import Cache
-from drol_stats._crossfit.outcome_models import settled_learners, source_models
+from drol_stats._crossfit.outcome_models import PooledModels, settled_learners, source_models
 from drol_stats._crossfit.residuals import Residuals
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit, failure_of, fingerprint, out_of_fold
@@ -27,15 +26,15 @@ def fit_sources(
     plans: Sequence[Plan | None],
     cross_fit: bool,
     settings: Settings,
-    cache: Cache,
+    shared: PooledModels | None = None,
 ) -> list[SourceFit]:
     """Fit each source's fold models if `cross_fit`, and its model of all rows if that is needed.
 
     A source without a plan takes the pooled models.
     """
     _require_suited_learners(sources, settings)
-    learners = settled_learners(sources, plans, settings, cache)
-    models = source_models(sources, plans, learners, cross_fit, settings, cache)
+    learners = settled_learners(sources, plans, settings)
+    models = source_models(sources, plans, learners, cross_fit, settings, shared or PooledModels())
     fits = [
         _source_fit(source, plan if cross_fit else None, learner, own, settings)
         for source, plan, learner, own in zip(sources, plans, learners, models, strict=True)

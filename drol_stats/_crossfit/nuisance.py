@@ -1,16 +1,13 @@
 """Step 3, at the target: the pieces of which each estimate of Γ is made."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from drol_stats import _equations
 from drol_stats._crossfit.benchmark import Benchmark, benchmark_of
-from drol_stats._crossfit.centring import Centring
 from drol_stats._crossfit.intercepts import CommonMean, known_mean, links_of, standing_in
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_correction import SourceCorrection, bias_covariance
@@ -71,10 +68,6 @@ class NuisanceEstimates:
     def row_shares(self) -> Array:
         return row_shares(self.fits)
 
-    @property
-    def centring(self) -> Centring:
-        return Centring(self.common_mean is not None)
-
     @cached_property
     def centre(self) -> float:
         """The constant that centring took from every û, so that the models are h + centre + û."""
@@ -116,15 +109,6 @@ class NuisanceEstimates:
             u = self.target.centred(family.mean(links + steps) - self.h[:, None])
         new = replace(old, value=value, is_known=target_mean is not None, shifts=old.shifts + steps)
         return replace(self, u=u, common_mean=new)
-
-    def annotated(self, **changes: Any) -> "NuisanceEstimates":
-        """Return a copy with these fields changed, keeping the cached properties.
-
-        The changes must therefore leave Γ̂ as it is.
-        """
-        nuisance = copy.copy(self)
-        vars(nuisance).update(changes)
-        return nuisance
 
     @cached_property
     def plugin(self) -> Array:

@@ -1,8 +1,7 @@
 """The options of a fit, checked once."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from enum import Enum, auto
+from dataclasses import dataclass, fields, replace
 from numbers import Number
 from typing import Any, get_args
 
@@ -10,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drol_stats._crossfit.benchmark import check_benchmark
-from drol_stats._crossfit.centring import Centring
 from drol_stats._errors import DrolValueError
 from drol_stats._families import GAUSSIAN, POISSON, Family, common_family
 from drol_stats._inputs import options
@@ -37,53 +35,39 @@ from drol_stats._types import (
 from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import LOSSES, optimum
 
-
-class Stage(Enum):
-    """The parts of a fit. Each option declares those whose results it changes directly."""
-
-    FOLDS = auto()
-    POOLED_MODELS = auto()
-    SOURCE_MODELS = auto()
-    RATIOS = auto()
-    GAMMA = auto()
-    """The corrections, and the models' predictions on the target."""
-    WEIGHTS = auto()
-
-    @property
-    def options(self) -> tuple[str, ...]:
-        return tuple(f.name for f in fields(Settings) if self in f.metadata["stages"])
-
-
-_MODELS = (Stage.POOLED_MODELS, Stage.SOURCE_MODELS)
-
-
-def _option(default: Any, *stages: Stage) -> Any:
-    return field(default=default, metadata={"stages": stages})
+FOLD_OPTIONS = ("folds", "repeats", "seed")
+LEARNER_OPTIONS = ("family", "learner", "unpenalized", *FOLD_OPTIONS)
+MODEL_OPTIONS = (*LEARNER_OPTIONS, "borrow", "demean", "refit")
+"""The source models depend on these options, and on no others."""
+RATIO_OPTIONS = ("ratio", "normalize_ratio", *FOLD_OPTIONS)
+WEIGHT_OPTIONS = ("loss", "prior", "correction")
+"""These options change only the last step, in which Γ̂ is put together and the weights solved."""
+NUISANCE_OPTIONS = (*MODEL_OPTIONS, "ratio", "normalize_ratio", "benchmark", "target_mean")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
     """The options of a fit, which `drol_fit` describes. They are checked on construction."""
 
-    loss: Loss = _option("reward", Stage.WEIGHTS)
-    prior: Prior | None = _option(None, Stage.WEIGHTS)
-    benchmark: BenchmarkRule = _option(None, Stage.GAMMA)
-    family: FamilyName | None = _option(None, *_MODELS)
-    learner: Learner | PerSource[Learner] = _option("auto", *_MODELS)
-    ratio: Ratio | PerSource[Ratio] = _option("auto", Stage.RATIOS)
-    correction: Correction = _option("onestep", Stage.WEIGHTS)
-    folds: int | str | PerSource[ArrayLike] = _option(5, Stage.FOLDS)
-    repeats: int = _option(1, Stage.FOLDS)
-    refit: bool = _option(True, Stage.GAMMA)
-    normalize_ratio: bool = _option(True, Stage.RATIOS)
-    demean: bool | None = _option(None, Stage.GAMMA)
-    target_mean: float | None = _option(None, Stage.GAMMA)
-    borrow: Borrow = _option(False, Stage.SOURCE_MODELS)
-    unpenalized: str | int | Sequence[str | int] | None = _option(None, *_MODELS)
-    seed: int = _option(0, Stage.FOLDS, *_MODELS, Stage.RATIOS)
-    n_jobs: int | None = _option(None)
-    progress: Progress = _option("auto")
-    automatic: frozenset[str] = _option(frozenset())
+    loss: Loss = "reward"
+    prior: Prior | None = None
+    benchmark: BenchmarkRule = None
+    family: FamilyName | None = None
+    learner: Learner | PerSource[Learner] = "auto"
+    ratio: Ratio | PerSource[Ratio] = "auto"
+    correction: Correction = "onestep"
+    folds: int | str | PerSource[ArrayLike] = 5
+    repeats: int = 1
+    refit: bool = True
+    normalize_ratio: bool = True
+    demean: bool | None = None
+    target_mean: float | None = None
+    borrow: Borrow = False
+    unpenalized: str | int | Sequence[str | int] | None = None
+    seed: int = 0
+    n_jobs: int | None = None
+    progress: Progress = "auto"
+    automatic: frozenset[str] = frozenset()
     """The options that were None until `with_defaults` settled them. This is no option itself."""
 
     def __post_init__(self) -> None:
@@ -128,12 +112,13 @@ class Settings:
         return not all(isinstance(option, str | Number | None) for option in given)
 
     @property
-    def centring(self) -> Centring:
-        return Centring(bool(self.demean))
-
-    @property
     def pools_partially(self) -> bool:
         return bool(self.borrow) and self.borrow != "complete"
+
+    @property
+    def has_own_intercepts(self) -> bool:
+        """Whether each source has an intercept of its own in a pooled model."""
+        return bool(self.demean) or self.pools_partially
 
     @property
     def for_reading(self) -> dict[str, Any]:
@@ -168,6 +153,10 @@ class Settings:
         """Return the settings with these changes, and with None for those that were automatic."""
         unsettled: dict[str, Any] = dict.fromkeys(self.automatic)
         return replace(self, **unsettled | changes, automatic=frozenset())
+
+    def agrees_with(self, other: "Settings", names: Collection[str]) -> bool:
+        """Whether these options are known to be equal in both."""
+        return all(options.same(getattr(self, name), getattr(other, name)) for name in names)
 
     def learners(self, names: Names) -> list[OutcomeLearner]:
         specs = shared_or_by_source(self.learner, names, "learner")
@@ -206,20 +195,9 @@ class Settings:
 OPTIONS = tuple(option.name for option in fields(Settings) if option.name != "automatic")
 
 
-def stages_of(names: Collection[str]) -> set[Stage]:
-    """The stages that these options affect."""
-    return {stage for stage in Stage if not set(stage.options).isdisjoint(names)}
-
-
 def suggested_family(sampling: Sampling) -> Family | None:
     """Return the Poisson family if the rows have been read as rates, and otherwise None."""
     return None if sampling.exposure is None else POISSON
-
-
-def agree(one: Settings, other: Settings, stages: Collection[Stage]) -> bool:
-    """Whether all the options of these stages are known to be equal."""
-    names = (name for stage in stages for name in stage.options)
-    return all(options.same(getattr(one, name), getattr(other, name)) for name in names)
 
 
 def each_of(option: Any) -> list[Any]:

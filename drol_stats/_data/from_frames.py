@@ -213,11 +213,7 @@ class Frames:
             )
             covariates = replace(covariates, decoder=decoder)
             target_weights = covariates.sampling.weights
-        notes: list[remarks.Remark] = [
-            *remarks.doubts(design, not_removed, frame.columns),
-            *remarks.twins(group, names, design),
-            *remarks.gaps(design, values, rows_of, on_target, target_weights, lacking),
-        ]
+        findings = remarks.doubts(design, not_removed, frame.columns)
         wholly = [(name, column) for name, own in lacking.items() for column in own]
         return Data(sources, covariates, folds), Origin(
             f"drol({shown(self.formula)}, group={shown(group)}",
@@ -229,7 +225,8 @@ class Frames:
             dropped=dropped,
             weightless=weightless,
             dropped_unlabelled=int(np.sum(~labelled)),
-            notes=tuple(notes),
+            findings=findings + remarks.twins(group, names, design),
+            gaps=remarks.gaps(design, values, rows_of, on_target, target_weights, lacking),
             filled=Filled(counts_of(missing, kept), wholly, avoidable),
             outcome=outcome,
             group_column=group,

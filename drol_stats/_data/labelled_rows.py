@@ -53,7 +53,10 @@ def read_labelled(
         used = rows.subset(np.flatnonzero(is_used[placement.kept]))
         found.append(Labelled(name, used, outcome[is_used], weights[is_used]))
     if left_out:
-        warn(f"{left_out} rows were not scored, for a missing value or a weight of zero.")
+        warn(
+            "rows-left-out",
+            f"{left_out} rows were not scored, for a missing value or a weight of zero.",
+        )
     return found
 
 
@@ -87,7 +90,10 @@ def _of_frame(
         return [(ALL, frame, outcome, weights)]
     labels = tables.with_clean_labels(frame[origin.group_column])
     if labels.isna().any():
-        warn(f"{labels.isna().sum()} rows were not scored, since they name no source.")
+        warn(
+            "rows-left-out",
+            f"{labels.isna().sum()} rows were not scored, since they name no source.",
+        )
     names, codes = group_codes(labels, labels.notna().to_numpy())
     masks = [codes == code for code in range(len(names))]
     return [(name, frame[m], outcome[m], weights[m]) for name, m in zip(names, masks, strict=True)]

@@ -1,7 +1,7 @@
 """Record how a fit was called, and in what form its data were given."""
 
 import json
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from drol_stats._crossfit.settings import Settings
+from drol_stats._errors import Finding
 from drol_stats._inputs.formula.outcome import Outcome
 from drol_stats._inputs.frames import Placement
 from drol_stats._inputs.imputation import Filled
 from drol_stats._inputs.new_rows import Reader
-from drol_stats._inputs.remarks import Remark
+from drol_stats._inputs.remarks import Gap
 from drol_stats._learners.plugins import name_of
 from drol_stats._numbers import figure
 from drol_stats._types import Array
@@ -37,7 +38,8 @@ class Origin:
     """This counts each source's rows that were dropped for missing values."""
     weightless: dict[Hashable, int] = field(default_factory=dict)
     dropped_unlabelled: int = 0
-    notes: tuple[Remark, ...] = ()
+    findings: Sequence[Finding] = ()
+    gaps: Sequence[Gap] = ()
     filled: Filled = Filled()
     outcome: Outcome | None = None
     group_column: str | None = None

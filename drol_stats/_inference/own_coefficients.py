@@ -10,7 +10,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from drol_stats._crossfit.cache import Cache
 from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import SourceFit, family_of, has_variation, row_shares
@@ -69,7 +68,7 @@ def _best_pilots(
     )
     plans, shares = plans_of(sources, folds, common), row_shares(fits) * is_wide
     candidates = (
-        fit_sources(sources, plans, True, replace(common, learner=learner, borrow=borrow), Cache())
+        fit_sources(sources, plans, True, replace(common, learner=learner, borrow=borrow))
         for learner, borrow in _PILOTS
     )
     return min(candidates, key=lambda own: shares @ [fit.mse for fit in own])

@@ -44,7 +44,7 @@ class Reader:
             imputes = None if na_action is None else na_action == "impute"
             covariates, placement, _ = read_rows(self.design, x, argument, None, imputes=imputes)
             if placement.unseen:
-                warn(placement.unseen)
+                warn("unseen-levels", placement.unseen)
             warn_of_filling(placement)
             return covariates, placement
         if na_action == "impute":
@@ -79,8 +79,9 @@ def warn_of_filling(placement: Placement) -> None:
     count = placement.kept.sum()
     if names := [name for name, cells in placement.filled.cells.items() if 2 * cells > count]:
         warn(
+            "mostly-filled",
             f"Most of column {listing(names)} is missing in these rows, and was filled. The "
-            "predictions miss its effect there, so they err by more than their intervals allow."
+            "predictions miss its effect there, so they err by more than their intervals allow.",
         )
 
 

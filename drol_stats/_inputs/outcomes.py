@@ -84,8 +84,9 @@ def warn_unless_probabilities(y: Array, where: str) -> None:
     """Warn of outcomes that a model of 0 and 1 cannot be scored on."""
     if len(others := y[(y < 0) | (y > 1)]):
         warn(
+            "event",
             f"The model was fitted to an outcome of 0 and 1, but {where} has {others[0]:g}. Code "
-            "it as the fit's outcome was."
+            "it as the fit's outcome was.",
         )
 
 

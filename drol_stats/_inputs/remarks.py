@@ -7,21 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import listing
+from drol_stats._errors import Finding, listing
 from drol_stats._inputs.formula.design import FormulaDesign
 from drol_stats._inputs.formula.terms import Expression
 from drol_stats._inputs.labels import look_alikes
 from drol_stats._types import Array
 
 _YEARS = range(1800, 2200)
-
-
-@dataclass(frozen=True)
-class Twins:
-    """These labels of one column differ only in case or spaces."""
-
-    column: str
-    labels: Sequence[Any]
 
 
 @dataclass(frozen=True)
@@ -34,19 +26,9 @@ class Gap:
     share: float
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """This describes something in the formula or its columns that the user may not intend."""
-
-    text: str
-
-
-Remark = Twins | Gap | Doubt
-
-
 def doubts(
     design: FormulaDesign, not_removed: Sequence[str], columns: Collection[str]
-) -> list[Doubt]:
+) -> list[Finding]:
     """List the parts of the formula and its columns that the user may have meant otherwise.
 
     `not_removed` holds the names that follow a minus in the formula but are not among `columns`.
@@ -75,12 +57,20 @@ def doubts(
                 f"`formula` has the number {node.value!r}, and `data` has a column of that name. "
                 "To mean the column, put it in backticks."
             )
-    return [Doubt(text) for text in dict.fromkeys(texts)]
+    return [Finding("formula", text) for text in dict.fromkeys(texts)]
 
 
-def twins(group: str, names: Sequence[Any], design: FormulaDesign) -> list[Twins]:
+def twins(group: str, names: Sequence[Any], design: FormulaDesign) -> list[Finding]:
     labelled = [(group, names), *((column.name, column.levels) for column in design.inputs)]
-    return [Twins(column, alike) for column, labels in labelled if (alike := look_alikes(labels))]
+    return [
+        Finding(
+            "similar-labels",
+            f"Labels {listing(alike)} of column {column!r} differ only in case or spaces, and were "
+            "kept apart. If they mean the same, clean the column.",
+        )
+        for column, labels in labelled
+        if (alike := look_alikes(labels))
+    ]
 
 
 def gaps(

@@ -280,7 +280,7 @@ def as_regression(
 def warn_of_weightless(*parts: Covariates) -> None:
     """Warn that rows of weight zero were left out, for results with no summary to report them."""
     if count := sum(part.weightless for part in parts):
-        warn(f"Left out {count} rows of weight zero.")
+        warn("rows-left-out", f"Left out {count} rows of weight zero.")
 
 
 def source_names(xs: Any) -> Names:

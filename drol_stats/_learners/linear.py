@@ -51,8 +51,9 @@ def warn_of_grid_end(*models: object) -> None:
     """Warn if a model's penalty is the last of its grid, for results that have no summary."""
     if any(isinstance(model, _Linear) and model.at_grid_end for model in models):
         warn(
+            "end-of-grid",
             "The best penalty is the last of the cross-validation grid, so a smaller one may "
-            "predict better. `fit_lasso` and its like take a number as `penalty`."
+            "predict better. `fit_lasso` and its like take a number as `penalty`.",
         )
 
 

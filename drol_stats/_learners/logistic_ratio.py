@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from drol_stats._equations import log_density_ratio, ratio_penalty
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolValueError, public
 from drol_stats._folds.random import random_folds
 from drol_stats._inputs import options
-from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import as_covariates, warn_of_weightless, weighted
 from drol_stats._learners.cross_validation import CV_FOLDS, cross_validate
 from drol_stats._learners.linear import LinearRatio, warn_of_grid_end
@@ -28,7 +27,7 @@ SEPARABLE = (
 )
 
 
-@with_pointers
+@public
 def fit_logistic_ratio(
     x_source: Matrix,
     x_target: Matrix,

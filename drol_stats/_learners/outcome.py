@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import DrolTypeError, DrolValueError
+from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._families import BINOMIAL, GAUSSIAN, POISSON, Family
 from drol_stats._inputs.exposure import as_counts
-from drol_stats._inputs.habits import BINOMIAL_LEARNERS
 from drol_stats._inputs.outcomes import ZERO_AND_ONE, TwoLevels, require_admitted
 from drol_stats._inputs.sources import Covariates, Source, stacked, stacked_offsets
 from drol_stats._learners import plugins
@@ -279,10 +278,10 @@ def _tuned(fit: Any, tuning: Tuning, problem: Problem) -> LinearModel:
 
 
 def check_learner(spec: Any, family: Family | None, borrow: bool) -> None:
-    if isinstance(spec, str) and spec in BINOMIAL_LEARNERS:
+    if isinstance(spec, str) and spec.startswith("logistic"):
         raise DrolValueError(
-            f"There is no `learner` {spec!r}. Write learner={BINOMIAL_LEARNERS[spec]!r}, "
-            "family='binomial'."
+            f"There is no `learner` {spec!r}. Write family='binomial', with one of the learners "
+            f"{listing(NAMES, len(NAMES))}."
         )
     method = "predict_proba" if is_classifier(spec) else "predict"
     plugins.check_spec(spec, "learner", NAMES, method, "(x, y) -> model")

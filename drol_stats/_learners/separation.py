@@ -50,16 +50,20 @@ def warn_of_trouble(model: object, sources: Sequence[Source]) -> None:
     """Give as warnings the notes that a summary would show, for a model that has no summary."""
     warn_of_grid_end(model)
     if (levels := sources[0].levels) is not None and levels.doubt:
-        warn(levels.doubt)
+        warn("event", levels.doubt)
     if not isinstance(model, LinearModel):
         return
     if model.separable:
         warn(
+            "separation",
             "Separation: the columns tell some outcomes with certainty, so the likelihood has no "
-            "maximum. The scaled Lasso was fitted instead, with a penalty on every column."
+            "maximum. The scaled Lasso was fitted instead, with a penalty on every column.",
         )
     if all(FAMILIES[model.family].is_degenerate(source.y) for source in sources):
-        warn("Every outcome is the same, so the model is a constant just inside their range.")
+        warn(
+            "one-outcome",
+            "Every outcome is the same, so the model is a constant just inside their range.",
+        )
 
 
 def without_degenerate_blocks(problem: Problem) -> Problem | None:

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolValueError, public
 from drol_stats._families import GAUSSIAN
 from drol_stats._folds.assignment import assign_folds
 from drol_stats._inputs import arrays, options
-from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Source, as_regression
 from drol_stats._learners.linear import LinearModel
@@ -33,7 +32,7 @@ from drol_stats._solver.problem import Problem
 from drol_stats._types import FamilyName, Matrix, Seed
 
 
-@with_pointers
+@public
 def fit_lasso(
     x: Matrix,
     y: ArrayLike,
@@ -116,7 +115,7 @@ def fit_lasso(
     return _for_user(fit, problem, source)
 
 
-@with_pointers
+@public
 def fit_ridge(
     x: Matrix,
     y: ArrayLike,
@@ -157,7 +156,7 @@ def fit_ridge(
     return _for_user(fit, problem, source)
 
 
-@with_pointers
+@public
 def fit_elastic_net(
     x: Matrix,
     y: ArrayLike,

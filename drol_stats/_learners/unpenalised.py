@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from drol_stats._errors import DrolValueError
+from drol_stats._errors import DrolValueError, public
 from drol_stats._families import GAUSSIAN, Family
-from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.sources import as_regression
 from drol_stats._learners.linear import LinearModel, model_of
 from drol_stats._solver.aliasing import independent_columns
@@ -20,7 +19,7 @@ from drol_stats._solver.problem import Path, Problem, SeparationError
 from drol_stats._types import Array, Matrix
 
 
-@with_pointers
+@public
 def fit_ols(x: Matrix, y: ArrayLike, *, sample_weight: ArrayLike | None = None) -> LinearModel:
     r"""Fit least squares with an intercept.
 

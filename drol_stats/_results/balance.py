@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._priors.closed_forms import source_index
+from drol_stats._results import out_of_sample
+from drol_stats._results.fitted import BALANCE, Fitted
 from drol_stats._rows import Rows
 from drol_stats._types import Array
 
@@ -36,7 +37,8 @@ class _Summary(NamedTuple):
         return cls(ordered[0] + centre, squares / (1 - shares @ shares), cumulative)
 
 
-def balance_table(reweighted: Reweighted, target: Rows) -> pd.DataFrame:
+def balance_table(fit: Fitted) -> pd.DataFrame:
+    reweighted, target = out_of_sample.reweighted(fit, BALANCE), fit.data.target_rows
     sources = [source.x.rows for source in reweighted.sources]
     weighted = [
         np.mean([r.sampling.shares for r in ratios], axis=0) for ratios in reweighted.ratios

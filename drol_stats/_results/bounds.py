@@ -10,7 +10,7 @@ from drol_stats._assessment.overlap import OverlapDoubt, in_words
 from drol_stats._assessment.rewards import correction_terms, reward, worst_over
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._errors import each_source
+from drol_stats._errors import Finding, each_source, texts_of
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._results.assessment import Assessment
@@ -23,7 +23,7 @@ _TOLERATED = 0.75  # standard errors
 
 def assess(
     estimate: Estimate, reweighted: Reweighted, in_sample: Mapping[Hashable, Array], level: float
-) -> Assessment:
+) -> tuple[Assessment, list[Finding]]:
     """`in_sample` holds the final model's residuals in each source."""
     rewards = []
     for s, source in enumerate(reweighted.sources):
@@ -39,18 +39,19 @@ def assess(
         table.iloc[s] = shares[shares > 0] @ table[shares > 0]
     lower = worst_over(estimate.region, table["lower"].to_numpy())
     of_bound, of_sources = _sorted_doubts(estimate, reweighted, table, lower)
-    unbounded = _why_unbounded(reweighted, table)
-    warnings, notes = (unbounded, []) if np.isinf(lower) else ([], unbounded)
+    found = [
+        Finding("no-bound", text, bool(np.isinf(lower)))
+        for text in _why_unbounded(reweighted, table)
+    ]
     if of_bound:
-        (warnings if reweighted.has_target else notes).append(
-            f"The bound may not hold. {in_words(of_bound)}"
-        )
-    warnings += [finding.text for finding in duplicates.check(reweighted.kept)]
+        text = f"The bound may not hold. {in_words(of_bound)}"
+        found.append(Finding("imbalance", text, reweighted.has_target))
+    found += duplicates.check(reweighted.data)
     if of_sources:
         start = "Some sources' own bounds may not hold, though they do not decide the worst case."
-        notes.append(f"{start} {in_words(of_sources)}")
+        found.append(Finding("imbalance", f"{start} {in_words(of_sources)}", False))
     worst = worst_over(estimate.region, table["reward"].to_numpy())
-    return Assessment(table, worst, lower, level, _measure(estimate), tuple(warnings), tuple(notes))
+    return Assessment(table, worst, lower, level, _measure(estimate), *texts_of(found)), found
 
 
 def _sorted_doubts(

@@ -8,18 +8,19 @@ from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolValueError, warn
 from drol_stats._inference.intervals import COLUMNS, q_values
 from drol_stats._inputs import options
-from drol_stats._results.intervals import Intervals
+from drol_stats._results import intervals
+from drol_stats._results.fitted import Fitted
 
 
-def tidy(coef: pd.Series, intervals: Intervals, level: float) -> pd.DataFrame:
+def tidy(coef: pd.Series, fit: Fitted, level: float) -> pd.DataFrame:
     level, table = options.level(level), pd.DataFrame(np.nan, coef.index, COLUMNS)
     try:
-        table = intervals.named(*intervals.loadings(None, "parm"), level)
+        table = intervals.coefficient_table(fit, *intervals.loadings_of(fit, None, "parm"), level)
     except DrolValueError as error:
-        warn(f"The table has estimates alone. {error}")
+        warn("no-interval", f"The table has estimates alone. {error}")
     else:
-        for pointer in intervals.pointer_to_meta(table, level):
-            warn(pointer)
+        for pointer in intervals.pointer_to_meta(fit, table, level):
+            warn("uncertain-weights", pointer)
     table["debiased"] = table.pop("centre")
     table.insert(0, "estimate", coef)
     table["q_value"] = np.append(np.nan, q_values(table["p_value"].to_numpy()[1:]))

@@ -11,13 +11,14 @@ from drol_stats._assessment.projection import Projection
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.settings import Settings
-from drol_stats._errors import DrolValueError, listing, warn
+from drol_stats._errors import DrolValueError, listing, report, warn
 from drol_stats._inference.intervals import q_values
 from drol_stats._inputs import options
 from drol_stats._inputs.sources import Covariates
-from drol_stats._results.capabilities import EFFECTS
+from drol_stats._results import intervals, out_of_sample
 from drol_stats._results.checks import duplicates
-from drol_stats._results.intervals import UNKNOWN, Intervals
+from drol_stats._results.fitted import EFFECTS, Fitted
+from drol_stats._results.intervals import UNKNOWN
 from drol_stats._results.tabulated import stacked
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
@@ -27,13 +28,11 @@ _BLOCK_CELLS = 2**21
 _Result = TypeVar("_Result")
 
 
-def effects(
-    intervals: Intervals, terms: Any, marginal: bool, level: float, by_source: bool
-) -> pd.DataFrame:
+def effects(fit: Fitted, terms: Any, marginal: bool, level: float, by_source: bool) -> pd.DataFrame:
     level, marginal = options.level(level), options.flag(marginal, "marginal")
-    reweighted, settings = intervals.out_of_sample.reweighted(EFFECTS), intervals.estimate.settings
-    weights = None if by_source else intervals.estimate.optimum.weights
-    draws = None if by_source else intervals.draws_for_union(level)
+    reweighted, settings = out_of_sample.reweighted(fit, EFFECTS), fit.estimate.settings
+    weights = None if by_source else fit.estimate.optimum.weights
+    draws = None if by_source else intervals.draws_for_union(fit, level)
     index, values, is_known, is_in_doubt = projected(
         reweighted,
         settings,
@@ -51,8 +50,8 @@ def effects(
     ]
     if (is_missing := is_known & np.any([own["lower"].isna() for own in scored], axis=0)).any():
         where = "some source" if by_source else "the sources with most of the weight"
-        warn(f"No interval for {listing(index[is_missing])}: in {where} {UNKNOWN}.")
-    intervals.warn_of_gamma(draws is not None and not is_in_doubt)
+        warn("no-interval", f"No interval for {listing(index[is_missing])}: in {where} {UNKNOWN}.")
+    intervals.warn_of_gamma(fit, draws is not None and not is_in_doubt)
     return stacked(tables, reweighted.nuisance.names) if by_source else tables[0]
 
 
@@ -69,7 +68,7 @@ def projected(
     A result needs `cells` numbers for each column, besides one for each cluster. Return the
     columns' names, the results, which columns have an effect, and whether overlap is in doubt.
     """
-    target = reweighted.kept.target_rows
+    target = reweighted.data.target_rows
     groups = _groups(reweighted.sources[0].x, terms)
     if not marginal:
         groups = [[j for group in groups for j in group]]
@@ -89,13 +88,13 @@ def projected(
     is_known = np.concatenate(is_estimable)
     if not is_known.all():
         warn(
+            "no-interval",
             f"No effect for {listing(index[~is_known])}: on the target they are constant, or "
-            "combinations of earlier columns. The other effects are those without them."
+            "combinations of earlier columns. The other effects are those without them.",
         )
     if doubts:
-        warn(f"The effects' intervals may not cover. {in_words(doubts)}")
-    for finding in duplicates.check(reweighted.kept):
-        warn(finding.text)
+        warn("imbalance", f"The effects' intervals may not cover. {in_words(doubts)}")
+    report(duplicates.check(reweighted.data))
     _warn_of_lone_interactions(reweighted.sources[0].x, groups)
     _warn_of_offset(reweighted.nuisance)
     return index, results, is_known, bool(doubts)
@@ -158,8 +157,9 @@ def _warn_of_lone_interactions(x: Covariates, groups: Sequence[list[int]]) -> No
                 lone.append(term)
     if lone:
         warn(
+            "lone-interaction",
             f"The projection on {listing(lone)} leaves out a main effect, and so absorbs it. To "
-            "test an interaction, name its main effects in `terms` too, without `marginal`."
+            "test an interaction, name its main effects in `terms` too, without `marginal`.",
         )
 
 
@@ -167,7 +167,8 @@ def _warn_of_offset(nuisance: NuisanceEstimates) -> None:
     family, offset = nuisance.family, nuisance.offset
     if not family.is_linear and offset is not None and np.ptp(offset) > 0:
         warn(
+            "offset",
             f"An offset cannot be taken out of the effects of {family.models} models. So a term "
             "that is correlated with the offset gets a part of its effect. For effects at a fixed "
-            "offset, use fit.meta()."
+            "offset, use fit.meta().",
         )

@@ -22,7 +22,7 @@ from drol_stats._assessment.known_mean import at_known_mean
 from drol_stats._assessment.overlap import in_words
 from drol_stats._assessment.reweighted import Reweighted
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._errors import each_source
+from drol_stats._errors import Finding, each_source
 from drol_stats._families import POISSON
 from drol_stats._inputs.exposure import in_counts
 from drol_stats._numbers import figure
@@ -36,7 +36,7 @@ _TOLERATED = 0.3  # of the share of outcomes that may lie outside
 
 class HalfWidth(NamedTuple):
     value: float
-    warnings: tuple[str, ...]
+    findings: Sequence[Finding]
     dispersion: float | None = None
     """For counts it is φ, and `value` is in units of √(f̂ + φ f̂²)."""
 
@@ -67,14 +67,14 @@ def half_width(
         of_large_counts = list(map(partial(_of_large_counts, level), errors, reweighted.sources))
     widths = [width(own, level) for own in errors]
     half = max(*(found.half for found in widths), *of_large_counts, 0.0)
-    warnings = [finding.text for finding in duplicates.check(reweighted.kept)]
+    findings = list(duplicates.check(reweighted.data))
     if np.isinf(half):
-        return HalfWidth(half, (*_why_infinite(reweighted, widths, level), *warnings))
+        return HalfWidth(half, _why_infinite(reweighted, widths, level) + findings)
     if has_target:
         if estimate.family.is_linear and not is_binary(estimate):
             half = max(half, *_from_disagreement(estimate, reweighted, level))
-        warnings += _doubts(reweighted, errors, half, level)
-    return HalfWidth(half, tuple(warnings), dispersion)
+        findings += _doubts(reweighted, errors, half, level)
+    return HalfWidth(half, findings, dispersion)
 
 
 def _scaled_counts(
@@ -124,7 +124,7 @@ def _from_disagreement(estimate: Estimate, reweighted: Reweighted, level: float)
 
 def _doubts(
     reweighted: Reweighted, errors: Sequence[Errors], half: float, level: float
-) -> list[str]:
+) -> list[Finding]:
     found = []
     for s, own in enumerate(errors):
         sampling, covers = own.sampling[0], 1.0 * (np.abs(own.out_of_fold[0]) <= half)
@@ -133,10 +133,14 @@ def _doubts(
         found += [
             doubt for doubt in reweighted.overlaps[s].doubts(covers, error) if doubt.excess > spare
         ]
-    return [f"The prediction intervals may not cover. {in_words(found)}"] if found else []
+    return (
+        [Finding("imbalance", f"The prediction intervals may not cover. {in_words(found)}")]
+        if found
+        else []
+    )
 
 
-def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float) -> list[str]:
+def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float) -> list[Finding]:
     needed = level / (1 - level)
     infinite = [s for s, found in enumerate(widths) if np.isinf(found.half)]
     sources = reweighted.sources
@@ -158,10 +162,11 @@ def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float)
         if which:
             n = min(widths[s].effective_size for s in which)
             smallest = "it" if len(which) == 1 else "the smallest"
-            found.append(
+            text = (
                 f"{each_source(sources[s].name for s in which)} {cause} for {100 * level:g}% "
                 f"prediction intervals, so they hold every outcome. They need {figure(needed)} "
                 f"effective rows, and {smallest} has {figure(n)}, which allows a `level` of "
                 f"{np.floor(100 * n / (n + 1)) / 100:g}. Lower that, or {remedy}."
             )
+            found.append(Finding("no-interval", text))
     return found

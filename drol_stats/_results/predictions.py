@@ -7,46 +7,45 @@ import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.origin import Origin
-from drol_stats._errors import DrolValueError, warn
+from drol_stats._errors import DrolValueError, report
 from drol_stats._inputs import options
 from drol_stats._inputs.exposure import in_counts
 from drol_stats._inputs.frames import Placement
 from drol_stats._inputs.new_rows import warn_of_filling
+from drol_stats._results import intervals, out_of_sample
 from drol_stats._results.checks import outcome
-from drol_stats._results.intervals import ENDS, Intervals
-from drol_stats._results.out_of_sample import OutOfSample
+from drol_stats._results.fitted import Fitted
+from drol_stats._results.intervals import ENDS
 from drol_stats._types import Array
 
 
 def predict(
-    intervals: Intervals,
-    out_of_sample: OutOfSample,
-    origin: Origin,
+    fit: Fitted,
     x: Any,
     interval: Any,
     level: float,
     na_action: str | None,
 ) -> Any:
-    estimate = intervals.estimate
+    estimate, origin = fit.estimate, fit.origin
     if interval is not None:
         options.choice(interval, "interval", ("confidence", "prediction"))
     if interval == "confidence":
         if x is None:
             raise DrolValueError("For confidence intervals, pass the target's rows as `x`.")
         new, placement = origin.reader.read(x, "x", na_action)
-        centre, ends = estimate.mixed(estimate.at(new)), intervals.predictions(new, level)
+        centre, ends = estimate.mixed(estimate.at(new)), intervals.of_predictions(fit, new, level)
         return placement.spread(np.column_stack([centre, ends]), ["fit", *ENDS])
     values, placement = _averaged_models(estimate, origin, x, na_action)
     predictions = estimate.mixed(values)
     if interval == "prediction":
-        half = out_of_sample.half_width(level).at(predictions)
+        width = out_of_sample.prediction_width(fit, options.level(level))
+        report(width.findings)
+        half = width.at(predictions)
         table = np.column_stack([predictions, predictions - half, predictions + half])
         table = estimate.family.clipped(table)
         return placement.spread(table, ["fit", *ENDS])
     if x is not None and outcome.is_binary(estimate):
-        for finding in outcome.outside_probabilities(predictions):
-            if finding.in_doubt:
-                warn(finding.text)
+        report(outcome.outside_probabilities(predictions))
     return placement.spread(predictions)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from drol_stats import _equations
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import levels_of_fits
 from drol_stats._data.labelled_rows import read_labelled
@@ -88,8 +89,7 @@ def reward_of(source: Predicted, family: Family | None) -> float:
     if family is not None:
         predictions = family.with_intercept_of(y, predictions, sampling)
         h = GAUSSIAN.with_intercept_of(y, h, sampling)
-    gain = predictions - h
-    return float(sampling.mean(gain * (gain + 2 * (y - predictions))))
+    return float(sampling.mean(_equations.row_rewards(predictions - h, y - predictions)))
 
 
 def _of_events(source: Predicted) -> dict[str, float]:
@@ -131,22 +131,27 @@ def _of_counts(source: Predicted) -> dict[str, float]:
 def _warn(table: pd.DataFrame, sources: list[Predicted], estimate: Estimate) -> None:
     constant = [source.name for source in sources if not np.ptp(source.y)]
     if constant and is_binary(estimate):
-        warn(f"{each_source(constant)} has one class only, so it has no AUC, r2 or calibration.")
+        warn(
+            "no-score",
+            f"{each_source(constant)} has one class only, so it has no AUC, r2 or calibration.",
+        )
     elif constant:
-        warn(f"The outcome is constant in source {listing(constant)}, so it has no r2.")
+        warn("no-score", f"The outcome is constant in source {listing(constant)}, so it has no r2.")
     if is_binary(estimate):
         lacking = table.index[table["calibration_slope"].isna() & table["auc"].notna()]
         if len(lacking):
             warn(
+                "no-score",
                 f"{each_source(lacking)} has no calibration slope: its predictions are "
-                "constant, or they separate the two classes."
+                "constant, or they separate the two classes.",
             )
     if estimate.settings.demean and estimate.settings.target_mean is None:
         names = ", ".join(name for name in _NEED_THE_MEAN if name in table)
         others = "reward refits the intercept"
         others += ", and auc and calibration_slope hardly depend on it" * is_binary(estimate)
         warn(
+            "guessed-mean",
             f"Under `demean` the model's mean is a guess, and these scores depend on it: {names}. "
             f"The {others}. If you know the "
-            "target's mean, pass it as `target_mean`."
+            "target's mean, pass it as `target_mean`.",
         )

@@ -1,5 +1,6 @@
 """What the summary says."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,23 +9,22 @@ import pandas as pd
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import is_wide, learner_properties, levels_of_fits
 from drol_stats._data.origin import Origin
-from drol_stats._errors import DrolError
+from drol_stats._errors import DrolError, Finding, texts_of
 from drol_stats._inputs.outcomes import ZERO_AND_ONE
 from drol_stats._numbers import figure
 from drol_stats._priors.closed_forms import source_index
 from drol_stats._priors.sets import Prior, Simplex
-from drol_stats._results import tabulated
+from drol_stats._results import intervals, out_of_sample, tabulated
 from drol_stats._results.assessment import conclusion
-from drol_stats._results.capabilities import (
+from drol_stats._results.checks.finding import outcome_spread
+from drol_stats._results.fitted import (
     BOUNDS,
     OWN_COEFFICIENTS,
     WEIGHT_INTERVALS,
+    Fitted,
     needs_separate_models,
 )
-from drol_stats._results.checks.finding import outcome_spread
-from drol_stats._results.intervals import Intervals
 from drol_stats._results.leading import MOST_PRINTED, heaviest
-from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.render import Summary
 from drol_stats._results.tables import text_table
 from drol_stats._types import Array
@@ -38,15 +38,13 @@ _CORRECTION_NAMES = {"none": "none (plug-in)", "onestep": "one-step", "calibrate
 
 
 def summarise(
-    intervals: Intervals,
-    out_of_sample: OutOfSample,
-    origin: Origin,
-    warnings: tuple[str, ...],
-    notes: tuple[str, ...],
+    fit: Fitted,
+    findings: Sequence[Finding],
 ) -> Summary:
-    estimate = intervals.estimate
+    warnings, notes = texts_of(findings)
+    estimate, origin = fit.estimate, fit.origin
     diagnostics = tabulated.diagnostics(estimate.nuisance, origin)
-    coef = tabulated.coef_if_linear(intervals.capabilities, origin)
+    coef = tabulated.coef_if_linear(fit)
     sources = diagnostics.copy()
     sources.insert(0, "weight", estimate.optimum.weights)
     for column in ("learner", "ratio"):
@@ -62,14 +60,14 @@ def summarise(
         del sources["ess"], sources["max_ratio"]
     coefficients, caption, shown = None, "", np.zeros(0, dtype=int)
     if coef is not None:
-        scales = intervals.kept.column_scales
+        scales = fit.data.column_scales
         coef = _without_rounding(coef, estimate, scales)
         shown, caption = _largest(coef.to_numpy()[1:], scales)
         coefficients = coef.iloc[shown].to_frame("estimate")
     elif estimate.link_coefficients is not None:
-        coefficients, caption = _link_coefficients(estimate, intervals)
-    if coef is None and intervals.kept.sources:
-        of = "of='effects'" if intervals.capabilities.refusal(OWN_COEFFICIENTS) else ""
+        coefficients, caption = _link_coefficients(estimate, fit)
+    if coef is None and fit.data.sources:
+        of = "of='effects'" if fit.refusal(OWN_COEFFICIENTS) else ""
         notes = (*notes, f"{_TO_EFFECTS} {_TO_META.format(of)}")
     summary = Summary(
         call=origin.call(estimate.settings),
@@ -80,44 +78,42 @@ def summarise(
         coefficients=coefficients,
         notes=(*dropped_rows(origin), *notes),
         warnings=warnings,
-        bound=_bound(out_of_sample, warnings),
+        bound=_bound(fit, {finding.code for finding in findings}),
     )
     try:
-        return _with_intervals(summary, estimate, intervals, shown)
+        return _with_intervals(summary, estimate, fit, shown)
     except DrolError as error:
         return replace(summary, notes=(*summary.notes, str(error)))
 
 
-def _with_intervals(
-    summary: Summary, estimate: Estimate, intervals: Intervals, shown: Array
-) -> Summary:
+def _with_intervals(summary: Summary, estimate: Estimate, fit: Fitted, shown: Array) -> Summary:
     """Add the 95% intervals that take well under a second, and say how to get the others."""
     nuisance, count = estimate.nuisance, len(estimate.gamma)
     plain = estimate.region.is_simplex or (estimate.settings.loss != "regret" and count <= 5)
-    intervals.capabilities.require(WEIGHT_INTERVALS)
+    fit.require(WEIGHT_INTERVALS)
     needs_a_fit = needs_separate_models(nuisance) or not nuisance.corrections
-    may_be_long = len(shown) and intervals.has_estimated_weights and intervals.kept.sources
+    may_be_long = len(shown) and intervals.has_estimated_weights(fit) and fit.data.sources
     to_meta = f" {_TO_META.format('')}" if may_be_long else ""
     if not plain or count > _CHEAP_SOURCES or needs_a_fit:
         of_slopes = "fit.confint(), " if len(shown) else ""
         note = f"For intervals, call {of_slopes}fit.confint('weights') or fit.confint('value')."
         return replace(summary, notes=(*summary.notes, note + to_meta))
     sources, coefficients = summary.sources.copy(), summary.coefficients
-    for position, (end, values) in enumerate(intervals.weights(0.95).items(), start=1):
+    for position, (end, values) in enumerate(intervals.of_weights(fit, 0.95).items(), start=1):
         sources.insert(position, end, values)
-    ends = intervals.value(0.95).iloc[0]
+    ends = intervals.of_value(fit, 0.95).iloc[0]
     decimals = 3 - int(np.floor(np.log10(ends["upper"] or 1)))  # four digits of the larger end
     lower, upper = (_loss_figure(round(float(end), decimals), estimate) for end in ends)
     note = "Intervals are at the 95% level."
     pointers: tuple[str, ...] = ()
-    if coefficients is not None and len(shown) and intervals.kept.sources:
+    if coefficients is not None and len(shown) and fit.data.sources:
         if all(fit.n_columns <= _CHEAP_COLUMNS and not is_wide(fit) for fit in nuisance.fits):
-            chosen = intervals.loadings(intervals.terms[shown], "parm")[0]
+            chosen = intervals.loadings_of(fit, fit.terms[shown], "parm")[0]
             coefficients = coefficients.copy()
             coefficients[["lower", "upper"]] = np.vstack(
-                [own.ends(0.95) for own in intervals.in_batches(chosen)]
+                [own.ends(0.95) for own in intervals.in_batches(fit, chosen)]
             )
-            pointers = intervals.pointer_to_meta(coefficients, 0.95)
+            pointers = intervals.pointer_to_meta(fit, coefficients, 0.95)
         else:
             note += " For those of the coefficients, call fit.confint(terms)." + to_meta
     return replace(
@@ -125,7 +121,7 @@ def _with_intervals(
         sources=sources,
         coefficients=coefficients,
         value=_value(estimate, f" ({lower} to {upper})"),
-        notes=(*summary.notes, note, *pointers, *intervals.doubts),
+        notes=(*summary.notes, note, *pointers, *intervals.doubts_about_gamma(fit)),
     )
 
 
@@ -150,14 +146,14 @@ def _value(estimate: Estimate, interval: str = "") -> str:
     return f"Estimated worst-case {_loss_name(estimate)}: {value}{interval}, for the ideal model."
 
 
-def _bound(out_of_sample: OutOfSample, known: tuple[str, ...]) -> str:
-    if not out_of_sample.capabilities.is_ready(BOUNDS):
-        return _TO_ASSESS if out_of_sample.kept.sources else ""
+def _bound(fit: Fitted, said: set[str]) -> str:
+    if not fit.is_ready(BOUNDS):
+        return _TO_ASSESS if fit.data.sources else ""
     try:
-        assessment = out_of_sample.assessment(0.95)
+        assessment, found = out_of_sample.assessment(fit, 0.95)
     except DrolError as error:
         return f"There is no bound on this fit's own reward. {error}"
-    doubts = [text for text in assessment.warnings if text not in known]
+    doubts = [finding.text for finding in found if finding.in_doubt and finding.code not in said]
     return " ".join([conclusion(assessment), *doubts])
 
 
@@ -261,7 +257,7 @@ def _outcome(estimate: Estimate) -> list[tuple[str, str]]:
     return [("Outcome", text)] if (text := event(estimate)) else []
 
 
-def _link_coefficients(estimate: Estimate, intervals: Intervals) -> tuple[pd.DataFrame, str]:
+def _link_coefficients(estimate: Estimate, fit: Fitted) -> tuple[pd.DataFrame, str]:
     """Return the sources' own coefficients, since their mixture has none, and a caption."""
     coef, weights = np.asarray(estimate.link_coefficients), estimate.optimum.weights
     sources = np.sort(np.argsort(-weights, kind="stable")[:_MOST_SOURCES])
@@ -269,8 +265,8 @@ def _link_coefficients(estimate: Estimate, intervals: Intervals) -> tuple[pd.Dat
     which = "each source" if len(names) <= _MOST_SOURCES else "the sources of most weight"
     title = f"{estimate.family.coefficients.capitalize()} in {which}"
     sizes = np.abs(coef[1:, sources]).max(axis=1)
-    shown, caption = _largest(sizes, intervals.kept.column_scales, title)
-    return pd.DataFrame(coef, intervals.terms, names).iloc[shown, sources], caption
+    shown, caption = _largest(sizes, fit.data.column_scales, title)
+    return pd.DataFrame(coef, fit.terms, names).iloc[shown, sources], caption
 
 
 def _without_rounding(coef: pd.Series, estimate: Estimate, scales: Array | None) -> pd.Series:

@@ -11,7 +11,7 @@ from drol_stats._crossfit.source_fit import effective_rows
 from drol_stats._data.origin import Origin
 from drol_stats._learners.linear import LinearModel
 from drol_stats._priors.closed_forms import source_index
-from drol_stats._results.capabilities import COEFFICIENTS, Capabilities
+from drol_stats._results.fitted import COEFFICIENTS, Fitted
 from drol_stats._types import Array, Names
 
 
@@ -42,8 +42,8 @@ def coef(estimate: Estimate, origin: Origin) -> pd.Series:
     return pd.Series(values, origin.reader.term_index(), name="coef")
 
 
-def coef_if_linear(fit: Capabilities, origin: Origin) -> pd.Series | None:
-    return None if fit.refusal(COEFFICIENTS) else coef(fit.estimate, origin)
+def coef_if_linear(fit: Fitted) -> pd.Series | None:
+    return None if fit.refusal(COEFFICIENTS) else coef(fit.estimate, fit.origin)
 
 
 def folds(nuisance: NuisanceEstimates) -> dict[Hashable, Array | None]:

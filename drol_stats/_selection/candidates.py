@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from drol_stats._crossfit.settings import OPTIONS, Settings, Stage, agree
+from drol_stats._crossfit.settings import OPTIONS, Settings
 from drol_stats._errors import DrolTypeError, DrolValueError, listing
 from drol_stats._families import Family
 from drol_stats._inputs import options
@@ -12,8 +12,6 @@ from drol_stats._inputs.sources import Source, source_shares
 from drol_stats._priors.sets import Ball, Box
 
 _SHARED = ("seed", "n_jobs", "progress")
-NUISANCE_STAGES = tuple(stage for stage in Stage if stage is not Stage.WEIGHTS)
-"""Candidates that agree in these are a family, which shares its nuisance estimates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +77,12 @@ def given_candidates(
     return found
 
 
-def sharing(candidates: Sequence[Candidate], stages: Collection[Stage]) -> list[list[Candidate]]:
-    """Group the candidates that agree in all the options of these `stages`."""
+def sharing(candidates: Sequence[Candidate], names: Collection[str]) -> list[list[Candidate]]:
+    """Group the candidates that agree in all these options."""
     groups: list[list[Candidate]] = []
     for candidate in candidates:
         for group in groups:
-            if agree(candidate.settings, group[0].settings, stages):
+            if candidate.settings.agrees_with(group[0].settings, names):
                 group.append(candidate)
                 break
         else:

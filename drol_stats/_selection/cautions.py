@@ -6,6 +6,7 @@ import pandas as pd
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._errors import Finding
 from drol_stats._numbers import figure
 from drol_stats._results.checks import small_sources
 from drol_stats._results.checks.small_sources import size_in_words
@@ -31,15 +32,18 @@ def cautions(
     found: Comparison,
     advised: Estimate,
     has_path: bool,
-) -> list[str]:
+) -> list[Finding]:
     """Return the warnings about the advised candidate. `table` is in the order of the scores."""
     row = table.iloc[found.advised]
     smaller_is_better = has_path and any(table["mean"].iloc[: found.advised] > row["mean"])
     instead = "a smaller radius, or `pooled_fit`" if smaller_is_better else "`pooled_fit`"
     return [
-        *(finding.text for finding in small_sources.check(advised)),
-        *_costs_on_average(row, found.negligible, instead),
-        *_loses_in_the_worst(row, found),
+        *small_sources.check(advised),
+        *(
+            Finding("costly-advice", text)
+            for text in _costs_on_average(row, found.negligible, instead)
+        ),
+        *(Finding("costly-advice", text) for text in _loses_in_the_worst(row, found)),
     ]
 
 

@@ -12,14 +12,14 @@ from drol_stats._api.drol import drol, drol_fit
 from drol_stats._crossfit.settings import OPTIONS, Settings
 from drol_stats._data.from_frames import Frames
 from drol_stats._data.reading import Arrays
-from drol_stats._errors import DrolTypeError, callers_names
-from drol_stats._inputs.habits import pointer
+from drol_stats._errors import DrolTypeError, callers_names, pointer, public
 from drol_stats._inputs.options import as_seed, suggestion
 from drol_stats._selection.result import DrolCV
 from drol_stats._selection.search import search
 from drol_stats._types import Matrix, PerSource, Table
 
 
+@public
 def cv_drol(
     formula: str,
     data: Table,
@@ -90,6 +90,7 @@ def cv_drol(
     return search(inputs, common, options, candidates, hold_out, cv)
 
 
+@public
 def cv_drol_fit(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],

@@ -1,16 +1,12 @@
 """Hold rows out, fit on the rest, and predict them."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import product
 
 import numpy as np
 
-from drol_stats._api.pipeline import cached_ratios
-from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.cache import Cache
-from drol_stats._crossfit.settings import Settings, Stage, each_of
+from drol_stats._crossfit.outcome_models import PooledModels
+from drol_stats._crossfit.settings import NUISANCE_OPTIONS, Settings
 from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError
 from drol_stats._folds.assignment import are_labels
@@ -18,8 +14,8 @@ from drol_stats._inputs.observation_weights import rescaled
 from drol_stats._inputs.sources import Source, by_source, stacked
 from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
-from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
-from drol_stats._selection.inner_fits import InnerFits, Predictions, SourceColumns, planned
+from drol_stats._selection.candidates import Candidate, sharing
+from drol_stats._selection.inner_fits import InnerFits, Predictions, SharedFits, SourceColumns
 from drol_stats._types import Array, read_only
 
 NEVER = -1
@@ -61,7 +57,7 @@ class Split:
     """Each source's labels. They are `NEVER` in a source that is too small to be held out."""
     names: Mapping[int, str]
     """The folds' names, by label."""
-    caches: dict[int, Cache] = field(default_factory=dict)
+    shared: dict[int, SharedFits] = field(default_factory=dict)
     """The models that later candidates can use again, by fold."""
 
     @property
@@ -74,23 +70,24 @@ def held_out_predictions(
     split: Split,
     candidates: Sequence[Candidate],
     runner: Runner,
-    known: Cache,
+    all_rows: SharedFits,
     mean: float | None,
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Return the candidates' held-out predictions for the scored rows, and their failures.
 
     Both are dicts by name. The second says why a candidate that has no predictions failed. Every
-    fold starts from what is `known`. If a `mean` is given, `demean` moves every model to it.
+    fold takes the penalties that were tuned on `all_rows`.
+
+    If a `mean` is given, `demean` moves every model to it.
     """
-    if not any(_reads_frames(candidate.settings) for candidate in candidates):
-        data = _without_frames(data)
-    masks = {a: [labels == a for labels in split.folds] for a in split.names}
-    caches = {a: split.caches.setdefault(a, Cache()) for a in masks}
-    for cache in caches.values():
-        cache.update(known)
-    _add_ratios(data, masks, candidates, caches, runner)
-    keys = list(product(masks, sharing(candidates, [Stage.POOLED_MODELS, Stage.FOLDS])))
-    tasks = [(data, masks[a], group, caches[a], mean) for a, group in keys]
+    if not any(candidate.settings.needs_frames for candidate in candidates):  # they subset slowly
+        sources = [replace(source, x=source.x.for_models()) for source in data.sources]
+        data = Data(sources, data.target and data.target.for_models(), data.folds)
+    tasks = []
+    for a in split.names:
+        tuned = [(settings, PooledModels(own.penalty)) for settings, own in all_rows.pooled]
+        shared = split.shared.get(a) or SharedFits(tuned)
+        tasks.append((data, [labels == a for labels in split.folds], candidates, shared, mean))
     results = runner.map(_predict_fold, tasks, "Cross-validation")
 
     fold = np.concatenate(split.scored_folds)
@@ -99,8 +96,8 @@ def held_out_predictions(
         for c in candidates
     }
     failures: dict[str, str] = {}
-    for (a, _), (result, cache) in zip(keys, results, strict=True):
-        caches[a].update(cache)
+    for a, (result, shared) in zip(split.names, results, strict=True):
+        split.shared[a] = shared
         for name, values in result.items():
             if isinstance(values, DrolError):
                 failures.setdefault(name, f"with {split.names[a]} held out, {values}")
@@ -109,56 +106,20 @@ def held_out_predictions(
     return {name: values for name, values in predictions.items() if name not in failures}, failures
 
 
-def _reads_frames(settings: Settings) -> bool:
-    """Whether a user's benchmark or ratio may read the data frame, which is slow to subset."""
-    has_rule = as_benchmark(settings.benchmark, 0.0).rule is not None
-    return has_rule or not all(isinstance(spec, str) for spec in each_of(settings.ratio))
-
-
-def _without_frames(data: Data) -> Data:
-    sources = [replace(source, x=source.x.for_models()) for source in data.sources]
-    return Data(sources, None if data.target is None else data.target.for_models(), data.folds)
-
-
-def _add_ratios(
-    data: Data,
-    masks: Mapping[int, Sequence[Array]],
-    candidates: Sequence[Candidate],
-    caches: Mapping[int, Cache],
-    runner: Runner,
-) -> None:
-    """Fit the corrected candidates' density ratios, and put them into each fold's cache.
-
-    They do not depend on the learner, so they are fitted before the candidates go to workers.
-    """
-    corrected = [c for c in candidates if c.settings.corrected and not c.pooled]
-    each = [group[0].settings for group in sharing(corrected, [Stage.RATIOS, Stage.FOLDS])]
-    if each:
-        tasks = [(data, held, each) for held in masks.values()]
-        for a, found in zip(masks, runner.map(_fit_ratios, tasks, "Density ratios"), strict=True):
-            caches[a].update(found)
-
-
-def _fit_ratios(data: Data, held: Sequence[Array], each: Sequence[Settings]) -> Cache:
-    training, cache = _training(data, held), Cache()
-    for given in each:
-        settings = _inner(given, data, training, None)
-        with suppress(DrolError):  # each candidate that needs these ratios will meet the error
-            cached_ratios(planned(training, settings)[1], settings, cache)
-    return cache
-
-
 def _predict_fold(
-    data: Data, held: Sequence[Array], group: Sequence[Candidate], known: Cache, mean: float | None
-) -> tuple[Predictions, Cache]:
-    """Predict the `held` rows, source after source, and return the cache too."""
-    training, cache = _training(data, held), Cache()
-    cache.update(known)
+    data: Data,
+    held: Sequence[Array],
+    group: Sequence[Candidate],
+    shared: SharedFits,
+    mean: float | None,
+) -> tuple[Predictions, SharedFits]:
+    """Predict the `held` rows, source after source. A worker sends its fits back too."""
+    training = _chosen_rows(data, [~mask for mask in held])
     settings = {c.name: _inner(c.on(training.sources), data, training, mean) for c in group}
     sources = _chosen_rows(data, held).sources
-    fits = InnerFits(training, stacked([source.x for source in sources]), data.names, cache)
+    fits = InnerFits(training, stacked([source.x for source in sources]), data.names, shared)
     predictions: Predictions = {}
-    for family in sharing([c for c in group if not (c.pooled or c.by_source)], NUISANCE_STAGES):
+    for family in sharing([c for c in group if not (c.pooled or c.by_source)], NUISANCE_OPTIONS):
         predictions |= fits.predict_family({c.name: settings[c.name] for c in family})
     for candidate in group:
         if candidate.by_source:
@@ -168,28 +129,22 @@ def _predict_fold(
             predictions[candidate.name] = fits.predict_by_source(own, owners, whole)
         elif candidate.pooled:
             predictions[candidate.name] = fits.predict_pooled(settings[candidate.name])
-    return predictions, cache
-
-
-def _training(data: Data, held: Sequence[Array]) -> Data:
-    return _chosen_rows(data, [~mask for mask in held])
+    return predictions, shared
 
 
 def _inner(settings: Settings, whole: Data, training: Data, mean: float | None) -> Settings:
     """Return the settings for a fit within one fold of the cross-validation.
 
     That fit is quiet and serial, and drops the learner and ratio of a source that is held out.
-
     """
     settings = replace(settings, n_jobs=1, progress=False)
     if mean is not None and settings.demean:
         parts = [training.target] if training.target else [s.x for s in training.sources]
         exposure = np.average([x.sampling.mean_exposure for x in parts], weights=[*map(len, parts)])
         settings = replace(settings, target_mean=mean * float(exposure))
-    if training.names == whole.names:
-        return settings
     kept = [whole.names.index(name) for name in training.names]
-    learners, ratios = settings.learners(whole.names), settings.ratios(whole.names)
-    return replace(
-        settings, learner=[learners[s].spec for s in kept], ratio=[ratios[s] for s in kept]
-    )
+    for option in ("learner", "ratio"):
+        if isinstance(given := getattr(settings, option), Mapping | list | tuple):
+            each = by_source(given, whole.names, option)
+            settings = replace(settings, **{option: [each[s] for s in kept]})  # type: ignore[arg-type]
+    return settings

@@ -4,25 +4,25 @@ A candidate that cannot be fitted gives its error as a value, since the others m
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from drol_stats._api.pipeline import nuisance_estimates
-from drol_stats._crossfit.cache import Cache
+from drol_stats._crossfit.agreement import require_same_splits
 from drol_stats._crossfit.estimate import Estimate, solve
+from drol_stats._crossfit.fitting import fit_sources
 from drol_stats._crossfit.intercepts import known_mean, links_of
 from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.outcome_models import pooled_model
-from drol_stats._crossfit.ratios import Reweighting
-from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_fit import final_models
+from drol_stats._crossfit.outcome_models import PooledModels, pooled_model
+from drol_stats._crossfit.ratios import CrossFittedRatio, Reweighting, cross_fit_ratios
+from drol_stats._crossfit.settings import LEARNER_OPTIONS, MODEL_OPTIONS, RATIO_OPTIONS, Settings
+from drol_stats._crossfit.source_fit import SourceFit, final_models
 from drol_stats._crossfit.tiny_sources import plans_of
 from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError, DrolValueError
 from drol_stats._folds.assignment import are_labels
-from drol_stats._folds.plan import Plan
 from drol_stats._inputs.sources import Covariates, Source
 from drol_stats._learners.models import Models
 from drol_stats._priors.sets import region_of
@@ -47,14 +47,54 @@ class SourceColumns(NamedTuple):
     """
 
 
-def folds_for(data: Data, settings: Settings) -> Any:
-    """Return the user's fold labels, or else the number of folds in these settings."""
-    return data.folds if are_labels(data.folds) else settings.folds
+@dataclass
+class SharedFits:
+    """What has been fitted to one set of rows, under which settings. The candidates share it."""
+
+    pooled: list[tuple[Settings, PooledModels]] = field(default_factory=list)
+    models: list[tuple[Settings, list[SourceFit]]] = field(default_factory=list)
+    ratios: list[tuple[Settings, list[CrossFittedRatio]]] = field(default_factory=list)
+
+    def pooled_for(self, settings: Settings) -> PooledModels:
+        for theirs, models in self.pooled:
+            if settings.agrees_with(theirs, (*LEARNER_OPTIONS, "has_own_intercepts")):
+                return models
+        self.pooled.append((settings, PooledModels()))
+        return self.pooled[-1][1]
+
+    def fits(self, data: Data, settings: Settings) -> list[SourceFit]:
+        for theirs, fits in self.models:
+            if settings.agrees_with(theirs, (*MODEL_OPTIONS, "needs_fold_models")):
+                return fits
+        plans = plans_of(data.sources, with_folds_of(data, settings).folds, settings)
+        cross_fit, pooled = settings.needs_fold_models, self.pooled_for(settings)
+        self.models.append(
+            (settings, fit_sources(data.sources, plans, cross_fit, settings, pooled))
+        )
+        return self.models[-1][1]
+
+    def nuisance(self, data: Data, settings: Settings) -> NuisanceEstimates:
+        plans = plans_of(data.sources, with_folds_of(data, settings).folds, settings)
+        fits, reweighting = (
+            self.fits(data, settings),
+            Reweighting.of(data.sources, plans, data.target),
+        )
+        if not settings.corrected:
+            return nuisance_estimates(data, reweighting, fits, (), settings)
+        require_same_splits(fits)
+        for theirs, ratios in self.ratios:
+            if settings.agrees_with(theirs, RATIO_OPTIONS) and len(ratios) == len(
+                reweighting.plans
+            ):
+                break
+        else:
+            self.ratios.append((settings, ratios := cross_fit_ratios(reweighting, settings)))
+        return nuisance_estimates(data, reweighting, fits, ratios, settings)
 
 
-def planned(data: Data, settings: Settings) -> tuple[list[Plan | None], Reweighting]:
-    plans = plans_of(data.sources, folds_for(data, settings), settings)
-    return plans, Reweighting.of(data.sources, plans, data.target)
+def with_folds_of(data: Data, settings: Settings) -> Data:
+    """A candidate may have its own number of folds, unless the user gave fold labels."""
+    return data if are_labels(data.folds) else data._replace(folds=settings.folds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +103,7 @@ class InnerFits:
     held_out: Covariates
     all_names: Names
     """The sources of the whole data, of which one may be held out."""
-    cache: Cache
+    shared: SharedFits
 
     def predict_family(self, family: Mapping[str, Settings]) -> Predictions:
         """Predict the held-out rows for candidates that differ only in the options of the weights.
@@ -76,7 +116,7 @@ class InnerFits:
         while names:
             settings = family[names[0]]
             try:
-                nuisance = self._nuisance(settings)
+                nuisance = self.shared.nuisance(self.training, settings)
             except DrolError as error:
                 predictions |= {n: error for n in names if _needs(family[n]) == _needs(settings)}
                 names = [name for name in names if name not in predictions]
@@ -93,7 +133,7 @@ class InnerFits:
         `whole` has those sources, with all their rows.
         """
         try:
-            nuisance = self._nuisance(settings)
+            nuisance = self.shared.nuisance(self.training, settings)
             fitted, moved = _each_model(nuisance, self.held_out)
             mixture = levelled = moved @ nuisance.row_shares
             if nuisance.common_mean is not None:
@@ -106,15 +146,11 @@ class InnerFits:
         columns = (np.where(own < 0, mixture, f[np.arange(len(own)), own]) for f in (fitted, moved))
         return np.column_stack([*columns, levelled])
 
-    def _nuisance(self, settings: Settings) -> NuisanceEstimates:
-        plans, reweighting = planned(self.training, settings)
-        return nuisance_estimates(self.training.sources, plans, reweighting, settings, self.cache)
-
     def predict_pooled(self, settings: Settings) -> Array | DrolError:
         """Predict as a fit with borrow="complete" would, whose sources all have one moved model."""
         learner, sources = settings.learners(self.training.names)[0], self.training.sources
         try:
-            model = pooled_model(sources, learner, settings, self.cache)
+            model = pooled_model(sources, learner, settings, self.shared.pooled_for(settings))
             models, family = Models([model], ["`learner`"]), learner.family
             if settings.target_mean is None:
                 return models.predict(self.held_out)[:, 0]

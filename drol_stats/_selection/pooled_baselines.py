@@ -8,13 +8,13 @@ a user of the same kind of learner could fit.
 from collections.abc import Sequence
 from dataclasses import replace
 
-from drol_stats._crossfit.settings import Settings, Stage, agree, each_of
+from drol_stats._crossfit.settings import NUISANCE_OPTIONS, Settings, each_of
 from drol_stats._inputs.outcomes import as_family
 from drol_stats._inputs.sources import Source
 from drol_stats._learners.outcome import OutcomeLearner
 from drol_stats._learners.plugins import name_of
 from drol_stats._learners.unpenalised import unpenalised_name
-from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
+from drol_stats._selection.candidates import Candidate, sharing
 
 _AMPLE_ROWS_PER_COLUMN = 200  # an unpenalised fit's error is then within 0.5% of the least
 _FEW_COLUMNS = 10  # shrinking so few gains least squares under a standard error
@@ -34,7 +34,9 @@ def pooled_baselines(
     Each has the family and the unpenalised terms of that candidate.
     """
     baselines: list[Candidate] = []
-    for candidate in (group[0] for group in sharing(candidates, [Stage.POOLED_MODELS])):
+    for candidate in (
+        group[0] for group in sharing(candidates, ("family", "learner", "unpenalized"))
+    ):
         theirs = candidate.settings
         for own in each_of(theirs.learner):
             for learner in (
@@ -51,7 +53,8 @@ def pooled_baselines(
                     refit=True,
                 )
                 if not any(
-                    agree(settings, baseline.settings, NUISANCE_STAGES) for baseline in baselines
+                    settings.agrees_with(baseline.settings, NUISANCE_OPTIONS)
+                    for baseline in baselines
                 ):
                     name = _free_name(f"pooled {name_of(learner)}", [*candidates, *baselines])
                     baselines.append(Candidate(name, settings, {}, radius=0, pooled=True))

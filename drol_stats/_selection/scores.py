@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from drol_stats import _equations
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.centring import Centring
 from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Data
@@ -74,7 +74,7 @@ def score(
     predictions: Array,
     folds: Sequence[Array],
     sampling: Sequence[Sampling],
-    centring: Centring,
+    demean: bool,
     seed: int,
 ) -> Scores:
     """Score each candidate in each source by the mean of (y − h)² − (y − f̂)².
@@ -87,13 +87,14 @@ def score(
     influence = np.zeros((*reward.shape, 1 + max(part.labels.max() for part in merged)))
     squares, fourth_powers = np.zeros((2, len(reward)))
     for s, source in enumerate(sources):
-        residuals = _centred_by_fold(
-            centring, source.y[:, None] - by_source[s], folds[s], sampling[s]
-        )
-        of_benchmark, of_candidates = np.hsplit(residuals**2, [1])
-        gains = of_benchmark - of_candidates
+        residuals = source.y[:, None] - by_source[s]
+        for a in np.unique(folds[s][sampling[s].shares > 0]) if demean else ():
+            rows = np.flatnonzero(folds[s] == a)
+            residuals[rows] = sampling[s].subset(rows).centred(residuals[rows])
+        of_benchmark, of_candidates = np.hsplit(residuals, [1])
+        gains = _equations.row_rewards(of_benchmark - of_candidates, of_candidates)
         reward[:, s] = sampling[s].mean(gains)
-        error[:, s] = sampling[s].mean(of_candidates)
+        error[:, s] = sampling[s].mean(of_candidates**2)
         influence[:, s, merged[s].labels.astype(int)] = merged[s].influence(gains).T
         terms = sampling[s].influence(gains) * sampling[s].effective_count
         squares += (terms**2).sum(axis=0)
@@ -125,16 +126,6 @@ def with_unseen_clusters(scores: Scores) -> Scores:
     own_cluster = np.eye(lacking.shape[1])[:, lacking.any(axis=0)]
     unseen = np.sqrt(lacking)[:, :, None] * own_cluster
     return replace(scores, influence=np.concatenate([scores.influence, unseen], axis=2))
-
-
-def _centred_by_fold(
-    centring: Centring, residuals: Array, fold: Array, sampling: Sampling
-) -> Array:
-    centred = residuals.copy()
-    for a in np.unique(fold[sampling.shares > 0]):
-        rows = np.flatnonzero(fold == a)
-        centred[rows] = centring.centred(sampling.subset(rows), residuals[rows])
-    return centred
 
 
 def _merged(parts: Sequence[Sampling], seed: int) -> list[Sampling]:

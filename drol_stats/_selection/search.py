@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from drol_stats import _errors
 from drol_stats._crossfit.settings import Settings, suggested_family
 from drol_stats._data.from_frames import Frames
 from drol_stats._data.reading import Arrays
-from drol_stats._errors import warn
 from drol_stats._families import BINOMIAL
 from drol_stats._folds.assignment import are_labels
 from drol_stats._inputs import options
@@ -61,13 +61,12 @@ def search(
     }
 
     advice, winner, pooling = (candidates[k] for k in (found.advised, found.winner, found.pooling))
-    cache = validation.all_rows
-    advised = final_fits.fitted(advice, inputs, data, origin, cache)
-    best = advised if winner is advice else final_fits.fitted(winner, inputs, data, origin, cache)
+    shared = validation.all_rows
+    advised = final_fits.fitted(advice, inputs, data, origin, shared)
+    best = advised if winner is advice else final_fits.fitted(winner, inputs, data, origin, shared)
     has_path = given is None and "prior" not in fixed
     warnings = cautions(table, found, advised._estimate, has_path)
-    for message in dict.fromkeys([*advised.warnings, *warnings]):
-        warn(message)
+    _errors.report([*advised._findings, *warnings])
     return DrolCV(
         table=table.iloc[found.order],
         by_source=by_source.iloc[found.order],
@@ -83,9 +82,9 @@ def search(
         method=" ".join([report.method(validation, searched.n_splits), *dropped_rows(origin)]),
         path=report.path(candidates, table, by_source, tried) if has_path else None,
         source_models=report.source_models(advice, searched, data) if given is None else None,
-        pooled_fit=final_fits.fitted(pooling, inputs, data, origin, cache),
+        pooled_fit=final_fits.fitted(pooling, inputs, data, origin, shared),
         predictions=report.predictions(searched, advice.name, pooling.name, data, origin),
-        warnings=tuple(warnings),
+        warnings=tuple(finding.text for finding in warnings),
         notes=(
             worst_source(
                 by_source.loc[advice.name],

@@ -88,9 +88,10 @@ def check_for_demean(sources: Sequence[Source], folds: Sequence[Array]) -> None:
         most_folds = min(small.values()) // 2
         fewer_folds = f"Set `cv` to {most_folds}, or merge" if most_folds > 1 else "Merge"
         warn(
+            "one-cluster-folds",
             f"Some folds hold only one cluster of source {listing(small)}. With `demean`, their "
             "scores miss what differs between clusters, so the verdict may overlook a conflict in "
-            f"covariates that are constant within them. {fewer_folds} the small sources."
+            f"covariates that are constant within them. {fewer_folds} the small sources.",
         )
 
 

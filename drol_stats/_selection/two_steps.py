@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from drol_stats._crossfit.settings import NUISANCE_OPTIONS
 from drol_stats._inputs.sources import Source, binary_levels
 from drol_stats._learners import plugins
 from drol_stats._sampling import Sampling, stacked_sampling
 from drol_stats._selection import defaults
-from drol_stats._selection.candidates import NUISANCE_STAGES, Candidate, sharing
+from drol_stats._selection.candidates import Candidate, sharing
 from drol_stats._selection.comparison import Comparison, compare
 from drol_stats._selection.holding_out import Split
 from drol_stats._selection.outcomes import deviances
@@ -71,7 +72,7 @@ def along_radii(validation: Validation, fixed: Mapping[str, Any]) -> Searched:
 def among(validation: Validation, candidates: Sequence[Candidate]) -> Searched:
     """Compare the user's own candidates. Their source models compete only to give ỹ."""
     common, data = validation.common, validation.data
-    groups = sharing(candidates, NUISANCE_STAGES)
+    groups = sharing(candidates, NUISANCE_OPTIONS)
     with_link = [own for own, *_ in groups if not own.settings.family_of(data.names).is_linear]
     tried = [defaults.models_of(candidate) for candidate in with_link if common.demean]
     validation.tune_once(candidates)

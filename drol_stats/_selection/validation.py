@@ -7,9 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drol_stats._api.pipeline import nuisance_estimates
-from drol_stats._crossfit.cache import Cache
-from drol_stats._crossfit.outcome_models import tune_pooled_penalty
+from drol_stats._crossfit.outcome_models import pooled_model
 from drol_stats._crossfit.settings import Settings
 from drol_stats._data.reading import Data
 from drol_stats._errors import DrolError, DrolValueError
@@ -20,7 +18,7 @@ from drol_stats._seeds import REPEATED_SPLITS, task_seed
 from drol_stats._selection import splits
 from drol_stats._selection.candidates import Candidate
 from drol_stats._selection.holding_out import Split, held_out_predictions
-from drol_stats._selection.inner_fits import planned
+from drol_stats._selection.inner_fits import SharedFits
 from drol_stats._selection.outcomes import with_moved_outcomes
 from drol_stats._selection.scores import Scores, held_out_benchmark, score, scoring_weights
 from drol_stats._types import Array
@@ -34,20 +32,23 @@ class Validation:
     hold_out: str
     cv: int
     common: Settings
-    all_rows: Cache = field(default_factory=Cache)
+    all_rows: SharedFits = field(default_factory=SharedFits)
     """The models that have been fitted to all the rows."""
-    penalties: Cache = field(default_factory=Cache)
 
     def tune_once(self, candidates: Sequence[Candidate]) -> None:
         """Cross-validate these candidates' pooled penalties on all rows, and not in every fold.
 
         That flatters a pooled model and the source models built on it alike, and only a little.
+        A source that is held out whole must not have tuned them.
         """
-        for candidate in candidates:
-            if candidate.settings.borrow:
-                settings = replace(candidate.settings, progress=False)
+        for candidate in candidates if self.hold_out == "rows" else ():
+            settings = replace(candidate.settings, progress=False)
+            learner = settings.learners(self.data.names)[0]
+            if settings.borrow and learner.properties.is_cross_validated:
+                shared = self.all_rows.pooled_for(settings)
                 with suppress(DrolError):  # the candidate will meet the error in its folds
-                    tune_pooled_penalty(self.data.sources, settings, self.all_rows, self.penalties)
+                    model = pooled_model(self.data.sources, learner, settings, shared)
+                    shared.penalty = getattr(model, "penalty", None)
 
     def split(self, repeat: int) -> Split:
         seed = task_seed(self.common.seed, REPEATED_SPLITS, repeat) if repeat else self.common.seed
@@ -63,13 +64,11 @@ class Validation:
         self, split: Split, candidates: Sequence[Candidate], mean: float | None = None
     ) -> tuple[dict[str, Array], dict[str, str]]:
         runner = self.common.runner
-        return held_out_predictions(self.data, split, candidates, runner, self.penalties, mean)
+        return held_out_predictions(self.data, split, candidates, runner, self.all_rows, mean)
 
     def common_mean(self, models: Candidate) -> float:
         """Return the mean m to which `demean` moves these source models, fitted to all rows."""
-        settings = replace(models.settings, progress=False)
-        plans, reweighting = planned(self.data, settings)
-        found = nuisance_estimates(self.data.sources, plans, reweighting, settings, self.all_rows)
+        found = self.all_rows.nuisance(self.data, replace(models.settings, progress=False))
         assert found.common_mean is not None
         return found.common_mean.value
 
@@ -91,7 +90,7 @@ class Validation:
                 were_unseen=self.hold_out == "sources",
             )  # fmt: skip
         stacked = np.column_stack([benchmark, *(predictions[c.name] for c in candidates)])
-        return score(sources, stacked, folds, sampling, common.centring, common.seed)
+        return score(sources, stacked, folds, sampling, bool(common.demean), common.seed)
 
     def _weighted_rows(self, folds: Sequence[Array]) -> list[Sampling]:
         if self.data.target is None:

@@ -13,7 +13,7 @@ from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
 from drol_stats._crossfit.benchmark import as_benchmark
 from drol_stats._data.labelled_rows import as_fitted_outcome
-from drol_stats._errors import DrolTypeError, DrolValueError, warn
+from drol_stats._errors import DrolTypeError, DrolValueError, public, warn
 from drol_stats._families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON, Family
 from drol_stats._inputs import arrays, options
 from drol_stats._inputs.alignment import aligned, index_of, require_in_order
@@ -44,6 +44,7 @@ from drol_stats._types import (
 )
 
 
+@public
 def compare(
     models: Mapping[Any, Any],
     xs: PerSource[Matrix],
@@ -133,7 +134,10 @@ def compare(
             raise DrolValueError(f"Test set {name!r} has no row that every model can be scored on.")
     y, w, offset = np.hstack(list(sets.values()))[:3]
     if left_out := np.count_nonzero(np.concatenate(weights)) - len(y):
-        warn(f"`compare` left out {left_out} rows for missing outcomes or predictions.")
+        warn(
+            "rows-left-out",
+            f"`compare` left out {left_out} rows for missing outcomes or predictions.",
+        )
     has_offset = any(map(_has_offset, models.values()))
     null = family if has_offset else GAUSSIAN
     mean = null.best_constant(y, Sampling(len(y), w), offset if has_offset else None)
@@ -165,10 +169,11 @@ def _coding(models: Sequence[Any], ys: Sequence[Any]) -> TwoLevels | None:
             return levels
     levels = two_levels(ys)
     if levels is not None and levels.doubt:
-        warn(levels.doubt)
+        warn("event", levels.doubt)
     elif levels and levels != ZERO_AND_ONE and ZERO_AND_ONE in map(labels_of, models):
         warn(
-            f"A model was fitted to 0 and 1, and `ys` holds labels. The event is {levels.event!r}."
+            "event",
+            f"A model was fitted to 0 and 1, and `ys` holds labels. The event is {levels.event!r}.",
         )
     return levels
 

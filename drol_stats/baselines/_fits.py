@@ -13,13 +13,11 @@ from scipy.special import softmax
 
 from drol_stats._api.baseline import Baseline
 from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.cache import Cache
-from drol_stats._crossfit.outcome_models import pooled_model
+from drol_stats._crossfit.outcome_models import PooledModels, pooled_model
 from drol_stats._crossfit.settings import Settings
 from drol_stats._crossfit.source_fit import failure_of
-from drol_stats._errors import DrolTypeError, DrolValueError, warn
+from drol_stats._errors import DrolTypeError, DrolValueError, public, warn
 from drol_stats._inputs import options
-from drol_stats._inputs.habits import with_pointers
 from drol_stats._inputs.outcomes import levels_for
 from drol_stats._inputs.sources import (
     Source,
@@ -59,7 +57,7 @@ from drol_stats._types import (
 )
 
 
-@with_pointers
+@public
 def pooled(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],
@@ -99,7 +97,7 @@ def pooled(
     )
 
 
-@with_pointers
+@public
 def importance_weighted(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],
@@ -158,8 +156,9 @@ def importance_weighted(
         raise DrolValueError("`ratio` is zero for every row.")
     if strained:
         warn(
+            "ratio-separation",
             f"Some rows of sources {strained} can be told from the target's with certainty, so "
-            "their ratios were penalised or clipped."
+            "their ratios were penalised or clipped.",
         )
     w = softmax(np.concatenate(log_ratios)) * sum(map(len, log_ratios)) + 1e-300
     if (given := stacked_weights([source.x.sampling for source in sources])) is not None:
@@ -178,7 +177,7 @@ def importance_weighted(
     return _fit("importance-weighted", reweighted, settled, settings)
 
 
-@with_pointers
+@public
 def group_dro(
     xs: PerSource[Matrix],
     ys: PerSource[ArrayLike],
@@ -252,7 +251,7 @@ def group_dro(
     return Baseline("Group DRO", network, sources)
 
 
-@with_pointers
+@public
 def target_only(
     x: Matrix,
     y: ArrayLike,
@@ -293,7 +292,7 @@ def _one_learner(method: str, settings: Settings) -> OutcomeLearner:
 def _fit(
     method: str, sources: Sequence[Source], learner: OutcomeLearner, settings: Settings
 ) -> Baseline:
-    model = pooled_model(sources, learner, settings, Cache())
+    model = pooled_model(sources, learner, replace(settings, borrow="complete"), PooledModels())
     warn_of_trouble(model, sources)
     return Baseline(method, model, sources)
 

@@ -86,7 +86,7 @@ def load_beijing(path: str | os.PathLike[str]) -> pd.DataFrame:
             f"{first['hour']} ({len(repeated)} repeats in all). Is a file there twice?"
         )
     if absent := [name for name in _STATIONS if name not in set(air["station"].unique())]:
-        warn(f"The Beijing data have no rows for station {listing(absent, 12)}.")
+        warn("rows-left-out", f"The Beijing data have no rows for station {listing(absent, 12)}.")
     air = air.sort_values(["station", "date", "hour"], ignore_index=True)
     air["y"] -= air.groupby(["station", "year", "season"], observed=True)["y"].transform("mean")
     return air

@@ -218,7 +218,7 @@ class Design:
         if weights is None:
             distance, doubts = self._error_and_doubts(model, n_test)
             for doubt in doubts:
-                warn(doubt)
+                warn("other-estimand", doubt)
             return distance
         weights = in_source_order(weights, self.sources)
         mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))

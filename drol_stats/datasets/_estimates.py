@@ -178,7 +178,10 @@ def _check_renaming(names: tuple[str, ...], columns: tuple[str, ...], argument: 
     if len(names) != len(columns):
         raise DrolValueError(f"{fault} Use those names, or give a function of the design's rows.")
     if any(name in columns and name != column for name, column in zip(names, columns, strict=True)):
-        warn(f"{fault} They were matched by position. To match them by name, use the design's.")
+        warn(
+            "other-estimand",
+            f"{fault} They were matched by position. To match them by name, use the design's.",
+        )
 
 
 def _known_coefficients(model: Any, names: Columns, columns: tuple[str, ...]) -> Array | None:

@@ -197,10 +197,11 @@ def warn_of_repeats(populations: Iterable[Population]) -> None:
     ]
     if counts:
         warn(
+            "small-table",
             f"Rows that repeat an earlier one were dropped: {', '.join(counts)}. The population is "
             "a table's distinct rows, all equally likely, so its moments are not the table's. To "
             "keep the table's frequencies, pass a function that draws with replacement, such as "
-            "`lambda rng, n: rng.choice(table, n)`."
+            "`lambda rng, n: rng.choice(table, n)`.",
         )
 
 

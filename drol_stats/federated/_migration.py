@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from drol_stats._families import FAMILIES
-from drol_stats._inputs.habits import BINOMIAL_LEARNERS
 from drol_stats.federated._fields import Fields
 
 _NEW_IN_VERSION_2: dict[str, dict[str, Any]] = {
@@ -33,6 +32,14 @@ _NEW_IN_EACH_MODEL: dict[int, dict[str, Any]] = {
 # Before version 4, a message said which learner and ratio it had only by these names.
 _LEARNERS = ("ols", "lasso", "lasso_cv", "lasso_post", "ridge", "elastic_net", "glmnet")
 _RATIOS = ("logistic", "logistic_l1", "glmnet", "none")
+
+_BINOMIAL_LEARNERS = {
+    "logistic": "glm",
+    "logistic_l1": "lasso",
+    "logistic_cv": "lasso_cv",
+    "logistic_post": "lasso_post",
+}
+"""Earlier releases had these names for a learner with the binomial family."""
 
 
 def up_to_date(content: dict[str, Any], kind: str, version: int) -> dict[str, Any]:
@@ -72,7 +79,7 @@ def _new_in_version_5(fields: Fields, kind: str) -> dict[str, Any]:
     unit = float(family.variance(np.array(fields.number("y_mean"))))
     sizes = (fields.number(key, 0, optional=True) for key in ("effective_units", "kish_rows"))
     return {
-        "learner": BINOMIAL_LEARNERS.get(learner, learner)
+        "learner": _BINOMIAL_LEARNERS.get(learner, learner)
         if fields.get("built_in", bool)
         else learner,
         "n_clusters": fields.count("n_units", least=1, optional=True) or rows,

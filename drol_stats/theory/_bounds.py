@@ -129,9 +129,10 @@ def high_dimensional_bound(
         fewer = np.minimum(n, n_target)
         if np.any((s_ratio > 0) & (fewer < _LEAST_SHARE * (n + n_target))):
             warn(
+                "ratio-rate",
                 "The paper's rate for the density ratio needs n and N to grow together, and here "
                 "one is under a tenth of their sum, so this bound is too small. Use "
-                "`corrected_bound` with eta = sqrt(s_ratio * log(p) * (1/n + 1/N))."
+                "`corrected_bound` with eta = sqrt(s_ratio * log(p) * (1/n + 1/N)).",
             )
         eta = np.sqrt(s_ratio * np.log(p) / (n + n_target))
         bias = bias * ((s * np.log(p)) ** -0.5 + fewer**-0.5 + eta) + delta**2

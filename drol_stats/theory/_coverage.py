@@ -139,7 +139,7 @@ def coverage_study(
     study = _summarise(replications)
     if study.overall["refused"] == 1:
         reason = replications[0].refusal or "An end was NaN, or both were infinite."
-        warn(f"Every replication was refused. The first reason was: {reason}")
+        warn("no-interval", f"Every replication was refused. The first reason was: {reason}")
     return study
 
 

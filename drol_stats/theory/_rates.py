@@ -237,7 +237,7 @@ def rate_study(
         *replicate(partial(_error_of, estimator, error), draws, runner), strict=True
     )
     for doubt in dict.fromkeys(doubt for own in doubts for doubt in own):
-        warn(doubt)
+        warn("other-estimand", doubt)
     errors = pd.DataFrame(np.reshape(values, (rounds, -1)), columns=points).rename_axis("round")
     return RateStudy(errors, loglog_slope(points, errors.to_numpy(), level))
 

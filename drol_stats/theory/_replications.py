@@ -68,9 +68,10 @@ def _warn_of_rough_truths(cells: Sequence[Cell]) -> None:
         rows = max(*sizes, n_target)
         if isinstance(design._of_target, Sampler) and design._draws < _DRAWS_PER_ROW * rows:
             warn(
+                "rough-truth",
                 f"The design's truth is a mean over {design._draws:,} draws, so its Monte Carlo "
                 f"error is not small beside that of a sample of {rows:,} rows. Pass "
-                f"`custom_design` draws={_DRAWS_PER_ROW * rows} or more."
+                f"`custom_design` draws={_DRAWS_PER_ROW * rows} or more.",
             )
 
 
@@ -90,9 +91,10 @@ def _warn_of_small_tables(cells: Sequence[Cell]) -> None:
     share = n / len(table.rows)
     if _MOST_DRAWN < share <= 1:  # a larger sample is refused when it is drawn
         warn(
+            "small-table",
             f"A sample takes {n:,} of the {len(table.rows):,} distinct rows of {table.owner}, "
             f"without replacement. That multiplies the variance of a mean over those rows by "
             f"{1 - share:.2f}, so rates can look too fast and coverage too high. Draw at most "
             f"{int(_MOST_DRAWN * len(table.rows)):,} rows, or give `custom_design` a function that "
-            "draws with replacement, such as `lambda rng, n: rng.choice(table, n)`."
+            "draws with replacement, such as `lambda rng, n: rng.choice(table, n)`.",
         )

@@ -12,7 +12,7 @@ from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._results.capabilities import RESULTS
+from drol_stats._results.fitted import RESULTS
 
 DATA = ds.datasets.dense_linear(p=3).sample(150, 300)
 
@@ -43,7 +43,7 @@ def test_the_manual_has_the_table():
     fits = kinds_of_fit()
     rows = [["", *fits], ["---", *[":-:"] * len(fits)]]
     for result in RESULTS:
-        marks = ["no" if each._capabilities.refusal(result) else "yes" for each in fits.values()]
+        marks = ["no" if each._fit.refusal(result) else "yes" for each in fits.values()]
         rows.append([result.calls, *marks])
     table = "\n".join("| " + " | ".join(row) + " |" for row in rows)
     page = Path(__file__).parents[2] / "docs" / "reference.md"

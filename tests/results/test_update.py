@@ -59,14 +59,14 @@ def calls(monkeypatch):
 @pytest.mark.parametrize(
     ("first", "change", "models", "ratios"),
     [
-        ({"correction": "none"}, {"correction": "onestep"}, 15, 15),
-        ({"correction": "none"}, {"loss": "squared_error"}, 15, 0),
+        ({"correction": "none"}, {"correction": "onestep"}, 18, 15),
+        ({"correction": "none"}, {"loss": "squared_error"}, 18, 0),
         ({}, {"benchmark": "mean"}, 0, 0),
-        ({}, {"refit": False}, 0, 0),
-        ({"refit": False}, {"refit": True}, 3, 0),
+        ({}, {"refit": False}, 15, 0),
+        ({"refit": False}, {"refit": True}, 18, 0),
         ({}, {"n_jobs": 1, "seed": 0, "folds": 5}, 0, 0),
-        ({}, {"folds": 2}, 6, 6),
-        ({}, {"repeats": 2}, 30, 30),
+        ({}, {"folds": 2}, 9, 6),
+        ({}, {"repeats": 2}, 33, 30),
         ({}, {"seed": 1}, 18, 15),
         ({}, {"demean": True}, 18, 0),
         ({}, {"learner": "ridge", "borrow": True, "unpenalized": [0]}, 24, 0),
@@ -78,7 +78,9 @@ def calls(monkeypatch):
     ],
     ids=lambda value: ",".join(value) if isinstance(value, dict) else None,
 )
-def test_update_equals_a_new_fit_and_refits_only_what_it_must(first, change, models, ratios, calls):
+def test_update_equals_a_new_fit_and_keeps_the_models_or_ratios_if_it_can(
+    first, change, models, ratios, calls
+):
     data = ds.datasets.dense_linear(shift=0.2).sample(200, 400)
     options = {"x_target": data.x_target, "learner": ds.fit_ols, "ratio": ds.fit_logistic_ratio}
     options |= first

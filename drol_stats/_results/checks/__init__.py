@@ -3,6 +3,7 @@
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
+from drol_stats._errors import Finding
 from drol_stats._results.checks import (
     clusters,
     columns,
@@ -19,11 +20,8 @@ from drol_stats._results.checks import (
 )
 
 
-def find_trouble(
-    estimate: Estimate, origin: Origin, kept: HeldData
-) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the warnings, which put the target's predictions in doubt, and the milder notes."""
-    found = [
+def find_trouble(estimate: Estimate, origin: Origin, kept: HeldData) -> list[Finding]:
+    return [
         *columns.check(estimate, origin, kept),
         *missing.check(origin),
         *clusters.check(estimate),
@@ -37,7 +35,3 @@ def find_trouble(
         *weights.check(estimate, kept),
         *small_sources.check(estimate),
     ]
-    return (
-        tuple(finding.text for finding in found if finding.in_doubt),
-        tuple(finding.text for finding in found if not finding.in_doubt),
-    )

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 
 from drol_stats._crossfit.estimate import Estimate
-from drol_stats._errors import listing
+from drol_stats._errors import Finding, listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS
-from drol_stats._results.checks.finding import Finding
 
 _SHOWN = 3
 
@@ -14,6 +13,7 @@ def check(estimate: Estimate) -> Iterator[Finding]:
     nuisance = estimate.nuisance
     if tiny := [fit.name for fit in nuisance.fits if fit.takes_pooled_model]:
         yield Finding(
+            "tiny-source",
             f"Too small to hold rows out: {len(tiny)} of the {len(nuisance.fits)} sources "
             f"({listing(tiny)}). Their rows join the pooled fit, and they take its model.",
             False,
@@ -46,7 +46,7 @@ def _finding(whose: str, argument: str) -> Finding:
         advice = f"Check `{argument}` for codes such as 9999, or trim its largest values. "
         advice += "A source that is simply small can be merged with another."
     return Finding(
+        "heavy-rows",
         f"A few heavy rows or clusters carry {whose}: that is its effective sample size. "
         f"The fit rests on those few, and has no intervals. {advice}",
-        True,
     )

@@ -8,30 +8,26 @@ from scipy import linalg
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
-from drol_stats._errors import listing
-from drol_stats._inputs.remarks import Doubt, Gap, Twins
+from drol_stats._errors import Finding, listing
+from drol_stats._inputs.remarks import Gap
 from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import percent
-from drol_stats._results.checks.finding import FEW_ROWS, Finding
+from drol_stats._results.checks.finding import FEW_ROWS
 from drol_stats._rows import Rows
 from drol_stats._types import Array
 
 
 def check(estimate: Estimate, origin: Origin, kept: HeldData) -> Iterator[Finding]:
-    yield from (Finding(doubt.text, True) for doubt in origin.notes if isinstance(doubt, Doubt))
-    for twins in origin.notes:
-        if isinstance(twins, Twins):
-            yield Finding(
-                f"Labels {listing(twins.labels)} of column {twins.column!r} differ only in case or "
-                "spaces, and were kept apart. If they mean the same, clean the column.",
-                True,
-            )
+    yield from origin.findings
     placement = origin.placement
     if placement.unseen:
-        yield Finding(placement.unseen, placement.unseen_rows > FEW_ROWS * len(placement.kept))
-    gaps = [gap for gap in origin.notes if isinstance(gap, Gap)]
-    yield from _missing_levels(gaps, estimate.nuisance.is_partially_pooled)
-    yield from _aliased(estimate, origin, kept, gaps)
+        yield Finding(
+            "unseen-levels",
+            placement.unseen,
+            placement.unseen_rows > FEW_ROWS * len(placement.kept),
+        )
+    yield from _missing_levels(origin.gaps, estimate.nuisance.is_partially_pooled)
+    yield from _aliased(estimate, origin, kept, origin.gaps)
 
 
 def _missing_levels(gaps: Sequence[Gap], is_partially_pooled: bool) -> Iterator[Finding]:
@@ -42,18 +38,20 @@ def _missing_levels(gaps: Sequence[Gap], is_partially_pooled: bool) -> Iterator[
     met = [gap for gap in gaps if gap.share > FEW_ROWS]
     if met and is_partially_pooled:
         yield Finding(
+            "missing-levels",
             f"Factor levels are missing: {_described(met)}. The pooled model supplies their "
             "effects.",
             False,
         )
     elif met:
         yield Finding(
+            "missing-levels",
             f"Factor levels are missing: {_described(met)}. A source's model says nothing reliable "
             "about a level that it has not seen. Merge rare levels, or use `borrow`.",
-            True,
         )
     if rest := [gap for gap in gaps if gap not in met]:
         yield Finding(
+            "missing-levels",
             f"Factor levels are missing that the target hardly has: {_described(rest)}.",
             False,
         )
@@ -98,6 +96,7 @@ def _aliased(
         if names := [name for name, columns in found.items() if len(columns)]:
             listed = listing(terms[j] for j in np.unique(np.concatenate(list(found.values()))))
             yield Finding(
+                "aliased",
                 f"Aliased columns: {listed} are constant, or combinations of earlier columns, in "
                 f"source {listing(names)} or one of its training folds, and got the coefficient 0 "
                 f"there. {end}",

@@ -1,6 +1,4 @@
-"""What a check finds, and the thresholds that make it a warning or a note."""
-
-from typing import NamedTuple
+"""The thresholds that make a finding a warning or a note."""
 
 import numpy as np
 
@@ -13,12 +11,6 @@ An independent change of this size adds 6% to the mean squared error.
 """
 FEW_ROWS = 0.01
 """A share of the target that is too small to put its predictions as a whole in doubt."""
-
-
-class Finding(NamedTuple):
-    text: str
-    in_doubt: bool
-    """Whether the predictions are in doubt, which makes this a warning and not a note."""
 
 
 def pointer_to_search(estimate: Estimate) -> str:

@@ -6,8 +6,9 @@ import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import pooled_mean
+from drol_stats._errors import Finding
 from drol_stats._numbers import figure, percent
-from drol_stats._results.checks.finding import Finding, outcome_spread, tolerance
+from drol_stats._results.checks.finding import outcome_spread, tolerance
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
@@ -30,6 +31,7 @@ def _mostly_means(estimate: Estimate) -> Iterator[Finding]:
     if len(u) == 1 or of_means <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
         return
     yield Finding(
+        "mostly-means",
         f"The sources differ mostly in their means. Those make up {percent(of_means / total)} "
         "of the squared differences between their models on the target, so the weights say little "
         "about the covariates' effects. If the target may have a mean of its own, use demean=True.",
@@ -47,6 +49,7 @@ def _uncentred(estimate: Estimate) -> Iterator[Finding]:
     # No other benchmark can move the predictions further than to the most distant source's model.
     apart = nuisance.u - (nuisance.u @ estimate.optimum.weights)[:, None]
     yield Finding(
+        "uncentred",
         f"The outcome is not centred (mean {figure(mean, 4)}, standard deviation "
         f"{figure(spread, scale=abs(mean) / 1e4)}) and the benchmark is zero, so the reward simply "
         "favours the source whose mean is nearest zero. Use benchmark='mean' or demean=True.",

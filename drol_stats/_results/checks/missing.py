@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from drol_stats._data.origin import Origin
-from drol_stats._errors import listing
-from drol_stats._results.checks.finding import Finding
+from drol_stats._errors import Finding, listing
 
 _MANY = 0.2  # of the rows
 _MOST_COLUMNS = 20
@@ -23,13 +22,15 @@ def check(origin: Origin) -> Iterator[Finding]:
     ]
     if losses:
         yield Finding(
+            "rows-left-out",
             f"Missing covariates cost {' and '.join(losses)}, which were dropped. "
             'na_action="impute" keeps them, by filling in means and commonest levels.',
-            True,
         )
     for name, (filled, _) in parts.items():
         if filled.cells:
-            yield Finding(f"Cells filled in the {name} rows: {_counted(filled.cells)}.", False)
+            yield Finding(
+                "filled", f"Cells filled in the {name} rows: {_counted(filled.cells)}.", False
+            )
     by_column: dict[str, list[object]] = {}
     for source, column in origin.filled.lacking:
         by_column.setdefault(column, []).append(source)
@@ -37,6 +38,7 @@ def check(origin: Origin) -> Iterator[Finding]:
         texts = [f"source {listing(names)} lacks {column!r}" for column, names in by_column.items()]
         more = f"; and {len(texts) - 6} more columns" if len(texts) > 6 else ""
         yield Finding(
+            "filled",
             f"Wholly missing: {'; '.join(texts[:6])}{more}. A linear or generalised linear model "
             "takes the other sources' slope for such a column.",
             False,

@@ -11,10 +11,10 @@ from drol_stats._crossfit.nuisance import NuisanceEstimates
 from drol_stats._crossfit.overlap import LEAST_OVERLAP, has_common_support, has_uneven_ratios
 from drol_stats._crossfit.source_correction import SourceCorrection
 from drol_stats._crossfit.source_fit import SourceFit
-from drol_stats._errors import listing
+from drol_stats._errors import Finding, listing
 from drol_stats._families import FAMILIES
 from drol_stats._numbers import figure
-from drol_stats._results.checks.finding import Finding, tolerance
+from drol_stats._results.checks.finding import tolerance
 
 _FAR = 3.0  # a model's mean prediction on the target, in standard deviations of its outcome
 _ROWS_FOR_SPREAD = 10  # fewer give no usable standard deviation
@@ -26,9 +26,12 @@ def check(estimate: Estimate) -> Iterator[Finding]:
         yield poor
     if estimate.settings.corrected:
         # Where the overlap is good on the whole, the rows without a counterpart are few.
-        found = [(_separation(nuisance), poor is not None and poor.in_doubt)]
-        found += [(_certainty(nuisance), True), (_noisy_ratio(nuisance), True)]
-        yield from (Finding(text, in_doubt) for text, in_doubt in found if text)
+        if text := _separation(nuisance):
+            yield Finding("ratio-separation", text, poor is not None and poor.in_doubt)
+        if text := _certainty(nuisance):
+            yield Finding("ratio-overfits", text)
+        if text := _noisy_ratio(nuisance):
+            yield Finding("ratio-overfits", text)
 
 
 def _separation(nuisance: NuisanceEstimates) -> str | None:
@@ -97,6 +100,7 @@ def _overlap(estimate: Estimate) -> Finding | None:
     is_ordinary = has_common_support(nuisance) and not has_far_predictions
     if is_ordinary and _agrees_with_plug_in(estimate):
         return Finding(
+            "poor-overlap",
             f"{start}. The target lies within the sources' range taken together, and reweighting "
             "hardly moves the predictions. Each model is still trusted beyond its own rows.",
             False,
@@ -107,7 +111,7 @@ def _overlap(estimate: Estimate) -> Finding | None:
             ", and reweighting cannot correct them reliably. See fit.plot('overlap'). Compare with "
             "correction='none', or leave out the columns that tell the sources from the target."
         )
-    return Finding(f"{start}: the models extrapolate to the target{advice}", True)
+    return Finding("poor-overlap", f"{start}: the models extrapolate to the target{advice}")
 
 
 def _signs_in_ratio(fit: SourceFit, part: SourceCorrection, corrected: bool) -> list[str]:

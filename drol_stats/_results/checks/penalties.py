@@ -6,10 +6,9 @@ import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import learner_properties
-from drol_stats._errors import listing
+from drol_stats._errors import Finding, listing
 from drol_stats._families import GAUSSIAN
 from drol_stats._learners.linear import LinearModel
-from drol_stats._results.checks.finding import Finding
 
 
 def check(estimate: Estimate) -> Iterator[Finding]:
@@ -22,6 +21,7 @@ def _unpenalised_deviations(estimate: Estimate) -> Iterator[Finding]:
         return
     if all(learner_properties(fit).is_unpenalised for fit in estimate.nuisance.fits):
         yield Finding(
+            "no-pooling",
             "Least squares does not shrink the sources' deviations, so borrow=True leaves their "
             'models as they were. To pool them, use borrow="shared" or a penalised learner.',
             False,
@@ -42,14 +42,16 @@ def _ends_of_grids(estimate: Estimate) -> Iterator[Finding]:
                 "A smaller one may predict better: try learner='ridge', whose grid is longer, or "
                 "learner=functools.partial(fit_lasso, penalty=...)."
             )
-        yield Finding(f"{_at_grid_end('penalty', names)} {advice}", not all_but_unpenalised)
+        yield Finding(
+            "end-of-grid", f"{_at_grid_end('penalty', names)} {advice}", not all_but_unpenalised
+        )
     names = [
         part.name
         for part in nuisance.corrections
         if any(model.at_grid_end for model in part.ratio_models)
     ]
     if names:
-        yield Finding(_at_grid_end("penalty of the ratio", names), False)
+        yield Finding("end-of-grid", _at_grid_end("penalty of the ratio", names), False)
 
 
 def _at_grid_end(what: str, names: Sequence[object]) -> str:

@@ -8,10 +8,9 @@ from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import has_one_outcome
 from drol_stats._data.held_data import HeldData
 from drol_stats._data.origin import Origin
-from drol_stats._errors import listing
+from drol_stats._errors import Finding, listing
 from drol_stats._families import Family
 from drol_stats._learners.linear import LinearModel
-from drol_stats._results.checks.finding import Finding
 from drol_stats._types import Array
 
 
@@ -32,13 +31,14 @@ def check(estimate: Estimate, origin: Origin, kept: HeldData) -> Iterator[Findin
             advice = f" All rows with {listing(names)} have one outcome: merge such levels."
             advice *= bool(names)
         yield Finding(
+            "separation",
             f"Separation: in {where}, the columns tell some outcomes with certainty, so the "
             "likelihood has no maximum. That fit has a penalty on every column instead, "
             f"which shrinks the coefficients.{advice}",
-            True,
         )
     if separable_in_folds:
         yield Finding(
+            "separation",
             f"In source {listing(separable_in_folds)}, the outcomes outside some fold are "
             "separable, so that fold's model was fitted with a penalty.",
             False,
@@ -47,6 +47,7 @@ def check(estimate: Estimate, origin: Origin, kept: HeldData) -> Iterator[Findin
         is_mended = bool(estimate.nuisance.stand_ins)
         model = "Its intercept is that of the rows and one more, of outcome 0.5."
         yield Finding(
+            "one-outcome",
             f"Every outcome is the same in source {listing(one_outcome)}, so it says nothing of "
             "the covariates. " + ("It takes the other sources' slopes." if is_mended else model),
             not is_mended,

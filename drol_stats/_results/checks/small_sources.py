@@ -6,8 +6,8 @@ import numpy as np
 
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import SourceFit
+from drol_stats._errors import Finding
 from drol_stats._families import POISSON
-from drol_stats._results.checks.finding import Finding
 
 _FEW_ROWS, _FEW_EVENTS = 30, 20
 _FEW_PER_COLUMN, _FAR_SMALLER = 10, 0.25  # in rows or events, and beside the median other source
@@ -21,10 +21,10 @@ def check(estimate: Estimate) -> Iterator[Finding]:
         has_own_model = not fit.takes_pooled_model and s not in nuisance.stand_ins
         if weights[s] - shares[s] > _LEANING and has_own_model and _is_small(s, nuisance.fits):
             yield Finding(
+                "small-source",
                 f"The fit puts a weight of {weights[s]:.2f} on source {fit.name!r}, which has only "
                 f"{size_in_words(fit)}. So little data may give it a poor model. Consider a "
                 "smaller uncertainty set, or merge the source with another.",
-                True,
             )
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.source_fit import SourceFit
 from drol_stats._data.held_data import HeldData
-from drol_stats._errors import listing
+from drol_stats._errors import Finding, listing
 from drol_stats._learners.linear import LinearModel
 from drol_stats._numbers import figure, percent
 from drol_stats._priors.sets import depends_on_gamma
-from drol_stats._results.checks.finding import Finding, outcome_spread, pointer_to_search, tolerance
+from drol_stats._results.checks.finding import outcome_spread, pointer_to_search, tolerance
 from drol_stats._results.checks.outcome import selects_nothing
 from drol_stats._types import Array
 from drol_stats._weights.geometry import Geometry
@@ -47,7 +47,7 @@ def _zero_gamma(estimate: Estimate) -> Iterator[Finding]:
     )
     if depends_on_gamma(estimate.settings.prior):
         text += " Gamma also measures distance, so the `ModelBall` restricts nothing."
-    yield Finding(text + pointer_to_search(estimate), True)
+    yield Finding("zero-gamma", text + pointer_to_search(estimate))
 
 
 def _one_step(estimate: Estimate) -> Iterator[Finding]:
@@ -76,12 +76,13 @@ def _one_step(estimate: Estimate) -> Iterator[Finding]:
     noisy = noise > 0.5 and moved > limit
     if noisy:
         yield Finding(
+            "noisy-correction",
             f"The correction is mostly noise (about {noise:.0%} of it), yet it {effect}. Use "
             "correction='calibrated' or 'none'.",
-            True,
         )
     elif noise > 0.5 and np.abs(step).max() > _LARGE_WEIGHT_MOVE:
         yield Finding(
+            "noisy-correction",
             f"The correction is mostly noise (about {noise:.0%} of it). It moved a weight by "
             f"{np.abs(step).max():.2f}, but the predictions by only {size}.",
             False,
@@ -94,12 +95,12 @@ def _one_step(estimate: Estimate) -> Iterator[Finding]:
     )
     if large_projection and moved > limit and not noisy:
         yield Finding(
+            "noisy-correction",
             f"{start} So the correction has a large error, and it {effect}. Compare with "
             "correction='calibrated', which needs no projection.",
-            True,
         )
     else:
-        yield Finding(start, False)
+        yield Finding("projected", start, False)
 
 
 def _not_identified(estimate: Estimate) -> Iterator[Finding]:
@@ -118,6 +119,7 @@ def _not_identified(estimate: Estimate) -> Iterator[Finding]:
     else:
         return
     yield Finding(
+        "not-identified",
         f"The weights are not identified: {cause}. Predictions are far less affected. Do not read "
         "the weights as importance; see fit.confint('weights').",
         False,
@@ -147,7 +149,7 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
         return
     pointer = pointer_to_search(estimate)
     if _is_zero(estimate.gamma, estimate):
-        yield Finding(_why_no_signal(estimate) + pointer, True)
+        yield Finding("no-signal", _why_no_signal(estimate) + pointer)
         return
     start = (
         f"The worst-case reward is near zero ({percent(value / at_home)} of what a source's model "
@@ -155,16 +157,16 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
     )
     if _models_conflict(estimate):
         yield Finding(
+            "zero-reward",
             f"{start}: the fitted models share no signal, and the robust model is nearly the "
             f"benchmark. Narrow the `prior`, or use loss='regret'.{pointer}",
-            True,
         )
     else:
         remedy = "correction='none'" if estimate.nuisance.is_partially_pooled else "borrow=True"
         yield Finding(
+            "zero-reward",
             f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
             f"{remedy} or a narrower `prior`.{pointer}",
-            True,
         )
 
 

@@ -8,22 +8,22 @@ import pandas as pd
 
 from drol_stats._crossfit.auc import SHARES
 from drol_stats._numbers import figure
-from drol_stats._results.capabilities import WEIGHT_INTERVALS
-from drol_stats._results.intervals import Intervals
+from drol_stats._results import intervals
+from drol_stats._results.fitted import WEIGHT_INTERVALS, Fitted
 from drol_stats._results.leading import MOST_PLOTTED, heaviest, leading
 from drol_stats._results.plots.style import SPREADS, draw_spreads, name_rows
 from drol_stats._types import Array
 
 
-def weights(estimates: pd.Series, intervals: Intervals, ax: Any, level: float = 0.95) -> None:
+def weights(estimates: pd.Series, fit: Fitted, ax: Any, level: float = 0.95) -> None:
     shown = heaviest(estimates, MOST_PLOTTED)
     names = estimates.index
     estimates = estimates.iloc[shown.positions]
     rows, title = np.arange(len(estimates)), "Weights (without intervals)"
     if shown.remark:  # the intervals of so many would take minutes
         title = f"Weights{shown.remark}"
-    elif intervals.capabilities.is_ready(WEIGHT_INTERVALS):
-        ends = intervals.weights(level)
+    elif fit.is_ready(WEIGHT_INTERVALS):
+        ends = intervals.of_weights(fit, level)
         ax.hlines(rows, ends["lower"], ends["upper"], lw=2)
         title = f"Weights, with {100 * level:g}% intervals"
     ax.plot(estimates, rows, "ko")

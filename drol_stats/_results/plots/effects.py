@@ -11,7 +11,7 @@ from drol_stats._families import POISSON
 from drol_stats._inputs import options
 from drol_stats._results.checks.outcome import is_binary
 from drol_stats._results.effects import effects
-from drol_stats._results.intervals import Intervals
+from drol_stats._results.fitted import Fitted
 from drol_stats._results.plots.style import legend_outside, name_rows, shade_rows, source_styles
 from drol_stats._types import Array
 
@@ -21,7 +21,7 @@ _MOST_WITH_INTERVALS = 6  # sources
 
 
 def draw(
-    intervals: Intervals,
+    fit: Fitted,
     ax: Any,
     terms: Any = None,
     marginal: bool = False,
@@ -29,20 +29,18 @@ def draw(
     standardize: bool = True,
 ) -> None:
     """Of many terms, draw those with the least p-values."""
-    mixture, by_source = (
-        effects(intervals, terms, marginal, level, each) for each in (False, True)
-    )
-    names, count = intervals.estimate.nuisance.names, len(mixture)
+    mixture, by_source = (effects(fit, terms, marginal, level, each) for each in (False, True))
+    names, count = fit.estimate.nuisance.names, len(mixture)
     shown = np.arange(count)
     if count > MOST_TERMS:
         shown = np.argsort(mixture["p_value"].to_numpy(), kind="stable")[:MOST_TERMS]
-    unit, per = per_deviation(intervals, mixture.index[shown], standardize)
+    unit, per = per_deviation(fit, mixture.index[shown], standardize)
 
     rows, ends = np.arange(len(shown)), ["estimate", "lower", "upper"]
     ax.axvline(0, color="0.6", lw=1)
     shade_rows(ax, len(rows))
     values = by_source[ends].to_numpy().reshape(len(names), count, 3)[:, shown] * unit[:, None]
-    styles = source_styles(names, intervals.estimate.optimum.weights)
+    styles = source_styles(names, fit.estimate.optimum.weights)
     for k, (own, style) in enumerate(zip(values, styles, strict=True)):
         places = rows - 0.4 + 0.55 * (k + 0.5) / len(names)
         if len(names) <= _MOST_WITH_INTERVALS:
@@ -59,7 +57,7 @@ def draw(
         span = span[~np.isnan(span)]  # a source without events has no effects of its own
         ax.set_xlim(span.min() - np.ptp(span) / 20, span.max() + np.ptp(span) / 20)
     name_rows(ax, mixture.index[shown], mixture.index[shown])
-    what = effect_name(intervals.estimate)
+    what = effect_name(fit.estimate)
     whose = "" if len(names) <= _MOST_WITH_INTERVALS else " for the mixture"
     title = "Marginal effects" if marginal else "Effects"
     if count > MOST_TERMS:
@@ -68,11 +66,11 @@ def draw(
     legend_outside(ax)
 
 
-def per_deviation(intervals: Intervals, terms: pd.Index, standardize: bool) -> tuple[Array, str]:
+def per_deviation(fit: Fitted, terms: pd.Index, standardize: bool) -> tuple[Array, str]:
     """Return the factors that standardise these terms' effects, and what an effect is then per."""
     if not options.flag(standardize, "standardize"):
         return np.ones(len(terms)), "unit"
-    positions, moments = intervals.terms.get_indexer(terms) - 1, intervals.kept.moments
+    positions, moments = fit.terms.get_indexer(terms) - 1, fit.data.moments
     assert moments is not None
     if positions.min() < 0:
         raise DrolValueError("`standardize` is for slopes, and not the intercept or combinations.")

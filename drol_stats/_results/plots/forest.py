@@ -7,9 +7,11 @@ import pandas as pd
 
 from drol_stats._inference.meta import meta_table
 from drol_stats._inputs import options
+from drol_stats._results import intervals, source_tables
+from drol_stats._results.fitted import Fitted
 from drol_stats._results.plots.effects import effect_name, per_deviation
 from drol_stats._results.plots.style import labels
-from drol_stats._results.source_tables import RATIOS, SourceTables
+from drol_stats._results.source_tables import RATIOS
 from drol_stats._types import Array
 
 _MOST_TERMS = 6
@@ -18,17 +20,17 @@ _WIDEST = 2.5  # times the median interval
 _BESIDES_SOURCES = 3.5  # the rows of a term's heading, average and range, and a gap
 
 
-def height(tables: SourceTables, terms: Any) -> int:
+def height(fit: Fitted, terms: Any) -> int:
     """Return the figure's height, in the rows of the other plots."""
-    count = min(len(tables.intervals.terms) - 1, _MOST_TERMS)
+    count = min(len(fit.terms) - 1, _MOST_TERMS)
     if terms is not None:
-        count = len(tables.intervals.loadings(terms, "terms")[1])
-    sources, count = len(tables.intervals.estimate.nuisance.fits), max(count, 1)
+        count = len(intervals.loadings_of(fit, terms, "terms")[1])
+    sources, count = len(fit.estimate.nuisance.fits), max(count, 1)
     return round(0.55 * count * (_rows(sources, count) + _BESIDES_SOURCES))
 
 
 def draw(
-    tables: SourceTables,
+    fit: Fitted,
     ax: Any,
     terms: Any = None,
     of: str = "coefficients",
@@ -40,12 +42,12 @@ def draw(
 
     Of many terms, draw those with the least p-values. Many sources are sorted, and not named.
     """
-    level, intervals = options.level(level), tables.intervals
+    level = options.level(level)
     if exponentiate is None:
-        exponentiate = tables.has_logarithms(of)
+        exponentiate = source_tables.has_logarithms(fit, of)
     elif options.flag(exponentiate, "exponentiate"):
-        tables.require_logarithms(of)
-    index, batches = tables.side_by_side(terms, of)
+        source_tables.require_logarithms(fit, of)
+    index, batches = source_tables.side_by_side(fit, terms, of)
     table = meta_table(batches, 1, level).set_index(index)
     own = np.vstack([np.dstack([batch.values, batch.own_ends(level)]) for batch in batches])
     shares, title = np.vstack([batch.shares for batch in batches]), "Meta-analysis of the sources"
@@ -54,8 +56,8 @@ def draw(
         title += f" (the {_MOST_TERMS} least p-values of {len(table)})"
         table, own, shares = table.iloc[shown], own[shown], shares[shown]
     if standardize is None:
-        standardize = len(table) > 1 and bool(table.index.isin(intervals.terms[1:]).all())
-    unit, per = per_deviation(intervals, table.index, standardize)
+        standardize = len(table) > 1 and bool(table.index.isin(fit.terms[1:]).all())
+    unit, per = per_deviation(fit, table.index, standardize)
     ends, own = table[RATIOS].to_numpy() * unit[:, None], own * unit[:, None, None]
 
     limits = _limits(own, ends)
@@ -64,7 +66,7 @@ def draw(
         """An interval that leaves the axes ends at their edge."""
         return np.exp(np.clip(values, *limits)) if exponentiate else np.clip(values, *limits)
 
-    names = np.array(list(labels(intervals.estimate.nuisance.names).values()))[batches[0].sources]
+    names = np.array(list(labels(fit.estimate.nuisance.names).values()))[batches[0].sources]
     rows, ticks = _rows(len(names), len(table)), {}
     for k, term in enumerate(labels(table.index).values()):
         top = k * (rows + _BESIDES_SOURCES)
@@ -90,9 +92,9 @@ def draw(
         axes.tick_params(axis="y", length=0)
     for place, label in zip(ticks, ax.get_yticklabels(), strict=True):
         label.set_fontweight("normal" if place % (rows + _BESIDES_SOURCES) else "bold")
-    what = effect_name(intervals.estimate)
+    what = effect_name(fit.estimate)
     if of == "coefficients":
-        family = intervals.estimate.family
+        family = fit.estimate.family
         what = (
             "coefficient"
             if family.is_linear

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._data.origin import Origin
 from drol_stats._inputs import options
 from drol_stats._results import labelled, tabulated
+from drol_stats._results.balance import balance_table
+from drol_stats._results.fitted import Fitted
 from drol_stats._results.leading import MOST_PLOTTED
 from drol_stats._results.plots import (
     balance,
@@ -23,26 +24,17 @@ from drol_stats._results.plots import (
     plot,
     rewards,
 )
-from drol_stats._results.source_tables import SourceTables
 
 
-def plot_fit(
-    tables: SourceTables,
-    origin: Origin,
-    kind: str,
-    ax: Any,
-    settings: dict[str, Any],
-) -> Any:
-    intervals, out_of_sample = tables.intervals, tables.intervals.out_of_sample
-    fit, estimate = intervals.capabilities, intervals.estimate
-    nuisance = estimate.nuisance
+def plot_fit(fit: Fitted, kind: str, ax: Any, settings: dict[str, Any]) -> Any:
+    estimate, origin, nuisance = fit.estimate, fit.origin, fit.nuisance
     kinds: dict[str, Callable[[], Callable[..., None]]] = {
-        "weights": lambda: partial(by_row.weights, tabulated.weights(estimate), intervals),
+        "weights": lambda: partial(by_row.weights, tabulated.weights(estimate), fit),
         "coefficients": lambda: partial(
             coefficients.draw,
             tabulated.source_coef(estimate, origin),
-            tabulated.coef_if_linear(fit, origin),
-            intervals,
+            tabulated.coef_if_linear(fit),
+            fit,
         ),
         "overlap": lambda: partial(
             overlap.draw, nuisance.corrections, tabulated.diagnostics(nuisance, origin)
@@ -50,22 +42,22 @@ def plot_fit(
         "residuals": lambda: partial(by_row.residuals, labelled.count_residuals(fit)),
         "path": lambda: partial(path.draw, estimate),
         "geometry": lambda: partial(geometry.draw, estimate),
-        "rewards": lambda: partial(rewards.draw, out_of_sample),
-        "balance": lambda: partial(balance.draw, out_of_sample.balance()),
-        "effects": lambda: partial(effects.draw, intervals),
-        "meta": lambda: partial(forest.draw, tables),
+        "rewards": lambda: partial(rewards.draw, fit),
+        "balance": lambda: partial(balance.draw, balance_table(fit)),
+        "effects": lambda: partial(effects.draw, fit),
+        "meta": lambda: partial(forest.draw, fit),
         "calibration": lambda: partial(calibration.draw, estimate, origin),
     }
     draw = kinds[options.choice(kind, "kind", tuple(kinds))]()
     rows = min(len(nuisance.fits), MOST_PLOTTED)
     if kind == "balance":
-        rows = min(len(fit.terms), balance.MOST_TERMS)
+        rows = min(origin.reader.width, balance.MOST_TERMS)
     elif kind == "effects":
         asked = settings.get("terms")
-        count = len(fit.terms) if asked is None else np.size(asked)
+        count = origin.reader.width if asked is None else np.size(asked)
         rows = round(1.4 * min(count, effects.MOST_TERMS))
     elif kind == "meta":
-        rows = forest.height(tables, settings.get("terms"))
+        rows = forest.height(fit, settings.get("terms"))
     elif kind == "calibration":
         rows = 0
     return plot(draw, kind, ax, rows, settings)

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from drol_stats._numbers import figure
+from drol_stats._results import out_of_sample
 from drol_stats._results.assessment import lowest
+from drol_stats._results.fitted import Fitted
 from drol_stats._results.leading import MOST_PLOTTED
-from drol_stats._results.out_of_sample import OutOfSample
 from drol_stats._results.plots.style import legend_outside, name_rows
 
 
-def draw(out_of_sample: OutOfSample, ax: Any, level: float = 0.95) -> None:
-    assessment = out_of_sample.assessment(level)
+def draw(fit: Fitted, ax: Any, level: float = 0.95) -> None:
+    assessment, _ = out_of_sample.assessment(fit, level)
     which, table = lowest(assessment, MOST_PLOTTED)
     rows, has_bound = np.arange(len(table)), np.isfinite(table["lower"].to_numpy())
     estimates, lower = table["reward"].to_numpy(), table["lower"].to_numpy()

@@ -1,23 +1,32 @@
-"""What a fit can do: one table of which result needs what.
+"""What every result of a fit starts from, and the table of which result needs what.
 
-Every refusal of a result comes from it, and so does the manual's table.
+Every refusal of a result comes from that table, and so does the manual's.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
+import pandas as pd
+
+from drol_stats._api.pipeline import run
 from drol_stats._crossfit.estimate import Estimate
 from drol_stats._crossfit.nuisance import NuisanceEstimates
+from drol_stats._crossfit.settings import MODEL_OPTIONS, RATIO_OPTIONS
 from drol_stats._crossfit.source_fit import is_wide
 from drol_stats._data.held_data import HeldData
+from drol_stats._data.origin import Origin
 from drol_stats._errors import DrolError, DrolValueError, NotLinearError, listing
 from drol_stats._inference.draws import FEWEST_CLUSTERS
 from drol_stats._learners.linear import LinearModel
 
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
+
 
 class Need(NamedTuple):
-    refusal: Callable[["Capabilities", str], str | None]
+    refusal: Callable[["Fitted", str], str | None]
     """A function of a fit and the result's subject. It says why the need is unmet, if it is."""
     error: type[DrolError] = DrolValueError
 
@@ -30,19 +39,23 @@ class Result(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Capabilities:
-    """The results that one fit can give. It also fits what a plug-in fit skipped, on demand."""
+class Fitted:
+    """An estimate, the data that it was fitted to, and the form in which those were given."""
 
     estimate: Estimate
-    kept: HeldData
-    terms: tuple[str, ...]
-    fit_again: Callable[..., NuisanceEstimates]
-    """A function that takes changed options, and returns a corrected fit's nuisance estimates."""
-    refits: dict[Any, NuisanceEstimates] = field(default_factory=dict)
+    data: HeldData
+    origin: Origin
+    results: dict[Any, Any] = field(default_factory=dict)
+    """This holds what the `remembered` functions have computed for this fit."""
 
     @property
     def nuisance(self) -> NuisanceEstimates:
         return self.estimate.nuisance
+
+    @property
+    def terms(self) -> pd.Index:
+        """The intercept's name, and then the columns'."""
+        return self.origin.reader.term_index()
 
     def refusal(self, result: Result) -> DrolError | None:
         for need in result.needs:
@@ -59,16 +72,38 @@ class Capabilities:
         return bool(self.nuisance.corrections) and self.refusal(result) is None
 
     def corrected(self, result: Result, **changes: Any) -> NuisanceEstimates:
-        """Return nuisance estimates with corrections under these options, fitting at most once."""
+        """Return nuisance estimates with corrections, under these changes of the options."""
         self.require(result)
         if self.nuisance.corrections and not changes:
             return self.nuisance
-        key = tuple(sorted(changes.items()))
-        if key not in self.refits:
-            self.refits[key] = self.fit_again(**changes)
+        nuisance = _fitted_again(self, **changes)
         # Only now is it known whether the user's fold labels hold anything out.
-        replace(self, estimate=replace(self.estimate, nuisance=self.refits[key])).require(result)
-        return self.refits[key]
+        replace(self, estimate=replace(self.estimate, nuisance=nuisance)).require(result)
+        return nuisance
+
+
+def remembered(
+    function: Callable[Concatenate[Fitted, _Arguments], _Value],
+) -> Callable[Concatenate[Fitted, _Arguments], _Value]:
+    """Compute a costly result only once for each fit and each value of the other arguments."""
+
+    @functools.wraps(function)
+    def once(fit: Fitted, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Value:
+        key = function.__name__, args, tuple(kwargs.items())
+        if key not in fit.results:
+            fit.results[key] = function(fit, *args, **kwargs)
+        return fit.results[key]
+
+    return once
+
+
+@remembered
+def _fitted_again(fit: Fitted, **changes: Any) -> NuisanceEstimates:
+    old, nuisance = fit.estimate.settings, fit.nuisance
+    settings = replace(old, correction="onestep", loss="reward", prior=None, **changes)
+    fits = nuisance.fits if settings.agrees_with(old, MODEL_OPTIONS) else ()
+    ratios = nuisance.corrections if settings.agrees_with(old, RATIO_OPTIONS) else ()
+    return run(fit.data.unchanged(), settings, fits, ratios).nuisance
 
 
 def needs_separate_models(nuisance: NuisanceEstimates) -> bool:
@@ -76,11 +111,11 @@ def needs_separate_models(nuisance: NuisanceEstimates) -> bool:
     return nuisance.is_partially_pooled and not any(map(is_wide, nuisance.fits))
 
 
-def _lacks_linear_models(fit: Capabilities, subject: str) -> str | None:
-    return fit.estimate.why_not_linear(fit.terms)
+def _lacks_linear_models(fit: Fitted, subject: str) -> str | None:
+    return fit.estimate.why_not_linear(fit.origin.reader.terms)
 
 
-def _lacks_own_coefficients(fit: Capabilities, subject: str) -> str | None:
+def _lacks_own_coefficients(fit: Fitted, subject: str) -> str | None:
     others = {
         each.learner
         for each in fit.nuisance.fits
@@ -94,8 +129,8 @@ def _lacks_own_coefficients(fit: Capabilities, subject: str) -> str | None:
     )
 
 
-def _lacks_rows(fit: Capabilities, subject: str) -> str | None:
-    if fit.kept.sources:
+def _lacks_rows(fit: Fitted, subject: str) -> str | None:
+    if fit.data.sources:
         return None
     return (
         f"{subject} need the sources' rows, which `aggregate` never sees. Fit with `drol_fit` "
@@ -103,12 +138,14 @@ def _lacks_rows(fit: Capabilities, subject: str) -> str | None:
     )
 
 
-def _lacks_columns(fit: Capabilities, subject: str) -> str | None:
-    return None if fit.terms else f"{subject} need covariates, and the formula has none."
+def _lacks_columns(fit: Fitted, subject: str) -> str | None:
+    return (
+        None if fit.origin.reader.width else f"{subject} need covariates, and the formula has none."
+    )
 
 
-def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
-    if fit.nuisance.corrections or fit.kept.sources:
+def _lacks_corrections(fit: Fitted, subject: str) -> str | None:
+    if fit.nuisance.corrections or fit.data.sources:
         return None
     return (
         f"{subject} need the sources' corrections, and the plug-in computes none. Give `aggregate` "
@@ -116,13 +153,13 @@ def _lacks_corrections(fit: Capabilities, subject: str) -> str | None:
     )
 
 
-def _lacks_separate_models(fit: Capabilities, subject: str) -> str | None:
-    if fit.kept.sources or not needs_separate_models(fit.nuisance):
+def _lacks_separate_models(fit: Fitted, subject: str) -> str | None:
+    if fit.data.sources or not needs_separate_models(fit.nuisance):
         return None
     return "With `borrow`, an interval needs the data, and `aggregate` never sees the rows."
 
 
-def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
+def _lacks_cross_fitting(fit: Fitted, subject: str) -> str | None:
     if tiny := [each.name for each in fit.nuisance.fits if each.takes_pooled_model]:
         return (
             f"{subject} need held-out rows of every source, and source {listing(tiny)} is too "
@@ -136,7 +173,7 @@ def _lacks_cross_fitting(fit: Capabilities, subject: str) -> str | None:
     )
 
 
-def _lacks_independent_clusters(fit: Capabilities, subject: str) -> str | None:
+def _lacks_independent_clusters(fit: Fitted, subject: str) -> str | None:
     nuisance = fit.nuisance
     owners = [*map("source {!r}".format, nuisance.names), "the target"]
     counts = [fit.effective_clusters for fit in nuisance.fits]
