@@ -4,20 +4,21 @@ Start with `cv_drol`, which chooses a fit by cross-validation, or with `drol`.
 """
 
 from drol_stats import baselines, datasets, federated, theory
+from drol_stats._api.cv_drol import cv_drol, cv_drol_fit
+from drol_stats._api.cv_result import DrolCV
 from drol_stats._api.drol import drol, drol_fit
 from drol_stats._api.fit import DrolFit
+from drol_stats._api.regressions import fit_elastic_net, fit_lasso, fit_ols, fit_ridge
 from drol_stats._api.scoring import label_weights, reward
 from drol_stats._api.steps import aggregate, correct_source, fit_source
-from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit
-from drol_stats._errors import DrolError, DrolWarning, SolverError
-from drol_stats._folds.assignment import make_folds
-from drol_stats._learners.linear import LinearModel, LinearRatio
-from drol_stats._learners.logistic_ratio import fit_logistic_ratio
-from drol_stats._learners.ratio import known_ratio
-from drol_stats._learners.shrinkage import fit_elastic_net, fit_lasso, fit_ridge
-from drol_stats._learners.unpenalised import fit_ols
-from drol_stats._priors.closed_forms import (
+from drol_stats._data.folds import make_folds
+from drol_stats._estimator.pieces import SourceCorrection, SourceFit
+from drol_stats._messages import DrolError, DrolWarning, SolverError
+from drol_stats._models.linear import LinearModel, LinearRatio
+from drol_stats._ratios.logistic import fit_logistic_ratio
+from drol_stats._ratios.option import known_ratio
+from drol_stats._results.rendering import Summary
+from drol_stats._weights.closed_forms import (
     RadiusPath,
     Solution,
     WorstCase,
@@ -27,10 +28,7 @@ from drol_stats._priors.closed_forms import (
     squared_error_weights,
     worst_case,
 )
-from drol_stats._priors.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
-from drol_stats._results.render import Summary
-from drol_stats._selection.cv_drol import cv_drol, cv_drol_fit
-from drol_stats._selection.result import DrolCV
+from drol_stats._weights.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
 
 __version__ = "0.2.0"
 

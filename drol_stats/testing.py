@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._inputs import options
-from drol_stats._priors.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
+from drol_stats._data import options
 from drol_stats._types import Array
+from drol_stats._weights.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
+from drol_stats.datasets._built_in import LinearDesign
 from drol_stats.datasets._design import Design, Sample
-from drol_stats.datasets._linear import LinearDesign
 
 try:
     from hypothesis import strategies as st

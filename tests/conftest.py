@@ -44,7 +44,7 @@ def arrays(data):
 @pytest.fixture
 def one_split(monkeypatch):
     """A search does not repeat its folds, so `folds` holds all that its scores depend on."""
-    monkeypatch.setattr("drol_stats._selection.two_steps._MOST_SPLITS", 1)
+    monkeypatch.setattr("drol_stats._selection.search._MOST_SPLITS", 1)
 
 
 @pytest.fixture

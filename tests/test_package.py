@@ -12,11 +12,9 @@ import drol_stats as ds
 
 ROOT = Path(ds.__file__).parent
 LAYERS = [
-    "_types", "_errors", "_numbers", "_seeds", "_equations", "_sampling", "_families", "_rows",
-    "_memory_maps", "_parallel", "_solver", "_weights", "_inputs",
-    "_folds", "_priors", "_learners", "_crossfit", "_data",
-    "_inference", "_assessment", "_results", "_api",
-    "_selection", "datasets", "theory", "baselines", "federated", "testing", "",
+    "_types", "_messages", "_seeds", "_equations", "_sampling", "_families", "_rows", "_parallel",
+    "_solver", "_data", "_weights", "_models", "_ratios", "_estimator", "_inference", "_results",
+    "_report", "_selection", "_api", "datasets", "theory", "baselines", "federated", "testing", "",
 ]  # fmt: skip
 MODULES = (ds, ds.baselines, ds.datasets, ds.federated, ds.testing, ds.theory)
 

@@ -1,1 +1,1 @@
-"""The public entry points, which check their input and compose the layers below."""
+"""The public functions and classes, which check their input and call the layers below."""

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import NotLinearError
-from drol_stats._inputs.new_rows import Reader
-from drol_stats._inputs.outcomes import TwoLevels
-from drol_stats._inputs.sources import Source, binary_levels
-from drol_stats._learners import plugins
-from drol_stats._learners.linear import LinearModel
-from drol_stats._learners.models import predict_one
+from drol_stats._data.new_rows import Reader
+from drol_stats._data.outcomes import TwoLevels
+from drol_stats._data.sources import Source, binary_levels
+from drol_stats._messages import NotLinearError
+from drol_stats._models.linear import LinearModel
+from drol_stats._models.predicting import predict_one
+from drol_stats._models.users import as_linear
 from drol_stats._types import Matrix, Model
 
 
@@ -47,9 +47,7 @@ class Baseline:
     @property
     def coef(self) -> pd.Series:
         """The coefficients, intercept first, on the link scale. They need a linear learner."""
-        linear = (
-            self.model if isinstance(self.model, LinearModel) else plugins.as_linear(self.model)
-        )
+        linear = self.model if isinstance(self.model, LinearModel) else as_linear(self.model)
         if linear is None:
             raise NotLinearError("Coefficients need a linear learner.")
         return pd.Series(

@@ -8,15 +8,13 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from drol_stats._api.fit import DrolFit
-from drol_stats._api.pipeline import run
 from drol_stats._api.updating import holding
-from drol_stats._crossfit.settings import Settings, suggested_family
-from drol_stats._data.from_frames import Frames
-from drol_stats._data.reading import Arrays
-from drol_stats._errors import callers_names, public, report
-from drol_stats._inputs import options
-from drol_stats._learners.ratio import Ratio
-from drol_stats._priors.sets import Prior
+from drol_stats._data import options
+from drol_stats._data.reading import Arrays, Frames
+from drol_stats._estimator.algorithm import run
+from drol_stats._estimator.settings import Settings, suggested_family
+from drol_stats._messages import callers_names, public, report
+from drol_stats._ratios.option import Ratio
 from drol_stats._types import (
     BenchmarkRule,
     Borrow,
@@ -30,6 +28,7 @@ from drol_stats._types import (
     Seed,
     Table,
 )
+from drol_stats._weights.sets import Prior
 
 
 @public

@@ -10,34 +10,36 @@ import cloudpickle
 import pandas as pd
 
 from drol_stats._api import updating
-from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit, levels_of_fits
-from drol_stats._data.origin import Origin
-from drol_stats._errors import Finding, public, report, texts_of
-from drol_stats._inputs import options
-from drol_stats._inputs.outcomes import TwoLevels
-from drol_stats._priors import closed_forms
-from drol_stats._priors.sets import Prior, Simplex
-from drol_stats._results import (
-    broom,
-    intervals,
-    labelled,
-    out_of_sample,
-    predictions,
-    scores,
-    source_tables,
-    tabulated,
-)
-from drol_stats._results.assessment import Assessment
+from drol_stats._data import options
+from drol_stats._data.outcomes import TwoLevels
+from drol_stats._data.reading import Origin
+from drol_stats._estimator.estimate import Estimate
+from drol_stats._estimator.pieces import SourceCorrection, SourceFit, levels_of_fits
+from drol_stats._messages import Finding, public, report, texts_of
+from drol_stats._report.findings import find_trouble
+from drol_stats._report.plots.kinds import plot_fit
+from drol_stats._report.summary import brief, call_of, summarise
+from drol_stats._results import predictions, scores, tables
 from drol_stats._results.balance import balance_table
-from drol_stats._results.checks import find_trouble
+from drol_stats._results.bound import Assessment, assess
+from drol_stats._results.confint import confint, joint_test, tidy, vcov
 from drol_stats._results.effects import effects
 from drol_stats._results.fitted import Fitted
-from drol_stats._results.plots.kinds import plot_fit
-from drol_stats._results.render import Summary
-from drol_stats._results.summary import brief, summarise
+from drol_stats._results.meta import meta, tidy_by_source
+from drol_stats._results.rendering import Summary
+from drol_stats._results.tables import (
+    coef,
+    diagnostics,
+    fitted,
+    folds,
+    glance,
+    residuals,
+    source_coef,
+    square,
+)
 from drol_stats._types import Array, Correction, Loss, Matrix, Names, Table
+from drol_stats._weights import closed_forms
+from drol_stats._weights.sets import Prior, Simplex
 
 
 class DrolFit:
@@ -115,7 +117,7 @@ class DrolFit:
     @property
     def call(self) -> str:
         """The call, with the options that differ from their defaults."""
-        return self._origin.call(self._estimate.settings)
+        return call_of(self._origin, self._estimate.settings)
 
     @property
     def formula(self) -> str | None:
@@ -126,7 +128,7 @@ class DrolFit:
     @property
     def weights(self) -> pd.Series:
         """The estimated weights q̂, by source."""
-        return tabulated.weights(self._estimate)
+        return tables.weights(self._estimate)
 
     @property
     def value(self) -> float:
@@ -152,12 +154,12 @@ class DrolFit:
         Under `demean` it is the moved model's mean variance on the target, times the source's
         Pearson dispersion unless the outcome is binary.
         """
-        return tabulated.by_source(self._estimate, self._estimate.noise, "noise_variance")
+        return tables.by_source(self._estimate, self._estimate.noise, "noise_variance")
 
     @property
     def gamma(self) -> pd.DataFrame:
         """The estimate Γ̂ for which the weights were solved. It is positive semidefinite."""
-        return tabulated.square(self._estimate, self._estimate.gamma)
+        return square(self._estimate, self._estimate.gamma)
 
     @property
     def gamma_raw(self) -> pd.DataFrame:
@@ -165,12 +167,12 @@ class DrolFit:
 
         That projection sets the negative eigenvalues to zero.
         """
-        return tabulated.square(self._estimate, self._estimate.raw_gamma)
+        return square(self._estimate, self._estimate.raw_gamma)
 
     @property
     def gamma_plugin(self) -> pd.DataFrame:
         """The uncorrected Gram matrix of the source models on the target."""
-        return tabulated.square(self._estimate, self._estimate.nuisance.plugin)
+        return square(self._estimate, self._estimate.nuisance.plugin)
 
     @property
     def source_coef(self) -> pd.DataFrame:
@@ -178,12 +180,12 @@ class DrolFit:
 
         In the binomial and Poisson families they are each source's own, on the scale of the link.
         """
-        return tabulated.source_coef(self._estimate, self._origin)
+        return source_coef(self._estimate, self._origin)
 
     @property
     def coef(self) -> pd.Series:
         """The robust model's coefficients, intercept first. Linear learners only."""
-        return tabulated.coef(self._estimate, self._origin)
+        return coef(self._estimate, self._origin)
 
     @property
     def fitted(self) -> pd.Series:
@@ -191,17 +193,17 @@ class DrolFit:
 
         Rows that were left out are NaN. After `drol_fit` the index is the source, then the row.
         """
-        return labelled.fitted(self._fit)
+        return fitted(self._fit)
 
     @property
     def residuals(self) -> pd.Series:
         """The outcome minus `fitted`. Under `demean` they still hold each source's intercept."""
-        return labelled.residuals(self._fit)
+        return residuals(self._fit)
 
     @property
     def folds(self) -> dict[Hashable, Array | None]:
         """The fold labels, by source: shape (n,), or (repeats, n); None if there was no split."""
-        return tabulated.folds(self._estimate.nuisance)
+        return folds(self._estimate.nuisance)
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -213,7 +215,7 @@ class DrolFit:
         source row: 0.5 if they look alike, 1 if they do not overlap, and NaN without a fitted
         ratio). With observation weights, `kish` is the effective size under those alone.
         """
-        return tabulated.diagnostics(self._estimate.nuisance, self._origin)
+        return diagnostics(self._estimate.nuisance, self._origin)
 
     @property
     def source_fits(self) -> dict[Hashable, SourceFit]:
@@ -298,7 +300,7 @@ class DrolFit:
         >>> list(assessment.by_source), 0 < assessment.lower < assessment.worst
         (['reward', 'std_error', 'lower'], True)
         """
-        assessment, findings = out_of_sample.assessment(self._fit, level)
+        assessment, findings = assess(self._fit, level)
         report(findings)
         return assessment
 
@@ -373,7 +375,7 @@ class DrolFit:
         >>> fit.confint().shape, fit.confint({"x0": 1, "x1": -1}).shape
         ((6, 2), (1, 2))
         """
-        return intervals.confint(self._fit, parm, level, joint)
+        return confint(self._fit, parm, level, joint)
 
     @public
     def tidy(self, level: float = 0.95, *, by_source: bool = False) -> pd.DataFrame:
@@ -399,8 +401,8 @@ class DrolFit:
         ['estimate', 'std_error', 'lower', 'upper', 'p_value', 'debiased', 'q_value']
         """
         if options.flag(by_source, "by_source"):
-            return source_tables.tidy_by_source(self._fit, level)
-        return broom.tidy(self.coef, self._fit, level)
+            return tidy_by_source(self._fit, level)
+        return tidy(self.coef, self._fit, level)
 
     @public
     def effects(
@@ -511,7 +513,7 @@ class DrolFit:
         >>> fit.meta(exponentiate=True).loc["oldpeak", ["average", "radius"]].round(1).tolist()
         [2.6, 0.5]
         """
-        return source_tables.meta(self._fit, terms, of, at_least, level, exponentiate)
+        return meta(self._fit, terms, of, at_least, level, exponentiate)
 
     @public
     def score(self, data: Any, y: Any = None, *, sample_weight: Any = None) -> pd.DataFrame:
@@ -577,7 +579,7 @@ class DrolFit:
         >>> ds.drol_fit(data.xs, data.ys, data.x_target).vcov(["x0", "x1"]).shape
         (2, 2)
         """
-        return intervals.vcov(self._fit, terms)
+        return vcov(self._fit, terms)
 
     @public
     def test(self, terms: Any) -> pd.Series:
@@ -606,7 +608,7 @@ class DrolFit:
         >>> bool(fit.test([f"x{j}" for j in range(200)]).p_value < 0.01)
         True
         """
-        return intervals.joint_test(self._fit, terms)
+        return joint_test(self._fit, terms)
 
     def glance(self) -> pd.DataFrame:
         r"""Return one row with the fit's options, `value` and sizes, to stack with other fits'.
@@ -621,7 +623,7 @@ class DrolFit:
         >>> ds.drol_fit(data.xs, data.ys, data.x_target).glance()["n_rows"].item()
         1500
         """
-        return broom.glance(self._estimate, self._origin, len(self.warnings))
+        return glance(self._estimate, self._origin, len(self.warnings))
 
     @public
     def plot(self, kind: str = "weights", ax: Any = None, **settings: Any) -> Any:

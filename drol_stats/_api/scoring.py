@@ -10,23 +10,23 @@ from numpy.typing import ArrayLike
 
 from drol_stats import _equations
 from drol_stats._api.fit import DrolFit
+from drol_stats._data import arrays, options
+from drol_stats._data.alignment import aligned, index_of
+from drol_stats._data.arrays import as_weights
+from drol_stats._data.exposure import in_rates
 from drol_stats._data.labelled_rows import as_fitted_outcome
-from drol_stats._errors import DrolTypeError, DrolValueError, public, warn
-from drol_stats._families import GAUSSIAN
-from drol_stats._inputs import arrays, options
-from drol_stats._inputs.alignment import aligned, index_of
-from drol_stats._inputs.exposure import in_rates
-from drol_stats._inputs.observation_weights import as_weights
-from drol_stats._inputs.outcomes import (
+from drol_stats._data.outcomes import (
     ZERO_AND_ONE,
     as_coded_outcome,
     levels_for,
     two_levels,
     warn_unless_probabilities,
 )
-from drol_stats._learners.classifiers import labels_of
-from drol_stats._priors.closed_forms import reward_weights
+from drol_stats._families import GAUSSIAN
+from drol_stats._messages import DrolTypeError, DrolValueError, public, warn
+from drol_stats._models.users import labels_of
 from drol_stats._types import Array, Matrix, Table
+from drol_stats._weights.closed_forms import reward_weights
 
 
 @public

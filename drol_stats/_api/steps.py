@@ -7,29 +7,28 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
+from drol_stats._api import agreement
 from drol_stats._api.fit import DrolFit
-from drol_stats._crossfit import agreement
-from drol_stats._crossfit.correcting import FoldModels, correct_sources
-from drol_stats._crossfit.estimate import solve
-from drol_stats._crossfit.fitting import fit_sources
-from drol_stats._crossfit.nuisance import gather
-from drol_stats._crossfit.overlap import measure_overlap, with_auc
-from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
-from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit
-from drol_stats._data.held_data import HeldData
-from drol_stats._data.origin import Origin
-from drol_stats._errors import DrolTypeError, DrolValueError, listing, public, report
-from drol_stats._folds.assignment import are_labels, plan_folds
-from drol_stats._inputs import options
-from drol_stats._inputs.labels import plain_label
-from drol_stats._inputs.new_rows import Reader, target_placement
-from drol_stats._inputs.outcomes import TwoLevels, levels_for
-from drol_stats._inputs.sources import as_source, as_target
-from drol_stats._learners.ratio import Ratio
-from drol_stats._learners.separation import warn_of_trouble
-from drol_stats._priors.sets import Prior
+from drol_stats._data import options
+from drol_stats._data.folds import plan_folds
+from drol_stats._data.new_rows import Reader, target_placement
+from drol_stats._data.options import are_labels
+from drol_stats._data.outcomes import TwoLevels, levels_for
+from drol_stats._data.reading import Origin
+from drol_stats._data.sources import as_source, as_target
+from drol_stats._data.tables import plain_label
+from drol_stats._estimator.correction import FoldModels, correct_sources
+from drol_stats._estimator.estimate import solve
+from drol_stats._estimator.gamma import gather
+from drol_stats._estimator.held_data import HeldData
+from drol_stats._estimator.overlap import measure_overlap, with_auc
+from drol_stats._estimator.pieces import SourceCorrection, SourceFit, require_same_splits
+from drol_stats._estimator.ratios import Reweighting, cross_fit_ratios
+from drol_stats._estimator.settings import Settings
+from drol_stats._estimator.source_models import fit_sources
+from drol_stats._messages import DrolTypeError, DrolValueError, listing, public, report
+from drol_stats._models.penalised import warn_of_trouble
+from drol_stats._ratios.option import Ratio
 from drol_stats._results.fitted import Fitted
 from drol_stats._types import (
     BenchmarkRule,
@@ -42,6 +41,7 @@ from drol_stats._types import (
     Progress,
     Seed,
 )
+from drol_stats._weights.sets import Prior
 
 
 @public
@@ -181,7 +181,7 @@ def correct_source(
     )  # fmt: skip
     fits = agreement.as_fits(sources)
     settings = agreement.with_recorded_options(settings, fits, None)
-    agreement.require_same_splits(fits)
+    require_same_splits(fits)
     this_fit = next((fit for fit in fits if fit.name == name), None)
     if this_fit is None:
         raise DrolValueError(
@@ -282,7 +282,7 @@ def aggregate(
         raise DrolTypeError("`aggregate` needs `x_target`: the target's rows.")
     parts = []
     if corrections is not None:
-        agreement.require_same_splits(fits)
+        require_same_splits(fits)
         parts = agreement.as_corrections(corrections, fits, target, settings)
         fits, parts = agreement.with_fewest_clusters(fits, parts)
     origin = Origin(

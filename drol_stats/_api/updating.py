@@ -12,10 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._api.pipeline import run
-from drol_stats._crossfit.estimate import Estimate, solve
-from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.settings import (
+from drol_stats._data import options
+from drol_stats._data.formula.terms import names_in, updated_formula
+from drol_stats._data.reading import Arrays, Data, Frames, Origin
+from drol_stats._estimator.algorithm import run
+from drol_stats._estimator.estimate import Estimate, solve
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.held_data import HeldData
+from drol_stats._estimator.settings import (
     MODEL_OPTIONS,
     OPTIONS,
     RATIO_OPTIONS,
@@ -23,14 +27,15 @@ from drol_stats._crossfit.settings import (
     Settings,
     suggested_family,
 )
-from drol_stats._data.from_frames import Frames
-from drol_stats._data.held_data import HeldData
-from drol_stats._data.origin import Origin
-from drol_stats._data.reading import Arrays, Data
-from drol_stats._errors import DrolTypeError, DrolValueError, callers_names, listing, pointer, warn
-from drol_stats._inputs import options
-from drol_stats._inputs.formula.updating import names_in, updated_formula
-from drol_stats._learners.plugins import is_estimator
+from drol_stats._messages import (
+    DrolTypeError,
+    DrolValueError,
+    callers_names,
+    listing,
+    pointer,
+    warn,
+)
+from drol_stats._models.users import is_estimator
 from drol_stats._results.fitted import Fitted
 
 

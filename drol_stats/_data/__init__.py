@@ -1,1 +1,1 @@
-"""Read a fit's data, record how they were given, and keep what later calls need of them."""
+"""From what users pass to checked sources and a target."""

@@ -1,12 +1,12 @@
 """Find labelled rows that are copies of each other, and not equal by chance."""
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from drol_stats._inputs.sources import Source
+from drol_stats._data.sources import Source
+from drol_stats._messages import Finding, listing
 from drol_stats._rows import pool
 from drol_stats._sampling import stacked_sampling
 from drol_stats._types import Array
@@ -15,12 +15,6 @@ _FEWEST = 0.02  # of the rows
 _ODDS_RATIO = 20.0
 _PROBED_COLUMNS = 20
 _SIZE = 1e-3
-
-
-class Duplicates(NamedTuple):
-    rows: int
-    """How many rows have a copy in another cluster."""
-    sources: list[Hashable]
 
 
 def key_coefficients(sources: Sequence[Source]) -> Array:
@@ -39,7 +33,7 @@ def codes_of(keys: Array) -> Array:
     return codes
 
 
-def find_duplicates(sources: Sequence[Source]) -> Duplicates | None:
+def find_duplicates(sources: Sequence[Source]) -> list[Finding]:
     """Look for rows with the same covariates and outcome, in different clusters.
 
     They are taken for copies if two things are both far beyond chance: how often rows with equal
@@ -47,30 +41,36 @@ def find_duplicates(sources: Sequence[Source]) -> Duplicates | None:
     """
     y = pd.factorize(np.concatenate([source.y for source in sources]))[0]
     if len(y) - y.max() - 1 < _FEWEST * len(y) / 2:
-        return None
+        return []
     coefficients = key_coefficients(sources)
     x = codes_of(np.concatenate([source.x.rows.times(coefficients) for source in sources]))
     whole = _together(x, y)
     copies, all_pairs = _pairs(whole), len(y) * (len(y) - 1) / 2
     if not 0 < copies < all_pairs:
-        return None
+        return []
     agreement, patterns = _agreement(x, whole)
     # Repeated rows may be of a special kind, such as all zeros, unless they are measurements.
     others = y if _are_measured(sources, patterns) else y[patterns]
     chance = _pairs(others) / max(len(others) * (len(others) - 1) / 2, 1)
     has_high_odds = agreement * (1 - chance) >= _ODDS_RATIO * chance * (1 - agreement)
     if len(patterns) < 2 or not has_high_odds or chance ** len(patterns) > _SIZE:
-        return None
+        return []
 
     clusters = stacked_sampling([source.x.sampling for source in sources]).codes
     in_cluster = _together(whole, clusters)
     is_copy = np.bincount(whole)[whole] > np.bincount(in_cluster)[in_cluster]
     margin = 10 if agreement > 0.9 else 100  # an outcome that depends on x agrees more often
     if is_copy.mean() < _FEWEST or _could_be_chance(sources, y, copies, margin):
-        return None
+        return []
     by_source = np.split(is_copy, np.cumsum([len(source.y) for source in sources])[:-1])
     names = [source.name for source, own in zip(sources, by_source, strict=True) if own.any()]
-    return Duplicates(int(is_copy.sum()), names)
+    text = (
+        f"Duplicated rows: {is_copy.sum()} rows of source {listing(names)} have a copy, with the "
+        "same covariates and outcome. Copies fall in different folds, so the models look better "
+        "than they are, and bounds and intervals are too optimistic. Drop the copies, or give each "
+        "row and its copies one label in `cluster`."
+    )
+    return [Finding("duplicates", text)]
 
 
 def _agreement(x: Array, whole: Array) -> tuple[float, Array]:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drol_stats._data.origin import Origin
-from drol_stats._errors import DrolTypeError, DrolValueError, warn
-from drol_stats._inputs import tables
-from drol_stats._inputs.alignment import aligned, index_of
-from drol_stats._inputs.formula.outcome import Outcome
-from drol_stats._inputs.frames import group_codes, locator
-from drol_stats._inputs.observation_weights import as_weights
-from drol_stats._inputs.outcomes import TwoLevels, as_coded_outcome
-from drol_stats._inputs.sources import Covariates, by_source, source_names
+from drol_stats._data import tables
+from drol_stats._data.alignment import aligned, index_of
+from drol_stats._data.arrays import as_weights
+from drol_stats._data.formula.design import Outcome
+from drol_stats._data.new_rows import group_codes, locator
+from drol_stats._data.outcomes import TwoLevels, as_coded_outcome
+from drol_stats._data.reading import Origin
+from drol_stats._data.sources import Covariates, by_source, source_names
+from drol_stats._messages import DrolTypeError, DrolValueError, warn
 from drol_stats._types import Array
 
 ALL = "all"

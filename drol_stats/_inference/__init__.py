@@ -1,1 +1,1 @@
-"""Intervals: the covariance of Γ̂, draws of the weights, and debiased source coefficients."""
+"""Standard errors, draws of the weights, and the intervals that follow from them."""

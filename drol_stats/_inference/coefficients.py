@@ -1,33 +1,41 @@
-"""Linear functionals of the robust model's coefficients: slopes, contrasts and predictions."""
+"""Linear functionals of the robust model's coefficients, and of each source's own."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
 
-from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_fit import SourceFit, learner_properties
+from drol_stats._data.exposure import as_counts
+from drol_stats._data.imputation import without_lacking
+from drol_stats._data.sources import Source
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.pieces import (
+    SourceFit,
+    family_of,
+    has_variation,
+    learner_properties,
+    row_shares,
+)
+from drol_stats._estimator.settings import Settings
+from drol_stats._estimator.source_models import fit_sources
+from drol_stats._estimator.tiny_sources import plans_of
 from drol_stats._families import FAMILIES
-from drol_stats._inference.clusters import Clusters
-from drol_stats._inference.draws import Draws
-from drol_stats._inference.estimates import Estimates
-from drol_stats._inference.intervals import Inference
-from drol_stats._inference.least_squares import LeastSquares
-from drol_stats._inference.mixture import mixture
-from drol_stats._inference.ridge_directions import RidgeDirections
-from drol_stats._inputs.exposure import as_counts
-from drol_stats._inputs.lacking import without_lacking
-from drol_stats._inputs.sources import Source
-from drol_stats._learners import plugins
-from drol_stats._learners.unpenalised import unpenalised
+from drol_stats._inference.debiasing import LeastSquares, RidgeDirections
+from drol_stats._inference.draws import FEWEST_CLUSTERS, Draws
+from drol_stats._inference.influence import Clusters, Estimates, Inference
+from drol_stats._inference.union import mixture
+from drol_stats._models.unpenalised import unpenalised
+from drol_stats._models.users import blame
 from drol_stats._parallel import Runner
 from drol_stats._sampling import Sampling
 from drol_stats._solver.problem import Problem, SeparationError
-from drol_stats._types import Array
+from drol_stats._types import Array, Borrow, FamilyName
+
+# Linear functionals of the robust model's coefficients: slopes, contrasts and predictions.
 
 Loadings: TypeAlias = Array | sparse.csr_array
 """A row for each functional, with the intercept's column first."""
@@ -58,7 +66,7 @@ def least_squares(position: int, source: Source, fit: SourceFit) -> LeastSquares
     if not is_asked and rows < _ROWS_FOR_LEAST_SQUARES * fit.n_columns:
         return None
     problem = Problem.regression([source.x.rows], source.y, None, family, source.x.offset)
-    with plugins.blame(f"No interval for source {source.name!r}"), suppress(SeparationError):
+    with blame(f"No interval for source {source.name!r}"), suppress(SeparationError):
         found = LeastSquares.of(position, source, unpenalised(problem))
         return None if found.is_biased else found
     return None
@@ -136,3 +144,62 @@ class Coefficients:
     def _clusters(self) -> Clusters:
         groups = Sampling(int(self.nuisance.target.groups.max()) + 1)
         return Clusters.of([source.sampling for source in self.sources], groups, is_pooled=False)
+
+
+# Estimators of each source's own coefficients, on the scale of the link.
+#
+# They use neither the fit's weights nor `demean`. A source with enough rows is fitted without a
+# penalty. The others are debiased from a pilot, which is fitted here.
+
+_PILOTS: list[tuple[str, Borrow]] = [
+    ("lasso_post", False),
+    ("lasso_post", True),
+    ("auto", "shared"),
+]
+_FEW_ROWS = 1000  # in all, below which ten folds make a better pilot than five
+
+
+def own_estimators(
+    sources: Sequence[Source], fits: Sequence[SourceFit], settings: Settings, scales: Array | None
+) -> list[Debiased]:
+    """Return an estimator for each source that `can_estimate`. `scales` are the columns' sds."""
+    able = [s for s, fit in enumerate(fits) if can_estimate(fit)]
+    tasks: list[Any] = [(s, sources[s], fits[s]) for s in able]
+    found: dict[int, Any] = dict(
+        zip(able, settings.runner.map(least_squares, tasks, "Sources"), strict=True)
+    )
+    if wide := [s for s in able if found[s] is None]:
+        is_wide = np.isin(able, wide)
+        best = _best_pilots([sources[s] for s in able], [fits[s] for s in able], settings, is_wide)
+        pilots = dict(zip(able, best, strict=True))
+        tasks = [(s, own_columns(sources[s], fits[s]), pilots[s], scales, True) for s in wide]
+        found.update(
+            zip(wide, settings.runner.map(RidgeDirections.of, tasks, "Debiasing"), strict=True)
+        )
+    return list(found.values())
+
+
+def can_estimate(fit: SourceFit) -> bool:
+    return round(fit.effective_clusters) >= FEWEST_CLUSTERS and has_variation(fit)
+
+
+def _best_pilots(
+    sources: Sequence[Source], fits: Sequence[SourceFit], settings: Settings, is_wide: Array
+) -> list[SourceFit]:
+    """Return the fold models that predict the wide sources best, be they separate or pooled."""
+    is_short = sum(fit.n_rows for fit in fits) < _FEW_ROWS
+    folds = 10 if is_short and min(fit.n_clusters for fit in fits) >= 2 * FEWEST_CLUSTERS else 5
+    common = Settings(
+        family=cast(FamilyName, family_of(fits).name),
+        unpenalized=settings.unpenalized,
+        refit=False,
+        seed=settings.seed,
+        n_jobs=settings.n_jobs,
+        progress=settings.progress,
+    )
+    plans, shares = plans_of(sources, folds, common), row_shares(fits) * is_wide
+    candidates = (
+        fit_sources(sources, plans, True, replace(common, learner=learner, borrow=borrow))
+        for learner, borrow in _PILOTS
+    )
+    return min(candidates, key=lambda own: shares @ [fit.mse for fit in own])

@@ -5,6 +5,8 @@ the true Γ, so that its weights lie close to the true ones. With many tied sour
 need do so. So there are also *directed* draws, which favour one source or a few.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,17 +16,16 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._errors import DrolValueError
-from drol_stats._inference.directed import directed_normals
+from drol_stats._estimator.estimate import Estimate
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.pieces import SourceFit, is_wide, learner_properties
+from drol_stats._estimator.source_models import look_dense
 from drol_stats._inference.gamma_errors import GammaErrors
-from drol_stats._inference.remainder import Remainder
+from drol_stats._messages import DrolValueError
 from drol_stats._seeds import INTERVAL_DRAWS, task_seed
 from drol_stats._types import Array
 from drol_stats._weights.batches import Optima, is_quadratic, linear_terms, optima
-from drol_stats._weights.geometry import project_psd
-from drol_stats._weights.region import Region
+from drol_stats._weights.region import Region, contrasts, project_psd
 from drol_stats._weights.vertices import TooManyVerticesError, as_halfspaces
 
 FEWEST_CLUSTERS = 10
@@ -129,3 +130,112 @@ def draws_needed(level: float, together: int) -> int:
 def _in_parts(positions: Array, size: int) -> list[Array]:
     step = max(_CELLS // size**2, _FEWEST_AT_ONCE)
     return [positions[start : start + step] for start in range(0, len(positions), step)]
+
+
+# Directed draws: errors of Γ̂ that no random draw need come near, when many sources nearly tie.
+#
+# Let ξ_k be source k's own part in the error of its entry of the gradient. Under the reward, that
+# is the error of its reward. A directed draw is the likeliest one that gives ξ some values t.
+
+_MOST_DIRECTIONS = 10
+
+
+def directed_normals(
+    errors: GammaErrors, gamma: Array, gradient: Array, alpha: float, freedom: float
+) -> list[Array]:
+    """Return the normals of each block, and of the target, with a row for each directed draw.
+
+    One draw favours each source. If the weights are not identified, several sources may have to
+    gain weight together. So more draws favour those at either end of each principal direction in
+    which the models differ. A last one raises every ξ_k, since the least of many ties is too low.
+    """
+    size, basis = len(gamma), contrasts(len(gamma))
+    eigenvalues, vectors = np.linalg.eigh(basis @ gamma @ basis.T)
+    has_ties = eigenvalues[0] <= errors.least_curvature
+    is_used = has_ties & (eigenvalues > 1e-12 * np.abs(gamma).max())
+    leading = (vectors.T @ basis)[is_used][-_MOST_DIRECTIONS:]
+    scores = np.vstack([np.eye(size), leading, -leading])
+    is_favoured = scores > (scores.min(axis=1) + scores.max(axis=1))[:, None] / 2
+
+    loadings = [errors.own_parts(k) for k in range(len(errors.blocks))]
+    covariance = np.zeros((size, size))
+    for block, own in zip(errors.blocks, loadings, strict=True):
+        covariance[np.ix_(block.members, block.members)] = own.T @ own
+    variances = covariance.diagonal()
+    of_differences = np.sqrt((np.add.outer(variances, variances) - 2 * covariance).clip(0))
+
+    # By Bonferroni's inequality, t exceeds the true differences from all the other sources.
+    t = -stdtrit(freedom, alpha / (size - 1)) * ~is_favoured * of_differences[scores.argmax(axis=1)]
+    # Within each of two groups, differences that may be noise are erased.
+    by_chance = -stdtrit(freedom, alpha / 2 / size) * np.sqrt(variances)
+    for own, group in zip(t[size:], is_favoured[size:], strict=True):
+        level = np.where(group, np.median(gradient[group]), np.median(gradient[~group]))
+        own += (level - gradient).clip(-by_chance, by_chance)
+
+    scales = np.sqrt(np.where(variances > 0, variances, np.inf))
+    precision = np.linalg.pinv(covariance / np.outer(scales, scales), 1e-10, hermitian=True)
+    precision /= np.outer(scales, scales)
+    # Only differences move the weights, so t takes the likeliest common part.
+    t -= (t @ precision.sum(axis=1) / (precision.sum() or 1))[:, None]
+    weights = (np.vstack([t, by_chance]) if has_ties else t) @ precision
+    pairs = zip(errors.blocks, loadings, strict=True)
+    normals = [weights[:, block.members] @ own.T for block, own in pairs]
+    return [*normals, np.zeros((len(weights), errors.sizes[-1]))]
+
+
+# The second-order remainder Δ = E_Q[e e'], by which the one-step Γ̂ falls short. Here e = f̂ − f.
+#
+# Given the models and the true ratios, D_kl has the mean E_Q[û_k e_l]. With u = û − e,
+#
+#     Γ = E_Q[(û − e)(û − e)'] = Ḡ − E[D + D'] + Δ.
+#
+# Nothing estimates Δ well. So each model's squared error Δ_ll is drawn between 0 and a ceiling, and
+# the correlation of the models' errors between 0 and 1.
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """Draws of Δ. The first is the middle of their range, and so are any beyond the last."""
+
+    nuisance: NuisanceEstimates
+    squared_errors: Array
+    correlations: Array
+
+    @classmethod
+    def drawn(cls, nuisance: NuisanceEstimates, rng: np.random.Generator, count: int) -> Remainder:
+        """A ceiling is twice a rough estimate, but no more than the out-of-fold squared error."""
+        shares = np.insert(rng.random((count, 1 + len(nuisance.fits))), 0, 1 / 2, axis=0)
+        shares[::2, 1:] = shares[::2, [1]]  # in every second draw, all models take the same share
+        out_of_fold = np.array([part.noise_variance for part in nuisance.corrections])
+        is_dense = look_dense(np.array([fit.dense_score for fit in nuisance.fits]))
+        missed = np.where(is_dense, 1, [_missed_share(fit) for fit in nuisance.fits])
+        rough = nuisance.model_variance + missed * out_of_fold
+        return cls(nuisance, shares[:, 1:] * np.minimum(2 * rough, out_of_fold), shares[:, 0])
+
+    def added(self, rows: Array) -> tuple[Array, Array]:
+        """Return Γ̂ + Δ and σ̂² in these draws. A squared residual holds Δ_ll besides the noise."""
+        nuisance, rows = self.nuisance, np.where(rows < len(self.correlations), rows, 0)
+        squares, roots = self.squared_errors[rows], np.sqrt(self.squared_errors[rows])
+        correlations = np.maximum(self.correlations[rows, None, None], np.eye(squares.shape[1]))
+        noises = [part.noise_variance for part in nuisance.corrections] - squares
+        gammas = nuisance.onestep + correlations * roots[:, None] * roots[..., None]
+        return gammas, nuisance.standing_in(noises * nuisance.exposure_ratios)
+
+
+def may_miss_dense_signal(fit: SourceFit) -> bool:
+    """Whether the source has few rows, and a model that shrinks every slope a little."""
+    if fit.takes_pooled_model:
+        return False
+    return is_wide(fit) and (fit.borrowed or learner_properties(fit).is_dense)
+
+
+def _missed_share(fit: SourceFit) -> float:
+    """Estimate the share of the out-of-fold squared error that is signal which every fold missed.
+
+    It is measured for the scaled Lasso. With few rows, that has a standard error of √(2p) / n,
+    where n counts the clusters.
+    """
+    if may_miss_dense_signal(fit):
+        return 1.0
+    undetectable = is_wide(fit) * np.sqrt(2 * fit.n_columns) / fit.effective_clusters
+    return float(np.fmax(fit.missed_share, undetectable))

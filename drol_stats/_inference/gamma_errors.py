@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.source_correction import SourceCorrection
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.pieces import SourceCorrection
 from drol_stats._sampling import Sampling, linked_groups
 from drol_stats._types import Array, Loss
 

@@ -1,16 +1,316 @@
 """The meta-analysis of some terms: their average effect, its heterogeneity and its replication."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
+from scipy import linalg
+from scipy.special import chdtrc, chdtri, stdtrit
 
-from drol_stats._inference.heterogeneity import Heterogeneity
-from drol_stats._inference.intervals import q_values
-from drol_stats._inference.replication import replicated_q_values
-from drol_stats._inference.side_by_side import SideBySide
+from drol_stats._inference.influence import (
+    Clusters,
+    Estimates,
+    Inference,
+    freedom_by_kurtosis,
+    q_values,
+)
+from drol_stats._inference.union import alone, cross_products, mixture
 from drol_stats._types import Array
+
+# The sources' estimates θ̂_l of the same terms, with their average and their covariance C.
+
+_NEGLIGIBLE_BIAS = 0.5  # standard errors, at which a 95% interval still covers 92%
+_MOST_LOSS = 4.0  # the factor by which weighting by shares may raise a mean's variance
+
+
+@dataclass(frozen=True, eq=False)
+class SideBySide:
+    """Arrays have a row for each of m terms, and then an axis for the L sources."""
+
+    sources: list[int]
+    own: Inference
+    """Each source's own intervals, term by term. They are NaN where it is left out."""
+    shares: Array
+    """q̄: the shares of the rows, among the sources that are not left out of the term."""
+    average: Inference
+    covariance: Array
+    is_noisy: Array
+    """Whether C is too noisy, or depends too much on θ̂, for its inverse to weight the sources."""
+    is_independent: bool
+    """Whether the sources share neither clusters nor the target's rows."""
+
+    @classmethod
+    def of(cls, parts: Iterable[Estimates], shares: Array, clusters: Clusters) -> "SideBySide":
+        """A source is left out of each term for which it has no interval of its own."""
+        kept, own = [], []
+
+        def usable() -> Iterator[Estimates]:
+            for part in parts:
+                found = alone(part, clusters)
+                own.append(np.vstack([found.centres, found.errors, found.degrees_of_freedom]))
+                part = part.only(np.isfinite(found.errors[0]))
+                common = None if part.common is None else clusters.grouped(part.common)
+                kept.append(replace(part, common=common))
+                yield part
+
+        total = mixture(usable(), shares, clusters)
+        values, errors, freedom = np.transpose(own, (1, 2, 0))
+        shares = shares * np.isfinite(errors)
+        size = np.where(shares.any(axis=1), shares.sum(axis=1), np.nan)
+        shares = shares / size[:, None]
+
+        # The sources' biases add up in their average, where their noise does not. One source's bias
+        # is estimated too poorly to use, and even their mean may be out by half.
+        biases = np.transpose([part.first_order_bias + 0 * size for part in kept])
+        bias = np.sum(shares * biases, axis=1)
+        matters = np.abs(bias) > _NEGLIGIBLE_BIAS * total.errors[0] / size
+        bias = np.where(matters, bias, 0)
+        values = np.where(np.isfinite(errors), values - bias[:, None], np.nan)
+        average = replace(
+            total,
+            centres=total.centres / size - bias,
+            errors=np.hypot(total.errors / size, bias / 2),
+        )
+        sources = [part.source for part in kept]
+        return cls(
+            sources,
+            Inference(
+                values.reshape(1, -1), errors.reshape(1, -1), freedom.reshape(1, -1), np.empty(0)
+            ),
+            shares,
+            average,
+            _covariance(kept, np.nan_to_num(shares), np.nan_to_num(errors), clusters),
+            matters
+            | (_inflates_q(kept, freedom, shares > 0, clusters) & _are_alike(shares, errors)),
+            kept[0].common is None and len(set(clusters.blocks[sources])) == len(sources),
+        )
+
+    @property
+    def values(self) -> Array:
+        return self.own.centres.reshape(self.shares.shape)
+
+    def own_ends(self, level: float) -> Array:
+        return self.own.ends(level).reshape(*self.shares.shape, 2)
+
+
+def _inflates_q(
+    parts: Sequence[Estimates], freedom: Array, is_used: Array, clusters: Clusters
+) -> Array:
+    """Whether the noise in C raises the mean of Cochran's Q by over half its standard deviation.
+
+    A variance with ν degrees of freedom adds about 2 / ν. If k + 1 sources share G clusters, they
+    add k (k + 1) / (G − k − 2), as in Hotelling's test.
+    """
+    by_kurtosis = np.transpose([freedom_by_kurtosis(part.influence) for part in parts])
+    of_variances = np.sum(2 / np.minimum(freedom, by_kurtosis).clip(1), axis=1, where=is_used)
+    of_shared, blocks = 0.0, defaultdict(list)
+    for part in parts:
+        blocks[clusters.blocks[part.source]].append(clusters.numbers[part.source])
+    for numbers in blocks.values():
+        k = len(numbers) - 1
+        of_shared += k * (k + 1) / max(len(np.unique(np.concatenate(numbers))) - k - 2, 1)
+    deviation = np.sqrt(2 * (is_used.sum(axis=1) - 1).clip(0))
+    return np.maximum(of_variances, of_shared) > _NEGLIGIBLE_BIAS * deviation
+
+
+def _are_alike(shares: Array, errors: Array) -> Array:
+    """Whether the shares weight the sources nearly as well as their inverse variances do."""
+    precision = np.nansum(errors.clip(1e-150) ** -2, axis=1)
+    return np.nansum((shares * errors) ** 2, axis=1) * precision < _MOST_LOSS
+
+
+def _covariance(parts: Sequence[Estimates], q: Array, errors: Array, clusters: Clusters) -> Array:
+    """Return C, of shape (m, L, L). Its diagonal is at least the sources' squared `errors`.
+
+    It holds the noise, and the share of the pilot's bias that the variance of the average holds.
+    """
+    covariance, owners = np.zeros((*q.shape, len(parts))), [part.source for part in parts]
+    for block in np.unique(clusters.blocks[owners]):
+        (members,) = np.nonzero(clusters.blocks[owners] == block)
+        roots = [parts[k].influence for k in members.tolist()]
+        if len(members) > 1:
+            roots = [clusters.placed(owners[k], parts[k].influence) for k in members.tolist()]
+        covariance[:, members[:, None], members] = np.moveaxis(cross_products(roots), -1, 0)
+    if parts[0].common is not None:
+        covariance += np.moveaxis(cross_products([part.common for part in parts]), -1, 0)
+    if any(part.bias is not None for part in parts):
+        bias = np.moveaxis(cross_products([part.bias for part in parts]), -1, 0)
+        of_noise, of_bias = (np.einsum("mk,mkl,ml->m", q, own, q) for own in (covariance, bias))
+        excess = np.divide(of_bias - of_noise, of_bias, out=0 * of_bias, where=of_bias > of_noise)
+        covariance += excess[:, None, None] * bias
+    diagonal = np.einsum("mll->ml", covariance)
+    diagonal[:] = np.maximum(diagonal, errors**2)
+    return covariance
+
+
+# How far the sources' effects θ_l differ, given estimates θ̂ with the covariance C.
+#
+# Let the contrasts between the sources have the eigenvalues λ_k under C, and let θ̂ have the
+# coordinates u_k on them. Then Cochran's statistic under the covariance C + τ²I is
+#
+#     Q(τ²) = Σ_k u_k² / (λ_k + τ²).
+#
+# That weights the sources by C⁻¹, which goes wrong if C is noisy. Then a working covariance takes
+# its place, under which the weights are the sources' shares (DerSimonian and Kacker 2007).
+
+_LIMIT_OF_TAU = 0.8  # with the estimate of τ² instead, a 95% range covers as little as 83%
+_NEWTON_STEPS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Heterogeneity:
+    """This holds m terms that the same L sources estimate, where L is at least 2."""
+
+    values: Array
+    """θ̂, of shape (m, L)."""
+    covariance: Array
+    """C, of shape (m, L, L)."""
+    shares: Array
+    is_noisy: Array
+
+    @property
+    def p_values(self) -> Array:
+        """Cochran's test that all the θ_l are equal.
+
+        Its degrees of freedom are Satterthwaite's, which are L − 1 if C is the working covariance.
+        """
+        whitening = self._contrasts @ self._spectrum[1] / np.sqrt(self._lambdas)[:, None]
+        squares = np.sum((whitening.mT @ self.covariance @ whitening) ** 2, axis=(1, 2))
+        share = (self._count - 1) / squares
+        return chdtrc(share * (self._count - 1), share * self._q(0))
+
+    @property
+    def tau(self) -> Array:
+        """DerSimonian and Laird's estimate, τ² = max(0, (Q − L + 1) / Σ_k 1 / λ_k)."""
+        return np.sqrt((self._q(0) - self._count + 1).clip(0) / np.sum(1 / self._lambdas, axis=1))
+
+    def new_source(self, level: float) -> Array:
+        """Return μ̂ ± t_{L−2} √(τ² + var μ̂), of Higgins, Thompson and Spiegelhalter (2009).
+
+        μ̂ is the random-effects mean, and τ² is at its upper confidence limit.
+        """
+        tau2, ends = self._upper_tau2, np.full((len(self.values), 2), np.nan)
+        is_known = np.isfinite(tau2) & (self._count > 2)
+        total = self._working[is_known] + tau2[is_known, None, None] * np.eye(self._count)
+        weights = np.linalg.solve(total, np.ones((self._count, 1)))[..., 0]
+        variance = 1 / weights.sum(axis=1)
+        mean = variance * np.sum(weights * self.values[is_known], axis=1)
+        half = stdtrit(self._count - 2, (1 + level) / 2) * np.sqrt(tau2[is_known] + variance)
+        ends[is_known] = np.column_stack([mean - half, mean + half])
+        return ends
+
+    def radius(self, average: Array, error: Array, z: Array) -> Array:
+        """Return the ρ at which a lower confidence limit for v'θ over ‖v − q̄‖ ≤ ρ reaches zero.
+
+        With P the centring matrix, and an `average` q̄'θ̂ that is positive, that limit is
+
+            q̄'θ̂ − ρ ‖Pθ̂‖ − z √(error² + 2ρ ‖PCq̄‖ + ρ² λ_max(PCP)).
+
+        Squaring it gives a ρ² − 2 b ρ + c = 0. There is no radius unless c is positive.
+        """
+        spread = np.linalg.norm(self.values @ self._contrasts, axis=1)
+        cross = np.linalg.norm(self._with_average @ self._contrasts, axis=1)
+        largest = np.linalg.eigvalsh(self._contrasts.T @ self.covariance @ self._contrasts)[:, -1]
+        a = spread**2 - z**2 * largest
+        b = np.abs(average) * spread + z**2 * cross
+        c = average**2 - (z * error) ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(c > 0, c / (b + np.sqrt((b**2 - a * c).clip(0))), np.nan)
+
+    @property
+    def _count(self) -> int:
+        return int(self.values.shape[1])
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        return linalg.helmert(self._count).T
+
+    @cached_property
+    def _with_average(self) -> Array:
+        """Cq̄, the covariance of each source with the average."""
+        return (self.shares[:, None] @ self.covariance)[:, 0]
+
+    @cached_property
+    def _working(self) -> Array:
+        """C, or if that is noisy c · diag(1 / q̄) plus a constant, where c keeps Q's mean."""
+        q, variances = self.shares, np.einsum("mll->ml", self.covariance)
+        of_average = np.sum(q * self._with_average, axis=1)
+        c = (np.sum(q * variances, axis=1) - of_average) / (self._count - 1)
+        working = np.eye(self._count) * (c[:, None] / q)[:, None]
+        working += (of_average - c).clip(0)[:, None, None]
+        return np.where(self.is_noisy[:, None, None], working, self.covariance)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self._contrasts.T @ self._working @ self._contrasts)
+
+    @cached_property
+    def _lambdas(self) -> Array:
+        """They are NaN if some contrast has no variance, as between two copies of one source."""
+        lambdas, least = self._spectrum[0], np.einsum("mll->ml", self.covariance).min(axis=1)
+        return np.where((lambdas[:, 0] > 1e-10 * least)[:, None], lambdas, np.nan)
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        return ((self.values @ self._contrasts)[:, None] @ self._spectrum[1])[:, 0]
+
+    def _q(self, tau2: Array | float, power: int = 1) -> Array:
+        variances = self._lambdas + np.reshape(tau2, (-1, 1))
+        return np.sum(self._coordinates**2 / variances**power, axis=1)
+
+    @cached_property
+    def _upper_tau2(self) -> Array:
+        """The τ² at which Q falls to a low quantile of χ²_{L−1}, or else 0 (Viechtbauer 2007).
+
+        1 / Q is concave and nearly linear in τ², so Newton's steps from 0 rise to the root.
+        """
+        goal, tau2 = chdtri(self._count - 1, _LIMIT_OF_TAU), 0 * self._lambdas[:, 0]
+        for _ in range(_NEWTON_STEPS):
+            q = self._q(tau2)
+            if not np.any(q > goal * (1 + 1e-12)):
+                break
+            tau2 += np.divide(q * (q / goal - 1), self._q(tau2, 2), out=0 * q, where=q > goal)
+        return tau2
+
+
+# q-values for the claim that an effect has one sign in at least r of the L sources.
+#
+# For one sign, sort a term's one-sided p-values. Then S = (L − r + 1) p_(r) is a p-value for that
+# claim (Benjamini and Heller 2008), and F = (L − r + 1) p_(r−1) is small only if it could be true.
+
+
+def replicated_q_values(values: Array, p_values: Array, r: int, is_independent: bool) -> Array:
+    """The estimates and their two-sided p-values have the shape (terms, L), and NaN for no test."""
+    counts = np.isfinite(p_values).sum(axis=1)
+    found, is_tested = np.full(len(values), np.nan), counts >= r
+    if not is_tested.any():
+        return found
+    signed = np.stack([values, -values])[:, is_tested]
+    halves = p_values[is_tested] / 2
+    one_sided = np.sort(np.where(signed > 0, halves, 1 - halves), axis=-1)
+    scaled = np.insert(one_sided, 0, 0, axis=-1) * (counts[is_tested, None] - r + 1)
+    s, f = scaled[..., r], scaled[..., r - 1]
+    if is_independent:
+        found[is_tested] = _adafilter(s.ravel(), f.ravel()).reshape(s.shape).min(axis=0)
+    else:
+        found[is_tested] = q_values((2 * s.min(axis=0)).clip(max=1))
+    return found
+
+
+def _adafilter(s: Array, f: Array) -> Array:
+    """Return the least α at which AdaFilter rejects each claim.
+
+    It rejects S ≤ γ, for the largest γ with γ · #{F ≤ γ} / #{S ≤ γ} ≤ α (Wang, Gui, Su, Sabatti
+    and Owen 2022). It needs independent sources.
+    """
+    gammas = np.sort(s)
+    filtered, selected = (np.searchsorted(own, gammas, "right") for own in (np.sort(f), gammas))
+    least = np.minimum.accumulate((gammas * filtered / selected)[::-1])[::-1]
+    return least[np.searchsorted(gammas, s)].clip(max=1)
+
 
 _OF_AVERAGE = ["average", "std_error", "lower", "upper", "p_value"]
 _BETWEEN = ["tau", "heterogeneity_p", "new_lower", "new_upper"]

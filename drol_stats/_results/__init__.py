@@ -1,1 +1,1 @@
-"""The fitted object and the ways to show it."""
+"""One file for each result that a fit's methods give."""

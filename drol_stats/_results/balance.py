@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drol_stats._priors.closed_forms import source_index
-from drol_stats._results import out_of_sample
-from drol_stats._results.fitted import BALANCE, Fitted
+from drol_stats._results.fitted import BALANCE, Fitted, held_out_rows
 from drol_stats._rows import Rows
 from drol_stats._types import Array
+from drol_stats._weights.closed_forms import source_index
 
 STATISTICS = ("smd", "variance_ratio", "ks")
 _BLOCK_CELLS = 2**20
@@ -38,7 +37,7 @@ class _Summary(NamedTuple):
 
 
 def balance_table(fit: Fitted) -> pd.DataFrame:
-    reweighted, target = out_of_sample.reweighted(fit, BALANCE), fit.data.target_rows
+    reweighted, target = held_out_rows(fit, BALANCE), fit.data.target_rows
     sources = [source.x.rows for source in reweighted.sources]
     weighted = [
         np.mean([r.sampling.shares for r in ratios], axis=0) for ratios in reweighted.ratios

@@ -6,20 +6,18 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from drol_stats._assessment.overlap import OverlapDoubt, in_words
-from drol_stats._assessment.projection import Projection
-from drol_stats._assessment.reweighted import Reweighted
-from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.settings import Settings
-from drol_stats._errors import DrolValueError, listing, report, warn
-from drol_stats._inference.intervals import q_values
-from drol_stats._inputs import options
-from drol_stats._inputs.sources import Covariates
-from drol_stats._results import intervals, out_of_sample
-from drol_stats._results.checks import duplicates
-from drol_stats._results.fitted import EFFECTS, Fitted
-from drol_stats._results.intervals import UNKNOWN
-from drol_stats._results.tabulated import stacked
+from drol_stats._data import options
+from drol_stats._data.sources import Covariates
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.settings import Settings
+from drol_stats._inference.influence import q_values
+from drol_stats._inference.overlap import OverlapDoubt, in_words
+from drol_stats._inference.projection import Projection
+from drol_stats._inference.reweighted import Reweighted
+from drol_stats._messages import DrolValueError, listing, report, warn
+from drol_stats._results.confint import UNKNOWN, draws_for_union, warn_of_gamma
+from drol_stats._results.fitted import EFFECTS, Fitted, held_out_rows
+from drol_stats._results.tables import stacked
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
@@ -30,9 +28,9 @@ _Result = TypeVar("_Result")
 
 def effects(fit: Fitted, terms: Any, marginal: bool, level: float, by_source: bool) -> pd.DataFrame:
     level, marginal = options.level(level), options.flag(marginal, "marginal")
-    reweighted, settings = out_of_sample.reweighted(fit, EFFECTS), fit.estimate.settings
+    reweighted, settings = held_out_rows(fit, EFFECTS), fit.estimate.settings
     weights = None if by_source else fit.estimate.optimum.weights
-    draws = None if by_source else intervals.draws_for_union(fit, level)
+    draws = None if by_source else draws_for_union(fit, level)
     index, values, is_known, is_in_doubt = projected(
         reweighted,
         settings,
@@ -51,7 +49,7 @@ def effects(fit: Fitted, terms: Any, marginal: bool, level: float, by_source: bo
     if (is_missing := is_known & np.any([own["lower"].isna() for own in scored], axis=0)).any():
         where = "some source" if by_source else "the sources with most of the weight"
         warn("no-interval", f"No interval for {listing(index[is_missing])}: in {where} {UNKNOWN}.")
-    intervals.warn_of_gamma(fit, draws is not None and not is_in_doubt)
+    warn_of_gamma(fit, draws is not None and not is_in_doubt)
     return stacked(tables, reweighted.nuisance.names) if by_source else tables[0]
 
 
@@ -94,7 +92,7 @@ def projected(
         )
     if doubts:
         warn("imbalance", f"The effects' intervals may not cover. {in_words(doubts)}")
-    report(duplicates.check(reweighted.data))
+    report(reweighted.data.duplicates)
     _warn_of_lone_interactions(reweighted.sources[0].x, groups)
     _warn_of_offset(reweighted.nuisance)
     return index, results, is_known, bool(doubts)

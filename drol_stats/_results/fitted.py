@@ -10,16 +10,18 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import pandas as pd
 
-from drol_stats._api.pipeline import run
-from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.nuisance import NuisanceEstimates
-from drol_stats._crossfit.settings import MODEL_OPTIONS, RATIO_OPTIONS
-from drol_stats._crossfit.source_fit import is_wide
-from drol_stats._data.held_data import HeldData
-from drol_stats._data.origin import Origin
-from drol_stats._errors import DrolError, DrolValueError, NotLinearError, listing
+from drol_stats._data.reading import Origin
+from drol_stats._estimator.algorithm import run
+from drol_stats._estimator.estimate import Estimate
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.held_data import HeldData
+from drol_stats._estimator.pieces import is_wide
+from drol_stats._estimator.settings import MODEL_OPTIONS, RATIO_OPTIONS
 from drol_stats._inference.draws import FEWEST_CLUSTERS
-from drol_stats._learners.linear import LinearModel
+from drol_stats._inference.held_out import held_out
+from drol_stats._inference.reweighted import Reweighted
+from drol_stats._messages import DrolError, DrolValueError, NotLinearError, listing
+from drol_stats._models.linear import LinearModel
 
 _Arguments = ParamSpec("_Arguments")
 _Value = TypeVar("_Value")
@@ -222,3 +224,19 @@ RESULTS = (
     EFFECTS,
     OWN_COEFFICIENTS,
 )
+
+
+@remembered
+def _held_out_rows(fit: Fitted, **changes: str) -> Reweighted:
+    nuisance = fit.corrected(BOUNDS, **changes)
+    parts = held_out(fit.estimate, nuisance, fit.data)
+    return Reweighted(nuisance, *parts, fit.data, fit.origin.reader.terms)
+
+
+def held_out_rows(fit: Fitted, result: Result, with_ratios: bool = True) -> Reweighted:
+    """Return the held-out rows that this `result` needs. A plug-in first fits what it skipped."""
+    fit.require(result)
+    fit.data.unchanged(fit.nuisance.benchmark)
+    changes = {} if with_ratios or fit.nuisance.corrections else {"ratio": "none"}
+    fit.corrected(result, **changes)
+    return _held_out_rows(fit, **changes)

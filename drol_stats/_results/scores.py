@@ -8,21 +8,20 @@ import pandas as pd
 from scipy.special import logit
 
 from drol_stats import _equations
-from drol_stats._crossfit.estimate import Estimate
-from drol_stats._crossfit.source_fit import levels_of_fits
+from drol_stats._data.exposure import in_counts, in_rates
 from drol_stats._data.labelled_rows import read_labelled
-from drol_stats._data.origin import Origin
-from drol_stats._errors import each_source, listing, warn
+from drol_stats._data.outcomes import require_admitted
+from drol_stats._data.reading import Origin
+from drol_stats._estimator.estimate import Estimate
+from drol_stats._estimator.pieces import levels_of_fits
 from drol_stats._families import BINOMIAL, GAUSSIAN, POISSON, Family
-from drol_stats._inputs.exposure import in_counts, in_rates
-from drol_stats._inputs.outcomes import require_admitted
-from drol_stats._learners.unpenalised import unpenalised
-from drol_stats._priors.closed_forms import source_index
-from drol_stats._results.checks.outcome import is_binary
+from drol_stats._messages import each_source, listing, warn
+from drol_stats._models.unpenalised import unpenalised
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
 from drol_stats._solver.problem import Problem, SeparationError
 from drol_stats._types import Array
+from drol_stats._weights.closed_forms import source_index
 
 _NEAR_CERTAIN = 1e-6
 _NEED_THE_MEAN = ("r2", "rmse", "brier", "log_loss", "calibration_intercept", "deviance")
@@ -46,7 +45,7 @@ def predicted(
     estimate: Estimate, origin: Origin, data: Any, y: Any, sample_weight: Any
 ) -> list[Predicted]:
     levels, found = levels_of_fits(estimate.nuisance.fits), []
-    family = BINOMIAL if is_binary(estimate) else estimate.family
+    family = BINOMIAL if estimate.is_binary else estimate.family
     for name, x, outcome, weights in read_labelled(origin, levels, data, y, sample_weight):
         require_admitted(family, outcome, None, "this fit", f"source {name!r}")
         h = estimate.nuisance.benchmark.at(x, f"source {name!r}")
@@ -60,7 +59,7 @@ def predicted(
 
 def score_table(estimate: Estimate, sources: list[Predicted]) -> pd.DataFrame:
     rows = [_of_any_outcome(source, estimate) for source in sources]
-    if is_binary(estimate):
+    if estimate.is_binary:
         rows = [row | _of_events(source) for row, source in zip(rows, sources, strict=True)]
     elif estimate.family is POISSON:
         rows = [row | _of_counts(source) for row, source in zip(rows, sources, strict=True)]
@@ -130,14 +129,14 @@ def _of_counts(source: Predicted) -> dict[str, float]:
 
 def _warn(table: pd.DataFrame, sources: list[Predicted], estimate: Estimate) -> None:
     constant = [source.name for source in sources if not np.ptp(source.y)]
-    if constant and is_binary(estimate):
+    if constant and estimate.is_binary:
         warn(
             "no-score",
             f"{each_source(constant)} has one class only, so it has no AUC, r2 or calibration.",
         )
     elif constant:
         warn("no-score", f"The outcome is constant in source {listing(constant)}, so it has no r2.")
-    if is_binary(estimate):
+    if estimate.is_binary:
         lacking = table.index[table["calibration_slope"].isna() & table["auc"].notna()]
         if len(lacking):
             warn(
@@ -148,7 +147,7 @@ def _warn(table: pd.DataFrame, sources: list[Predicted], estimate: Estimate) -> 
     if estimate.settings.demean and estimate.settings.target_mean is None:
         names = ", ".join(name for name in _NEED_THE_MEAN if name in table)
         others = "reward refits the intercept"
-        others += ", and auc and calibration_slope hardly depend on it" * is_binary(estimate)
+        others += ", and auc and calibration_slope hardly depend on it" * estimate.is_binary
         warn(
             "guessed-mean",
             f"Under `demean` the model's mean is a guess, and these scores depend on it: {names}. "

@@ -1,22 +1,250 @@
-"""Hold rows out, fit on the rest, and predict them."""
+"""Hold rows out, fit the candidates on the rest, and predict them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from drol_stats._crossfit.outcome_models import PooledModels
-from drol_stats._crossfit.settings import NUISANCE_OPTIONS, Settings
+from drol_stats._data.arrays import rescaled
+from drol_stats._data.options import are_labels
 from drol_stats._data.reading import Data
-from drol_stats._errors import DrolError
-from drol_stats._folds.assignment import are_labels
-from drol_stats._inputs.observation_weights import rescaled
-from drol_stats._inputs.sources import Source, by_source, stacked
+from drol_stats._data.sources import Covariates, Source, by_source, stacked
+from drol_stats._estimator.algorithm import nuisance_estimates
+from drol_stats._estimator.estimate import Estimate, solve
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.intercepts import known_mean, links_of
+from drol_stats._estimator.pieces import SourceFit, final_models, require_same_splits
+from drol_stats._estimator.ratios import CrossFittedRatio, Reweighting, cross_fit_ratios
+from drol_stats._estimator.settings import (
+    LEARNER_OPTIONS,
+    MODEL_OPTIONS,
+    NUISANCE_OPTIONS,
+    RATIO_OPTIONS,
+    Settings,
+)
+from drol_stats._estimator.source_models import PooledModels, fit_sources, pooled_model
+from drol_stats._estimator.tiny_sources import plans_of
+from drol_stats._messages import DrolError, DrolValueError
+from drol_stats._models.predicting import Models
 from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
+from drol_stats._sampling import stacked_sampling
 from drol_stats._selection.candidates import Candidate, sharing
-from drol_stats._selection.inner_fits import InnerFits, Predictions, SharedFits, SourceColumns
-from drol_stats._types import Array, read_only
+from drol_stats._types import Array, Names, read_only
+from drol_stats._weights.sets import region_of
+
+# Fit many candidates to one set of training rows, and predict the rows that were held out.
+#
+# A candidate that cannot be fitted gives its error as a value, since the others may do without it.
+
+Predictions: TypeAlias = dict[str, Array | DrolError]
+
+
+class SourceColumns(NamedTuple):
+    """The columns that stand for some source models. The mixture is by the sources' shares."""
+
+    own: Array
+    """f̂_l, for each row's own source l."""
+    moved: Array
+    """f̃_l, which is f̂_l without `demean`."""
+    mixture: Array
+    """Under `demean`, each fold's link is centred over all the rows of each source.
+
+    In a source far from the others, the mixture's level differs from fold to fold. One intercept
+    for the source would leave that in the deviance, although `demean` does not score it.
+    """
+
+
+@dataclass
+class SharedFits:
+    """What has been fitted to one set of rows, under which settings. The candidates share it."""
+
+    pooled: list[tuple[Settings, PooledModels]] = field(default_factory=list)
+    models: list[tuple[Settings, list[SourceFit]]] = field(default_factory=list)
+    ratios: list[tuple[Settings, list[CrossFittedRatio]]] = field(default_factory=list)
+
+    def pooled_for(self, settings: Settings) -> PooledModels:
+        for theirs, models in self.pooled:
+            if settings.agrees_with(theirs, (*LEARNER_OPTIONS, "has_own_intercepts")):
+                return models
+        self.pooled.append((settings, PooledModels()))
+        return self.pooled[-1][1]
+
+    def fits(self, data: Data, settings: Settings) -> list[SourceFit]:
+        for theirs, fits in self.models:
+            if settings.agrees_with(theirs, (*MODEL_OPTIONS, "needs_fold_models")):
+                return fits
+        plans = plans_of(data.sources, with_folds_of(data, settings).folds, settings)
+        cross_fit, pooled = settings.needs_fold_models, self.pooled_for(settings)
+        self.models.append(
+            (settings, fit_sources(data.sources, plans, cross_fit, settings, pooled))
+        )
+        return self.models[-1][1]
+
+    def nuisance(self, data: Data, settings: Settings) -> NuisanceEstimates:
+        plans = plans_of(data.sources, with_folds_of(data, settings).folds, settings)
+        fits, reweighting = (
+            self.fits(data, settings),
+            Reweighting.of(data.sources, plans, data.target),
+        )
+        if not settings.corrected:
+            return nuisance_estimates(data, reweighting, fits, (), settings)
+        require_same_splits(fits)
+        for theirs, ratios in self.ratios:
+            if settings.agrees_with(theirs, RATIO_OPTIONS) and len(ratios) == len(
+                reweighting.plans
+            ):
+                break
+        else:
+            self.ratios.append((settings, ratios := cross_fit_ratios(reweighting, settings)))
+        return nuisance_estimates(data, reweighting, fits, ratios, settings)
+
+
+def with_folds_of(data: Data, settings: Settings) -> Data:
+    """A candidate may have its own number of folds, unless the user gave fold labels."""
+    return data if are_labels(data.folds) else data._replace(folds=settings.folds)
+
+
+@dataclass(frozen=True, eq=False)
+class InnerFits:
+    training: Data
+    held_out: Covariates
+    all_names: Names
+    """The sources of the whole data, of which one may be held out."""
+    shared: SharedFits
+
+    def predict_family(self, family: Mapping[str, Settings]) -> Predictions:
+        """Predict the held-out rows for candidates that differ only in the options of the weights.
+
+        All of them use the nuisance estimates of the candidate that needs most. If fitting those
+        fails, a candidate that needs less may still succeed.
+        """
+        names = sorted(family, key=lambda name: _needs(family[name]), reverse=True)
+        predictions: Predictions = {}
+        while names:
+            settings = family[names[0]]
+            try:
+                nuisance = self.shared.nuisance(self.training, settings)
+            except DrolError as error:
+                predictions |= {n: error for n in names if _needs(family[n]) == _needs(settings)}
+                names = [name for name in names if name not in predictions]
+            else:
+                return predictions | self._predict_each(nuisance, {n: family[n] for n in names})
+        return predictions
+
+    def predict_by_source(
+        self, settings: Settings, owners: Names, whole: Sequence[Source]
+    ) -> Array | DrolError:
+        """Return the columns of `SourceColumns`.
+
+        `owners` has each row's source. Where that is held out, the mixture stands in for its model.
+        `whole` has those sources, with all their rows.
+        """
+        try:
+            nuisance = self.shared.nuisance(self.training, settings)
+            fitted, moved = _each_model(nuisance, self.held_out)
+            mixture = levelled = moved @ nuisance.row_shares
+            if nuisance.common_mean is not None:
+                family, levels = nuisance.family, {s.name: _level(nuisance, s.x) for s in whole}
+                levelled = family.mean(family.link_of(mixture) - [levels[name] for name in owners])
+        except DrolError as error:
+            return error
+        position = {name: s for s, name in enumerate(nuisance.names)}
+        own = np.array([position.get(name, -1) for name in owners])
+        columns = (np.where(own < 0, mixture, f[np.arange(len(own)), own]) for f in (fitted, moved))
+        return np.column_stack([*columns, levelled])
+
+    def predict_pooled(self, settings: Settings) -> Array | DrolError:
+        """Predict as a fit with borrow="complete" would, whose sources all have one moved model."""
+        learner, sources = settings.learners(self.training.names)[0], self.training.sources
+        try:
+            model = pooled_model(sources, learner, settings, self.shared.pooled_for(settings))
+            models, family = Models([model], ["`learner`"]), learner.family
+            if settings.target_mean is None:
+                return models.predict(self.held_out)[:, 0]
+            parts = [self.training.target] if self.training.target else [s.x for s in sources]
+            target = stacked_sampling([x.sampling for x in parts])
+            links = np.concatenate([models.links(x, family)[:, 0] for x in parts])
+            shift = family.shifts_to(
+                known_mean(family, settings.target_mean, target), links, target
+            )
+            return family.mean(models.links(self.held_out, family)[:, 0] + shift)
+        except DrolError as error:
+            return error
+
+    def _predict_each(
+        self, nuisance: NuisanceEstimates, family: Mapping[str, Settings]
+    ) -> Predictions:
+        """Solve for each candidate's weights, and predict the held-out rows.
+
+        Candidates with the same correction share their averaged models and their Γ̂.
+        """
+        models: dict[str, Array] = {}
+        ties_matter: dict[str, bool] = {}
+        predictions: Predictions = {}
+        for name, settings in family.items():
+            correction = settings.correction
+            try:
+                estimate = self._solved(nuisance, settings, ties_matter.get(correction, True))
+                if correction not in models:
+                    models[correction] = estimate.at(self.held_out)
+                    ties_matter[correction] = _ties_matter(estimate, models[correction])
+                predictions[name] = estimate.mixed(models[correction])
+            except DrolError as error:
+                predictions[name] = error
+        return predictions
+
+    def _solved(self, nuisance: NuisanceEstimates, settings: Settings, ties: bool) -> Estimate:
+        """Solve for the weights on the training sources.
+
+        If the uncertainty set refers to a held-out source, a mixture of the others stands in for
+        it, in proportion to their rows. The set then keeps its meaning.
+        """
+        names = nuisance.names
+        if names == self.all_names or _prior_applies(settings, names):
+            return solve(nuisance, settings, ties)
+        estimate = solve(nuisance, replace(settings, prior=None), ties=False)
+        own = dict(zip(names, np.eye(len(names)), strict=True))
+        mixtures = np.column_stack([own.get(name, nuisance.row_shares) for name in self.all_names])
+        problem = estimate.problem.of_mixtures(mixtures)
+        best = problem.solved(region_of(settings.prior, self.all_names, problem.geometry))
+        return replace(estimate, optimum=best._replace(weights=mixtures @ best.weights))
+
+
+def _each_model(nuisance: NuisanceEstimates, x: Covariates) -> tuple[Array, Array]:
+    """Return f̂ and f̃ on these rows, with a column for each source."""
+    models, mean = final_models(nuisance.fits), nuisance.common_mean
+    if mean is None:
+        fitted = models.predict(x)
+        return fitted, fitted
+    links = links_of(nuisance.fits, models, x)
+    return nuisance.family.mean(links), mean.moved(links)
+
+
+def _level(nuisance: NuisanceEstimates, x: Covariates) -> float:
+    """Return the mean of the mixture's link on these rows."""
+    mixture = _each_model(nuisance, x)[1] @ nuisance.row_shares
+    return float(x.sampling.mean(nuisance.family.link_of(mixture)))
+
+
+def _needs(settings: Settings) -> tuple[bool, bool]:
+    return settings.corrected, settings.needs_fold_models
+
+
+def _prior_applies(settings: Settings, names: Names) -> bool:
+    try:
+        settings.check_prior(names)
+    except DrolValueError:
+        return False
+    return True
+
+
+def _ties_matter(estimate: Estimate, models: Array) -> bool:
+    """Whether weights that tie under Γ̂ predict differently here. Breaking ties is slow."""
+    differences = models @ estimate.problem.geometry.flat.T
+    return bool(np.abs(differences).max(initial=0) > 1e-9 * np.ptp(models))
+
 
 NEVER = -1
 

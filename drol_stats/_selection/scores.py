@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from drol_stats import _equations
-from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.ratios import Reweighting, cross_fit_ratios
-from drol_stats._crossfit.settings import Settings
+from drol_stats._data.folds import Plan
 from drol_stats._data.reading import Data
+from drol_stats._data.sources import Source, binary_levels, stacked_offsets
+from drol_stats._estimator.benchmark import as_benchmark
+from drol_stats._estimator.intercepts import Residuals
+from drol_stats._estimator.ratios import Reweighting, cross_fit_ratios
+from drol_stats._estimator.settings import Settings
 from drol_stats._families import Family
-from drol_stats._folds.plan import Plan
-from drol_stats._inputs.sources import Source, binary_levels, stacked_offsets
 from drol_stats._sampling import MOST_GROUPS, Sampling, stacked_sampling
 from drol_stats._seeds import MERGED_CLUSTERS
+from drol_stats._selection.holding_out import SourceColumns
 from drol_stats._types import Array
 
 
@@ -138,3 +141,53 @@ def _merged(parts: Sequence[Sampling], seed: int) -> list[Sampling]:
     merged = order[whole.codes] % MOST_GROUPS
     by_source = np.split(merged, np.cumsum([part.n_rows for part in parts])[:-1])
     return [replace(part, cluster=labels) for part, labels in zip(parts, by_source, strict=True)]
+
+
+# What the held-out predictions of some source models give: their deviance, and the outcomes ỹ.
+
+
+class Deviances(NamedTuple):
+    """The deviances of the real outcomes, for each of the held-out rows."""
+
+    own: Array
+    """That of each row's own source's model."""
+    mixture: Array
+
+
+def deviances(sources: Sequence[Source], columns: Array, family: Family, demean: bool) -> Deviances:
+    """Under `demean`, the intercept is first refitted in each source."""
+    by_row = []
+    for source, found in zip(sources, _by_source(sources, columns), strict=True):
+        means = np.column_stack([found.own, found.mixture])
+        if demean:
+            means = family.with_intercept_of(source.y, means, source.x.sampling)
+        by_row.append(family.deviance(source.y[:, None], family.link_of(means)))
+    return Deviances(*np.vstack(by_row).T)
+
+
+def with_moved_outcomes(
+    sources: Sequence[Source],
+    columns: Array,
+    family: Family,
+    sampling: Sequence[Sampling],
+    were_unseen: bool,
+) -> list[Source]:
+    """Return the sources with ỹ in place of y.
+
+    If they `were_unseen`, a source's own model is the mixture, with its intercept refitted there.
+    """
+    moved = []
+    for source, found, weighted in zip(
+        sources, _by_source(sources, columns), sampling, strict=True
+    ):
+        own = (
+            family.with_intercept_of(source.y, found.moved, weighted) if were_unseen else found.own
+        )
+        residuals = Residuals.of(family, source.y, own, found.moved).moved(weighted)
+        moved.append(replace(source, y=found.moved + residuals))
+    return moved
+
+
+def _by_source(sources: Sequence[Source], columns: Array) -> list[SourceColumns]:
+    ends = np.cumsum([len(source.y) for source in sources])[:-1]
+    return [SourceColumns(*own.T) for own in np.split(columns, ends)]

@@ -7,10 +7,10 @@ its sign leaves the face, and one whose score exceeds its bound enters. Every mo
 """
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
-from drol_stats._solver import cholesky, ties
-from drol_stats._solver.gram import Gram
+from drol_stats._messages import SolverError
+from drol_stats._solver.subproblem import Gram, least_norm_solution, null_directions
 from drol_stats._types import Array
 
 _TOLERANCE = 1e-10  # the error allowed in a score, as a share of the largest bound
@@ -41,7 +41,7 @@ class ActiveSet:
         self._values = start[self._face]
         self._signs = np.where(free, 0.0, np.sign(start))[self._face]
         self._rows = gram.rows(self._face)
-        self._root = cholesky.factorise(self._rows[:, self._face], gram.scale)
+        self._root = factorise(self._rows[:, self._face], gram.scale)
         self._score = score
         self._linear = score + self._values @ self._rows
         self._linear_size = float(np.abs(self._linear).max())
@@ -51,7 +51,7 @@ class ActiveSet:
         change = ridge if self._ridge is None else ridge - self._ridge
         self._ridge = ridge
         self._rows[np.arange(len(self._face)), self._face] += change[self._face]
-        self._root = cholesky.factorise(self._rows[:, self._face], self._gram.scale)
+        self._root = factorise(self._rows[:, self._face], self._gram.scale)
         self._score = self._linear - self._values @ self._rows
 
     def minimum(self, bounds: Array) -> Array:
@@ -88,7 +88,7 @@ class ActiveSet:
     def inverse_form(self, factors: Array) -> float:
         """Return g'H⁻¹g on the face, where g = factors · signs is the penalty's gradient over λ."""
         gradient = factors[self._face] * self._signs
-        return float(gradient @ cholesky.solve_with(self._root, gradient))
+        return float(gradient @ solve_with(self._root, gradient))
 
     def _pull(self, bounds: Array) -> Array:
         """Return minus the gradient of the penalised objective on the face."""
@@ -97,7 +97,7 @@ class ActiveSet:
     def _move(self, bounds: Array) -> bool:
         """Move towards the minimum on the face, and return whether it was reached."""
         pull = self._pull(bounds)
-        step = cholesky.solve_with(self._root, pull)
+        step = solve_with(self._root, pull)
         target = self._values + step
         (crossing,) = (self._signs * target < 0).nonzero()
         if len(crossing):
@@ -130,7 +130,7 @@ class ActiveSet:
         staying = np.ones(len(self._face), dtype=bool)
         staying[positions] = False
         (kept,) = staying.nonzero()
-        self._root = cholesky.without_columns(self._root, kept, positions)
+        self._root = without_columns(self._root, kept, positions)
         self._face = self._face[kept]
         self._values = self._values[kept]
         self._signs = self._signs[kept]
@@ -147,13 +147,13 @@ class ActiveSet:
             entering = entering[order[: max(_FEWEST_CANDIDATES, len(self._face) // 2)]]
         signs = np.sign(self._score[entering])
         rows = self._rows_of(entering)
-        above = cholesky.border(self._root, rows.take(self._face, axis=1).T)
+        above = border(self._root, rows.take(self._face, axis=1).T)
         remainder = rows.take(entering, axis=1) - above.T @ above
         if len(entering) > 1:
             chosen = _uncovered(excess[entering] * signs, remainder)
             entering, signs, rows = entering[chosen], signs[chosen], rows[chosen]
             above, remainder = above[:, chosen], remainder[chosen][:, chosen]
-        self._root = cholesky.with_columns(self._root, above, remainder, self._gram.scale)
+        self._root = with_columns(self._root, above, remainder, self._gram.scale)
         self._face = np.concatenate([self._face, entering])
         self._values = np.concatenate([self._values, np.zeros(len(entering))])
         self._signs = np.concatenate([self._signs, signs])
@@ -167,8 +167,8 @@ class ActiveSet:
         pressing = np.concatenate([self._face, at_bound])
         signs = np.concatenate([self._signs, np.sign(self._score[at_bound])])
         longest_move = max(np.abs(theta[self._sizes > 0]).max(initial=0), 1e-100)
-        null = ties.null_directions(self._rows_of(pressing), pressing, margin / longest_move)
-        return ties.least_norm_solution(theta, pressing, signs, null, self._sizes)
+        null = null_directions(self._rows_of(pressing), pressing, margin / longest_move)
+        return least_norm_solution(theta, pressing, signs, null, self._sizes)
 
     def _rows_of(self, which: Array) -> Array:
         rows = self._gram.rows(which)
@@ -191,3 +191,67 @@ def _uncovered(pulls: Array, hessian: Array) -> Array:
     # Each covers itself, so it is chosen if it is the first to do so.
     first_to_cover = covered.argmax(axis=1)
     return (first_to_cover == np.arange(len(pulls))).nonzero()[0]
+
+
+# The Cholesky factor of the Hessian on the non-zero coefficients, as they come and go.
+#
+# Columns are added by bordering and removed by a QR update (Golub and Van Loan, Matrix
+# Computations, section 6.5), so a change costs O(k²) and not O(k³).
+#
+# The factor is that of H + εI, for an ε just above rounding, so it exists on dependent columns too.
+# A step along a null direction is then very long, and ends where a coefficient reaches zero. Since
+# the gradient is always that of H, ε changes the way to the solution and not the solution.
+
+_EPSILONS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)  # as shares of the Hessian's scale, tried in turn
+_QR_BLOCK = 8
+
+
+def solve_with(root: Array, right: Array) -> Array:
+    """Return (R'R)⁻¹ · right, for the upper triangular factor R = `root`."""
+    return blas.dtrsv(root, blas.dtrsv(root, right, trans=1), overwrite_x=1)
+
+
+def border(root: Array, products: Array) -> Array:
+    """Return R'⁻¹ · products, the block above the diagonal in the factor's new columns."""
+    return lapack.dtrtrs(root, products, 0, 1)[0]
+
+
+def factorise(hessian: Array, scale: float) -> Array:
+    """Return the upper triangular R with R'R = H + εI."""
+    for epsilon in _EPSILONS:
+        padded = hessian.copy()
+        padded.ravel()[:: len(padded) + 1] += epsilon * scale
+        root, failed = lapack.dpotrf(padded.T, overwrite_a=True)
+        if not failed:
+            return root
+    raise SolverError("The columns' products are not finite. Centre and rescale extreme columns.")
+
+
+def with_columns(root: Array, above: Array, remainder: Array, scale: float) -> Array:
+    """Return the factor with new columns added.
+
+    `above` is their `border`, and `remainder` is the Schur complement H_new − above'·above.
+    """
+    size = len(root)
+    grown = np.zeros((size + len(remainder),) * 2, order="F")
+    grown[:size, :size] = root
+    grown[:size, size:] = above
+    grown[size:, size:] = factorise(remainder, scale)
+    return grown
+
+
+def without_columns(root: Array, kept: Array, removed: Array) -> Array:
+    """Return the factor without the columns `removed`.
+
+    Dropping columns of R leaves a triangle and a few spare rows, which QR folds into it.
+    """
+    first = removed[0]  # the columns before it stay as they are
+    shrunk = np.zeros((len(kept), len(kept)), order="F")
+    shrunk[:first, :first] = root[:first, :first]
+    if first < len(kept):
+        later = root.T.take(kept[first:], axis=0)
+        shrunk[:first, first:] = later[:, :first].T
+        triangle, spare = later.take(kept[first:], axis=1).T, later.take(removed, axis=1).T
+        block = min(_QR_BLOCK, len(triangle))
+        shrunk[first:, first:] = lapack.dtpqrt(0, block, triangle, spare, True, True)[0]
+    return shrunk

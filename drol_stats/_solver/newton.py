@@ -12,9 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from drol_stats._solver.active_set import ActiveSet
-from drol_stats._solver.gram import Gram, weighted_gram
-from drol_stats._solver.penalty import kkt_miss
-from drol_stats._solver.subproblem import Subproblem
+from drol_stats._solver.subproblem import Gram, Subproblem, kkt_miss, weighted_gram
 from drol_stats._types import Array
 
 _MOST_STEPS = 300

@@ -1,1 +1,1 @@
-"""Compute the weights from Γ. Nothing here knows about rows or models."""
+"""The uncertainty sets, and the weights that follow from Γ. Nothing here knows of models."""

@@ -9,7 +9,7 @@ from scipy.linalg import null_space, qr
 from scipy.optimize import linprog, nnls
 from scipy.spatial import ConvexHull, QhullError
 
-from drol_stats._errors import DrolValueError, SolverError
+from drol_stats._messages import DrolValueError, SolverError
 from drol_stats._types import Array, read_only
 from drol_stats._weights.program import EmptyRegionError
 from drol_stats._weights.region import Region

@@ -11,37 +11,28 @@ from numpy.typing import ArrayLike
 
 from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
-from drol_stats._crossfit.benchmark import as_benchmark
+from drol_stats._data import arrays, options
+from drol_stats._data.alignment import aligned, index_of, require_in_order
+from drol_stats._data.arrays import as_weights
+from drol_stats._data.exposure import NO_EXPOSURE
 from drol_stats._data.labelled_rows import as_fitted_outcome
-from drol_stats._errors import DrolTypeError, DrolValueError, public, warn
-from drol_stats._families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON, Family
-from drol_stats._inputs import arrays, options
-from drol_stats._inputs.alignment import aligned, index_of, require_in_order
-from drol_stats._inputs.exposure import NO_EXPOSURE
-from drol_stats._inputs.frames import read_rows
-from drol_stats._inputs.observation_weights import as_weights
-from drol_stats._inputs.outcomes import (
+from drol_stats._data.new_rows import read_rows
+from drol_stats._data.outcomes import (
     ZERO_AND_ONE,
     TwoLevels,
     as_coded_outcome,
     two_levels,
     warn_unless_probabilities,
 )
-from drol_stats._inputs.sources import (
-    by_source,
-    source_names,
-)
-from drol_stats._learners import plugins
-from drol_stats._learners.classifiers import Probability, as_mean_model, labels_of
-from drol_stats._learners.linear import LinearModel
+from drol_stats._data.sources import by_source, source_names
+from drol_stats._estimator.benchmark import as_benchmark
+from drol_stats._families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON, Family
+from drol_stats._messages import DrolTypeError, DrolValueError, public, warn
+from drol_stats._models.linear import LinearModel
+from drol_stats._models.users import Probability, as_mean_model, blame, labels_of
 from drol_stats._results.scores import Predicted, reward_of
 from drol_stats._sampling import Sampling
-from drol_stats._types import (
-    Array,
-    BenchmarkRule,
-    Matrix,
-    PerSource,
-)
+from drol_stats._types import Array, BenchmarkRule, Matrix, PerSource
 
 
 @public
@@ -179,7 +170,7 @@ def _coding(models: Sequence[Any], ys: Sequence[Any]) -> TwoLevels | None:
 
 
 def _run(model: Any, label: Any, name: Any, x: Matrix, y: Array, levels: TwoLevels | None) -> Array:
-    with plugins.blame(f"Model {label!r} failed on test set {name!r}"):
+    with blame(f"Model {label!r} failed on test set {name!r}"):
         values = as_mean_model(model, levels).predict(x) if hasattr(model, "predict") else model(x)
         require_in_order(values, index_of(x))
         return arrays.as_outcome(values, "its prediction", len(y), allow_nan=True)

@@ -12,14 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from drol_stats._api.baseline import Baseline
-from drol_stats._crossfit.benchmark import as_benchmark
-from drol_stats._crossfit.outcome_models import PooledModels, pooled_model
-from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_fit import failure_of
-from drol_stats._errors import DrolTypeError, DrolValueError, public, warn
-from drol_stats._inputs import options
-from drol_stats._inputs.outcomes import levels_for
-from drol_stats._inputs.sources import (
+from drol_stats._api.regressions import fit_lasso
+from drol_stats._data import options
+from drol_stats._data.outcomes import levels_for
+from drol_stats._data.sources import (
     Source,
     as_covariates,
     as_source,
@@ -28,12 +24,15 @@ from drol_stats._inputs.sources import (
     warn_of_weightless,
     weighted,
 )
-from drol_stats._learners import plugins
-from drol_stats._learners.group_dro import train_group_dro
-from drol_stats._learners.outcome import (
-    OutcomeLearner,
-)
-from drol_stats._learners.ratio import (
+from drol_stats._estimator.benchmark import as_benchmark
+from drol_stats._estimator.pieces import failure_of
+from drol_stats._estimator.settings import Settings
+from drol_stats._estimator.source_models import PooledModels, pooled_model
+from drol_stats._messages import DrolTypeError, DrolValueError, public, warn
+from drol_stats._models.learners import OutcomeLearner
+from drol_stats._models.penalised import warn_of_trouble
+from drol_stats._models.users import blame
+from drol_stats._ratios.option import (
     Ratio,
     RatioTask,
     fit_ratios,
@@ -41,8 +40,6 @@ from drol_stats._learners.ratio import (
     needs_fitting,
     settle_ratio,
 )
-from drol_stats._learners.separation import warn_of_trouble
-from drol_stats._learners.shrinkage import fit_lasso
 from drol_stats._sampling import stacked_sampling, stacked_weights
 from drol_stats._seeds import task_seed
 from drol_stats._types import (
@@ -55,6 +52,7 @@ from drol_stats._types import (
     PerSource,
     Seed,
 )
+from drol_stats.baselines._group_dro import train_group_dro
 
 
 @public
@@ -145,7 +143,7 @@ def importance_weighted(
     log_ratios, strained = [], []
     for source, spec in zip(sources, specs, strict=True):
         spec, x = settle_ratio(spec, fewest, first.rows.width), source.x.for_models()
-        with plugins.blame(failure_of(source.name, option="ratio")):
+        with blame(failure_of(source.name, option="ratio")):
             if needs_fitting(spec):
                 (fitted,) = fit_ratios(spec, [RatioTask(x, target, x, task_seed(seed))])
                 log_ratios.append(fitted.log_ratio)
@@ -234,7 +232,7 @@ def group_dro(
     h = as_benchmark(benchmark, float(mean), levels=binary_levels(sources))
     if not isinstance(hidden, list | tuple):
         raise DrolTypeError("`hidden` must be a tuple of layer widths, such as (64, 32).")
-    with plugins.blame("Group DRO failed"):
+    with blame("Group DRO failed"):
         network = train_group_dro(
             [source.x.rows.columns(np.arange(source.x.rows.width)) for source in sources],
             [source.y for source in sources],

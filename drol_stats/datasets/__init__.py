@@ -1,11 +1,16 @@
 """Simulation designs whose true robust model is known, and real data from several sources."""
 
 from drol_stats.datasets._beijing import BEIJING_SOURCES, BEIJING_TARGETS, load_beijing
+from drol_stats.datasets._built_in import (
+    LinearDesign,
+    appendix_b2,
+    dense_linear,
+    section5,
+    sparse_linear,
+)
 from drol_stats.datasets._custom import custom_design
 from drol_stats.datasets._design import Design, Sample, Truth
 from drol_stats.datasets._heart import load_heart
-from drol_stats.datasets._linear import LinearDesign, appendix_b2, dense_linear, sparse_linear
-from drol_stats.datasets._section5 import section5
 
 __all__ = [
     "BEIJING_SOURCES",

@@ -8,21 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from drol_stats._errors import DrolTypeError, DrolValueError, listing
-from drol_stats._inputs import options
+from drol_stats._data import options
+from drol_stats._messages import DrolTypeError, DrolValueError, listing
 from drol_stats._types import Array
 from drol_stats.datasets._design import Design
-from drol_stats.datasets._labels import default_sources
-from drol_stats.datasets._noise import as_noise
 from drol_stats.datasets._populations import (
     BATCHES,
     Population,
     RealRows,
+    as_noise,
     as_population,
     source_populations,
     warn_of_repeats,
 )
-from drol_stats.datasets._row_functions import RowFunction, by_row_and_source
+from drol_stats.datasets._row_functions import RowFunction, by_row_and_source, default_sources
 
 _TRIAL_ROWS = 23  # a prime, so that a transposed result is unlikely to have the right shape
 

@@ -12,26 +12,33 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from drol_stats._crossfit.settings import Settings
-from drol_stats._errors import DrolValueError, NotLinearError, warn
+from drol_stats._data import arrays, options
+from drol_stats._estimator.settings import Settings
 from drol_stats._families import FAMILIES, Family
-from drol_stats._inputs import arrays, options
-from drol_stats._priors.sets import Prior, region_of
+from drol_stats._messages import DrolValueError, NotLinearError, warn
 from drol_stats._sampling import Sampling
 from drol_stats._types import Array, BenchmarkRule, Loss, Names, Seed, read_only
-from drol_stats._weights.geometry import Geometry
 from drol_stats._weights.losses import optimum
 from drol_stats._weights.program import minimise
+from drol_stats._weights.region import Geometry
+from drol_stats._weights.sets import Prior, region_of
 from drol_stats.datasets._estimates import Aim, aim_of, as_row_function
-from drol_stats.datasets._labels import (
+from drol_stats.datasets._populations import (
+    AdditiveNoise,
+    Noise,
+    Normal,
+    Population,
+    RealRows,
+    default_draws,
+)
+from drol_stats.datasets._row_functions import (
     INTERCEPT,
+    BatchMoments,
+    RowFunction,
     default_sources,
     in_source_order,
     source_positions,
 )
-from drol_stats.datasets._noise import AdditiveNoise, Noise
-from drol_stats.datasets._populations import Normal, Population, RealRows, default_draws
-from drol_stats.datasets._row_functions import BatchMoments, RowFunction
 
 # Each use of a seed has a stream, so that equal seeds for a design and a sample are unrelated.
 _SAMPLE_STREAM, _TARGET_STREAM = 1, 2

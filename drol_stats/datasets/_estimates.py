@@ -10,20 +10,19 @@ import pandas as pd
 
 from drol_stats._api.baseline import Baseline
 from drol_stats._api.fit import DrolFit
-from drol_stats._crossfit.benchmark import fitted_names, predict_given
-from drol_stats._crossfit.settings import Settings
-from drol_stats._crossfit.source_fit import SourceFit
-from drol_stats._errors import DrolTypeError, DrolValueError, listing, warn
+from drol_stats._data import arrays
+from drol_stats._data.arrays import Columns
+from drol_stats._data.new_rows import Reader
+from drol_stats._data.sources import Covariates
+from drol_stats._estimator.benchmark import fitted_names, predict_given
+from drol_stats._estimator.pieces import SourceFit
+from drol_stats._estimator.settings import Settings
 from drol_stats._families import GAUSSIAN, Family
-from drol_stats._inputs import arrays
-from drol_stats._inputs.arrays import Columns
-from drol_stats._inputs.new_rows import Reader
-from drol_stats._inputs.sources import Covariates
-from drol_stats._learners import plugins
+from drol_stats._messages import DrolTypeError, DrolValueError, listing, warn
+from drol_stats._models.users import as_linear, blame, checked_predictions
 from drol_stats._rows import Rows
 from drol_stats._types import Array, Names
-from drol_stats.datasets._labels import INTERCEPT, column_positions, has_labels
-from drol_stats.datasets._row_functions import RowFunction
+from drol_stats.datasets._row_functions import INTERCEPT, RowFunction, column_positions, has_labels
 
 _NO_TARGET = (
     "The fit has no target, so it aims at the robust model for the pooled sources' covariates. It "
@@ -126,9 +125,9 @@ def as_row_function(model: Any, columns: tuple[str, ...], argument: str) -> RowF
     form = "an array" if intake.names is None else "a data frame"
 
     def at(x: Array) -> Array:
-        with plugins.blame(f"{argument} failed on the design's rows, given as {form}"):
+        with blame(f"{argument} failed on the design's rows, given as {form}"):
             values = predict_given(model, intake.covariates(x))
-            return plugins.checked_predictions(values, len(x))[:, None]
+            return checked_predictions(values, len(x))[:, None]
 
     return RowFunction(at)
 
@@ -189,14 +188,14 @@ def _known_coefficients(model: Any, names: Columns, columns: tuple[str, ...]) ->
     p = len(columns)
     if names is not None and len(names) != p:
         return None
-    linear = plugins.as_linear(model)
+    linear = as_linear(model)
     if linear is not None and len(linear.coef) == p:
         return np.append(linear.intercept, linear.coef)
     if isinstance(model, DrolFit) and (
         model._estimate.nuisance.has_offset or not model._estimate.family.is_linear
     ):
         return None
-    if isinstance(model, Baseline) and plugins.as_linear(model.model) is None:
+    if isinstance(model, Baseline) and as_linear(model.model) is None:
         return None  # any coefficients that it has are on the scale of a link
     coef = getattr(model, "coef", None)
     if not isinstance(coef, pd.Series):

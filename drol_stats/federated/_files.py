@@ -9,11 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from drol_stats._crossfit.source_correction import SourceCorrection
-from drol_stats._crossfit.source_fit import SourceFit
-from drol_stats._errors import DrolTypeError, DrolValueError
-from drol_stats.federated._fields import Fields
+from drol_stats._estimator.pieces import SourceCorrection, SourceFit
+from drol_stats._messages import DrolTypeError, DrolValueError
 from drol_stats.federated._messages import (
+    Fields,
     decode_correction,
     decode_fit,
     encode_correction,
@@ -92,7 +91,7 @@ def read_message(path: str | os.PathLike[str]) -> Any:
     ...     _ = path.write_text('{"format": "drol-stats", "vers')
     ...     ds.federated.read_message(path)
     Traceback (most recent call last):
-    drol_stats._errors.DrolValueError: Message ...cut.json' is truncated or is not JSON...
+    drol_stats._messages.DrolValueError: Message ...cut.json' is truncated or is not JSON...
     """
     title, data = f"Message {str(path)!r}", _as_path(path).read_bytes()
     try:

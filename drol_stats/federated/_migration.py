@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drol_stats._families import FAMILIES
-from drol_stats.federated._fields import Fields
+from drol_stats.federated._messages import Fields
 
 _NEW_IN_VERSION_2: dict[str, dict[str, Any]] = {
     "models": {

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drol_stats._errors import DrolValueError, warn
-from drol_stats._inputs import arrays, options
+from drol_stats._data import arrays, options
+from drol_stats._messages import DrolValueError, warn
 from drol_stats._types import Array
 
 _SIMPLEX = math.sqrt(2)  # the simplex's diameter

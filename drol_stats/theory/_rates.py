@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from drol_stats._errors import DrolTypeError, DrolValueError, warn
-from drol_stats._inputs import arrays, options
-from drol_stats._learners.plugins import blame
-from drol_stats._results.plots import plot
+from drol_stats._data import arrays, options
+from drol_stats._messages import DrolTypeError, DrolValueError, warn
+from drol_stats._models.users import blame
+from drol_stats._report.plots.style import plot
 from drol_stats._seeds import task_seed
 from drol_stats._types import Seed
 from drol_stats.datasets._design import Design, Sample
@@ -206,7 +206,7 @@ def rate_study(
     >>> def of_weights(fit, data):
     ...     return abs(fit.weights - data.design.weights).max()
     >>> def rate(design, n):
-    ...     return np.sqrt(np.log(design.p) / n)
+    ...     return np.sqrt(np.log(design.p) / np.min(n))
     >>> grid = [100, 100, (400, 500, 900)]
     >>> study = ds.theory.rate_study(designs, plug_in, grid, rounds=5, error=of_weights, rate=rate)
     >>> study.errors.columns.round(2).tolist()

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import joblib
 
-from drol_stats._errors import DrolTypeError, warn
-from drol_stats._inputs import options
-from drol_stats._learners.plugins import blame
+from drol_stats._data import options
+from drol_stats._messages import DrolTypeError, warn
+from drol_stats._models.users import blame
 from drol_stats._parallel import Runner
 from drol_stats.datasets._design import Design, Sample
 from drol_stats.datasets._populations import RealRows, Sampler

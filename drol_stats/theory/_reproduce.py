@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drol_stats._errors import DrolWarning
-from drol_stats._inputs import options
-from drol_stats._results.plots import plot
+from drol_stats._data import options
+from drol_stats._messages import DrolWarning
+from drol_stats._report.plots.style import plot
 from drol_stats._types import Seed
 from drol_stats.theory._rates import RateStudy
 

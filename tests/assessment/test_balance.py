@@ -57,7 +57,7 @@ def test_the_default_weights_balance_means_and_variances_and_none_changes_nothin
 def test_a_large_target_is_sampled_for_the_weights_and_whole_in_the_table(monkeypatch):
     xs, ys, target = [RNG.normal(size=(300, 2))], [RNG.normal(size=300)], RNG.normal(size=(900, 2))
     whole = ds.drol_fit(xs, ys, target).balance()
-    monkeypatch.setattr("drol_stats._assessment.columns._MOST_CELLS", 0)
+    monkeypatch.setattr("drol_stats._inference.imbalance._MOST_CELLS", 0)
     sampled = ds.drol_fit(xs, ys, target).balance()
     assert_allclose(sampled.filter(like="before"), whole.filter(like="before"))
     assert whole["smd_after"].abs().max() < sampled["smd_after"].abs().max() < 0.3

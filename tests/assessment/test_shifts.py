@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import drol_stats as ds
-from drol_stats._learners.entropy_balancing import tilt
+from drol_stats._ratios.balanced import tilt
 
 
 def narrower(z):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import drol_stats as ds
-from drol_stats._folds.assignment import assign_folds
+from drol_stats._data.folds import assign_folds
 from drol_stats._sampling import Sampling
 
 

@@ -151,7 +151,7 @@ def test_the_standard_errors_of_gamma(both):
 
 def test_the_standard_errors_of_the_effects(both, monkeypatch):
     """The floor for skewed estimates is turned off."""
-    monkeypatch.setattr("drol_stats._inference.skewness._MOST_SKEWNESS", np.inf)
+    monkeypatch.setattr("drol_stats._inference.influence._MOST_SKEWNESS", np.inf)
     fit, slow = both
     target, table = slow.target, fit.effects(by_source=True)
     t = target[["x", "z"]].to_numpy()

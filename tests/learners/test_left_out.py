@@ -9,12 +9,12 @@ from scipy.special import expit
 
 import drol_stats as ds
 from drol_stats._families import FAMILIES
-from drol_stats._learners.penalised import with_alpha
+from drol_stats._models.penalised import with_alpha
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
-from drol_stats._solver import krylov
-from drol_stats._solver.newton_left_out import left_out_deviances
+from drol_stats._solver import ridge as krylov
 from drol_stats._solver.problem import Problem
+from drol_stats._solver.ridge import _CLOSE, approximate_ridge, left_out_deviances
 
 MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
 VARIANCES = {"gaussian": np.ones_like, "binomial": lambda m: m * (1 - m), "poisson": lambda m: m}
@@ -71,11 +71,11 @@ def test_the_krylov_path_is_close_to_ridges(family, p, monkeypatch):
     factors, penalties = np.append(0, np.ones(p - 1)), np.array([30, 3, 1])
     rows = Rows(x, all_sampling=Sampling(80, w / w.mean()))
     problem = with_alpha(Problem.regression([rows], y, factors, FAMILIES[family]), 0)
-    paths = {krylov._CLOSE: krylov.approximate_ridge(problem, penalties)}
+    paths = {_CLOSE: approximate_ridge(problem, penalties)}
     if p < 8:  # then its directions can span all the columns
         monkeypatch.setattr(krylov, "_CLOSE", 1e-6)
         monkeypatch.setattr(krylov, "_AIM", 1e-8)
-        paths[1e-4] = krylov.approximate_ridge(problem, penalties)
+        paths[1e-4] = approximate_ridge(problem, penalties)
     for k, penalty in enumerate(penalties):
         exact = ds.fit_ridge(x, y, penalty, family=family, sample_weight=w, penalty_factor=factors)
         expected = exact.intercept + x @ exact.coef

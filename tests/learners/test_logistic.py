@@ -14,7 +14,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 import drol_stats as ds
-from drol_stats._folds.random import random_folds
+from drol_stats._data.folds import random_folds
 from drol_stats._sampling import Sampling
 from drol_stats._seeds import task_seed
 
@@ -136,8 +136,7 @@ def test_refusals():
         (lambda: fit(DATA.assign(y=DATA["y"] + 1)), "must be 0 or 1.*source 'a' has 2"),
         (lambda: fit(formula="y ~ x1 + offset(x2)", learner=LogisticRegression()), "An offset"),
         (lambda: fit(learner=LogisticRegression(), borrow=True), "cannot take"),
-        (lambda: fit(learner="logistic"), "Write learner='glm', family='binomial'"),
-        (lambda: fit(learner="logistic_cv"), "Write learner='lasso_cv', family='binomial'"),
+        (lambda: fit(learner="logistic"), "Write family='binomial'"),
         (lambda: fit(learner=LinearSVC()), "CalibratedClassifierCV"),
     ):
         with pytest.raises(ds.DrolError, match=words):

@@ -15,7 +15,7 @@ from sklearn.tree import DecisionTreeClassifier
 from xgboost import XGBRegressor
 
 import drol_stats as ds
-from drol_stats._learners.estimators import seeded_clone
+from drol_stats._models.scikit_learn import seeded_clone
 
 
 @pytest.mark.parametrize(

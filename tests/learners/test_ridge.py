@@ -6,8 +6,10 @@ from scipy import sparse
 import drol_stats as ds
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
-from drol_stats._solver import left_out, ridge
+from drol_stats._solver import ridge
+from drol_stats._solver import ridge as left_out
 from drol_stats._solver.problem import Problem
+from drol_stats._solver.ridge import left_out_error
 
 RNG = np.random.default_rng(0)
 
@@ -23,7 +25,7 @@ def test_the_left_out_error_equals_that_of_refitting(p, size, monkeypatch):
         Rows(x[rows], all_sampling=sampling.subset(rows)) for rows in np.split(np.arange(40), [25])
     ]
     problem = Problem.regression(blocks, y, factors)
-    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([0.3]))[0]
+    found = left_out_error(ridge.Spectrum.of(problem), np.array([0.3]))[0]
 
     design = np.column_stack([np.arange(40) < 25, np.arange(40) >= 25, x])
     penalty = 0.3 * w.sum() / problem.unit * problem.factors * problem.columns.moments.scale**2
@@ -40,7 +42,7 @@ def test_the_left_out_error_stays_exact_near_interpolation(size):
     rng = np.random.default_rng(1)
     x, y, groups = rng.normal(size=(20, 40_000)), rng.normal(size=20), np.arange(20) // size
     problem = Problem.regression([Rows(x, all_sampling=Sampling(20, cluster=groups))], y)
-    found = left_out.left_out_error(ridge.Spectrum.of(problem), np.array([1e-6]))[0]
+    found = left_out_error(ridge.Spectrum.of(problem), np.array([1e-6]))[0]
 
     z = (x - x.mean(axis=0)) / x.std(axis=0)
     kernel, errors = z @ z.T / 20, []
@@ -110,5 +112,5 @@ def test_repeated_rows_give_the_same_fit_from_a_smaller_decomposition(factors, m
     monkeypatch.setattr(ridge, "small_column_space", lambda columns: None)
     whole, penalties = ridge.Spectrum.of(problem), np.array([3, 0.01])
     assert_allclose(small.path(penalties).slopes, whole.path(penalties).slopes, atol=1e-9)
-    errors = [left_out.left_out_error(spectrum, penalties) for spectrum in (small, whole)]
+    errors = [left_out_error(spectrum, penalties) for spectrum in (small, whole)]
     assert_allclose(*errors, rtol=1e-7)

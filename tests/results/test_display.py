@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import drol_stats as ds
-from drol_stats._results.markup import latex_text
-from drol_stats._results.plots.geometry import coordinates
-from drol_stats._results.plots.style import labels
+from drol_stats._report.plots.style import labels
+from drol_stats._report.plots.weights import coordinates
+from drol_stats._results.rendering import latex_text
 
 NAMES = ["<b>R&D</b>", r"_$\nonsense$ 5%", "[x] #1 {a}"]
 KINDS = ["weights", "coefficients", "overlap", "path", "geometry"]
@@ -67,9 +67,8 @@ def non_ascii_strings(path):
 
 def test_the_packages_own_text_suits_an_ascii_console():
     root = Path(ds.__file__).parent
-    draw = {*root.glob("_results/plots/*.py"), root / "_selection/plot.py"}
-    read = {root / "_inputs/tables.py", root / "datasets/_station_files.py"}
-    read.add(root / "_results/markup.py")
+    draw = {*root.glob("_report/plots/*.py"), root / "_api/cv_result.py"}
+    read = {root / "_data/tables.py", root / "_results/rendering.py"}
     others = set(root.rglob("*.py")) - draw - read
     assert [(path.name, text) for path in others for text in non_ascii_strings(path)] == []
 

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._results.intervals import in_batches
+from drol_stats._results.confint import in_batches
 from tests.results.test_union import loadings_of_gamma
 
 DATA = ds.datasets.dense_linear().sample(300, 1000)

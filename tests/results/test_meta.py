@@ -13,7 +13,7 @@ from scipy.special import expit
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._inference.replication import replicated_q_values
+from drol_stats._inference.meta import replicated_q_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import drol_stats as ds
 from drol_stats._inference.gamma_errors import GammaErrors
-from drol_stats._inference.intervals import Inference
+from drol_stats._inference.influence import Inference
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 

@@ -8,8 +8,8 @@ from scipy.optimize import nnls
 from sklearn.linear_model import Ridge
 
 import drol_stats as ds
-from drol_stats._crossfit import ratios
-from drol_stats._learners.outcome import OutcomeLearner
+from drol_stats._estimator import ratios
+from drol_stats._models.learners import OutcomeLearner
 from tests.weight_problems import solve
 
 

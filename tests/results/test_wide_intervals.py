@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import drol_stats as ds
-from drol_stats._results import intervals
+from drol_stats._results.confint import _coefficients
 
 N, P = 60, 90
 SLOPES = np.zeros((P, 2))
@@ -61,7 +61,7 @@ def test_one_source_follows_the_formula(kind):
     }[kind]
     fit = ds.drol_fit([x], [y], learner="lasso_post", ratio="none")
     own = fit.source_fits[0]
-    (source,) = intervals._coefficients(fit._fit).sources
+    (source,) = _coefficients(fit._fit).sources
 
     def is_controlled(standardised):
         rows = standardised[None]

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import drol_stats as ds
-from drol_stats._memory_maps import for_processes
+from drol_stats._parallel import for_processes
 from drol_stats._rows import Rows
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from drol_stats._sampling import Sampling
-from drol_stats._selection.bound import lower_bounds
-from drol_stats._selection.comparison import compare, shrunken_worst
+from drol_stats._selection.comparison import compare, lower_bounds, shrunken_worst
 from drol_stats._selection.scores import Scores
 
 UNITS = 40  # of each source

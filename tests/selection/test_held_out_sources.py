@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drol_stats as ds
-from drol_stats._weights.problem import WeightProblem
+from drol_stats._weights.losses import WeightProblem
 
 DATA = ds.datasets.dense_linear(p=3).sample([60, 90, 150], 200)
 QUICK = {"hold_out": "sources", "learner": "ols", "correction": "none", "borrow": False}

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drol_stats as ds
-from drol_stats._selection import two_steps
-from drol_stats._selection.outcomes import Deviances
+from drol_stats._selection import search as two_steps
+from drol_stats._selection.scores import Deviances
 from tests.slow_route import FORMULAS, Moved, new_site, sites
 
 pytestmark = [

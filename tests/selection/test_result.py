@@ -8,7 +8,7 @@ import pytest
 
 import drol_stats as ds
 from drol_stats._selection.comparison import Comparison
-from drol_stats._selection.verdict import verdict
+from drol_stats._selection.verdict import verdict_in_words
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 
@@ -102,7 +102,7 @@ def test_a_bound_that_is_only_rounding_settles_nothing(bound, negligible, expect
     table = ds.cv_drol_fit(*sample(2), candidates={"mine": {}}, **QUICK).table
     table = table.loc[["mine", "pooled ols"]].assign(worst_lower=[bound, 0])
     found = Comparison(np.arange(2), 0, 0, 1, {}, negligible, False)
-    assert expected in verdict(table, found)
+    assert expected in verdict_in_words(table, found)
 
 
 def test_identical_sources_that_are_mostly_one_cluster_rarely_give_a_verdict_for_drol():

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import drol_stats as ds
-from drol_stats._selection import two_steps
+from drol_stats._selection import search as two_steps
+from drol_stats._selection.search import _best_mixture
 
 OLS = {"learner": "ols", "borrow": False}
 
@@ -179,7 +180,7 @@ def test_a_plain_fit_that_explains_nothing_points_to_the_search(slopes):
 
 def test_moving_a_sources_columns_does_not_change_the_choice_of_models(monkeypatch):
     """Under `demean` it moves only that source's intercept, as a batch effect does."""
-    seen, choose = [], two_steps._best_mixture
+    seen, choose = [], _best_mixture
 
     def recording(tried, deviances, sampling):
         seen.append(np.mean(deviances, axis=1))

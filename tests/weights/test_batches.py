@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import drol_stats as ds
-from drol_stats._priors.sets import region_of
 from drol_stats._weights import batches
-from drol_stats._weights.geometry import Geometry, project_psd
 from drol_stats._weights.losses import LOSSES, optimum
+from drol_stats._weights.region import Geometry, project_psd
+from drol_stats._weights.sets import region_of
 
 PRIORS = {
     "simplex": None,

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import ortho_group
 
 import drol_stats as ds
-from drol_stats._weights.geometry import project_psd
+from drol_stats._weights.region import project_psd
 
 
 def with_eigenvalues(values, seed):

@@ -1,1 +1,0 @@
-"""Folds, the per-source steps, and the estimators of Γ."""

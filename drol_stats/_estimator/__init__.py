@@ -1,0 +1,1 @@
+"""The estimator, from the folds to the weights. Start at `algorithm`."""

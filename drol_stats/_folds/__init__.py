@@ -1,1 +1,0 @@
-"""Folds: which rows go in which, and which rows train which model."""

@@ -1,1 +1,0 @@
-"""Checks on what users pass: options, arrays, data frames and formulas."""

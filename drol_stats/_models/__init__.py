@@ -1,0 +1,1 @@
+"""The outcome models f̂: built in or the user's own, separate or pooled."""

@@ -1,1 +1,0 @@
-"""The public uncertainty sets and closed forms, with checked input and vectors by source name."""

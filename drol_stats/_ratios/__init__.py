@@ -1,0 +1,1 @@
+"""The density ratios ŵ of the target to a source."""

@@ -1,0 +1,1 @@
+"""What a fit says about itself: its findings, its summary and its plots."""

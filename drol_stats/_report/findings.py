@@ -1,0 +1,472 @@
+"""Trouble with Γ̂, the weights and the overlap, and the list of all the checks of a fit."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from drol_stats._data.reading import Origin
+from drol_stats._estimator.estimate import Estimate, outcome_spread, solve
+from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.held_data import HeldData
+from drol_stats._estimator.overlap import LEAST_OVERLAP, Auc, has_common_support, has_uneven_ratios
+from drol_stats._estimator.pieces import SourceCorrection, SourceFit, pooled_mean
+from drol_stats._families import FAMILIES, POISSON
+from drol_stats._messages import Finding, figure, listing, percent
+from drol_stats._models.linear import LinearModel
+from drol_stats._report.findings_of_data import (
+    check_clusters,
+    check_columns,
+    check_missing,
+    check_outcome,
+    check_penalties,
+    check_separation,
+    check_sparsity,
+    pointer_to_search,
+    selects_nothing,
+    tolerance,
+)
+from drol_stats._types import Array
+from drol_stats._weights.losses import optimum
+from drol_stats._weights.region import Geometry
+from drol_stats._weights.sets import depends_on_gamma
+
+# Trouble with the density ratios, and with the overlap of sources and target.
+
+_FAR = 3.0  # a model's mean prediction on the target, in standard deviations of its outcome
+_ROWS_FOR_SPREAD = 10  # fewer give no usable standard deviation
+
+
+def check_overlap(estimate: Estimate) -> Iterator[Finding]:
+    nuisance, poor = estimate.nuisance, _overlap(estimate)
+    if poor is not None:
+        yield poor
+    if estimate.settings.corrected:
+        # Where the overlap is good on the whole, the rows without a counterpart are few.
+        if text := _separation(nuisance):
+            yield Finding("ratio-separation", text, poor is not None and poor.in_doubt)
+        if text := _certainty(nuisance):
+            yield Finding("ratio-overfits", text)
+        if text := _noisy_ratio(nuisance):
+            yield Finding("ratio-overfits", text)
+
+
+def _separation(nuisance: NuisanceEstimates) -> str | None:
+    names = [part.name for part in nuisance.corrections if part.separable_folds]
+    if not names:
+        return None
+    return (
+        f"Separation: some rows of source {listing(names)} or of the target have no counterpart in "
+        "the other, so the density ratio was fitted with a penalty. Look for a rare level or a "
+        "range that only one side has."
+    )
+
+
+def _certainty(nuisance: NuisanceEstimates) -> str | None:
+    parts = [part for part in nuisance.corrections if part.clipped_rows]
+    if not parts:
+        return None
+    return (
+        f"The `ratio` classifier gave probabilities of 0 or 1 for "
+        f"{sum(part.clipped_rows for part in parts)} rows of source "
+        f"{listing(part.name for part in parts)}; they were moved just inside to keep the ratios "
+        "finite. Regularise or calibrate the classifier."
+    )
+
+
+def _overfitted(part: SourceCorrection) -> bool:
+    """Whether uneven ratios suggest that the user's ratio model overfits.
+
+    They do if its AUC shows good overlap, so that it cannot tell held-out rows apart.
+    """
+    return not part.built_in_ratio and Auc.of(part).good
+
+
+def _noisy_ratio(nuisance: NuisanceEstimates) -> str | None:
+    pairs = zip(nuisance.fits, nuisance.corrections, strict=False)
+    names = [fit.name for fit, part in pairs if has_uneven_ratios(fit, part) and _overfitted(part)]
+    if not names:
+        return None
+    return (
+        f"Uneven density ratios: the effective sample size is under {LEAST_OVERLAP:.0%} of the "
+        f"rows in source {listing(names)}, so a few rows decide the correction, although most of "
+        "the target looks like the source. Regularise or calibrate the `ratio` model. If that "
+        "does not help, a small part of the target lies where the source has few rows."
+    )
+
+
+def _overlap(estimate: Estimate) -> Finding | None:
+    nuisance, corrected = estimate.nuisance, estimate.settings.corrected
+    parts = {part.name: part for part in nuisance.corrections}
+    poor, has_far_predictions = [], False
+    for k, fit in enumerate(nuisance.fits):
+        part = parts.get(fit.name)
+        signs = [] if part is None else _signs_in_ratio(fit, part, corrected)
+        if not signs and (part is None or np.isnan(part.auc)):
+            distance = _distance(nuisance, k)
+            if distance > _FAR:
+                has_far_predictions = True
+                signs = [f"predictions {figure(distance)} standard deviations from its outcomes"]
+        if signs:
+            poor.append(f"{fit.name!r} ({', '.join(signs)})")
+    if not poor:
+        return None
+
+    more = f" and {len(poor) - 3} more" if len(poor) > 3 else ""
+    start = f"Poor overlap with the target in source {', '.join(poor[:3])}{more}"
+    is_ordinary = has_common_support(nuisance) and not has_far_predictions
+    if is_ordinary and _agrees_with_plug_in(estimate):
+        return Finding(
+            "poor-overlap",
+            f"{start}. The target lies within the sources' range taken together, and reweighting "
+            "hardly moves the predictions. Each model is still trusted beyond its own rows.",
+            False,
+        )
+    advice = ". Check that they hold there, or leave out the columns that set it apart."
+    if corrected:
+        advice = (
+            ", and reweighting cannot correct them reliably. See fit.plot('overlap'). Compare with "
+            "correction='none', or leave out the columns that tell the sources from the target."
+        )
+    return Finding("poor-overlap", f"{start}: the models extrapolate to the target{advice}")
+
+
+def _signs_in_ratio(fit: SourceFit, part: SourceCorrection, corrected: bool) -> list[str]:
+    signs = []
+    if Auc.of(part).poor:
+        signs.append(f"AUC {part.auc:.2f}")
+    if corrected and has_uneven_ratios(fit, part) and not _overfitted(part):
+        signs.append(
+            f"effective sample size {part.effective_rows:.0f} of {fit.n_rows} rows, largest "
+            f"ratio {figure(part.largest_ratio)}"
+        )
+    return signs
+
+
+def _agrees_with_plug_in(estimate: Estimate) -> bool:
+    nuisance = estimate.nuisance
+    plug_in = solve(nuisance, replace(estimate.settings, correction="none"))
+    moves = estimate.robust(nuisance.h, nuisance.u) - plug_in.robust(nuisance.h, nuisance.u)
+    return bool(np.sqrt(nuisance.target.mean(moves**2)) <= tolerance(estimate))
+
+
+def _distance(nuisance: NuisanceEstimates, k: int) -> float:
+    """Return the distance from source k's mean outcome to its mean prediction on the target.
+
+    It is measured in standard deviations of the outcome, or of the predictions if that is larger.
+
+    A linear model's predictions vary less than its outcome, so this understates the shift of the
+    covariates. It needs no ratio, and sees only a shift that moves the predictions.
+    """
+    fit, target = nuisance.fits[k], nuisance.target
+    if fit.n_rows < _ROWS_FOR_SPREAD:
+        return 0.0
+    null = FAMILIES[fit.family].on_top_of(fit.y_mean, nuisance.offset, target.n_rows)
+    spread = np.sqrt(max(fit.y_variance, np.var(nuisance.h + nuisance.u[:, k] - null)))
+    if spread <= 1e-10 * abs(fit.y_mean) or not fit.y_variance:
+        return 0.0
+    return float(abs(nuisance.means[k] - target.mean(null)) / spread)
+
+
+# Trouble with the sources' mean outcomes, which `demean` removes.
+
+
+def check_means(estimate: Estimate) -> Iterator[Finding]:
+    """Only the reward is misled. The other losses ask for a model near each source's mean too."""
+    settings, fits = estimate.settings, estimate.nuisance.fits
+    if settings.loss == "reward" and not settings.demean and len(fits) > 1 and fits[0].n_columns:
+        yield from _mostly_means(estimate)
+        yield from _uncentred(estimate)
+
+
+def _mostly_means(estimate: Estimate) -> Iterator[Finding]:
+    """Report sources whose models differ mostly in their means on the target.
+
+    The models' variance about their average is that of their means plus that of the centred models.
+    """
+    u, mean = estimate.nuisance.u, estimate.nuisance.target.mean
+    apart = u - u.mean(axis=1, keepdims=True)
+    of_means = np.mean(mean(apart) ** 2)
+    total = np.mean(mean(np.square(apart, out=apart)))
+    if len(u) == 1 or of_means <= total / 2 or np.sqrt(total) <= 1e-8 * outcome_spread(estimate):
+        return
+    yield Finding(
+        "mostly-means",
+        f"The sources differ mostly in their means. Those make up {percent(of_means / total)} "
+        "of the squared differences between their models on the target, so the weights say little "
+        "about the covariates' effects. If the target may have a mean of its own, use demean=True.",
+        of_means > max(tolerance(estimate) ** 2, estimate.nuisance.model_variance.mean()),
+    )
+
+
+def _uncentred(estimate: Estimate) -> Iterator[Finding]:
+    nuisance = estimate.nuisance
+    if nuisance.benchmark.constant != 0:
+        return
+    mean, spread = pooled_mean(nuisance.fits), outcome_spread(estimate)
+    if abs(mean) <= spread:
+        return
+    # No other benchmark can move the predictions further than to the most distant source's model.
+    apart = nuisance.u - (nuisance.u @ estimate.optimum.weights)[:, None]
+    yield Finding(
+        "uncentred",
+        f"The outcome is not centred (mean {figure(mean, 4)}, standard deviation "
+        f"{figure(spread, scale=abs(mean) / 1e4)}) and the benchmark is zero, so the reward simply "
+        "favours the source whose mean is nearest zero. Use benchmark='mean' or demean=True.",
+        np.sqrt(nuisance.target.mean(np.square(apart, out=apart)).max()) > tolerance(estimate),
+    )
+
+
+# Trouble with Γ̂ and the weights, judged by what it does to the predictions.
+
+_LARGE_WEIGHT_MOVE = 0.2
+_ALIKE = 2.0  # squared distance between two models, in units of their summed variances
+_NEAR_ZERO = 0.02  # worst-case reward, as a share of the mean of Γ's diagonal
+_CANCELLED = 0.1  # the same share, for the plug-in
+
+
+def check_weights(estimate: Estimate, kept: HeldData) -> Iterator[Finding]:
+    models_are_zero = _is_zero(estimate.nuisance.plugin, estimate)
+    is_projected_to_zero = _is_zero(estimate.gamma, estimate) and not models_are_zero
+    if not selects_nothing(estimate, kept):  # that has a warning of its own
+        yield from _zero_gamma(estimate) if is_projected_to_zero else _no_shared_signal(estimate)
+    if estimate.settings.correction == "onestep" and not is_projected_to_zero:
+        yield from _one_step(estimate)
+    yield from _not_identified(estimate)
+
+
+def _is_zero(gamma: Array, estimate: Estimate) -> bool:
+    """Whether a semidefinite Γ is zero, up to rounding on the outcome's scale."""
+    return bool(gamma.diagonal().mean() <= (1e-8 * outcome_spread(estimate)) ** 2)
+
+
+def _zero_gamma(estimate: Estimate) -> Iterator[Finding]:
+    """Report a Γ̂ that the correction and the projection made zero, though the models are not."""
+    text = (
+        "The corrected Gamma has no positive eigenvalue, so it was set to zero and cannot tell the "
+        "models apart. Either they are mostly noise, or the correction has a large error. The "
+        "robust model may predict worse than the benchmark: see fit.assess()."
+    )
+    if depends_on_gamma(estimate.settings.prior):
+        text += " Gamma also measures distance, so the `ModelBall` restricts nothing."
+    yield Finding("zero-gamma", text + pointer_to_search(estimate))
+
+
+def _one_step(estimate: Estimate) -> Iterator[Finding]:
+    """Report a one-step correction that is mostly noise, or that left Γ̂ indefinite.
+
+    Either is a warning only if the correction moves the predictions far from the plug-in's.
+    """
+    nuisance, limit = estimate.nuisance, tolerance(estimate)
+    noise = 1 - nuisance.signal_share.mean()
+    values = np.linalg.eigvalsh(estimate.raw_gamma)
+    projected = -values[0] / (np.abs(values).max() or 1)
+    # An error of λ in Γ is an error of √λ in the distances between models.
+    large_projection = projected > 1e-10 and -values[0] > limit**2
+    step, moved = np.zeros(len(values)), 0.0
+    if noise > 0.5 or large_projection:
+        geometry = Geometry.of(nuisance.plugin)
+        plugin = optimum(estimate.settings.loss, geometry, estimate.region, estimate.noise)
+        step = estimate.optimum.weights - plugin.weights
+        moved = float(np.sqrt(geometry.squared_distance(step, np.zeros(len(step)))))
+    spread = outcome_spread(estimate)
+    size = figure(moved, 2, spread)
+    effect = (
+        f"moved the predictions by {size}, where the outcome's standard deviation is "
+        f"{figure(spread, 2)}"
+    )
+    noisy = noise > 0.5 and moved > limit
+    if noisy:
+        yield Finding(
+            "noisy-correction",
+            f"The correction is mostly noise (about {noise:.0%} of it), yet it {effect}. Use "
+            "correction='calibrated' or 'none'.",
+        )
+    elif noise > 0.5 and np.abs(step).max() > _LARGE_WEIGHT_MOVE:
+        yield Finding(
+            "noisy-correction",
+            f"The correction is mostly noise (about {noise:.0%} of it). It moved a weight by "
+            f"{np.abs(step).max():.2f}, but the predictions by only {size}.",
+            False,
+        )
+    if projected <= 1e-10:
+        return
+    start = (
+        "The one-step Gamma was projected on the positive semidefinite matrices: a negative "
+        f"eigenvalue, {percent(projected)} of the largest in size, was set to zero."
+    )
+    if large_projection and moved > limit and not noisy:
+        yield Finding(
+            "noisy-correction",
+            f"{start} So the correction has a large error, and it {effect}. Compare with "
+            "correction='calibrated', which needs no projection.",
+        )
+    else:
+        yield Finding("projected", start, False)
+
+
+def _not_identified(estimate: Estimate) -> Iterator[Finding]:
+    if estimate.region.only_point is not None:
+        return
+    nuisance, weights = estimate.nuisance, estimate.optimum.weights
+    apart = Geometry.of(nuisance.plugin).quadratic
+    apart = apart.diagonal()[:, None] + apart.diagonal() - 2 * apart
+    error = nuisance.model_variance[:, None] + nuisance.model_variance
+    alike = np.triu(apart < _ALIKE * error, 1) & (weights[:, None] + weights > 0)
+    if alike.any():
+        names = [nuisance.names[k] for k in np.flatnonzero((alike | alike.T).any(axis=0))]
+        cause = f"the models of sources {listing(names)} differ by little more than their errors"
+    elif not estimate.optimum.unique:
+        cause = "other weights do as well, and these are the most even"
+    else:
+        return
+    yield Finding(
+        "not-identified",
+        f"The weights are not identified: {cause}. Predictions are far less affected. Do not read "
+        "the weights as importance; see fit.confint('weights').",
+        False,
+    )
+
+
+def _why_no_signal(estimate: Estimate) -> str:
+    nuisance = estimate.nuisance
+    models = [fit.model for fit in nuisance.fits]
+    has_slopes = any(isinstance(m, LinearModel) and m.coef.any() for m in models)
+    blames_target = has_slopes or len(nuisance.u) == 1
+    if estimate.settings.demean and nuisance.benchmark.constant is not None and blames_target:
+        return (
+            "No model's predictions vary over the target, so under `demean` there is no variance "
+            "to explain, and the weights mean nothing. Pass a target with more varied rows."
+        )
+    return (
+        "No source's model found any signal, so the robust model is the benchmark. If the "
+        "signal may be dense and weak, try learner='ridge' and borrow=True."
+    )
+
+
+def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
+    at_home = estimate.gamma.diagonal().mean()
+    value = estimate.optimum.value
+    if estimate.settings.loss != "reward" or value > _NEAR_ZERO * at_home:
+        return
+    pointer = pointer_to_search(estimate)
+    if _is_zero(estimate.gamma, estimate):
+        yield Finding("no-signal", _why_no_signal(estimate) + pointer)
+        return
+    start = (
+        f"The worst-case reward is near zero ({percent(value / at_home)} of what a source's model "
+        "earns on its own outcome)"
+    )
+    if _models_conflict(estimate):
+        yield Finding(
+            "zero-reward",
+            f"{start}: the fitted models share no signal, and the robust model is nearly the "
+            f"benchmark. Narrow the `prior`, or use loss='regret'.{pointer}",
+        )
+    else:
+        remedy = "correction='none'" if estimate.nuisance.is_partially_pooled else "borrow=True"
+        yield Finding(
+            "zero-reward",
+            f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
+            f"{remedy} or a narrower `prior`.{pointer}",
+        )
+
+
+def _models_conflict(estimate: Estimate) -> bool:
+    """Whether the models cancel even without the correction, and differ beyond their errors."""
+    nuisance = estimate.nuisance
+    plugin = Geometry.of(nuisance.plugin)
+    best = optimum("reward", plugin, estimate.region, ties=False)
+    if best.value > _CANCELLED * nuisance.plugin.diagonal().mean():
+        return False
+    errors = nuisance.model_variance
+    if not nuisance.u_by_fold:
+        errors = np.array([_rough_model_variance(fit) for fit in nuisance.fits])
+    spread = np.trace(plugin.quadratic) / max(len(errors) - 1, 1)  # about their mean
+    return bool(spread > _ALIKE * errors.mean())
+
+
+def _rough_model_variance(fit: SourceFit) -> float:
+    """Approximate a model's variance without fold models, by var(y) · min((s + 1) / n, 1).
+
+    That is the variance of least squares on its s columns, if all of the outcome were noise.
+    """
+    used = np.count_nonzero(getattr(fit.model, "coef", np.ones(fit.n_columns)))
+    return fit.y_variance * min((used + 1) / fit.n_rows, 1)
+
+
+# Check whether the weights lean on a source that is too small to have a reliable model.
+
+_FEW_ROWS, _FEW_EVENTS = 30, 20
+_FEW_PER_COLUMN, _FAR_SMALLER = 10, 0.25  # in rows or events, and beside the median other source
+_LEANING = 0.25  # the weight that a source has beyond its share of the rows
+
+
+def check_small_sources(estimate: Estimate) -> Iterator[Finding]:
+    nuisance = estimate.nuisance
+    weights, shares = estimate.optimum.weights, nuisance.row_shares
+    for s, fit in enumerate(nuisance.fits):
+        has_own_model = not fit.takes_pooled_model and s not in nuisance.stand_ins
+        if weights[s] - shares[s] > _LEANING and has_own_model and _is_small(s, nuisance.fits):
+            yield Finding(
+                "small-source",
+                f"The fit puts a weight of {weights[s]:.2f} on source {fit.name!r}, which has only "
+                f"{size_in_words(fit)}. So little data may give it a poor model. Consider a "
+                "smaller uncertainty set, or merge the source with another.",
+            )
+
+
+def size_in_words(fit: SourceFit) -> str:
+    text = f"{fit.n_rows} rows"
+    if fit.n_clusters < fit.n_rows:
+        text += f" in {fit.n_clusters} clusters"
+    if fit.effective_clusters < 0.8 * fit.n_clusters:
+        text += f" (an effective {fit.effective_clusters:.0f})"
+    if fit.levels is not None:
+        return (
+            f"{text}, {_events(fit)} of them {'with' if fit.y_mean <= 0.5 else 'without'} the event"
+        )
+    return text + f", with {_events(fit)} events" * (fit.family == POISSON.name)
+
+
+def _is_small(s: int, fits: Sequence[SourceFit]) -> bool:
+    """Whether source s is small outright, or has far less data for its columns than the others."""
+    fit, sizes = fits[s], list(map(_information, fits))
+    if fit.effective_clusters < _FEW_ROWS or (_has_events(fit) and _events(fit) < _FEW_EVENTS):
+        return True
+    of_others = _FAR_SMALLER * np.median(np.delete(sizes, s))
+    return bool(sizes[s] < min(_FEW_PER_COLUMN * fit.n_columns, of_others))
+
+
+def _information(fit: SourceFit) -> float:
+    return min(fit.effective_clusters, _events(fit)) if _has_events(fit) else fit.effective_clusters
+
+
+def _has_events(fit: SourceFit) -> bool:
+    return fit.levels is not None or fit.family == POISSON.name
+
+
+def _events(fit: SourceFit) -> int:
+    """Count the events, or for a binary outcome the rows of its rarer class."""
+    mean = fit.y_mean if fit.levels is None else min(fit.y_mean, 1 - fit.y_mean)
+    return round(mean * fit.n_rows * fit.mean_exposure)
+
+
+# Find statistical trouble in a fit, and say what to do about it. One message per cause.
+
+
+def find_trouble(estimate: Estimate, origin: Origin, kept: HeldData) -> list[Finding]:
+    return [
+        *check_columns(estimate, origin, kept),
+        *check_missing(origin),
+        *check_clusters(estimate),
+        *kept.duplicates,
+        *check_outcome(estimate, origin, kept),
+        *check_separation(estimate, origin, kept),
+        *check_overlap(estimate),
+        *check_means(estimate),
+        *check_sparsity(estimate),
+        *check_penalties(estimate),
+        *check_weights(estimate, kept),
+        *check_small_sources(estimate),
+    ]

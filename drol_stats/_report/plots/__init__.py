@@ -1,0 +1,1 @@
+"""The plots. Matplotlib is imported only when a plot is drawn."""
