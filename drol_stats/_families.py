@@ -131,9 +131,10 @@ class Family:
         A step of up to the gap itself never overshoots.
         """
         goal, found = self.link(goals), np.zeros(len(goals))
+        open_range = np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf)
         for _ in range(_MOST_STEPS):
             average, variance = moments(found)
-            average = average.clip(*self._open_range)
+            average = average.clip(*open_range)
             gap = goal - self.link(average)
             slope = variance / self.variance(average)
             longest = np.maximum(np.abs(gap), 1)
@@ -148,10 +149,6 @@ class Family:
         """Return the means, clipped strictly inside their range so that their link is finite."""
         unit = min(float(means.max(initial=0)), 1.0) or 1.0  # rates may all be tiny
         return means.clip(self.lower + _MARGIN * unit, self.upper - _MARGIN)
-
-    @property
-    def _open_range(self) -> tuple[float, float]:
-        return np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf)
 
 
 def _identity(values: Any) -> Any:

@@ -10,7 +10,7 @@ import drol_stats as ds
 from drol_stats import _equations
 
 PAGE = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
-TABLE = PAGE.split("## From the paper to the code")[1].split("## Where each fact")[0]
+TABLE = PAGE.split("## From the paper to the code")[1].split("## One mechanism")[0]
 LISTED = re.findall(r"`(_[\w.]+)\.(\w+)`", TABLE)
 
 
@@ -19,6 +19,7 @@ def test_fits_run_every_function_in_the_table(data, wide):
     sys.setprofile(lambda frame, event, argument: ran.add(frame.f_code))
     try:
         fit = ds.drol_fit(data.xs, data.ys, data.x_target)
+        fit.score(data.xs, data.ys)
         fit.update(loss="regret")
         fit.update(loss="squared_error", correction="calibrated")
         ds.drol_fit(wide.xs, wide.ys, wide.x_target)

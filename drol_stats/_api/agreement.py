@@ -81,16 +81,22 @@ def with_recorded_options(
     return replace(settings, demean=demean or None)
 
 
-def with_fewest_clusters(
+def completed(
     fits: Sequence[SourceFit], corrections: Sequence[SourceCorrection]
 ) -> tuple[list[SourceFit], list[SourceCorrection]]:
-    """Give a source's two messages one effective size, since an old one may overstate it."""
-    pairs = list(zip(fits, corrections, strict=True))
-    sizes = [min(fit.effective_clusters, part.effective_clusters) for fit, part in pairs]
-    return (
-        [replace(fit, effective_clusters=n) for fit, n in zip(fits, sizes, strict=True)],
-        [amended(part, effective_clusters=n) for part, n in zip(corrections, sizes, strict=True)],
-    )
+    """Complete each of a source's two messages from the other, if it is of an early version.
+
+    One of them may overstate the effective size. Version 1 has no variance of the outcome's mean,
+    for which a cluster then counts as one row.
+    """
+    whole_fits, whole_corrections = [], []
+    for fit, part in zip(fits, corrections, strict=True):
+        size, with_mean = min(fit.effective_clusters, part.effective_clusters), part.mean_covariance
+        if with_mean is None:
+            with_mean = np.append(np.zeros(len(fits) + 1), fit.y_variance / part.n_clusters)
+        whole_fits.append(replace(fit, effective_clusters=size))
+        whole_corrections.append(amended(part, effective_clusters=size, mean_covariance=with_mean))
+    return whole_fits, whole_corrections
 
 
 def as_corrections(

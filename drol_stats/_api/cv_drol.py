@@ -209,7 +209,7 @@ def search(
     advised = _final_fit(advice, inputs, data, origin, shared)
     best = advised if winner is advice else _final_fit(winner, inputs, data, origin, shared)
     has_path = given is None and "prior" not in fixed
-    warnings = cautions(table, found, advised._estimate, has_path)
+    warnings = cautions(table, found, advised._fit, has_path)
     report([*advised._findings, *warnings])
     return DrolCV(
         table=table.iloc[found.order],

@@ -90,7 +90,7 @@ class DrolFit:
     _findings: list[Finding]
 
     def __init__(self, fit: Fitted) -> None:
-        settings, findings = fit.estimate.settings, find_trouble(fit.estimate, fit.origin, fit.data)
+        settings, findings = fit.estimate.settings, find_trouble(fit)
         warnings, notes = texts_of(findings)
         vars(self).update(
             loss=settings.loss,
@@ -521,8 +521,9 @@ class DrolFit:
 
         The reward is $\operatorname{mean}[(y - h)^2 - (y - \hat f)^2]$, for the benchmark $h$.
         Under `demean`, the model's intercept is first refitted in each source, on the scale of the
-        link, and $y - h$ is centred. With an exposure, the reward is that of the rates. Rows that
-        trained the fit flatter it.
+        link, and $y - h$ is centred. The other scores are of the predictions as they are, whose
+        mean is a guess unless you gave `target_mean`. With an exposure, the reward is that of the
+        rates. Rows that trained the fit flatter it.
 
         Parameters
         ----------

@@ -284,7 +284,7 @@ def aggregate(
     if corrections is not None:
         require_same_splits(fits)
         parts = agreement.as_corrections(corrections, fits, target, settings)
-        fits, parts = agreement.with_fewest_clusters(fits, parts)
+        fits, parts = agreement.completed(fits, parts)
     origin = Origin(
         "aggregate(sources, corrections, x_target",
         Reader(columns, width),

@@ -171,13 +171,17 @@ def make_folds(
     return splits[0].copy() if len(splits) == 1 else splits.copy()
 
 
-def plan_folds(sources: Sequence[Source], folds: object, repeats: int, seed: int) -> list[Plan]:
+def plan_folds(
+    sources: Sequence[Source], folds: object, repeats: int, seed: int, argument: str = "folds"
+) -> list[Plan]:
     """Return each source's plan of folds. `folds` is a number, or each source's labels."""
     names = tuple(source.name for source in sources)
     given = by_source(folds, names, "folds") if are_labels(folds) else [folds] * len(names)
     sampling = [source.x.sampling for source in sources]
     owners = [f"source {name!r}" for name in names]
-    return [Plan(labels) for labels in assign_folds(given, sampling, repeats, seed, owners)]
+    return [
+        Plan(labels) for labels in assign_folds(given, sampling, repeats, seed, owners, argument)
+    ]
 
 
 def assign_folds(
@@ -186,12 +190,14 @@ def assign_folds(
     repeats: Any,
     seed: int,
     owners: Sequence[str],
+    argument: str = "folds",
 ) -> list[Array]:
     """Each source's fold labels 0 to K − 1, of shape (repeats, rows).
 
     `folds` holds, for each source, a number of folds or the user's labels. No fold is empty, and a
     cluster has one fold in all the sources that have it. Each source is split by itself unless
-    that would part a shared cluster. `owners` name the sources in errors.
+    that would part a shared cluster. Errors name the sources by `owners`, and the option by
+    `argument`.
     """
     repeats = options.whole_number(repeats, "repeats")
     given = {
@@ -201,7 +207,7 @@ def assign_folds(
     }
     numbered = _numbered(given, sampling, owners)
     counts = {s: options.whole_number(k, "folds") for s, k in enumerate(folds) if s not in given}
-    _require_enough_clusters(counts, sampling, owners)
+    _require_enough_clusters(counts, sampling, owners, argument)
     splits = [
         numbered[s] if s in given else _drawn(counts[s], sampling[s], repeats, seed)
         for s in range(len(folds))
@@ -233,7 +239,7 @@ def _may_share_clusters(splits: Sequence[Array], sampling: Sequence[Sampling]) -
 
 
 def _require_enough_clusters(
-    counts: dict[int, int], sampling: Sequence[Sampling], owners: Sequence[str]
+    counts: dict[int, int], sampling: Sequence[Sampling], owners: Sequence[str], argument: str
 ) -> None:
     """Raise an error if a source has fewer clusters than its number of folds in `counts`."""
     small = [s for s, k in counts.items() if sampling[s].count < k]
@@ -241,10 +247,10 @@ def _require_enough_clusters(
         return
     sizes = ", ".join(f"{owners[s]} has only {sampling[s].count} {sampling[s].noun}" for s in small)
     fewest = min(sampling[s].count for s in small)
-    remedies = [f"set `folds` to {fewest}"] * (fewest > 1)
+    remedies = [f"set `{argument}` to {fewest}"] * (fewest > 1)
     remedies += ["merge the small sources into one, or leave them out"] * (len(sampling) > 1)
     remedy = ", or ".join(remedies) or "use one fold"
-    raise DrolValueError(f"`folds` is {counts[small[0]]}, but {sizes}. To go on, {remedy}.")
+    raise DrolValueError(f"`{argument}` is {counts[small[0]]}, but {sizes}. To go on, {remedy}.")
 
 
 def _drawn(k: int, sampling: Sampling, repeats: int, seed: int) -> Array:
@@ -409,9 +415,8 @@ class SharedClusters:
             if not len(lacking):
                 return fold_of
         raise DrolValueError(
-            f"`folds` is {k}, but no split was found that keeps each shared cluster in one fold "
-            f"and leaves no fold of {self.owners[lacking[0]]} empty. Use fewer folds, or pass your "
-            "own labels."
+            f"No split into {k} folds was found that keeps each shared cluster in one fold and "
+            f"leaves no fold of {self.owners[lacking[0]]} empty. Use fewer folds."
         )
 
 

@@ -280,7 +280,7 @@ class Reader:
         if not kept.all():
             matrix, frame = matrix[np.flatnonzero(kept)], None if frame is None else frame[kept]
         rows = arrays.checked_rows(matrix, names, where, np.flatnonzero(kept))
-        return Covariates(rows, self.columns, frame=frame), placement_of(x, kept)
+        return Covariates(rows, self.columns, frame=frame), _placement_of(x, kept)
 
     def _is_one_row(self, x: pd.Series) -> bool:
         """Say whether the Series `x` is one row rather than one column.
@@ -291,7 +291,7 @@ class Reader:
         return self.design is not None or self.width > 1 or self.terms[0] in x.index
 
 
-def placement_of(x: Any, kept: Any) -> Placement:
+def _placement_of(x: Any, kept: Any) -> Placement:
     return Placement(kept, x.index if isinstance(x, pd.DataFrame | pd.Series) else None)
 
 
@@ -308,5 +308,5 @@ def warn_of_filling(placement: Placement) -> None:
 
 def target_placement(x: Any, target: Covariates) -> Placement:
     """Return the placement of the target's rows. `target` is the checked form of the user's `x`."""
-    placement = placement_of(x, target.mask)
+    placement = _placement_of(x, target.mask)
     return replace(placement, means=target.rows.moments.mean, weightless=target.weightless)

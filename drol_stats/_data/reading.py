@@ -243,7 +243,7 @@ class Arrays:
             pooled=target is None,
             labelled=Placement(kept, index),
             weightless={source.name: source.x.weightless for source in sources},
-            data_options=options_given(self),
+            data_options=_options_given(self),
         )
         return Data(sources, target, folds), origin
 
@@ -254,7 +254,7 @@ class Arrays:
         """
         vectors = ("ys", "cluster", "target_cluster", "sample_weight", "target_weight")
         copies = {name: copy.deepcopy(getattr(self, name)) for name in vectors}
-        return replace(self, xs=shallow(self.xs), x_target=shallow(self.x_target), **copies)
+        return replace(self, xs=_shallow(self.xs), x_target=_shallow(self.x_target), **copies)
 
     def changed(self, changes: Mapping[str, Any]) -> "Arrays":
         """Apply the changes of `update`."""
@@ -266,14 +266,14 @@ class Arrays:
         return replace(self, **{name: value for name, value in changes.items() if name != "folds"})
 
 
-def shallow(value: Any) -> Any:
+def _shallow(value: Any) -> Any:
     """Return a shallow copy of a frame, list or dict, which later additions do not affect."""
     if isinstance(value, pd.DataFrame):
         return value.copy(deep=False)
     return copy.copy(value) if isinstance(value, list | dict) else value
 
 
-def options_given(inputs: Any) -> dict[str, str]:
+def _options_given(inputs: Any) -> dict[str, str]:
     """Return the options for clusters and weights that were given, as text for the call."""
     values = {name: getattr(inputs, name) for name in ("cluster", "sample_weight", "target_weight")}
     return {
@@ -466,7 +466,7 @@ class Frames:
             outcome=outcome,
             group_column=group,
             weight_column=sample_weight,
-            data_options=options_given(self),
+            data_options=_options_given(self),
         )
 
     def _columns_with_roles(self, frame: pd.DataFrame, folds: Any) -> list[str]:
@@ -496,7 +496,7 @@ class Frames:
         names = {name.removesuffix("("): value for name, value in scope}
         frames = {name: getattr(self, name) for name in _COLUMN_OPTIONS}
         originals = {name: own for name, own in frames.items() if isinstance(own, pd.DataFrame)}
-        copies = {name: shallow(frame) for name, frame in frames.items()}
+        copies = {name: _shallow(frame) for name, frame in frames.items()}
         return replace(self, **copies, names=names, originals={**originals, **self.originals})
 
     def changed(self, changes: Mapping[str, Any]) -> "Frames":

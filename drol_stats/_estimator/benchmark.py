@@ -63,10 +63,6 @@ class Benchmark:
         return np.array([model.intercept, *(slopes.get(name, 0.0) for name in columns)])
 
 
-def check_benchmark(spec: Any) -> None:
-    as_benchmark(spec, 0.0)
-
-
 def as_benchmark(
     spec: Any, pooled_mean: float, family: Family = GAUSSIAN, levels: TwoLevels | None = None
 ) -> Benchmark:

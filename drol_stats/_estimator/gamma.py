@@ -13,7 +13,6 @@ from drol_stats._estimator.intercepts import CommonMean, known_mean, links_of, s
 from drol_stats._estimator.pieces import (
     SourceCorrection,
     SourceFit,
-    bias_covariance,
     family_of,
     final_models,
     models_by_fold,
@@ -168,8 +167,8 @@ class NuisanceEstimates:
     def signal_share(self) -> Array:
         """s, the share of each column of D that is signal."""
         shares = [
-            _equations.signal_share(self.whitener, correction.bias, bias_covariance(correction))
-            for correction in self.corrections
+            _equations.signal_share(self.whitener, part.bias, part.covariance[:-1, :-1])
+            for part in self.corrections
         ]
         return self.standing_in(np.array(shares))
 

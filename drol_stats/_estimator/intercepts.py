@@ -52,13 +52,13 @@ class CommonMean:
         if target_mean is not None:
             value = known_mean(family, target_mean, target)
             by_row = np.broadcast_to(value, len(by_row))
-        donors = slope_donors(fits)
+        donors = _slope_donors(fits)
         shifts = [family.shifts_to(value, standing_in(eta, donors), target) for eta in groups]
         return cls(fits, value, target_mean is not None, np.array(shifts), by_row, float(of_folds))
 
     @cached_property
     def donors(self) -> Array | None:
-        return slope_donors(self.fits)
+        return _slope_donors(self.fits)
 
     def moved(self, links: Array, shifts: Array | None = None) -> Array:
         """Return f̃, given η̂ with the sources on its last axis. The default shifts are the final."""
@@ -90,7 +90,7 @@ def links_of(fits: Sequence[SourceFit], models: Models, x: Covariates) -> Array:
     return links
 
 
-def slope_donors(fits: Sequence[SourceFit]) -> Array | None:
+def _slope_donors(fits: Sequence[SourceFit]) -> Array | None:
     """Return the matrix whose column l mixes the sources that give l its slopes, or None if I.
 
     A source with no events, or only events, has no slopes to learn, and takes the others' mean.

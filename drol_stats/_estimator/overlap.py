@@ -112,11 +112,8 @@ class TargetParts:
         """The positions in the sample of the rows that go with this fold of a source."""
         return np.flatnonzero(self.labels[self.sample] == fold % self.count)
 
-    def ranked_rows(self, fold: int) -> Covariates:
-        return self.x.subset(self.sample[self.ranked(fold)])
 
-
-def direction_rankings(source: Rows, labels: Array, target: TargetParts) -> list[Ranking]:
+def _direction_rankings(source: Rows, labels: Array, target: TargetParts) -> list[Ranking]:
     """Score each fold's rows along the direction from the source's means to the target's.
 
     The direction is (x̄_target − x̄_source) / variance, by column, from the rows outside the fold.
@@ -341,7 +338,7 @@ def _higher_auc(
     can_hold_out = labels.max() > 0 and target.count > 1
     by_direction = Auc()
     if can_hold_out:
-        rankings = direction_rankings(source.x.rows, labels, target)
+        rankings = _direction_rankings(source.x.rows, labels, target)
         by_direction = area(rankings, labels, source.x.sampling, target)
     if by_ratio.value > _NEAR_LIMIT and not is_held_out:
         if by_direction.poor or not can_hold_out:
@@ -373,7 +370,7 @@ def _ranking(ratio: HeldOutRatio | None, target: TargetParts, fold: int) -> Rank
 
     The estimate needs no ratio on target rows, so a user's model may overflow or fail there.
     """
-    rows = target.ranked_rows(fold).rows
+    rows = target.x.rows.subset(target.sample[target.ranked(fold)])
     if ratio is None or not len(rows):
         return None
     try:

@@ -367,8 +367,3 @@ SourceCorrection.covariance = _CovarianceField()  # type: ignore[assignment]
 def amended(correction: SourceCorrection, **changes: Any) -> SourceCorrection:
     """Act as `dataclasses.replace` does, but without computing a covariance that is not stored."""
     return SourceCorrection(**(vars(correction) | changes))
-
-
-def bias_covariance(correction: SourceCorrection) -> Array:
-    """S_l, the covariance of the source's column of D."""
-    return correction.covariance[:-1, :-1]

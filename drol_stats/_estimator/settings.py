@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from drol_stats._data import options
 from drol_stats._data.outcomes import as_family
 from drol_stats._data.sources import Covariates, shared_or_by_source
-from drol_stats._estimator.benchmark import check_benchmark
+from drol_stats._estimator.benchmark import as_benchmark
 from drol_stats._families import GAUSSIAN, POISSON, Family, common_family
 from drol_stats._messages import DrolValueError
 from drol_stats._models.learners import OutcomeLearner, check_learner
@@ -73,7 +73,7 @@ class Settings:
     def __post_init__(self) -> None:
         options.choice(self.loss, "loss", LOSSES)
         options.choice(self.correction, "correction", get_args(Correction))
-        check_benchmark(self.benchmark)
+        as_benchmark(self.benchmark, 0.0)
         options.flag_or(self.borrow, "borrow", "shared", "complete")
         for spec in each_of(self.learner):
             check_learner(spec, as_family(self.family), self.pools_partially)

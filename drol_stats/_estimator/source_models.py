@@ -1,10 +1,8 @@
 """Step 1, at each source: fit the outcome models f̂_l, and f̂_l^a without each fold a."""
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from drol_stats._data.folds import ALL_ROWS, Fold, ModelKey, Plan, fewest_traini
 from drol_stats._data.imputation import without_lacking
 from drol_stats._data.sources import Source, binary_levels, stacked
 from drol_stats._estimator.intercepts import Residuals
+from drol_stats._estimator.missed_signal import Missed, missed_signal
 from drol_stats._estimator.pieces import SourceFit, failure_of, fingerprint, out_of_fold
 from drol_stats._estimator.settings import Settings
 from drol_stats._estimator.tiny_sources import with_pooled_errors
@@ -31,8 +30,7 @@ from drol_stats._models.pooling import (
 from drol_stats._models.predicting import Models, average, simplest
 from drol_stats._models.users import blame
 from drol_stats._seeds import SIGN_FLIPS, task_seed
-from drol_stats._solver.problem import Problem
-from drol_stats._types import Array, Model
+from drol_stats._types import Model
 
 # Fit the outcome models in batches: by source, pooled, or partially pooled.
 
@@ -49,7 +47,7 @@ class PooledModels:
     fitted: dict[tuple[str, ModelKey], Model] = field(default_factory=dict)
 
 
-def settled_learners(
+def _settled_learners(
     sources: Sequence[Source], plans: Sequence[Plan | None], settings: Settings
 ) -> list[OutcomeLearner]:
     """Return each source's learner, with "auto" replaced.
@@ -288,7 +286,7 @@ def fit_sources(
     A source without a plan takes the pooled models.
     """
     _require_suited_learners(sources, settings)
-    learners = settled_learners(sources, plans, settings)
+    learners = _settled_learners(sources, plans, settings)
     models = source_models(sources, plans, learners, cross_fit, settings, shared or PooledModels())
     fits = [
         _source_fit(source, plan if cross_fit else None, learner, own, settings)
@@ -381,62 +379,3 @@ def _source_fit(
         levels=None if levels is None else levels.labels,
         has_offset=x.offset is not None or sampling.exposure is not None,
     )
-
-
-# Whether the scaled Lasso has left signal in its residuals, and whether that signal is dense.
-
-_FLIPS = 31
-_FEWEST_CLUSTERS = 10
-_DENSE_SCORE = 3.5
-
-
-class Missed(NamedTuple):
-    """Two measures of missed signal: `missed_share` and `dense_score` of `SourceFit`."""
-
-    share: float = np.nan
-    dense_score: float = np.nan
-
-
-def missed_signal(source: Source, support: Array, seed: int) -> Missed:
-    """Refit on the `support`, and sum the residuals' squared correlations with all columns.
-
-    Flipping the signs of the residuals, by cluster, shows what that sum is without signal. A few
-    missed columns are no sign of density, so the dense score leaves out the n / (4 log p) largest.
-    """
-    sampling, width = source.x.sampling, source.x.rows.width
-    if (
-        2 * len(support) >= sampling.n_rows
-        or len(support) == width
-        or sampling.count < _FEWEST_CLUSTERS
-    ):
-        return Missed()
-    problem = Problem.regression([source.x.rows], source.y, offset=source.x.offset)
-    columns = problem.columns
-    basis = columns.span(support)
-    y = problem.y * columns.root_weights
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FLIPS + 1, sampling.count))
-    signs[0] = 1  # the residuals as they are
-    residuals = signs[:, sampling.codes] * (y - basis @ (y @ basis))
-    residuals -= residuals @ basis @ basis.T
-    sizes = np.sqrt(np.mean(residuals**2, axis=1, keepdims=True))
-    if sizes.min() < 1e-7:
-        return Missed()
-    squares = columns.score(residuals / sizes / columns.root_weights)
-    np.square(squares, out=squares)
-    left_out = min(math.ceil(sampling.effective_rows / (4 * math.log(max(width, 2)))), width)
-    squares.partition(width - left_out, axis=1)
-    sums = squares.sum(axis=1)
-    share = float(np.clip(sums[0] - sums[1:].mean(), 0, 1))
-    return Missed(share, _score(squares[:, : width - left_out].sum(axis=1)))
-
-
-def look_dense(scores: Array) -> Array:
-    """Flag the sources whose `dense_score` is high, by itself or together with the others'."""
-    together = np.nansum(scores) > _DENSE_SCORE * np.sqrt(np.isfinite(scores).sum())
-    return scores > (0 if together else _DENSE_SCORE + 1)
-
-
-def _score(sums: Array) -> float:
-    """Return the z-score of the first sum among the rest, after a normalising cube root."""
-    first, *rest = np.cbrt(sums)
-    return float((first - np.mean(rest)) / np.std(rest, ddof=1)) if np.std(rest) > 1e-6 else np.nan

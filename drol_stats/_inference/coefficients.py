@@ -24,9 +24,10 @@ from drol_stats._estimator.settings import Settings
 from drol_stats._estimator.source_models import fit_sources
 from drol_stats._estimator.tiny_sources import plans_of
 from drol_stats._families import FAMILIES
-from drol_stats._inference.debiasing import LeastSquares, RidgeDirections
+from drol_stats._inference.debiasing import RidgeDirections
 from drol_stats._inference.draws import FEWEST_CLUSTERS, Draws
 from drol_stats._inference.influence import Clusters, Estimates, Inference
+from drol_stats._inference.least_squares import LeastSquares
 from drol_stats._inference.union import mixture
 from drol_stats._models.unpenalised import unpenalised
 from drol_stats._models.users import blame
@@ -48,17 +49,17 @@ _QUIET = Runner(None, False)
 
 def debiased(position: int, source: Source, fit: SourceFit, pooled_scales: Array) -> Debiased:
     """Return the source's estimator of linear functionals, which is free of shrinkage."""
-    return least_squares(position, source, fit) or RidgeDirections.of(
-        position, own_columns(source, fit), fit, pooled_scales
+    return _least_squares(position, source, fit) or RidgeDirections.of(
+        position, _own_columns(source, fit), fit, pooled_scales
     )
 
 
-def least_squares(position: int, source: Source, fit: SourceFit) -> LeastSquares | None:
+def _least_squares(position: int, source: Source, fit: SourceFit) -> LeastSquares | None:
     """Return the unpenalised estimator, or None if the source has too few rows for it.
 
     Under a link, only the events count as rows, or the non-events if those are fewer.
     """
-    family, source, rows = FAMILIES[fit.family], own_columns(source, fit), float(fit.n_rows)
+    family, source, rows = FAMILIES[fit.family], _own_columns(source, fit), float(fit.n_rows)
     if not family.is_linear:
         mean = source.x.sampling.mean(source.y)
         rows *= min(mean, family.upper - mean, 1)
@@ -72,7 +73,7 @@ def least_squares(position: int, source: Source, fit: SourceFit) -> LeastSquares
     return None
 
 
-def own_columns(source: Source, fit: SourceFit) -> Source:
+def _own_columns(source: Source, fit: SourceFit) -> Source:
     """Return the source with counts for rates, and with any lacking columns in its offset."""
     return without_lacking(as_counts(source), getattr(fit.model, "coef", None))
 
@@ -166,13 +167,13 @@ def own_estimators(
     able = [s for s, fit in enumerate(fits) if can_estimate(fit)]
     tasks: list[Any] = [(s, sources[s], fits[s]) for s in able]
     found: dict[int, Any] = dict(
-        zip(able, settings.runner.map(least_squares, tasks, "Sources"), strict=True)
+        zip(able, settings.runner.map(_least_squares, tasks, "Sources"), strict=True)
     )
     if wide := [s for s in able if found[s] is None]:
         is_wide = np.isin(able, wide)
         best = _best_pilots([sources[s] for s in able], [fits[s] for s in able], settings, is_wide)
         pilots = dict(zip(able, best, strict=True))
-        tasks = [(s, own_columns(sources[s], fits[s]), pilots[s], scales, True) for s in wide]
+        tasks = [(s, _own_columns(sources[s], fits[s]), pilots[s], scales, True) for s in wide]
         found.update(
             zip(wide, settings.runner.map(RidgeDirections.of, tasks, "Debiasing"), strict=True)
         )

@@ -18,8 +18,8 @@ from scipy.special import ndtri, stdtrit
 
 from drol_stats._estimator.estimate import Estimate
 from drol_stats._estimator.gamma import NuisanceEstimates
+from drol_stats._estimator.missed_signal import look_dense
 from drol_stats._estimator.pieces import SourceFit, is_wide, learner_properties
-from drol_stats._estimator.source_models import look_dense
 from drol_stats._inference.gamma_errors import GammaErrors
 from drol_stats._messages import DrolValueError
 from drol_stats._seeds import INTERVAL_DRAWS, task_seed
@@ -106,7 +106,7 @@ def sample(
     if region.only_point is None:
         (gamma,), (noise,) = remainder.added(np.zeros(1, dtype=int))
         gradient = gamma @ errors.weights - linear_terms(settings.loss, gamma, noise)
-        directed = directed_normals(
+        directed = _directed_normals(
             errors, gamma, gradient, min(1 - level, 0.05) / together, clusters - 1
         )
     random, rest = np.split(1 + np.arange(count + len(directed[0])), [count])
@@ -140,7 +140,7 @@ def _in_parts(positions: Array, size: int) -> list[Array]:
 _MOST_DIRECTIONS = 10
 
 
-def directed_normals(
+def _directed_normals(
     errors: GammaErrors, gamma: Array, gradient: Array, alpha: float, freedom: float
 ) -> list[Array]:
     """Return the normals of each block, and of the target, with a row for each directed draw.
@@ -222,20 +222,14 @@ class Remainder:
         return gammas, nuisance.standing_in(noises * nuisance.exposure_ratios)
 
 
-def may_miss_dense_signal(fit: SourceFit) -> bool:
-    """Whether the source has few rows, and a model that shrinks every slope a little."""
-    if fit.takes_pooled_model:
-        return False
-    return is_wide(fit) and (fit.borrowed or learner_properties(fit).is_dense)
-
-
 def _missed_share(fit: SourceFit) -> float:
     """Estimate the share of the out-of-fold squared error that is signal which every fold missed.
 
     It is measured for the scaled Lasso. With few rows, that has a standard error of √(2p) / n,
     where n counts the clusters.
     """
-    if may_miss_dense_signal(fit):
+    shrinks_every_slope = fit.borrowed or learner_properties(fit).is_dense
+    if is_wide(fit) and shrinks_every_slope and not fit.takes_pooled_model:
         return 1.0
     undetectable = is_wide(fit) * np.sqrt(2 * fit.n_columns) / fit.effective_clusters
     return float(np.fmax(fit.missed_share, undetectable))

@@ -66,9 +66,7 @@ class GammaErrors:
             zip(self.nuisance.fits, self.nuisance.corrections, strict=True)
         ):
             if part.terms is None:
-                blocks.append(
-                    Block([k], _square_root(_covariance(part, fit.y_variance))[:, None], [])
-                )
+                blocks.append(Block([k], _square_root(_covariance(part))[:, None], []))
             elif fit.clustered:
                 clustered[k] = part.terms
             else:
@@ -105,7 +103,7 @@ class GammaErrors:
         robust model, and is taken at q̂.
         """
         if block == len(self.blocks):
-            return self._target_gradient[1].T[used].mT
+            return self.target_gradient[1].T[used].mT
         bias, donors = self.blocks[block].root[..., :-2].T, self._donors[self.blocks[block].members]
         by_column = np.einsum("dk,dlkr->dlr", weights @ donors.T, bias[used])
         by_row = donors.T[used] @ np.tensordot(weights, bias, 1)
@@ -134,11 +132,6 @@ class GammaErrors:
         members, root = self.blocks[block].members, self.blocks[block].root
         of_b = self._of_linear_term(block)[:, members]
         return -root[..., :-2] @ self.weights - of_b
-
-    @property
-    def target_basis(self) -> Array:
-        """The target's normals in `of_gradient`, as combinations of its groups' errors."""
-        return self._target_gradient[0]
 
     @cached_property
     def mean_gradient(self) -> Array:
@@ -175,7 +168,8 @@ class GammaErrors:
         return ((self.loss != "reward") * diagonal + (self.loss == "squared_error") * noise) / 2
 
     @cached_property
-    def _target_gradient(self) -> tuple[Array, Array]:
+    def target_gradient(self) -> tuple[Array, Array]:
+        """The target's normals, as combinations of its groups' errors, and their loadings."""
         influence = self._target_influence
         gradient = np.column_stack([influence[:, row] @ self.weights for row in self._triangle])
         gradient -= (self.loss != "reward") * influence[:, self._triangle.diagonal()] / 2
@@ -236,13 +230,10 @@ def _joined(terms: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return terms[0] if len(terms) == 1 else pd.concat(terms, axis=1, sort=False).fillna(0)
 
 
-def _covariance(correction: SourceCorrection, y_variance: float) -> Array:
+def _covariance(correction: SourceCorrection) -> Array:
     """Return the covariance of a source's column of D, σ̂² and ȳ, of shape (L + 2, L + 2)."""
     whole = np.pad(correction.covariance, (0, 1))
-    if correction.mean_covariance is None:  # a version 1 message: take a cluster as one row
-        whole[-1, -1] = y_variance / correction.n_clusters
-    else:
-        whole[-1] = whole[:, -1] = correction.mean_covariance
+    whole[-1] = whole[:, -1] = correction.mean_covariance
     return whole
 
 

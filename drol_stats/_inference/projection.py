@@ -33,7 +33,7 @@ from drol_stats._inference.union import alone, mixture
 from drol_stats._parallel import Runner
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
-from drol_stats._solver.subproblem import independent_columns
+from drol_stats._solver.dependent_columns import independent_columns
 from drol_stats._types import Array
 
 _ROWS_PER_FEATURE, _MOST_FEATURES = 10, 20

@@ -51,14 +51,14 @@ def mixture(
         def of_parts(drawn: Array) -> Array:
             return np.hstack([drawn, np.tile(fixed, (len(drawn), 1))]) @ donors.T
 
-        q, variances, noise = orthogonal_estimates(draws, kept, known, of_parts)
+        q, variances, noise = _orthogonal_estimates(draws, kept, known, of_parts)
     centres = q @ known
 
     # Out-of-fold residuals hold the pilot's error too. So its bias adds only the amount by which
     # its variance exceeds the noise's. The pilots may err alike, so biases add before squaring.
     excess, roots = 0 * noise, [part.bias for part in kept]
     if any(root is not None for root in roots):
-        excess = (quadratic_forms(q, cross_products(roots)) - noise).clip(0)
+        excess = (_quadratic_forms(q, cross_products(roots)) - noise).clip(0)
         pairs = zip(weights, roots, strict=True)
         bias = sum(weight * root for weight, root in pairs if root is not None)
         share = excess[0] / (excess[0] + noise[0]).clip(np.finfo(float).tiny)
@@ -120,7 +120,7 @@ def _satterthwaite(
 # do not move, and the union over the draws has to find q*.
 
 
-def orthogonal_estimates(
+def _orthogonal_estimates(
     draws: Draws, parts: Sequence[Estimates], values: Array, of_parts: Callable[[Array], Array]
 ) -> tuple[Array, Array, Array]:
     """Return each draw's weights q̃ of the parts, the variance of T, and that of q̃'θ̂ alone.
@@ -155,7 +155,7 @@ def orthogonal_estimates(
                 e = np.tensordot(q[has_weight][:, members], own, 1)
                 added[rows[has_weight]] += np.einsum("drm,drm->dm", u, u - 2 * e)
     q = of_parts(weights)
-    noise = quadratic_forms(q, covariance)
+    noise = _quadratic_forms(q, covariance)
     return q, (noise + added).clip(0), noise
 
 
@@ -207,7 +207,7 @@ def _errors_of(parts: Sequence[Estimates], draws: Draws) -> tuple[Array, list[tu
         covariance[np.ix_(members, members)] = cross_products(list(influence))
         loadings.append((members, block.basis.T @ influence))
     common = {k: part.common for k, part in enumerate(parts) if part.common is not None}
-    members, basis = np.array(list(common), dtype=int), errors.target_basis
+    members, basis = np.array(list(common), dtype=int), errors.target_gradient[0]
     of_target = np.zeros((len(members), basis.shape[1], count))
     if common:
         covariance[np.ix_(members, members)] += cross_products(list(common.values()))
@@ -222,6 +222,6 @@ def cross_products(roots: Sequence[Array | None]) -> Array:
     return np.moveaxis(stack @ stack.mT, 0, -1)
 
 
-def quadratic_forms(q: Array, covariance: Array) -> Array:
+def _quadratic_forms(q: Array, covariance: Array) -> Array:
     """Return q'Cq for each row of q and each of the m matrices C, of shape (rows, m)."""
     return np.einsum("dl,dlm->dm", q, np.tensordot(q, covariance, 1))

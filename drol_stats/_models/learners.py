@@ -14,19 +14,16 @@ from drol_stats._data.outcomes import ZERO_AND_ONE, TwoLevels, require_admitted
 from drol_stats._data.sources import Covariates, Source, stacked, stacked_offsets
 from drol_stats._families import BINOMIAL, GAUSSIAN, POISSON, Family
 from drol_stats._messages import DrolTypeError, DrolValueError, listing, name_of
+from drol_stats._models.cross_validation import COARSE, held_out_folds, left_out_curve, penalty_grid
 from drol_stats._models.glmnet import glmnet_lasso, require_glmnet
 from drol_stats._models.linear import LinearModel, is_linear
 from drol_stats._models.penalised import (
-    COARSE,
     Tuning,
     can_cross_validate,
     constant_model,
     elastic_net,
     finite_fit,
-    held_out_folds,
     lasso,
-    left_out_curve,
-    penalty_grid,
     refitted,
     ridge,
     scaled_lassos,
@@ -51,8 +48,9 @@ from drol_stats._models.users import (
     with_weights,
 )
 from drol_stats._rows import Rows
+from drol_stats._solver.newton import left_out_deviances
 from drol_stats._solver.problem import NO_SIGNAL, Problem, SeparationError
-from drol_stats._solver.ridge import Spectrum, approximate_ridge, left_out_deviances
+from drol_stats._solver.ridge import Spectrum, approximate_ridge
 from drol_stats._types import Array, Learner, Model
 
 OLS_ROWS_PER_COLUMN = 5
@@ -62,7 +60,8 @@ OLS_ROWS_PER_COLUMN = 5
 class Properties:
     """The properties of a learner. A user's own learner has the defaults."""
 
-    fit: Callable[[Problem, Tuning], LinearModel] | None = None
+    fit: Callable[..., LinearModel] | None = None
+    """A function of a `Problem` and a `tuning`."""
     fit_batch: Callable[[Sequence[Problem]], list[LinearModel]] | None = None
     """A function that fits several least-squares problems in shared passes over the rows."""
     is_unpenalised: bool = False
@@ -78,12 +77,15 @@ class Properties:
     """The power of a column's standard deviation in a tuned penalty, and 0 for any other."""
 
 
-_UNPENALISED = Properties(fit=lambda problem, _: unpenalised(problem), is_unpenalised=True)
+_UNPENALISED = Properties(fit=lambda problem, tuning: unpenalised(problem), is_unpenalised=True)
 BUILT_IN = {
     "ols": _UNPENALISED,
     "glm": _UNPENALISED,
     "lasso": Properties(
-        fit=lambda problem, _: lasso(problem), fit_batch=scaled_lassos, selects=True, is_scaled=True
+        fit=lambda problem, tuning: lasso(problem),
+        fit_batch=scaled_lassos,
+        selects=True,
+        is_scaled=True,
     ),
     "lasso_cv": Properties(
         fit=lambda problem, tuning: lasso(problem, "cv", tuning),
@@ -92,7 +94,7 @@ BUILT_IN = {
         degree=1,
     ),
     "lasso_post": Properties(
-        fit=lambda problem, _: refitted(problem, lasso(problem)), selects=True, is_scaled=True
+        fit=lambda problem, tuning: refitted(problem, lasso(problem)), selects=True, is_scaled=True
     ),
     "ridge": Properties(
         fit=lambda problem, tuning: ridge(problem, "cv", tuning),
@@ -217,7 +219,7 @@ class OutcomeLearner:
         if self.spec != "auto":
             return self
         problems = [training.problem(self.family) for training in trainings]
-        return replace(self, spec=best_learner(problems, may_be_unpenalised, trainings[0].seed))
+        return replace(self, spec=_best_learner(problems, may_be_unpenalised, trainings[0].seed))
 
     def require_suited(self, source: Source) -> None:
         is_own_family = OutcomeLearner.of(self.spec, None).family is self.family
@@ -248,7 +250,7 @@ class OutcomeLearner:
         if properties.fit_batch is not None and self.is_batched:
             return [*properties.fit_batch(problems)]
         return [
-            finite_fit(partial(_tuned, properties.fit, training.tuning), problem)
+            finite_fit(partial(properties.fit, tuning=training.tuning), problem)
             for training, problem in zip(trainings, problems, strict=True)
         ]
 
@@ -295,10 +297,6 @@ class OutcomeLearner:
         return Probability(classifier, 1.0 * (np.sort(by_code) == by_code[1]))
 
 
-def _tuned(fit: Any, tuning: Tuning, problem: Problem) -> LinearModel:
-    return fit(problem, tuning)
-
-
 def check_learner(spec: Any, family: Family | None, borrow: bool) -> None:
     if isinstance(spec, str) and spec.startswith("logistic"):
         raise DrolValueError(
@@ -335,7 +333,7 @@ _HELD_OUT = 5  # one cluster in so many
 _CLEAR = 2.0  # standard errors
 
 
-def best_learner(problems: Sequence[Problem], may_be_unpenalised: bool, seed: int) -> str:
+def _best_learner(problems: Sequence[Problem], may_be_unpenalised: bool, seed: int) -> str:
     """Name the built-in learner whose held-out deviance, summed over the problems, is least."""
     if min(problem.columns.sampling.count for problem in problems) < _FEWEST_CLUSTERS:
         return "lasso"

@@ -11,9 +11,10 @@ from scipy import linalg
 from drol_stats._families import Family
 from drol_stats._messages import DrolValueError
 from drol_stats._models.linear import LinearModel, model_of
+from drol_stats._solver.dependent_columns import independent_columns
 from drol_stats._solver.newton import STEPS_TO_MAXIMUM, Descent
 from drol_stats._solver.problem import Path, Problem, SeparationError
-from drol_stats._solver.subproblem import Penalty, independent_columns
+from drol_stats._solver.subproblem import Penalty
 from drol_stats._types import Array
 
 

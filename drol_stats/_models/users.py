@@ -89,7 +89,7 @@ def is_estimator(spec: Any) -> "TypeIs[Estimator]":
     return hasattr(spec, "fit") and hasattr(spec, "get_params") and not isinstance(spec, type)
 
 
-def tags_of(estimator: Any) -> Any:
+def _tags_of(estimator: Any) -> Any:
     """Return scikit-learn's tags, or None for an older or incomplete estimator that has none."""
     try:
         return estimator.__sklearn_tags__()
@@ -99,14 +99,14 @@ def tags_of(estimator: Any) -> Any:
 
 def kind_of(estimator: Any) -> str | None:
     """Return the estimator's type, such as "regressor" or "classifier", or None if it has none."""
-    tags = tags_of(estimator)
+    tags = _tags_of(estimator)
     return getattr(estimator, "_estimator_type", None) if tags is None else tags.estimator_type
 
 
 def needs_positive_outcomes(spec: Any) -> bool:
     """Whether an estimator, any part of it or any point of its grid has such a loss or link."""
     for part in _estimators_in(spec):
-        if (tags := tags_of(part)) and tags.target_tags.positive_only:
+        if (tags := _tags_of(part)) and tags.target_tags.positive_only:
             return True
         own = part.get_params(deep=False)
         grid = own.get("param_grid") or own.get("param_distributions") or {}
@@ -210,7 +210,7 @@ def check_spec(spec: Any, argument: str, names: Sequence[str], method: str, sign
     elif isinstance(spec, type) and hasattr(spec, "fit"):
         raise DrolTypeError(f"`{argument}` is a class; pass an instance: {spec.__name__}().")
     elif is_estimator(spec):
-        if (tags := tags_of(spec)) and not tags.target_tags.single_output:
+        if (tags := _tags_of(spec)) and not tags.target_tags.single_output:
             raise DrolTypeError(
                 f"`{argument}` has one outcome to fit, and {name_of(spec)} needs several. Use its "
                 "single-output form, or the estimator inside it."

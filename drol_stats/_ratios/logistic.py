@@ -13,9 +13,9 @@ from drol_stats._data.folds import random_folds
 from drol_stats._data.sources import as_covariates, warn_of_weightless, weighted
 from drol_stats._equations import log_density_ratio, ratio_penalty
 from drol_stats._messages import DrolValueError, public
+from drol_stats._models.cross_validation import CV_FOLDS, cross_validate
 from drol_stats._models.glmnet import cross_validated_by_glmnet
 from drol_stats._models.linear import LinearRatio, warn_of_grid_end
-from drol_stats._models.penalised import CV_FOLDS, cross_validate
 from drol_stats._models.unpenalised import maximum_likelihood
 from drol_stats._rows import Rows, stack
 from drol_stats._solver.paths import solve_each
@@ -116,7 +116,7 @@ def unpenalised_ratios(problems: Sequence[Problem]) -> list[LinearRatio | None]:
     ]
 
 
-def stratified_folds(source: Rows, target: Rows, seed: int) -> Array:
+def _stratified_folds(source: Rows, target: Rows, seed: int) -> Array:
     """Cross-validation folds for the source's rows and then the target's."""
     folds = min(CV_FOLDS, source.sampling.count, target.sampling.count)
     if folds < 2:
@@ -128,20 +128,20 @@ def stratified_folds(source: Rows, target: Rows, seed: int) -> Array:
 
 def _cross_validated(problem: Problem, seed: int) -> LinearRatio:
     source, target = problem.columns.blocks
-    labels = stratified_folds(source, target, seed)
+    labels = _stratified_folds(source, target, seed)
     if problem.largest_null_score < NO_SIGNAL:
         return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
     choice = cross_validate(problem, labels).choice(one_se=False)
     return replace(penalised_ratios([problem], choice.penalty)[0], at_grid_end=choice.at_grid_end)
 
 
-def ratio_intercept(log_odds_intercept: float, problem: Problem) -> float:
+def _ratio_intercept(log_odds_intercept: float, problem: Problem) -> float:
     source, target = (block.sampling.total_weight for block in problem.columns.blocks)
     return float(log_density_ratio(log_odds_intercept, source, target))
 
 
 def _ratio(problem: Problem, path: Path, method: str) -> LinearRatio:
-    intercept = ratio_intercept(path.intercepts[0], problem)
+    intercept = _ratio_intercept(path.intercepts[0], problem)
     return LinearRatio(intercept, path.coef(0), float(path.penalties[0]), method)
 
 
@@ -154,12 +154,12 @@ def _theory(problem: Problem) -> float:
 def glmnet_ratio(problem: Problem, seed: int) -> LinearRatio:
     """The penalised logistic ratio at the penalty of least deviance."""
     source, target = problem.columns.blocks
-    labels = stratified_folds(source, target, seed)
+    labels = _stratified_folds(source, target, seed)
     if problem.largest_null_score < NO_SIGNAL:
         return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
     x = stack([source, target]).copy()
     odds = cross_validated_by_glmnet(problem, x, problem.response, labels)
-    intercept = ratio_intercept(odds.intercept, problem)
+    intercept = _ratio_intercept(odds.intercept, problem)
     return LinearRatio(
         intercept, odds.coef, odds.penalty, "logistic_l1", at_grid_end=odds.at_grid_end
     )

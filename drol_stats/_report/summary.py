@@ -19,7 +19,6 @@ from drol_stats._results.confint import (
     doubts_about_gamma,
     has_estimated_weights,
     in_batches,
-    loadings_of,
     of_value,
     of_weights,
     pointer_to_meta,
@@ -31,6 +30,7 @@ from drol_stats._results.fitted import (
     Fitted,
     needs_separate_models,
 )
+from drol_stats._results.loadings import loadings_of
 from drol_stats._results.rendering import MOST_PRINTED, Summary, heaviest, text_table
 from drol_stats._results.tables import coef_if_linear
 from drol_stats._types import Array

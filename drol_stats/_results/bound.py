@@ -38,7 +38,7 @@ from drol_stats._weights.region import Region
 #     R̂_l = mean_Q(2 û û_l − û²) − 2 mean_l(w · û · (f̂_l − y)).
 #
 # Given the fold models and the true ratio w it is unbiased, whatever the learner. But that is the
-# reward of the fold models, and the final ones can be worse. See `gains_of_refitting`. Under
+# reward of the fold models, and the final ones can be worse. See `_gains_of_refitting`. Under
 # `demean`, the moved f̃_l and ỹ take the places of f̂_l and y.
 
 _ADDED_ROWS = 3  # about z², for a one-sided 95%
@@ -63,11 +63,11 @@ def reward(
     corrections, by_split = [], []
     for split, ratio in enumerate(reweighted.ratios[s]):
         sampling, residuals = ratio.sampling, source.residuals[split]
-        correction = correction_terms(source, split, sampling)
+        correction = _correction_terms(source, split, sampling)
         if in_sample is not None:
             of_folds = residuals.moved(sampling) + source.disagreement[split]
             of_final = of_folds + in_sample - source.errors[split]
-            correction += gains_of_refitting(
+            correction += _gains_of_refitting(
                 of_folds, of_final, sampling, bool(nuisance.common_mean)
             )
         u, fall, variance = residuals.centred(sampling, source.u[split]), 0.0, 0.0
@@ -89,13 +89,13 @@ def reward(
     return Reward(estimate.item(), float(np.sqrt(variance)), found.lower(level).item())
 
 
-def correction_terms(source: HeldOutSource, split: int, sampling: Sampling) -> Array:
+def _correction_terms(source: HeldOutSource, split: int, sampling: Sampling) -> Array:
     """Return 2 û (y − f̂_l) for each row. Its weighted mean corrects the plug-in reward."""
     residuals = source.residuals[split]
     return 2 * residuals.centred(sampling, source.u[split]) * residuals.moved(sampling)
 
 
-def gains_of_refitting(
+def _gains_of_refitting(
     out_of_fold: Array, in_sample: Array, sampling: Sampling, demean: bool
 ) -> Array:
     """Return the squared error that the final model saves over the fold models, in each row.
@@ -132,7 +132,7 @@ def _unseen_variance(sampling: Sampling, u: Array, residuals: Residuals) -> floa
     )
 
 
-def worst_over(region: Region, rewards: Array) -> float:
+def _worst_over(region: Region, rewards: Array) -> float:
     """Return the minimum of Σ v_l · rewards_l over v in the region. A reward may be −∞."""
     if region.is_simplex:
         return float(rewards.min())
@@ -243,7 +243,7 @@ def _assessed(
     )
     for s, shares in reweighted.nuisance.stand_ins.items():
         table.iloc[s] = shares[shares > 0] @ table[shares > 0]
-    lower = worst_over(estimate.region, table["lower"].to_numpy())
+    lower = _worst_over(estimate.region, table["lower"].to_numpy())
     of_bound, of_sources = _sorted_doubts(estimate, reweighted, table, lower)
     found = [
         Finding("no-bound", text, bool(np.isinf(lower)))
@@ -256,7 +256,7 @@ def _assessed(
     if of_sources:
         start = "Some sources' own bounds may not hold, though they do not decide the worst case."
         found.append(Finding("imbalance", f"{start} {in_words(of_sources)}", False))
-    worst = worst_over(estimate.region, table["reward"].to_numpy())
+    worst = _worst_over(estimate.region, table["reward"].to_numpy())
     return Assessment(table, worst, lower, level, _measure(estimate), *texts_of(found)), found
 
 
@@ -272,12 +272,12 @@ def _sorted_doubts(
             continue
         source, error = reweighted.sources[s], table["std_error"].iloc[s]
         sampling = reweighted.ratios[s][0].sampling
-        terms = correction_terms(source, 0, sampling)
+        terms = _correction_terms(source, 0, sampling)
         found = list(reweighted.overlaps[s].doubts(terms, error))
         doubt = max(found, key=lambda doubt: doubt.excess, default=None)
         if doubt is not None and doubt.excess > _TOLERATED * error:
             lowered = np.where(np.arange(len(bounds)) == s, bounds - doubt.excess, bounds)
-            could_decide = worst_over(estimate.region, lowered) < lower - _TOLERATED * error
+            could_decide = _worst_over(estimate.region, lowered) < lower - _TOLERATED * error
             (of_bound if could_decide else of_sources).append(doubt)
     return of_bound, of_sources
 

@@ -1,14 +1,20 @@
-"""The intervals, covariances and tests of a fit, with their labels and warnings."""
+"""Confidence intervals from top to bottom, and the tests and covariances that go with them.
 
-from collections.abc import Iterator, Mapping, Sequence
+1. `pilot` chooses the cross-fitted models on which the intervals rest.
+2. `_weight_draws` solves for the weights under many plausible Γ. Their range is the interval for
+   the weights, and that of their values is the interval for the value.
+3. `_coefficients` gives each source an estimator of its coefficients that is free of shrinkage.
+4. `in_batches` mixes those estimates by each draw's weights, and takes the union of the intervals.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from drol_stats._data import arrays, options, tables
+from drol_stats._data import options
 from drol_stats._data.sources import Covariates
 from drol_stats._estimator.gamma import NuisanceEstimates
 from drol_stats._estimator.pieces import is_wide, row_shares
@@ -28,6 +34,7 @@ from drol_stats._results.fitted import (
     needs_separate_models,
     remembered,
 )
+from drol_stats._results.loadings import loadings_of
 from drol_stats._seeds import JOINT_DRAWS, task_seed
 from drol_stats._types import Array
 from drol_stats._weights.batches import within_reach
@@ -36,6 +43,57 @@ from drol_stats._weights.closed_forms import source_index
 _COMPARED_SLOPES = 50
 ENDS = ["lower", "upper"]
 UNKNOWN = "they are constant or aliased, or a single row or cluster decides them"
+
+
+def confint(fit: Fitted, parm: Any, level: float, joint: bool = False) -> pd.DataFrame:
+    level, joint = options.level(level), options.flag(joint, "joint")
+    parm = parm.item() if isinstance(parm, np.ndarray) and parm.ndim == 0 else parm
+    if isinstance(parm, str) and parm in ("weights", "value"):
+        if parm in fit.terms:
+            warn(
+                "ambiguous-term",
+                f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].",
+            )
+        table = of_weights(fit, level, joint) if parm == "weights" else of_value(fit, level)
+        warn_of_gamma(fit)
+        return table
+    loadings, labels = loadings_of(fit, parm, "parm")
+    if joint:
+        level = _simultaneous(fit, loadings).level_of_each(level)
+    return _coefficient_table(fit, loadings, labels, level)[ENDS]
+
+
+def of_weights(fit: Fitted, level: float, joint: bool = False) -> pd.DataFrame:
+    index = source_index(fit.estimate.nuisance.names)
+    level, together = options.level(level), len(index) if joint else 1
+    draws = _weight_draws(fit, draws_needed(level, together), level, together)
+    ends = draws.range(draws.weights, fit.estimate.optimum.weights, (1 - level) / together)
+    if fit.estimate.settings.loss == "regret" and draws.region.is_simplex and len(index) > 1:
+        ends = ends.clip(max=1 / 2)  # no point weighs more in an enclosing ball's centre
+    return pd.DataFrame(within_reach(draws.region, ends, draws.weights), index, ENDS)
+
+
+def of_value(fit: Fitted, level: float) -> pd.DataFrame:
+    draws = _weight_draws(fit, draws_needed(level, 1), level, 1)
+    ends = draws.range(draws.values, fit.estimate.optimum.value, 1 - level)
+    return pd.DataFrame([ends.clip(0)], ["value"], ENDS)
+
+
+def _coefficient_table(
+    fit: Fitted, loadings: Loadings, labels: pd.Index, level: float
+) -> pd.DataFrame:
+    """Return the functionals' table, and warn by name of those that have no interval."""
+    values = np.vstack([found.table(level) for found in in_batches(fit, loadings, level)])
+    _warn_of_coefficients(fit, labels[np.isnan(values[:, 0])])
+    return pd.DataFrame(values, labels, COLUMNS)
+
+
+def in_batches(fit: Fitted, loadings: Loadings, level: float = 0.95) -> Iterator[Inference]:
+    fit.require(COEFFICIENT_INTERVALS)
+    fit.data.unchanged_sources()
+    return _coefficients(fit).inferences(
+        loadings, draws_for_union(fit, level), fit.estimate.settings.runner
+    )
 
 
 @remembered
@@ -62,82 +120,49 @@ def pilot(fit: Fitted) -> NuisanceEstimates:
 
 
 @remembered
-def weight_draws(fit: Fitted, count: int, level: float, together: int) -> Draws:
+def _weight_draws(fit: Fitted, count: int, level: float, together: int) -> Draws:
     return sample(fit.estimate, pilot(fit), count, level, together)
+
+
+def draws_for_union(fit: Fitted, level: float) -> Draws | None:
+    """Every level up to 95% has the same draws. There are none if the weights are fixed."""
+    return (
+        _weight_draws(fit, DRAWS_FOR_UNION, max(level, 0.95), 1)
+        if has_estimated_weights(fit)
+        else None
+    )
 
 
 def has_estimated_weights(fit: Fitted) -> bool:
     return fit.estimate.region.only_point is None
 
 
-def draws_for_union(fit: Fitted, level: float) -> Draws | None:
-    """Every level up to 95% has the same draws. There are none if the weights are fixed."""
-    return (
-        weight_draws(fit, DRAWS_FOR_UNION, max(level, 0.95), 1)
-        if has_estimated_weights(fit)
-        else None
-    )
-
-
-def confint(fit: Fitted, parm: Any, level: float, joint: bool = False) -> pd.DataFrame:
-    level, joint = options.level(level), options.flag(joint, "joint")
-    parm = parm.item() if isinstance(parm, np.ndarray) and parm.ndim == 0 else parm
-    if isinstance(parm, str) and parm in ("weights", "value"):
-        if parm in fit.terms:
-            warn(
-                "ambiguous-term",
-                f"These are the fit's {parm}. For the term of that name, pass [{parm!r}].",
-            )
-        table = of_weights(fit, level, joint) if parm == "weights" else of_value(fit, level)
-        warn_of_gamma(fit)
-        return table
-    loadings, labels = loadings_of(fit, parm, "parm")
-    if joint:
-        level = _simultaneous(fit, loadings).level_of_each(level)
-    return coefficient_table(fit, loadings, labels, level)[ENDS]
-
-
 @remembered
-def doubts_about_gamma(fit: Fitted) -> tuple[str, ...]:
-    """Why the draws of Γ may spread too little."""
-    if fit.data.target is None:
-        return ()
-    reweighted = held_out_rows(fit, WEIGHT_INTERVALS)
-    pairs = zip(reweighted.overlaps, reweighted.target.models.T, strict=True)
-    found = [doubt for overlap, model in pairs for doubt in overlap.doubts_about_gamma(model)]
-    start = "The intervals may be too short."
-    return (f"{start} {in_words(found)}",) if found else ()
+def _coefficients(fit: Fitted) -> Coefficients:
+    estimate, scales = fit.estimate, fit.data.column_scales
+    pairs = enumerate(zip(fit.data.sources, pilot(fit).fits, strict=True))
+    tasks = [(s, source, fit, scales) for s, (source, fit) in pairs]
+    sources = estimate.settings.runner.map(debiased, tasks, "Debiasing")
+    means = fit.origin.placement.means
+    return Coefficients(sources, pilot(fit), estimate.optimum.weights, means)
 
 
-def warn_of_gamma(fit: Fitted, matters: bool = True) -> None:
-    for doubt in doubts_about_gamma(fit) if matters else ():
-        warn("imbalance", doubt)
+# The other results that come from the same steps.
 
 
-def of_weights(fit: Fitted, level: float, joint: bool = False) -> pd.DataFrame:
-    index = source_index(fit.estimate.nuisance.names)
-    level, together = options.level(level), len(index) if joint else 1
-    draws = weight_draws(fit, draws_needed(level, together), level, together)
-    ends = draws.range(draws.weights, fit.estimate.optimum.weights, (1 - level) / together)
-    if fit.estimate.settings.loss == "regret" and draws.region.is_simplex and len(index) > 1:
-        ends = ends.clip(max=1 / 2)  # no point weighs more in an enclosing ball's centre
-    return pd.DataFrame(within_reach(draws.region, ends, draws.weights), index, ENDS)
-
-
-def of_value(fit: Fitted, level: float) -> pd.DataFrame:
-    draws = weight_draws(fit, draws_needed(level, 1), level, 1)
-    ends = draws.range(draws.values, fit.estimate.optimum.value, 1 - level)
-    return pd.DataFrame([ends.clip(0)], ["value"], ENDS)
-
-
-def of_predictions(fit: Fitted, x: Covariates, level: float) -> Array:
-    rows, level = x.rows, options.level(level)
-    loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
-    ends = np.vstack([found.ends(level) for found in in_batches(fit, loadings, level)])
-    if unknown := int(np.isnan(ends[:, 0]).sum()):
-        warn("no-interval", f"No interval for {unknown} rows: in some source {UNKNOWN}.")
-    warn_of_gamma(fit, has_estimated_weights(fit))
-    return ends if x.offset is None else ends + x.offset[:, None]
+def tidy(coef: pd.Series, fit: Fitted, level: float) -> pd.DataFrame:
+    level, table = options.level(level), pd.DataFrame(np.nan, coef.index, COLUMNS)
+    try:
+        table = _coefficient_table(fit, *loadings_of(fit, None, "parm"), level)
+    except DrolValueError as error:
+        warn("no-interval", f"The table has estimates alone. {error}")
+    else:
+        for pointer in pointer_to_meta(fit, table, level):
+            warn("uncertain-weights", pointer)
+    table["debiased"] = table.pop("centre")
+    table.insert(0, "estimate", coef)
+    table["q_value"] = np.append(np.nan, q_values(table["p_value"].to_numpy()[1:]))
+    return table
 
 
 def vcov(fit: Fitted, terms: Any) -> pd.DataFrame:
@@ -158,25 +183,58 @@ def joint_test(fit: Fitted, terms: Any) -> pd.Series:
     return pd.Series(values, ["statistic", "p_value", "n_terms"], object, name="test")
 
 
-def loadings_of(
-    fit: Fitted, parm: Any, argument: str, distinct: bool = False
-) -> tuple[Loadings, pd.Index]:
-    """Return the functionals that `parm` asks for. If `distinct`, each term counts once."""
-    groups = fit.data.sources[0].x.terms if fit.data.sources else {}
-    loadings, labels = read_loadings(parm, fit.terms, groups, argument)
-    if distinct and sparse.issparse(loadings):
-        (first,) = np.nonzero(~labels.duplicated())
-        return loadings[first], labels[first]
-    return loadings, labels
+def _simultaneous(fit: Fitted, loadings: Loadings) -> Simultaneous:
+    seed = task_seed(fit.estimate.settings.seed, JOINT_DRAWS)
+    return Simultaneous.of(in_batches(fit, loadings), seed)
 
 
-def coefficient_table(
-    fit: Fitted, loadings: Loadings, labels: pd.Index, level: float
-) -> pd.DataFrame:
-    """Return the functionals' table, and warn by name of those that have no interval."""
-    values = np.vstack([found.table(level) for found in in_batches(fit, loadings, level)])
-    _warn_of_coefficients(fit, labels[np.isnan(values[:, 0])])
-    return pd.DataFrame(values, labels, COLUMNS)
+def of_predictions(fit: Fitted, x: Covariates, level: float) -> Array:
+    rows, level = x.rows, options.level(level)
+    loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
+    ends = np.vstack([found.ends(level) for found in in_batches(fit, loadings, level)])
+    if unknown := int(np.isnan(ends[:, 0]).sum()):
+        warn("no-interval", f"No interval for {unknown} rows: in some source {UNKNOWN}.")
+    warn_of_gamma(fit, has_estimated_weights(fit))
+    return ends if x.offset is None else ends + x.offset[:, None]
+
+
+# What these results warn of.
+
+
+def _warn_of_coefficients(fit: Fitted, unknown: pd.Index) -> None:
+    if len(unknown):
+        warn("no-interval", f"No interval for {listing(unknown)}: in some source {UNKNOWN}.")
+    warn_of_gamma(fit, has_estimated_weights(fit))
+    warn_of_summaries(_coefficients(fit).sources, fit.terms)
+
+
+def warn_of_gamma(fit: Fitted, matters: bool = True) -> None:
+    for doubt in doubts_about_gamma(fit) if matters else ():
+        warn("imbalance", doubt)
+
+
+@remembered
+def doubts_about_gamma(fit: Fitted) -> tuple[str, ...]:
+    """Why the draws of Γ may spread too little."""
+    if fit.data.target is None:
+        return ()
+    reweighted = held_out_rows(fit, WEIGHT_INTERVALS)
+    pairs = zip(reweighted.overlaps, reweighted.target.models.T, strict=True)
+    found = [doubt for overlap, model in pairs for doubt in overlap.doubts_about_gamma(model)]
+    start = "The intervals may be too short."
+    return (f"{start} {in_words(found)}",) if found else ()
+
+
+def warn_of_summaries(sources: Sequence[Debiased], terms: pd.Index) -> None:
+    wide = [own for own in sources if isinstance(own, RidgeDirections)]
+    if positions := sorted({1 + j for source in wide for j in source.summary_columns}):
+        warn(
+            "summary-column",
+            f"Many other columns together predict {listing(terms[positions])}, as items do a "
+            "total. With so few rows, its slope cannot be told from many small slopes on those "
+            "columns, so the intervals and tests for all of them may be wrong. If it is a summary "
+            "of the others, leave it out.",
+        )
 
 
 def pointer_to_meta(fit: Fitted, table: pd.DataFrame, level: float) -> tuple[str, ...]:
@@ -196,108 +254,3 @@ def pointer_to_meta(fit: Fitted, table: pd.DataFrame, level: float) -> tuple[str
         "The uncertainty of the weights makes up most of these intervals. For the sources' "
         "average effects, and for how far those hold, call fit.meta().",
     )
-
-
-def in_batches(fit: Fitted, loadings: Loadings, level: float = 0.95) -> Iterator[Inference]:
-    fit.require(COEFFICIENT_INTERVALS)
-    fit.data.unchanged_sources()
-    return _coefficients(fit).inferences(
-        loadings, draws_for_union(fit, level), fit.estimate.settings.runner
-    )
-
-
-def _simultaneous(fit: Fitted, loadings: Loadings) -> Simultaneous:
-    seed = task_seed(fit.estimate.settings.seed, JOINT_DRAWS)
-    return Simultaneous.of(in_batches(fit, loadings), seed)
-
-
-def _warn_of_coefficients(fit: Fitted, unknown: pd.Index) -> None:
-    if len(unknown):
-        warn("no-interval", f"No interval for {listing(unknown)}: in some source {UNKNOWN}.")
-    warn_of_gamma(fit, has_estimated_weights(fit))
-    warn_of_summaries(_coefficients(fit).sources, fit.terms)
-
-
-@remembered
-def _coefficients(fit: Fitted) -> Coefficients:
-    estimate, scales = fit.estimate, fit.data.column_scales
-    pairs = enumerate(zip(fit.data.sources, pilot(fit).fits, strict=True))
-    tasks = [(s, source, fit, scales) for s, (source, fit) in pairs]
-    sources = estimate.settings.runner.map(debiased, tasks, "Debiasing")
-    means = fit.origin.placement.means
-    return Coefficients(sources, pilot(fit), estimate.optimum.weights, means)
-
-
-def warn_of_summaries(sources: Sequence[Debiased], terms: pd.Index) -> None:
-    wide = [own for own in sources if isinstance(own, RidgeDirections)]
-    if positions := sorted({1 + j for source in wide for j in source.summary_columns}):
-        warn(
-            "summary-column",
-            f"Many other columns together predict {listing(terms[positions])}, as items do a "
-            "total. With so few rows, its slope cannot be told from many small slopes on those "
-            "columns, so the intervals and tests for all of them may be wrong. If it is a summary "
-            "of the others, leave it out.",
-        )
-
-
-def tidy(coef: pd.Series, fit: Fitted, level: float) -> pd.DataFrame:
-    level, table = options.level(level), pd.DataFrame(np.nan, coef.index, COLUMNS)
-    try:
-        table = coefficient_table(fit, *loadings_of(fit, None, "parm"), level)
-    except DrolValueError as error:
-        warn("no-interval", f"The table has estimates alone. {error}")
-    else:
-        for pointer in pointer_to_meta(fit, table, level):
-            warn("uncertain-weights", pointer)
-    table["debiased"] = table.pop("centre")
-    table.insert(0, "estimate", coef)
-    table["q_value"] = np.append(np.nan, q_values(table["p_value"].to_numpy()[1:]))
-    return table
-
-
-# Read `parm` and `terms`: which linear functionals of the coefficients are asked for.
-
-
-def read_loadings(
-    parm: Any, terms: pd.Index, groups: Mapping[str, range], argument: str
-) -> tuple[Loadings, pd.Index]:
-    """Return the loadings and their labels. `groups` has the columns of each term of a formula."""
-    if isinstance(parm, dict | pd.Series) and not _holds_names(parm):
-        parm = pd.DataFrame([parm])
-    if tables.is_table(parm):
-        frame = tables.as_frame(parm, argument)
-        loadings = np.zeros((len(frame), len(terms)))
-        rows, _ = arrays.as_rows(frame, f"`{argument}`")
-        loadings[:, _positions(list(frame.columns), terms, {}, argument)] = rows.copy()
-        return loadings, frame.index
-    names = terms if parm is None else [parm] if isinstance(parm, str) else parm
-    if hasattr(names, "__len__") and all(isinstance(name, str) for name in names):
-        positions = _positions(list(names), terms, groups, argument)
-        return sparse.eye_array(len(terms), format="csr")[positions], terms[positions]
-    loadings = np.atleast_2d(arrays.as_numbers(parm, f"`{argument}`"))
-    if np.asarray(parm).dtype == bool:
-        raise DrolValueError(f"`{argument}` cannot be a mask. Pass `fit.coef.index[mask]`.")
-    if loadings.ndim != 2 or loadings.shape[1] != len(terms):
-        raise DrolValueError(
-            f"`{argument}` must be term names, or linear combinations with {len(terms)} entries "
-            f"each, the intercept's first; its shape is {loadings.shape}."
-        )
-    arrays.require_finite(np.abs(loadings).max(axis=1), f"`{argument}`")
-    return loadings, pd.RangeIndex(len(loadings))
-
-
-def _holds_names(parm: Any) -> bool:
-    return isinstance(parm, pd.Series) and parm.map(type).eq(str).all() and len(parm) > 0
-
-
-def _positions(
-    names: list[str], terms: pd.Index, groups: Mapping[str, range], argument: str
-) -> list[int]:
-    known = {name: [1 + j for j in columns] for name, columns in groups.items()}
-    known |= {term: [position] for position, term in enumerate(terms)}
-    for name in names:
-        if name not in known:
-            alone = " It can also be 'weights' or 'value', alone." * (argument == "parm")
-            advice = options.suggestion(name, list(known)) or alone
-            raise DrolValueError(f"`{argument}` names {name!r}, which is not a term.{advice}")
-    return [position for name in names for position in known[name]]

@@ -22,9 +22,10 @@ from drol_stats._inference.meta import SideBySide, meta_table
 from drol_stats._inference.union import alone
 from drol_stats._messages import DrolValueError, each_source, listing, report, warn
 from drol_stats._models.linear import LinearModel
-from drol_stats._results.confint import UNKNOWN, loadings_of, warn_of_summaries
+from drol_stats._results.confint import UNKNOWN, warn_of_summaries
 from drol_stats._results.effects import projected
 from drol_stats._results.fitted import EFFECTS, OWN_COEFFICIENTS, Fitted, held_out_rows, remembered
+from drol_stats._results.loadings import loadings_of
 from drol_stats._results.tables import stacked
 from drol_stats._sampling import MOST_GROUPS, Sampling
 from drol_stats._types import Array

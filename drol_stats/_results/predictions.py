@@ -183,7 +183,7 @@ def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float)
 
 
 @remembered
-def prediction_width(fit: Fitted, level: float) -> HalfWidth:
+def _prediction_width(fit: Fitted, level: float) -> HalfWidth:
     has_target = not fit.origin.pooled
     rows = held_out_rows(fit, PREDICTION_INTERVALS, with_ratios=has_target)
     return half_width(fit.estimate, rows, residuals_by_source(fit), level, has_target)
@@ -215,7 +215,7 @@ def predict(
     values, placement = _averaged_models(estimate, origin, x, na_action)
     predictions = estimate.mixed(values)
     if interval == "prediction":
-        width = prediction_width(fit, options.level(level))
+        width = _prediction_width(fit, options.level(level))
         report(width.findings)
         half = width.at(predictions)
         table = np.column_stack([predictions, predictions - half, predictions + half])

@@ -73,13 +73,9 @@ def text_table(table: pd.DataFrame) -> str:
 
 def cells(table: pd.DataFrame) -> pd.DataFrame:
     """The table with its labels and numbers as text."""
-    columns = {name: _formatted(table[name], _lead(table, name)) for name in table.columns}
+    leads = dict.fromkeys(("lower", "upper"), table.columns[0])  # the ends follow their estimate
+    columns = {name: _formatted(table[name], table[leads.get(name, name)]) for name in table}
     return pd.DataFrame(columns, [str(label) for label in table.index])
-
-
-def _lead(table: pd.DataFrame, name: str) -> pd.Series:
-    """Return the column that sets this one's format. An interval's ends follow their estimate."""
-    return table.iloc[:, 0] if name in ("lower", "upper") else table[name]
 
 
 def _formatted(column: pd.Series, lead: pd.Series) -> list[str]:
@@ -158,7 +154,7 @@ def html_table(table: pd.DataFrame) -> str:
     return cells(table).to_html(border=0)
 
 
-def latex_table(table: pd.DataFrame) -> str:
+def _latex_table(table: pd.DataFrame) -> str:
     """Return the table as a LaTeX tabular.
 
     pandas' own `to_latex` needs Jinja2, and leaves brackets, stars and angles unescaped.
@@ -263,7 +259,7 @@ class Summary:
             ),
         ]
         for title, table in self._tables():
-            blocks.append(f"\\textbf{{{latex_text(title)}}}\\\\\n{latex_table(table)}")
+            blocks.append(f"\\textbf{{{latex_text(title)}}}\\\\\n{_latex_table(table)}")
         blocks += map(latex_text, (*self._values(), *self._notes()))
         return "\\begin{flushleft}\n" + "\n\n\\medskip\n".join(blocks) + "\n\\end{flushleft}\n"
 

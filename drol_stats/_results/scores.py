@@ -24,7 +24,6 @@ from drol_stats._types import Array
 from drol_stats._weights.closed_forms import source_index
 
 _NEAR_CERTAIN = 1e-6
-_NEED_THE_MEAN = ("r2", "rmse", "brier", "log_loss", "calibration_intercept", "deviance")
 
 
 class Predicted(NamedTuple):
@@ -144,13 +143,3 @@ def _warn(table: pd.DataFrame, sources: list[Predicted], estimate: Estimate) -> 
                 f"{each_source(lacking)} has no calibration slope: its predictions are "
                 "constant, or they separate the two classes.",
             )
-    if estimate.settings.demean and estimate.settings.target_mean is None:
-        names = ", ".join(name for name in _NEED_THE_MEAN if name in table)
-        others = "reward refits the intercept"
-        others += ", and auc and calibration_slope hardly depend on it" * estimate.is_binary
-        warn(
-            "guessed-mean",
-            f"Under `demean` the model's mean is a guess, and these scores depend on it: {names}. "
-            f"The {others}. If you know the "
-            "target's mean, pass it as `target_mean`.",
-        )

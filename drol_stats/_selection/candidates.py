@@ -107,7 +107,7 @@ _AMPLE_ROWS_PER_COLUMN = 200  # an unpenalised fit's error is then within 0.5% o
 _FEW_COLUMNS = 10  # shrinking so few gains least squares under a standard error
 
 
-def has_ample_rows(sources: Sequence[Source]) -> bool:
+def _has_ample_rows(sources: Sequence[Source]) -> bool:
     """Whether the pooled rows are so many that no penalty is worth tuning."""
     clusters = sum(source.x.sampling.without_exposure.effective_count for source in sources)
     return clusters >= _AMPLE_ROWS_PER_COLUMN * sources[0].x.rows.width
@@ -155,7 +155,7 @@ def _peers(learner: OutcomeLearner, sources: Sequence[Source]) -> tuple[str, ...
     """
     if not learner.is_built_in:
         return ()
-    width, is_ample = sources[0].x.rows.width, has_ample_rows(sources)
+    width, is_ample = sources[0].x.rows.width, _has_ample_rows(sources)
     fewest = min(source.x.sampling.without_exposure.effective_rows for source in sources)
     learner = learner.if_ample(fewest / 2, width)  # the folds leave over half
     lassos = (unpenalised_name(learner.family),) if is_ample else ("lasso_cv", "lasso_post")
@@ -229,7 +229,7 @@ def models_of(candidate: Candidate) -> Candidate:
 
 def _learners_and_pooling(common: Settings, sources: Sequence[Source]) -> list[tuple[Any, Borrow]]:
     """For each pooled baseline, some pair reduces to that model when the sources agree."""
-    is_ample = has_ample_rows(sources)
+    is_ample = _has_ample_rows(sources)
     lassos: list[tuple[Any, Borrow]] = [("lasso_cv", "shared"), ("lasso_post", True)]
     if is_ample:
         lassos = [("lasso", True)]

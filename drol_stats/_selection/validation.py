@@ -58,11 +58,11 @@ class Validation:
     def split(self, repeat: int) -> Split:
         seed = task_seed(self.common.seed, REPEATED_SPLITS, repeat) if repeat else self.common.seed
         if self.hold_out == "rows":
-            found = row_split(self.data, self.scored, self.cv, seed)
+            found = _row_split(self.data, self.scored, self.cv, seed)
         else:
-            found = source_split(self.data, self.scored)
+            found = _source_split(self.data, self.scored)
         if self.common.demean and not repeat:
-            check_for_demean(self.scored, found.scored_folds)
+            _check_for_demean(self.scored, found.scored_folds)
         return found
 
     def predictions(
@@ -103,7 +103,7 @@ class Validation:
         if isinstance(self.common.ratio, str) and self.common.ratio == "auto":
             return self._balanced
         if self.hold_out == "sources":
-            folds = folds_for_ratios(self.scored, self.cv, self.common.seed)
+            folds = _folds_for_ratios(self.scored, self.cv, self.common.seed)
         return scoring_weights(self.scored, folds, self.data, self.common)
 
     @cached_property
@@ -149,12 +149,12 @@ def scored_sources(data: Data, hold_out: str, cv: int, common: Settings) -> list
     return large if len(large) >= least else with_slopes
 
 
-def row_split(data: Data, scored: Sequence[Source], cv: int, seed: int) -> Split:
-    folds = _with_never(data, scored, row_folds(scored, cv, seed))
+def _row_split(data: Data, scored: Sequence[Source], cv: int, seed: int) -> Split:
+    folds = _with_never(data, scored, _row_folds(scored, cv, seed))
     return Split(folds, {a: f"fold {a}" for a in range(cv)})
 
 
-def source_split(data: Data, scored: Sequence[Source]) -> Split:
+def _source_split(data: Data, scored: Sequence[Source]) -> Split:
     labels = [data.names.index(source.name) for source in scored]
     folds = [np.full(len(source.y), s) for s, source in zip(labels, scored, strict=True)]
     names = {s: f"source {data.names[s]!r}" for s in labels}
@@ -166,26 +166,22 @@ def _with_never(data: Data, scored: Sequence[Source], folds: Sequence[Array]) ->
     return [read_only(by_name.get(s.name, np.full(len(s.y), NEVER))) for s in data.sources]
 
 
-def row_folds(sources: Sequence[Source], cv: int, seed: int) -> list[Array]:
+def _row_folds(sources: Sequence[Source], cv: int, seed: int) -> list[Array]:
     """Each source's fold labels. A cluster has one fold in all the sources that have it."""
-    try:
-        return [plan.labels[0] for plan in plan_folds(sources, cv, 1, seed)]
-    except DrolValueError as error:
-        message = str(error).replace("`folds`", "`cv`").replace(", or pass your own labels", "")
-        raise DrolValueError(message) from None
+    return [plan.labels[0] for plan in plan_folds(sources, cv, 1, seed, "cv")]
 
 
-def folds_for_ratios(sources: Sequence[Source], cv: int, seed: int) -> list[Array]:
+def _folds_for_ratios(sources: Sequence[Source], cv: int, seed: int) -> list[Array]:
     """Return folds of rows for the scoring ratios, for use when whole sources are held out.
 
     A source with fewer than `cv` clusters gets fewer folds, since its ratios need only two.
     """
     if min(source.x.sampling.count for source in sources) >= cv:
-        return row_folds(sources, cv, seed)
-    return [row_folds([s], min(cv, s.x.sampling.count), seed)[0] for s in sources]
+        return _row_folds(sources, cv, seed)
+    return [_row_folds([s], min(cv, s.x.sampling.count), seed)[0] for s in sources]
 
 
-def check_for_demean(sources: Sequence[Source], folds: Sequence[Array]) -> None:
+def _check_for_demean(sources: Sequence[Source], folds: Sequence[Array]) -> None:
     """Refuse folds of one row, and warn of folds of one cluster.
 
     Scores are centred within folds, which would then remove that cluster's own mean.

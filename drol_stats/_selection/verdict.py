@@ -9,10 +9,10 @@ import pandas as pd
 
 from drol_stats._data.exposure import as_counts, in_counts
 from drol_stats._data.reading import Data, Origin
-from drol_stats._estimator.estimate import Estimate
 from drol_stats._estimator.pieces import SourceFit
 from drol_stats._messages import Finding, figure, listing
-from drol_stats._report.findings import check_small_sources, size_in_words
+from drol_stats._report.checks.weights import check_small_sources, size_in_words
+from drol_stats._results.fitted import Fitted
 from drol_stats._sampling import stacked_sampling
 from drol_stats._selection.candidates import Candidate, in_words
 from drol_stats._selection.comparison import LEVEL, NEGLIGIBLE, Comparison
@@ -132,21 +132,15 @@ def worst_source(advised: pd.Series, pooled: pd.Series, sources: Sequence[Source
 def cautions(
     table: pd.DataFrame,
     found: Comparison,
-    advised: Estimate,
+    advised: Fitted,
     has_path: bool,
 ) -> list[Finding]:
     """Return the warnings about the advised candidate. `table` is in the order of the scores."""
     row = table.iloc[found.advised]
     smaller_is_better = has_path and any(table["mean"].iloc[: found.advised] > row["mean"])
     instead = "a smaller radius, or `pooled_fit`" if smaller_is_better else "`pooled_fit`"
-    return [
-        *check_small_sources(advised),
-        *(
-            Finding("costly-advice", text)
-            for text in _costs_on_average(row, found.negligible, instead)
-        ),
-        *(Finding("costly-advice", text) for text in _loses_in_the_worst(row, found)),
-    ]
+    costs = [*_loses_in_the_worst(row, found), *_costs_on_average(row, found.negligible, instead)]
+    return [*check_small_sources(advised), *(Finding("costly-advice", text) for text in costs[:1])]
 
 
 def _costs_on_average(row: pd.Series, negligible: float, instead: str) -> Iterator[str]:

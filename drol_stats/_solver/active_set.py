@@ -10,7 +10,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from drol_stats._messages import SolverError
-from drol_stats._solver.subproblem import Gram, least_norm_solution, null_directions
+from drol_stats._solver.dependent_columns import least_norm_solution, null_directions
+from drol_stats._solver.subproblem import Gram
 from drol_stats._types import Array
 
 _TOLERANCE = 1e-10  # the error allowed in a score, as a share of the largest bound
@@ -41,7 +42,7 @@ class ActiveSet:
         self._values = start[self._face]
         self._signs = np.where(free, 0.0, np.sign(start))[self._face]
         self._rows = gram.rows(self._face)
-        self._root = factorise(self._rows[:, self._face], gram.scale)
+        self._root = _factorise(self._rows[:, self._face], gram.scale)
         self._score = score
         self._linear = score + self._values @ self._rows
         self._linear_size = float(np.abs(self._linear).max())
@@ -51,7 +52,7 @@ class ActiveSet:
         change = ridge if self._ridge is None else ridge - self._ridge
         self._ridge = ridge
         self._rows[np.arange(len(self._face)), self._face] += change[self._face]
-        self._root = factorise(self._rows[:, self._face], self._gram.scale)
+        self._root = _factorise(self._rows[:, self._face], self._gram.scale)
         self._score = self._linear - self._values @ self._rows
 
     def minimum(self, bounds: Array) -> Array:
@@ -88,7 +89,7 @@ class ActiveSet:
     def inverse_form(self, factors: Array) -> float:
         """Return g'H⁻¹g on the face, where g = factors · signs is the penalty's gradient over λ."""
         gradient = factors[self._face] * self._signs
-        return float(gradient @ solve_with(self._root, gradient))
+        return float(gradient @ _solve_with(self._root, gradient))
 
     def _pull(self, bounds: Array) -> Array:
         """Return minus the gradient of the penalised objective on the face."""
@@ -97,7 +98,7 @@ class ActiveSet:
     def _move(self, bounds: Array) -> bool:
         """Move towards the minimum on the face, and return whether it was reached."""
         pull = self._pull(bounds)
-        step = solve_with(self._root, pull)
+        step = _solve_with(self._root, pull)
         target = self._values + step
         (crossing,) = (self._signs * target < 0).nonzero()
         if len(crossing):
@@ -130,7 +131,7 @@ class ActiveSet:
         staying = np.ones(len(self._face), dtype=bool)
         staying[positions] = False
         (kept,) = staying.nonzero()
-        self._root = without_columns(self._root, kept, positions)
+        self._root = _without_columns(self._root, kept, positions)
         self._face = self._face[kept]
         self._values = self._values[kept]
         self._signs = self._signs[kept]
@@ -206,7 +207,7 @@ _EPSILONS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)  # as shares of the Hessian's scale
 _QR_BLOCK = 8
 
 
-def solve_with(root: Array, right: Array) -> Array:
+def _solve_with(root: Array, right: Array) -> Array:
     """Return (R'R)⁻¹ · right, for the upper triangular factor R = `root`."""
     return blas.dtrsv(root, blas.dtrsv(root, right, trans=1), overwrite_x=1)
 
@@ -216,7 +217,7 @@ def border(root: Array, products: Array) -> Array:
     return lapack.dtrtrs(root, products, 0, 1)[0]
 
 
-def factorise(hessian: Array, scale: float) -> Array:
+def _factorise(hessian: Array, scale: float) -> Array:
     """Return the upper triangular R with R'R = H + εI."""
     for epsilon in _EPSILONS:
         padded = hessian.copy()
@@ -236,11 +237,11 @@ def with_columns(root: Array, above: Array, remainder: Array, scale: float) -> A
     grown = np.zeros((size + len(remainder),) * 2, order="F")
     grown[:size, :size] = root
     grown[:size, size:] = above
-    grown[size:, size:] = factorise(remainder, scale)
+    grown[size:, size:] = _factorise(remainder, scale)
     return grown
 
 
-def without_columns(root: Array, kept: Array, removed: Array) -> Array:
+def _without_columns(root: Array, kept: Array, removed: Array) -> Array:
     """Return the factor without the columns `removed`.
 
     Dropping columns of R leaves a triangle and a few spare rows, which QR folds into it.

@@ -11,10 +11,11 @@ import numpy as np
 
 from drol_stats._messages import SolverError
 from drol_stats._solver.active_set import ActiveSet
+from drol_stats._solver.dependent_columns import find_copies
 from drol_stats._solver.newton import Descent
 from drol_stats._solver.problem import Path, Problem, scores
 from drol_stats._solver.ridge import RidgeDescent, Spectrum
-from drol_stats._solver.subproblem import Gram, Subproblem, find_copies, not_certified
+from drol_stats._solver.subproblem import Gram, Subproblem, not_certified
 from drol_stats._types import Array
 
 # Solve penalised problems on a few columns each, and prove the rest zero by the KKT conditions.
@@ -125,7 +126,7 @@ def is_small(problem: Problem) -> bool:
     return len(problem.columns) * problem.columns.width <= _SMALL_CELLS
 
 
-def solve_together(
+def _solve_together(
     sets: Sequence[WorkingSet],
     methods: Sequence[Method],
     tolerance: float,
@@ -207,7 +208,7 @@ def follow_paths(
         yield _advance(sets, [stretch] * len(sets), _CERTIFIED_ROUGHLY)
 
 
-def start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
+def _start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
     """Return an active set at `start` for a least-squares problem, whose Hessian never changes."""
     score = problem.score(problem.residuals(start))
     return ActiveSet(Gram(problem.design, problem.shares), score, start, problem.sizes)
@@ -238,11 +239,11 @@ def _advance(
             methods.append(partial(_by_active_set, penalties))
         else:
             methods.append(partial(_by_newton, penalties, _AIM[tolerance]))
-    return solve_together(sets, methods, tolerance, warm_start)
+    return _solve_together(sets, methods, tolerance, warm_start)
 
 
 def _by_active_set(penalties: Array, problem: Subproblem, start: Array) -> tuple[Array, Array]:
-    active_set = start_active_set(problem, start)
+    active_set = _start_active_set(problem, start)
     thetas = np.empty((len(penalties), len(start)))
     for k, penalty in enumerate(penalties.tolist()):
         if problem.alpha < 1:
@@ -272,7 +273,7 @@ def solve_scaled(problems: Sequence[Problem], rates: Sequence[float]) -> list[Pa
     sets = [WorkingSet(problem) for problem in problems]
     for working, rate in zip(sets, rates, strict=True):
         working.expect(rate / 2)  # σ̂ is at most 1 in the solver's units
-    return solve_together(sets, [_FixedPoint(rate) for rate in rates], CERTIFIED)
+    return _solve_together(sets, [_FixedPoint(rate) for rate in rates], CERTIFIED)
 
 
 class _FixedPoint:
@@ -283,7 +284,7 @@ class _FixedPoint:
         self._penalty = rate
 
     def __call__(self, problem: Subproblem, start: Array) -> tuple[Array, Array]:
-        active_set = start_active_set(problem, start)
+        active_set = _start_active_set(problem, start)
         low, high = 0.0, self._rate
         for _ in range(_MOST_TURNS):
             penalty = self._penalty

@@ -12,8 +12,9 @@ from drol_stats._families import BINOMIAL, GAUSSIAN, Family
 from drol_stats._messages import DrolValueError
 from drol_stats._rows import Moments, Rows, crosses, pool
 from drol_stats._sampling import Sampling, stacked_sampling, stacked_weights
+from drol_stats._solver.dependent_columns import independent_columns
 from drol_stats._solver.newton import STEPS_TO_MAXIMUM, Descent
-from drol_stats._solver.subproblem import Penalty, Subproblem, independent_columns
+from drol_stats._solver.subproblem import Penalty, Subproblem
 from drol_stats._types import Array
 
 # Columns that are centred and scaled to unit variance, without a copy of the whole.

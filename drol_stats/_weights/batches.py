@@ -21,15 +21,15 @@ class Face(NamedTuple):
     is_free: Array
     """Which weights are not zero."""
     is_binding: Array
-    """Which of the `linear_constraints` hold with equality."""
+    """Which of the `_linear_constraints` hold with equality."""
 
     @classmethod
     def of(cls, region: Region, weights: Array) -> "Face":
-        rows, bounds, _ = linear_constraints(region)
+        rows, bounds, _ = _linear_constraints(region)
         return cls(weights > _BINDING, weights @ rows.T > bounds - _BINDING)
 
 
-def linear_constraints(region: Region) -> tuple[Array, Array, Array]:
+def _linear_constraints(region: Region) -> tuple[Array, Array, Array]:
     """Return the rows and bounds, and which are equalities. The first is Σq = 1."""
     rows = np.vstack([np.ones(region.size), region.a_eq, region.a])
     bounds = np.concatenate([[1], region.b_eq, region.b])
@@ -55,7 +55,7 @@ def room(region: Region, weights: Array, steps: Array) -> Array:
     ).min(axis=1)
 
 
-def ball_multipliers(region: Region, weights: Array, gradients: Array) -> Array:
+def _ball_multipliers(region: Region, weights: Array, gradients: Array) -> Array:
     """Return each ball's λ ≥ 0, for which gradient + λ F'F (q − centre) is 0 on the face."""
     if not region.balls:
         return np.zeros((len(weights), 0))
@@ -74,7 +74,7 @@ def _normals(region: Region, weights: Array) -> Array:
     for j, ball in enumerate(region.balls):
         is_on = ball.distance(weights) > ball.radius - _BINDING
         normals[is_on, j] = (weights[is_on] - ball.center) @ ball.factor.T @ ball.factor
-    linear = linear_constraints(region)[0] * is_binding[..., None]
+    linear = _linear_constraints(region)[0] * is_binding[..., None]
     return np.concatenate([normals, linear], axis=1) * is_free[:, None]
 
 
@@ -135,9 +135,12 @@ def optima(
     """Solve each problem, from the first of any `start`. Ties are broken arbitrarily."""
     b = linear_terms(loss, gammas, noises)
     weights, values = np.full(b.shape, np.nan), np.zeros(len(b))
+    has_simple_faces = (
+        region.points is None and len(region.balls) <= 1 and len(region.b) <= _MOST_CONSTRAINTS
+    )
     if region.only_point is not None:
         weights[:] = region.only_point
-    elif start is not None and is_quadratic(loss, region) and _has_simple_faces(region):
+    elif start is not None and is_quadratic(loss, region) and has_simple_faces:
         weights = _active_set(gammas, b, region, start)
     for k in np.flatnonzero(np.isnan(weights[:, 0])):
         weights[k], values[k], *_ = optimum(
@@ -147,16 +150,12 @@ def optima(
     if is_quadratic(loss, region):
         objective = np.sum(weights * (gradients - b), axis=1)
         values = (objective if loss == "reward" else -objective).clip(0)
-    return Optima(weights, values, ball_multipliers(region, weights, gradients))
-
-
-def _has_simple_faces(region: Region) -> bool:
-    return region.points is None and len(region.balls) <= 1 and len(region.b) <= _MOST_CONSTRAINTS
+    return Optima(weights, values, _ball_multipliers(region, weights, gradients))
 
 
 def _active_set(gammas: Array, b: Array, region: Region, start: Optima) -> Array:
     """Return the minimisers of q'Γq − 2 b'q, with NaN for any that was not found."""
-    (count, size), (rows, bounds, is_equality) = b.shape, linear_constraints(region)
+    (count, size), (rows, bounds, is_equality) = b.shape, _linear_constraints(region)
     # What is common to all the sources drops out on the simplex, and would swamp the tolerances.
     means = gammas.mean(axis=2)
     pull = b - means - np.mean(b - means, axis=1, keepdims=True)

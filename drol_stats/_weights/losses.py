@@ -48,7 +48,7 @@ def optimum(
         found, flat = _regret(geometry, region, _EXACT if ties else _ROUGH), geometry.flat
         if not ties or not len(flat):
             return found
-        weights, unique = least_norm(found.weights, flat, region)
+        weights, unique = _least_norm(found.weights, flat, region)
         return found._replace(weights=weights, unique=unique)
 
     if loss == "reward":  # Theorem 2.1: q'Γq, with Γ split into the contrasts and the rest
@@ -67,12 +67,12 @@ def optimum(
         scale = max(geometry.quadratic.max(), np.ptp(linear)) or 1.0
         slope = (2 * geometry.quadratic @ weights + linear) / scale
         if ties and len(flat) and not is_clearly_unique(weights, slope, flat, region):
-            weights, unique = least_norm(weights, flat, region)
-    value = max(float(weights @ mixture_scores(loss, geometry, weights, noise)), 0.0)
+            weights, unique = _least_norm(weights, flat, region)
+    value = max(float(weights @ _mixture_scores(loss, geometry, weights, noise)), 0.0)
     return Optimum(weights, value, gap, weights, unique)
 
 
-def mixture_scores(loss: Loss, geometry: Geometry, weights: Array, noise: Array | None) -> Array:
+def _mixture_scores(loss: Loss, geometry: Geometry, weights: Array, noise: Array | None) -> Array:
     """The reward or mean squared error of the model `weights` if the target is each source."""
     if loss == "reward":
         return rewards(geometry.gamma, weights)
@@ -85,7 +85,7 @@ def worst(
 ) -> tuple[float, Array]:
     """The worst value of the model `weights` over the region, and the mixture that attains it."""
     if loss != "regret":
-        scores = mixture_scores(loss, geometry, weights, noise)
+        scores = _mixture_scores(loss, geometry, weights, noise)
         flat = np.zeros((region.size, region.size))
         mixture = minimise(flat, scores if loss == "reward" else -scores, region).point
         return float(mixture @ scores), mixture
@@ -176,7 +176,7 @@ def is_clearly_unique(weights: Array, slope: Array, flat: Array, region: Region)
     return bool(np.linalg.svd(at_zeros, compute_uv=False).min() > _CLEAR)
 
 
-def least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool]:
+def _least_norm(weights: Array, flat: Array, region: Region) -> tuple[Array, bool]:
     """Return the point of least norm among the ties, and whether there is only one tied point.
 
     The ties are the points of the region that differ from `weights` only along the rows of `flat`.

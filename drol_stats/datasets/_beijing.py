@@ -81,7 +81,7 @@ def load_beijing(path: str | os.PathLike[str]) -> pd.DataFrame:
     0  source  2014  winter   NE
     """
     air = pd.concat(
-        [_prepared(name, read_station(name, data)) for name, data in station_files(path)]
+        [_prepared(name, _read_station(name, data)) for name, data in _station_files(path)]
     )
     repeated = air[air.duplicated(["station", "date", "hour"])]
     if len(repeated):
@@ -146,7 +146,7 @@ _EXPECTED = (
 _DEEPEST_ZIP = 3
 
 
-def station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
+def _station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
     """Return the name and bytes of each PRSA_Data file in a folder or zip, or of one file."""
     if not isinstance(path, str | os.PathLike):
         raise DrolTypeError(f"`path` must be a folder or a zip file, not {type(path).__name__}.")
@@ -170,7 +170,7 @@ def station_files(path: str | os.PathLike[str]) -> list[tuple[str, bytes]]:
     return found
 
 
-def read_station(name: str, content: bytes) -> pd.DataFrame:
+def _read_station(name: str, content: bytes) -> pd.DataFrame:
     """Read the columns that `load_beijing` needs from a station's file, indexed by line number."""
     try:
         table = pd.read_csv(io.BytesIO(content), dtype=_TYPES, skip_blank_lines=False)

@@ -447,13 +447,9 @@ class Truth:
     def _order(self) -> list[int]:
         return source_positions(self.sources, self.design.sources)
 
-    @property
-    def _weights_in_design_order(self) -> Array:
-        return self.weights[np.argsort(self._order)]
-
     @cached_property
     def _model(self) -> RowFunction:
-        return self._source_models.mixed(self._weights_in_design_order)
+        return self._source_models.mixed(self.weights[np.argsort(self._order)])
 
     @cached_property
     def _source_models(self) -> RowFunction:

@@ -162,7 +162,7 @@ def _interval_of(interval: Any, truth: Any, data: Sample) -> _Replication:
     if callable(truth):
         with blame("`truth` failed"):
             truth = truth(data)
-    return _Replication(ends_and_truth(result, truth, data.design), said)
+    return _Replication(_ends_and_truth(result, truth, data.design), said)
 
 
 def _summarise(replications: list[_Replication]) -> CoverageStudy:
@@ -239,7 +239,7 @@ def _error_of_share(values: pd.Series) -> float:
 _ENDS = ("lower", "upper")
 
 
-def ends_and_truth(result: Any, truth: Any, design: Design) -> pd.DataFrame:
+def _ends_and_truth(result: Any, truth: Any, design: Design) -> pd.DataFrame:
     """Return a row for each quantity, with `lower`, `upper`, `truth` and any other columns."""
     ends, own_truth = _split(result)
     if (truth is None) == (own_truth is None):

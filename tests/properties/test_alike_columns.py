@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import drol_stats as ds
-from tests.learners.test_penalised import kkt_error
+from tests.solver.test_penalised import kkt_error
 from validation.alike_columns import KINDS, dummies
 
 SEEDS = st.integers(0, 9999)

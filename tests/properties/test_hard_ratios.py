@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import drol_stats as ds
-from tests.learners.test_penalised import kkt_error
+from tests.solver.test_penalised import kkt_error
 
 
 @settings(max_examples=60)

@@ -1,4 +1,4 @@
-# Writes the data and R's fits that tests/learners/test_families.py compares with.
+# Writes the data and R's fits that tests/models/test_families.py compares with.
 # Run in this folder: Rscript families.R   (Debian: apt-get install r-cran-glmnet)
 suppressMessages(library(glmnet))
 set.seed(2)

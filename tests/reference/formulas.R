@@ -1,4 +1,4 @@
-# Draws formulas at random, and records what lm makes of each, for tests/inputs/test_against_lm.py.
+# Draws formulas at random, and records what lm makes of each, for tests/data/test_against_lm.py.
 # Run in this folder: Rscript formulas.R
 library(splines)
 set.seed(1)

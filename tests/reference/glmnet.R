@@ -1,4 +1,4 @@
-# Writes the data and R's glmnet fits that tests/learners/test_against_r.py compares with.
+# Writes the data and R's glmnet fits that tests/models/test_against_r.py compares with.
 # Run in this folder: Rscript glmnet.R   (Debian: apt-get install r-cran-glmnet)
 suppressMessages(library(glmnet))
 set.seed(1)

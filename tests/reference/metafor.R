@@ -1,4 +1,4 @@
-# Writes metafor's meta-analyses of the heart data, which tests/results/test_meta.py compares with.
+# Writes metafor's meta-analyses of the heart data, which tests/inference/test_meta.py compares with.
 # Run in this folder: Rscript metafor.R   (Debian: apt-get install r-cran-metafor r-cran-sandwich)
 suppressMessages({library(metafor); library(sandwich)})
 heart <- read.csv("../../drol_stats/datasets/data/heart.csv.gz")

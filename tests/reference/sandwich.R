@@ -1,4 +1,4 @@
-# Writes R's sandwich standard errors, which tests/results/test_source_tables.py compares with.
+# Writes R's sandwich standard errors, which tests/inference/test_source_tables.py compares with.
 # Run in this folder, after families.R: Rscript sandwich.R   (Debian: apt-get install r-cran-sandwich)
 suppressMessages(library(sandwich))
 data <- read.csv("families_data.csv")

@@ -63,8 +63,7 @@ def test_an_outcome_that_is_computed_remembers_the_sources():
 def test_arrays_and_demean(arrays):
     xs, ys, target = arrays
     fit = ds.drol_fit(xs, ys, target, demean=True)
-    with pytest.warns(ds.DrolWarning, match="mean is a guess.*r2, rmse"):
-        table = fit.score(xs, ys)
+    table = fit.score(xs, ys)
     assert_allclose(
         table.loc["s2", "reward"], ds.reward(ys["s2"], fit.predict(xs["s2"]), demean=True)
     )

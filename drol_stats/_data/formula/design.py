@@ -15,6 +15,7 @@ import pandas as pd
 from drol_stats._data import tables
 from drol_stats._data.alignment import LabelledRows
 from drol_stats._data.arrays import LARGEST
+from drol_stats._data.decoder import Decoder, Factor
 from drol_stats._data.formula.syntax import function_name
 from drol_stats._data.formula.terms import Expression, Formula, Term
 from drol_stats._data.formula.values import holds_labels
@@ -34,7 +35,6 @@ from drol_stats._data.formula.variables import (
     telling_subsets,
 )
 from drol_stats._data.outcomes import TwoLevels, two_levels
-from drol_stats._data.sources import Decoder, Factor
 from drol_stats._messages import DrolError, DrolValueError
 from drol_stats._types import Array
 
@@ -47,7 +47,7 @@ A factor's full coding has an indicator for each level, and its reduced coding h
 """
 
 
-def codings_of_r(terms: Sequence[Term], variables: Mapping[Expression, Variable]) -> list[Block]:
+def _codings_of_r(terms: Sequence[Term], variables: Mapping[Expression, Variable]) -> list[Block]:
     """Return a block for each term, with its factors coded by R's rule.
 
     R reduces a factor to contrasts if the rest of its term lies within an earlier term.
@@ -67,7 +67,7 @@ def codings_of_r(terms: Sequence[Term], variables: Mapping[Expression, Variable]
     return blocks
 
 
-def without_repeats(
+def _without_repeats(
     blocks: Sequence[Block], variables: Mapping[Expression, Variable]
 ) -> list[list[Block]]:
     """Return each term's blocks, with the same span but without R's structurally aliased columns.
@@ -342,15 +342,15 @@ def learn_design(
         for part in formula.expressions
         if part in interacting or not part.is_column or kinds[part.name].kind not in "fiub"
     ]
-    inputs = learn_columns(computed, frame, locate)
+    inputs = _learn_columns(computed, frame, locate)
     data = {column.name: column.read(frame[column.name], locate) for column in inputs}
     variables = {part: learn_variable(part, data, scope, len(frame)) for part in computed}
-    coded = codings_of_r([term for term in formula.terms if term[0] in variables], variables)
+    coded = _codings_of_r([term for term in formula.terms if term[0] in variables], variables)
     _require_room(coded, variables, rows)
 
     columns: list[str] = []
     blocks, plain, starts = [], {}, []
-    by_term = iter(without_repeats(coded, variables))
+    by_term = iter(_without_repeats(coded, variables))
     for term in formula.terms:
         starts.append(len(columns))
         if term[0] not in variables:
@@ -374,7 +374,7 @@ def factor_columns(formula: Formula) -> set[str]:
     return {name for name, use in _uses(computed, "term").items() if use == "factor"}
 
 
-def learn_columns(
+def _learn_columns(
     parts: Sequence[Expression], frame: pd.DataFrame, locate: Locate, plain_use: Use = "term"
 ) -> tuple[Column, ...]:
     uses = _uses(parts, plain_use)
@@ -467,7 +467,7 @@ class Outcome:
         if expression.is_column and (levels := two_levels([rows.iloc[:, 0]])):
             return cls(expression, scope, (), {}, levels), levels.coded(rows.iloc[:, 0])
         use: Use = "outcome" if expression.is_column else "term"
-        outcome = cls(expression, scope, learn_columns([expression], rows, locate, use), {})
+        outcome = cls(expression, scope, _learn_columns([expression], rows, locate, use), {})
         raw, _ = outcome._evaluated(frame, kept, locate)
         outcome = replace(outcome, levels=two_levels([raw]))
         return outcome, outcome._numbers(raw, len(kept), locate)

@@ -311,7 +311,11 @@ class Evaluation:
         match call.func:
             case ast.Name(name):
                 function = self.scope[f"{name}("]
-                if _is_method_of_vector(function) and self.pairs_with_rows(call):
+                if (
+                    _is_method_of_vector(function)
+                    and self.reads_rows(call)
+                    and not _takes_table(call)
+                ):
                     vector_name, _, method = name.rpartition(".")
                     vector = self.placed(function.__self__, vector_name or name)
                     return getattr(_own_copy(vector), method if vector_name else function.__name__)
@@ -320,9 +324,6 @@ class Evaluation:
                 self.foreign = True
                 return getattr(_own_copy(self.beside(owner, call)), name)
         return self.value(call.func)
-
-    def pairs_with_rows(self, call: ast.Call) -> bool:
-        return self.reads_rows(call) and not _takes_table(call)
 
     def remembered(self, node: ast.expr) -> Any:
         """Evaluate a setting, such as `knots=quantile(x, 0.5)`, on the sources, and reuse it."""

@@ -9,8 +9,8 @@ from drol_stats._data import options
 from drol_stats._inference.meta import meta_table
 from drol_stats._report.plots.style import labels
 from drol_stats._report.plots.terms import effect_name, per_deviation
-from drol_stats._results.confint import loadings_of
 from drol_stats._results.fitted import Fitted
+from drol_stats._results.loadings import loadings_of
 from drol_stats._results.meta import RATIOS, has_logarithms, require_logarithms, side_by_side
 from drol_stats._types import Array
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.metrics import mean_poisson_deviance
 
 import drol_stats as ds
-from tests.learners.test_left_out import MEANS, outcome
+from tests.solver.test_left_out import MEANS, outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")
 

@@ -6,10 +6,9 @@ from scipy import sparse
 import drol_stats as ds
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
-from drol_stats._solver import ridge
-from drol_stats._solver import ridge as left_out
+from drol_stats._solver import left_out, ridge
+from drol_stats._solver.left_out import left_out_error
 from drol_stats._solver.problem import Problem
-from drol_stats._solver.ridge import left_out_error
 
 RNG = np.random.default_rng(0)
 

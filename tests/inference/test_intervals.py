@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
 from drol_stats._results.confint import in_batches
-from tests.results.test_union import loadings_of_gamma
+from tests.inference.test_union import loadings_of_gamma
 
 DATA = ds.datasets.dense_linear().sample(300, 1000)
 DAYS = np.arange(300) // 10

@@ -13,8 +13,9 @@ from drol_stats._models.penalised import with_alpha
 from drol_stats._rows import Rows
 from drol_stats._sampling import Sampling
 from drol_stats._solver import ridge as krylov
+from drol_stats._solver.newton import left_out_deviances
 from drol_stats._solver.problem import Problem
-from drol_stats._solver.ridge import _CLOSE, approximate_ridge, left_out_deviances
+from drol_stats._solver.ridge import _CLOSE, approximate_ridge
 
 MEANS = {"gaussian": lambda eta: eta, "binomial": expit, "poisson": np.exp}
 VARIANCES = {"gaussian": np.ones_like, "binomial": lambda m: m * (1 - m), "poisson": lambda m: m}

@@ -68,6 +68,7 @@ def non_ascii_strings(path):
 def test_the_packages_own_text_suits_an_ascii_console():
     root = Path(ds.__file__).parent
     draw = {*root.glob("_report/plots/*.py"), root / "_api/cv_result.py"}
+    draw |= set(root.glob("theory/*.py"))  # the claims are in the paper's symbols
     read = {root / "_data/tables.py", root / "_results/rendering.py"}
     others = set(root.rglob("*.py")) - draw - read
     assert [(path.name, text) for path in others for text in non_ascii_strings(path)] == []

@@ -12,7 +12,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import drol_stats as ds
-from tests.results.test_union import loadings_of_gamma
+from tests.inference.test_union import loadings_of_gamma
 from tests.slow_route import FORMULAS, Moved, calibrated, new_site, sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::drol_stats.DrolWarning")

@@ -93,12 +93,11 @@ def test_sums_and_predictions_cover_with_correlated_columns():
     ],
     ids=str,
 )
-def test_fits_for_dense_signals_have_intervals_and_say_why_they_are_wide(options):
+def test_fits_for_dense_signals_have_intervals(options):
     fit = ds.drol_fit(XS, YS, TARGET, **options)
     table = fit.tidy()
     assert table.drop(columns="q_value").notna().all(axis=None)
     assert table.loc["x0", "lower"] < 1.5 < table.loc["x0", "upper"]
-    assert any("weights are uncertain" in note for note in fit.notes)
     if fit.source_corrections:
         pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).tidy(), table)
 

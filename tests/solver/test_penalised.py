@@ -133,5 +133,5 @@ def test_the_end_of_the_grid_is_reported():
 def test_a_large_logistic_path_stops_sooner_at_the_same_penalty(monkeypatch):
     data = ds.datasets.sparse_linear(1, 60).sample(300, 900)
     patient = ds.fit_logistic_ratio(data.xs["s1"], data.x_target, "cv")
-    monkeypatch.setattr("drol_stats._models.penalised._LARGE_CELLS", 0)
+    monkeypatch.setattr("drol_stats._models.cross_validation._LARGE_CELLS", 0)
     assert ds.fit_logistic_ratio(data.xs["s1"], data.x_target, "cv").penalty == patient.penalty

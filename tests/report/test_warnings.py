@@ -1,5 +1,6 @@
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -45,11 +46,20 @@ def test_each_trouble_is_named_once_and_shown_in_the_summary(design, options, wo
     )
 
 
+def with_two_equal_sources():
+    xs, ys, target = (data := Design(SLOPES[:, :2]).sample(300, 1000)).xs, data.ys, data.x_target
+    names = ["s1", "s1", "s2"]
+    return ds.drol_fit(
+        [xs[s] for s in names], [ys[s] for s in names], target, correction="none",
+        cluster=[np.arange(300)] * 3,
+    )  # fmt: skip
+
+
 def test_what_leaves_the_predictions_alone_is_a_note():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        found = fit(Design(SLOPES[:, [0, 0, 1]]))
-    assert re.search("not identified.*'s1', 's2'", "".join(found.notes))
+        found = with_two_equal_sources()
+    assert "not identified" in "".join(found.notes)
     assert set(found.notes) <= set(found.summary().notes)
     assert "warning" not in repr(found)
     assert "not identified" not in "".join(found.update(prior=ds.Ball([0.4, 0.3, 0.3], 0)).notes)
@@ -59,7 +69,7 @@ def test_what_leaves_the_predictions_alone_is_a_note():
 def test_a_small_repair_is_not_a_warning(seed):
     data = Design(SLOPES[:, [0, 0, 0, 0, 1]]).sample(300, 1000, seed=seed)
     found = ds.drol_fit(data.xs, data.ys, data.x_target)
-    assert re.search("projected.*% of the largest", "".join(found.notes))
+    assert np.linalg.eigvalsh(found.gamma_raw)[0] < 0
     assert found.warnings == ()
 
 
@@ -171,9 +181,7 @@ def test_a_ball_of_models_is_said_to_restrict_nothing_under_a_zero_gamma():
 
 
 def test_weights_that_the_user_fixed_are_not_called_unidentified():
-    rng = np.random.default_rng(0)
-    xs = rng.normal(size=(3, 200, 3))
-    free = ds.drol_fit(xs, xs[..., 0] + rng.normal(size=(3, 200)), xs[0])
+    free = with_two_equal_sources()
     assert "not identified" in " ".join(free.notes)
     for prior in (ds.Ball([0.2, 0.3, 0.5], 0), ds.Hull([[0.2, 0.3, 0.5]])):
         assert "not identified" not in " ".join(free.update(prior=prior).notes)
@@ -195,3 +203,12 @@ def test_a_source_is_also_small_beside_its_columns_and_the_others(others, p, war
     data = ds.datasets.dense_linear(p=p).sample([others, others, 60], 200)
     fit = ds.drol_fit(data.xs, data.ys, prior=ds.Ball([0.2, 0, 0.8], 0))
     assert any("'s3', which has only 60 rows" in text for text in fit.warnings) == warns
+
+
+def test_the_manual_lists_every_code():
+    root = Path(ds.__file__).parent
+    source = "".join(path.read_text(encoding="utf-8") for path in root.rglob("*.py"))
+    page = (root.parent / "docs" / "warnings.md").read_text(encoding="utf-8")
+    codes = set(re.findall(r'(?:Finding|warn)\(\s*"([a-z-]+)"', source))
+    assert len(codes) > 30
+    assert {code for code in codes if f"`{code}`" not in page} == set()
