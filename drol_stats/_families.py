@@ -2,6 +2,7 @@
 
 A family gives the mean μ of y from a linear predictor η, which includes any offset. Its link is
 the canonical one, so a row's loss has the gradient μ − y in η, and its curvature is the variance.
+Every real η must give a mean, which rules out the gamma and the negative binomial.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -27,6 +28,7 @@ class Family:
     mean: Callable[[Any], Any]
     """The inverse link, from η to μ."""
     link: Callable[[Any], Any]
+    """The link, from μ to η. At an end of the range it is infinite, and raises no error."""
     variance: Callable[[Array], Array]
     """The variance function V(μ), which is also dμ / dη."""
     variance_slope: Callable[[Array], Array]
@@ -45,7 +47,12 @@ class Family:
     outcomes: str = "numeric"
     """A description of the valid outcomes, for messages."""
     has_event: bool = False
-    """Whether the mean is the probability of an event, so that two labels can be the outcome."""
+    """Whether the mean is the probability of an event, so that two labels can be the outcome.
+
+    The variance is then known, and a fit that is nearly separated is not trusted.
+    """
+    is_count: bool = False
+    """Whether the link is the logarithm. An offset is then an exposure, which weights the rates."""
     models: str = "linear"
     """The name of the family's regression, such as "logistic"."""
     coefficients: str = "coefficients"
@@ -54,6 +61,7 @@ class Family:
     method_names: Mapping[str, str] = field(default_factory=dict)
     """The family's own names for a model's `method`."""
     glmnet_class: str
+    """The class of the package glmstar that learner="glmnet" fits."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _named, (self.name,)
@@ -215,6 +223,7 @@ POISSON = Family(
     draw=lambda rng, means: rng.poisson(means),
     lower=0.0,
     admits=lambda y: y >= 0,
+    is_count=True,
     outcomes="a count, or another number that is not negative",
     models="Poisson",
     coefficients="log rate ratios",

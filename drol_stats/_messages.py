@@ -189,4 +189,6 @@ def figure(value: float, digits: int = 3, scale: float = 0.0) -> str:
 
 
 def percent(share: float) -> str:
+    if 0.995 <= share < 1 - 1e-9:
+        return "over 99%"
     return "under 0.1%" if share < 0.001 else f"{figure(100 * share, 2)}%"

@@ -344,7 +344,9 @@ class DrolFit:
         $$\bigcup_m \left\{\tilde q^{m\top} \hat\theta \pm t \cdot \mathrm{se}^m\right\},$$
 
         where $\tilde q^m$ is $q^m$ after a Newton step towards the estimated weights, along the
-        directions that Γ identifies. Each source's $\hat\theta_l$ is from least squares or, with
+        directions that Γ identifies. The draws that reach furthest are left out.
+
+        Each source's $\hat\theta_l$ is from least squares or, with
         under 3 rows per column, from debiasing each combination as a whole. The fit's `seed` sets
         the draws. Intervals are for the population's robust model. A plug-in fit first fits the
         fold models and ratios that it skipped.

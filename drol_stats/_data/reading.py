@@ -385,11 +385,13 @@ class Frames:
         values = design.values(stacked, locate)[0]
         matrix = read_only(design.matrix(stacked, values, locate))
         offset = replace(design, has_exposure=True).offset(values, locate)
-        has_exposure = offset is not None and self.family is POISSON
+        has_exposure = offset is not None and self.family is not None and self.family.is_count
         if offset is not None and self.family is None and outcome.levels is None:
             has_exposure = is_log_exposure([part.name for part in parsed.offsets], y, offset)
         if has_exposure and len(empty := rows[(offset == -np.inf) & (y == 0)]):
-            return replace(self, family=POISSON).read(folds, np.isin(np.arange(len(frame)), empty))
+            return replace(self, family=self.family or POISSON).read(
+                folds, np.isin(np.arange(len(frame)), empty)
+            )
         offset, decoder = design.offset(values, locate), design.decoder(stacked, values)
         clusters = None if cluster is None else as_labels(stacked[cluster], "`cluster`", len(rows))
         ends = np.searchsorted(source_of[rows], np.arange(len(names) + 1))

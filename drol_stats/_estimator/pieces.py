@@ -15,7 +15,7 @@ from drol_stats._data.arrays import Columns
 from drol_stats._data.folds import ALL_ROWS, Fold, ModelKey, Plan
 from drol_stats._data.outcomes import ZERO_AND_ONE, TwoLevels
 from drol_stats._data.sources import Covariates, as_covariates
-from drol_stats._families import FAMILIES, POISSON, Family, common_family
+from drol_stats._families import FAMILIES, Family, common_family
 from drol_stats._messages import DrolValueError
 from drol_stats._models.learners import OLS_ROWS_PER_COLUMN, Properties, properties_of
 from drol_stats._models.linear import LinearModel, LinearRatio
@@ -183,7 +183,7 @@ def levels_of_fits(fits: Sequence[SourceFit]) -> TwoLevels | None:
     A source whose outcome is 0 and 1 takes the labels of the others.
     """
     known = [fit.levels for fit in fits if fit.levels is not None]
-    if len(known) < len(fits) or family_of(fits) is POISSON:
+    if len(known) < len(fits) or family_of(fits).is_count:
         return None
     codings = [TwoLevels(*levels) for levels in known]
     return next((coding for coding in codings if coding != ZERO_AND_ONE), ZERO_AND_ONE)

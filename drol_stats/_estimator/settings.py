@@ -135,7 +135,7 @@ class Settings:
         changes: dict[str, Any] = {}
         known = self.for_reading
         stated = known["family"]
-        if stated is None and not known["is_built_in"] and family is not POISSON:
+        if stated is None and not known["is_built_in"] and not (family and family.is_count):
             stated = GAUSSIAN  # a regressor for positive outcomes takes exposures, and no more
         if stated is None and family is not None:
             changes["family"] = family.name

@@ -1,4 +1,17 @@
-"""From each source's estimates θ̂_l to the intervals for Σ q_l θ_l, where q is estimated."""
+"""From each source's estimates θ̂_l to the intervals for Σ q_l θ_l, where q is estimated.
+
+They are a union over the draws of the weights, with an orthogonal estimate for each.
+
+At the true weights q*, the gradient g = Γq* − b is orthogonal to their face of the uncertainty
+set. So for any vector a along that face, a'ĝ is pure noise, and may be taken off q'θ̂. For a
+draw q,
+
+    T = q'θ̂ − a'ĝ(q),      a = A⁺θ̂,      A = P (Γ̂ + Δ + the set's curvature) P,
+
+where P projects on the face of q. That is T = q̃'θ̂, after the Newton step q̃ = q − A⁺ĝ(q).
+Wherever Γ identifies the weights, all draws step to the same point. In the other directions they
+do not move, and the union over the draws has to find q*.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -15,8 +28,6 @@ from drol_stats._inference.influence import (
 )
 from drol_stats._types import Array
 from drol_stats._weights.batches import linear_terms, room, tangent_projections
-
-# From each source's estimates θ̂_l to the intervals for Σ q_l θ_l.
 
 
 def mixture(
@@ -107,19 +118,6 @@ def _satterthwaite(
     return 1 / spread.clip(1e-12)
 
 
-# The union of intervals over the draws of the weights, with an orthogonal estimate for each.
-#
-# At the true weights q*, the gradient g = Γq* − b is orthogonal to their face of the uncertainty
-# set. So for any vector a along that face, a'ĝ is pure noise, and may be taken off q'θ̂. For a draw
-# q,
-#
-#     T = q'θ̂ − a'ĝ(q),      a = A⁺θ̂,      A = P (Γ̂ + Δ + the set's curvature) P,
-#
-# where P projects on the face of q. That is T = q̃'θ̂, after the Newton step q̃ = q − A⁺ĝ(q).
-# Wherever Γ identifies the weights, all draws step to the same point. In the other directions they
-# do not move, and the union over the draws has to find q*.
-
-
 def _orthogonal_estimates(
     draws: Draws, parts: Sequence[Estimates], values: Array, of_parts: Callable[[Array], Array]
 ) -> tuple[Array, Array, Array]:
@@ -130,10 +128,11 @@ def _orthogonal_estimates(
     """
     covariance, loadings = _errors_of(parts, draws)
     weights, added = draws.weights.copy(), np.zeros((len(draws.weights), values.shape[1]))
-    for rows, gammas, noises in draws.without_noise() if draws.faces else ():
+    # Without optimality conditions, as under regret off the simplex, the draws take no step.
+    for rows, gammas, sigma2 in draws.without_noise() if draws.faces else ():
         most = np.count_nonzero(weights[rows], axis=1).max()
         used = np.argsort(-weights[rows], axis=1)[:, :most]  # each draw's sources with weight
-        steps, inverses = _newton_steps(draws, rows, gammas, noises, used)
+        steps, inverses = _newton_steps(draws, rows, gammas, sigma2, used)
         weights[rows] += steps
         is_moved = inverses.any(axis=(1, 2))
         rows, used = rows[is_moved], used[is_moved]
@@ -160,7 +159,7 @@ def _orthogonal_estimates(
 
 
 def _newton_steps(
-    draws: Draws, rows: Array, gammas: Array, noises: Array, used: Array
+    draws: Draws, rows: Array, gammas: Array, sigma2: Array, used: Array
 ) -> tuple[Array, Array]:
     """Return the steps −A⁺ĝ of these draws, and A⁺ on the sources that each has `used`.
 
@@ -171,7 +170,7 @@ def _newton_steps(
     region, weights = draws.faces, draws.weights[rows]
     assert region is not None
     gradients = (gammas @ weights[..., None])[..., 0]
-    gradients -= linear_terms(draws.errors.loss, gammas, noises)
+    gradients -= linear_terms(draws.errors.loss, gammas, sigma2)
     curvatures = gammas[np.arange(len(rows))[:, None, None], used[..., None], used[:, None]]
     projections = tangent_projections(region, weights, used)
     eigenvalues, vectors = np.linalg.eigh(projections @ curvatures @ projections)

@@ -12,7 +12,7 @@ from drol_stats._data.exposure import as_counts
 from drol_stats._data.folds import random_folds
 from drol_stats._data.outcomes import ZERO_AND_ONE, TwoLevels, require_admitted
 from drol_stats._data.sources import Covariates, Source, stacked, stacked_offsets
-from drol_stats._families import BINOMIAL, GAUSSIAN, POISSON, Family
+from drol_stats._families import BINOMIAL, GAUSSIAN, Family
 from drol_stats._messages import DrolTypeError, DrolValueError, listing, name_of
 from drol_stats._models.cross_validation import COARSE, held_out_folds, left_out_curve, penalty_grid
 from drol_stats._models.glmnet import glmnet_lasso, require_glmnet
@@ -228,9 +228,7 @@ class OutcomeLearner:
             self.family, as_counts(source).y, source.levels, model, f"source {source.name!r}"
         )
         has_exposure = source.x.sampling.exposure is not None
-        if (has_exposure or source.x.offset is not None) and has_exposure != (
-            self.family is POISSON
-        ):
+        if (has_exposure or source.x.offset is not None) and has_exposure != self.family.is_count:
             raise DrolValueError("An offset needs one link, so all models must have one `family`.")
         if source.x.offset is not None and not (self.is_built_in or self.family.is_linear):
             raise DrolValueError(

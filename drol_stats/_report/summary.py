@@ -18,7 +18,7 @@ from drol_stats._results.bound import assess, conclusion
 from drol_stats._results.confint import (
     doubts_about_gamma,
     has_estimated_weights,
-    in_batches,
+    inferences,
     of_value,
     of_weights,
     pointer_to_meta,
@@ -119,7 +119,7 @@ def _with_intervals(summary: Summary, estimate: Estimate, fit: Fitted, shown: Ar
             chosen = loadings_of(fit, fit.terms[shown], "parm")[0]
             coefficients = coefficients.copy()
             coefficients[["lower", "upper"]] = np.vstack(
-                [own.ends(0.95) for own in in_batches(fit, chosen)]
+                [own.ends(0.95) for own in inferences(fit, chosen)]
             )
             pointers = pointer_to_meta(fit, coefficients, 0.95)
         else:

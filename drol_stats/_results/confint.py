@@ -4,7 +4,11 @@
 2. `_weight_draws` solves for the weights under many plausible Γ. Their range is the interval for
    the weights, and that of their values is the interval for the value.
 3. `_coefficients` gives each source an estimator of its coefficients that is free of shrinkage.
-4. `in_batches` mixes those estimates by each draw's weights, and takes the union of the intervals.
+4. `inferences` mixes those estimates by each draw's weights, and takes the union of the intervals.
+   At the level 1 − α, the share α of the random draws that reach furthest is left out at each end.
+
+The mathematics of these steps is in `_inference`: `draws` and `gamma_errors` for the second,
+`least_squares` and `debiasing` for the third, and `union` for the fourth.
 """
 
 from collections.abc import Iterator, Sequence
@@ -83,17 +87,16 @@ def _coefficient_table(
     fit: Fitted, loadings: Loadings, labels: pd.Index, level: float
 ) -> pd.DataFrame:
     """Return the functionals' table, and warn by name of those that have no interval."""
-    values = np.vstack([found.table(level) for found in in_batches(fit, loadings, level)])
+    values = np.vstack([found.table(level) for found in inferences(fit, loadings, level)])
     _warn_of_coefficients(fit, labels[np.isnan(values[:, 0])])
     return pd.DataFrame(values, labels, COLUMNS)
 
 
-def in_batches(fit: Fitted, loadings: Loadings, level: float = 0.95) -> Iterator[Inference]:
+def inferences(fit: Fitted, loadings: Loadings, level: float = 0.95) -> Iterator[Inference]:
     fit.require(COEFFICIENT_INTERVALS)
     fit.data.unchanged_sources()
-    return _coefficients(fit).inferences(
-        loadings, draws_for_union(fit, level), fit.estimate.settings.runner
-    )
+    draws = draws_for_union(fit, level)
+    return _coefficients(fit).inferences(loadings, draws, fit.estimate.settings.runner)
 
 
 @remembered
@@ -167,7 +170,7 @@ def tidy(coef: pd.Series, fit: Fitted, level: float) -> pd.DataFrame:
 
 def vcov(fit: Fitted, terms: Any) -> pd.DataFrame:
     loadings, labels = loadings_of(fit, terms, "terms")
-    batches = in_batches(fit, loadings)
+    batches = inferences(fit, loadings)
     root = np.hstack([unit_columns(own.influence) * own.table(0.95)[:, 1] for own in batches])
     _warn_of_coefficients(fit, labels[np.isnan(root[0])])
     return pd.DataFrame(root.T @ root, labels, labels)
@@ -185,13 +188,13 @@ def joint_test(fit: Fitted, terms: Any) -> pd.Series:
 
 def _simultaneous(fit: Fitted, loadings: Loadings) -> Simultaneous:
     seed = task_seed(fit.estimate.settings.seed, JOINT_DRAWS)
-    return Simultaneous.of(in_batches(fit, loadings), seed)
+    return Simultaneous.of(inferences(fit, loadings), seed)
 
 
 def of_predictions(fit: Fitted, x: Covariates, level: float) -> Array:
     rows, level = x.rows, options.level(level)
     loadings = np.column_stack([np.ones(len(rows)), rows.columns(np.arange(rows.width))])
-    ends = np.vstack([found.ends(level) for found in in_batches(fit, loadings, level)])
+    ends = np.vstack([found.ends(level) for found in inferences(fit, loadings, level)])
     if unknown := int(np.isnan(ends[:, 0]).sum()):
         warn("no-interval", f"No interval for {unknown} rows: in some source {UNKNOWN}.")
     warn_of_gamma(fit, has_estimated_weights(fit))

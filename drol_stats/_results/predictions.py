@@ -73,7 +73,7 @@ def half_width(
         own = Errors(source.errors, in_sample[source.name], sampling)
         errors.append(at_known_mean(own, source, estimate, estimate.is_binary))
     dispersion, of_large_counts = None, []
-    if estimate.family is POISSON:
+    if estimate.family.is_count:
         errors, dispersion = _scaled_counts(errors, reweighted.sources, in_sample)
         of_large_counts = list(map(partial(_of_large_counts, level), errors, reweighted.sources))
     widths = [width(own, level) for own in errors]

@@ -14,7 +14,7 @@ from drol_stats._data.outcomes import require_admitted
 from drol_stats._data.reading import Origin
 from drol_stats._estimator.estimate import Estimate
 from drol_stats._estimator.pieces import levels_of_fits
-from drol_stats._families import BINOMIAL, GAUSSIAN, POISSON, Family
+from drol_stats._families import BINOMIAL, GAUSSIAN, Family
 from drol_stats._messages import each_source, listing, warn
 from drol_stats._models.unpenalised import unpenalised
 from drol_stats._rows import Rows
@@ -60,8 +60,10 @@ def score_table(estimate: Estimate, sources: list[Predicted]) -> pd.DataFrame:
     rows = [_of_any_outcome(source, estimate) for source in sources]
     if estimate.is_binary:
         rows = [row | _of_events(source) for row, source in zip(rows, sources, strict=True)]
-    elif estimate.family is POISSON:
-        rows = [row | _of_counts(source) for row, source in zip(rows, sources, strict=True)]
+    elif not (family := estimate.family).is_linear:
+        for row, source in zip(rows, sources, strict=True):
+            deviances = family.deviance(source.y, family.link_of(source.predictions))
+            row["deviance"] = source.sampling.mean(deviances)
     table = pd.DataFrame(rows, source_index(tuple(source.name for source in sources)))
     _warn(table, sources, estimate)
     return table
@@ -117,13 +119,6 @@ def _calibration_slope(log_odds: Array, y: Array, sampling: Sampling) -> float:
     except SeparationError:
         return np.nan
     return np.nan if model.aliased else float(model.coef[0])
-
-
-def _of_counts(source: Predicted) -> dict[str, float]:
-    from sklearn.metrics import mean_poisson_deviance
-
-    means, weights = POISSON.inside(source.predictions), source.sampling.weights
-    return {"deviance": mean_poisson_deviance(source.y, means, sample_weight=weights)}
 
 
 def _warn(table: pd.DataFrame, sources: list[Predicted], estimate: Estimate) -> None:

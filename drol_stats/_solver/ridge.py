@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from drol_stats._families import POISSON
 from drol_stats._solver.newton import Descent, left_out_deviances
 from drol_stats._solver.problem import NO_SIGNAL, Path, Problem, Standardised
 from drol_stats._solver.subproblem import not_certified
@@ -240,7 +239,7 @@ def approximate_ridge(problem: Problem, penalties: Array) -> Path:
     The problem has one intercept, and its penalised columns share one factor.
     """
     columns, penalised = problem.columns, problem.penalised
-    most = _DIRECTIONS_FOR_COUNTS if problem.family is POISSON else _DIRECTIONS
+    most = _DIRECTIONS_FOR_COUNTS if problem.family.is_count else _DIRECTIONS
     factor, penalties = problem.factors[penalised].max(initial=0), penalties / problem.unit
     reduced, theta = replace(problem.on(problem.free), alpha=0), problem.null_fit
     descent, basis, fixed = Descent(reduced, theta), np.zeros((0, columns.width)), len(theta)

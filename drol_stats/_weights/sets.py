@@ -183,8 +183,15 @@ class Prior(ABC):
            [0.1 , 0.1 , 0.8 ]])
     """
 
+    _depends_on_gamma = False
+
     @abstractmethod
-    def _restrict(self, region: Region, names: Names, geometry: Geometry | None) -> Region: ...
+    def _restrict(self, region: Region, names: Names, geometry: Geometry | None) -> Region:
+        """Return the `region` with this set's constraints added, for the sources `names`.
+
+        A new set needs only this method, and `Polytope` is the shortest example. A set that reads
+        Γ from the `geometry` must also set `_depends_on_gamma`.
+        """
 
     def _parts(self) -> tuple[Prior, ...]:
         return (self,)
@@ -464,6 +471,8 @@ class ModelBall(_Round):
     True
     """
 
+    _depends_on_gamma = True
+
     def _restrict(self, region: Region, names: Names, geometry: Geometry | None) -> Region:
         if geometry is None:
             raise DrolValueError("A ModelBall has no shape without `gamma`.")
@@ -492,14 +501,14 @@ def region_of(prior: Any, names: Names, geometry: Geometry | None) -> Region:
         return simplex(len(names))
     if not isinstance(prior, Prior):
         raise DrolTypeError(
-            "`prior` must be None or a Simplex, Box, Polytope, Hull, Ball or ModelBall, "
+            "`prior` must be None or an uncertainty set, such as a Box or a Ball, "
             f"not {type(prior).__name__}."
         )
     return prior._restrict(simplex(len(names)), names, geometry)
 
 
 def depends_on_gamma(prior: Any) -> bool:
-    return isinstance(prior, Prior) and any(isinstance(p, ModelBall) for p in prior._parts())
+    return isinstance(prior, Prior) and any(p._depends_on_gamma for p in prior._parts())
 
 
 def _unit_rows(rows: Array, bounds: Any) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from drol_stats._data.outcomes import (
 )
 from drol_stats._data.sources import by_source, source_names
 from drol_stats._estimator.benchmark import as_benchmark
-from drol_stats._families import BINOMIAL, FAMILIES, GAUSSIAN, POISSON, Family
+from drol_stats._families import BINOMIAL, FAMILIES, GAUSSIAN, Family
 from drol_stats._messages import DrolTypeError, DrolValueError, public, warn
 from drol_stats._models.linear import LinearModel
 from drol_stats._models.users import Probability, as_mean_model, blame, labels_of
@@ -137,7 +137,7 @@ def compare(
     scores, refits = {}, options.flag(demean, "demean")
     for name, (y, w, offset, base, *fitted) in sets.items():
         h = base if constant is None else null.on_top_of(constant, offset, len(y))
-        exposure = np.exp(offset).clip(NO_EXPOSURE) if null is POISSON else None
+        exposure = np.exp(offset).clip(NO_EXPOSURE) if null.is_count else None
         scores[name] = [
             reward_of(
                 Predicted(name, y, values, h, Sampling(len(y), w), exposure),

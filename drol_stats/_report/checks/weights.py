@@ -6,7 +6,7 @@ import numpy as np
 
 from drol_stats._estimator.estimate import Estimate, outcome_spread
 from drol_stats._estimator.pieces import SourceFit, pooled_mean
-from drol_stats._families import POISSON
+from drol_stats._families import FAMILIES
 from drol_stats._messages import Finding, figure, percent
 from drol_stats._models.linear import LinearModel
 from drol_stats._report.checks.models import (
@@ -244,7 +244,7 @@ def size_in_words(fit: SourceFit) -> str:
         return (
             f"{text}, {_events(fit)} of them {'with' if fit.y_mean <= 0.5 else 'without'} the event"
         )
-    return text + f", with {_events(fit)} events" * (fit.family == POISSON.name)
+    return text + f", with {_events(fit)} events" * (FAMILIES[fit.family].is_count)
 
 
 def _is_small(s: int, fits: Sequence[SourceFit]) -> bool:
@@ -261,7 +261,7 @@ def _information(fit: SourceFit) -> float:
 
 
 def _has_events(fit: SourceFit) -> bool:
-    return fit.levels is not None or fit.family == POISSON.name
+    return fit.levels is not None or FAMILIES[fit.family].is_count
 
 
 def _events(fit: SourceFit) -> int:

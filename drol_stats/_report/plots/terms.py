@@ -9,7 +9,6 @@ import pandas as pd
 from drol_stats._data import options
 from drol_stats._estimator.estimate import Estimate
 from drol_stats._estimator.overlap import SHARES
-from drol_stats._families import POISSON
 from drol_stats._messages import DrolValueError, listing
 from drol_stats._report.plots.style import (
     SPREADS,
@@ -154,7 +153,7 @@ def per_deviation(fit: Fitted, terms: pd.Index, standardize: bool) -> tuple[Arra
 
 
 def effect_name(estimate: Estimate) -> str:
-    if estimate.family is POISSON and estimate.nuisance.has_offset:
+    if estimate.family.is_count and estimate.nuisance.has_offset:
         return "rate difference"
     return "risk difference" if estimate.is_binary else "effect"
 
