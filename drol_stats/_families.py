@@ -16,9 +16,11 @@ from drol_stats._sampling import Sampling
 from drol_stats._types import Array
 
 _MOST_STEPS = 100
-_SETTLED = 1e-10  # Newton's method stops when no intercept changes by more
+_SETTLED = 1e-7  # Newton's method stops after so small a step, which leaves about its square
+_BLOCK_CELLS = 2**16  # a block of this many doubles stays in the processor's cache
 _ROUNDING = 1e-13  # the rounding error of a linear predictor
 _LARGEST_LOG = 300.0  # a mean beyond this is refused as infinite, and need not overflow first
+_FEW = 500
 _MARGIN = 1e-10  # how far inside its range a mean is kept, so that its link is finite
 
 
@@ -97,12 +99,18 @@ class Family:
         """Return the c for which g⁻¹(η + c) has the mean `goal`, for each column of `eta`."""
         if self.is_linear:
             return goal - sampling.mean(eta)
+        columns = eta.reshape(len(eta), -1)
+        if columns.shape[1] > 1 and columns.size > _BLOCK_CELLS:
+            blocks = np.array_split(columns, 2, axis=1)
+            return np.hstack([self.shifts_to(goal, block, sampling) for block in blocks])
 
         def moments(shifts: Array) -> tuple[Array, Array]:
-            means = self.mean(eta + shifts)
-            return np.atleast_1d(sampling.mean(means)), sampling.mean(self.variance(means))
+            means = self.mean(columns + shifts)
+            return sampling.mean(means), sampling.mean(self.variance(means))
 
-        return self._solved(np.full(eta[0].size, goal), moments).reshape(eta.shape[1:])[()]
+        goals = np.full(columns.shape[1], goal)
+        start = np.nan_to_num(self.link(goals) - sampling.mean(columns), posinf=0, neginf=0)
+        return self._solved(goals, moments, start).reshape(eta.shape[1:])[()]
 
     def with_intercept_of(self, y: Array, means: Array, sampling: Sampling) -> Array:
         """Refit the intercept of some predicted `means`, or of each column of them, to `y`."""
@@ -130,15 +138,17 @@ class Family:
             means = self.mean(eta + np.repeat(shifts, sizes))
             return block_means(means), block_means(self.variance(means))
 
-        return self._solved(block_means(y), moments)
+        return self._solved(block_means(y), moments, np.zeros(len(sizes)))
 
-    def _solved(self, goals: Array, moments: Callable[[Array], tuple[Array, Array]]) -> Array:
+    def _solved(
+        self, goals: Array, moments: Callable[[Array], tuple[Array, Array]], start: Array
+    ) -> Array:
         """Return the shifts of η that give the means `goals`. `moments` has those of μ and V(μ).
 
         Newton's method solves link(mean μ) = link(goal), which is linear in the shift or nearly so.
         A step of up to the gap itself never overshoots.
         """
-        goal, found = self.link(goals), np.zeros(len(goals))
+        goal, found = self.link(goals), start
         open_range = np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf)
         for _ in range(_MOST_STEPS):
             average, variance = moments(found)
@@ -164,11 +174,14 @@ def _identity(values: Any) -> Any:
 
 
 def _expit(eta: Any) -> Any:
-    """Return 1 / (1 + exp(−η)), in a third of the time of SciPy's `expit`."""
+    """Return 1 / (1 + exp(−η)), for many η in a third of the time of SciPy's `expit`."""
+    if np.size(eta) < _FEW:
+        return special.expit(eta)
+    values = np.negative(eta, dtype=float)
     with np.errstate(over="ignore"):
-        values = np.exp(-eta)
+        np.exp(values, out=values)
     values += 1
-    return 1 / values
+    return np.reciprocal(values, out=values)
 
 
 def _binomial_deviance(y: Array, eta: Array) -> Array:

@@ -1,7 +1,7 @@
 """Rows of a dense, sparse or memory-mapped matrix, read without copying the whole."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from drol_stats._sampling import Sampling, stacked_sampling
 from drol_stats._types import Array
 
 _BLOCK_CELLS = 2**16  # a block of this many doubles stays in the processor's cache
+_CHEAP_CELLS = 2**23
 _SWAMPED = 1e-2  # a variance under this share of the mean square has lost digits
 _ROUNDING = 1e-14  # a column whose spread is this small a share of its mean is constant
 
@@ -57,7 +58,7 @@ class Rows:
     all_sampling: Sampling | None = None
     """The weights and clusters of all rows of `matrix`; None for independent, unweighted rows."""
     decompositions: dict[bytes, Any] | None = None
-    """A cache of ridge's decompositions of subsets of `matrix`, for fits of several outcomes."""
+    """Ridge's decompositions, which the search shares between fits that have equal rows."""
     _fold_moments: dict[bytes, list[Moments]] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -153,11 +154,24 @@ class Rows:
             return np.asarray(self.of(self.matrix[:, which[0] : which[-1] + 1]), dtype=float)
         if not len(which):
             return np.empty((len(self), 0))
-        # A few rows at a time, so that each is fetched from memory once.
-        taken = np.empty((len(which), len(self.matrix)))
-        for block in _blocks(len(self.matrix), max(len(which), 1), _BLOCK_CELLS // 8):
-            taken[:, block] = self.matrix[block].T[which]
+        if self.matrix.strides[0] == self.matrix.itemsize:  # each column lies together
+            taken = np.asarray(self.matrix.T[which], dtype=float)
+        else:  # a few rows at a time, so that each is fetched from memory once
+            taken = np.empty((len(which), len(self.matrix)))
+            for block in _blocks(len(self.matrix), len(which), _BLOCK_CELLS // 2):
+                taken[:, block] = self.matrix[block].take(which, axis=1).T
         return (taken if self.index is None else taken.take(self.index, axis=1)).T
+
+    def by_column(self) -> "Rows":
+        """Return the same rows, in a matrix that is stored by column if a copy costs little."""
+        matrix = self.matrix
+        if (
+            sparse.issparse(matrix)
+            or matrix.size > _CHEAP_CELLS
+            or matrix.strides[0] == matrix.itemsize
+        ):
+            return self
+        return replace(self, matrix=np.asfortranarray(matrix), known_moments=self.moments)
 
     def copy(self) -> Any:
         """Return a copy of the rows, for code that might write to it."""

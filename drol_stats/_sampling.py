@@ -111,8 +111,12 @@ class Sampling:
         return Sampling(self.n_rows, self.weights_or_ones * exposure / unit, self.cluster, exposure)
 
     def mean(self, values: Array) -> Any:
+        if self.weights is None and np.ndim(values) == 2:  # BLAS sums short rows far faster
+            return np.ones(len(values)) @ values / len(values)
         if self.weights is None:
-            return np.mean(values, axis=0)
+            return np.add.reduce(values, axis=0) / np.float64(len(values))
+        if np.ndim(values) <= 2:
+            return self.shares @ values
         return np.tensordot(self.shares, values, 1)[()]
 
     def centred(self, values: Array) -> Array:

@@ -18,10 +18,12 @@ from drol_stats._data.options import are_labels, as_seed, choice, suggestion, wh
 from drol_stats._data.reading import Arrays, Data, Frames, Origin
 from drol_stats._data.sources import binary_levels
 from drol_stats._estimator.algorithm import run
-from drol_stats._estimator.settings import OPTIONS, Settings, suggested_family
+from drol_stats._estimator.estimate import solve
+from drol_stats._estimator.settings import NUISANCE_OPTIONS, OPTIONS, Settings, suggested_family
 from drol_stats._families import BINOMIAL
 from drol_stats._messages import DrolTypeError, callers_names, pointer, public, report
 from drol_stats._report.summary import dropped_rows
+from drol_stats._results.fitted import Fitted
 from drol_stats._selection import verdict
 from drol_stats._selection.candidates import Candidate, given_candidates
 from drol_stats._selection.holding_out import SharedFits, with_folds_of
@@ -207,7 +209,9 @@ def search(
     advice, winner, pooling = (candidates[k] for k in (found.advised, found.winner, found.pooling))
     shared = validation.all_rows
     advised = _final_fit(advice, inputs, data, origin, shared)
-    best = advised if winner is advice else _final_fit(winner, inputs, data, origin, shared)
+    best = (
+        advised if winner is advice else _final_fit(winner, inputs, data, origin, shared, advised)
+    )
     has_path = given is None and "prior" not in fixed
     warnings = cautions(table, found, advised._fit, has_path)
     report([*advised._findings, *warnings])
@@ -244,9 +248,21 @@ def search(
 
 
 def _final_fit(
-    candidate: Candidate, inputs: Frames | Arrays, data: Data, origin: Origin, shared: SharedFits
+    candidate: Candidate,
+    inputs: Frames | Arrays,
+    data: Data,
+    origin: Origin,
+    shared: SharedFits,
+    like: DrolFit | None = None,
 ) -> DrolFit:
     """The search's `demean` and `family` become the fit's own, so that `update` keeps them."""
     settings = replace(candidate.on(data.sources), automatic=frozenset())
+    if like and settings.agrees_with(
+        like._estimate.settings, (*NUISANCE_OPTIONS, "correction", "loss")
+    ):
+        estimate = solve(
+            like._estimate.nuisance, replace(like._estimate.settings, prior=settings.prior)
+        )
+        return DrolFit(Fitted(estimate, like._fit.data, origin))
     estimate = run(with_folds_of(data, settings), settings, shared.fits(data, settings))
     return DrolFit(holding(estimate, inputs, data, origin))

@@ -28,7 +28,7 @@ def run(
     """
     settings.check_for(data.names)
     plans = plans_of(data.sources, data.folds, settings)
-    reweighting = Reweighting.of(data.sources, plans, data.target)
+    reweighting = Reweighting.of(data.sources, plans, data.target, settings.needs_frames)
     if not fits or (settings.needs_fold_models and not fits[0].fold_models):
         fits = fit_sources(data.sources, plans, settings.needs_fold_models, settings)
     if not settings.corrected:

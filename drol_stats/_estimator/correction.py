@@ -78,7 +78,12 @@ class FoldModels:
             return OutOfFold(f - h[:, None], [Residuals.unmoved(y, each[:, own]) for each in f], h)
         links = plan.assemble(
             {
-                fold: links_of(self.fits, self._by_fold[fold], source.x.subset(plan.held_out(fold)))
+                fold: links_of(
+                    self.fits,
+                    self._by_fold[fold],
+                    source.x.subset(plan.held_out(fold)),
+                    mean.family,
+                )
                 for fold in plan.folds
             }
         )
@@ -165,6 +170,8 @@ def _correction(
     sampling, fits = source.x.sampling, models.fits
     means, common_mean = sampling.mean(terms), models.common_mean
     influence = sampling.influence(terms)
+    # A binary outcome's σ̂² has no sampling error here. Its rounding must not steer the draws of Γ.
+    influence[:, np.ptp(terms, axis=0) <= 1e-12 * np.abs(means)] = 0
     covariance: Any = None  # it is not stored if its terms take less room
     if len(influence) >= influence.shape[1]:
         covariance = read_only(influence[:, :-1].T @ influence[:, :-1])

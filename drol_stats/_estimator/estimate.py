@@ -79,7 +79,11 @@ class Estimate:
         if not len(x):
             return np.empty((0, len(nuisance.fits)))
         models, mean = final_models(nuisance.fits), nuisance.common_mean
-        f = models.predict(x) if mean is None else mean.moved(links_of(nuisance.fits, models, x))
+        f = (
+            models.predict(x)
+            if mean is None
+            else mean.moved(links_of(nuisance.fits, models, x, self.family))
+        )
         if self.calibration is None:
             return f
         return self._calibrated(f, nuisance.benchmark.at(x, "`x`") + nuisance.centre)

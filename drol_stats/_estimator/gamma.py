@@ -52,11 +52,11 @@ class NuisanceEstimates:
     def has_offset(self) -> bool:
         return self.fits[0].has_offset
 
-    @property
+    @cached_property
     def names(self) -> Names:
         return tuple(fit.name for fit in self.fits)
 
-    @property
+    @cached_property
     def family(self) -> Family:
         return family_of(self.fits)
 
@@ -64,7 +64,7 @@ class NuisanceEstimates:
     def is_partially_pooled(self) -> bool:
         return any(fit.borrowed for fit in self.fits)
 
-    @property
+    @cached_property
     def row_shares(self) -> Array:
         return row_shares(self.fits)
 
@@ -223,11 +223,12 @@ def gather(
     h = benchmark.at(target, "the target")
     sampling, common_mean = target.sampling, None
     if settings.demean:
-        values = links_of(fits, Models(models, owners), target)
-        means = sampling.mean(family_of(fits).mean(values[:, : len(fits)]))
+        values = links_of(fits, Models(models, owners), target, family_of(fits))
         common_mean = CommonMean.of(fits, values, sampling, settings.target_mean)
         for links, shifts in zip(np.hsplit(values, len(groups)), common_mean.shifts, strict=True):
-            links[:] = sampling.centred(common_mean.moved(links, shifts) - h[:, None])
+            np.subtract(common_mean.moved(links, shifts), h[:, None], out=links)
+            links -= sampling.mean(links)
+        means = common_mean.own_means
     else:
         values = Models(models, owners).predict(target)
         means = sampling.mean(values[:, : len(fits)])

@@ -38,6 +38,8 @@ class CommonMean:
     """Σ q̄_l f̂_l on the target's rows, or m in each if that is known."""
     of_folds: float
     """The guess that the fold models would give."""
+    own_means: Array
+    """The mean of each f̂_l on the target, before it is moved."""
 
     @classmethod
     def of(
@@ -46,7 +48,8 @@ class CommonMean:
         """`links` holds η̂ on the target: L columns for the final models, then L for each fold."""
         family, shares = family_of(fits), row_shares(fits)
         groups = np.hsplit(links, links.shape[1] // len(fits))
-        by_row, *by_fold = (family.mean(eta) @ shares for eta in groups)
+        final = family.mean(groups[0])
+        by_row, by_fold = final @ shares, [family.mean(eta) @ shares for eta in groups[1:]]
         of_folds = np.mean([target.mean(guess) for guess in by_fold or [by_row]])
         value = float(target.mean(by_row))
         if target_mean is not None:
@@ -54,7 +57,19 @@ class CommonMean:
             by_row = np.broadcast_to(value, len(by_row))
         donors = _slope_donors(fits)
         shifts = [family.shifts_to(value, standing_in(eta, donors), target) for eta in groups]
-        return cls(fits, value, target_mean is not None, np.array(shifts), by_row, float(of_folds))
+        return cls(
+            fits,
+            value,
+            target_mean is not None,
+            np.array(shifts),
+            by_row,
+            float(of_folds),
+            target.mean(final),
+        )
+
+    @cached_property
+    def family(self) -> Family:
+        return family_of(self.fits)
 
     @cached_property
     def donors(self) -> Array | None:
@@ -63,7 +78,7 @@ class CommonMean:
     def moved(self, links: Array, shifts: Array | None = None) -> Array:
         """Return f̃, given η̂ with the sources on its last axis. The default shifts are the final."""
         shifts = self.shifts[0] if shifts is None else shifts
-        return family_of(self.fits).mean(standing_in(links, self.donors) + shifts)
+        return self.family.mean(standing_in(links, self.donors) + shifts)
 
 
 def known_mean(family: Family, target_mean: float, target: Sampling) -> float:
@@ -76,12 +91,11 @@ def known_mean(family: Family, target_mean: float, target: Sampling) -> float:
     return target_mean / target.mean_exposure
 
 
-def links_of(fits: Sequence[SourceFit], models: Models, x: Covariates) -> Array:
+def links_of(fits: Sequence[SourceFit], models: Models, x: Covariates, family: Family) -> Array:
     """Return η̂ for some `models`, which run through the sources in order, once or several times.
 
     A user's classifier may give a probability of 0 or 1. That is moved half an event inside.
     """
-    family = family_of(fits)
     links = models.links(x, family)
     if family.has_event and not all(fit.built_in for fit in fits):
         by_source = [np.inf if fit.built_in else np.log(2 * fit.n_rows + 1) for fit in fits]

@@ -49,7 +49,11 @@ class Reweighting:
 
     @classmethod
     def of(
-        cls, sources: Sequence[Source], plans: Sequence[Plan | None], target: Covariates | None
+        cls,
+        sources: Sequence[Source],
+        plans: Sequence[Plan | None],
+        target: Covariates | None,
+        with_frames: bool,
     ) -> "Reweighting":
         """Pair the sources with the target, which is their pooled rows if `target` is None."""
         split = [s for s, plan in enumerate(plans) if plan is not None]
@@ -57,7 +61,9 @@ class Reweighting:
         return cls(
             [sources[s] for s in split],
             [plan for plan in plans if plan is not None],
-            stacked([source.x for source in sources]) if target is None else target,
+            stacked([s.x if with_frames else s.x.for_models() for s in sources])
+            if target is None
+            else target,
             places=[slice(ends[s], ends[s + 1]) for s in split] if target is None else (),
             all_names=tuple(source.name for source in sources),
         )

@@ -112,6 +112,10 @@ class Settings:
         return not all(isinstance(option, str | Number | None) for option in given)
 
     @property
+    def is_pooled(self) -> bool:
+        return bool(self.borrow)
+
+    @property
     def pools_partially(self) -> bool:
         return bool(self.borrow) and self.borrow != "complete"
 

@@ -10,7 +10,7 @@ from drol_stats._rows import Rows
 from drol_stats._solver.left_out import left_out_error
 from drol_stats._solver.paths import follow_paths, is_small
 from drol_stats._solver.problem import Path, Problem, share_null_scores
-from drol_stats._solver.ridge import RidgeDescent, Spectrum
+from drol_stats._solver.ridge import Penalised, RidgeDescent, Spectrum
 from drol_stats._types import Array
 
 CV_FOLDS = 10
@@ -133,8 +133,8 @@ def left_out_curve(spectrum: Spectrum, one_se: bool = False) -> Curve:
         raise DrolValueError("Cross-validating the penalty needs at least two clusters.")
     if problem.family.is_linear:
         return Curve(grid, *left_out_error(spectrum, grid))
-    spectrum, grid = replace(spectrum, problem=problem.for_tuning), grid[COARSE]
-    descent = RidgeDescent(spectrum)
+    spectrum, grid = replace(spectrum, z=Penalised(problem.for_tuning)), grid[COARSE]
+    descent = RidgeDescent(spectrum.span)
 
     def point(k: int) -> tuple[float, float]:
         deviances = descent.left_out(grid[k], _NEWTON_AIM)
@@ -174,7 +174,7 @@ def held_out_folds(problem: Problem, labels: Array) -> list[HeldOutFold]:
     offset = np.zeros(len(columns)) if problem.offset is None else problem.offset
     training_rows: list[list[Rows]] = [[] for _ in fold_shares]
     held_out: list[list[_HeldOutBlock]] = [[] for _ in fold_shares]
-    for block, part in zip(columns.blocks, columns.parts, strict=True):
+    for block, part in zip(map(Rows.by_column, columns.blocks), columns.parts, strict=True):
         for a, rest in enumerate(block.training_sets(labels[part], len(fold_shares))):
             if not len(rest):
                 continue  # the block's intercept is unknown, whatever the penalty

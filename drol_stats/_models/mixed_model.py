@@ -7,15 +7,16 @@ together (Patterson and Thompson 1971).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from drol_stats._models.linear import LinearModel
-from drol_stats._rows import Rows, stack
-from drol_stats._solver.left_out import left_out_error
-from drol_stats._solver.problem import Problem, SeparationError, Standardised
-from drol_stats._solver.ridge import Spectrum
+from drol_stats._models.linear import LinearModel, model_of
+from drol_stats._rows import Rows
+from drol_stats._solver.left_out import Components, left_out_squares
+from drol_stats._solver.problem import Path, Problem, SeparationError, Standardised
+from drol_stats._solver.ridge import Span, Spectrum, principal_components
 from drol_stats._solver.subproblem import Penalty
 from drol_stats._types import Array
 
@@ -29,58 +30,6 @@ _LEAST_CURVATURE = 1e-8
 _PRIOR_DEGREES = 10  # with which a source's dispersion is drawn towards the median one
 
 
-@dataclass(frozen=True, eq=False)
-class _Deviation:
-    """One source's regression, for any variance ratio τ² / σ²."""
-
-    spectrum: Spectrum
-    stretch: float
-    """The factor that links the solver's penalty λ to the variances: σ² / τ² = stretch · λ."""
-
-    @classmethod
-    def of(cls, problem: Problem, scale: Array) -> "_Deviation":
-        """Decompose one source's problem. `scale` is the columns' common standard deviation."""
-        columns = problem.columns
-        is_free = problem.factors == 0
-        factors = np.where(columns.varies, (scale * columns.inverse_scale) ** 2, 1.0) * ~is_free
-        problem = replace(problem, penalty=Penalty(alpha=0, factors=factors))
-        total_weight = columns.blocks[0].sampling.total_weight
-        return cls(Spectrum.of(problem), total_weight / (factors.mean() or 1))
-
-    @property
-    def eigenvalues(self) -> Array:
-        """The eigenvalues of X'WX, with the columns on their common scale."""
-        return self.spectrum.values * self.stretch
-
-    @property
-    def outcome(self) -> Array:
-        """The outcome's residuals on the intercept and the free columns, times √weight."""
-        problem = self.spectrum.problem
-        mean_weight = problem.columns.blocks[0].sampling.total_weight / len(problem.columns)
-        return self.spectrum.y * problem.scaling.unit * np.sqrt(mean_weight)
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        problem = self.spectrum.problem
-        return len(problem.columns) - 1 - len(problem.free)
-
-    def penalties(self, ratios: Array) -> Array:
-        """Return the ridge penalties, on glmnet's scale, for these variance ratios τ² / σ²."""
-        return self.spectrum.problem.unit / (ratios * self.stretch)
-
-    def effective_parameters(self, ratio: float) -> float:
-        """Return the trace of the hat matrix, without the intercept."""
-        signal = ratio * self.eigenvalues
-        return len(self.spectrum.problem.free) + float(np.sum(signal / (1 + signal)))
-
-    def model(self, ratio: float) -> LinearModel:
-        if ratio:
-            path = self.spectrum.path(self.penalties(np.array([ratio])))
-        else:
-            path = replace(self.spectrum.problem.null_path(), penalties=np.array([np.inf]))
-        return LinearModel(path.intercepts[0], path.coef(0), float(path.penalties[0]), "ridge")
-
-
 def shared_deviations(
     problems: Sequence[Problem], observed: Array | None = None
 ) -> list[LinearModel]:
@@ -91,72 +40,146 @@ def shared_deviations(
     """
     scale = Standardised(tuple(problem.columns.blocks[0] for problem in problems)).moments.scale
     scale = scale if observed is None else scale / np.sqrt(observed)
+    has_likelihood = _has_likelihood(problems)
+    sources = [_Source.of(problem, scale) for problem in problems]
     if not problems[0].family.is_linear:
-        return _by_quasi_likelihood(problems, scale)
-    deviations = [_Deviation.of(problem, scale) for problem in problems]
-    ratio = _best_ratio(deviations, _has_likelihood(problems), known_noise=False)
-    return [deviation.model(ratio) for deviation in deviations]
+        return _by_quasi_likelihood(sources, has_likelihood)
+    spectra, parts = [Spectrum.of(source.problem) for source in sources], []
+    for source, spectrum in zip(sources, spectra, strict=True):
+        own, total = Components.of(spectrum), source.rows.sampling.total_weight
+        unit = source.problem.scaling.unit * np.sqrt(total / len(own.y))
+        parts.append(own._replace(values=own.values * source.stretch, y=own.y * unit))
+    ratio = _best_ratio(parts, has_likelihood, known_noise=False)
+    paths = [
+        spectrum.path(source.penalty(ratio)) if ratio else source.problem.null_path()
+        for source, spectrum in zip(sources, spectra, strict=True)
+    ]
+    return [source.model(path, ratio) for source, path in zip(sources, paths, strict=True)]
 
 
-def _by_quasi_likelihood(problems: Sequence[Problem], scale: Array) -> list[LinearModel]:
+class _Source(NamedTuple):
+    """One source's ridge regression, whose penalty factors put its columns on the common scale."""
+
+    problem: Problem
+    stretch: float
+    """The factor that links the solver's penalty λ to the variances: σ² / τ² = stretch · λ."""
+
+    @classmethod
+    def of(cls, problem: Problem, scale: Array) -> "_Source":
+        columns, is_free = problem.columns, problem.factors == 0
+        factors = np.where(columns.varies, (scale * columns.inverse_scale) ** 2, 1.0) * ~is_free
+        problem = replace(problem, penalty=Penalty(alpha=0, factors=factors))
+        return cls(problem, columns.blocks[0].sampling.total_weight / (factors.mean() or 1))
+
+    @property
+    def rows(self) -> Rows:
+        return self.problem.columns.blocks[0]
+
+    def penalty(self, ratio: float) -> Array:
+        """Return the ridge penalty, on glmnet's scale, for this variance ratio τ² / σ²."""
+        return np.array([self.problem.unit / (ratio * self.stretch) if ratio else np.inf])
+
+    def model(self, path: Path, ratio: float) -> LinearModel:
+        return replace(model_of(self.problem, path, "ridge"), penalty=self.penalty(ratio).item())
+
+
+class _Working:
+    """One source's linear predictor, and the weighted regression that gives Newton's next one."""
+
+    def __init__(self, source: _Source) -> None:
+        self.source, problem = source, source.problem
+        self._span, self._sampling = Span.of(problem), source.rows.sampling
+        self._unit = np.sqrt(source.stretch / self._sampling.total_weight)
+        self._columns = self._span.columns * self._unit
+        self._free = problem.columns.design(problem.free)
+        self.link = np.full(
+            len(self._free), 0.0 if problem.family.has_event else problem.constant_fit
+        )
+
+    def _moments(self) -> tuple[Array, Array]:
+        """Return y − μ and V(μ)."""
+        problem = self.source.problem
+        mean = problem.family.mean(problem.offset + self.link)
+        return problem.response - mean, np.maximum(problem.family.variance(mean), _LEAST_CURVATURE)
+
+    def pearson(self) -> float:
+        residuals, curvature = self._moments()
+        return len(residuals) * self._sampling.shares @ (residuals**2 / curvature)
+
+    def linearise(self, dispersion: float, decompose: bool) -> Components | None:
+        """Set up the regression at the present link, and return its components if asked to."""
+        (residuals, curvature), self._dispersion = self._moments(), dispersion
+        sampling = self._sampling.reweighted(curvature / dispersion)
+        self._root = root = np.sqrt(sampling.weights_or_ones)[:, None]
+        free, self._response = self._free * root, self.link + residuals / curvature
+        basis = np.linalg.qr(free)[0] if free.shape[1] > 1 else free / np.linalg.norm(free)
+        z, y = self._columns * root, self._response * root[:, 0]
+        self._z, self._y, self._parts = z - basis @ (basis.T @ z), y - basis @ (y @ basis), None
+        if decompose:
+            u, values = principal_components(self._z.copy())
+            self._parts = Components(
+                u, values, self._y, basis[:, 1:], sampling, np.zeros(len(y), int)
+            )
+        return self._parts
+
+    def step(self, ratio: float) -> float:
+        """Move towards the regression's fit, and return how far that lies."""
+        z, y, parts = self._z, self._y, self._parts
+        if parts is not None:
+            self._slopes = parts.u @ (y @ parts.u * ratio / (1 + ratio * parts.values)) @ z
+        else:
+            self._slopes = np.linalg.solve(ratio * z.T @ z + np.eye(z.shape[1]), ratio * y @ z)
+        move = self._response - (y - z @ self._slopes) / self._root[:, 0] - self.link
+        length = float(np.abs(move).max())
+        self.link = self.link + move * _LONGEST_STEP / max(length, _LONGEST_STEP)
+        return length
+
+    def model(self, ratio: float) -> LinearModel:
+        unpenalised = np.linalg.lstsq(self._free, self.link - self._columns @ self._slopes)[0]
+        theta = np.append(unpenalised, self._slopes * self._unit)
+        return self.source.model(
+            self._span.path(np.zeros(1), theta[None]), ratio / self._dispersion
+        )
+
+
+def _by_quasi_likelihood(sources: Sequence[_Source], has_likelihood: bool) -> list[LinearModel]:
     """Fit the deviations by penalised quasi-likelihood (Breslow and Clayton 1993).
 
     Each Newton step is a linear mixed model. The variance ratio is chosen anew in the first few
     steps, and is then held fixed so that the steps converge. So is each source's dispersion, which
     divides its working weights unless the outcome is binary.
     """
-    has_likelihood = _has_likelihood(problems)
-    blocks = [stack(problem.columns.blocks) for problem in problems]
-    links = [np.zeros(len(rows)) for rows in blocks]
-    ratio, dispersions, used = 0.0, np.ones(len(problems)), np.zeros(len(problems))
-    is_binary = problems[0].family.has_event
-    if not is_binary:
-        links = [link + problem.constant_fit for link, problem in zip(links, problems, strict=True)]
+    working = list(map(_Working, sources))
+    ratio, dispersions, used = 0.0, np.ones(len(sources)), np.zeros(len(sources))
     for step in range(_MOST_STEPS):
-        if step < _STEPS_THAT_CHOOSE and not is_binary:
-            dispersions = _dispersions(problems, links, used)
-        working = map(_linearised, problems, blocks, links, dispersions)
-        deviations = [_Deviation.of(problem, scale) for problem in working]
-        if step < _STEPS_THAT_CHOOSE:
-            ratio = _best_ratio(deviations, has_likelihood, known_noise=True)
-            used = np.array([deviation.effective_parameters(ratio) for deviation in deviations])
-        models = [deviation.model(ratio) for deviation in deviations]
-        longest = 0.0
-        for model, rows, link in zip(models, blocks, links, strict=True):
-            move = model.intercept + rows.times(model.coef) - link
-            length = float(np.abs(move).max())
-            link += move * _LONGEST_STEP / max(length, _LONGEST_STEP)
-            longest = max(longest, length)
-        if longest**2 < _SETTLED:  # the error that a Newton step leaves is about its square
-            return [replace(model, family=problems[0].family.name) for model in models]
+        chooses = step < _STEPS_THAT_CHOOSE
+        if chooses and not sources[0].problem.family.has_event:
+            dispersions = _dispersions(working, used)
+        pairs = zip(working, dispersions, strict=True)
+        if parts := [*filter(None, [own.linearise(phi, chooses) for own, phi in pairs])]:
+            ratio = _best_ratio(parts, has_likelihood, known_noise=True)
+            used = np.array([_effective_slopes(own, ratio) for own in parts])
+        if (
+            max([own.step(ratio) for own in working]) ** 2 < _SETTLED
+        ):  # about the error that is left
+            return [own.model(ratio) for own in working]
     raise SeparationError(
         "the deviations did not settle. If `unpenalized` columns separate a source's outcomes, "
         "penalise them; otherwise use borrow=True."
     )
 
 
-def _dispersions(problems: Sequence[Problem], links: Sequence[Array], used: Array) -> Array:
+def _effective_slopes(parts: Components, ratio: float) -> float:
+    """Return the trace of the hat matrix, without the intercept."""
+    return parts.free_basis.shape[1] + float(np.sum(1 - 1 / (1 + ratio * parts.values)))
+
+
+def _dispersions(working: Sequence[_Working], used: Array) -> Array:
     """Return each source's Pearson dispersion, after a fit that `used` so many slopes."""
-    squares = np.zeros(len(problems))
-    for s, (problem, link) in enumerate(zip(problems, links, strict=True)):
-        mean = problem.family.mean(problem.offset + link)
-        pearson = (problem.response - mean) ** 2 / problem.family.variance(mean).clip(
-            _LEAST_CURVATURE
-        )
-        squares[s] = len(link) * problem.columns.shares @ pearson
-    degrees = ([len(link) - 1 for link in links] - used).clip(1)
+    squares = np.array([own.pearson() for own in working])
+    degrees = ([len(own.link) - 1 for own in working] - used).clip(1)
     typical = np.median(squares / degrees) or 1.0
     return (squares + _PRIOR_DEGREES * typical) / (degrees + _PRIOR_DEGREES)
-
-
-def _linearised(problem: Problem, rows: Rows, link: Array, dispersion: float) -> Problem:
-    """The weighted regression whose solution is Newton's next `link`."""
-    assert problem.offset is not None
-    mean = problem.family.mean(problem.offset + link)
-    curvature = np.maximum(problem.family.variance(mean), _LEAST_CURVATURE)
-    response = link + (problem.response - mean) / curvature
-    weighted = rows.with_sampling(rows.sampling.reweighted(curvature / dispersion))
-    return Problem.regression([weighted], response, problem.penalty.factors)
 
 
 def _has_likelihood(problems: Sequence[Problem]) -> bool:
@@ -165,77 +188,42 @@ def _has_likelihood(problems: Sequence[Problem]) -> bool:
     return not any(part.is_weighted or part.count < part.n_rows for part in sampling)
 
 
-def _best_ratio(deviations: Sequence[_Deviation], has_likelihood: bool, known_noise: bool) -> float:
+def _best_ratio(sources: Sequence[Components], has_likelihood: bool, known_noise: bool) -> float:
     """Estimate τ² / σ² by restricted likelihood, or else by leave-one-cluster-out error.
 
-    The estimate is zero if the smallest ratio on the grid is the best.
+    The components are those of √W X, with the columns on their common scale. The estimate is zero
+    if the smallest ratio on the grid is the best.
     """
-    eigenvalues = np.concatenate([deviation.eigenvalues for deviation in deviations])
-    if not len(eigenvalues) or not any(deviation.outcome.any() for deviation in deviations):
+    eigenvalues = np.concatenate([own.values for own in sources])
+    if not len(eigenvalues) or not any(own.y.any() for own in sources):
         return 0.0
     grid = _GRID / eigenvalues.mean()
     if not has_likelihood:
-        best = int(np.argmin(_left_out_squares(deviations, grid)))
-        return float(grid[best]) if best else 0.0
-    likelihood = _Likelihood.of(deviations, known_noise)
-    best = int(np.argmin([likelihood.deviance(ratio) for ratio in grid]))
-    if not best:
+        squares = np.zeros(len(grid))
+        for own in (own for own in sources if own.sampling.count > 1):
+            squares += sum(batch.sum(axis=0) for _, batch in left_out_squares(own, 1 / grid))
+        return float(grid[best]) if (best := int(np.argmin(squares))) else 0.0
+
+    along = [own.y @ own.u for own in sources]
+    squares = np.concatenate(along) ** 2
+    rest = np.concatenate([own.y - own.u @ c for own, c in zip(sources, along, strict=True)])
+    freedom = sum(len(own.y) - 1 - own.free_basis.shape[1] for own in sources)
+
+    def deviance(ratios: Array) -> Array:
+        """Return minus twice the restricted log-likelihood, less a constant.
+
+        Along an eigenvector of a source's XX' with eigenvalue d, the outcome's variance is
+        σ² + τ²d. If the noise is known, σ² is 1.
+        """
+        inflation = 1 + np.multiply.outer(ratios, eigenvalues)
+        misfit = rest @ rest + 1 / inflation @ squares
+        return np.log(inflation).sum(axis=-1) + (
+            misfit if known_noise else freedom * np.log(misfit)
+        )
+
+    if not (best := int(np.argmin(deviance(grid)))):
         return 0.0
     from scipy.optimize import minimize_scalar
 
     bounds = np.log(grid[[best - 1, min(best + 1, len(grid) - 1)]])
-    found = minimize_scalar(lambda log: likelihood.deviance(np.exp(log)), bounds=bounds)
-    return float(np.exp(found.x))
-
-
-@dataclass(frozen=True, eq=False)
-class _Likelihood:
-    """The restricted likelihood of the variance ratio τ² / σ², over all sources.
-
-    Along an eigenvector of a source's XX' with eigenvalue d, the outcome's variance is σ² + τ²d.
-    """
-
-    eigenvalues: Array
-    squares: Array
-    """The squares of the outcome's coordinates along the eigenvectors."""
-    unspanned: float
-    """The outcome's sum of squares outside the span of the eigenvectors."""
-    degrees_of_freedom: int | None
-    """The degrees of freedom with which σ² is estimated; None if σ² is known to be 1."""
-
-    @classmethod
-    def of(cls, deviations: Sequence[_Deviation], known_noise: bool) -> "_Likelihood":
-        coordinates = [deviation.outcome @ deviation.spectrum.u for deviation in deviations]
-        unspanned = sum(
-            np.sum((deviation.outcome - deviation.spectrum.u @ along) ** 2)
-            for deviation, along in zip(deviations, coordinates, strict=True)
-        )
-        eigenvalues = np.concatenate([deviation.eigenvalues for deviation in deviations])
-        degrees_of_freedom = (
-            None if known_noise else sum(deviation.degrees_of_freedom for deviation in deviations)
-        )
-        return cls(
-            eigenvalues, np.concatenate(coordinates) ** 2, float(unspanned), degrees_of_freedom
-        )
-
-    def deviance(self, ratio: float) -> float:
-        """Minus twice the restricted log-likelihood, less a constant."""
-        inflation = 1 + ratio * self.eigenvalues
-        squares = self.unspanned + np.sum(self.squares / inflation)
-        misfit = (
-            squares
-            if self.degrees_of_freedom is None
-            else self.degrees_of_freedom * np.log(squares)
-        )
-        return float(np.log(inflation).sum() + misfit)
-
-
-def _left_out_squares(deviations: Sequence[_Deviation], ratios: Array) -> Array:
-    """Return the weighted sum of squared leave-one-cluster-out errors of all sources, by ratio."""
-    total = np.zeros(len(ratios))
-    for deviation in deviations:
-        sampling = deviation.spectrum.problem.columns.blocks[0].sampling
-        if sampling.count > 1:
-            mean, _ = left_out_error(deviation.spectrum, deviation.penalties(ratios))
-            total += sampling.total_weight * mean
-    return total
+    return float(np.exp(minimize_scalar(lambda log: deviance(np.exp(log)), bounds=bounds).x))

@@ -14,7 +14,7 @@ from drol_stats._messages import DrolValueError, warn
 from drol_stats._models.cross_validation import CV_FOLDS, Choice, cross_validate, left_out_curve
 from drol_stats._models.linear import LinearModel, model_of, warn_of_grid_end
 from drol_stats._models.unpenalised import unpenalised, unpenalised_on
-from drol_stats._solver.paths import ridge_solver, solve_each, solve_scaled
+from drol_stats._solver.paths import solve_each, solve_ridge, solve_scaled
 from drol_stats._solver.problem import NO_SIGNAL, Problem, SeparationError, share_null_scores
 from drol_stats._solver.ridge import Spectrum
 from drol_stats._solver.subproblem import Penalty
@@ -106,7 +106,7 @@ def ridge(problem: Problem, penalty: float | str, tuning: Tuning) -> LinearModel
 def _ridge_by_leaving_out(problem: Problem, one_se: bool) -> LinearModel:
     spectrum = Spectrum.of(with_alpha(problem, 0))
     choice = left_out_curve(spectrum, one_se).choice(one_se)
-    path = ridge_solver(spectrum)(np.array([choice.penalty]))
+    path = solve_ridge(spectrum, choice.penalty)
     return replace(model_of(problem, path, "ridge"), at_grid_end=choice.at_grid_end)
 
 

@@ -1,12 +1,14 @@
 """Hold rows out, fit the candidates on the rest, and predict them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from drol_stats._data.arrays import rescaled
+from drol_stats._data.folds import Plan
 from drol_stats._data.options import are_labels
 from drol_stats._data.reading import Data
 from drol_stats._data.sources import Covariates, Source, by_source, stacked
@@ -17,6 +19,7 @@ from drol_stats._estimator.intercepts import known_mean, links_of
 from drol_stats._estimator.pieces import SourceFit, final_models, require_same_splits
 from drol_stats._estimator.ratios import CrossFittedRatio, Reweighting, cross_fit_ratios
 from drol_stats._estimator.settings import (
+    FOLD_OPTIONS,
     LEARNER_OPTIONS,
     MODEL_OPTIONS,
     NUISANCE_OPTIONS,
@@ -39,6 +42,8 @@ from drol_stats._weights.sets import region_of
 # A candidate that cannot be fitted gives its error as a value, since the others may do without it.
 
 Predictions: TypeAlias = dict[str, Array | DrolError]
+_Made = TypeVar("_Made")
+_PLAN_OPTIONS = (*FOLD_OPTIONS, "is_pooled")
 
 
 class SourceColumns(NamedTuple):
@@ -58,46 +63,48 @@ class SourceColumns(NamedTuple):
 
 @dataclass
 class SharedFits:
-    """What has been fitted to one set of rows, under which settings. The candidates share it."""
+    """What has been made from one set of rows, under which settings. The candidates share it."""
 
-    pooled: list[tuple[Settings, PooledModels]] = field(default_factory=list)
-    models: list[tuple[Settings, list[SourceFit]]] = field(default_factory=list)
-    ratios: list[tuple[Settings, list[CrossFittedRatio]]] = field(default_factory=list)
+    made: dict[str, list[tuple[Settings, Any]]] = field(default_factory=dict)
+
+    def once(
+        self, kind: str, settings: Settings, options: Sequence[str], make: Callable[[], _Made]
+    ) -> _Made:
+        """Return what `make` does, unless it has been made under the same values of `options`."""
+        for theirs, value in self.made.setdefault(kind, []):
+            if settings.agrees_with(theirs, options):
+                return value
+        self.made[kind].append((settings, value := make()))
+        return value
 
     def pooled_for(self, settings: Settings) -> PooledModels:
-        for theirs, models in self.pooled:
-            if settings.agrees_with(theirs, (*LEARNER_OPTIONS, "has_own_intercepts")):
-                return models
-        self.pooled.append((settings, PooledModels()))
-        return self.pooled[-1][1]
+        return self.once("pooled", settings, (*LEARNER_OPTIONS, "has_own_intercepts"), PooledModels)
+
+    def with_penalties_alone(self) -> "SharedFits":
+        """Return a start for other rows, which takes the pooled penalties that were tuned here."""
+        tuned = [(own, PooledModels(models.penalty)) for own, models in self.made.get("pooled", [])]
+        return SharedFits({"pooled": tuned})
+
+    def plans(self, data: Data, settings: Settings) -> list[Plan | None]:
+        folds = with_folds_of(data, settings).folds
+        make = partial(plans_of, data.sources, folds, settings)
+        return self.once("plans", settings, _PLAN_OPTIONS, make)
 
     def fits(self, data: Data, settings: Settings) -> list[SourceFit]:
-        for theirs, fits in self.models:
-            if settings.agrees_with(theirs, (*MODEL_OPTIONS, "needs_fold_models")):
-                return fits
-        plans = plans_of(data.sources, with_folds_of(data, settings).folds, settings)
-        cross_fit, pooled = settings.needs_fold_models, self.pooled_for(settings)
-        self.models.append(
-            (settings, fit_sources(data.sources, plans, cross_fit, settings, pooled))
+        plans, pooled = self.plans(data, settings), self.pooled_for(settings)
+        make = partial(
+            fit_sources, data.sources, plans, settings.needs_fold_models, settings, pooled
         )
-        return self.models[-1][1]
+        return self.once("models", settings, (*MODEL_OPTIONS, "needs_fold_models"), make)
 
     def nuisance(self, data: Data, settings: Settings) -> NuisanceEstimates:
-        plans = plans_of(data.sources, with_folds_of(data, settings).folds, settings)
-        fits, reweighting = (
-            self.fits(data, settings),
-            Reweighting.of(data.sources, plans, data.target),
-        )
-        if not settings.corrected:
-            return nuisance_estimates(data, reweighting, fits, (), settings)
-        require_same_splits(fits)
-        for theirs, ratios in self.ratios:
-            if settings.agrees_with(theirs, RATIO_OPTIONS) and len(ratios) == len(
-                reweighting.plans
-            ):
-                break
-        else:
-            self.ratios.append((settings, ratios := cross_fit_ratios(reweighting, settings)))
+        plans, fits = self.plans(data, settings), self.fits(data, settings)
+        reweighting = Reweighting.of(data.sources, plans, data.target, settings.needs_frames)
+        ratios: list[CrossFittedRatio] = []
+        if settings.corrected:
+            require_same_splits(fits)
+            make = partial(cross_fit_ratios, reweighting, settings)
+            ratios = self.once(f"ratios of {len(reweighting.plans)}", settings, RATIO_OPTIONS, make)
         return nuisance_estimates(data, reweighting, fits, ratios, settings)
 
 
@@ -113,6 +120,13 @@ class InnerFits:
     all_names: Names
     """The sources of the whole data, of which one may be held out."""
     shared: SharedFits
+    on_target: SharedFits = field(default_factory=SharedFits)
+    """The nuisance estimates, which are too large to be kept beyond this fold's turn."""
+
+    def _nuisance(self, settings: Settings) -> NuisanceEstimates:
+        make = partial(self.shared.nuisance, self.training, settings)
+        options = (*NUISANCE_OPTIONS, "corrected", "needs_fold_models")
+        return self.on_target.once("nuisance", settings, options, make)
 
     def predict_family(self, family: Mapping[str, Settings]) -> Predictions:
         """Predict the held-out rows for candidates that differ only in the options of the weights.
@@ -125,7 +139,7 @@ class InnerFits:
         while names:
             settings = family[names[0]]
             try:
-                nuisance = self.shared.nuisance(self.training, settings)
+                nuisance = self._nuisance(settings)
             except DrolError as error:
                 predictions |= {n: error for n in names if _needs(family[n]) == _needs(settings)}
                 names = [name for name in names if name not in predictions]
@@ -134,24 +148,34 @@ class InnerFits:
         return predictions
 
     def predict_by_source(
-        self, settings: Settings, owners: Names, whole: Sequence[Source]
+        self, settings: Settings, sources: Sequence[Source], whole: Sequence[Source]
     ) -> Array | DrolError:
-        """Return the columns of `SourceColumns`.
+        """Return the columns of `SourceColumns`, for the held-out rows of these `sources`.
 
-        `owners` has each row's source. Where that is held out, the mixture stands in for its model.
-        `whole` has those sources, with all their rows.
+        Where a source is held out whole, the mixture stands in for its model. `whole` has those
+        sources with all their rows, or is empty if the mixture's level does not matter.
         """
+        sizes = [len(source.y) for source in sources]
         try:
-            nuisance = self.shared.nuisance(self.training, settings)
-            fitted, moved = _each_model(nuisance, self.held_out)
+            nuisance = self._nuisance(settings)
+            family, mean, models = (
+                nuisance.family,
+                nuisance.common_mean,
+                final_models(nuisance.fits),
+            )
+            if mean is None:
+                fitted = moved = models.predict(self.held_out)
+            else:
+                links = links_of(nuisance.fits, models, self.held_out, family)
+                fitted, moved = family.mean(links), mean.moved(links)
             mixture = levelled = moved @ nuisance.row_shares
-            if nuisance.common_mean is not None:
-                family, levels = nuisance.family, {s.name: _level(nuisance, s.x) for s in whole}
-                levelled = family.mean(family.link_of(mixture) - [levels[name] for name in owners])
+            if mean is not None and whole:
+                levels = [_level(nuisance, models, source.x) for source in whole]
+                levelled = family.mean(family.link_of(mixture) - np.repeat(levels, sizes))
         except DrolError as error:
             return error
         position = {name: s for s, name in enumerate(nuisance.names)}
-        own = np.array([position.get(name, -1) for name in owners])
+        own = np.repeat([position.get(source.name, -1) for source in sources], sizes)
         columns = (np.where(own < 0, mixture, f[np.arange(len(own)), own]) for f in (fitted, moved))
         return np.column_stack([*columns, levelled])
 
@@ -212,20 +236,11 @@ class InnerFits:
         return replace(estimate, optimum=best._replace(weights=mixtures @ best.weights))
 
 
-def _each_model(nuisance: NuisanceEstimates, x: Covariates) -> tuple[Array, Array]:
-    """Return f̂ and f̃ on these rows, with a column for each source."""
-    models, mean = final_models(nuisance.fits), nuisance.common_mean
-    if mean is None:
-        fitted = models.predict(x)
-        return fitted, fitted
-    links = links_of(nuisance.fits, models, x)
-    return nuisance.family.mean(links), mean.moved(links)
-
-
-def _level(nuisance: NuisanceEstimates, x: Covariates) -> float:
+def _level(nuisance: NuisanceEstimates, models: Models, x: Covariates) -> float:
     """Return the mean of the mixture's link on these rows."""
-    mixture = _each_model(nuisance, x)[1] @ nuisance.row_shares
-    return float(x.sampling.mean(nuisance.family.link_of(mixture)))
+    assert nuisance.common_mean is not None
+    moved = nuisance.common_mean.moved(links_of(nuisance.fits, models, x, nuisance.family))
+    return float(x.sampling.mean(nuisance.family.link_of(moved @ nuisance.row_shares)))
 
 
 def _needs(settings: Settings) -> tuple[bool, bool]:
@@ -258,10 +273,13 @@ def _chosen_rows(data: Data, masks: Sequence[Array]) -> Data:
         folds = [
             np.asarray(given[s])[..., masks[s]] if are_labels(given[s]) else given[s] for s in kept
         ]
-    return Data([_take(data.sources[s], masks[s]) for s in kept], data.target, folds)
+    decompositions: dict[bytes, Any] = {}
+    return Data(
+        [_take(data.sources[s], masks[s], decompositions) for s in kept], data.target, folds
+    )
 
 
-def _take(source: Source, mask: Array) -> Source:
+def _take(source: Source, mask: Array, decompositions: dict[bytes, Any]) -> Source:
     """Copy the selected rows into a new source, which holds no reference to the other rows."""
     positions = np.flatnonzero(mask)
     view = source.x.rows.subset(positions)
@@ -271,7 +289,7 @@ def _take(source: Source, mask: Array) -> Source:
     sampling = view.sampling
     if sampling.exposure is None:  # the weights of rates have one unit in all the sources
         sampling = sampling.with_weights(rescaled(sampling.weights))
-    rows = Rows(matrix, all_sampling=sampling, decompositions={})
+    rows = Rows(matrix, all_sampling=sampling, decompositions=decompositions)
     frame = None if source.x.frame is None else source.x.frame.take(view.index)
     x = replace(source.x.subset(positions, rows), frame=frame)
     return replace(source, x=x, y=read_only(source.y[positions]))
@@ -313,8 +331,7 @@ def held_out_predictions(
         data = Data(sources, data.target and data.target.for_models(), data.folds)
     tasks = []
     for a in split.names:
-        tuned = [(settings, PooledModels(own.penalty)) for settings, own in all_rows.pooled]
-        shared = split.shared.get(a) or SharedFits(tuned)
+        shared = split.shared.get(a) or all_rows.with_penalties_alone()
         tasks.append((data, [labels == a for labels in split.folds], candidates, shared, mean))
     results = runner.map(_predict_fold, tasks, "Cross-validation")
 
@@ -351,10 +368,11 @@ def _predict_fold(
         predictions |= fits.predict_family({c.name: settings[c.name] for c in family})
     for candidate in group:
         if candidate.by_source:
-            owners = tuple(source.name for source in sources for _ in source.y)
             whole = [s for s, mask in zip(data.sources, held, strict=True) if mask.any()]
             own = settings[candidate.name]
-            predictions[candidate.name] = fits.predict_by_source(own, owners, whole)
+            predictions[candidate.name] = fits.predict_by_source(
+                own, sources, whole * (mean is None)
+            )
         elif candidate.pooled:
             predictions[candidate.name] = fits.predict_pooled(settings[candidate.name])
     return predictions, shared
@@ -370,9 +388,8 @@ def _inner(settings: Settings, whole: Data, training: Data, mean: float | None) 
         parts = [training.target] if training.target else [s.x for s in training.sources]
         exposure = np.average([x.sampling.mean_exposure for x in parts], weights=[*map(len, parts)])
         settings = replace(settings, target_mean=mean * float(exposure))
-    kept = [whole.names.index(name) for name in training.names]
     for option in ("learner", "ratio"):
         if isinstance(given := getattr(settings, option), Mapping | list | tuple):
-            each = by_source(given, whole.names, option)
-            settings = replace(settings, **{option: [each[s] for s in kept]})  # type: ignore[arg-type]
+            each = dict(zip(whole.names, by_source(given, whole.names, option), strict=True))
+            settings = replace(settings, **{option: [each[s] for s in training.names]})  # type: ignore[arg-type]
     return settings

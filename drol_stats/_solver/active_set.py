@@ -43,9 +43,19 @@ class ActiveSet:
         self._signs = np.where(free, 0.0, np.sign(start))[self._face]
         self._rows = gram.rows(self._face)
         self._root = _factorise(self._rows[:, self._face], gram.scale)
+        self.set_score(score)
+
+    def set_score(self, score: Array) -> None:
+        """Change b, so that this is the score at the current point."""
         self._score = score
         self._linear = score + self._values @ self._rows
-        self._linear_size = float(np.abs(self._linear).max())
+        self._linear_size = abs(float(self._linear[blas.idamax(self._linear)]))
+
+    def is_at(self, theta: Array) -> bool:
+        on_face = theta[self._face]
+        return np.count_nonzero(theta) == np.count_nonzero(on_face) and bool(
+            (on_face == self._values).all()
+        )
 
     def set_ridge(self, ridge: Array) -> None:
         """Add `ridge` to the diagonal of H, in place of any earlier ridge."""

@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from drol_stats._sampling import Sampling
 from drol_stats._solver.active_set import ActiveSet
@@ -38,6 +38,8 @@ class Descent:
         """The derivative of the linear predictor in θ, at the point of the last Hessian."""
         self._factor: tuple[float, Any] | None = None
         """Under ridge, a penalty and the Cholesky factor of the Hessian with that penalty."""
+        self._expansion: ActiveSet | None = None
+        """Under an L1 penalty, the last step's solution with its factor of the Hessian."""
         self._move_to(start, problem.link(start))
 
     def penalised(self, penalty: float, tolerance: float) -> Array:
@@ -49,7 +51,7 @@ class Descent:
 
         earlier_miss = miss()
         for _ in range(_MOST_STEPS):
-            size = self._step(self._newton_step(penalty), bounds, ridge)
+            size = self._step(self._minimum(penalty, bounds, ridge), bounds, ridge)
             if (later_miss := miss()) <= tolerance * penalty or size < _ROUNDING:
                 break
             if later_miss > _SLOW * earlier_miss:
@@ -57,23 +59,25 @@ class Descent:
             earlier_miss = later_miss
         return self._theta
 
-    def _newton_step(self, penalty: float) -> Array:
-        """The step to the minimum of the loss's quadratic expansion plus the penalty."""
+    def _minimum(self, penalty: float, bounds: Array, ridge: Array) -> Array:
+        """Return the minimum of the loss's quadratic expansion plus the penalty."""
         problem, theta = self._problem, self._theta
         if self._gram is None:
             weights = self._linearise(_LEAST_CURVATURE)
-            self._gram, self._factor = Gram(self._directions, weights), None
-        ridge = problem.ridge(penalty)
+            self._gram, self._factor, self._expansion = Gram(self._directions, weights), None, None
         if problem.alpha > 0:
-            expansion = ActiveSet(self._gram, self._score, theta, problem.sizes)
+            if self._expansion and problem.alpha == 1 and self._expansion.is_at(theta):
+                self._expansion.set_score(self._score)
+            else:
+                self._expansion = ActiveSet(self._gram, self._score, theta, problem.sizes)
             if problem.alpha < 1:
-                expansion.set_ridge(ridge)
-            return expansion.minimum(problem.bounds(penalty)) - theta
+                self._expansion.set_ridge(ridge)
+            return self._expansion.minimum(bounds)
         if self._factor is None or self._factor[0] != penalty:
             hessian = self._gram.rows(np.arange(len(theta))) + np.diag(ridge)
             # NumPy's, because its threads and SciPy's stall each other when their calls alternate.
             self._factor = penalty, np.linalg.cholesky(hessian).T
-        return lapack.dpotrs(self._factor[1], self._score - ridge * theta)[0]
+        return theta + lapack.dpotrs(self._factor[1], self._score - ridge * theta)[0]
 
     def maximum_likelihood(self, most_steps: int, check_rank: bool = False) -> Array | None:
         """Return the maximum likelihood estimate of θ, or None if it is not found.
@@ -91,28 +95,29 @@ class Descent:
                 return None
             # If the steps go on shrinking at this rate, this one leaves size² / earlier_size.
             enough = math.sqrt(_SETTLED * min(earlier_size, 1e-3))
-            size = self._step(step, no_penalty, no_penalty, enough)
+            goal = self._theta + step
+            size = self._step(goal, no_penalty, no_penalty, enough)
             if size < enough:
-                return self._theta + step
+                return goal
             if size > min(_SHORT, _SLOW**2 * earlier_size):
                 hessian = self._hessian()
             earlier_size = size
         return None
 
-    def _step(self, step: Array, bounds: Array, ridge: Array, least: float = 0.0) -> float:
-        """Go along `step` as far as is downhill, unless its size is under `least`.
+    def _step(self, goal: Array, bounds: Array, ridge: Array, least: float = 0.0) -> float:
+        """Go towards `goal` as far as is downhill, unless the step's size is under `least`.
 
         Returns that size: the largest change that it makes to a linear predictor.
         """
+        step = goal - self._theta
         move = self._directions @ step
-        size = float(max(move.max(), -move.min()))
+        size = abs(float(move[blas.idamax(move)]))
         if size < least:
             return size
-        if size > _SHORT:
-            share = self._downhill_share(step, move, bounds, ridge)
-            step, move = share * step, share * move
+        if size > _SHORT and (share := self._downhill_share(step, move, bounds, ridge)) < 1:
+            goal, move = self._theta + share * step, share * move
         move += self._link
-        self._move_to(self._theta + step, self._problem.profiled(move))
+        self._move_to(goal, self._problem.profiled(move))
         return size
 
     def _downhill_share(self, step: Array, move: Array, bounds: Array, ridge: Array) -> float:

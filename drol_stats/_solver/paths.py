@@ -11,10 +11,10 @@ import numpy as np
 
 from drol_stats._messages import SolverError
 from drol_stats._solver.active_set import ActiveSet
-from drol_stats._solver.dependent_columns import find_copies
+from drol_stats._solver.dependent_columns import Copies, find_copies
 from drol_stats._solver.newton import Descent
 from drol_stats._solver.problem import Path, Problem, scores
-from drol_stats._solver.ridge import RidgeDescent, Spectrum
+from drol_stats._solver.ridge import RidgeDescent, Spectrum, ridge_path
 from drol_stats._solver.subproblem import Gram, Subproblem, not_certified
 from drol_stats._types import Array
 
@@ -54,6 +54,8 @@ class WorkingSet:
         """Each column's score over its bound."""
         self._recent: tuple[Array, Array] | None = None
         """The last two penalties that were solved, and the scores at them."""
+        self._takes_all = is_small(problem) and problem.family.is_linear
+        self._whole: tuple[Subproblem, Copies | None] | None = None
 
     @property
     def _places(self) -> Array:
@@ -76,7 +78,7 @@ class WorkingSet:
     def grow(self) -> None:
         """Add the columns of largest score relative to bound, at most tripling a large set."""
         columns = self.problem.columns
-        if is_small(self.problem) and self.problem.family.is_linear:
+        if self._takes_all:
             self._pressure = np.where(self.problem.penalised, np.inf, 0)
             most = columns.width
         else:
@@ -88,15 +90,22 @@ class WorkingSet:
         self.which = np.sort(np.concatenate([self.which, pressing]))
 
     def attempt(self, method: Method) -> Trial:
-        whole, start = self.problem.on(self.which), self._theta[self._places]
-        copies = find_copies(whole.design, whole.factors)
+        start, (merged, copies) = self._theta[self._places], self._whole or self._subproblem()
         if copies is None:
-            trial = _run(method, whole, start)
+            trial = _run(method, merged, start)
         else:
-            trial = _run(method, whole.merged(copies), copies.merge(start))
+            trial = _run(method, merged, copies.merge(start))
             trial = trial._replace(thetas=copies.share(trial.thetas))
         self._theta[self._places] = trial.thetas[0]
         return trial
+
+    def _subproblem(self) -> tuple[Subproblem, Copies | None]:
+        """Return the problem on the working columns, with any equal ones merged."""
+        problem = self.problem.on(self.which)
+        copies = find_copies(problem.design, problem.factors)
+        found = problem if copies is None else problem.merged(copies), copies
+        self._whole = found if self._takes_all else None
+        return found
 
     def conclude(self, trial: Trial, score: Array, tolerance: float) -> Path | None:
         """Return the path if all columns' `score` prove it optimal, or None if more are needed.
@@ -180,11 +189,9 @@ _AIM = {CERTIFIED: 1e-9, _CERTIFIED_ROUGHLY: 1e-4}  # where Newton's steps stop
 
 def solve_each(problems: Sequence[Problem], penalties: Sequence[float]) -> list[Path]:
     """Solve each problem at its own penalty. The problems share one family and one α."""
-    grids = [np.array([penalty]) for penalty in penalties]
     if problems and problems[0].penalty.alpha == 0:
-        return [
-            _ridge(problem, CERTIFIED)(grid) for problem, grid in zip(problems, grids, strict=True)
-        ]
+        return list(map(solve_ridge, problems, penalties))
+    grids = [np.array([penalty]) for penalty in penalties]
     sets = [WorkingSet(problem) for problem in problems]
     # Newton's steps are dear, so it pays to start from a neighbour's solution.
     warm_start = not all(problem.family.is_linear for problem in problems)
@@ -199,7 +206,7 @@ def follow_paths(
     The problems share one family and one α.
     """
     if problems[0].penalty.alpha == 0:
-        solvers = [_ridge(problem, _CERTIFIED_ROUGHLY) for problem in problems]
+        solvers = list(map(_rough_ridge, problems))
         for stretch in stretches:
             yield map(operator.call, solvers, repeat(stretch))  # one at a time: each path is dense
         return
@@ -214,18 +221,16 @@ def _start_active_set(problem: Subproblem, start: Array) -> ActiveSet:
     return ActiveSet(Gram(problem.design, problem.shares), score, start, problem.sizes)
 
 
-def ridge_solver(spectrum: Spectrum, tolerance: float = CERTIFIED) -> Callable[[Array], Path]:
-    """Return a function that gives the ridge solutions at a vector of falling penalties."""
-    if spectrum.problem.family.is_linear:
-        return spectrum.path
-    return partial(RidgeDescent(spectrum).path, aim=_AIM[tolerance], tolerance=tolerance)
+def solve_ridge(problem: Problem | Spectrum, penalty: float) -> Path:
+    return ridge_path(problem, np.array([penalty]), _AIM[CERTIFIED], CERTIFIED)
 
 
-def _ridge(problem: Problem, tolerance: float) -> Callable[[Array], Path]:
+def _rough_ridge(problem: Problem) -> Callable[[Array], Path]:
     """Least squares decomposes at the call, so that the folds' spectra are not all held at once."""
+    aim, tolerance = _AIM[_CERTIFIED_ROUGHLY], _CERTIFIED_ROUGHLY
     if problem.family.is_linear:
-        return lambda penalties: Spectrum.of(problem).path(penalties)
-    return ridge_solver(Spectrum.of(problem), tolerance)
+        return partial(ridge_path, problem, aim=aim, tolerance=tolerance)
+    return partial(RidgeDescent(Spectrum.of(problem).span).path, aim=aim, tolerance=tolerance)
 
 
 def _advance(

@@ -331,7 +331,7 @@ class Problem:
             raise SeparationError("The unpenalised columns separate the outcomes.")
         return theta
 
-    @property
+    @cached_property
     def null_residuals(self) -> Array:
         return self.on(self.free).residuals(self.null_fit)
 

@@ -1,9 +1,12 @@
 """Ridge regression at every penalty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from drol_stats._solver.newton import Descent, left_out_deviances
 from drol_stats._solver.problem import NO_SIGNAL, Path, Problem, Standardised
@@ -73,138 +76,248 @@ def _equal_rows(columns: Standardised) -> Array:
     return group
 
 
-# Ridge regression: one eigendecomposition gives every penalty.
+# Ridge regression. One eigendecomposition gives every penalty, and a Cholesky factor gives one.
 
 _BLOCK_CELLS = 2**17
 _NULL = 1e-13  # an eigenvalue under this share of the largest counts as zero
+_LEAST_PENALTY = 1e-7  # under this, Z'Z / n + λI may be too nearly singular for a Cholesky factor
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
-    """The singular value decomposition Z = U √(n · values) V' of the penalised columns.
+class Penalised:
+    """The penalised columns Z of a problem.
 
     Column j of Z is standardised and divided by √v_j, where v_j is its penalty factor. Rows are
     multiplied by the roots of their weights, and the free columns are projected out.
     """
 
     problem: Problem
-    u: Array
-    values: Array
-    free_basis: Array
-    free_triangle: Array
-    """The QR decomposition of the free columns."""
 
-    @classmethod
-    def of(cls, problem: Problem) -> "Spectrum":
-        """Return the problem's decomposition, from the rows' cache if it is there.
+    @cached_property
+    def free(self) -> tuple[Array, Array]:
+        """The QR decomposition of the free columns."""
+        if not len(self.problem.free):
+            return np.empty((len(self.problem.columns), 0)), np.empty((0, 0))
+        return np.linalg.qr(self.problem.columns.weighted(self.problem.free))
 
-        It does not depend on the outcome. For a wide block it is slow to compute and small to
-        store, so it is cached if the rows have a cache.
-        """
-        block, *others = problem.columns.blocks
-        if others or block.decompositions is None or len(block) > block.width:
-            return cls._computed(problem)
-        key = np.append(block.of(np.arange(block.matrix.shape[0])), problem.factors).tobytes()
-        if key not in block.decompositions:
-            found = cls._computed(problem)
-            block.decompositions[key] = found.u, found.values, found.free_basis, found.free_triangle
-        return cls(problem, *block.decompositions[key])
-
-    @classmethod
-    def _computed(cls, problem: Problem) -> "Spectrum":
-        """Decompose the smaller of ZZ' and Z'Z. A wide Z is read in blocks, never held whole."""
-        which, count = np.flatnonzero(problem.penalised), len(problem.columns)
-        free_basis, free_triangle = np.linalg.qr(problem.columns.weighted(problem.free))
-        space = small_column_space(problem.columns)
-
-        def z_over_root_n(some: Array) -> Array:
-            z = problem.columns.weighted(some)
-            if len(problem.free):
-                z -= free_basis @ (free_basis.T @ z)
-            z /= np.sqrt(problem.factors[some] * count)
-            return z if space is None else space.coordinates(z)
-
-        if len(which) > (count if space is None else space.dimension):
-            # A block is no larger than the decomposition's own workspace, or else is small.
-            block_count = -(-len(which) // max(3 * count, _BLOCK_CELLS // count))
-            first, *others = np.array_split(which, block_count)
-            gram = (z := z_over_root_n(first)) @ z.T
-            for some in others:
-                gram += (z := z_over_root_n(some)) @ z.T
-            del z
-            values, u = _positive_part(gram)
-        else:
-            z = z_over_root_n(which)
-            values, v = _positive_part(z.T @ z)
-            u = _multiply_in_place(z, v / np.sqrt(values))
-        if space is not None:
-            u = space.vectors(u)
-        return cls(problem, u, values, free_basis, free_triangle)
+    @cached_property
+    def _space(self) -> ColumnSpace | None:
+        return small_column_space(self.problem.columns)
 
     @property
+    def is_wide(self) -> bool:
+        rank = len(self.problem.columns) if self._space is None else self._space.dimension
+        return int(np.count_nonzero(self.problem.penalised)) > rank
+
+    @cached_property
     def y(self) -> Array:
         """The response, weighted and projected as the columns are."""
         return self.problem.null_residuals * self.problem.columns.root_weights
 
+    def scaled(self, which: Array | None = None) -> Array:
+        """Return Z / √n, or some columns of it, in the coordinates of any small column space."""
+        problem, basis = self.problem, self.free[0]
+        which = np.flatnonzero(problem.penalised) if which is None else which
+        z = problem.columns.weighted(which)
+        if len(problem.free):
+            z -= basis @ (basis.T @ z)
+        z /= np.sqrt(problem.factors[which] * len(z))
+        return self.coordinates(z)
+
+    def coordinates(self, vectors: Array) -> Array:
+        return vectors if self._space is None else self._space.coordinates(vectors)
+
+    def vectors(self, coordinates: Array) -> Array:
+        return coordinates if self._space is None else self._space.vectors(coordinates)
+
+    def kernel(self) -> Array:
+        """Return ZZ' / n. Z is read in blocks, and is never held whole."""
+        which, count = np.flatnonzero(self.problem.penalised), len(self.problem.columns)
+        # A block is no larger than a decomposition's own workspace, or else is small.
+        block_count = -(-len(which) // max(3 * count, _BLOCK_CELLS // count))
+        first, *others = np.array_split(which, block_count)
+        kernel = (z := self.scaled(first)) @ z.T
+        for some in others:
+            kernel += (z := self.scaled(some)) @ z.T
+        return kernel
+
+    def least_squares(self, penalty: float) -> Path:
+        """Solve the smaller of (Z'Z / n + λI) β = Z'y / n and (ZZ' / n + λI) dual = y."""
+        y, null = self.coordinates(self.y[:, None]), self.problem.null_fit[None]
+        gram, right = (self.kernel(), y) if self.is_wide else ((z := self.scaled()).T @ z, z.T @ y)
+        gram[np.diag_indices(len(gram))] += penalty
+        solved = linalg.cho_solve((np.linalg.cholesky(gram).T, False), right, check_finite=False)
+        if self.is_wide:
+            return self.path_from_dual(np.array([penalty]), self.vectors(solved).T, null)
+        return self.path_from_slopes(np.array([penalty]), solved.T / np.sqrt(len(self.y)), null)
+
+    def path_from_dual(self, penalties: Array, dual: Array, unpenalised: Array) -> Path:
+        """Return the path whose slopes on Z are Z'·dual / n."""
+        columns, basis = self.problem.columns, self.free[0]
+        scores = columns.score((dual - dual @ basis @ basis.T) / columns.root_weights)
+        scores *= self.problem.inverse_factors
+        return self._path(penalties, scores, unpenalised)
+
+    def path_from_slopes(self, penalties: Array, on_z: Array, unpenalised: Array) -> Path:
+        problem = self.problem
+        slopes = np.zeros((len(penalties), problem.columns.width))
+        slopes[:, problem.penalised] = on_z / np.sqrt(problem.factors[problem.penalised])
+        return self._path(penalties, slopes, unpenalised)
+
+    def _path(self, penalties: Array, slopes: Array, unpenalised: Array) -> Path:
+        """`unpenalised` holds the intercept and the free slopes that go with Z."""
+        problem, columns = self.problem, self.problem.columns
+        if len(problem.free):
+            basis, triangle = self.free
+            overlap = len(columns) * columns.score(basis.T / columns.root_weights)
+            taken = linalg.solve_triangular(triangle, overlap @ slopes.T)
+            slopes[:, problem.free] = unpenalised[:, 1:] - taken.T
+        thetas = np.insert(slopes, 0, unpenalised[:, 0], axis=1)
+        return problem.path(penalties, np.arange(columns.width), thetas)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The singular value decomposition Z = U √(n · values) V' of the penalised columns."""
+
+    z: Penalised
+    u: Array
+    values: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Spectrum":
+        """Return the problem's decomposition, from those that its rows share if it is there.
+
+        It does not depend on the outcome, so sources that have the same rows have the same one. For
+        a wide block it is slow to compute and small to store.
+        """
+        z, (block, *others) = Penalised(problem), problem.columns.blocks
+        if others or block.decompositions is None or len(block) > block.width:
+            return cls(z, *_decomposed(z))
+        marks = block.times(np.sin(np.arange(1.0, 1 + block.width)))
+        key = np.concatenate([marks, block.sampling.shares, problem.factors]).tobytes()
+        if key not in block.decompositions:
+            block.decompositions[key] = _decomposed(z)
+        return cls(z, *block.decompositions[key])
+
+    @property
+    def problem(self) -> Problem:
+        return self.z.problem
+
     def path(self, penalties: Array) -> Path:
-        """Return the solutions β = Z'(ZZ' / n + λI)⁻¹ y / n at these penalties.
+        """Return the solutions β = Z'(ZZ' / n + λI)⁻¹ y / n of least squares at these penalties.
 
         The free columns are then fitted to the residuals y − Zβ.
         """
         penalties = penalties / self.problem.unit
-        dual = (self.y @ self.u) / (self.values + penalties[:, None]) @ self.u.T
-        return self.path_from_dual(penalties, dual, self.problem.null_fit[None])
+        dual = (self.z.y @ self.u) / (self.values + penalties[:, None]) @ self.u.T
+        return self.z.path_from_dual(penalties, dual, self.problem.null_fit[None])
 
-    def path_from_dual(self, penalties: Array, dual: Array, unpenalised: Array) -> Path:
-        """Return the path whose penalised slopes are Z'·dual / n.
+    @property
+    def span(self) -> "Span":
+        """The principal components."""
+        inverse = np.sqrt(len(self.u) / self.values)
+        return Span(self.z, self.u * np.sqrt(self.values), lambda c: c * inverse @ self.u.T)
 
-        `unpenalised` holds the intercept and the free slopes that go with the projected columns.
-        """
-        problem, columns, free = self.problem, self.problem.columns, self.problem.free
-        thetas = np.zeros((len(penalties), 1 + columns.width))
-        thetas[:, 0] = unpenalised[:, 0]
-        slopes = thetas[:, 1:]
-        np.multiply(columns.score(dual / columns.root_weights), problem.inverse_factors, out=slopes)
-        if len(free):
-            overlap = len(columns) * columns.score(self.free_basis.T / columns.root_weights)
-            taken = linalg.solve_triangular(self.free_triangle, overlap @ slopes.T)
-            slopes[:, free] = unpenalised[:, 1:] - taken.T
-        return problem.path(penalties, np.arange(columns.width), thetas)
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Columns B with BB' = ZZ' / n, and no more of them than there are rows.
+
+    Ridge on B has the same fitted values as ridge on Z, in any family (Hastie and Tibshirani 2004,
+    Efficient quadratic regularization for expression arrays).
+    """
+
+    z: Penalised
+    b: Array
+    dual_of: Callable[[Array], Array] | None
+    """It maps rows c of slopes on B to those of a dual with B'·dual = √n c. None if B = Z / √n."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Span":
+        """A wide Z gives way to the pivoted Cholesky factor of ZZ' / n."""
+        z = Penalised(problem)
+        if not z.is_wide:
+            return cls(z, z.vectors(z.scaled()), None)
+        kernel = z.kernel()
+        root, order, rank, _ = lapack.dpstrf(kernel, tol=_NULL * kernel.trace())
+        root, order = np.triu(root[:rank]), order - 1
+
+        def dual_of(slopes: Array) -> Array:
+            dual = np.zeros((len(kernel), len(slopes)))
+            dual[order[:rank]] = linalg.solve_triangular(root[:, :rank], slopes.T)
+            return z.vectors(dual).T * np.sqrt(len(problem.columns))
+
+        return cls(z, z.vectors(root.T[np.argsort(order)]), dual_of)
+
+    @property
+    def columns(self) -> Array:
+        """B on the scale of the linear predictor, without the rows' weights."""
+        return self.b * (np.sqrt(len(self.b)) / self.z.problem.columns.root_weights[:, None])
+
+    def path(self, penalties: Array, thetas: Array) -> Path:
+        """Each row of `thetas` holds the intercept, the free slopes and then those on `columns`."""
+        unpenalised, slopes = np.hsplit(thetas, [thetas.shape[1] - self.b.shape[1]])
+        if self.dual_of is None:
+            return self.z.path_from_slopes(penalties, slopes, unpenalised)
+        return self.z.path_from_dual(penalties, self.dual_of(slopes), unpenalised)
 
 
 class RidgeDescent:
-    """Ridge for a loss that is not quadratic, by Newton's steps on the principal components.
+    """Ridge for a loss that is not quadratic, by Newton's steps on a `Span` of the columns."""
 
-    The solution lies in their span, so a wide problem has no more unknowns than rows (Hastie and
-    Tibshirani 2004, Efficient quadratic regularization for expression arrays).
-    """
-
-    def __init__(self, spectrum: Spectrum) -> None:
-        self._spectrum, problem = spectrum, spectrum.problem
-        columns, free = problem.columns, problem.on(problem.free)
-        lengths = np.sqrt(len(columns) * spectrum.values)
-        components = spectrum.u * lengths / columns.root_weights[:, None]
-        factors = np.append(free.factors, np.ones(len(lengths)))
-        design = np.asfortranarray(np.hstack([free.design, components]))
+    def __init__(self, span: Span) -> None:
+        self._span, problem, rank = span, span.z.problem, span.b.shape[1]
+        free = problem.on(problem.free)
+        factors = np.append(free.factors, np.ones(rank))
+        design = np.vstack([free.design.T, span.columns.T]).T
         self._reduced = replace(free, design=design, factors=factors, sizes=factors)
-        self._descent = Descent(self._reduced, np.append(problem.null_fit, np.zeros(len(lengths))))
+        self._descent = Descent(self._reduced, np.append(problem.null_fit, np.zeros(rank)))
 
     def path(self, penalties: Array, aim: float, tolerance: float) -> Path:
         """Solve at each penalty, starting from the previous solution, even across calls."""
-        spectrum = self._spectrum
         thetas = np.array([self._descent.penalised(penalty, aim) for penalty in penalties])
         _, miss = self._reduced.certificate(penalties, thetas)
         if not miss <= tolerance:
             raise not_certified(miss)
-        unpenalised, coordinates = np.hsplit(thetas, [thetas.shape[1] - len(spectrum.values)])
-        dual = coordinates * np.sqrt(len(spectrum.u) / spectrum.values) @ spectrum.u.T
-        return spectrum.path_from_dual(penalties, dual, unpenalised)
+        return self._span.path(penalties, thetas)
 
     def left_out(self, penalty: float, aim: float) -> Array:
         """Solve at the next penalty, and return each row's deviance without its cluster."""
         reduced, theta = self._reduced, self._descent.penalised(penalty, aim)
-        sampling = self._spectrum.problem.columns.sampling
+        sampling = self._span.z.problem.columns.sampling
         return left_out_deviances(reduced, reduced.link(theta), reduced.ridge(penalty), sampling)
+
+
+def ridge_path(problem: Problem | Spectrum, penalties: Array, aim: float, tolerance: float) -> Path:
+    """Return the solutions at falling penalties, by a decomposition only if one is needed."""
+    if isinstance(problem, Problem):
+        penalty = penalties[-1] / problem.unit
+        if penalty >= _LEAST_PENALTY and not problem.family.is_linear:
+            return RidgeDescent(Span.of(problem)).path(penalties, aim, tolerance)
+        if penalty >= _LEAST_PENALTY and len(penalties) == 1:
+            return Penalised(problem).least_squares(penalty)
+        problem = Spectrum.of(problem)
+    if problem.problem.family.is_linear:
+        return problem.path(penalties)
+    return RidgeDescent(problem.span).path(penalties, aim, tolerance)
+
+
+def _decomposed(z: Penalised) -> tuple[Array, Array]:
+    """Return U and the values, from the smaller of ZZ' and Z'Z."""
+    if z.is_wide:
+        values, u = _positive_part(z.kernel())
+    else:
+        u, values = principal_components(z.scaled())
+    return z.vectors(u), values
+
+
+def principal_components(z: Array) -> tuple[Array, Array]:
+    """Return U and the values in z = U √values V'. U may be written over z."""
+    if z.shape[1] >= len(z) - 1:
+        return _positive_part(z @ z.T)[::-1]
+    values, v = _positive_part(z.T @ z)
+    return _multiply_in_place(z, v / np.sqrt(values)), values
 
 
 def _positive_part(gram: Array) -> tuple[Array, Array]:

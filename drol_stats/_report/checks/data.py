@@ -50,7 +50,7 @@ def _missing_levels(gaps: Sequence[Gap], is_partially_pooled: bool) -> Iterator[
             f"Factor levels are missing: {_described(met)}. A source's model says nothing reliable "
             "about a level that it has not seen. Merge rare levels, or use `borrow`.",
         )
-    if rest := [gap for gap in gaps if gap not in met]:
+    if rest := [gap for gap in gaps if gap.share <= FEW_ROWS]:
         yield Finding(
             "missing-levels",
             f"Factor levels are missing that the target hardly has: {_described(rest)}.",
