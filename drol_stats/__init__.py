@@ -3,32 +3,36 @@
 Start with `cv_drol`, which chooses a fit by cross-validation, or with `drol`.
 """
 
-from drol_stats import baselines, datasets, federated, theory
-from drol_stats._api.cv_drol import cv_drol, cv_drol_fit
-from drol_stats._api.cv_result import DrolCV
-from drol_stats._api.drol import drol, drol_fit
-from drol_stats._api.fit import DrolFit
-from drol_stats._api.regressions import fit_elastic_net, fit_lasso, fit_ols, fit_ridge
-from drol_stats._api.scoring import label_weights, reward
-from drol_stats._api.steps import aggregate, correct_source, fit_source
-from drol_stats._data.folds import make_folds
-from drol_stats._estimator.pieces import SourceCorrection, SourceFit
-from drol_stats._messages import DrolError, DrolWarning, SolverError
-from drol_stats._models.linear import LinearModel, LinearRatio
-from drol_stats._ratios.logistic import fit_logistic_ratio
-from drol_stats._ratios.option import known_ratio
-from drol_stats._results.rendering import Summary
-from drol_stats._weights.closed_forms import (
-    RadiusPath,
-    Solution,
-    WorstCase,
-    radius_path,
-    regret_weights,
-    reward_weights,
-    squared_error_weights,
-    worst_case,
-)
-from drol_stats._weights.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from drol_stats import baselines, datasets, federated, theory
+    from drol_stats._api.cv_drol import cv_drol, cv_drol_fit
+    from drol_stats._api.cv_result import DrolCV
+    from drol_stats._api.drol import drol, drol_fit
+    from drol_stats._api.fit import DrolFit
+    from drol_stats._api.regressions import fit_elastic_net, fit_lasso, fit_ols, fit_ridge
+    from drol_stats._api.scoring import label_weights, reward
+    from drol_stats._api.steps import aggregate, correct_source, fit_source
+    from drol_stats._data.folds import make_folds
+    from drol_stats._estimator.pieces import SourceCorrection, SourceFit
+    from drol_stats._messages import DrolError, DrolWarning, SolverError
+    from drol_stats._models.linear import LinearModel, LinearRatio
+    from drol_stats._ratios.logistic import fit_logistic_ratio
+    from drol_stats._ratios.option import known_ratio
+    from drol_stats._results.rendering import Summary
+    from drol_stats._weights.closed_forms import (
+        RadiusPath,
+        Solution,
+        WorstCase,
+        radius_path,
+        regret_weights,
+        reward_weights,
+        squared_error_weights,
+        worst_case,
+    )
+    from drol_stats._weights.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
 
 __version__ = "0.2.0"
 
@@ -81,10 +85,36 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> object:
-    """Import `testing` on first use, since it needs Hypothesis."""
-    if name != "testing":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from importlib import import_module
+_HOMES = (
+    "_messages",
+    "_weights.sets",
+    "_weights.closed_forms",
+    "_data.folds",
+    "_models.linear",
+    "_ratios.logistic",
+    "_ratios.option",
+    "_api.regressions",
+    "_estimator.pieces",
+    "_results.rendering",
+    "_api.fit",
+    "_api.drol",
+    "_api.scoring",
+    "_api.steps",
+    "_api.cv_result",
+    "_api.cv_drol",
+)
+_MODULES = ("baselines", "datasets", "federated", "testing", "theory")
 
-    return import_module(f"{__name__}.{name}")
+
+def __getattr__(name: str) -> object:
+    """Import a name on first use, as SciPy does. The modules are tried from the lowest layer up."""
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"{__name__}.{home}"), name):
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -14,9 +14,7 @@ from functools import lru_cache
 from math import inf
 from typing import Any, TypeVar
 
-import joblib
 import numpy as np
-from joblib.parallel import LokyBackend, MultiprocessingBackend
 from threadpoolctl import ThreadpoolController
 
 from drol_stats._messages import DrolError
@@ -38,10 +36,12 @@ class Runner:
         self, function: Callable[..., Result], tasks: Sequence[tuple[Any, ...]], title: str
     ) -> list[Result]:
         """Return `function(*task)` for each task, in order."""
-        parallel = joblib.Parallel(n_jobs=self.n_jobs)
-        workers = joblib.effective_n_jobs(parallel.n_jobs)
-        if workers == 1:
+        if (workers := self._workers()) == 1:
             return [function(*task) for task in self.showing(tasks, title)]
+        import joblib
+        from joblib.parallel import LokyBackend, MultiprocessingBackend
+
+        parallel = joblib.Parallel(n_jobs=self.n_jobs)
         backend = joblib.parallel.get_active_backend()[0]
         if backend.supports_return_generator:
             parallel = joblib.Parallel(n_jobs=self.n_jobs, return_as="generator")
@@ -57,6 +57,14 @@ class Runner:
             if isinstance(result, DrolError):
                 raise result
         return results
+
+    def _workers(self) -> int:
+        """A user who has not imported joblib has not configured it, and need not wait for it."""
+        if self.n_jobs == 1 or (self.n_jobs is None and "joblib" not in sys.modules):
+            return 1
+        import joblib
+
+        return joblib.effective_n_jobs(joblib.Parallel(n_jobs=self.n_jobs).n_jobs)
 
     def showing(
         self, items: Iterable[Result], title: str, total: int | None = None
@@ -90,6 +98,8 @@ class _Caller:
 
         Each worker gets its share of the cores, but no more threads than the caller has.
         """
+        import joblib
+
         token, share = uuid.uuid4().hex, max(1, joblib.cpu_count() // workers)
         threads: dict[str, int] = {}
         for pool in _thread_pools(token).lib_controllers:

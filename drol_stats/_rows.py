@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from drol_stats._types import Array
 
 _BLOCK_CELLS = 2**16  # a block of this many doubles stays in the processor's cache
 _CHEAP_CELLS = 2**23
+_MOST_RUNS = 50
 _SWAMPED = 1e-2  # a variance under this share of the mean square has lost digits
 _ROUNDING = 1e-14  # a column whose spread is this small a share of its mean is constant
 
@@ -150,16 +152,19 @@ class Rows:
             return self.of(self.matrix[:, which].toarray())
         if self.index is not None and 4 * len(self.index) < len(self.matrix):
             return np.asarray(self.matrix[np.ix_(self.index, which)], dtype=float)
+        if (
+            self.index is None
+            and len(self) * len(which) <= _BLOCK_CELLS
+            and len(which) < self.width
+        ):
+            return np.asarray(self.matrix[:, which], dtype=float)
         if 4 * len(which) > self.width and np.all(np.diff(which) == 1):
             return np.asarray(self.of(self.matrix[:, which[0] : which[-1] + 1]), dtype=float)
         if not len(which):
             return np.empty((len(self), 0))
-        if self.matrix.strides[0] == self.matrix.itemsize:  # each column lies together
-            taken = np.asarray(self.matrix.T[which], dtype=float)
-        else:  # a few rows at a time, so that each is fetched from memory once
-            taken = np.empty((len(which), len(self.matrix)))
-            for block in _blocks(len(self.matrix), len(which), _BLOCK_CELLS // 2):
-                taken[:, block] = self.matrix[block].take(which, axis=1).T
+        taken = np.empty((len(which), len(self.matrix)))  # in blocks, so that a row is fetched once
+        for block in _blocks(len(self.matrix), len(which)):
+            taken[:, block] = self.matrix[block].T[which]
         return (taken if self.index is None else taken.take(self.index, axis=1)).T
 
     def by_column(self) -> "Rows":
@@ -193,13 +198,23 @@ class Rows:
 
     def cross(self, values: Array) -> Array:
         """Return values·X, of shape (k, p), for `values` of shape (k, rows)."""
-        return crosses([(self, values)])[0]
+        return crosses([(self, values, 1.0)])[0]
+
+    def sums(self, labels: Array) -> Array:
+        """Return the weighted column sums of the rows with each label, of shape (labels, p)."""
+        w, sums = self.sampling.weights_or_ones, np.zeros((labels.max() + 1, self.width))
+        starts = np.flatnonzero(np.diff(labels, prepend=-1))
+        if self.index is not None or sparse.issparse(self.matrix) or len(starts) > _MOST_RUNS:
+            return self.cross(w * (labels == np.arange(len(sums))[:, None]))
+        for start, stop in pairwise([*starts, len(w)]):
+            sums[labels[start]] += Rows(self.matrix[start:stop]).cross(w[None, start:stop])[0]
+        return sums
 
 
-def crosses(pairs: Sequence[tuple[Rows, Array]]) -> list[Array]:
-    """Return `Rows.cross` for each pair of rows and values, in one pass over each matrix."""
+def crosses(pairs: Sequence[tuple[Rows, Array, Array | float]]) -> list[Array]:
+    """Return `Rows.cross` of each values times weights, in one pass over each matrix."""
     sharing: dict[int, list[int]] = {}
-    for k, (rows, _) in enumerate(pairs):
+    for k, (rows, *_) in enumerate(pairs):
         sharing.setdefault(id(rows.matrix), []).append(k)
     found: dict[int, Array] = {}
     for members in sharing.values():
@@ -207,8 +222,8 @@ def crosses(pairs: Sequence[tuple[Rows, Array]]) -> list[Array]:
         ends = np.cumsum([len(pairs[k][1]) for k in members])
         padded = np.zeros((ends[-1], matrix.shape[0]))
         for k, place in zip(members, np.split(padded, ends[:-1]), strict=True):
-            rows, values = pairs[k]
-            place[:, slice(None) if rows.index is None else rows.index] = values
+            rows, values, weights = pairs[k]
+            place[:, slice(None) if rows.index is None else rows.index] = values * weights
         if matrix.dtype == float:
             product = np.ascontiguousarray(padded @ matrix)
         else:

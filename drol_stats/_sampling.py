@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from drol_stats._types import Array
 
@@ -212,7 +211,7 @@ def linked_groups(parts: Sequence[Sampling]) -> Array:
     codes = stacked_sampling(parts).codes
     part = np.repeat(np.arange(len(parts)), [sampling.n_rows for sampling in parts])
     membership = sparse.csr_array((np.ones(len(codes)), (codes, part)))
-    return connected_components(membership.T @ membership, directed=False)[1]
+    return sparse.csgraph.connected_components(membership.T @ membership, directed=False)[1]
 
 
 def _cluster_of(part: Sampling, position: int) -> Array:

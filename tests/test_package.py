@@ -6,6 +6,7 @@ import inspect
 import subprocess
 import sys
 import typing
+from importlib import import_module
 from pathlib import Path
 
 import drol_stats as ds
@@ -42,6 +43,7 @@ def state():
 
 before, filters, environment = state(), list(warnings.filters), dict(os.environ)
 import drol_stats as ds
+from drol_stats import *
 assert state() == before and warnings.filters == filters and os.environ == environment
 assert "matplotlib" not in sys.modules and "hypothesis" not in sys.modules
 data = ds.datasets.sparse_linear(s=8).sample(200, 500)
@@ -50,6 +52,15 @@ assert state() == before and warnings.filters == filters and os.environ == envir
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_each_public_name_is_the_one_that_type_checkers_see():
+    tree = ast.parse((ROOT / "__init__.py").read_text(encoding="utf-8"))
+    homes = [node for node in ast.walk(tree) if "drol_stats._" in getattr(node, "module", "")]
+    assert len(homes) > 10
+    for node in homes:
+        for alias in node.names:
+            assert getattr(ds, alias.name) is getattr(import_module(node.module), alias.name)
 
 
 def imports():

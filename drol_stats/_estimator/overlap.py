@@ -8,6 +8,7 @@ between the column means, which sees a shift spread over more columns than a spa
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,14 +93,18 @@ class TargetParts:
             # Without clusters, runs of rows are held out whole, since neighbours are often alike.
             runs = Sampling(len(x), cluster=np.arange(len(x)) * _RUNS // len(x))
             labels = dealt(x.sampling if x.sampling.is_clustered else runs, seed)
-        is_outside = labels != np.arange(labels.max() + 1)[:, None]
-        weights = is_outside * x.sampling.weights_or_ones
-        means = x.rows.cross(weights) / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+        sums, totals = x.rows.sums(labels), np.bincount(labels, x.sampling.weights_or_ones)
+        means = (sums.sum(axis=0) - sums) / np.maximum(totals.sum() - totals, 1e-300)[:, None]
         return cls(x, labels, means, _sample(np.arange(len(x)), seed))
 
     @property
     def count(self) -> int:
         return len(self.means)
+
+    @cached_property
+    def sample_rows(self) -> Rows:
+        """A copy of the sample's rows, which every source reads."""
+        return Rows((rows := self.x.rows.subset(self.sample)).of(rows.matrix))
 
     def without(self, start: int, stop: int, seed: int) -> "TargetParts":
         """Return a copy that ranks none of the rows from `start` to `stop`.
@@ -125,15 +130,16 @@ def _direction_rankings(source: Rows, labels: Array, target: TargetParts) -> lis
     differs = np.abs(gap) > 1e-9 * np.abs(source.moments.mean)
     variance = np.where((variance == 0) & differs, gap**2 / 100, variance)
     trainings = source.training_sets(labels)
-    directions = np.zeros((source.width, len(trainings)))
+    directions = np.zeros((len(trainings), source.width))
     for a, training in enumerate(trainings):
         difference = target.means[a % target.count] - training.moments.mean
-        np.divide(difference, variance, out=directions[:, a], where=variance > 0)
-    on_source = source.times(directions)
-    on_target = target.x.rows.subset(target.sample).times(directions)
+        np.divide(difference, variance, out=directions[a], where=variance > 0)
     return [
-        Ranking(on_source[labels == a, a], on_target[target.ranked(a), a])
-        for a in range(len(trainings))
+        Ranking(
+            source.subset(np.flatnonzero(labels == a)).times(direction),
+            target.sample_rows.subset(target.ranked(a)).times(direction),
+        )
+        for a, direction in enumerate(directions)
     ]
 
 
@@ -154,10 +160,10 @@ def area(
         if ranking is None or not len(ranking.source) or not len(ranking.target):
             continue
         held_out, ranked = labels == a, target.ranked(a)
-        below = _share_below(ranking.source, ranking.target, sample.weights_or_ones[ranked])
-        source_placements[held_out] = 1 - below
-        weights = source.weights_or_ones[held_out]
-        target_totals[ranked] += _share_below(ranking.target, ranking.source, weights)
+        weights = source.weights_or_ones[held_out], sample.weights_or_ones[ranked]
+        targets_below, sources_below = _shares_below(ranking, *weights)
+        source_placements[held_out] = 1 - targets_below
+        target_totals[ranked] += sources_below
         times_ranked[ranked] += 1
         scores.append(_standardised(ranking))
     if not times_ranked.any():
@@ -167,7 +173,8 @@ def area(
     (placed,) = np.nonzero(times_ranked)
     target_placements = target_totals[placed] / times_ranked[placed]
     _, target_variance = _mean_and_variance(target_placements, sample.subset(placed))
-    quantiles = [np.quantile(np.concatenate(side), SHARES) for side in zip(*scores, strict=True)]
+    sides = (np.sort(np.concatenate(side)) for side in zip(*scores, strict=True))
+    quantiles = [np.interp(SHARES, np.linspace(0, 1, len(side)), side) for side in sides]
     return Auc(value, math.sqrt(source_variance + target_variance), np.array(quantiles))
 
 
@@ -177,8 +184,8 @@ def _standardised(ranking: Ranking) -> list[Array]:
     The two samples count equally in the mean and the standard deviation.
     """
     sides = [side.clip(-_LARGEST_SCORE, _LARGEST_SCORE) for side in ranking]
-    centre = np.mean([side.mean() for side in sides])
-    scale = np.sqrt(np.mean([np.mean((side - centre) ** 2) for side in sides]))
+    centre = sum(side.sum() / len(side) for side in sides) / 2
+    scale = math.sqrt(sum((side - centre) @ (side - centre) / len(side) for side in sides) / 2)
     return [(side - centre) / (scale or 1.0) for side in sides]
 
 
@@ -193,13 +200,14 @@ def _sample(positions: Array, seed: int) -> Array:
     return np.sort(np.random.default_rng(seed).choice(positions, _MOST_ROWS, replace=False))
 
 
-def _share_below(values: Array, others: Array, weights: Array) -> Array:
-    """Return, for each value, the weighted share of `others` below it. A tie counts half."""
-    order = np.argsort(others)
-    totals = np.append(0, np.cumsum(weights[order]))
-    below = totals[np.searchsorted(others[order], values, "left")]
-    at_or_below = totals[np.searchsorted(others[order], values, "right")]
-    return (below + at_or_below) / (2 * totals[-1])
+def _shares_below(ranking: Ranking, of_source: Array, of_target: Array) -> tuple[Array, Array]:
+    """Return the weighted share of the other side that lies below each row. A tie counts half."""
+    distinct, ranks = np.unique(np.concatenate(ranking), return_inverse=True)
+    sides, shares = (ranks[: len(of_source)], ranks[len(of_source) :]), []
+    for own, other, weights in zip(sides, sides[::-1], (of_target, of_source), strict=True):
+        tied = np.bincount(other, weights, len(distinct))
+        shares.append((np.cumsum(tied) - tied / 2)[own] / weights.sum())
+    return shares[0], shares[1]
 
 
 def _mean_and_variance(placements: Array, sampling: Sampling) -> tuple[float, float]:
@@ -370,7 +378,7 @@ def _ranking(ratio: HeldOutRatio | None, target: TargetParts, fold: int) -> Rank
 
     The estimate needs no ratio on target rows, so a user's model may overflow or fail there.
     """
-    rows = target.x.rows.subset(target.sample[target.ranked(fold)])
+    rows = target.sample_rows.subset(target.ranked(fold))
     if ratio is None or not len(rows):
         return None
     try:

@@ -32,6 +32,7 @@ from drol_stats._types import Array, Names
 
 _Result = TypeVar("_Result")
 _LARGEST_LOG_RATIO = 50.0
+_FEW_COLUMNS = 64
 _BATCH_SIZE = 25  # built-in ratios that share their passes over the target
 
 
@@ -103,6 +104,8 @@ class Reweighting:
                 "Estimating `ratio` needs `x_target`. Otherwise use ratio='none' or a known_ratio."
             )
         target = self.target.for_models()
+        if target.rows.width <= _FEW_COLUMNS:  # every fit then reads them all
+            target = replace(target, rows=target.rows.by_column())
         if self.is_pooled:
             labels = self.pooled_labels([plan.labels for plan in self.plans])
             return Plan(labels).training_rows(target)

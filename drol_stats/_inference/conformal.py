@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from drol_stats._estimator.estimate import Estimate
 from drol_stats._inference.held_out import HeldOutSource
@@ -62,7 +63,6 @@ def count_scale(means: Array, dispersion: float) -> Array:
 
 def count_dispersion(errors: Array, means: Array, shares: Array) -> float:
     """Return the φ ≥ 0 at which the scaled errors have a mean square of 1 (Breslow 1984)."""
-    from scipy.optimize import brentq
 
     def excess(dispersion: float) -> float:
         return float(shares @ (errors / count_scale(means, dispersion)) ** 2) - 1
@@ -70,7 +70,9 @@ def count_dispersion(errors: Array, means: Array, shares: Array) -> float:
     if excess(0) <= 0:
         return 0.0
     most = 2 * float(shares @ (errors / means) ** 2)
-    return float(np.expm1(brentq(lambda log: excess(np.expm1(log)), 0, np.log1p(most))))
+    return float(
+        np.expm1(scipy.optimize.brentq(lambda log: excess(np.expm1(log)), 0, np.log1p(most)))
+    )
 
 
 def convolved_width(

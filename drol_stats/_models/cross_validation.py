@@ -16,7 +16,7 @@ from drol_stats._types import Array
 CV_FOLDS = 10
 _GRID_SIZE = 100
 _RISE_ERRORS = 3.0
-_LARGE_CELLS = 10**6
+_LARGE_CELLS, _FEW_COLUMNS = 10**6, 64
 COARSE = slice(None, None, 3)
 """Every third penalty of the grid. Neighbours among ridge's then differ by a factor of about 2."""
 _NEWTON_AIM = 1e-3
@@ -25,9 +25,9 @@ _NEWTON_AIM = 1e-3
 class _Pace(NamedTuple):
     """The schedule of a search along the penalty grid, with all lengths in steps of the grid."""
 
-    stretch: int = 10
+    stretch: int = 4
     """The number of penalties that are solved at a time."""
-    look: int = 10
+    look: int = 4
     """The number of steps between checks of whether the loss has started to rise."""
     patience: int = 8
     """The number of steps past its minimum that the loss must be for the search to stop."""
@@ -110,11 +110,13 @@ def cross_validate(problem: Problem, labels: Array) -> Curve:
     trainings = [fold.training for fold in folds]
     share_null_scores(trainings)
     losses = np.empty((0, len(folds)))
-    for paths in follow_paths(trainings, np.split(grid, _GRID_SIZE // pace.stretch)):
+    for paths in follow_paths(
+        trainings, np.split(grid, range(pace.stretch, _GRID_SIZE, pace.stretch))
+    ):
         by_fold = [fold.loss(path) for fold, path in zip(folds, paths, strict=True)]
         losses = np.vstack([losses, np.column_stack(by_fold)])
         for end in range(pace.look, len(losses) + 1, pace.look):
-            is_new = end > len(losses) - pace.stretch
+            is_new = end > len(losses) - len(by_fold[0])
             if is_new and _has_turned_up(losses[:end], fold_shares, pace.patience):
                 return Curve(grid[:end], *_mean_and_error(losses[:end], fold_shares))
     return Curve(grid, *_mean_and_error(losses, fold_shares))
@@ -159,13 +161,17 @@ def _null_curvature(problem: Problem) -> Array:
 
 
 def _pace(problem: Problem) -> _Pace:
+    """Each stretch sets up a working set, and a short one seldom outgrows it."""
+    columns, is_narrow = problem.columns, problem.columns.width <= _FEW_COLUMNS
     if problem.family.is_linear:
         if problem.penalty.alpha == 0:  # one decomposition gives all of ridge's penalties
             return _Pace(stretch=_GRID_SIZE, look=_GRID_SIZE)
-        return _Pace(stretch=20) if is_small(problem) else _Pace()
-    # Past its minimum, each step of a large path costs more than all before it.
-    is_large = len(problem.columns) * problem.columns.width > _LARGE_CELLS
-    return _Pace(stretch=2, look=2, patience=3) if is_large else _Pace()
+        return _Pace(stretch=20) if is_narrow or is_small(problem) else _Pace()
+    if len(columns) * columns.width > _LARGE_CELLS:
+        return _Pace(
+            stretch=2, look=2, patience=3
+        )  # past the minimum, each step costs the most yet
+    return _Pace(stretch=12) if is_narrow else _Pace()
 
 
 def held_out_folds(problem: Problem, labels: Array) -> list[HeldOutFold]:

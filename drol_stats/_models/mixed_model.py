@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from drol_stats._models.linear import LinearModel, model_of
 from drol_stats._rows import Rows
@@ -223,7 +224,7 @@ def _best_ratio(sources: Sequence[Components], has_likelihood: bool, known_noise
 
     if not (best := int(np.argmin(deviance(grid)))):
         return 0.0
-    from scipy.optimize import minimize_scalar
-
     bounds = np.log(grid[[best - 1, min(best + 1, len(grid) - 1)]])
-    return float(np.exp(minimize_scalar(lambda log: deviance(np.exp(log)), bounds=bounds).x))
+    return float(
+        np.exp(scipy.optimize.minimize_scalar(lambda log: deviance(np.exp(log)), bounds=bounds).x)
+    )

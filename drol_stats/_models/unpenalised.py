@@ -14,7 +14,7 @@ from drol_stats._models.linear import LinearModel, model_of
 from drol_stats._solver.dependent_columns import independent_columns
 from drol_stats._solver.newton import STEPS_TO_MAXIMUM, Descent
 from drol_stats._solver.problem import Path, Problem, SeparationError
-from drol_stats._solver.subproblem import Penalty
+from drol_stats._solver.subproblem import Penalty, Subproblem
 from drol_stats._types import Array
 
 
@@ -65,6 +65,7 @@ def _maximum_likelihood(problem: Problem, which: Array) -> Path:
 # Maximum likelihood, which has a solution only if the outcomes are not separable.
 
 _MOST_WARM_STEPS = 10
+_ROWS_FOR_START = 2000
 
 
 def maximum_likelihood(problems: Sequence[Problem]) -> list[Path | None]:
@@ -91,8 +92,23 @@ def _fit(problem: Problem, neighbour: Path | None) -> Path | None:
         independent = whole if len(kept) == len(which) else problem.on(kept)
         which = kept
         start = np.append(problem.constant_fit, np.zeros(len(which)))
-        theta = Descent(independent, start).maximum_likelihood(STEPS_TO_MAXIMUM)
+        theta = Descent(independent, _rough_fit(independent, start)).maximum_likelihood(
+            STEPS_TO_MAXIMUM
+        )
     return None if theta is None else problem.path(np.zeros(1), which, theta[None])
+
+
+def _rough_fit(problem: Subproblem, start: Array) -> Array:
+    """Improve the `start` of a tall problem by a fit to a part of its rows, if that has one."""
+    count, width = problem.design.shape
+    step = count // max(_ROWS_FOR_START, 200 * width)
+    if step < 4 or problem.starts is not None:
+        return start
+    offset = None if problem.offset is None else problem.offset[::step]
+    design, shares = np.asfortranarray(problem.design[::step]), problem.shares[::step] * step
+    part = replace(problem, design=design, y=problem.y[::step], shares=shares, offset=offset)
+    theta = Descent(part, start).maximum_likelihood(_MOST_WARM_STEPS, check_rank=True)
+    return start if theta is None else theta
 
 
 def _start_from(neighbour: Path, problem: Problem, which: Array) -> Array:

@@ -158,7 +158,7 @@ def glmnet_ratio(problem: Problem, seed: int) -> LinearRatio:
     if problem.largest_null_score < NO_SIGNAL:
         return LinearRatio(0.0, np.zeros(source.width), method="logistic_l1")
     x = stack([source, target]).copy()
-    odds = cross_validated_by_glmnet(problem, x, problem.response, labels)
+    odds = cross_validated_by_glmnet(problem, x, 1.0 * problem.response, labels)
     intercept = _ratio_intercept(odds.intercept, problem)
     return LinearRatio(
         intercept, odds.coef, odds.penalty, "logistic_l1", at_grid_end=odds.at_grid_end

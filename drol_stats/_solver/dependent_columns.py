@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from scipy.linalg import lapack, solve_triangular
-from scipy.optimize import nnls
 
 from drol_stats._types import Array, read_only
 
@@ -151,7 +151,7 @@ def _shortest_nonnegative(start: Array, basis: Array) -> Array:
     if shortest.min() < -_SLACK:
         system = np.vstack([basis.T, -shortest - _SLACK])
         goal = np.append(np.zeros(basis.shape[1]), 1.0)
-        residual = system @ nnls(system, goal, maxiter=30 * len(start))[0] - goal
+        residual = system @ scipy.optimize.nnls(system, goal, maxiter=30 * len(start))[0] - goal
         shortest = shortest - basis @ residual[:-1] / residual[-1]
     return np.where(shortest > 10 * _SLACK, shortest, 0.0) * length
 

@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import repeat
+from itertools import groupby, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ from drol_stats._types import Array
 # read the same rows are solved in a batch, so that one matrix product checks them all.
 
 _NEAR = 0.75  # columns whose score is this share of their bound join early, which saves a pass
+_NEAR_ON_PATH = 0.85  # the same, where the last solutions foretell the scores
+_LEEWAY = 1.5  # for the scores of another fold
 _FEWEST_ADDED = 64
 _SMALL_CELLS = 2**16
 
@@ -75,6 +77,13 @@ class WorkingSet:
         self._theta = other._theta * np.append(True, self.problem.penalised)
         self._keep_support()
 
+    def follow(self, other: "WorkingSet") -> None:
+        """Start from a solved problem of nearly the same rows, and rank the columns as it does."""
+        assert other._recent is not None
+        self.start_from(other)
+        penalties, scores = other._recent
+        self._pressure = _LEEWAY * np.abs(scores[-1]) * self.problem.inverse_factors / penalties[-1]
+
     def grow(self) -> None:
         """Add the columns of largest score relative to bound, at most tripling a large set."""
         columns = self.problem.columns
@@ -84,7 +93,9 @@ class WorkingSet:
         else:
             most = max(_FEWEST_ADDED, 2 * len(self.which))
         self._pressure[self.which] = 0
-        (pressing,) = (self._pressure > _NEAR).nonzero()
+        (pressing,) = (
+            self._pressure > (_NEAR if self._recent is None else _NEAR_ON_PATH)
+        ).nonzero()
         if len(pressing) > most:
             pressing = pressing[np.argsort(-self._pressure[pressing], kind="stable")[:most]]
         self.which = np.sort(np.concatenate([self.which, pressing]))
@@ -275,10 +286,17 @@ _MOST_TURNS = 200
 
 def solve_scaled(problems: Sequence[Problem], rates: Sequence[float]) -> list[Path]:
     """Solve the scaled Lasso for each least-squares problem, with λ = rate · σ̂ at its own rate."""
-    sets = [WorkingSet(problem) for problem in problems]
-    for working, rate in zip(sets, rates, strict=True):
-        working.expect(rate / 2)  # σ̂ is at most 1 in the solver's units
-    return _solve_together(sets, [_FixedPoint(rate) for rate in rates], CERTIFIED)
+    sets, methods = list(map(WorkingSet, problems)), list(map(_FixedPoint, rates))
+    paths: list[Path] = []
+    # Of problems on one matrix, the first shows the others which columns matter.
+    for _, run in groupby(range(len(sets)), lambda k: id(problems[k].columns.blocks[0].matrix)):
+        first, *others = run
+        sets[first].expect(rates[first] / 2)  # σ̂ is at most 1 in the solver's units
+        paths += _solve_together([sets[first]], [methods[first]], CERTIFIED)
+        for k in others:
+            sets[k].follow(sets[first])
+        paths += _solve_together([sets[k] for k in others], [methods[k] for k in others], CERTIFIED)
+    return paths
 
 
 class _FixedPoint:

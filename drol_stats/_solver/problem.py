@@ -135,18 +135,17 @@ class Standardised:
 
 def scores(columns: Sequence[Standardised], residuals: Sequence[Array]) -> Iterator[Array]:
     """Yield `Standardised.score` for each pair, in one pass over each matrix that they share."""
-    pulls = [values * z.shares for z, values in zip(columns, residuals, strict=True)]
     pairs = [
-        (block, pull[:, part])
-        for z, pull in zip(columns, pulls, strict=True)
+        (block, values[:, part], z.shares[part])
+        for z, values in zip(columns, residuals, strict=True)
         for block, part in zip(z.blocks, z.parts, strict=True)
     ]
     products = iter(crosses(pairs))
-    for z, pull in zip(columns, pulls, strict=True):
+    for z, values in zip(columns, residuals, strict=True):
         total = next(products)
         for _ in z.blocks[1:]:
             total += next(products)
-        block_sums = np.add.reduceat(pull, z.starts, axis=1)
+        block_sums = np.add.reduceat(values * z.shares, z.starts, axis=1)
         total -= block_sums @ z.centres
         total *= z.inverse_scale
         yield total
@@ -233,7 +232,8 @@ class Problem:
     def contrast(cls, zeros: Rows, ones: Rows) -> "Problem":
         """Return the logistic regression of the label 0 for `zeros` and 1 for `ones`."""
         columns = Standardised((zeros, ones), within_blocks=False)
-        problem = cls(columns, np.repeat([0.0, 1.0], [len(zeros), len(ones)]), BINOMIAL)
+        labels = np.repeat(np.array([0, 1], dtype=np.int8), [len(zeros), len(ones)])
+        problem = cls(columns, labels, BINOMIAL)
         # The null model's residuals are constant in each block, so its score needs no pass.
         gap = (ones.moments.mean - zeros.moments.mean) * columns.inverse_scale
         vars(problem)["null_score"] = columns.block_shares.prod() * gap
@@ -276,6 +276,8 @@ class Problem:
     @cached_property
     def y(self) -> Array:
         """The response, centred and scaled by `scaling`. A constant response becomes zero."""
+        if not self.family.is_linear:
+            return self.response
         means = np.repeat(self.scaling.means, [len(block) for block in self.columns.blocks])
         return (self.response - means) / (self.scaling.unit or np.inf)
 
@@ -305,10 +307,10 @@ class Problem:
         design, shares = self.columns.design(which), self.columns.shares
         factors = np.concatenate([[0.0], self.factors[which]])
         starts = self.columns.starts if self.profiles_intercepts else None
+        y, alpha = np.asarray(self.y, dtype=float), self.penalty.alpha
         return Subproblem(
-            design, self.y, shares, self.family, self.penalty.alpha, factors, factors, self.offset,
-            starts,
-        )  # fmt: skip
+            design, y, shares, self.family, alpha, factors, factors, self.offset, starts
+        )
 
     @property
     def constant_fit(self) -> float:

@@ -42,8 +42,8 @@ def kkt_miss(score: Array, theta: Array, bounds: Array) -> Array:
 
 # The Hessian Z'WZ of a few columns.
 
-_BLOCK_CELLS = 2**16
-_NARROW = 24  # below this many columns, BLAS is slower at a symmetric product than a general one
+_BLOCK_CELLS = 2**18
+_NARROW, _TALL = 16, 4000  # of such a matrix, BLAS is faster at one row of Z'WZ at a time
 _WIDE = 3  # columns per row, above which few of the Hessian's rows are ever asked for
 
 
@@ -75,14 +75,16 @@ class Gram:
 def weighted_gram(design: Array, weights: Array) -> Array:
     """Return Z'WZ, summed over blocks of rows that fit in the processor's cache."""
     count, width = design.shape
-    step = max(1024, _BLOCK_CELLS // width)
     total = np.zeros((width, width))
+    step = max(1024, _BLOCK_CELLS // width)
     for start in range(0, count, step):
-        block = design[start : start + step].T
-        if width < _NARROW:
-            total += (block * weights[start : start + step]) @ block.T
+        block, w = design[start : start + step].T, weights[start : start + step]
+        if width <= _NARROW and count >= _TALL:
+            for j in range(width):
+                total[j, j:] += block[j:] @ (block[j] * w)
+                total[j:, j] = total[j, j:]
         else:
-            root = block * np.sqrt(weights[start : start + step])
+            root = block * np.sqrt(w)
             total += root @ root.T
     return total
 

@@ -83,7 +83,7 @@ def _cone(ball: Ellipsoid) -> tuple[Array, Array, float]:
     of the solver's time.
     """
     factor, center = ball.factor, ball.center
-    if len(factor) == len(center) - 1 and np.abs(np.sum(factor**2, axis=1) - 1).max() < 1e-14:
+    if ball.is_round:
         return np.eye(len(center)), center + (1 - center.sum()) / len(center), ball.radius
     return factor, factor @ center, ball.radius
 

@@ -91,6 +91,12 @@ class Ellipsoid:
     center: Array
     radius: float
 
+    @property
+    def is_round(self) -> bool:
+        """Whether it is a Euclidean ball within the plane of the simplex."""
+        lengths = np.sum(self.factor**2, axis=1)
+        return len(lengths) == len(self.center) - 1 and bool(np.abs(lengths - 1).max() < 1e-14)
+
     def distance(self, x: Array) -> Array:
         return np.linalg.norm((x - self.center) @ self.factor.T, axis=-1)
 

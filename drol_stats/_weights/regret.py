@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from drol_stats._messages import DrolValueError, SolverError
 from drol_stats._types import Array
@@ -80,23 +81,26 @@ MOST_SOURCES = 16
 """The largest number of sources L that is accepted, since the simplex has 2^L faces."""
 _FLAT = 1e-9  # a face along which the ball is a cylinder holds no extreme point
 _OUTSIDE = 1e-10
-_SMALLEST_SHIFT, _HALVINGS = -46.0, 48  # the multiplier is found by bisecting its logarithm
+_SMALLEST_SHIFT, _MOST_STEPS = 1e-20, 100  # of Newton's method for the multiplier
+
+
+class _Spheres(NamedTuple):
+    """Where a ball meets some faces of one size: at `centres` + u·`axes`, for ‖u‖ = 1."""
+
+    centres: Array
+    axes: Array
+    """They have the shape (faces, dimension, L), with the longest under Γ first."""
+    below: Array
+    """The first axis's squared length minus each axis's."""
 
 
 @dataclass(frozen=True, eq=False)
 class CutBall:
-    """A ball cut by the simplex, stored as the sphere in which it meets each face.
-
-    Each sphere is `centres` + `axes`·u for ‖u‖ = 1, with the longest axis under Γ first. `axes` is
-    (faces, L, L − 1), and a lower face has zeros for the axes that it lacks.
-    """
+    """A ball cut by the simplex, stored as the sphere in which it meets each face."""
 
     factor: Array
     corners: Array
-    centres: Array
-    axes: Array
-    below: Array
-    """The first axis's squared length minus each axis's; infinite for an axis that is lacking."""
+    faces: list[_Spheres]
 
     @classmethod
     def of(cls, ball: Ellipsoid, factor: Array) -> "CutBall":
@@ -109,69 +113,72 @@ class CutBall:
                 "that lies inside the simplex, or another loss."
             )
         corners = np.eye(size)[ball.distance(np.eye(size)) <= ball.radius * (1 + _OUTSIDE)]
-        faces = [_spheres(ball, factor, k) for k in range(2, min(size, len(ball.factor) + 1) + 1)]
-        return cls(factor, corners, *(np.concatenate(part) for part in zip(*faces, strict=True)))
+        counts = range(2, min(size, len(ball.factor) + 1) + 1)
+        return cls(factor, corners, [_spheres(ball, factor, count) for count in counts])
 
     def candidates(self, origin: Array) -> Array:
         """Return points of the set, as rows, among which is the farthest from `origin`."""
-        slopes = (self.centres - origin) @ self.factor.T @ self.factor
-        pull = np.einsum("fl,fld->fd", slopes, self.axes)
-        found = [self.corners]
-        for side in (1, -1):
-            points = self.centres + np.einsum(
-                "fld,fd->fl", self.axes, _peak(pull, self.below, side)
-            )
-            found.append(points[points.min(axis=1) >= -_OUTSIDE].clip(0))
+        found, gamma = [self.corners], self.factor.T @ self.factor
+        for centres, axes, below in self.faces:
+            pull = np.einsum("fl,fdl->fd", (centres - origin) @ gamma, axes)
+            for side in (1, -1):
+                faces, u = _peak(pull, below, side)
+                points = centres[faces] + np.einsum("fdl,fd->fl", axes[faces], u)
+                found.append(points[np.all(points >= -_OUTSIDE, axis=1)].clip(0))
         points = np.vstack(found)
         return points / points.sum(axis=1, keepdims=True)
 
 
-def _spheres(ball: Ellipsoid, factor: Array, count: int) -> tuple[Array, Array, Array]:
-    """The centres, axes and `below` of the faces of `count` sources that the sphere meets."""
+def _spheres(ball: Ellipsoid, factor: Array, count: int) -> _Spheres:
+    """Return the spheres in those faces of `count` sources that the ball's surface meets."""
     size = len(ball.center)
     members = np.eye(size)[np.array(list(combinations(range(size), count)))]
-    middles, bases = members.mean(axis=1), members.mT @ contrasts(count).T
-    left, lengths, right = np.linalg.svd(ball.factor @ bases, full_matrices=False)
+    middles, axes = members.mean(axis=1), contrasts(count) @ members
+    # Turn and stretch each face's axes until the ball's factor maps them to orthonormal `images`.
+    images, is_curved = axes @ ball.factor.T, np.ones(len(axes), dtype=bool)
+    if not ball.is_round:
+        left, lengths, images = np.linalg.svd(images, full_matrices=False)
+        axes, is_curved = left.mT @ axes / lengths.clip(_FLAT)[..., None], lengths[:, -1] > _FLAT
     away = (ball.center - middles) @ ball.factor.T
-    along = np.einsum("fk,fkd->fd", away, left)
-    room = ball.radius**2 - np.sum((away - np.einsum("fkd,fd->fk", left, along)) ** 2, axis=1)
-    met = (lengths[:, -1] > _FLAT) & (room >= -_OUTSIDE * ball.radius**2)
-    axes = bases[met] @ right[met].mT / lengths[met, None]
-    centres = middles[met] + np.einsum("fld,fd->fl", axes, along[met])
-    axes *= np.sqrt(room[met].clip(0))[:, None, None]
-    squares, turns = np.linalg.eigh((images := factor @ axes).mT @ images)
-    lacking = (0, size - count)
-    return (
-        centres,
-        np.pad(axes @ turns[..., ::-1], ((0, 0), (0, 0), lacking)),
-        np.pad(squares[:, -1:] - squares[:, ::-1], ((0, 0), lacking), constant_values=np.inf),
-    )
+    along = np.einsum("fk,fdk->fd", away, images)
+    room = ball.radius**2 - np.sum((away - np.einsum("fdk,fd->fk", images, along)) ** 2, axis=1)
+    met = is_curved & (room >= -_OUTSIDE * ball.radius**2)
+    centres = middles[met] + np.einsum("fdl,fd->fl", axes[met], along[met])
+    axes = axes[met] * np.sqrt(room[met].clip(0))[:, None, None]
+    squares, turns = np.linalg.eigh(axes @ (factor.T @ factor) @ axes.mT)
+    return _Spheres(centres, turns.mT[:, ::-1] @ axes, squares[:, -1:] - squares[:, ::-1])
 
 
-def _peak(pull: Array, below: Array, side: int) -> Array:
-    """Return, for each face, a unit vector u that maximises 2 pull·u − Σ below·u².
+def _peak(pull: Array, below: Array, side: int) -> tuple[Array | slice, Array]:
+    """Return the faces that have such a peak, and a unit u that maximises 2 pull·u − Σ below·u².
 
-    The maximum is the global one if `side` is 1, and the other local one if it is −1.
-    Both have u = pull / (below + t), for the t nearest zero on that side at which ‖u‖ = 1. Where
-    the local one does not exist, the result is some other unit vector, which does no harm.
+    The maximum is the global one if `side` is 1, and the other local one if it is −1. Both have
+    u = pull / (below + t), for the t nearest zero on that side at which ‖u‖ = 1. Between its poles
+    1 / ‖u‖ is concave in t, so Newton's steps approach that t from zero and never pass it.
     """
-    limit = np.linalg.norm(pull, axis=1)
-    if side < 0:
-        limit = np.where(np.isfinite(below[:, 1]), below[:, 1] * (1 - 1e-12), limit)
-    limit, squares = side * np.maximum(limit, 1e-80)[:, None], pull**2
-    low, step = np.full((len(pull), 1), _SMALLEST_SHIFT), -_SMALLEST_SHIFT
+    least = np.maximum(_SMALLEST_SHIFT * np.sqrt(np.einsum("fd,fd->f", pull, pull)), 1e-100)
+    shift, exists = np.maximum(np.abs(pull[:, 0]), least), np.ones(len(pull), dtype=bool)
+    limit = below[:, 1] if side < 0 and below.shape[1] > 1 else np.full(len(pull), np.inf)
+    if side > 0:
+        shift = np.maximum(shift, (np.abs(pull) - below).max(axis=1))
+    (moving,) = np.nonzero(shift < limit)
     with np.errstate(all="ignore"):
-        for _ in range(_HALVINGS):
-            step /= 2
-            inverse = 1 / (below + limit * np.exp(low + step))
-            terms = squares * inverse**2
-            falling = side * np.einsum("fd,fd->f", terms, inverse) > 0
-            low[(terms.sum(axis=1) > 1) & falling] += step
-        u = np.nan_to_num(pull / (below + limit * np.exp(low)), posinf=0, neginf=0).clip(-2, 2)
+        for _ in range(_MOST_STEPS):
+            gaps = below[moving] + side * shift[moving, None]
+            squares = (pull[moving] / gaps) ** 2
+            size, fall = np.einsum("fd->f", squares), side * np.einsum("fd->f", squares / gaps)
+            step = np.where(size > 1, size * (np.sqrt(size) - 1) / fall, 0)
+            exists[moving] = step >= 0
+            shift[moving] += step
+            moving = moving[(step > 1e-14 * shift[moving]) & (shift[moving] < limit[moving])]
+            if not len(moving):
+                break
+    faces = slice(None) if side > 0 else np.flatnonzero(exists & (shift < limit))
+    u = pull[faces] / (below[faces] + side * shift[faces, None])
     # What is left goes on the longest axis. That also covers a pull with no part along it.
     rest = np.sqrt((1 - np.sum(u[:, 1:] ** 2, axis=1)).clip(0))
-    u[:, 0] = side * np.copysign(rest, pull[:, 0])
-    return u / np.linalg.norm(u, axis=1, keepdims=True)
+    u[:, 0] = side * np.copysign(rest, pull[faces, 0])
+    return faces, u / np.linalg.norm(u, axis=1, keepdims=True)
 
 
 # The cases in which a region with balls is still simple: one inner ball, or a polyhedron.
@@ -253,7 +260,7 @@ def farthest_point(ball: Ellipsoid, factor: Array, origin: Array) -> Array:
         def excess(log_shift: float) -> float:
             return float(np.linalg.norm(pull / (below + size * np.exp(log_shift))) - 1)
 
-        log_shift = brentq(excess, -100, 1, xtol=1e-14) if excess(-100) > 0 else -100
+        log_shift = scipy.optimize.brentq(excess, -100, 1, xtol=1e-14) if excess(-100) > 0 else -100
         u = pull / (below + size * np.exp(log_shift))
     u[0] = np.copysign(
         math.sqrt(max(1 - float(u[1:] @ u[1:]), 0)), pull[0]

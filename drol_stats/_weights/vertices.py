@@ -5,9 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from scipy.linalg import null_space, qr
-from scipy.optimize import linprog, nnls
-from scipy.spatial import ConvexHull, QhullError
 
 from drol_stats._messages import DrolValueError, SolverError
 from drol_stats._types import Array, read_only
@@ -49,7 +48,7 @@ def in_hull(points: Array, q: Array) -> bool:
 
     For points of the simplex, a non-negative combination that gives q is a convex one.
     """
-    return bool(nnls(points.T, q, maxiter=30 * len(points))[1] <= THIN)
+    return bool(scipy.optimize.nnls(points.T, q, maxiter=30 * len(points))[1] <= THIN)
 
 
 def as_halfspaces(region: Region) -> Region:
@@ -137,7 +136,7 @@ def _polytope_vertices(region: Region) -> Array:
 
 
 def _largest_inner_ball(normals: Array, room: Array) -> tuple[Array, float, Array]:
-    result = linprog(
+    result = scipy.optimize.linprog(
         -np.eye(normals.shape[1] + 1)[-1],
         A_ub=np.column_stack([normals, np.ones(len(room))]),
         b_ub=room,
@@ -169,8 +168,10 @@ def _corners(rows: Array) -> Array:
     while True:
         try:
             # Joggling splits a vertex that lies on extra facets into several plain ones.
-            facets = order[ConvexHull(round_rows[order[:taken]], qhull_options="QJ Pp").simplices]
-        except QhullError as error:
+            facets = order[
+                scipy.spatial.ConvexHull(round_rows[order[:taken]], qhull_options="QJ Pp").simplices
+            ]
+        except scipy.spatial.QhullError as error:
             raise SolverError(f"Qhull failed on `prior`: {str(error).splitlines()[0]}") from None
         if len(facets) > limit:
             raise TooManyVerticesError(f"{limit:,}")

@@ -34,7 +34,6 @@ def cross_validated_lasso(sources: Path | None = None) -> Iterator[Measurement]:
         return
     if sources is None:
         yield Measurement("Mice, wheat and corn", "skipped: they need --sources PATH")
-    ratios = []
     for name, x, y, count in (*(_real(sources) if sources else ()), *_simulated()):
         x_train, y_train = np.ascontiguousarray(x[:count]), y[:count]
         their_seconds, their_coef = _in_r(x_train, y_train)
@@ -42,16 +41,14 @@ def cross_validated_lasso(sources: Path | None = None) -> Iterator[Measurement]:
         ((seconds, model),) = timed(fit)
         error = np.mean((y[count:] - model.predict(x[count:])) ** 2)
         their_error = np.mean((y[count:] - their_coef[0] - x[count:] @ their_coef[1:]) ** 2)
-        ratios.append(seconds / their_seconds)
+        ratio = seconds / their_seconds
         yield Measurement(
             name,
-            f"{ratios[-1]:.2f} times R's time ({duration(seconds)} against "
+            f"{ratio:.2f} times R's time ({duration(seconds)} against "
             f"{duration(their_seconds)}), and {error / their_error:.3f} times its held-out error",
-            "at most 2 times the time, and 1.1 times the error",
-            bool(ratios[-1] <= 2 and error <= 1.1 * their_error),
+            "at most the same time, and 1.1 times the error",
+            bool(ratio <= 1 and error <= 1.1 * their_error),
         )
-    mean = float(np.exp(np.mean(np.log(ratios))))
-    yield Measurement("Their geometric mean", f"{mean:.2f} times R's time", "at most 1", mean <= 1)
 
 
 def _real(folder: Path) -> Iterator[_Case]:

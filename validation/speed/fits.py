@@ -35,16 +35,22 @@ def input_bytes(data: Any) -> int:
 
 def wide() -> Iterator[Measurement]:
     data = wide_sample()
-    work = "L = 5, n = 1000, N = 10,000, p = 2000, against a glmnet call for each fit"
+    work = (
+        "L = 5, n = 1000, N = 10,000, p = 2000, learner='lasso', against a glmnet call for each fit"
+    )
     if direct.HAS_GLMNET:
-        yield _against(work, data, direct.glmnet_lasso, direct.glmnet_logistic, 30, repeats=3)
+        yield _against(
+            work, data, direct.glmnet_lasso, direct.glmnet_logistic, 30, repeats=3, learner="lasso"
+        )
     else:
         yield Measurement(work, "skipped: it needs glmstar")
     peers = direct.warm_skglm(False), direct.warm_skglm(True)
     small = wide_sample(2, 100, 300, 200)
     direct.direct_weights(small, drol(small), *peers)  # compiles skglm
     peers = direct.warm_skglm(False), direct.warm_skglm(True)
-    yield _against("The same, against warm-started skglm", data, *peers, 15, repeats=3)
+    yield _against(
+        "The same, against warm-started skglm", data, *peers, 20, repeats=3, learner="lasso"
+    )
     share = peak_bytes(lambda: drol(data)) / input_bytes(data)
     yield Measurement("Its peak memory", f"{share:.3f} times the inputs", "at most 1", share <= 1)
 
@@ -198,11 +204,12 @@ def _against(
     classifier: direct.Fitter,
     least: float,
     repeats: int,
+    **options: Any,
 ) -> Measurement:
-    plan = drol(data)
+    plan = drol(data, **options)
     (slow, theirs), (fast, ours) = timed(
         lambda: direct.direct_weights(data, plan, outcome, classifier),
-        lambda: drol(data).weights.to_numpy(),
+        lambda: drol(data, **options).weights.to_numpy(),
         repeats=repeats,
     )
     return speed_up(

@@ -12,7 +12,7 @@ from pathlib import Path
 from validation.ours.real_sources import CLUSTERS, FILES
 from validation.speed.measure import Measurement, duration
 
-RELEASE = "da70f84"
+RELEASE = "0d4ce82"
 _ROOT = Path(__file__).parents[2]
 _NOISE = 1.1  # two runs of the same code differ by about this factor
 _SCRIPT = """
@@ -21,6 +21,8 @@ import pandas, threadpoolctl
 import drol_stats as ds
 
 warnings.simplefilter("ignore", ds.DrolWarning)
+from drol_stats import *
+import scipy.optimize
 {setup}
 with threadpoolctl.threadpool_limits(1):
     seconds = []
@@ -83,29 +85,69 @@ def search(sources: Path | None = None) -> Iterator[Measurement]:
             roles = f"cluster={CLUSTERS.get(name)!r}" + ", sample_weight='weight'" * (
                 name == "nhanes"
             )
-            call = f"ds.cv_drol('y ~ .', table, 'source', {roles}, demean=True)"
-            script = _SCRIPT.format(setup=setup, call=call, repeats=1)
-            before, now = _seconds(script, Path(folder)), _seconds(script, _ROOT)
+            setup += "family = 'binomial' if table.y.nunique() == 2 else None"
+            call = f"ds.cv_drol('y ~ .', table, 'source', {roles}, demean=True, family=family)"
+            before, now = _both(_SCRIPT.format(setup=setup, call=call, repeats=1), folder, 3)
             ratios.append(now / before)
-            yield Measurement(f"`cv_drol` on {name}", duration(now))
+            goal = ("at most 0.2", ratios[-1] <= 0.2) if name == "stroke" else ("", None)
+            yield Measurement(f"`cv_drol` on {name}", _against(before, now), *goal)
     mean = statistics.geometric_mean(ratios)
     yield Measurement(
         "Their geometric mean, against the last release",
         f"{mean:.2f} times the time (from {min(ratios):.2f} to {max(ratios):.2f})",
-        "at most a third",
-        mean <= 1 / 3,
+        "at most 0.4",
+        mean <= 0.4,
     )
 
 
-def _compared(work: str, script: str, release: str, turns: int) -> Measurement:
+def regret() -> Iterator[Measurement]:
+    setup = """
+import numpy
+f = numpy.random.default_rng(0).normal(0.5, size=(48, 16))
+gamma, ball = f.T @ f / 48, ds.Ball([0.5, 0.5] + [0] * 14, 0.6)
+"""
+    script = _SCRIPT.format(setup=setup, call="ds.regret_weights(gamma, ball)", repeats=1)
+    with _the_release() as folder:
+        yield _compared("Regret, L = 16, a ball that the simplex cuts", script, folder, 3, 0.25)
+
+
+def start() -> Iterator[Measurement]:
+    """Names are imported on first use, so the first fit is timed too."""
+    timing = "import time\nstart = time.perf_counter()\n{}\nprint(time.perf_counter() - start)"
+    first_fit = (
+        "import drol_stats as ds\nds.drol_fit([[1, 2, 4]], [[1, 3, 4]], correction='none', folds=1)"
+    )
+    of_pandas, ours = (
+        min(_seconds(timing.format(f"import {name}"), _ROOT) for _ in range(5))
+        for name in ("pandas", "drol_stats")
+    )
+    result = (
+        f"{ours / of_pandas:.2f} times the time ({duration(ours)} against {duration(of_pandas)})"
+    )
+    work = "`import drol_stats`, against `import pandas`"
+    yield Measurement(work, result, "at most 1.6", ours <= 1.6 * of_pandas)
+    with _the_release() as folder:
+        yield _compared("The import and a first fit", timing.format(first_fit), folder, 5)
+
+
+def _compared(
+    work: str, script: str, release: str, turns: int, most: float = _NOISE
+) -> Measurement:
+    before, now = _both(script, release, turns)
+    goal = f"at most {most} times"
+    work = f"{work}, against the last release"
+    return Measurement(work, _against(before, now), goal, now <= most * before)
+
+
+def _both(script: str, release: str, turns: int) -> tuple[float, float]:
+    """The least seconds of the release and of this checkout, which take turns."""
     pairs = [(_seconds(script, Path(release)), _seconds(script, _ROOT)) for _ in range(turns)]
-    before, now = map(statistics.median, zip(*pairs, strict=True))
-    return Measurement(
-        f"{work}, against the last release",
-        f"{now / before:.2f} times the time ({duration(now)} against {duration(before)})",
-        f"at most {_NOISE} times",
-        now <= _NOISE * before,
-    )
+    before, now = map(min, zip(*pairs, strict=True))
+    return before, now
+
+
+def _against(before: float, now: float) -> str:
+    return f"{now / before:.2f} times the time ({duration(now)} against {duration(before)})"
 
 
 def _seconds(script: str, package_root: Path) -> float:

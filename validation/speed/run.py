@@ -33,6 +33,8 @@ BENCHMARKS: dict[str, Callable[..., Iterator[Measurement]]] = {
     "assess": fits.assess,
     "release": release.against_the_release,
     "search": release.search,
+    "regret": release.regret,
+    "import": release.start,
     "growth": scale.growth,
     "growth-intervals": scale.intervals,
     "many-sources": scale.many_sources,

@@ -34,12 +34,12 @@ def closed_forms() -> Iterator[Measurement]:
         yield Measurement(
             work, f"{duration(seconds)} (duality gap {gap:.0e})", "about 1 s", seconds <= 1
         )
-    for size in (8, 16):
-        gamma, ball = _gamma(size, 0), ds.Ball([0.5, 0.5] + [0] * (size - 2), 0.6)
-        ((seconds, solution),) = timed(partial(ds.regret_weights, gamma, ball))
-        result = f"{duration(seconds)} (duality gap {require_agreement(solution.gap, 1e-8):.0e})"
-        target = ("under 2 s", seconds < 2) if size == 8 else ("", None)
-        yield Measurement(f"Regret, L = {size}, a ball that the simplex cuts", result, *target)
+    gamma, ball = _gamma(8, 0), ds.Ball([0.5, 0.5] + [0] * 6, 0.6)
+    ((seconds, solution),) = timed(partial(ds.regret_weights, gamma, ball))
+    result = f"{duration(seconds)} (duality gap {require_agreement(solution.gap, 1e-8):.0e})"
+    yield Measurement(
+        "Regret, L = 8, a ball that the simplex cuts", result, "under 2 s", seconds < 2
+    )
 
 
 def _gamma(size: int, seed: int) -> np.ndarray:
