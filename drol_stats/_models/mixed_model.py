@@ -17,7 +17,7 @@ from drol_stats._models.linear import LinearModel, model_of
 from drol_stats._rows import Rows
 from drol_stats._solver.left_out import Components, left_out_squares
 from drol_stats._solver.problem import Path, Problem, SeparationError, Standardised
-from drol_stats._solver.ridge import Span, Spectrum, principal_components
+from drol_stats._solver.ridge import Span, Spectrum, positive_part, principal_components
 from drol_stats._solver.subproblem import Penalty
 from drol_stats._types import Array
 
@@ -87,8 +87,8 @@ class _Source(NamedTuple):
 class _Working:
     """One source's linear predictor, and the weighted regression that gives Newton's next one."""
 
-    def __init__(self, source: _Source) -> None:
-        self.source, problem = source, source.problem
+    def __init__(self, source: _Source, has_likelihood: bool) -> None:
+        self.source, self._has_likelihood, problem = source, has_likelihood, source.problem
         self._span, self._sampling = Span.of(problem), source.rows.sampling
         self._unit = np.sqrt(source.stretch / self._sampling.total_weight)
         self._columns = self._span.columns * self._unit
@@ -115,19 +115,29 @@ class _Working:
         free, self._response = self._free * root, self.link + residuals / curvature
         basis = np.linalg.qr(free)[0] if free.shape[1] > 1 else free / np.linalg.norm(free)
         z, y = self._columns * root, self._response * root[:, 0]
-        self._z, self._y, self._parts = z - basis @ (basis.T @ z), y - basis @ (y @ basis), None
-        if decompose:
-            u, values = principal_components(self._z.copy())
-            self._parts = Components(
-                u, values, self._y, basis[:, 1:], sampling, np.zeros(len(y), int)
+        z -= basis @ (basis.T @ z)
+        self._z, self._y, self._parts = z, y - basis @ (y @ basis), None
+        if not decompose:
+            return None
+        if self._has_likelihood and z.shape[1] < len(z) - 1:
+            # The likelihood needs only the outcome's coordinates along the components.
+            values, v = positive_part(z.T @ z)
+            u, y, self._rows = (
+                np.eye(len(values)),
+                self._y @ z @ v / np.sqrt(values),
+                (v * np.sqrt(values)).T,
             )
+        else:
+            (u, values), y, self._rows = principal_components(z.copy()), self._y, z
+        self._parts = Components(u, values, y, basis[:, 1:], sampling, np.zeros(len(y), int))
         return self._parts
 
     def step(self, ratio: float) -> float:
         """Move towards the regression's fit, and return how far that lies."""
         z, y, parts = self._z, self._y, self._parts
         if parts is not None:
-            self._slopes = parts.u @ (y @ parts.u * ratio / (1 + ratio * parts.values)) @ z
+            dual = parts.u @ (parts.y @ parts.u * ratio / (1 + ratio * parts.values))
+            self._slopes = dual @ self._rows
         else:
             self._slopes = np.linalg.solve(ratio * z.T @ z + np.eye(z.shape[1]), ratio * y @ z)
         move = self._response - (y - z @ self._slopes) / self._root[:, 0] - self.link
@@ -150,7 +160,7 @@ def _by_quasi_likelihood(sources: Sequence[_Source], has_likelihood: bool) -> li
     steps, and is then held fixed so that the steps converge. So is each source's dispersion, which
     divides its working weights unless the outcome is binary.
     """
-    working = list(map(_Working, sources))
+    working = [_Working(source, has_likelihood) for source in sources]
     ratio, dispersions, used = 0.0, np.ones(len(sources)), np.zeros(len(sources))
     for step in range(_MOST_STEPS):
         chooses = step < _STEPS_THAT_CHOOSE

@@ -11,7 +11,7 @@ from scipy import linalg
 from drol_stats._families import Family
 from drol_stats._messages import DrolValueError
 from drol_stats._models.linear import LinearModel, model_of
-from drol_stats._solver.dependent_columns import independent_columns
+from drol_stats._solver.dependent_columns import clear_root, independent_columns
 from drol_stats._solver.newton import STEPS_TO_MAXIMUM, Descent
 from drol_stats._solver.problem import Path, Problem, SeparationError
 from drol_stats._solver.subproblem import Penalty, Subproblem
@@ -44,11 +44,14 @@ def unpenalised_on(problem: Problem, which: Array) -> LinearModel:
 
 def _least_squares(problem: Problem, which: Array) -> Path:
     columns = problem.columns
-    z = columns.weighted(which)
-    kept = independent_columns(z)
+    z, y = columns.weighted(which), problem.y * columns.root_weights
+    root = clear_root(z)
+    kept = independent_columns(z) if root is None else np.arange(len(which))
     theta = np.zeros(1 + len(kept))
-    if len(kept):
-        y = problem.y * columns.root_weights
+    if root is not None:
+        for _ in range(3):  # the later steps remove the rounding error of the normal equations
+            theta[1:] += linalg.lapack.dpotrs(root, (y - z @ theta[1:]) @ z / len(z))[0]
+    elif len(kept):
         theta[1:] = linalg.lstsq(z[:, kept], y, lapack_driver="gelsy", check_finite=False)[0]
     return problem.path(np.zeros(1), which[kept], theta[None])
 

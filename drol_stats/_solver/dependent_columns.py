@@ -17,7 +17,7 @@ _CLEARLY_INDEPENDENT = 1e-4
 def independent_columns(z: Array) -> Array:
     """Return the positions of the columns that are not linear combinations of earlier ones."""
     count, width = z.shape
-    if width == 0 or (count > width and _has_large_pivots(z)):
+    if width == 0 or clear_root(z) is not None:
         return np.arange(width)
     triangle = np.asarray(np.linalg.qr(z, mode="r"))
     basis = np.zeros((len(triangle), min(z.shape)))
@@ -32,9 +32,12 @@ def independent_columns(z: Array) -> Array:
     return np.array(kept, dtype=int)
 
 
-def _has_large_pivots(z: Array) -> bool:
+def clear_root(z: Array) -> Array | None:
+    """Return the Cholesky factor of Z'Z / n if the columns are clearly independent, else None."""
+    if not 0 < z.shape[1] < len(z):
+        return None
     root, failed = lapack.dpotrf(z.T @ z / len(z))
-    return not failed and bool(root.diagonal().min() > _CLEARLY_INDEPENDENT)
+    return None if failed or root.diagonal().min() <= _CLEARLY_INDEPENDENT else root
 
 
 # Choose among the solutions of an L1 problem whose columns are dependent.

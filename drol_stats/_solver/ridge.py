@@ -306,7 +306,7 @@ def ridge_path(problem: Problem | Spectrum, penalties: Array, aim: float, tolera
 def _decomposed(z: Penalised) -> tuple[Array, Array]:
     """Return U and the values, from the smaller of ZZ' and Z'Z."""
     if z.is_wide:
-        values, u = _positive_part(z.kernel())
+        values, u = positive_part(z.kernel())
     else:
         u, values = principal_components(z.scaled())
     return z.vectors(u), values
@@ -315,12 +315,12 @@ def _decomposed(z: Penalised) -> tuple[Array, Array]:
 def principal_components(z: Array) -> tuple[Array, Array]:
     """Return U and the values in z = U √values V'. U may be written over z."""
     if z.shape[1] >= len(z) - 1:
-        return _positive_part(z @ z.T)[::-1]
-    values, v = _positive_part(z.T @ z)
+        return positive_part(z @ z.T)[::-1]
+    values, v = positive_part(z.T @ z)
     return _multiply_in_place(z, v / np.sqrt(values)), values
 
 
-def _positive_part(gram: Array) -> tuple[Array, Array]:
+def positive_part(gram: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(gram)
     null = np.searchsorted(values, _NULL * values.max(initial=0), side="right")
     return values[null:], vectors[:, null:]

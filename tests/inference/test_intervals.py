@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from sklearn.tree import DecisionTreeRegressor
 
 import drol_stats as ds
-from drol_stats._results.confint import in_batches
+from drol_stats._results.confint import inferences
 from tests.inference.test_union import loadings_of_gamma
 
 DATA = ds.datasets.dense_linear().sample(300, 1000)
@@ -334,5 +334,5 @@ def test_uneven_weights_cost_degrees_of_freedom():
     rng = np.random.default_rng(0)
     x, y, w = rng.normal(size=(200, 1)), rng.normal(size=200), np.append([20.0, 20], np.ones(198))
     found = ds.drol_fit([x], [y], sample_weight=[w], ratio="none")
-    (at_mean,) = in_batches(found._fit, np.array([[1, np.average(x[:, 0], weights=w)]]))
+    (at_mean,) = inferences(found._fit, np.array([[1, np.average(x[:, 0], weights=w)]]))
     assert at_mean.degrees_of_freedom.item() == pytest.approx((w @ w) ** 2 / np.sum(w**4), rel=0.1)

@@ -77,7 +77,7 @@ def test_sources_that_differ_mostly_in_level():
     data = Design(SLOPES).sample(300, 1000)
     ys = {name: y + 20 * k for k, (name, y) in enumerate(data.ys.items())}
     with pytest.warns(
-        ds.DrolWarning, match="mostly in their means. Those make up 100%.*demean=True"
+        ds.DrolWarning, match="mostly in their means. Those make up over 99%.*demean=True"
     ):
         ds.drol_fit(data.xs, ys, data.x_target)
     found = ds.drol_fit(data.xs, ys, data.x_target, demean=True)

@@ -82,6 +82,7 @@ def test_threads_that_catch_warnings_leave_the_filters_alone():
 def test_first_fits_change_no_global_state():
     script = """
 import os, sys, warnings
+import joblib, scipy.sparse, scipy.special  # their imports change those themselves
 import drol_stats as ds
 assert not {"sklearn", "matplotlib"} & set(sys.modules)
 before = list(warnings.filters), dict(os.environ)
