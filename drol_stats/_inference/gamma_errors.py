@@ -6,7 +6,7 @@ that share clusters form a *block*, and the blocks and the target are independen
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -183,7 +183,10 @@ class GammaErrors:
     def _target_influence(self) -> Array:
         """The influence of the target's groups of clusters on the upper triangle of Ḡ."""
         nuisance, target = self.nuisance, self.nuisance.target
-        u, size = reduce(np.add, nuisance.u_by_fold) / len(nuisance.u_by_fold), len(self.weights)
+        u, size = np.zeros(nuisance.u.shape), len(self.weights)
+        for of_fold in nuisance.u_by_fold:
+            u += of_fold
+        u /= len(nuisance.u_by_fold)
         rows = target.groups[target.codes], np.arange(target.n_rows)
         summing = sparse.csr_array((np.array(target.shares), rows))
         totals = np.empty((summing.shape[0], size * (size + 1) // 2))
@@ -192,7 +195,7 @@ class GammaErrors:
             g = nuisance.mean_effects
             gaps = summing @ (nuisance.common_mean.by_row[:, None] - nuisance.on_target)
         for k, places in enumerate(self._triangle):
-            products = (summing * u[:, k]).tocsr() @ u[:, k:]
+            products = ((summing * u[:, k]).tocsr() @ u)[:, k:]  # a slice of u would be copied
             if nuisance.has_moved_slopes:
                 products += g[k, k:] * gaps[:, k:] + g[k:, k] * gaps[:, [k]]
             totals[:, places[k:]] = products - np.outer(summing.sum(axis=1), products.sum(axis=0))

@@ -106,7 +106,8 @@ def cross_validate(problem: Problem, labels: Array) -> Curve:
     """
     grid, pace = penalty_grid(problem), _pace(problem)
     fold_shares = np.bincount(labels, problem.columns.shares)
-    folds = held_out_folds(problem, labels)
+    by_column = replace(problem.columns, blocks=tuple(map(Rows.by_column, problem.columns.blocks)))
+    folds = held_out_folds(replace(problem, columns=by_column), labels)
     trainings = [fold.training for fold in folds]
     share_null_scores(trainings)
     losses = np.empty((0, len(folds)))
@@ -180,7 +181,7 @@ def held_out_folds(problem: Problem, labels: Array) -> list[HeldOutFold]:
     offset = np.zeros(len(columns)) if problem.offset is None else problem.offset
     training_rows: list[list[Rows]] = [[] for _ in fold_shares]
     held_out: list[list[_HeldOutBlock]] = [[] for _ in fold_shares]
-    for block, part in zip(map(Rows.by_column, columns.blocks), columns.parts, strict=True):
+    for block, part in zip(columns.blocks, columns.parts, strict=True):
         for a, rest in enumerate(block.training_sets(labels[part], len(fold_shares))):
             if not len(rest):
                 continue  # the block's intercept is unknown, whatever the penalty

@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from drol_stats._families import BINOMIAL, GAUSSIAN, Family
 from drol_stats._messages import DrolValueError
@@ -18,6 +19,8 @@ from drol_stats._solver.subproblem import Penalty, Subproblem
 from drol_stats._types import Array
 
 # Columns that are centred and scaled to unit variance, without a copy of the whole.
+
+_RARE = 0.05  # the density under which sparse products are the faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +108,23 @@ class Standardised:
     def root_weights(self) -> Array:
         """The row multipliers √(n · share), which make weighted least squares unweighted."""
         return np.sqrt(self.shares * len(self))
+
+    @property
+    def intercept_basis(self) -> Array:
+        """The orthonormal directions that centring takes out of the weighted columns."""
+        parts = self.parts if self.within_blocks else [slice(None)]
+        basis = np.zeros((len(self), len(parts)))
+        for k, part in enumerate(parts):
+            basis[part, k] = self.root_weights[part]
+        return basis / np.linalg.norm(basis, axis=0)
+
+    @cached_property
+    def is_rare(self) -> Array:
+        """Whether each column is stored as a few entries, and its mean is under its spread."""
+        if not all(sparse.issparse(block.matrix) for block in self.blocks):
+            return np.zeros(self.width, dtype=bool)
+        density = np.max([np.diff(b.matrix.indptr) / b.matrix.shape[0] for b in self.blocks], 0)
+        return (density < _RARE) & (np.abs(self.centres).max(axis=0) < self.moments.scale)
 
     def weighted(self, which: Array) -> Array:
         """Return the standardised columns `which`, with each row multiplied by its root weight."""

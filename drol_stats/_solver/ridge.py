@@ -1,8 +1,9 @@
 """Ridge regression at every penalty."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import linalg, sparse
@@ -56,10 +57,8 @@ def small_column_space(columns: Standardised) -> ColumnSpace | None:
     roots, rows = columns.root_weights, np.arange(len(columns))
     lengths = np.sqrt(np.bincount(group, roots**2))
     groups = sparse.csc_array((roots / lengths[group], (rows, group)))
-    in_block = np.zeros((len(columns), len(columns.blocks)))
-    for k, part in enumerate(columns.parts):
-        in_block[part, k] = roots[part] / np.linalg.norm(roots[part])
-    beyond_groups = in_block - groups @ (groups.T @ in_block)
+    intercepts = columns.intercept_basis
+    beyond_groups = intercepts - groups @ (groups.T @ intercepts)
     directions, lengths, _ = linalg.svd(beyond_groups, full_matrices=False)
     return ColumnSpace(groups, directions[:, lengths > 1e-8])
 
@@ -132,13 +131,27 @@ class Penalised:
 
     def kernel(self) -> Array:
         """Return ZZ' / n. Z is read in blocks, and is never held whole."""
-        which, count = np.flatnonzero(self.problem.penalised), len(self.problem.columns)
+        penalised, columns = self.problem.penalised, self.problem.columns
+        parts = self._partial_kernels(penalised & ~columns.is_rare, penalised & columns.is_rare)
+        return reduce(operator.iadd, parts)
+
+    def _partial_kernels(self, is_dense: Array, is_rare: Array) -> Iterator[Array]:
+        which, count = np.flatnonzero(is_dense), len(self.problem.columns)
         # A block is no larger than a decomposition's own workspace, or else is small.
-        block_count = -(-len(which) // max(3 * count, _BLOCK_CELLS // count))
-        first, *others = np.array_split(which, block_count)
-        kernel = (z := self.scaled(first)) @ z.T
-        for some in others:
-            kernel += (z := self.scaled(some)) @ z.T
+        if block_count := -(-len(which) // max(3 * count, _BLOCK_CELLS // count)):
+            yield from (z @ z.T for z in map(self.scaled, np.array_split(which, block_count)))
+        if is_rare.any():
+            yield self._sparse_kernel(np.flatnonzero(is_rare))
+
+    def _sparse_kernel(self, which: Array) -> Array:
+        """Centring would fill the columns' zeros. So their product is centred, on both sides."""
+        problem, columns = self.problem, self.problem.columns
+        x = sparse.vstack([block.of(block.matrix[:, which]) for block in columns.blocks])
+        scales = columns.inverse_scale[which] / np.sqrt(problem.factors[which] * len(columns))
+        z = sparse.diags_array(columns.root_weights) @ x @ sparse.diags_array(scales)
+        kernel, basis = (z @ z.T).toarray(), np.hstack([columns.intercept_basis, self.free[0]])
+        for _ in range(2):
+            kernel = self.coordinates(kernel - basis @ (basis.T @ kernel)).T
         return kernel
 
     def least_squares(self, penalty: float) -> Path:

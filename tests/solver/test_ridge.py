@@ -113,3 +113,22 @@ def test_repeated_rows_give_the_same_fit_from_a_smaller_decomposition(factors, m
     assert_allclose(small.path(penalties).slopes, whole.path(penalties).slopes, atol=1e-9)
     errors = [left_out_error(spectrum, penalties) for spectrum in (small, whole)]
     assert_allclose(*errors, rtol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("copies", [1, 3])
+def test_rare_sparse_columns_give_the_dense_fit(family, copies):
+    """Beside them are a free column, and one whose origin would swamp an uncentred product."""
+    rng = np.random.default_rng(0)
+    x = np.tile(1.0 * (rng.random((360 // copies, 600)) < 0.02), (copies, 1))
+    x[:, 0], x[:, 1] = x[:, 2:50].sum(axis=1), 1e6 + x[:, 50:99].sum(axis=1)
+    y = x[:, 0] + x[:, 50:300].sum(axis=1) + rng.normal(size=360)
+    y = y > np.median(y) if family == "binomial" else y
+    options = {"learner": "ridge", "borrow": "shared", "demean": True, "correction": "none"}
+    options |= {"sample_weight": np.split(rng.uniform(1, 3, 360), 2), "unpenalized": [0]}
+    dense, rare = (
+        ds.drol_fit(list(map(kind, np.split(x, 2))), np.split(y, 2), family=family, **options)
+        for kind in (np.array, sparse.csr_array)
+    )
+    assert dense.source_coef.iloc[3:].abs().max(axis=None) > 0.01
+    assert_allclose(rare.source_coef.iloc[1:], dense.source_coef.iloc[1:], atol=1e-7)

@@ -137,19 +137,24 @@ def rare_level() -> Iterator[Measurement]:
 
 def sparse_input() -> Iterator[Measurement]:
     dense, binary = wide_sample(3, n_target=3000), _binary(20_000)
-    (base, _), (seconds, _) = timed(lambda: drol(dense), lambda: ds.drol_fit(*binary), repeats=5)
-    yield Measurement(
-        "L = 3, n = 1000, N = 3000, 20,000 binary columns of density 0.002, against 2000 dense",
-        f"{seconds / base:.1f} times the time ({duration(seconds)} against {duration(base)})",
-        "at most 2 times",
-        seconds <= 2 * base,
-        read_time(*binary[0], binary[2]),
-    )
+    for learner in ("lasso", "ridge"):
+        (base, _), (seconds, _) = timed(
+            partial(drol, dense, learner=learner), partial(ds.drol_fit, *binary, learner=learner)
+        )
+        yield Measurement(
+            f"{learner.title()}, L = 3, n = 1000, N = 3000: 20,000 binary columns of density "
+            "0.002, against 2000 dense",
+            f"{seconds / base:.1f} times the time ({duration(seconds)} against {duration(base)})",
+            "at most 2 times",
+            seconds <= 2 * base,
+            read_time(*binary[0], binary[2]),
+        )
     wider = _binary(50_000)
     ((seconds, _),) = timed(lambda: ds.drol_fit(*wider))
     peak = peak_bytes(lambda: ds.drol_fit(*wider)) / 1e6
     result, read = f"{duration(seconds)} and {peak:.0f} MB", read_time(*wider[0], wider[2])
-    yield Measurement("The same with 50,000 columns", result, "under 300 MB", peak < 300, read)
+    work = "The default fit, with 50,000 such columns"
+    yield Measurement(work, result, "under 300 MB", peak < 300, read)
 
 
 def _binary(p: int) -> tuple[Any, Any, Any]:
