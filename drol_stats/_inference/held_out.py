@@ -82,8 +82,9 @@ def held_out(
         own_centres = sum(map(np.matmul, shares * target.shares, nuisance.u_by_fold), own_centres)
     rewards, f = np.zeros((2, *nuisance.u.T.shape)).mT
     for share, robust, own in zip(shares, u - centre, nuisance.u_by_fold, strict=True):
-        f += share[:, None] * (own + (nuisance.h + nuisance.centre)[:, None])
-        rewards += (share * robust)[:, None] * (2 * (own - own_centres) - robust[:, None])
+        for s, u_s in enumerate(own.T):  # one source at a time, since the target may be large
+            f[:, s] += share * (u_s + nuisance.h + nuisance.centre)
+            rewards[:, s] += share * robust * (2 * (u_s - own_centres[s]) - robust)
     positions = np.arange(target.n_rows)
     fold = np.where(folds[0] == _ANY_FOLD, positions % n_folds, folds[0])
     on_target = HeldOutTarget(target, rewards, f, deviations(u[fold, positions], fold))
