@@ -22,13 +22,12 @@ nav:
       - Your data: data.md
       - Recipes: recipes.md
       - Warnings and notes: warnings.md
-      - Large data: large-data.md
+      - Speed and large data: performance.md
       - Federated use: federated.md
       - Simulation studies of your own: own-study.md
   - Methods:
       - The robust model: method.md
       - Source models: source-models.md
-      - Estimating Γ: gamma.md
       - Cross-validation: selection.md
       - Confidence intervals: intervals.md
       - Effects: effects.md
@@ -36,15 +35,12 @@ nav:
       - The bound and prediction intervals: assessment.md
   - Evidence:
       - The studies: validation.md
-      - The intervals: evidence-intervals.md
-      - The bound: evidence-assessment.md
+      - The intervals and the bound: evidence-intervals.md
       - The search: evidence-selection.md
       - The theorems: theory.md
       - The paper's experiments: paper.md
-      - Speed: performance.md
   - Reference:
       - Glossary: glossary.md
-      - What a fit can do: reference.md
       - Functions and classes: api.md
       - Changes: changelog.md
       - Architecture: architecture.md

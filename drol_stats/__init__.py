@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     )
     from drol_stats._weights.sets import Ball, Box, Hull, ModelBall, Polytope, Prior, Simplex
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Ball",

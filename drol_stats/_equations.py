@@ -49,7 +49,7 @@ def noise_variance(w: Array, squares: Array, shares: Array) -> float:
     return float((shares * w) @ squares / (shares @ w))
 
 
-# The calibrated Γ̂, which is ours (docs/gamma.md)
+# The calibrated Γ̂, which is ours (docs/method.md)
 
 
 def whitener(g_bar: Array) -> Array:

@@ -42,7 +42,6 @@ from validation.rates import (
     prior_diameter,
     reproductions,
     sharpness,
-    signal_norm,
     target_size,
 )
 from validation.study import Study
@@ -58,7 +57,6 @@ _MODULES = (
     sharpness,
     target_size,
     prior_diameter,
-    signal_norm,
     correction_map,
     rivals,
     priors,

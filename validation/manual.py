@@ -1,11 +1,12 @@
 """Rebuild the manual's tables and figures from the stored results of full runs.
 
 A page marks a table's place with `<!-- claims: NAME -->` or `<!-- table: NAME -->`, and its end
-with `<!-- end -->`. Claims without an acceptance range are shown only after `<!-- claims: NAME all
--->`.
+with `<!-- end -->`. Claims without an acceptance range are shown only if `all` follows the name.
+After `speed` come the benchmarks to show.
 """
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +16,9 @@ from validation.reporting import Results, markdown, save_figure
 
 STORE = Path(__file__).with_name("results")
 DOCS = Path(__file__).parents[1] / "docs"
-_PLACE = re.compile(r"(<!-- (claims|table): ([\w.-]+)( all)? -->\n).*?(<!-- end -->)", re.DOTALL)
+_PLACE = re.compile(
+    r"(<!-- (claims|table): ([\w.-]+)((?: [\w-]+)*) -->\n).*?(<!-- end -->)", re.DOTALL
+)
 _MARKS = {"yes": "✓", "**no**": "✗", "undecided": "?"}
 
 
@@ -25,21 +28,37 @@ def stored() -> dict[str, Results]:
 
 def with_tables(text: str, results: dict[str, Results]) -> str:
     def fill(place: re.Match[str]) -> str:
-        start, kind, name, everything, end = place.groups()
+        start, kind, name, words, end = place.groups()
         run = results[name]
         if kind == "table":
-            return f"{start}\n{markdown(_of_today(run.table))}\n\n{end}"
-        claims = run.claims if everything else run.claims[run.claims["holds"] != "no range"]
+            table = _benchmarks(run.table, words.split()) if words else run.table
+            return f"{start}\n{markdown(table)}\n\n{end}"
+        claims = run.claims if words else run.claims[run.claims["holds"] != "no range"]
         replications = "" if run.rounds == 1 else f", with {run.rounds} replications"
         source = f"From `python -m validation {name}`{replications}."
-        return f"{start}\n{markdown(_with_marks(claims))}\n\n{source}\n{end}"
+        return f"{start}\n{_side_by_side(_with_marks(claims))}\n\n{source}\n{end}"
 
     return _PLACE.sub(fill, text)
 
 
-def _of_today(table: pd.DataFrame) -> pd.DataFrame:
-    """Leave out the benchmarks against the last release, which are for its developers."""
-    return table[~table["work"].str.contains("last release")] if "work" in table else table
+def _benchmarks(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    chosen = table[table["benchmark"].str.strip("`").isin(names)]
+    return chosen.loc[:, (chosen != "").any()]
+
+
+def _side_by_side(claims: pd.DataFrame) -> str:
+    """Give one row to a claim that is made of both parts of the designs. Any others follow."""
+    parts = claims["claim"].str.extract("^(?P<part>Set aside|Tuning)[,:] (?P<claim>.*)")
+    has_part = parts["part"].notna()
+    if not has_part.any():
+        return markdown(claims)
+    rows = []
+    for claim, own in claims[has_part].groupby(parts["claim"], sort=False):
+        measured = dict(zip(parts["part"][own.index].str.lower(), own["measured"], strict=True))
+        holds = "yes" if (own["holds"] == "yes").all() else "**no**"
+        rows.append({"claim": str(claim)[0].upper() + str(claim)[1:], **measured, "holds": holds})
+    tables = [pd.DataFrame(rows), claims[~has_part]]
+    return "\n\n".join(markdown(table) for table in tables if len(table))
 
 
 def _with_marks(claims: pd.DataFrame) -> pd.DataFrame:
@@ -54,7 +73,8 @@ def _with_marks(claims: pd.DataFrame) -> pd.DataFrame:
 
 def rebuild() -> None:
     results = stored()
-    for name in results.keys() & STUDIES.keys():  # the benchmarks have no figure
-        save_figure(STUDIES[name], results[name], DOCS / "figures")
     for page in DOCS.glob("*.md"):
-        page.write_text(with_tables(page.read_text(encoding="utf-8"), results), encoding="utf-8")
+        text = page.read_text(encoding="utf-8")
+        page.write_text(with_tables(text, results), encoding="utf-8")
+        for name in STUDIES.keys() & re.findall(r"figures/([\w.-]+)\.png", text):
+            save_figure(STUDIES[name], results[name], DOCS / "figures")

@@ -46,7 +46,7 @@ def test_the_manual_has_the_table():
         marks = ["no" if each._fit.refusal(result) else "yes" for each in fits.values()]
         rows.append([result.calls, *marks])
     table = "\n".join("| " + " | ".join(row) + " |" for row in rows)
-    page = Path(__file__).parents[2] / "docs" / "reference.md"
+    page = Path(__file__).parents[2] / "docs" / "reporting.md"
     assert table in page.read_text(encoding="utf-8"), table
 
 

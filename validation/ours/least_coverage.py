@@ -21,10 +21,9 @@ def least_coverage(
     """
     allowed = LEAST - 2 * np.sqrt(LEAST * (1 - LEAST) / replications)
     judged, how = (coverage, "") if or_warns is None else (or_warns, "silently ")
-    measured = (
-        f"mean {coverage.mean():.3f}, minimum {coverage.min():.2f}; {np.sum(judged < LEAST)} of "
-        f"{len(judged)} {how}under, {np.sum(judged < allowed)} beyond Monte Carlo error"
-    )
+    measured = f"mean {coverage.mean():.3f}, minimum {coverage.min():.2f}"
+    if under := np.sum(judged < LEAST):
+        measured += f"; {under} {how}under, {np.sum(judged < allowed)} beyond Monte Carlo error"
     says = f"{subject}: no design is {how}under {LEAST:.0%}"
     return Claim(says, measured, bool(judged.min() >= allowed))
 

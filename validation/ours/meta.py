@@ -244,7 +244,7 @@ def _claims(part: str, table: pd.DataFrame, records: pd.DataFrame) -> list[Claim
         claims.append(
             Claim(
                 f"{part}, {kind}: mean at least {LEAST_MEAN:.0%}, none silently under {LEAST:.0%}",
-                f"{_spread(table[kind])}; {under.sum()} of {len(table)} silently under",
+                _spread(table[kind]) + f"; {under.sum()} silently under" * bool(under.any()),
                 bool(table[kind].mean() >= LEAST_MEAN and not under.any()),
             )
         )
