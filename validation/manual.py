@@ -1,8 +1,10 @@
 """Rebuild the manual's tables and figures from the stored results of full runs.
 
-A page marks a table's place with `<!-- claims: NAME -->` or `<!-- table: NAME -->`, and its end
-with `<!-- end -->`. Claims without an acceptance range are shown only if `all` follows the name.
-After `speed` come the benchmarks to show.
+A page marks a place with `<!-- KIND: NAME -->`, and its end with `<!-- end -->`. The kinds are:
+
+- `claims`: a study's claims. Those without an acceptance range are shown if `all` follows the name.
+- `misses`: a count of its claims, and those that do not hold. Its figure shows the rest.
+- `table`: its table. After the name `speed` come the benchmarks, whose rows with a goal are shown.
 """
 
 import re
@@ -17,7 +19,7 @@ from validation.reporting import Results, markdown, save_figure
 STORE = Path(__file__).with_name("results")
 DOCS = Path(__file__).parents[1] / "docs"
 _PLACE = re.compile(
-    r"(<!-- (claims|table): ([\w.-]+)((?: [\w-]+)*) -->\n).*?(<!-- end -->)", re.DOTALL
+    r"(<!-- (claims|misses|table): ([\w.-]+)((?: [\w-]+)*) -->\n).*?(<!-- end -->)", re.DOTALL
 )
 _MARKS = {"yes": "✓", "**no**": "✗", "undecided": "?"}
 
@@ -35,15 +37,23 @@ def with_tables(text: str, results: dict[str, Results]) -> str:
             return f"{start}\n{markdown(table)}\n\n{end}"
         claims = run.claims if words else run.claims[run.claims["holds"] != "no range"]
         replications = "" if run.rounds == 1 else f", with {run.rounds} replications"
+        if kind == "misses":
+            run_by = f"`python -m validation {name}`{replications}"
+            return f"{start}\n{_misses(claims, run_by)}\n{end}"
         source = f"From `python -m validation {name}`{replications}."
         return f"{start}\n{_side_by_side(_with_marks(claims))}\n\n{source}\n{end}"
 
     return _PLACE.sub(fill, text)
 
 
+def _misses(claims: pd.DataFrame, run_by: str) -> str:
+    missed = claims[claims["holds"] != "yes"]
+    text = f"Claims that hold in {run_by}: {len(claims) - len(missed)} of {len(claims)}."
+    return f"{text}\n\n{markdown(missed)}\n" if len(missed) else text
+
+
 def _benchmarks(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
-    chosen = table[table["benchmark"].str.strip("`").isin(names)]
-    return chosen.loc[:, (chosen != "").any()]
+    return table[table["benchmark"].str.strip("`").isin(names) & (table["goal"] != "")]
 
 
 def _side_by_side(claims: pd.DataFrame) -> str:

@@ -12,6 +12,9 @@ The weights ŵ never balance the products of every term with every column. So th
 *calibrated*, as a survey's regression estimator is. For a few features B along which the model may
 err, t gains the combination of B that makes cov_l,ŵ[t, B] equal cov_Q[t, B].
 
+To first order, the error of θ̂_l is that of the mean of V⁻¹ t̃ (f̂_l − mean f̂_l − t̃'θ̂_l) on the
+target, plus that of the weighted mean of V⁻¹ t̃ (y − f̂_l) in the source.
+
 Under `demean`, the moved f̃_l and ỹ take the places of f̂_l and y. An additive offset is no effect of
 the terms, so it is taken out of f_l first.
 """

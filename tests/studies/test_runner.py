@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 import time
@@ -72,7 +73,16 @@ def test_the_manuals_tables_are_those_of_the_stored_results():
     for text in pages:
         assert manual.with_tables(text, results) == text
     for name in results:
-        assert f"<!-- {'table' if name == 'speed' else 'claims'}: {name} " in "".join(pages)
+        assert re.search(f"<!-- [a-z]+: {name} ", "".join(pages)), name
+
+
+def test_a_claim_that_misses_is_always_shown():
+    results = manual.stored()
+    text = "".join(page.read_text(encoding="utf-8") for page in manual.DOCS.glob("*.md")).lower()
+    for name in results.keys() - {"speed"}:
+        claims = results[name].claims
+        for says in claims["claim"][claims["holds"].str.startswith("**")]:
+            assert re.sub("^(Set aside|Tuning). ", "", says).lower() in text.replace("\\*", "*")
 
 
 def test_a_figure_is_drawn_from_saved_results_alone(tmp_path):
