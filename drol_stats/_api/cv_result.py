@@ -67,8 +67,11 @@ class DrolCV:
         hold rows out has NaN.
     best : DrolFit
         The `winner`, fitted on all rows. Its warnings are in `best.warnings`, and are not raised.
-    winner, pooling : str
-        The candidate, and the pooled model, with the highest score in its worst source.
+    winner : str
+        The candidate with the highest score in its worst source.
+    pooling : str
+        The pooled model with the highest mean score, unless another is clearly ahead of it in the
+        worst source.
     candidates : dict of dict
         The options that each candidate adds to those of the call.
     failures : dict of str
@@ -111,7 +114,7 @@ class DrolCV:
     def __repr__(self) -> str:
         lead = [f"Advised: {self.advice!r}. The fit is in `advised`.", self.verdict]
         if not self.table.loc[self.advice, "ahead"]:
-            lead[-1] += " `pooled_fit` is the pooled model that is best in the worst source."
+            lead[-1] += f" `pooled_fit` is {self.pooling}."
         if self.source_models:
             lead.insert(1, f"Source models: {self.source_models}")
         if predicted := event(self.advised._estimate):
@@ -138,7 +141,8 @@ class DrolCV:
             others = table.index[~table["pooled"]].drop(self.advice)[: _SHOWN - 1]
             shown = table.loc[[self.advice, *others, *table.index[table["pooled"]]]]
         else:
-            shown = table.loc[[*self.path["candidate"], self.pooling]]
+            baselines = dict.fromkeys([self.pooling, self._strongest_baseline])
+            shown = table.loc[[*self.path["candidate"], *baselines]]
             shown = shown.rename(index={self.advice: f"{self.advice} (advised)"})
         return (shown[SCORES].round(digits) + 0.0).to_string(
             header=["worst", "gain", "s.e.", "mean", "gain", "s.e."],
@@ -147,12 +151,20 @@ class DrolCV:
             col_space=digits + 4,
         )
 
+    @property
+    def _strongest_baseline(self) -> str:
+        """The pooled model with the highest worst score, if its lead is worth showing."""
+        row = self.table[self.table["pooled"]].iloc[0]
+        return str(row.name) if row["worst_gain"] > row["worst_se"] else self.pooling
+
     def _decimals(self) -> int:
         return decimals(self.table, outcome_spread(self.advised._estimate) ** 2)
 
     def _caveats(self) -> str:
         count = int((~self.table["pooled"]).sum())
         notes = [f"Gains are over {self.pooling}."]
+        if self._strongest_baseline != self.pooling:
+            notes.append(f"The verdict also asks for a gain over {self._strongest_baseline}.")
         if self.path is not None:
             notes.append(
                 "The radius is how far the target's mixture may lie from the sources' shares. "

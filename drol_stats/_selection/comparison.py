@@ -42,7 +42,7 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
     reward = scores.reward
     worst, mean, shrunken = reward.min(axis=1), reward.mean(axis=1), shrunken_worst(scores)
     order = _descending(scores, worst, mean)
-    winner, pooling = _first(~is_pooled, order), _first(is_pooled, order)
+    winner = _first(~is_pooled, order)
 
     # A multiplier bootstrap: each cluster's influence is multiplied by a standard normal. The
     # worst source is found anew in each draw.
@@ -54,6 +54,7 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
         [(reward[c, :, None] + influence[c] @ multipliers).min(axis=0) for c in range(len(reward))]
     )
 
+    pooling = _best_baseline(scores, is_pooled, drawn_worst)
     lower = lower_bounds(cautious, is_pooled, multipliers)
     lower[pooling] = 0.0  # like its gain, which is measured from itself
 
@@ -84,6 +85,20 @@ def compare(scores: Scores, is_pooled: Array, seed: int) -> Comparison:
     clearly_loses = columns["worst_gain"] < -noise
     columns["ahead"] = is_ahead
     return Comparison(order, winner, advised, pooling, columns, negligible, clearly_loses)
+
+
+def _best_baseline(scores: Scores, is_pooled: Array, drawn_worst: Array) -> int:
+    """Return the baseline with the best mean score, unless others are ahead in the worst source.
+
+    A model that is shrunk too much often has the highest of many noisy minima. So a baseline must
+    be ahead by as much as a radius must.
+    """
+    mean, shrunken = scores.reward.mean(axis=1), shrunken_worst(scores)
+    best = _first(is_pooled, _descending(scores, mean, shrunken))
+    margin = _in_student_t(_LIKELY, scores, best) * (drawn_worst - drawn_worst[best]).std(axis=1)
+    is_ahead = shrunken - shrunken[best] > margin.clip(NEGLIGIBLE * scores.error[best].mean())
+    is_ahead &= is_pooled
+    return _first(is_ahead, _descending(scores, shrunken, mean)) if is_ahead.any() else best
 
 
 def _in_student_t(z: float, scores: Scores, pooling: int) -> Array:

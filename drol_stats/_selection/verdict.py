@@ -59,7 +59,8 @@ def verdict_in_words(table: pd.DataFrame, found: Comparison) -> str:
         f"Against {pooling}, the advised fit {moves(row['worst_gain'], row['worst_se'])} in the "
         f"worst source, and {moves(row['mean_gain'], row['mean_se'])} in the mean source."
     )
-    cannot_tell = row["worst_se"] > max(table.loc[pooling, "mean"], found.negligible)
+    is_noisy = row["worst_se"] > max(table.loc[pooling, "mean"], found.negligible)
+    cannot_tell = is_noisy and not row["ahead"]
     if cannot_tell:
         doubt = "The data cannot tell, as the gain's standard error exceeds pooling's mean score."
         facts = f"{doubt} {facts}"

@@ -63,6 +63,18 @@ def test_the_display_leads_with_the_advice_and_says_why_best_differs(many_small)
     pyplot.close(ax.figure)
 
 
+def test_the_pooled_fit_is_not_a_timid_model_that_has_the_best_of_many_noisy_minima():
+    rng = np.random.default_rng(0)
+    slopes = np.array([0.3, 0.2, 0.2, 0.2])
+    xs = [rng.standard_normal((30, 4)) for _ in range(60)]
+    ys = [rng.random(30) < expit(x @ slopes) for x in xs]
+    cv = ds.cv_drol_fit(xs, ys)
+    assert cv.table.loc[cv.table["pooled"], "worst"].idxmax() == "pooled lasso"
+    assert cv.pooling == "pooled glm"
+    assert cv.pooled_fit.coef.iloc[1:].sum() == pytest.approx(slopes.sum(), abs=0.2)
+    assert "also asks for a gain over pooled lasso" in " ".join(repr(cv).split())
+
+
 def test_a_source_in_conflict_is_protected():
     slopes = [np.array([1, 1.0])] * 2 + [np.array([1, -1.0])]
     cv = ds.cv_drol_fit(*sources(slopes, 600, 0), learner="ols", correction="none")
@@ -92,11 +104,9 @@ def test_a_source_without_events_proves_nothing(sizes):
     assert cv.verdict.startswith("Pooling is as good")
 
 
-@pytest.mark.usefixtures("one_split")
 def test_a_gain_over_a_timid_rival_is_set_beside_a_better_rivals():
-    xs, ys = sources([[0.1] * 20] * 40, 20, 0)
-    tried = {name: {"learner": name, "borrow": True} for name in ("lasso", "ridge")}
-    cv = ds.cv_drol_fit(xs, ys, candidates=tried, demean=True, correction="none", folds=2)
+    slopes = [[0.12] * 40, [0.12] * 40, [0.12] * 40, [-0.12] * 40]
+    cv = ds.cv_drol_fit(*sources(slopes, 400, 0))
     gains = cv.table.loc[cv.table["pooled"], "mean_gain"]
     assert cv.pooling == "pooled lasso"
     assert f"{gains.idxmax()} gains {gains.max():.3f}" in cv.verdict

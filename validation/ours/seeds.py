@@ -60,7 +60,7 @@ STUDY = Study(
     analyse,
     draw,
     grid(data=[*FILES, *(f"heart, for {name}" for name in _HOSPITALS)]),
-    grid(data=["corn"]),
+    grid(data=["corn", "heart"]),
     rounds=10,
     data=("sources",),
 )
