@@ -110,7 +110,7 @@ class Design:
 
     @cached_property
     def gamma(self) -> Array:
-        """Γ under the target's covariates, for the zero benchmark."""
+        """The paper's Γ, without `demean`. A default fit of risks or counts has `truth().gamma`."""
         return read_only(self._moments_of_means.second_moments(0.0)[0])
 
     @cached_property
@@ -120,7 +120,7 @@ class Design:
 
     @cached_property
     def weights(self) -> Array:
-        """q*, the reward's weights on the simplex. For other options, see `truth`."""
+        """The paper's q*: the reward's weights on the simplex, without `demean`. See `truth`."""
         return self.truth(demean=False).weights
 
     def f(self, x: Any) -> Array:
@@ -128,7 +128,7 @@ class Design:
         return self._means.at(self._read(x))
 
     def f_star(self, x: Any) -> Array:
-        """Return f*(x) = Σ_l q*_l f_l(x), the true robust model for the reward on the simplex."""
+        """Return f*(x) = Σ_l q*_l f_l(x), the true robust model with those `weights`."""
         return self.f(x) @ self.weights
 
     def ratio(self, x: Any) -> Array:
@@ -174,7 +174,8 @@ class Design:
         Parameters
         ----------
         loss, prior, benchmark, demean
-            As in `drol_fit`, with the family of the design's noise.
+            As in `drol_fit`, with the family of the design's noise. So for risks and counts,
+            `demean` is on by default.
         n : int, or one per source
             The sources' sizes. Only their shares matter, and only to ``benchmark="mean"`` and to
             the mean that `demean` guesses for the target.
@@ -198,9 +199,9 @@ class Design:
         r"""Return the distance $\|\hat f - f^*\|$ under the target's covariates.
 
         For a `DrolFit`, $f^*$ is the `truth` under that fit's `loss`, `prior`, `benchmark` and
-        `demean`. For any other model it is the reward's on the simplex; call `error` on a `truth`
-        to choose another. It warns of a fit that aims at no truth of the design: one that has
-        other sources, or that has no target although the target may be shifted.
+        `demean`. For any other model it is `f_star`, which has no `demean`; call `error` on a
+        `truth` to choose another. It warns of a fit that aims at no truth of the design: one that
+        has other sources, or that has no target although the target may be shifted.
 
         Parameters
         ----------
@@ -236,7 +237,7 @@ class Design:
 
     def _error_and_doubts(self, model: Any, n_test: int = TEST_ROWS) -> tuple[float, Sequence[str]]:
         is_shifted = not all(each.is_same(self._of_target) for each in self._of_sources)
-        aim = aim_of(model, self.sources, self._columns, is_shifted)
+        aim = aim_of(model, self.sources, self._columns, is_shifted, self._noise.family)
         return self._truth(aim).error(model, n_test=n_test), aim.doubts
 
     def _truth(self, aim: Aim) -> Truth:

@@ -29,6 +29,10 @@ _NO_TARGET = (
     "is scored against that for the design's target, so its error need not fall to 0 if those "
     "differ. Give the fit the sample's target."
 )
+_NO_LINK = (
+    "The slopes are read as a linear model of the mean, but this design's outcomes are binary or "
+    "counts. If they are on the scale of a link, give a function that returns the predicted means."
+)
 
 
 class Aim(NamedTuple):
@@ -49,15 +53,21 @@ class Aim(NamedTuple):
     """This is the family on whose link `demean` moves the models."""
 
 
-def aim_of(model: Any, sources: Names, columns: tuple[str, ...], is_shifted: bool) -> Aim:
-    """Return the options that define the estimand of `model`.
+def aim_of(
+    model: Any, sources: Names, columns: tuple[str, ...], is_shifted: bool, family: Family
+) -> Aim:
+    """Return the options that define the estimand of `model`, in a design of this `family`.
 
-    A `DrolFit` estimates the truth under its own options. Any other model is taken to estimate the
-    truth under the default options.
+    A `DrolFit`, like its `predict`, estimates the truth under its own options. Any other model is
+    taken to estimate the paper's robust model.
     """
-    default = Aim(Settings(), None, [1] * len(sources), sources)
+    default, model = (
+        Aim(Settings(), None, [1] * len(sources), sources),
+        getattr(model, "__self__", model),
+    )
     if not isinstance(model, DrolFit):
-        return default
+        are_slopes = not (hasattr(model, "predict") or callable(model))
+        return default._replace(doubts=[_NO_LINK] if are_slopes and not family.is_linear else [])
     doubts = [_NO_TARGET] if model._origin.pooled and is_shifted else []
     names = model.sources
     if len(names) != len(sources):

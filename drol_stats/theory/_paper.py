@@ -108,8 +108,9 @@ def theorem_4_1(rounds: int = 30, seed: int = 0, n_jobs: int | None = None) -> A
     design = ds.datasets.LinearDesign.from_coef(2 * np.eye(3), ratio_coef=[1, 0, 0], noise=0.5)
 
     def plug_in(data: ds.datasets.Sample, has_target: bool = True) -> ds.DrolFit:
-        lasso = partial(ds.fit_lasso, penalty=len(data.ys["s1"]) ** -0.25)  # so δ ∝ n^(−1/4)
-        target = data.x_target if has_target else data.xs["s1"]
+        n = min(map(len, data.ys.values()))
+        lasso = partial(ds.fit_lasso, penalty=n**-0.25)  # so δ ∝ n^(−1/4)
+        target = data.x_target if has_target else data.xs[design.sources[0]]
         return ds.drol_fit(data.xs, data.ys, target, learner=lasso, correction="none")
 
     grid = [250, 1000, 4000, 16_000]
@@ -131,14 +132,15 @@ def theorem_4_2(rounds: int = 40, seed: int = 0, n_jobs: int | None = None) -> A
     design = ds.datasets.LinearDesign.from_coef(slopes, [0.4, 0.4, 0.4, 0.3, 0.3], noise=0.5)
 
     def drol(data: ds.datasets.Sample, **options: Any) -> ds.DrolFit:
-        lasso = partial(ds.fit_lasso, penalty=len(data.ys["s1"]) ** -0.25)  # so δ ∝ n^(−1/4)
+        n = min(map(len, data.ys.values()))
+        lasso = partial(ds.fit_lasso, penalty=n**-0.25)  # so δ ∝ n^(−1/4)
         return ds.drol_fit(
             data.xs, data.ys, data.x_target, learner=lasso, folds=2, refit=False,
             normalize_ratio=False, **options,
         )  # fmt: skip
 
     def error(fit: ds.DrolFit, data: ds.datasets.Sample) -> float:
-        return float(np.linalg.norm(fit.gamma_raw - design.gamma))
+        return float(np.linalg.norm(fit.gamma_raw - design.truth().gamma))
 
     grid = [250, 1000, 4000, 16_000]
     study = partial(ds.theory.rate_study, grid=grid, rounds=rounds, seed=seed, n_jobs=n_jobs)

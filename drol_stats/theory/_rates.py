@@ -204,7 +204,7 @@ def rate_study(
     >>> import numpy as np
     >>> designs = [ds.datasets.sparse_linear(p=p, s=3) for p in (200, 50, 50)]
     >>> def of_weights(fit, data):
-    ...     return abs(fit.weights - data.design.weights).max()
+    ...     return abs(fit.weights - data.design.truth().weights).max()
     >>> def rate(design, n):
     ...     return np.sqrt(np.log(design.p) / np.min(n))
     >>> grid = [100, 100, (400, 500, 900)]

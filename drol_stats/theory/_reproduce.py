@@ -7,9 +7,10 @@ import inspect
 import re
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -118,12 +119,13 @@ def _draw(result: Reproduction, ax: Any) -> None:
     for line in ax.lines:
         line.set(linewidth=2, markersize=7)
     title = re.sub(r"n\^\(−(.*?)\)", r"$n^{-\1}$", textwrap.fill(result.claim, 72))
-    ax.set_title(title, fontsize=_FONT_SIZE, loc="left")
-    ax.set_xlabel(ax.get_xlabel(), fontsize=_FONT_SIZE)
-    ax.set_ylabel(result.error, fontsize=_FONT_SIZE)
-    ax.tick_params(labelsize=_FONT_SIZE - 1)
+    size = max(_FONT_SIZE, ax.xaxis.label.get_fontsize())
+    ax.set_title(title, fontsize=_FONT_SIZE)
+    ax.set_xlabel(ax.get_xlabel(), fontsize=size)
+    ax.set_ylabel(result.error, fontsize=size)
+    ax.tick_params(labelsize=size - 1)
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, fontsize=_FONT_SIZE - 1, loc="upper left", bbox_to_anchor=(0, -0.15))
+    ax.legend(frameon=False, fontsize=size - 1, loc="upper left", bbox_to_anchor=(0, -0.15))
 
 
 def reproduce(
@@ -165,11 +167,15 @@ def reproduce(
     given = {"seed": options.as_seed(seed), "n_jobs": options.as_runner(n_jobs, "auto").n_jobs}
     if rounds is not None:
         given["rounds"] = options.whole_number(rounds, "rounds", 2)
-    functions = [paper.minimax] if "minimax(" in inspect.getsource(study) else []
-    source = inspect.getsource(paper)
-    parts = [source[source.index("from functools") : source.index("\n\n\n")]]
-    parts += [inspect.getsource(function).rstrip() for function in (*functions, study)]
-    arguments = ", ".join(f"{key}={value}" for key, value in given.items())
-    parts.append(f"result = {study.__name__}({arguments})\nprint(result)\n")
     with warnings.catch_warnings(action="ignore", category=DrolWarning):  # of single small samples
-        return replace(study(**given), code="\n\n\n".join(parts))
+        return replace(study(**given), code=_script(paper, study, given))
+
+
+def _script(paper: ModuleType, study: Callable[..., Any], given: Mapping[str, Any]) -> str:
+    """Return the study's source, with the imports that it uses and a call."""
+    functions = [paper.minimax] if "minimax(" in inspect.getsource(study) else []
+    body = "\n\n".join(map(inspect.getsource, (*functions, study))).replace("  # fmt: skip", "")
+    imports = re.findall(r"^((?:from|import) .*?(\w+))$", inspect.getsource(paper), re.MULTILINE)
+    used = "\n".join(line for line, name in imports if re.search(rf"\b{name}\b", body))
+    arguments = ", ".join(f"{key}={value}" for key, value in given.items())
+    return f"{used}\n\n\n{body}\n\nresult = {study.__name__}({arguments})\nprint(result)\n"

@@ -185,3 +185,21 @@ def test_a_linear_design_takes_a_covariance(rank):
 def test_bad_input_is_named(call, named):
     with pytest.raises(ds.DrolError, match=named):
         call()
+
+
+def test_a_fits_predict_is_scored_as_the_fit_is_and_bare_slopes_are_questioned():
+    def columns(rng, n):
+        return rng.normal(size=(n, 2))
+
+    design = ds.datasets.custom_design(
+        lambda x: 1 / (1 + np.exp([2, -1] - x @ [[2, 0], [0, 1]])),
+        columns,
+        columns,
+        noise="binomial",
+    )
+    data = design.sample(4000, 4000)
+    fit = ds.drol_fit(data.xs, data.ys, data.x_target, family="binomial")
+    assert design.error(fit.predict) == pytest.approx(design.error(fit))
+    assert design.error(fit) < 0.02
+    with pytest.warns(ds.DrolWarning, match="scale of a link"):
+        design.error([1.0, 0.5])
