@@ -3,7 +3,7 @@
 A page marks a place with `<!-- KIND: NAME -->`, and its end with `<!-- end -->`. The kinds are:
 
 - `claims`: a study's claims. Those without an acceptance range are shown if `all` follows the name.
-- `misses`: a count of its claims, and those that do not hold. Its figure shows the rest.
+- `misses`: the claims that do not hold, of one study or several. A figure shows the rest.
 - `table`: its table. After the name `speed` come the benchmarks, whose rows with a goal are shown.
 """
 
@@ -19,7 +19,7 @@ from validation.reporting import Results, markdown, save_figure
 STORE = Path(__file__).with_name("results")
 DOCS = Path(__file__).parents[1] / "docs"
 _PLACE = re.compile(
-    r"(<!-- (claims|misses|table): ([\w.-]+)((?: [\w-]+)*) -->\n).*?(<!-- end -->)", re.DOTALL
+    r"(<!-- (claims|misses|table): ([\w.-]+)((?: [\w.-]+)*) -->\n).*?(<!-- end -->)", re.DOTALL
 )
 _MARKS = {"yes": "✓", "**no**": "✗", "undecided": "?"}
 
@@ -38,18 +38,20 @@ def with_tables(text: str, results: dict[str, Results]) -> str:
         claims = run.claims if words else run.claims[run.claims["holds"] != "no range"]
         replications = "" if run.rounds == 1 else f", with {run.rounds} replications"
         if kind == "misses":
-            run_by = f"`python -m validation {name}`{replications}"
-            return f"{start}\n{_misses(claims, run_by)}\n{end}"
+            claims = pd.concat([results[each].claims for each in [name, *words.split()]])
+            command = f"`python -m validation {'NAME' if words else name}`{replications}"
+            return f"{start}\n{_misses(claims[claims['holds'] != 'no range'], command)}\n{end}"
         source = f"From `python -m validation {name}`{replications}."
         return f"{start}\n{_side_by_side(_with_marks(claims))}\n\n{source}\n{end}"
 
     return _PLACE.sub(fill, text)
 
 
-def _misses(claims: pd.DataFrame, run_by: str) -> str:
+def _misses(claims: pd.DataFrame, command: str) -> str:
     missed = claims[claims["holds"] != "yes"]
-    text = f"Claims that hold in {run_by}: {len(claims) - len(missed)} of {len(claims)}."
-    return f"{text}\n\n{markdown(missed)}\n" if len(missed) else text
+    if missed.empty:
+        return f"No claim misses its range in {command}."
+    return f"{markdown(missed)}\n\nThat is {len(missed)} of the {len(claims)} claims of {command}."
 
 
 def _benchmarks(table: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:

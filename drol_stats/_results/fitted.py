@@ -165,7 +165,7 @@ def _lacks_cross_fitting(fit: Fitted, subject: str) -> str | None:
     if tiny := [each.name for each in fit.nuisance.fits if each.takes_pooled_model]:
         return (
             f"{subject} need held-out rows of every source, and source {listing(tiny)} is too "
-            "small to hold any out. Merge it with another, or leave it out."
+            "small to hold any out. Merge it with another, or leave it out, as `meta` does."
         )
     if fit.nuisance.fits[0].n_folds != 1:
         return None

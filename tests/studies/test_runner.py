@@ -73,7 +73,7 @@ def test_the_manuals_tables_are_those_of_the_stored_results():
     for text in pages:
         assert manual.with_tables(text, results) == text
     for name in results:
-        assert re.search(f"<!-- [a-z]+: {name} ", "".join(pages)), name
+        assert re.search(f"<!-- [a-z]+:.* {name} ", "".join(pages)), name
 
 
 def test_a_claim_that_misses_is_always_shown():

@@ -181,11 +181,15 @@ def _no_shared_signal(estimate: Estimate) -> Iterator[Finding]:
             f"benchmark. Narrow the `prior`, or use loss='regret'.{pointer}",
         )
     else:
-        remedy = "correction='none'" if estimate.nuisance.is_partially_pooled else "borrow=True"
+        remedies = ["a narrower `prior`"]
+        if not estimate.nuisance.is_partially_pooled:
+            remedies.insert(0, "borrow=True")
+        elif estimate.settings.corrected:
+            remedies.insert(0, "correction='none'")
         yield Finding(
             "zero-reward",
             f"{start}, but that may be noise in Gamma, and not conflict between the sources. Try "
-            f"{remedy} or a narrower `prior`.{pointer}",
+            f"{' or '.join(remedies)}.{pointer}",
         )
 
 

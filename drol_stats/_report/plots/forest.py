@@ -77,6 +77,7 @@ def draw_forest(
         y = top + rows + 1
         ax.fill([lower, average, upper, average], [y, y - 0.4, y, y + 0.4], "k", lw=0.5)
         ax.hlines(y + 1, new_lower, new_upper, color="C3", lw=3)
+        _arrows(ax, y + 1, new_lower, new_upper, shown_at, color="C3", ms=7)
         ticks[y] = "average", _figures(ends[k, :3], exponentiate)
         ticks[y + 1] = "a new source", _figures(ends[k, 3:], exponentiate)
 
@@ -136,11 +137,19 @@ def _draw_sources(
     ax.scatter(
         estimates[is_inside], places[is_inside], sizes[is_inside], "C0", marker="s", lw=0, zorder=3
     )
-    for is_beyond, marker in ((estimates == lower, "<"), (estimates == upper, ">")):
-        ax.plot(estimates[is_beyond], places[is_beyond], marker, c="C0", ms=5 * room, clip_on=False)
+    _arrows(ax, places, lower, upper, shown_at, color="C0" if is_named else "0.65", ms=5 * room)
     if not is_named:
         return {top + (rows + 1) / 2: (f"{len(used)} sources,\nin order", "")}
     return {top + 1 + s: (name, _figures(own[s], exponentiate)) for s, name in enumerate(names)}
+
+
+def _arrows(ax: Any, places: Any, lower: Any, upper: Any, shown_at: Any, **style: Any) -> None:
+    """Mark the intervals that go on beyond the axes."""
+    for ends, edge, marker in zip((lower, upper), shown_at([-np.inf, np.inf]), "<>", strict=True):
+        is_cut = np.isclose(ends, edge, atol=0)
+        ax.plot(
+            np.extract(is_cut, ends), np.extract(is_cut, places), marker, clip_on=False, **style
+        )
 
 
 def _limits(own: Array, ends: Array) -> Array:
