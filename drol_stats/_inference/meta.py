@@ -1,6 +1,5 @@
 """The meta-analysis of some terms: their average effect, its heterogeneity and its replication."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 from scipy import linalg
-from scipy.special import chdtrc, chdtri, stdtrit
+from scipy.special import chdtrc, chdtri, fdtrc, stdtrit
 
 from drol_stats._inference.influence import (
     Clusters,
@@ -39,6 +38,8 @@ class SideBySide:
     covariance: Array
     is_noisy: Array
     """Whether C is too noisy, or depends too much on θ̂, for its inverse to weight the sources."""
+    excess: Array
+    """By how much the noise in C raises the mean of Cochran's Q, where C⁻¹ weights the sources."""
     is_independent: bool
     """Whether the sources share neither clusters nor the target's rows."""
 
@@ -63,18 +64,21 @@ class SideBySide:
         shares = shares / size[:, None]
 
         # The sources' biases add up in their average, where their noise does not. One source's bias
-        # is estimated too poorly to use, and even their mean may be out by half.
+        # is estimated too poorly to use. Even their mean is noisy, and may be out by half.
         biases = np.transpose([part.first_order_bias + 0 * size for part in kept])
         bias = np.sum(shares * biases, axis=1)
         matters = np.abs(bias) > _NEGLIGIBLE_BIAS * total.errors[0] / size
         bias = np.where(matters, bias, 0)
+        added = matters * _variance_of_correction(np.nan_to_num(values), biases, shares)
         values = np.where(np.isfinite(errors), values - bias[:, None], np.nan)
         average = replace(
             total,
             centres=total.centres / size - bias,
-            errors=np.hypot(total.errors / size, bias / 2),
+            errors=np.sqrt((total.errors / size) ** 2 + (bias / 2) ** 2 + added),
         )
         sources = [part.source for part in kept]
+        excess, is_inflated = _excess_of_q(kept, freedom, shares > 0, clusters)
+        is_noisy = matters | (is_inflated & _are_alike(shares, errors))
         return cls(
             sources,
             Inference(
@@ -83,8 +87,8 @@ class SideBySide:
             shares,
             average,
             _covariance(kept, np.nan_to_num(shares), np.nan_to_num(errors), clusters),
-            matters
-            | (_inflates_q(kept, freedom, shares > 0, clusters) & _are_alike(shares, errors)),
+            is_noisy,
+            np.where(is_noisy, 0, excess),
             kept[0].common is None and len(set(clusters.blocks[sources])) == len(sources),
         )
 
@@ -96,24 +100,37 @@ class SideBySide:
         return self.own.ends(level).reshape(*self.shares.shape, 2)
 
 
-def _inflates_q(
-    parts: Sequence[Estimates], freedom: Array, is_used: Array, clusters: Clusters
-) -> Array:
-    """Whether the noise in C raises the mean of Cochran's Q by over half its standard deviation.
+def _variance_of_correction(values: Array, biases: Array, q: Array) -> Array:
+    """Return var Σ q_l (θ̂_l − b_l) less var Σ q_l θ̂_l, from the spread between the sources."""
+    theta, b = (own - np.sum(q * own, axis=1, keepdims=True) for own in (values, biases))
+    return np.sum(q**2 * b * (b - 2 * theta), axis=1).clip(0)
 
-    A variance with ν degrees of freedom adds about 2 / ν. If k + 1 sources share G clusters, they
-    add k (k + 1) / (G − k − 2), as in Hotelling's test.
+
+def _excess_of_q(
+    parts: Sequence[Estimates], freedom: Array, is_used: Array, clusters: Clusters
+) -> tuple[Array, Array]:
+    """Return what the noise in C adds to the mean of Q, and whether that is over half Q's sd.
+
+    A variance with ν degrees of freedom adds about 2 / ν, which Cochran's test ignores until the
+    sum is that large. If k + 1 sources share G clusters, they add k (k + 1) / (G − k − 2), as in
+    Hotelling's test. G is effective: for the slope of a normal column, it is a third of the count.
     """
     by_kurtosis = np.transpose([freedom_by_kurtosis(part.influence) for part in parts])
     of_variances = np.sum(2 / np.minimum(freedom, by_kurtosis).clip(1), axis=1, where=is_used)
-    of_shared, blocks = 0.0, defaultdict(list)
-    for part in parts:
-        blocks[clusters.blocks[part.source]].append(clusters.numbers[part.source])
-    for numbers in blocks.values():
-        k = len(numbers) - 1
-        of_shared += k * (k + 1) / max(len(np.unique(np.concatenate(numbers))) - k - 2, 1)
-    deviation = np.sqrt(2 * (is_used.sum(axis=1) - 1).clip(0))
-    return np.maximum(of_variances, of_shared) > _NEGLIGIBLE_BIAS * deviation
+    of_shared, owners = np.zeros(len(is_used)), np.array([part.source for part in parts])
+    for block in np.unique(clusters.blocks[owners]):
+        is_member = clusters.blocks[owners] == block
+        numbers = [clusters.numbers[s] for s in owners[is_member]]
+        if len(numbers) > 1:
+            used = is_used[:, is_member]
+            k = (used.sum(axis=1) - 1).clip(0)
+            ratios = [len(own) for own in numbers] / by_kurtosis[:, is_member]
+            ratio = np.sum(ratios, axis=1, where=used) / (k + 1)
+            effective = len(np.unique(np.concatenate(numbers))) / ratio.clip(1)
+            of_shared += k * (k + 1) / (effective - k - 2).clip(1)
+    excess = np.maximum(of_variances, of_shared)
+    is_large = excess > _NEGLIGIBLE_BIAS * np.sqrt(2 * (is_used.sum(axis=1) - 1).clip(0))
+    return np.where(is_large, excess, of_shared), is_large
 
 
 def _are_alike(shares: Array, errors: Array) -> Array:
@@ -170,17 +187,23 @@ class Heterogeneity:
     """C, of shape (m, L, L)."""
     shares: Array
     is_noisy: Array
+    excess: Array
 
     @property
     def p_values(self) -> Array:
         """Cochran's test that all the θ_l are equal.
 
         Its degrees of freedom are Satterthwaite's, which are L − 1 if C is the working covariance.
+        Where noise in C adds δ to the mean of Q, the reference is Hotelling's with that mean:
+
+            Q d / (k (d + k − 1)) ~ F(k, d), for k = L − 1 and d = 2 + k (k + 1) / δ.
         """
+        k, q = self._count - 1, self._q(0)
         whitening = self._contrasts @ self._spectrum[1] / np.sqrt(self._lambdas)[:, None]
         squares = np.sum((whitening.mT @ self.covariance @ whitening) ** 2, axis=(1, 2))
-        share = (self._count - 1) / squares
-        return chdtrc(share * (self._count - 1), share * self._q(0))
+        by_chi_square = chdtrc(k**2 / squares, q * k / squares)
+        d = 2 + k * (k + 1) / np.where(self.excess > 0, self.excess, np.nan)
+        return np.where(self.excess > 0, fdtrc(k, d, q * d / (k * (d + k - 1))), by_chi_square)
 
     @property
     def tau(self) -> Array:
@@ -344,7 +367,11 @@ def _between(sources: SideBySide, level: float) -> Array:
         cells = np.ix_(terms, used)
         covariance = sources.covariance[np.ix_(terms, used, used)]
         own = Heterogeneity(
-            sources.values[cells], covariance, sources.shares[cells], sources.is_noisy[terms]
+            sources.values[cells],
+            covariance,
+            sources.shares[cells],
+            sources.is_noisy[terms],
+            sources.excess[terms],
         )
         radius = own.radius(centre[terms], error[terms], z[terms])
         found[terms] = np.column_stack([own.tau, own.p_values, own.new_source(level), radius])

@@ -64,7 +64,10 @@ def test_shared_clusters_against_the_definitions():
     m = precision - np.outer(precision.sum(axis=0), precision.sum(axis=0)) / precision.sum()
     row = fit.meta().iloc[0]
     assert row["std_error"] == pytest.approx(np.sqrt(covariance.mean()))
-    assert row["heterogeneity_p"] == pytest.approx(stats.chi2.sf(theta @ m @ theta, 3))
+    # Hotelling's test of three contrasts, from the effective number of individuals.
+    count = 3 / np.mean(np.sum(influence**4, axis=1) / np.diag(covariance) ** 2)
+    f = theta @ m @ theta * (count - 3) / (3 * (count - 1))
+    assert row["heterogeneity_p"] == pytest.approx(stats.f.sf(f, 3, count - 3))
     assert row["tau"] ** 2 == pytest.approx((theta @ m @ theta - 3) / np.trace(m))
     # The sources are not independent, so replication takes Benjamini and Hochberg's rule.
     p_values = np.sort(fit.tidy(by_source=True).xs("x0", level="term")["p_value"])
@@ -81,6 +84,30 @@ def test_cochrans_test_keeps_its_size_when_many_sources_share_few_clusters(count
         fit = ds.drol_fit([x[:, None]] * 12, ys, cluster=clusters, correction="none")
         rejected += not fit.meta()["heterogeneity_p"].item() > 0.05
     assert rejected <= 2
+
+
+@pytest.mark.parametrize("noise", [np.ones(12), np.geomspace(0.2, 5, 12)], ids=["alike", "unlike"])
+def test_cochrans_test_keeps_its_size_when_few_shared_clusters_decide_a_slope(noise):
+    """The columns are skewed. Against χ², the test rejects 22% and 32% of these."""
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(15):
+        x = rng.lognormal(0, 0.7, (150, 8))
+        ys = list(x[:, 0] + noise[:, None] * (rng.normal(size=150) + rng.normal(size=(12, 150))))
+        fit = ds.drol_fit([x] * 12, ys, cluster=[np.arange(150)] * 12, correction="none")
+        p_values += list(fit.meta()["heterogeneity_p"])
+    assert np.mean(np.array(p_values) > 0.05) > 0.88
+
+
+def test_the_average_of_overdispersed_counts_has_its_true_standard_error():
+    """The counts are negative binomial. Under HC2 alone, these errors had an sd of 1.3."""
+    rng, slopes, errors = np.random.default_rng(0), np.array([0.6, -0.6, 0.4, 0, 0, 0]), []
+    for _ in range(30):
+        xs = rng.normal(size=(8, 60, 6))
+        ys = rng.poisson(5 * np.exp(xs @ slopes) * rng.exponential(size=(8, 60)))
+        fit = ds.drol_fit(list(xs), list(ys), family="poisson", learner="glm", correction="none")
+        table = fit.meta()
+        errors.append((table["average"] - slopes) / table["std_error"])
+    assert 0.85 < np.sqrt(np.mean(np.square(errors))) < 1.15
 
 
 def test_many_small_logistic_sources_do_not_draw_the_range_towards_zero():
