@@ -224,21 +224,17 @@ class Design:
         0.5
         """
         if weights is None:
-            distance, doubts = self._error_and_doubts(model, n_test)
-            for doubt in doubts:
+            is_shifted = not all(each.is_same(self._of_target) for each in self._of_sources)
+            aim = aim_of(model, self.sources, self._columns, is_shifted, self._noise.family)
+            for doubt in aim.doubts:
                 warn("other-estimand", doubt)
-            return distance
+            return self._truth(aim).error(model, n_test=n_test)
         weights = in_source_order(weights, self.sources)
         mixture = self._means.mixed(arrays.as_outcome(weights, "`weights`", len(self.sources)))
         return self._distance(model, mixture, False, n_test)
 
     def __repr__(self) -> str:
         return f"Design({len(self.sources)} sources, {self.p} covariates)"
-
-    def _error_and_doubts(self, model: Any, n_test: int = TEST_ROWS) -> tuple[float, Sequence[str]]:
-        is_shifted = not all(each.is_same(self._of_target) for each in self._of_sources)
-        aim = aim_of(model, self.sources, self._columns, is_shifted, self._noise.family)
-        return self._truth(aim).error(model, n_test=n_test), aim.doubts
 
     def _truth(self, aim: Aim) -> Truth:
         settings, names = aim.settings, aim.names

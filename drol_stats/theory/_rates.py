@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +14,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from drol_stats._data import arrays, options
-from drol_stats._messages import DrolTypeError, DrolValueError, warn
+from drol_stats._messages import DrolTypeError, DrolValueError, DrolWarning, warn
 from drol_stats._models.users import blame
 from drol_stats._report.plots.style import plot
 from drol_stats._seeds import task_seed
@@ -233,11 +235,10 @@ def rate_study(
     rounds, level = options.whole_number(rounds, "rounds", 2), options.level(level)
     seed, runner = options.as_seed(seed), options.as_runner(n_jobs, progress)
     draws = [(cell, task_seed(seed, r, min(cell.sizes))) for r in range(rounds) for cell in cells]
-    values, doubts = zip(
-        *replicate(partial(_error_of, estimator, error), draws, runner), strict=True
-    )
-    for doubt in dict.fromkeys(doubt for own in doubts for doubt in own):
-        warn("other-estimand", doubt)
+    values, said = zip(*replicate(partial(_error_of, estimator, error), draws, runner), strict=True)
+    for code, count in Counter(code for own in said for code in own).items():
+        first = next(own[code] for own in said if code in own)
+        warn(code, f"In {count} of {len(said)} samples, there was a warning like this: {first}")
     errors = pd.DataFrame(np.reshape(values, (rounds, -1)), columns=points).rename_axis("round")
     return RateStudy(errors, loglog_slope(points, errors.to_numpy(), level))
 
@@ -257,13 +258,23 @@ def _points(cells: Sequence[Cell], grid: Sequence[Any], rate: Any) -> pd.Index:
     return pd.Index(rates, name=getattr(rate, "name", None) or "rate")
 
 
-def _error_of(estimator: Any, error: Any, data: Sample) -> tuple[float, Sequence[str]]:
-    """Return the error, and any warnings about the estimand. A worker's own would be lost."""
-    estimate = estimator(data)
-    if error is None:
-        return data.design._error_and_doubts(estimate)
+def _error_of(estimator: Any, error: Any, data: Sample) -> tuple[float, dict[str, str]]:
+    """Return the error, and the texts of our warnings by code. A worker's own would be lost."""
+    with warnings.catch_warnings(record=True, action="always", category=DrolWarning) as caught:
+        estimate = estimator(data)
+        value = data.design.error(estimate) if error is None else _by_user(error, estimate, data)
+    said: dict[str, str] = {}
+    for each in caught:
+        if isinstance(each.message, DrolWarning):
+            said.setdefault(each.message.code, str(each.message))
+        else:
+            warnings.showwarning(each.message, each.category, each.filename, each.lineno)
+    return value, said
+
+
+def _by_user(error: Any, estimate: Any, data: Sample) -> float:
     with blame(f"`error(estimate, sample)` failed at n = {min(map(len, data.ys.values()))}"):
         value = error(estimate, data)
         if np.size(value) != 1:
             raise DrolValueError(f"it must return one number, not shape {np.shape(value)}.")
-        return options.number(np.asarray(value).item(), "error", least=0), ()
+        return options.number(np.asarray(value).item(), "error", least=0)

@@ -1,4 +1,5 @@
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -170,3 +171,25 @@ def test_the_default_error_is_the_designs_where_demean_shifts_the_link():
     )
     np.testing.assert_allclose(default.errors, explicit.errors)
     assert default.errors[8000].mean() < 0.15
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_each_kind_of_warning_comes_once_with_its_count(n_jobs):
+    def estimator(data):
+        return ds.drol_fit(data.xs, data.ys, data.x_target + 10 * (len(data.ys["s1"]) == 100))
+
+    design = ds.datasets.dense_linear()
+    with pytest.warns(ds.DrolWarning, match="^In 3 of 6 samples") as caught:
+        theory.rate_study(design, estimator, [100, 400], rounds=3, n_jobs=n_jobs)
+    codes = [each.message.code for each in caught]
+    assert "poor-overlap" in codes
+    assert len(codes) == len(set(codes))
+
+
+def test_the_estimators_other_warnings_are_shown():
+    def estimator(data):
+        warnings.warn("It did not converge.", RuntimeWarning, stacklevel=1)
+        return np.zeros(data.design.p)
+
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        theory.rate_study(ds.datasets.dense_linear(), estimator, [100, 200], rounds=2)
