@@ -392,9 +392,8 @@ class DrolFit:
 
         With `by_source`, the table has each source's own coefficients, on the scale of the link. So
         their exponentials are odds ratios or rate ratios. A source with enough rows is refitted
-        without a penalty, and has the standard errors HC2, or CR2 with clusters. For overdispersed
-        counts they are halfway to HC3. Any other source is debiased. To compare the sources, see
-        `meta`.
+        without a penalty, and has the standard errors HC2, or CR2 with clusters. Any other is
+        debiased. To compare the sources, see `meta`.
 
         Examples
         --------

@@ -183,7 +183,8 @@ def disguised(column: pd.Series) -> tuple[str, int] | None:
 
 def _wrapped(data: Any) -> Any:
     """Return a frame or a column of any library as narwhals has it, and anything else as it is."""
-    return nw.from_native(data, pass_through=True, allow_series=True)
+    native = nw.to_native(data, pass_through=True)  # the user's may be of another narwhals API
+    return nw.from_native(native, pass_through=True, allow_series=True)
 
 
 def _from_narwhals(frame: Any) -> pd.DataFrame:

@@ -20,7 +20,6 @@ from drol_stats._solver.problem import Standardised
 from drol_stats._types import Array
 
 _ALONE = 1e-8  # one less a leverage that counts as 1
-_OVERDISPERSED = 2.0  # Pearson's statistic over its degrees of freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +56,6 @@ class LeastSquares:
         units = np.append(1, np.where(columns.varies, columns.inverse_scale, 1))
         (adjusted, left_out), decided_alone = _without_leverage(basis, directions * units, sampling)
 
-        # HC2 relies on the variance function. An overdispersed count draws the fit further towards
-        # itself than that allows for. Then HC2 is too small, and HC3 is about as much too large.
-        residuals = (source.y - means) / deviations
-        dispersion = sampling.mean(residuals**2) / (1 - (len(kept) + 1) / len(columns))
-        if not (family.is_linear or family.has_event) and dispersion > _OVERDISPERSED:
-            adjusted = (adjusted + left_out) / 2
-
         # An aliased column is a combination of the kept ones. Their difference changes no mean.
         relations = directions.T @ (columns.design(aliased)[:, 1:] * roots)
         hidden = np.where(np.abs(relations.T) > ALIASED, -relations.T, 0)
@@ -71,6 +63,7 @@ class LeastSquares:
 
         # The jackknife gives the bias of order 1 / n that a wrong model or informative weights
         # cause. A link adds −½ Σ_i d_i √(w_i V_i) V'_i var(η̂_i) (Cordeiro and McCullagh 1991).
+        residuals = (source.y - means) / deviations
         weighted = columns.root_weights * residuals
         bias = -weighted @ left_out
         if not family.is_linear:

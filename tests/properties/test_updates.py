@@ -128,6 +128,7 @@ def test_a_new_formula(data, old, new, whole):
     assert_allclose(updated.update(seed=1).update(seed=0).predict(), updated.predict())
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="without copy-on-write, such a change is refused")
 def test_a_column_is_read_as_it_is_now_unless_the_rows_have_moved(data):
     labelled = data.frames()[0]
     fit = ds.drol("y ~ x0", labelled, "source")

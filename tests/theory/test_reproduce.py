@@ -84,9 +84,9 @@ def test_mean_errors_give_a_slope_and_no_standard_error():
 
 
 def test_a_failing_example_prints_a_samples_short_form():
-    from hypothesis import given, settings
+    from hypothesis import Phase, given, settings
 
-    @settings(max_examples=1, database=None, deadline=None, phases=["generate"])
+    @settings(max_examples=1, database=None, deadline=None, phases=[Phase.generate])
     @given(ds.testing.samples())
     def fails(data):
         raise ArithmeticError
