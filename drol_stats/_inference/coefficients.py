@@ -61,7 +61,7 @@ def _least_squares(position: int, source: Source, fit: SourceFit) -> LeastSquare
     """
     family, source, rows = FAMILIES[fit.family], _own_columns(source, fit), float(fit.n_rows)
     if not family.is_linear:
-        mean = source.x.sampling.mean(source.y)
+        mean = float(np.mean(source.y))  # unweighted, as in a sample of cases and controls
         rows *= min(mean, family.upper - mean, 1)
     is_asked = family.is_linear and learner_properties(fit).is_unpenalised and not fit.borrowed
     if not is_asked and rows < _ROWS_FOR_LEAST_SQUARES * fit.n_columns:

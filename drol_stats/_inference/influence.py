@@ -118,6 +118,8 @@ class Estimates:
     """A root of the covariance that is assumed for the bias that debiasing leaves, (p, m)."""
     first_order_bias: Array | float = 0.0
     """The bias of order 1 / n, for a fit without a penalty."""
+    understated: Array | float = 0.0
+    """How far the variance tends to fall short. It matters only in a sum over many sources."""
 
     def only(self, is_kept: Array) -> "Estimates":
         """Make the other estimates exact zeros, so that they add nothing to a sum over sources."""

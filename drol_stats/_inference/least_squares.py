@@ -20,6 +20,7 @@ from drol_stats._solver.problem import Standardised
 from drol_stats._types import Array
 
 _ALONE = 1e-8  # one less a leverage that counts as 1
+_OVERDISPERSED = 2.0  # Pearson's statistic over its degrees of freedom
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class LeastSquares:
     directions: Array
     """θ̂'s error is their product with the errors of the rows. These are Pearson's, under a link."""
     adjusted: Array
+    left_out: Array | None
+    """HC3's `adjusted`, which is kept for overdispersed counts alone."""
     residuals: Array
     not_estimable: Array
     """A row for each direction in which θ, or its standard error, is not estimable."""
@@ -74,6 +77,10 @@ class LeastSquares:
             changes = changes[:, np.append(0, 1 + kept)]
             spread = np.sum(design @ (changes.T @ changes) * design, axis=1)
             bias -= (roots[:, 0] * family.variance_slope(means) * spread) @ directions * units / 2
+        dispersion = sampling.mean(residuals**2) / (1 - (len(kept) + 1) / len(columns))
+        is_overdispersed = (
+            not (family.is_linear or family.has_event) and dispersion > _OVERDISPERSED
+        )
         return cls(
             position,
             np.append(model.intercept + columns.moments.mean @ model.coef, model.coef),
@@ -81,6 +88,7 @@ class LeastSquares:
             sampling,
             directions * units * columns.root_weights[:, None],
             adjusted * columns.root_weights[:, None],
+            left_out * columns.root_weights[:, None] if is_overdispersed else None,
             residuals,
             np.vstack([hidden * units, decided_alone]),
             bias,
@@ -99,6 +107,11 @@ class LeastSquares:
             self.source, values, directions, adjusted, self.residuals, self.sampling
         )
         found = replace(found, first_order_bias=x @ self.first_order_bias)
+        if self.left_out is not None:
+            # Such a count draws the fit further towards itself than HC2 allows for. HC3 overshoots.
+            of_hc3 = self.sampling.sums(self.left_out @ x.T * self.residuals[:, None])
+            hc2, hc3 = (np.sum(own**2, axis=0) for own in (found.influence, of_hc3))
+            found = replace(found, understated=(hc3 - hc2) / 2)
         # Under a link, the working weights already give rare events few degrees of freedom.
         return found if self.family.is_linear else replace(found, cumulants=0 * found.cumulants)
 

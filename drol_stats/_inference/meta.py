@@ -36,10 +36,10 @@ class SideBySide:
     """q̄: the shares of the rows, among the sources that are not left out of the term."""
     average: Inference
     covariance: Array
-    is_noisy: Array
-    """Whether C is too noisy, or depends too much on θ̂, for its inverse to weight the sources."""
+    weights: Array
+    """The sources' weights in Cochran's Q. They are NaN for a term in which C⁻¹ weights them."""
     excess: Array
-    """By how much the noise in C raises the mean of Cochran's Q, where C⁻¹ weights the sources."""
+    """By how much the noise in C raises the mean of Q."""
     is_independent: bool
     """Whether the sources share neither clusters nor the target's rows."""
 
@@ -70,15 +70,15 @@ class SideBySide:
         matters = np.abs(bias) > _NEGLIGIBLE_BIAS * total.errors[0] / size
         bias = np.where(matters, bias, 0)
         added = matters * _variance_of_correction(np.nan_to_num(values), biases, shares)
+        added += (bias / 2) ** 2
         values = np.where(np.isfinite(errors), values - bias[:, None], np.nan)
         average = replace(
             total,
             centres=total.centres / size - bias,
-            errors=np.sqrt((total.errors / size) ** 2 + (bias / 2) ** 2 + added),
+            errors=np.sqrt((total.errors / size) ** 2 + added),
         )
         sources = [part.source for part in kept]
-        excess, is_inflated = _excess_of_q(kept, freedom, shares > 0, clusters)
-        is_noisy = matters | (is_inflated & _are_alike(shares, errors))
+        covariance = _covariance(kept, np.nan_to_num(shares), np.nan_to_num(errors), clusters)
         return cls(
             sources,
             Inference(
@@ -86,9 +86,8 @@ class SideBySide:
             ),
             shares,
             average,
-            _covariance(kept, np.nan_to_num(shares), np.nan_to_num(errors), clusters),
-            is_noisy,
-            np.where(is_noisy, 0, excess),
+            covariance + added[:, None, None],
+            *_weights_in_q(kept, shares, errors, freedom, matters, clusters),
             kept[0].common is None and len(set(clusters.blocks[sources])) == len(sources),
         )
 
@@ -101,42 +100,50 @@ class SideBySide:
 
 
 def _variance_of_correction(values: Array, biases: Array, q: Array) -> Array:
-    """Return var Σ q_l (θ̂_l − b_l) less var Σ q_l θ̂_l, from the spread between the sources."""
+    """Return var Σ q_l (θ̂_l − b_l) less var Σ q_l θ̂_l, from the sources' spread, or else 0."""
     theta, b = (own - np.sum(q * own, axis=1, keepdims=True) for own in (values, biases))
     return np.sum(q**2 * b * (b - 2 * theta), axis=1).clip(0)
 
 
-def _excess_of_q(
-    parts: Sequence[Estimates], freedom: Array, is_used: Array, clusters: Clusters
+def _weights_in_q(
+    parts: Sequence[Estimates],
+    shares: Array,
+    errors: Array,
+    freedom: Array,
+    is_biased: Array,
+    clusters: Clusters,
 ) -> tuple[Array, Array]:
-    """Return what the noise in C adds to the mean of Q, and whether that is over half Q's sd.
+    """Return the sources' weights in Cochran's Q, and what the noise in C then adds to its mean.
 
-    A variance with ν degrees of freedom adds about 2 / ν, which Cochran's test ignores until the
-    sum is that large. If k + 1 sources share G clusters, they add k (k + 1) / (G − k − 2), as in
-    Hotelling's test. G is effective: for the slope of a normal column, it is a third of the count.
+    Under C⁻¹, a variance with ν degrees of freedom adds about 2 / ν. A source that shares its G
+    clusters with k others adds k / (G − k − 2), as in Hotelling's test. G is effective: for the
+    slope of a normal column, it is a third of the count.
+
+    C⁻¹ stays unless one of those sums is over half Q's standard deviation. Then the shares take its
+    place, or the inverse variances if those are far better. Where a bias matters, the variances
+    depend too much on θ̂ for that.
     """
+    is_used = shares > 0
+    numbers = [clusters.numbers[part.source] for part in parts]
+    sources_in_cluster = np.bincount(np.concatenate(numbers))
+    k = np.array([sources_in_cluster[own].mean() - 1 for own in numbers])
     by_kurtosis = np.transpose([freedom_by_kurtosis(part.influence) for part in parts])
+    effective = np.minimum(by_kurtosis, [len(own) for own in numbers])
+    of_shared = np.sum(k / (effective - k - 2).clip(1), axis=1, where=is_used)
     of_variances = np.sum(2 / np.minimum(freedom, by_kurtosis).clip(1), axis=1, where=is_used)
-    of_shared, owners = np.zeros(len(is_used)), np.array([part.source for part in parts])
-    for block in np.unique(clusters.blocks[owners]):
-        is_member = clusters.blocks[owners] == block
-        numbers = [clusters.numbers[s] for s in owners[is_member]]
-        if len(numbers) > 1:
-            used = is_used[:, is_member]
-            k = (used.sum(axis=1) - 1).clip(0)
-            ratios = [len(own) for own in numbers] / by_kurtosis[:, is_member]
-            ratio = np.sum(ratios, axis=1, where=used) / (k + 1)
-            effective = len(np.unique(np.concatenate(numbers))) / ratio.clip(1)
-            of_shared += k * (k + 1) / (effective - k - 2).clip(1)
-    excess = np.maximum(of_variances, of_shared)
-    is_large = excess > _NEGLIGIBLE_BIAS * np.sqrt(2 * (is_used.sum(axis=1) - 1).clip(0))
-    return np.where(is_large, excess, of_shared), is_large
+    count = is_used.sum(axis=1).clip(1)
+    is_noisy = np.maximum(of_variances, of_shared) > _NEGLIGIBLE_BIAS * np.sqrt(2 * (count - 1))
 
-
-def _are_alike(shares: Array, errors: Array) -> Array:
-    """Whether the shares weight the sources nearly as well as their inverse variances do."""
-    precision = np.nansum(errors.clip(1e-150) ** -2, axis=1)
-    return np.nansum((shares * errors) ** 2, axis=1) * precision < _MOST_LOSS
+    precisions = errors.clip(1e-150) ** -2
+    total = np.nansum(precisions, axis=1)
+    are_alike = np.nansum((shares * errors) ** 2, axis=1) * total < _MOST_LOSS
+    cases = np.array([is_biased | (is_noisy & are_alike), is_noisy])
+    weights = np.select(cases[..., None], [shares, precisions / total[:, None]], np.nan)
+    excess = np.select(cases, [of_variances / count, of_variances], of_shared)
+    # Under those weights, Q also grows by the share by which the variances fall short.
+    understated = np.transpose([part.understated + 0 * total for part in parts])
+    short, stated = (np.nansum(weights**2 * own, axis=1) for own in (understated, errors**2))
+    return weights, excess + count * np.divide(short, stated, out=0 * short, where=short > 0)
 
 
 def _covariance(parts: Sequence[Estimates], q: Array, errors: Array, clusters: Clusters) -> Array:
@@ -171,7 +178,7 @@ def _covariance(parts: Sequence[Estimates], q: Array, errors: Array, clusters: C
 #     Q(τ²) = Σ_k u_k² / (λ_k + τ²).
 #
 # That weights the sources by C⁻¹, which goes wrong if C is noisy. Then a working covariance takes
-# its place, under which the weights are the sources' shares (DerSimonian and Kacker 2007).
+# its place, under which they have other `weights` (DerSimonian and Kacker 2007).
 
 _LIMIT_OF_TAU = 0.8  # with the estimate of τ² instead, a 95% range covers as little as 83%
 _NEWTON_STEPS = 50
@@ -186,24 +193,24 @@ class Heterogeneity:
     covariance: Array
     """C, of shape (m, L, L)."""
     shares: Array
-    is_noisy: Array
+    weights: Array
     excess: Array
 
     @property
     def p_values(self) -> Array:
-        """Cochran's test that all the θ_l are equal.
+        """Cochran's test that all the θ_l are equal. With k = L − 1, it takes Q / k as χ²_ν / ν.
 
-        Its degrees of freedom are Satterthwaite's, which are L − 1 if C is the working covariance.
-        Where noise in C adds δ to the mean of Q, the reference is Hotelling's with that mean:
+        ν is Satterthwaite's, and is k if C is the working covariance. Where noise in C adds δ to
+        the mean of Q, the reference is Hotelling's distribution with that mean:
 
-            Q d / (k (d + k − 1)) ~ F(k, d), for k = L − 1 and d = 2 + k (k + 1) / δ.
+            Q d / (k (d + k − 1)) ~ F(ν, d), for d = 2 + k (k + 1) / δ.
         """
         k, q = self._count - 1, self._q(0)
         whitening = self._contrasts @ self._spectrum[1] / np.sqrt(self._lambdas)[:, None]
-        squares = np.sum((whitening.mT @ self.covariance @ whitening) ** 2, axis=(1, 2))
-        by_chi_square = chdtrc(k**2 / squares, q * k / squares)
+        nu = k**2 / np.sum((whitening.mT @ self.covariance @ whitening) ** 2, axis=(1, 2))
         d = 2 + k * (k + 1) / np.where(self.excess > 0, self.excess, np.nan)
-        return np.where(self.excess > 0, fdtrc(k, d, q * d / (k * (d + k - 1))), by_chi_square)
+        by_hotelling = fdtrc(nu, d, q * d / (k * (d + k - 1)))
+        return np.where(self.excess > 0, by_hotelling, chdtrc(nu, q * nu / k))
 
     @property
     def tau(self) -> Array:
@@ -235,7 +242,8 @@ class Heterogeneity:
         Squaring it gives a ρ² − 2 b ρ + c = 0. There is no radius unless c is positive.
         """
         spread = np.linalg.norm(self.values @ self._contrasts, axis=1)
-        cross = np.linalg.norm(self._with_average @ self._contrasts, axis=1)
+        with_average = (self.shares[:, None] @ self.covariance)[:, 0]
+        cross = np.linalg.norm(with_average @ self._contrasts, axis=1)
         largest = np.linalg.eigvalsh(self._contrasts.T @ self.covariance @ self._contrasts)[:, -1]
         a = spread**2 - z**2 * largest
         b = np.abs(average) * spread + z**2 * cross
@@ -252,19 +260,14 @@ class Heterogeneity:
         return linalg.helmert(self._count).T
 
     @cached_property
-    def _with_average(self) -> Array:
-        """Cq̄, the covariance of each source with the average."""
-        return (self.shares[:, None] @ self.covariance)[:, 0]
-
-    @cached_property
     def _working(self) -> Array:
-        """C, or if that is noisy c · diag(1 / q̄) plus a constant, where c keeps Q's mean."""
-        q, variances = self.shares, np.einsum("mll->ml", self.covariance)
-        of_average = np.sum(q * self._with_average, axis=1)
-        c = (np.sum(q * variances, axis=1) - of_average) / (self._count - 1)
-        working = np.eye(self._count) * (c[:, None] / q)[:, None]
-        working += (of_average - c).clip(0)[:, None, None]
-        return np.where(self.is_noisy[:, None, None], working, self.covariance)
+        """C, or for `weights` w it is c · diag(1 / w) plus a constant, where c keeps Q's mean."""
+        w, variances = self.weights, np.einsum("mll->ml", self.covariance)
+        of_mean = np.einsum("mk,mkl,ml->m", w, self.covariance, w)
+        c = (np.sum(w * variances, axis=1) - of_mean) / (self._count - 1)
+        working = np.eye(self._count) * (c[:, None] / w)[:, None]
+        working += (of_mean - c).clip(0)[:, None, None]
+        return np.where(np.isnan(working), self.covariance, working)
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
@@ -370,7 +373,7 @@ def _between(sources: SideBySide, level: float) -> Array:
             sources.values[cells],
             covariance,
             sources.shares[cells],
-            sources.is_noisy[terms],
+            sources.weights[cells],
             sources.excess[terms],
         )
         radius = own.radius(centre[terms], error[terms], z[terms])

@@ -65,7 +65,8 @@ def test_shared_clusters_against_the_definitions():
     row = fit.meta().iloc[0]
     assert row["std_error"] == pytest.approx(np.sqrt(covariance.mean()))
     # Hotelling's test of three contrasts, from the effective number of individuals.
-    count = 3 / np.mean(np.sum(influence**4, axis=1) / np.diag(covariance) ** 2)
+    counts = 3 * np.diag(covariance) ** 2 / np.sum(influence**4, axis=1)
+    count = 5 + 1 / np.mean(1 / (counts - 5))
     f = theta @ m @ theta * (count - 3) / (3 * (count - 1))
     assert row["heterogeneity_p"] == pytest.approx(stats.f.sf(f, 3, count - 3))
     assert row["tau"] ** 2 == pytest.approx((theta @ m @ theta - 3) / np.trace(m))
@@ -98,16 +99,49 @@ def test_cochrans_test_keeps_its_size_when_few_shared_clusters_decide_a_slope(no
     assert np.mean(np.array(p_values) > 0.05) > 0.88
 
 
-def test_the_average_of_overdispersed_counts_has_its_true_standard_error():
-    """The counts are negative binomial. Under HC2 alone, these errors had an sd of 1.3."""
-    rng, slopes, errors = np.random.default_rng(0), np.array([0.6, -0.6, 0.4, 0, 0, 0]), []
-    for _ in range(30):
-        xs = rng.normal(size=(8, 60, 6))
-        ys = rng.poisson(5 * np.exp(xs @ slopes) * rng.exponential(size=(8, 60)))
+def test_cochrans_test_keeps_its_size_when_a_large_source_holds_the_clusters_of_small_ones():
+    rng, p_values = np.random.default_rng(0), []
+    clusters = [np.arange(300), *[np.arange(56) % 14] * 10]
+    for _ in range(15):
+        xs, shared = [rng.normal(size=(len(own), 5)) for own in clusters], rng.normal(size=300)
+        noises = zip(clusters, [3, *np.geomspace(0.3, 3, 10)], strict=True)
+        ys = [sd * (shared[own] + rng.normal(size=len(own))) for own, sd in noises]
+        fit = ds.drol_fit(xs, ys, cluster=clusters, correction="none")
+        p_values += list(fit.meta()["heterogeneity_p"])
+    assert np.mean(np.array(p_values) > 0.05) > 0.88
+
+
+def test_more_sources_than_shared_clusters_still_have_a_test_and_a_range():
+    """C is singular, and the sources differ widely in precision."""
+    rng, cluster = np.random.default_rng(0), np.arange(60) % 15
+    xs, slopes = rng.normal(size=(20, 60, 1)), np.linspace(-2, 2, 20)[:, None]
+    ys = slopes * xs[..., 0] + np.geomspace(0.1, 3, 20)[:, None] * rng.normal(size=(20, 60))
+    row = ds.drol_fit(list(xs), list(ys), cluster=[cluster] * 20).meta().iloc[0]
+    assert row["heterogeneity_p"] < 0.001
+    assert row["new_lower"] < -1 < 1 < row["new_upper"]
+
+
+def test_overdispersed_counts_keep_the_levels_of_the_average_and_of_cochrans_test():
+    """The counts are negative binomial, and every source has the same slopes."""
+    rng, slopes, tables = np.random.default_rng(0), np.array([0.6, -0.6, 0.4, 0, 0, 0]), []
+    for _ in range(20):
+        xs = rng.normal(size=(20, 50, 6))
+        ys = rng.poisson(5 * np.exp(xs @ slopes) * rng.exponential(size=(20, 50)))
         fit = ds.drol_fit(list(xs), list(ys), family="poisson", learner="glm", correction="none")
-        table = fit.meta()
-        errors.append((table["average"] - slopes) / table["std_error"])
-    assert 0.85 < np.sqrt(np.mean(np.square(errors))) < 1.15
+        tables.append(fit.meta().assign(truth=slopes))
+    table = pd.concat(tables)
+    assert table["truth"].between(table["lower"], table["upper"]).mean() > 0.9
+    assert (table["heterogeneity_p"] > 0.05).mean() > 0.9
+
+
+def test_cases_count_as_events_whatever_their_weights():
+    """Half of the rows are cases, so the source is fitted by weighted maximum likelihood."""
+    data = sample(SLOPES[:2], (100, 100), "binomial").eval("w = 20 - 19 * y")
+    fit = ds.drol(
+        "y ~ x0 + x1 + x2", data, "g", family="binomial", sample_weight="w", learner="glm"
+    )
+    table = fit.tidy(by_source=True)
+    assert_allclose(table["debiased"], table["estimate"], rtol=1e-6)
 
 
 def test_many_small_logistic_sources_do_not_draw_the_range_towards_zero():
