@@ -121,7 +121,8 @@ def _weights_in_q(
 
     C⁻¹ stays unless one of those sums is over half Q's standard deviation. Then the shares take its
     place, or the inverse variances if those are far better. Where a bias matters, the variances
-    depend too much on θ̂ for that.
+    depend too much on θ̂ for that. Independent sources keep Cochran's own χ² while the noise adds
+    under a quarter of that deviation.
     """
     is_used = shares > 0
     numbers = [clusters.numbers[part.source] for part in parts]
@@ -132,18 +133,23 @@ def _weights_in_q(
     of_shared = np.sum(k / (effective - k - 2).clip(1), axis=1, where=is_used)
     of_variances = np.sum(2 / np.minimum(freedom, by_kurtosis).clip(1), axis=1, where=is_used)
     count = is_used.sum(axis=1).clip(1)
-    is_noisy = np.maximum(of_variances, of_shared) > _NEGLIGIBLE_BIAS * np.sqrt(2 * (count - 1))
+    of_inverse, deviation = np.maximum(of_variances, of_shared), np.sqrt(2 * (count - 1))
+    is_noisy = of_inverse > _NEGLIGIBLE_BIAS * deviation
 
     precisions = errors.clip(1e-150) ** -2
     total = np.nansum(precisions, axis=1)
     are_alike = np.nansum((shares * errors) ** 2, axis=1) * total < _MOST_LOSS
-    cases = np.array([is_biased | (is_noisy & are_alike), is_noisy])
-    weights = np.select(cases[..., None], [shares, precisions / total[:, None]], np.nan)
-    excess = np.select(cases, [of_variances / count, of_variances], of_shared)
-    # Under those weights, Q also grows by the share by which the variances fall short.
+    by_shares = is_biased | (is_noisy & are_alike)
+    weights = np.where(by_shares[:, None], shares, precisions / total[:, None])
+    excess = np.select([by_shares, is_noisy], [of_variances / count, of_variances], of_inverse)
+    # Q also grows by the share by which the variances fall short.
     understated = np.transpose([part.understated + 0 * total for part in parts])
     short, stated = (np.nansum(weights**2 * own, axis=1) for own in (understated, errors**2))
-    return weights, excess + count * np.divide(short, stated, out=0 * short, where=short > 0)
+    excess += count * np.divide(short, stated, out=0 * short, where=short > 0)
+
+    by_inverse = ~(by_shares | is_noisy)
+    is_cochrans = by_inverse & (of_shared == 0) & (excess < _NEGLIGIBLE_BIAS / 2 * deviation)
+    return np.where(by_inverse[:, None], np.nan, weights), np.where(is_cochrans, 0, excess)
 
 
 def _covariance(parts: Sequence[Estimates], q: Array, errors: Array, clusters: Clusters) -> Array:
@@ -275,9 +281,10 @@ class Heterogeneity:
 
     @cached_property
     def _lambdas(self) -> Array:
-        """They are NaN if some contrast has no variance, as between two copies of one source."""
+        """They are NaN if some contrast has no variance: between copies, or in an exact fit."""
         lambdas, least = self._spectrum[0], np.einsum("mll->ml", self.covariance).min(axis=1)
-        return np.where((lambdas[:, 0] > 1e-10 * least)[:, None], lambdas, np.nan)
+        rounding = np.maximum(1e-10 * least, 1e-24 * np.max(self.values**2, axis=1))
+        return np.where((lambdas[:, 0] > rounding)[:, None], lambdas, np.nan)
 
     @cached_property
     def _coordinates(self) -> Array:

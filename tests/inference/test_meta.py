@@ -111,6 +111,22 @@ def test_cochrans_test_keeps_its_size_when_a_large_source_holds_the_clusters_of_
     assert np.mean(np.array(p_values) > 0.05) > 0.88
 
 
+def test_cochrans_test_keeps_its_size_with_dozens_of_independent_sources():
+    """Each variance is a little noisy, which adds up. Against χ², the test rejects 10% of these."""
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(20):
+        xs, ys = list(rng.normal(size=(40, 100, 25))), list(rng.normal(size=(40, 100)))
+        p_values += list(ds.drol_fit(xs, ys, correction="none").meta()["heterogeneity_p"])
+    assert 0.02 < np.mean(np.array(p_values) < 0.05) < 0.08
+
+
+def test_an_exact_fit_is_not_heterogeneous_by_rounding():
+    xs = list(np.random.default_rng(0).normal(size=(4, 50, 1)))
+    row = ds.drol_fit(xs, [2 * x[:, 0] + 1 for x in xs], correction="none").meta().iloc[0]
+    assert row["average"] == pytest.approx(2)
+    assert not row["heterogeneity_p"] < 0.05
+
+
 def test_more_sources_than_shared_clusters_still_have_a_test_and_a_range():
     """C is singular, and the sources differ widely in precision."""
     rng, cluster = np.random.default_rng(0), np.arange(60) % 15
