@@ -132,6 +132,7 @@ def read_rows(
         tables.require_columns(frame, [str(cluster)], f"`{argument}`")
         clusters = _target_clusters(complete[cluster])
     rows = np.flatnonzero(kept)
+    locate = locator(frame, lambda _: f"`{argument}`", rows)
     offset = design.offset(values, None if na_action is None else locate)
     coded = Rows(
         read_only(matrix), all_sampling=Sampling(len(rows), rescaled(given[kept]), clusters)

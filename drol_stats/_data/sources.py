@@ -354,6 +354,8 @@ def _common_levels(outcomes: Sequence[Any], names: Names) -> TwoLevels | None:
 def by_source(values: Any, names: Names, argument: str) -> list[Any]:
     """Return one item per source, taken from a dict by name or from a list in order."""
     if isinstance(values, Mapping):
+        values = {plain_label(name): value for name, value in values.items()}
+        names = tuple(map(plain_label, names))
         absent = [name for name in names if name not in values]
         extra = [name for name in values if name not in names]
         if absent or extra:

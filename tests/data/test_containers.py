@@ -189,3 +189,13 @@ def test_an_hour_is_read_in_the_sources_zone():
     assert_allclose(
         fit.predict(DATA.assign(when=DATA.when.dt.tz_convert("UTC"))), fit.predict(DATA)
     )
+
+
+@pytest.mark.parametrize(
+    "names", [[datetime.date(2020, 1, d) for d in (1, 2)], np.float32([0.1, 0.2])]
+)
+def test_dates_and_single_precision_numbers_key_the_dicts_of_arrays(names):
+    rng = np.random.default_rng(0)
+    xs, ys = list(rng.normal(size=(2, 50, 2))), list(rng.normal(size=(2, 50)))
+    by_name = ds.drol_fit(*(dict(zip(names, own, strict=True)) for own in (xs, ys)))
+    assert_allclose(by_name.coef, ds.drol_fit(xs, ys).coef)

@@ -84,3 +84,14 @@ def test_a_new_combination_of_known_levels():
     seen = data.query("not (sign == '+' and text == 'c')")
     found = ds.drol("y ~ interaction(text, sign)", seen, "source", data, unseen="missing")
     assert found.predict().dropna().index.equals(seen.index)
+
+
+def test_a_bad_offset_is_located_after_rows_with_unseen_levels_are_dropped():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=80), "f": ["a", "b"] * 40, "o": 1.0})
+    target = data.head(20).copy()
+    target.loc[:2, "f"], target.loc[10, "o"] = "new", 0
+    with pytest.raises(ds.DrolError, match="row 10"):
+        ds.drol(
+            "y ~ f + offset(1/o)", data.assign(g=[1] * 40 + [2] * 40), "g", target, unseen="missing"
+        )

@@ -427,3 +427,8 @@ def test_many_sources_are_sorted_and_do_not_set_the_axis_by_intervals_that_are_n
     assert_allclose(ax.collections[1].get_offsets()[:, 0], np.sort(own_estimates(fit, "x0")[0]))
     largest = fit.effects(by_source=True)["estimate"].max()
     assert fit.plot("effects", standardize=False).get_xlim()[1] == pytest.approx(1.05 * largest)
+
+
+def test_the_forest_plot_of_effects_takes_positions_as_the_table_does(arrays):
+    ax = ds.drol_fit(*arrays).plot("meta", terms=[0, 1], of="effects")
+    assert {"x0", "x1"} <= {label.get_text() for label in ax.get_yticklabels()}

@@ -9,7 +9,7 @@ from drol_stats._data import options
 from drol_stats._inference.meta import meta_table
 from drol_stats._report.plots.style import labels
 from drol_stats._report.plots.terms import effect_name, per_deviation
-from drol_stats._results.fitted import Fitted
+from drol_stats._results.fitted import EFFECTS, Fitted
 from drol_stats._results.loadings import loadings_of
 from drol_stats._results.meta import RATIOS, has_logarithms, require_logarithms, side_by_side
 from drol_stats._types import Array
@@ -20,11 +20,14 @@ _WIDEST = 2.5  # times the median interval
 _BESIDES_SOURCES = 3.5  # the rows of a term's heading, average and range, and a gap
 
 
-def height(fit: Fitted, terms: Any) -> int:
+def height(fit: Fitted, terms: Any, of: str) -> int:
     """Return the figure's height, in the rows of the other plots."""
     count = min(len(fit.terms) - 1, _MOST_TERMS)
-    if terms is not None:
+    if terms is not None and of == "coefficients":
         count = len(loadings_of(fit, terms, "terms")[1])
+    elif terms is not None:
+        fit.require(EFFECTS)
+        count = len(set(fit.data.sources[0].x.positions(terms, "terms")))
     sources, count = len(fit.estimate.nuisance.fits), max(count, 1)
     return round(0.55 * count * (_rows(sources, count) + _BESIDES_SOURCES))
 

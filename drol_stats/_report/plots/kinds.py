@@ -60,7 +60,7 @@ def plot_fit(fit: Fitted, kind: str, ax: Any, settings: dict[str, Any]) -> Any:
         count = origin.reader.width if asked is None else np.size(asked)
         rows = round(1.4 * min(count, MOST_TERMS))
     elif kind == "meta":
-        rows = forest.height(fit, settings.get("terms"))
+        rows = forest.height(fit, settings.get("terms"), settings.get("of", "coefficients"))
     elif kind == "calibration":
         rows = 0
     return plot(draw, kind, ax, rows, settings)
