@@ -304,10 +304,15 @@ def _require_every_fold(split: Array, names: Sequence[Any], n_folds: int, where:
         )
 
 
-def _require_whole_clusters(split: Array, sampling: Sampling, where: str) -> None:
+def _is_parted(folds: Array, sampling: Sampling) -> Array:
+    """Flag at least one row of each cluster that lies in several folds, and none of the others."""
     any_fold = np.empty(sampling.count, dtype=int)
-    any_fold[sampling.codes] = split
-    parted = sampling.codes[any_fold[sampling.codes] != split]
+    any_fold[sampling.codes] = folds
+    return any_fold[sampling.codes] != folds
+
+
+def _require_whole_clusters(split: Array, sampling: Sampling, where: str) -> None:
+    parted = sampling.codes[_is_parted(split, sampling)]
     if len(parted):
         label = plain_label(sampling.labels[parted.min()])
         raise DrolValueError(f"{where} puts cluster {label!r} in more than one fold.")
@@ -376,9 +381,7 @@ class SharedClusters:
         """Return the rows' `folds`, reassigned in each group of sources that splits a cluster."""
         cluster, k = self._sampling.codes, int(folds.max()) + 1
         pinned = self._pinned(folds)
-        any_fold = np.empty(self._sampling.count, dtype=int)
-        any_fold[cluster] = folds
-        is_parted = any_fold[cluster] != folds
+        is_parted = _is_parted(folds, self._sampling)
         folds = folds.copy()
         for group in np.unique(self._group[self._source[is_parted]]):
             rows = self._group[self._source] == group

@@ -220,8 +220,7 @@ class Arrays:
         target = as_target(self.x_target, columns, width, self.target_cluster, self.target_weight)
         names = tuple(source.name for source in sources)
         if are_labels(folds):
-            given = by_source(folds, names, "folds")
-            folds = [s.x.of_given(labels) for s, labels in zip(sources, given, strict=True)]
+            folds = _of_kept_rows(folds, sources)
         kept = np.concatenate([source.x.mask for source in sources])
         matrices = self.xs.values() if isinstance(self.xs, Mapping) else self.xs
         rows = [
@@ -437,8 +436,7 @@ class Frames:
         if isinstance(folds, str):
             folds = [np.asarray(stacked[folds].iloc[part]) for part in parts]
         elif isinstance(folds, Mapping):
-            given_folds = by_source(folds, names, "folds")
-            folds = [s.x.of_given(labels) for s, labels in zip(sources, given_folds, strict=True)]
+            folds = _of_kept_rows(folds, sources)
 
         in_data = Placement(kept, frame.index)
         placement = pooled_placement(in_data, sources)
@@ -484,7 +482,7 @@ class Frames:
                 raise DrolTypeError(f"`{argument}` must be the name of a column of `data`.")
             if name is not None:
                 tables.require_columns(frame, [name], f"For `{argument}`, `data`")
-        if hasattr(folds, "__len__") and not isinstance(folds, str | Mapping):
+        if are_labels(folds) and not isinstance(folds, Mapping):
             raise DrolTypeError("`folds` must be a number or the name of a column of `data`.")
         return [name for name in roles.values() if name is not None]
 
@@ -541,3 +539,9 @@ def _with_columns(
         f"The rows of `{argument}` have changed since the fit, so its column {listing(columns)} "
         "cannot be paired with them. Fit again."
     )
+
+
+def _of_kept_rows(folds: Any, sources: Sequence[Source]) -> list[Any]:
+    """Return each source's fold labels, without those of the rows that were left out."""
+    given = by_source(folds, tuple(source.name for source in sources), "folds")
+    return [source.x.of_given(labels) for source, labels in zip(sources, given, strict=True)]

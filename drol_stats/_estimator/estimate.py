@@ -7,8 +7,7 @@ import numpy as np
 
 from drol_stats._data.sources import Covariates
 from drol_stats._estimator.gamma import NuisanceEstimates
-from drol_stats._estimator.intercepts import links_of
-from drol_stats._estimator.pieces import SourceFit, final_models, levels_of_fits
+from drol_stats._estimator.pieces import SourceFit, levels_of_fits
 from drol_stats._estimator.settings import Settings
 from drol_stats._families import Family
 from drol_stats._messages import DrolValueError, NotLinearError, listing
@@ -78,12 +77,7 @@ class Estimate:
         nuisance = self.nuisance
         if not len(x):
             return np.empty((0, len(nuisance.fits)))
-        models, mean = final_models(nuisance.fits), nuisance.common_mean
-        f = (
-            models.predict(x)
-            if mean is None
-            else mean.moved(links_of(nuisance.fits, models, x, self.family))
-        )
+        f = nuisance.at(x)
         if self.calibration is None:
             return f
         return self._calibrated(f, nuisance.benchmark.at(x, "`x`") + nuisance.centre)

@@ -75,6 +75,13 @@ class NuisanceEstimates:
             return 0.0
         return self.common_mean.value - float(self.target.mean(self.h))
 
+    def at(self, x: Covariates) -> Array:
+        """Return the final models' predictions, moved under `demean`, of shape (rows, L)."""
+        models = final_models(self.fits)
+        if self.common_mean is None:
+            return models.predict(x)
+        return self.common_mean.moved(links_of(self.fits, models, x, self.family))
+
     @property
     def on_target(self) -> Array:
         """The models f̂_l, or under `demean` f̃_l, on the target's rows."""

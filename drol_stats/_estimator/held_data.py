@@ -44,7 +44,7 @@ class HeldData:
     def of(
         cls, inputs: Frames | Arrays | None, data: Data, benchmark: Benchmark, needs_frames: bool
     ) -> "HeldData":
-        parts = [source.x for source in data.sources] + [data.target] * (data.target is not None)
+        parts = [*(source.x for source in data.sources), data.target]
         checksums = [_checksum(x) for x in parts if x is not None]
         return cls(*data, checksums, _probed(benchmark, data.sources), needs_frames, inputs)
 

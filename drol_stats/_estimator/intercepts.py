@@ -10,7 +10,6 @@ model has a c_l of its own. Sources that differ only in their intercepts then ha
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +28,8 @@ _CERTAIN = 20.0  # log-odds beyond this stand for a probability of 0 or 1
 class CommonMean:
     """The mean m, and the shifts that move the models to it."""
 
-    fits: Sequence[SourceFit]
+    family: Family
+    donors: Array | None
     value: float
     is_known: bool
     shifts: Array
@@ -58,7 +58,8 @@ class CommonMean:
         donors = _slope_donors(fits)
         shifts = [family.shifts_to(value, standing_in(eta, donors), target) for eta in groups]
         return cls(
-            fits,
+            family,
+            donors,
             value,
             target_mean is not None,
             np.array(shifts),
@@ -66,14 +67,6 @@ class CommonMean:
             float(of_folds),
             target.mean(final),
         )
-
-    @cached_property
-    def family(self) -> Family:
-        return family_of(self.fits)
-
-    @cached_property
-    def donors(self) -> Array | None:
-        return _slope_donors(self.fits)
 
     def moved(self, links: Array, shifts: Array | None = None) -> Array:
         """Return f̃, given η̂ with the sources on its last axis. The default shifts are the final."""

@@ -268,8 +268,9 @@ class Overlap:
             self.source.w[0] / sampling.mean(self.source.w[0]),
             target.sampling.effective_count,
         )
+        z = self._z[:, 1:-1]
         for sign in (1, -1):
-            here = sign * self._z[:, 1:-1]
+            here = sign * z
             shares = target.sampling.shares @ (sign * target.z[:, 1:-1] > here.max(axis=0) + 1e-9)
             for j in np.flatnonzero(shares > _LEAST_SHARE).tolist():
                 is_near = here[:, j] >= np.sort(here[:, j])[-_NEAREST_ROWS:][0]

@@ -48,9 +48,8 @@ def mixture(
     for part, weight in zip(parts, weights, strict=True):
         if part.common is not None:
             common = weight * part.common + (0 if common is None else common)
-        kept.append(
-            replace(part, common=None if part.common is None else clusters.grouped(part.common))
-        )
+        grouped = None if draws is None or part.common is None else clusters.grouped(part.common)
+        kept.append(replace(part, common=grouped))  # only the draws need each part's own
     influence = _total_influence(kept, weights, clusters, common)
 
     q, values = weights[None], np.array([part.values for part in kept])

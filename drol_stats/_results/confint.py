@@ -162,8 +162,13 @@ def tidy(coef: pd.Series, fit: Fitted, level: float) -> pd.DataFrame:
     else:
         for pointer in pointer_to_meta(fit, table, level):
             warn("uncertain-weights", pointer)
+    return as_tidy(table, coef)
+
+
+def as_tidy(table: pd.DataFrame, estimates: Any) -> pd.DataFrame:
+    """Add the model's own coefficients to a table of `COLUMNS`, and the slopes' q-values."""
     table["debiased"] = table.pop("centre")
-    table.insert(0, "estimate", coef)
+    table.insert(0, "estimate", estimates)
     table["q_value"] = np.append(np.nan, q_values(table["p_value"].to_numpy()[1:]))
     return table
 

@@ -198,7 +198,7 @@ _SEPARATE_MODELS = Need(_lacks_separate_models)
 _CROSS_FITTING = Need(_lacks_cross_fitting)
 _CLUSTERS = Need(_lacks_independent_clusters)
 _FOR_DRAWS = (_CORRECTIONS, _CROSS_FITTING, _CLUSTERS, _SEPARATE_MODELS)
-_FOR_HELD_OUT_ROWS = (_ROWS, _CORRECTIONS, _CROSS_FITTING)
+_FOR_HELD_OUT_ROWS = (_ROWS, _CROSS_FITTING)
 
 COEFFICIENTS = Result("Coefficients", "`coef`", (_LINEAR,))
 FITTED_VALUES = Result("Fitted values and residuals", "`fitted`, `residuals`", (_ROWS,))

@@ -17,12 +17,12 @@ from drol_stats._inference.coefficients import (
     own_estimators,
 )
 from drol_stats._inference.draws import FEWEST_CLUSTERS
-from drol_stats._inference.influence import COLUMNS, Clusters, q_values
+from drol_stats._inference.influence import COLUMNS, Clusters
 from drol_stats._inference.meta import SideBySide, meta_table
 from drol_stats._inference.union import alone
 from drol_stats._messages import DrolValueError, each_source, listing, report, warn
 from drol_stats._models.linear import LinearModel
-from drol_stats._results.confint import UNKNOWN, warn_of_summaries
+from drol_stats._results.confint import UNKNOWN, as_tidy, warn_of_summaries
 from drol_stats._results.effects import projected
 from drol_stats._results.fitted import EFFECTS, OWN_COEFFICIENTS, Fitted, held_out_rows, remembered
 from drol_stats._results.loadings import loadings_of
@@ -48,13 +48,10 @@ def tidy_by_source(fit: Fitted, level: float) -> pd.DataFrame:
         tables = [alone(replace(part, source=0), clusters).table(level) for part in parts]
         values[own.source] = np.vstack(tables)
 
-    tables = []
-    for own_fit, columns in zip(fits, values, strict=True):
-        table = pd.DataFrame(columns, terms, COLUMNS)
-        table["debiased"] = table.pop("centre")
-        table.insert(0, "estimate", _coefficients(own_fit.model, len(terms)))
-        table["q_value"] = np.append(np.nan, q_values(table["p_value"].to_numpy()[1:]))
-        tables.append(table)
+    tables = [
+        as_tidy(pd.DataFrame(columns, terms, COLUMNS), _coefficients(own_fit.model, len(terms)))
+        for own_fit, columns in zip(fits, values, strict=True)
+    ]
     is_unknown = np.isnan(values[..., 1]) & np.array([*map(can_estimate, fits)])[:, None]
     if is_unknown.any():
         names = [fits[s].name for s in np.flatnonzero(is_unknown.any(axis=1))]

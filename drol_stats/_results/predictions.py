@@ -62,13 +62,12 @@ def half_width(
     reweighted: Reweighted,
     in_sample: Mapping[Hashable, Array],
     level: float,
-    has_target: bool,
 ) -> HalfWidth:
     """Without a target, the intervals are for new rows of the sources, with no reweighting."""
     errors = []
     for s, source in enumerate(reweighted.sources):
         sampling = [source.x.sampling] * len(source.errors)
-        if has_target:
+        if reweighted.has_target:
             sampling = [ratio.sampling for ratio in reweighted.ratios[s]]
         own = Errors(source.errors, in_sample[source.name], sampling)
         errors.append(at_known_mean(own, source, estimate, estimate.is_binary))
@@ -81,7 +80,7 @@ def half_width(
     findings = list(reweighted.data.duplicates)
     if np.isinf(half):
         return HalfWidth(half, _why_infinite(reweighted, widths, level) + findings)
-    if has_target:
+    if reweighted.has_target:
         if estimate.family.is_linear and not estimate.is_binary:
             half = max(half, *_from_disagreement(estimate, reweighted, level))
         findings += _doubts(reweighted, errors, half, level)
@@ -184,9 +183,8 @@ def _why_infinite(reweighted: Reweighted, widths: Sequence[Width], level: float)
 
 @remembered
 def _prediction_width(fit: Fitted, level: float) -> HalfWidth:
-    has_target = not fit.origin.pooled
-    rows = held_out_rows(fit, PREDICTION_INTERVALS, with_ratios=has_target)
-    return half_width(fit.estimate, rows, residuals_by_source(fit), level, has_target)
+    rows = held_out_rows(fit, PREDICTION_INTERVALS, with_ratios=not fit.origin.pooled)
+    return half_width(fit.estimate, rows, residuals_by_source(fit), level)
 
 
 # The robust model's predictions: for the target, for new rows, and for the labelled rows.

@@ -170,7 +170,7 @@ class InnerFits:
                 fitted, moved = family.mean(links), mean.moved(links)
             mixture = levelled = moved @ nuisance.row_shares
             if mean is not None and whole:
-                levels = [_level(nuisance, models, source.x) for source in whole]
+                levels = [_level(nuisance, source.x) for source in whole]
                 levelled = family.mean(family.link_of(mixture) - np.repeat(levels, sizes))
         except DrolError as error:
             return error
@@ -236,11 +236,9 @@ class InnerFits:
         return replace(estimate, optimum=best._replace(weights=mixtures @ best.weights))
 
 
-def _level(nuisance: NuisanceEstimates, models: Models, x: Covariates) -> float:
+def _level(nuisance: NuisanceEstimates, x: Covariates) -> float:
     """Return the mean of the mixture's link on these rows."""
-    assert nuisance.common_mean is not None
-    moved = nuisance.common_mean.moved(links_of(nuisance.fits, models, x, nuisance.family))
-    return float(x.sampling.mean(nuisance.family.link_of(moved @ nuisance.row_shares)))
+    return float(x.sampling.mean(nuisance.family.link_of(nuisance.at(x) @ nuisance.row_shares)))
 
 
 def _needs(settings: Settings) -> tuple[bool, bool]:

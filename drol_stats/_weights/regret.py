@@ -7,7 +7,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from drol_stats._messages import DrolValueError, SolverError
 from drol_stats._types import Array
@@ -253,18 +252,8 @@ def farthest_point(ball: Ellipsoid, factor: Array, origin: Array) -> Array:
         return ball.center
     left, lengths, right = np.linalg.svd(factor @ axes, full_matrices=False)
     pull = lengths * (left.T @ factor @ (ball.center - origin))
-    below = lengths[0] ** 2 - lengths**2
-    u = np.zeros(len(lengths))
-    if (size := np.linalg.norm(pull)) > 0:
-
-        def excess(log_shift: float) -> float:
-            return float(np.linalg.norm(pull / (below + size * np.exp(log_shift))) - 1)
-
-        log_shift = scipy.optimize.brentq(excess, -100, 1, xtol=1e-14) if excess(-100) > 0 else -100
-        u = pull / (below + size * np.exp(log_shift))
-    u[0] = np.copysign(
-        math.sqrt(max(1 - float(u[1:] @ u[1:]), 0)), pull[0]
-    )  # what is left goes on top
+    below = (lengths[0] - lengths) * (lengths[0] + lengths)  # the first must be exactly zero
+    _, (u,) = _peak(pull[None], below[None], 1)
     return ball.center + axes @ right.T @ u
 
 
