@@ -120,6 +120,18 @@ def test_cochrans_test_keeps_its_size_with_dozens_of_independent_sources():
     assert 0.02 < np.mean(np.array(p_values) < 0.05) < 0.08
 
 
+@pytest.mark.parametrize("noise", [1, 10], ids=["by the shares", "by the inverse variances"])
+def test_cochrans_test_of_two_small_sources_has_students_tails(noise):
+    """Of two sources, Q is a squared t statistic, on about the variances' degrees of freedom."""
+    rng = np.random.default_rng(0)
+    xs = rng.normal(size=(2, 12, 1))
+    ys = [rng.normal(size=12), noise * (xs[1, :, 0] + rng.normal(size=12))]
+    fit = ds.drol_fit(list(xs), ys, learner="ols", correction="none")
+    own = fit.tidy(by_source=True).xs("x0", level="term")
+    t = np.ptp(own["debiased"]) / np.linalg.norm(own["std_error"])
+    assert 2 * stats.t.sf(t, 20) < fit.meta()["heterogeneity_p"].item() < 2 * stats.t.sf(t, 1)
+
+
 def test_an_exact_fit_is_not_heterogeneous_by_rounding():
     xs = list(np.random.default_rng(0).normal(size=(4, 50, 1)))
     row = ds.drol_fit(xs, [2 * x[:, 0] + 1 for x in xs], correction="none").meta().iloc[0]
